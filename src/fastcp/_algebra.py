@@ -1,0 +1,107 @@
+"""Small algebra on factors.
+
+Inside the library a factor is held by rows, R × I, the transpose of the public I × R: the
+kernels and batched products want each component contiguous. Leading axes are batches.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._types import Array
+
+_TINY = float(np.finfo(float).tiny)
+
+
+def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The type that numbers of `dtype` are worked in."""
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
+
+
+def double_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+
+
+def to_rows(factors: Sequence[Array], dtype: np.dtype[Any]) -> list[Array]:
+    return [np.array(factor.T, dtype, order="C") for factor in factors]
+
+
+def khatri_rao(rows: Sequence[Array]) -> Array:
+    """The Khatri-Rao product (3.3), by rows, with the last factor's index running fastest."""
+    product = rows[-1]
+    for factor in rows[-2::-1]:
+        product = (factor[:, :, None] * product[:, None, :]).reshape(len(factor), -1)
+    return product
+
+
+def outer_sum(rows: Sequence[Array]) -> Array:
+    """The tensor of a model, (2.7), as one product of two Khatri-Rao matrices."""
+    shape = [factor.shape[1] for factor in rows]
+    split = min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    left, right = khatri_rao(rows[:split]), khatri_rao(rows[split:])
+    return (left.T * right if len(left) == 1 else left.T @ right).reshape(shape)
+
+
+def gram(rows: Array) -> Array:
+    """AᴴA of a factor."""
+    return rows.conj() @ rows.swapaxes(-1, -2)
+
+
+def hadamard(matrices: Sequence[Array], skip: Sequence[int] = ()) -> Array:
+    """The entrywise product of the matrices, but for those at the places in `skip`."""
+    product = None
+    for place, matrix in enumerate(matrices):
+        if place not in skip:
+            product = matrix if product is None else product * matrix
+    return np.ones_like(matrices[0]) if product is None else product
+
+
+def apply_gram(matrix: Array, rows: Array) -> Array:
+    """Γ times a factor. With missing data each of the I indices has its own Γ: I × R × R."""
+    if matrix.ndim == rows.ndim:
+        return matrix @ rows
+    return (matrix @ rows.swapaxes(-1, -2)[..., None])[..., 0].swapaxes(-1, -2)
+
+
+def inner(first: Array, second: Array) -> float:
+    """The real inner product."""
+    return float(np.vdot(first, second).real)
+
+
+def row_norms(rows: Array) -> Array:
+    """The norm of each component, even where its squares would overflow or underflow."""
+    squares = np.einsum("...i,...i", rows.conj(), rows).real
+    if squares.min() > _TINY**0.5 and squares.max() < math.inf:
+        return np.sqrt(squares)
+    magnitudes = np.abs(rows)
+    peaks = magnitudes.max(axis=-1, keepdims=True)
+    magnitudes /= np.where(peaks > 0, peaks, 1)
+    return peaks[..., 0] * np.sqrt(np.einsum("...i,...i", magnitudes, magnitudes))
+
+
+def unit_rows(rows: Array) -> tuple[Array, Array]:
+    """Components of norm 1 (zero ones stay zero), and their norms."""
+    norms = row_norms(rows)
+    return rows / np.where(norms > 0, norms, 1)[..., None], norms
+
+
+def peak_phases(rows: Array) -> Array:
+    """The sign or phase of the largest entry of each component; 1 if that is zero."""
+    peaks = np.take_along_axis(rows, np.abs(rows).argmax(axis=-1)[..., None], axis=-1)
+    peaks[peaks == 0] = 1
+    return peaks / np.abs(peaks)
+
+
+def congruence(first: Sequence[Array], second: Sequence[Array]) -> Array:
+    """The cosine between each rank-1 term of one model and each of another, at a sane scale."""
+    cosines = []
+    for a, b in zip(first, second, strict=True):
+        lengths = row_norms(a)[:, None] * row_norms(b)
+        cosines.append(a.conj() @ b.T / np.maximum(lengths, _TINY))
+    return hadamard(cosines)

@@ -1,0 +1,74 @@
+"""The BLAS kernel, which serves every type and needs nothing but NumPy."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from .._types import Array
+from .threads import serial_blas
+
+# BLAS sums in the working type: short runs keep float32 accurate.
+_SUM_RUN = 4096
+# The products that OpenBLAS, on AVX-512, takes without first copying its operands.
+_UNPACKED_MULTIPLICATIONS = 10**6
+_UNPACKED_RESULTS = 1200
+_UNPACKED_COLUMNS = 32
+_BANDED_RANKS = range(2, 11)
+
+
+def products(
+    stack: Array, left: Array | None, left_out: Array | None,
+    right: Array | None, right_out: Array | None, squares: bool,
+) -> float:  # fmt: skip
+    """See `Kernel` in `choice`."""
+    if left is not None and left_out is not None:
+        np.matmul(left, stack, out=left_out.swapaxes(0, 1))
+    if right is not None:
+        assert right_out is not None
+        _right_product(stack[0], right, right_out)
+    return sum_of_squares(stack[0]) if squares else 0.0
+
+
+def project_small(cube: Array, weights: Array) -> Array:
+    """Contract the middle axis of a small P × C × S array in as few calls as can be."""
+    before, _, after = cube.shape
+    if before == 1:
+        return (weights @ cube[0])[:, None]
+    if after == 1:
+        return (cube[:, :, 0] @ weights.T.copy()).T.copy()[:, :, None]
+    return (weights @ cube).swapaxes(0, 1).copy()
+
+
+def _right_product(matrix: Array, weights: Array, out: Array) -> None:
+    """Bands of rows are small enough for OpenBLAS to read in place, and so faster."""
+    rank, (rows, columns) = len(weights), matrix.shape
+    height = min(_UNPACKED_RESULTS // rank, _UNPACKED_MULTIPLICATIONS // weights.size)
+    in_bands = rank in _BANDED_RANKS and 2 <= height < rows and columns >= _UNPACKED_COLUMNS
+    done = 0
+    if in_bands and matrix.dtype.kind == "f" and _has_unpacked_kernels():
+        done = rows - rows % height
+        bands = matrix[:done].reshape(-1, height, columns).swapaxes(1, 2)
+        np.matmul(weights, bands, out=out[:, :done].reshape(rank, -1, height).swapaxes(0, 1))
+    np.matmul(weights, matrix[done:].T, out=out[:, done:])
+
+
+@cache
+def _has_unpacked_kernels() -> bool:
+    return bool(serial_blas.architectures() & {"SkylakeX", "Cooperlake", "SapphireRapids"})
+
+
+def sum_of_squares(values: Array) -> float:
+    """Σ|v|², which is infinite or NaN if an entry is, or if the squares overflow."""
+    if values.ndim == 2 and not values.flags.c_contiguous and values.shape[1] >= 64:
+        return _row_squares(values)
+    flat = values.reshape(-1)
+    whole = flat.size - flat.size % _SUM_RUN
+    return _row_squares(flat[:whole].reshape(-1, _SUM_RUN)) + _row_squares(flat[None, whole:])
+
+
+def _row_squares(rows: Array) -> float:
+    with np.errstate(all="ignore"):
+        sums = np.matmul(rows.conj()[:, None, :], rows[:, :, None])
+        return float(sums.real.sum(dtype=np.float64))

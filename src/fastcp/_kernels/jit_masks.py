@@ -1,0 +1,207 @@
+"""Compiled loops for missing data. Importing this imports Numba."""
+
+from __future__ import annotations
+
+import sys
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
+
+from .._types import Array
+from .compiling import compile_kernel, integers, operand
+from .register_tiles import pointer_to
+from .vector_ir import I64, VECTOR_BYTES, VectorBuilder
+
+_MAX_VECTORS = 8
+_WORD = 64
+_LITTLE_ENDIAN = sys.byteorder == "little"
+
+
+@intrinsic
+def _sum_rows(
+    typing_context: Any, like: Any, vectors: Any, table: Any, offsets: Any, count: Any, out: Any
+) -> Any:
+    """out = the sum of `vectors` vectors at each of `count` byte offsets into the table."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        like, vectors, table, offsets, count, out = values
+        code = VectorBuilder(builder, like.type)
+
+        def emit(width: int) -> None:
+            sums = [code.variable(code.zero) for _ in range(width)]
+            with cgutils.for_range(builder, count) as loop:
+                offset = builder.load(code.pointer(code.offset(offsets, loop.index, 8), I64))
+                for v, total in enumerate(sums):
+                    row = code.load(code.offset(builder.add(table, offset), v, VECTOR_BYTES))
+                    builder.store(builder.fadd(builder.load(total), row), total)
+            for v, total in enumerate(sums):
+                code.store(builder.load(total), code.offset(out, v, VECTOR_BYTES))
+
+        code.switch(vectors, range(1, _MAX_VECTORS + 1), emit)
+        return context.get_dummy_value()
+
+    return types.void(like, *[types.int64] * 5), generate
+
+
+@intrinsic
+def _whole_word(typing_context: Any, address: Any) -> Any:
+    """64 flags, one a byte, as the bits of an integer."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        kind = ir.VectorType(ir.IntType(8), _WORD)
+        flags = builder.load(builder.inttoptr(values[0], kind.as_pointer()), align=1)
+        return builder.bitcast(builder.icmp_unsigned("!=", flags, kind(None)), I64)
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def _lowest_bit(typing_context: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
+@register_jitable
+def _word(address: int, stride: int, count: int, holes: bool) -> int:
+    """Bits that mark the entries, or the holes, among up to 64 flags."""
+    if count >= _WORD and stride == 1 and _LITTLE_ENDIAN:
+        return ~_whole_word(address) if holes else _whole_word(address)
+    flags, word = pointer_to(np.uint8(0), address), 0
+    for i in range(min(count, _WORD)):
+        word |= ((flags[i * stride] == 0) == holes) << i
+    return word
+
+
+@register_jitable
+def _list_fibre(
+    address: int, stride: int, length: int, holes: bool, step: int, offsets: Any
+) -> int:
+    """List `step` times the index of each marked flag along one fibre."""
+    count = 0
+    for start in range(0, length, _WORD):
+        word = _word(address + start * stride, stride, length - start, holes)
+        while word:
+            offsets[count] = (start + _lowest_bit(word)) * step
+            count += 1
+            word &= word - 1
+    return count
+
+
+def _gather(
+    like: Any,
+    mask: Any,
+    shape: Any,
+    table: Any,
+    rank: int,
+    by_holes: int,
+    scratch: Any,
+    out_at: int,
+) -> None:
+    """For each fibre of the mask, add up the table's rows at its entries, or at its holes."""
+    before, length, after = shape
+    offsets_at, counts_at, sums_at, totals_at = scratch
+    offsets, counts = pointer_to(length, offsets_at), pointer_to(length, counts_at)
+    sums, totals, out = (
+        pointer_to(like, sums_at),
+        pointer_to(like, totals_at),
+        pointer_to(like, out_at),
+    )
+    vectors, room = table[1] // VECTOR_BYTES, length | 8
+    for p in range(before):
+        for s in range(0, after, _WORD):
+            origin, fibres = mask[0] + p * mask[1] + s * mask[3], min(_WORD, after - s)
+            if after == 1:
+                counts[0] = _list_fibre(origin, mask[2], length, by_holes != 0, table[1], offsets)
+            else:
+                # Neighbouring fibres are listed together, since their flags are adjacent.
+                for fibre in range(fibres):
+                    counts[fibre] = 0
+                for i in range(length):
+                    word = _word(origin + i * mask[2], mask[3], fibres, by_holes != 0)
+                    while word:
+                        fibre = _lowest_bit(word)
+                        offsets[fibre * room + counts[fibre]] = i * table[1]
+                        counts[fibre] += 1
+                        word &= word - 1
+            for fibre in range(fibres):
+                listed, count = offsets_at + 8 * fibre * room, counts[fibre]
+                holes = by_holes != 0 and 2 * count <= length
+                if by_holes and not holes:
+                    # Taking most of the total away again would cancel.
+                    address = origin + fibre * mask[3]
+                    count = _list_fibre(
+                        address, mask[2], length, holes, table[1], pointer_to(length, listed)
+                    )
+                for first in range(0, vectors, _MAX_VECTORS):
+                    skip, part = first * VECTOR_BYTES, min(_MAX_VECTORS, vectors - first)
+                    _sum_rows(like, part, table[0] + skip, listed, count, sums_at + skip)
+                for r in range(rank):
+                    out[(r * before + p) * after + s + fibre] = (
+                        totals[r] - sums[r] if holes else sums[r]
+                    )
+
+
+def _fill(like: Any, values: Any, mask: Any, shape: Any, out_at: int) -> None:
+    out, done = pointer_to(like, out_at), 0
+    for i in range(shape[0]):
+        for j in range(shape[1]):
+            row = pointer_to(like, values[0] + i * values[1] + j * values[2])
+            flags = pointer_to(np.uint8(0), mask[0] + i * mask[1] + j * mask[2])
+            for k in range(shape[2]):
+                value = row[k]
+                out[done + k] = value if flags[k] else like
+            done += shape[2]
+
+
+@cache
+def _compiled_gather(dtype: np.dtype[Any]) -> Any:
+    number = numba.int64
+    arguments = integers(4), integers(3), integers(2), number, number, integers(4), number
+    return compile_kernel(_gather, numba.void(numba.from_dtype(dtype), *arguments))
+
+
+@cache
+def _compiled_fill(dtype: np.dtype[Any]) -> Any:
+    arguments = integers(3), integers(3), integers(3), numba.int64
+    return compile_kernel(_fill, numba.void(numba.from_dtype(dtype), *arguments))
+
+
+def project_pattern(mask: Array, weights: Array, by_holes: bool) -> Array:
+    """Contract the middle axis of a boolean P × C × S array, visiting only its rarer value."""
+    rank, length = weights.shape
+    lanes = VECTOR_BYTES // weights.itemsize
+    width = -(-rank // lanes) * lanes
+    memory = np.zeros(length * width + lanes, weights.dtype)
+    skip = -operand(memory, 0)[0] % VECTOR_BYTES // weights.itemsize
+    table = memory[skip : skip + length * width].reshape(length, width)
+    table[:, :rank] = weights.T
+    offsets = np.empty((min(_WORD, mask.shape[2]), length | 8), np.int64)
+    scratch = (
+        offsets,
+        np.empty(_WORD, np.int64),
+        np.empty(width, weights.dtype),
+        weights.sum(axis=1),
+    )
+    out = np.empty((rank, mask.shape[0], mask.shape[2]), weights.dtype)
+    _compiled_gather(weights.dtype)(
+        0.0, operand(mask, 3), mask.shape, (operand(table, 0)[0], width * weights.itemsize), rank,
+        int(by_holes), tuple(operand(array, 0)[0] for array in scratch), operand(out, 0)[0],
+    )  # fmt: skip
+    return out
+
+
+def zero_where_missing(values: Array, mask: Array) -> Array:
+    """For two arrays of order 3 whose rows are contiguous."""
+    out = np.empty(values.shape, values.dtype)
+    _compiled_fill(values.dtype)(
+        0.0, operand(values, 2), operand(mask, 2), values.shape, operand(out, 0)[0]
+    )
+    return out

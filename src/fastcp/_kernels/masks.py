@@ -1,0 +1,63 @@
+"""What missing data need of the kernels: clearing the holes, and contracting the mask."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._types import Array
+from .choice import uses_jit
+from .products import project
+
+# With a smaller share of holes, or of observations, visiting just those beats a dense product.
+_SPARSE_SHARE = 0.33
+_SPARSE_MIN_RANK = 12
+_SPARSE_MIN_LENGTH = 32
+
+
+def zero_where_missing(policy: str, values: Array, observed: Array) -> Array:
+    """A copy with zeros in the holes, whatever they held."""
+    if values.dtype.kind == "c":
+        return np.where(observed, values, 0)
+    if uses_jit(policy) and values.flags.aligned and (shape := _as_rows(values, observed)):
+        from . import jit_masks
+
+        return jit_masks.zero_where_missing(values.reshape(shape), observed.reshape(shape)).reshape(
+            values.shape
+        )
+    # Multiplying the bits clears NaN too, without the mispredicted branches of `where`.
+    bits = observed.astype(f"i{values.itemsize}", order="C")
+    bits *= values.view(bits.dtype)
+    return bits.view(values.dtype)
+
+
+def _as_rows(values: Array, observed: Array) -> tuple[int, int, int] | None:
+    """A shape of order 3 with contiguous rows that both arrays can take without a copy."""
+    cuts = sorted({*seams(values), *seams(observed)})
+    if len(cuts) > 2 or 1 in cuts:
+        return None
+    row, plane = (*cuts, values.size, values.size)[:2]
+    return values.size // plane, plane // row, row
+
+
+def seams(array: Array) -> tuple[int, ...]:
+    """Where a reshape must keep axes apart to avoid a copy, as the entries that follow."""
+    if array.flags.c_contiguous:
+        return ()
+    found, after, next_stride = [], 1, array.itemsize
+    for size, stride in zip(array.shape[::-1], array.strides[::-1], strict=True):
+        if size > 1:
+            found += [after] * (stride != next_stride)
+            after, next_stride = after * size, stride * size
+    return tuple(found)
+
+
+def project_pattern(policy: str, mask: Array, weights: Array) -> Array:
+    """`project` for a boolean array."""
+    suits = len(weights) >= _SPARSE_MIN_RANK and mask.shape[1] >= _SPARSE_MIN_LENGTH
+    if suits and weights.dtype.kind == "f" and uses_jit(policy):
+        share = int(np.count_nonzero(mask)) / mask.size
+        if min(share, 1 - share) < _SPARSE_SHARE:
+            from . import jit_masks
+
+            return jit_masks.project_pattern(mask, weights, by_holes=share > 0.5)
+    return project(policy, mask.astype(weights.dtype, order="C"), weights)

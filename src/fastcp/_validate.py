@@ -1,0 +1,220 @@
+"""Checks of arguments. Each error names the argument, what came and what is valid."""
+
+from __future__ import annotations
+
+import math
+import operator
+import os
+import reprlib
+from collections.abc import Iterable, Sequence
+from functools import cache
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ._types import Array, Modes, Shape
+
+
+def describe(value: object) -> str:
+    return f"{reprlib.repr(value)} ({type(value).__name__})"
+
+
+def format_bytes(count: float) -> str:
+    units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
+    power = min(int(math.log(max(count, 1), 1024)), len(units) - 1)
+    return f"{count / 1024**power:.4g} {units[power]}"
+
+
+def format_shape(shape: Iterable[int]) -> str:
+    return "×".join(map(str, shape))
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    valid = f"{name} must be an integer of at least {minimum}"
+    if not _is_integer(value):
+        raise TypeError(f"{valid}, got {describe(value)}")
+    if value < minimum:
+        raise ValueError(f"{valid}, got {value}")
+    return operator.index(value)
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def check_non_negative(name: str, value: Any) -> float:
+    valid = f"{name} must be a finite number of at least 0"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{valid}, got {describe(value)}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{valid}, got {value}")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {describe(value)}")
+    return bool(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        valid = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {valid}, got {describe(value)}")
+    return value
+
+
+def check_mode(name: str, value: Any, order: int) -> int:
+    """A mode in 0..order − 1. Negative modes count from the end, like NumPy's axes."""
+    valid = f"{name} must be a mode from 0 to {order - 1}"
+    if not _is_integer(value):
+        raise TypeError(f"{valid}, got {describe(value)}")
+    if not -order <= value < order:
+        raise ValueError(f"{valid}, got {value}")
+    return operator.index(value) % order
+
+
+def check_modes(name: str, value: Any, order: int) -> Modes:
+    if _is_integer(value):
+        value = [value]
+    if isinstance(value, str) or not np.iterable(value):
+        raise TypeError(f"{name} must be a list of modes, got {describe(value)}")
+    return tuple(sorted({check_mode(f"each of {name}", mode, order) for mode in value}))
+
+
+def check_shape(name: str, shape: Any) -> Shape:
+    if isinstance(shape, str) or not np.iterable(shape):
+        raise TypeError(f"{name} must be a sequence of sizes, got {describe(shape)}")
+    sizes = tuple(check_integer(f"each size in {name}", size, 0) for size in shape)
+    if len(sizes) < 2:
+        raise ValueError(f"{name} must have order 2 or more (2 dimensions), got shape {sizes}")
+    if 0 in sizes:
+        raise ValueError(f"{name} must not be empty: every mode needs entries, got shape {sizes}")
+    return sizes
+
+
+def check_rng(value: Any) -> np.random.Generator:
+    valid = f"rng must be None, a seed of at least 0 or a numpy Generator, got {describe(value)}"
+    if isinstance(value, np.random.RandomState):
+        value = value.randint(2**31, size=4)
+    if isinstance(value, bool):
+        raise TypeError(valid)
+    try:
+        return np.random.default_rng(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(valid) from None
+
+
+def check_path(value: Any) -> str:
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"path must be a string or a Path, got {describe(value)}")
+    return os.path.expanduser(os.fsdecode(value))
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    """`value` as an array of numbers, without a copy if it is one."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    check_numeric(name, array.dtype, value)
+    return array
+
+
+def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
+    if dtype.kind not in "biufc":
+        came = f"{type(value).__name__} of dtype {dtype}"
+        raise TypeError(f"{name} must be a dense array of real or complex numbers, got {came}")
+
+
+def check_finite(name: str, value: Any) -> Array:
+    array = as_numbers(name, value)
+    if np.ma.is_masked(value) or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN, infinite or masked entries")
+    return array
+
+
+def check_factor(name: str, value: Any, rows: int | None, rank: int | None) -> Array:
+    """One finite factor matrix. A vector is a factor of rank 1."""
+    factor = check_finite(name, value)
+    matrix = factor[:, None] if factor.ndim == 1 else factor
+    wanted = (rows, rank)
+    if matrix.ndim != 2 or matrix.size == 0 or any(
+        size not in (None, got) for size, got in zip(wanted, matrix.shape, strict=True)
+    ):  # fmt: skip
+        expected = f"({rows or 'size of the mode'}, {rank or 'rank'})"
+        raise ValueError(f"{name} must have shape {expected}, got shape {factor.shape}")
+    return matrix
+
+
+def check_factors(
+    name: str, factors: Any, shape: Shape | None = None, rank: int | None = None
+) -> list[Array]:
+    """Factor matrices of one rank, one for each mode."""
+    if _is_pair(factors) or isinstance(factors, str | dict) or not hasattr(factors, "__len__"):
+        hint = "; pass the model's .factors" if _is_pair(factors) else ""
+        came = type(factors).__name__
+        raise TypeError(f"{name} must be a list of matrices, one for each mode, got {came}{hint}")
+    if len(factors) < 2 if shape is None else len(factors) != len(shape):
+        count = "at least 2" if shape is None else len(shape)
+        raise ValueError(f"{name} must hold {count} factors, one for each mode, got {len(factors)}")
+    checked: list[Array] = []
+    for mode, factor in enumerate(factors):
+        checked.append(
+            check_factor(f"{name}[{mode}]", factor, shape[mode] if shape else None, rank)
+        )
+        rank = checked[0].shape[1]
+    return checked
+
+
+def check_model(
+    name: str, model: Any, shape: Shape | None = None, rank: int | None = None
+) -> tuple[Array, list[Array]]:
+    """Weights and factors from a list of factors, a pair, or a TensorLy or pyttb model."""
+    weights, factors = None, model
+    if hasattr(model, "factor_matrices"):
+        weights, factors = model.weights, model.factor_matrices
+    elif _is_pair(model):
+        weights, factors = model[0], model[1]
+    factors = check_factors(name, factors, shape, rank)
+    rank = factors[0].shape[1]
+    if weights is None:
+        return np.ones(rank, np.result_type(*factors, np.float32).type(0).real.dtype), factors
+    weights = check_finite(f"the weights of {name}", weights)
+    if weights.shape != (rank,):
+        raise ValueError(f"the weights of {name} must have shape ({rank},), got {weights.shape}")
+    return weights, factors
+
+
+def _is_pair(model: Any) -> bool:
+    if hasattr(model, "weights") and hasattr(model, "factors"):
+        return True
+    if not isinstance(model, tuple | list) or len(model) != 2:
+        return False
+    weights, factors = model
+    if not isinstance(factors, tuple | list) or not factors or np.isscalar(factors[0]):
+        return False
+    return weights is None or (np.iterable(weights) and all(np.isscalar(w) for w in weights))
+
+
+def check_memory(what: str, needed: float) -> None:
+    """Refuse work that cannot fit, before the system starts to swap or kills the process."""
+    if needed > _memory_limit():
+        raise MemoryError(
+            f"{what} needs about {format_bytes(needed)} of workspace, but this machine has "
+            f"{format_bytes(_memory_limit())} of memory"
+        )
+
+
+@cache
+def _memory_limit() -> int:
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        limit = 2**42
+    try:
+        with open("/sys/fs/cgroup/memory.max") as container:
+            return min(limit, int(container.read()))
+    except (OSError, ValueError):
+        return limit
