@@ -1,0 +1,1 @@
+"""Where the entries of the tensor live, and the passes that read them block by block."""

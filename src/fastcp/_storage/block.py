@@ -1,0 +1,108 @@
+"""A block of the tensor in memory, and all that can be done with its entries."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra import outer_sum
+from .._kernels import masks, products
+from .._kernels.blas import sum_of_squares
+from .._types import Array, Modes
+
+
+class Projection(NamedTuple):
+    """An array with one leading axis (the rank, as a rule), then one for each of `modes`."""
+
+    values: Array
+    modes: Modes
+
+
+class Block(NamedTuple):
+    """Floats, zero where missing, with the axes in the order of memory."""
+
+    values: Array
+    modes: Modes
+    ranges: Mapping[int, slice]
+    observed: Array | None
+    policy: str
+
+    def cut(self, factors: Sequence[Array], modes: Modes) -> list[Array]:
+        """The parts of the factors of `modes` that this block spans."""
+        return [factors[mode][:, self.ranges[mode]] for mode in modes]
+
+    def seams(self) -> tuple[int, ...]:
+        return masks.seams(self.values)
+
+    def project(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
+        """Reshape to P × C × S and contract C, giving R × P × S.
+
+        This is the left projection if P is 1, and the right projection if S is 1.
+        """
+        if self.values.dtype == np.bool_:
+            return masks.project_pattern(self.policy, self.values.reshape(cube_shape), weights)
+        return products.project(self.policy, self.values.reshape(cube_shape), weights)
+
+    def project_both(self, left: Array, right: Array, squares: bool) -> tuple[Array, Array, float]:
+        """The left and right projections, and the sum of squares if asked for, in one read."""
+        matrix = self.values.reshape(left.shape[1], right.shape[1])
+        return products.project_both(self.policy, matrix, left, right, squares)
+
+    def squared_norm(self) -> float:
+        return sum_of_squares(self.values)
+
+    def slice_squares(self, mode: int) -> Array:
+        """The sum of squares of each slice along `mode`."""
+        axes = tuple(axis for axis, other in enumerate(self.modes) if other != mode)
+        return (np.abs(self.values) ** 2).sum(axis=axes, dtype=np.float64)
+
+    def pattern(self) -> Block:
+        """The mask as a block, which can be projected like the data."""
+        observed = np.ones(self.values.shape, bool) if self.observed is None else self.observed
+        return self._replace(values=observed)
+
+    def model(self, factors: Sequence[Array]) -> Block:
+        """The values of a CP model where this block is observed."""
+        values = outer_sum(self.cut(factors, self.modes))
+        if self.observed is not None:
+            values *= self.observed
+        return self._replace(values=values)
+
+    def residual(self, factors: Sequence[Array]) -> Block:
+        """The model less the data, where observed."""
+        block = self.model(factors)
+        np.subtract(block.values, self.values, out=block.values)
+        return block
+
+
+Compute = Callable[[Block], list[Projection]]
+# What is done later with the results of a block, given the ranges that the block spans.
+Finish = Callable[[Mapping[int, slice], list[Projection]], list[Projection]]
+Scratch = Callable[[Mapping[int, int]], int]
+
+
+class Job(NamedTuple):
+    """One pass over the tensor: results of blocks, which add up to those of the whole.
+
+    `compute` must pickle. Blocks are cut to be about as long along the modes in `side` as
+    along the rest. `scratch` maps a block's sizes, by mode in the order of memory, to the
+    entries of the temporaries that `compute` makes. A `roomy` job has results so large that
+    it needs large blocks more than it needs the cache.
+    """
+
+    compute: Compute
+    side: Modes
+    scratch: Scratch
+    roomy: bool = False
+
+
+def scalars(*values: float) -> Projection:
+    return Projection(np.array(values, np.float64), ())
+
+
+def block_sized(sizes: Mapping[int, int]) -> int:
+    """The scratch of a job that makes a temporary as large as its block."""
+    return math.prod(sizes.values())

@@ -1,0 +1,99 @@
+"""What runs on the workers of a Dask cluster, and how their results are put together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._kernels.threads import run_alone, serial_blas
+from .._types import Array, Shape
+from .block import Finish, Job, Projection
+from .passes import Chunk, Ranges, Totals, run_pass, whole_ranges
+from .reading import Reading, as_boolean
+
+# Each of a job's results, in parts: the ranges that a part spans, and its values.
+Span = tuple[tuple[int, int, int], ...]
+Pieces = list[dict[Span, Projection]]
+Held = list[tuple[Ranges, list[Projection]]]
+
+
+def run_chunks(*arguments: Any) -> Pieces:
+    """The sum of a job's results over some chunks."""
+    return _as_one_worker(lambda: _sum(_pieces(*result) for result in _each_chunk(*arguments)))
+
+
+def hold_chunks(*arguments: Any) -> Held:
+    """A job's results for each of some chunks, to stay where they are."""
+    return _as_one_worker(lambda: list(_each_chunk(*arguments)))
+
+
+def finish_held(finish: Finish, held: Held) -> Pieces:
+    return _as_one_worker(
+        lambda: _sum(_pieces(ranges, finish(ranges, parts)) for ranges, parts in held)
+    )
+
+
+def merge(*results: Pieces) -> Pieces:
+    return _sum(results)
+
+
+def assemble(results: Sequence[Pieces], shape: Shape) -> list[Projection]:
+    """The whole results, from those of the tasks."""
+    whole = []
+    for parts in zip(*results, strict=True):
+        totals = Totals(whole_ranges(shape))
+        for span, part in (item for pieces in parts for item in pieces.items()):
+            totals.add({mode: slice(start, stop) for mode, start, stop in span}, [part])
+        whole += totals.results
+    return whole
+
+
+def _as_one_worker(task: Callable[[], Any]) -> Any:
+    """Dask already runs a task on each core."""
+    with serial_blas, np.errstate(all="ignore"):
+        return run_alone(task)
+
+
+def _each_chunk(
+    job: Job,
+    reading: Reading,
+    budget: int,
+    ranges: list[Ranges],
+    values: list[Any],
+    masks: list[Any],
+) -> Iterator[tuple[Ranges, list[Projection]]]:
+    for spans, entries, mask in zip(ranges, values, masks, strict=True):
+        yield spans, run_pass(job, _chunk(spans, entries, mask), reading, budget)
+
+
+def _chunk(ranges: Ranges, values: Array, mask: Array | None) -> Chunk:
+    expected = tuple(span.stop - span.start for span in ranges.values())
+    if values.shape != expected:
+        raise ValueError(
+            f"a chunk of Y has shape {values.shape}, but the array declares {expected}"
+        )
+    if np.ma.is_masked(values):
+        present = ~np.ma.getmaskarray(values)
+        mask = present if mask is None else present & as_boolean(mask)
+    return Chunk(np.asarray(values), mask, tuple(ranges), ranges).in_memory_order()
+
+
+def _pieces(ranges: Ranges, parts: list[Projection]) -> Pieces:
+    return [
+        {tuple((m, ranges[m].start, ranges[m].stop) for m in part.modes): part} for part in parts
+    ]
+
+
+def _sum(results: Iterable[Pieces]) -> Pieces:
+    """Add the parts that span the same ranges. A task must leave its inputs as they are."""
+    total: Pieces = []
+    for pieces in results:
+        total = total or [{} for _ in pieces]
+        for sums, parts in zip(total, pieces, strict=True):
+            for span, part in parts.items():
+                sums[span] = (
+                    part._replace(values=sums[span].values + part.values) if span in sums else part
+                )
+    return total

@@ -1,0 +1,88 @@
+"""From what the user passed as `Y` and `mask` to the storage that serves it."""
+
+from __future__ import annotations
+
+import math
+import mmap
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .._validate import as_numbers, check_numeric, check_shape
+from .memory import MemoryTensor
+from .reading import as_boolean
+from .tensor import Tensor
+
+
+def open_tensor(Y: Any, mask: Any = None) -> Tensor:
+    """Check shapes and types, and wrap the data. No entry of `Y` is read or copied."""
+    source = _unwrap("Y", Y)
+    shape = check_shape("Y", source.shape)
+    if mask is not None:
+        mask = _unwrap("mask", _aligned(mask, Y))
+        if tuple(mask.shape) != shape:
+            raise ValueError(f"mask must have the shape of Y, {shape}, got {tuple(mask.shape)}")
+        if isinstance(mask, np.ma.MaskedArray):
+            mask = mask.filled(0)
+    if _package(source) == "dask":
+        from .cluster import open_dask
+
+        return open_dask(source, mask)
+    if isinstance(source, np.ndarray):
+        return _open_array(source, mask)
+    from .disk import DiskTensor
+
+    return DiskTensor(source, mask)
+
+
+def _open_array(source: Array, mask: Any) -> Tensor:
+    if np.ma.is_masked(source):
+        present = ~np.ma.getmaskarray(source)
+        mask = present if mask is None else present & as_boolean(np.asarray(mask))
+    values = np.asarray(source)
+    if (mapping := _file_mapping(values)) is not None:
+        from .disk import MappedTensor
+
+        return MappedTensor(values, mask, mapping)
+    return MemoryTensor(values, None if mask is None else as_boolean(np.asarray(mask)))
+
+
+def _file_mapping(array: Any) -> mmap.mmap | None:
+    """The mapped file that an array is a view of, if any."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    try:
+        return array if isinstance(array, mmap.mmap) and array.size() else None
+    except (OSError, ValueError):
+        # Anonymous shared memory has no file.
+        return None
+
+
+def _package(value: object) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _aligned(mask: Any, Y: Any) -> Any:
+    """A labelled mask with its dimensions in the order of a labelled tensor's."""
+    if _package(mask) == _package(Y) == "xarray" and set(mask.dims) == set(Y.dims):
+        return mask.transpose(*Y.dims)
+    return mask
+
+
+def _unwrap(name: str, value: Any) -> Any:
+    """An ndarray, or an array that is read by slices."""
+    if _package(value) == "xarray" and hasattr(value, "dtype"):
+        value = value.data
+    elif _package(value) == "pyttb":
+        value = value.data if hasattr(value, "data") else value.full().data
+    elif hasattr(value, "to_tensor"):
+        value = value.to_tensor()
+    sliced = all(hasattr(value, member) for member in ("shape", "__getitem__"))
+    sliced = sliced and isinstance(getattr(value, "dtype", None), np.dtype)
+    if not sliced or _package(value) in ("scipy", "sparse", "jax", "jaxlib"):
+        return as_numbers(name, value)
+    check_numeric(name, value.dtype, value)
+    if any(isinstance(size, float) and math.isnan(size) for size in value.shape or ()):
+        raise ValueError(f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes()")
+    return value

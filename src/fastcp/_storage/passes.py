@@ -1,0 +1,142 @@
+"""Running a job over an array in memory: whole if that is cheap, else in tiles on threads."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.masks import seams
+from .._kernels.pool import run_in_order
+from .._kernels.threads import thread_count
+from .._types import Array, Box, Modes, Shape
+from .block import Job, Projection
+from .reading import Reading
+from .tiling import Grid, tile_shape
+
+# In entries. Temporaries of this size stay in cache.
+_CACHED_SCRATCH = 2**18
+_SMALLEST_TILE = 2**15
+# Bounds the time of one call into a kernel, during which Ctrl-C has to wait.
+_LARGEST_WHOLE = 2**30
+_LARGEST_TILE = 2**23
+
+Ranges = Mapping[int, slice]
+
+
+class Chunk(NamedTuple):
+    """Stored entries, with the mode of each axis and the range that they span in it."""
+
+    values: Array
+    mask: Array | None
+    modes: Modes
+    ranges: Ranges
+
+    def in_memory_order(self) -> Chunk:
+        axes = memory_order(self.values)
+        mask = None if self.mask is None else self.mask.transpose(axes)
+        return Chunk(
+            self.values.transpose(axes), mask, tuple(self.modes[a] for a in axes), self.ranges
+        )
+
+    def part(self, box: Box) -> Chunk:
+        ranges = {
+            mode: slice(self.ranges[mode].start + cut.start, self.ranges[mode].start + cut.stop)
+            for mode, cut in zip(self.modes, box, strict=True)
+        }
+        mask = None if self.mask is None else self.mask[box]
+        return Chunk(self.values[box], mask, self.modes, ranges)
+
+
+class Totals:
+    """The results of a job over a region, added up from those of its parts."""
+
+    def __init__(self, ranges: Ranges) -> None:
+        self.ranges = ranges
+        self.results: list[Projection] = []
+
+    def add(self, ranges: Ranges, parts: list[Projection]) -> None:
+        if not self.results:
+            self.results = [self._zeros(part) for part in parts]
+        for total, part in zip(self.results, parts, strict=True):
+            axes = (0, *(1 + part.modes.index(mode) for mode in total.modes))
+            box = (slice(None), *(self._within(ranges, mode) for mode in total.modes))
+            total.values[box] += part.values.transpose(axes)
+
+    def _within(self, ranges: Ranges, mode: int) -> slice:
+        origin = self.ranges[mode].start
+        return slice(ranges[mode].start - origin, ranges[mode].stop - origin)
+
+    def _zeros(self, part: Projection) -> Projection:
+        sizes = [self.ranges[mode].stop - self.ranges[mode].start for mode in part.modes]
+        return Projection(np.zeros((len(part.values), *sizes), part.values.dtype), part.modes)
+
+
+def memory_order(array: Array) -> Modes:
+    """The axes from the slowest in memory to the fastest."""
+    axes = range(array.ndim)
+    if array.flags.c_contiguous:
+        return tuple(axes)
+    if array.flags.f_contiguous:
+        return tuple(reversed(axes))
+    return tuple(sorted(axes, key=lambda axis: -abs(array.strides[axis])))
+
+
+def whole_ranges(shape: Shape) -> Ranges:
+    return {mode: slice(0, size) for mode, size in enumerate(shape)}
+
+
+def run_pass(
+    job: Job,
+    chunk: Chunk,
+    reading: Reading,
+    budget: int,
+    totals: Totals | None = None,
+    cut_for_job: bool = False,
+) -> list[Projection]:
+    """The job's results over the chunk, added to `totals` if given.
+
+    Temporaries stay within about `budget` entries. A chunk that was `cut_for_job` from a
+    contiguous array can be reshaped in place, although it is not contiguous itself.
+    """
+    values = chunk.values
+    in_place = values.flags.aligned and len(seams(values)) <= cut_for_job and 1 not in seams(values)
+    copies = reading.converts(values, chunk.mask) or not in_place
+    if job.roomy and not copies:
+        budget = max(budget, 4 * _CACHED_SCRATCH)
+    scratch = job.scratch(dict(zip(chunk.modes, values.shape, strict=True)))
+    limit = budget // 2 if job.roomy else min(budget, max(_CACHED_SCRATCH, values.size // 64))
+    if scratch + copies * values.size <= limit and values.size <= _LARGEST_WHOLE:
+        results = job.compute(reading.block(*chunk))
+        if totals is None:
+            return results
+        totals.add(chunk.ranges, results)
+        return totals.results
+
+    totals = totals or Totals(chunk.ranges)
+    threads = thread_count()
+    # A copied tile takes many calls from Python, which outweigh leaving the nearest cache.
+    allowance = min(_CACHED_SCRATCH * (8 if job.roomy else 4 if copies else 1), budget // threads)
+    grid = Grid(values.shape, _tile(job, chunk, copies, allowance, threads))
+
+    def compute(index: int) -> tuple[Ranges, list[Projection]]:
+        tile = chunk.part(grid[index])
+        return tile.ranges, job.compute(reading.block(*tile))
+
+    run_in_order(compute, lambda _, result: totals.add(*result), len(grid), threads)
+    return totals.results
+
+
+def _tile(job: Job, chunk: Chunk, copies: bool, allowance: int, threads: int) -> Shape:
+    shape = chunk.values.shape
+    side = [axis for axis, mode in enumerate(chunk.modes) if mode in job.side]
+    entries = min(_LARGEST_TILE, allowance if copies else chunk.values.size // (4 * threads))
+    entries = max(entries, _SMALLEST_TILE)
+    while True:
+        tile = tile_shape(shape, side, entries, math.isqrt(entries) // 2)
+        scratch = job.scratch(dict(zip(chunk.modes, tile, strict=True)))
+        if scratch <= allowance or entries <= _SMALLEST_TILE:
+            return tile
+        entries = min(entries, math.prod(tile)) * 3 // 4

@@ -1,0 +1,59 @@
+"""How stored entries become the floats of a block."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._kernels.masks import zero_where_missing
+from .._types import Array, Modes
+from .block import Block
+
+
+class Reading(NamedTuple):
+    """The working type, the kernel policy, whether NaN means missing, and a scale."""
+
+    dtype: np.dtype[Any]
+    policy: str
+    nan_is_missing: bool = False
+    # Entries are multiplied by 2**exponent, which is exact, to keep their squares in range.
+    exponent: int = 0
+
+    def converts(self, values: Any, mask: Any) -> bool:
+        """Whether reading makes a copy."""
+        changed = values.dtype != self.dtype or self.exponent != 0
+        return changed or self.nan_is_missing or mask is not None
+
+    def block(
+        self, values: Array, mask: Array | None, modes: Modes, ranges: Mapping[int, slice]
+    ) -> Block:
+        observed = None if mask is None else as_boolean(mask)
+        if values.dtype != self.dtype:
+            values = values.astype(self.dtype, order="C")
+        if self.nan_is_missing:
+            present = values == values
+            observed = present if observed is None else present & observed
+        if observed is not None:
+            values = zero_where_missing(self.policy, values, observed)
+        if self.exponent:
+            values = times_power_of_two(values, self.exponent)
+        return Block(values, modes, ranges, observed, self.policy)
+
+
+def as_boolean(mask: Array) -> Array:
+    if mask.dtype == np.bool_:
+        return mask
+    observed = mask == 1
+    if np.count_nonzero(observed) != np.count_nonzero(mask):
+        stray = mask[~observed & (mask != 0)][0]
+        raise ValueError(f"mask must hold only True and False, or 1 and 0, but holds {stray}")
+    return observed
+
+
+def times_power_of_two(values: Array, exponent: int) -> Array:
+    # In two steps, since the whole power may lie outside the type's range.
+    scaled = values * 2.0 ** (exponent // 2)
+    scaled *= 2.0 ** (exponent - exponent // 2)
+    return scaled

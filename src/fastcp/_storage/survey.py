@@ -1,0 +1,118 @@
+"""The first pass of a fit: the norm of the data, and what is missing or not finite."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._kernels.blas import sum_of_squares
+from .._kernels.masks import zero_where_missing
+from .._types import Array
+from .block import Block, Job, Projection, block_sized, scalars
+from .reading import times_power_of_two
+from .tensor import Tensor
+
+# Squares are summed in three bins, of entries scaled by 2**(−600), 1 and 2**600.
+_BIN_EXPONENT = 600
+
+
+class Survey(NamedTuple):
+    """The norm of the observed entries is `norm` · 2**`exponent`."""
+
+    norm: float
+    exponent: int
+    n_nan: int
+    n_infinite: int
+    # For each mode, how many entries each slice lacks. Empty if none does.
+    missing: list[Array]
+
+    def refuse_infinite(self) -> None:
+        if self.n_infinite:
+            raise ValueError(
+                f"Y must be finite, but has infinite entries ({self.n_infinite}). "
+                "Mask them, or set them to NaN, to leave them out of a fit"
+            )
+
+
+def survey(tensor: Tensor) -> Survey:
+    """Read the tensor once. NaN counts as missing; nothing under the mask counts at all."""
+    if tensor.in_memory and not tensor.has_mask:
+        # The usual case needs no temporaries, so it can go in large blocks.
+        squares = tensor.run(Job(_squares_block, (), _no_scratch))[0].values[0]
+        if _in_range(squares, tensor.dtype):
+            return Survey(math.sqrt(squares), 0, 0, 0, [])
+    summary, *slices = tensor.run(Job(_survey_block, (), block_sized))
+    huge, usual, tiny, n_nan, n_infinite = summary.values
+    bins = ((huge, _BIN_EXPONENT), (usual, 0), (tiny, -_BIN_EXPONENT))
+    largest = next((exponent for squares, exponent in bins if squares), 0)
+    norm = math.hypot(*(math.ldexp(s**0.5, e - largest) for s, e in bins if s))
+    missing = [part.values[0] for part in slices] if slices[0].values.any() else []
+    return Survey(norm, largest, int(n_nan), int(n_infinite), missing)
+
+
+def safe_exponent(dtype: np.dtype) -> int:
+    """Norms within 2**± this can be squared, and multiplied by factors, without harm."""
+    return np.finfo(dtype).maxexp // 4
+
+
+def _in_range(squares: float, dtype: np.dtype) -> bool:
+    return 4.0 ** -safe_exponent(dtype) < squares < 4.0 ** safe_exponent(dtype)
+
+
+def _squares_block(block: Block) -> list[Projection]:
+    return [scalars(block.squared_norm())]
+
+
+def _no_scratch(sizes: Mapping[int, int]) -> int:
+    return 0
+
+
+def _survey_block(block: Block) -> list[Projection]:
+    values, observed = block.values, block.observed
+    squares, n_nan, n_infinite = sum_of_squares(values), 0, 0
+    if not math.isfinite(squares):
+        finite = np.isfinite(values)
+        n_nan = int(np.count_nonzero(np.isnan(values)))
+        n_infinite = values.size - int(np.count_nonzero(finite)) - n_nan
+        values = zero_where_missing(block.policy, values, finite)
+        observed = finite if observed is None else finite & observed
+        squares = sum_of_squares(values)
+    counts = [
+        Projection(_count_missing(observed, values.shape, block.modes.index(mode))[None], (mode,))
+        for mode in sorted(block.modes)
+    ]
+    return [scalars(*_binned(values, squares), n_nan, n_infinite), *counts]
+
+
+def _binned(values: Array, squares: float) -> tuple[float, float, float]:
+    if _in_range(squares, values.dtype) or not values.any():
+        return 0.0, squares, 0.0
+    if np.finfo(values.dtype).bits == 32:
+        return 0.0, sum_of_squares(values.astype(np.result_type(values, np.float64))), 0.0
+    if squares > 1:
+        return sum_of_squares(times_power_of_two(values, -_BIN_EXPONENT)), 0.0, 0.0
+    return 0.0, 0.0, sum_of_squares(times_power_of_two(values, _BIN_EXPONENT))
+
+
+def _count_missing(observed: Array | None, shape: tuple[int, ...], axis: int) -> Array:
+    if observed is None:
+        return np.zeros(shape[axis], np.int64)
+    cube = observed.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.uint8)
+    # Reducing the longer side first keeps NumPy's inner loops long.
+    if cube.shape[0] >= cube.shape[2]:
+        present = cube.sum(axis=0, dtype=np.uint32).sum(axis=1, dtype=np.int64)
+    else:
+        present = cube.sum(axis=2, dtype=np.uint32).sum(axis=0, dtype=np.int64)
+    return observed.size // shape[axis] - present
+
+
+def count_negative(tensor: Tensor) -> int:
+    """How many observed entries are below zero."""
+    return int(tensor.run(Job(_count_negative_block, (), block_sized))[0].values[0])
+
+
+def _count_negative_block(block: Block) -> list[Projection]:
+    return [scalars(int(np.count_nonzero(block.values < 0)))]

@@ -1,0 +1,77 @@
+"""The interface that every kind of storage serves."""
+
+from __future__ import annotations
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from .._algebra import float_type
+from .._kernels.choice import policy_for
+from .._types import Modes, Shape
+from .block import Block, Finish, Job, Projection
+from .passes import whole_ranges
+from .reading import Reading
+from .workspace import workspace_bytes
+
+# Entries of workspace that any tensor may use, however small it is.
+SMALLEST_BUDGET = 2**17
+
+
+def budget_for(shape: Shape, rank: int) -> int:
+    """Entries that one projection may have: a tenth of the tensor, more at a high rank."""
+    return max(SMALLEST_BUDGET, int(math.prod(shape) * min(max(rank / 100, 0.1), 0.25)))
+
+
+class Tensor(ABC):
+    """A dense tensor, perhaps with a mask, that can run a `Job` over its blocks."""
+
+    in_memory = False
+    # Whether results can stay with the chunks that they came from.
+    can_hold = False
+    # The sizes of the separately stored chunks, by mode, if their results have to travel.
+    chunk_shape: Shape | None = None
+    # A small tensor is one block, which jobs can be given without further ado.
+    only_block: Block | None = None
+
+    def __init__(self, shape: Shape, layout: Modes, stored_type: np.dtype[Any], mask: Any) -> None:
+        self.shape = shape
+        self.layout = layout
+        self.mask = mask
+        self.reading = Reading(float_type(stored_type), policy_for(math.prod(shape)))
+        self.workspace = workspace_bytes.get()
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.reading.dtype
+
+    @property
+    def has_mask(self) -> bool:
+        return self.mask is not None or self.reading.nan_is_missing
+
+    @abstractmethod
+    def run(self, job: Job) -> list[Projection]:
+        """One pass: the sum of the job's results over all blocks."""
+
+    def hold(self, job: Job) -> Callable[[Finish], list[Projection]]:
+        """Run a job and keep its results. The function returned sums a linear map of them."""
+        results = self.run(job)
+        return lambda finish: finish(whole_ranges(self.shape), results)
+
+    def budget(self, rank: int) -> int:
+        """Entries that one projection may have."""
+        return min(budget_for(self.shape, rank), int(0.55 * self.workspace) // self.dtype.itemsize)
+
+    def read_as(self, **changes: Any) -> Self:
+        """The same entries, with some fields of the `Reading` changed."""
+        other = copy.copy(self)
+        other.reading = self.reading._replace(**changes)
+        return other
+
+    def for_many_passes(self) -> Tensor:
+        """The same tensor, with what is worth doing only once done."""
+        return self
