@@ -1,0 +1,102 @@
+"""Passes over a whole tensor, each the sum of a contraction over its blocks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+from .._storage.block import Block, Compute, Job, Projection, Scratch, block_sized, scalars
+from .._storage.tensor import Tensor
+from .._types import Array, Modes
+from .costs import best_split, first_step
+from .projections import all_modes, project
+
+Rows = Sequence[Array]
+
+
+def left_modes(tensor: Tensor) -> Modes:
+    """The modes left of the split n*."""
+    return tensor.layout[: best_split(tuple(tensor.shape[mode] for mode in tensor.layout))]
+
+
+def project_tensor(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> list[Projection]:
+    """Contract all modes but `keep`: of the data and, given a second channel, of the mask."""
+    if tensor.only_block is not None:
+        return _project_block(keep, channels, tensor.only_block)
+    return tensor.run(projection_job(keep, channels))
+
+
+def projection_job(keep: Modes, channels: Sequence[Rows]) -> Job:
+    rank = max(len(factors[0]) for factors in channels)
+    return Job(partial(_project_block, keep, channels), keep, partial(_project_scratch, keep, rank))
+
+
+def _project_block(keep: Modes, channels: Sequence[Rows], block: Block) -> list[Projection]:
+    projections = [project(block, keep, channels[0])]
+    if len(channels) > 1:
+        projections.append(project(block.pattern(), keep, channels[1]))
+    return projections
+
+
+def _project_scratch(keep: Modes, rank: int, sizes: Mapping[int, int]) -> int:
+    return first_step(tuple(sizes), tuple(sizes.values()), keep, rank).scratch
+
+
+def products(tensor: Tensor, factors: Rows, squares: bool = False) -> tuple[list[Array], float]:
+    """The product of the data for every mode, and their sum of squares if asked for."""
+    compute = partial(_products_block, factors, squares)
+    return _run(tensor, compute, partial(_split_scratch, len(factors[0])))
+
+
+def _products_block(factors: Rows, squares: bool, block: Block) -> list[Projection]:
+    results, total = all_modes(block, factors, squares)
+    return [*results, scalars(total)]
+
+
+def _split_scratch(rank: int, sizes: Mapping[int, int]) -> int:
+    shape = tuple(sizes.values())
+    split = best_split(shape)
+    sides = (shape[:split], shape[split:])
+    return 2 * rank * sum(math.prod(side) for side in sides if math.prod(side) > max(side))
+
+
+def residual_products(tensor: Tensor, model: Rows, factors: Rows) -> tuple[list[Array], float]:
+    """`products` of the model less the data, over the observed entries."""
+    return _run(tensor, partial(_residual_products_block, model, factors), block_sized)
+
+
+def _residual_products_block(model: Rows, factors: Rows, block: Block) -> list[Projection]:
+    return _products_block(factors, True, block.residual(model))
+
+
+def model_products(tensor: Tensor, model: Rows, factors: Rows) -> tuple[list[Array], float]:
+    """`products` of the model alone, over the observed entries."""
+    return _run(tensor, partial(_model_products_block, model, factors), block_sized)
+
+
+def _model_products_block(model: Rows, factors: Rows, block: Block) -> list[Projection]:
+    return _products_block(factors, True, block.model(model))
+
+
+def squared_residual(tensor: Tensor, model: Rows) -> float:
+    """Σ|Ŷ − Y|² over the observed entries, summed entry by entry, so without cancellation."""
+    return _run(tensor, partial(_squared_residual_block, model), block_sized)[1]
+
+
+def _squared_residual_block(model: Rows, block: Block) -> list[Projection]:
+    return [scalars(block.residual(model).squared_norm())]
+
+
+def slice_residuals(tensor: Tensor, model: Rows, mode: int) -> Array:
+    """`squared_residual` for each slice along a mode."""
+    return _run(tensor, partial(_slice_residuals_block, model, mode), block_sized)[0][0][0]
+
+
+def _slice_residuals_block(model: Rows, mode: int, block: Block) -> list[Projection]:
+    return [Projection(block.residual(model).slice_squares(mode)[None], (mode,)), scalars(0.0)]
+
+
+def _run(tensor: Tensor, compute: Compute, scratch: Scratch) -> tuple[list[Array], float]:
+    *results, total = tensor.run(Job(compute, left_modes(tensor), scratch))
+    return [result.values for result in results], float(total.values[0])

@@ -1,0 +1,141 @@
+"""A printable account of Algorithm 2 for a shape. Pure arithmetic on shapes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from operator import mul
+from typing import NamedTuple
+
+from .._storage.tensor import budget_for
+from .._types import Modes, Shape
+from .._validate import check_integer, check_shape, format_bytes, format_shape
+from .costs import best_split
+from .schedule import windows
+
+
+class Step(NamedTuple):
+    """One step of a plan."""
+
+    action: str
+    equation: str
+    multiplications: int
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """What `mttkrp_all` does with a C-ordered float64 tensor of some shape.
+
+    Attributes
+    ----------
+    shape, rank
+        As given.
+    split : int
+        The paper's n*: modes 0 to ``split - 1`` index the rows of the reshaped tensor.
+    matrix_shape : tuple of int
+        The shape of the reshaped tensor.
+    steps : tuple
+        Each has an ``action``, the paper's ``equation`` and its ``multiplications``.
+    direct_multiplications : int
+        The count for Algorithm 1, which unfolds the tensor for each mode.
+    workspace : int
+        Bytes for the projections, the Khatri-Rao products and the results, at most.
+    blocked : bool
+        Whether the projections would be so large that they are only ever made in blocks.
+    passes_per_sweep : float
+        Reads of the tensor in one sweep of ALS, on average.
+    """
+
+    shape: Shape
+    rank: int
+    split: int
+    matrix_shape: tuple[int, int]
+    steps: tuple[Step, ...]
+    direct_multiplications: int
+    workspace: int
+    blocked: bool
+    passes_per_sweep: float
+
+    @property
+    def multiplications(self) -> int:
+        return sum(step.multiplications for step in self.steps)
+
+    def __repr__(self) -> str:
+        steps, width = self.steps, max(len(step.action) for step in self.steps)
+        return "\n".join([
+            f"Plan for shape {format_shape(self.shape)} at rank {self.rank}",
+            f"split: after mode {self.split - 1}, into a {format_shape(self.matrix_shape)} matrix",
+            *(f"  {s.action:<{width}}  {s.equation:<6} {s.multiplications:>17,}" for s in steps),
+            f"multiplications: {self.multiplications:,} against {self.direct_multiplications:,} "
+            f"for Algorithm 1 (ratio {self.direct_multiplications / self.multiplications:.2f})",
+            f"workspace: {format_bytes(self.workspace)}" + ", in blocks" * self.blocked,
+            f"passes over Y: 1 for all modes at once, {self.passes_per_sweep:.3g} a sweep of ALS",
+        ])  # fmt: skip
+
+
+def plan(shape: Sequence[int], rank: int) -> Plan:
+    """Show how a tensor of this shape would be contracted, and at what cost.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        The shape of a C-ordered tensor. For Fortran order, give it reversed.
+    rank : int
+
+    Returns
+    -------
+    Plan
+        Printable: the split, the steps, the multiplications and the workspace.
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> fastcp.plan((5, 201, 61), 3).matrix_shape
+    (1005, 61)
+    """
+    shape, rank = check_shape("shape", shape), check_integer("rank", rank, 1)
+    split, modes = best_split(shape), tuple(range(len(shape)))
+    rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
+    others = (shape[:mode] + shape[mode + 1 :] for mode in modes)
+    direct = rank * sum(rows * columns + _khatri_rao_count(sizes) for sizes in others)
+    projections, budget = 2 * rank * (rows + columns), budget_for(shape, rank)
+    workspace = 8 * (min(projections, budget) + 2 * rank * sum(shape))
+    steps = (
+        *_side(shape, rank, modes[:split][::-1], modes[split:], "right", ("3.10", "3.12", "3.20")),
+        *_side(shape, rank, modes[split:], modes[:split], "left", ("3.9", "3.16", "3.22")),
+    )
+    passes = _passes_per_sweep(windows(shape, modes, modes, rank, budget, True))
+    blocked = projections > budget
+    return Plan(shape, rank, split, (rows, columns), steps, direct, workspace, blocked, passes)
+
+
+def _khatri_rao_count(sizes: Sequence[int]) -> int:
+    return sum(accumulate(sizes, mul)) - sizes[0]
+
+
+def _side(
+    shape: Shape, rank: int, served: Modes, contracted: Modes, name: str, equations: Sequence[str]
+) -> Iterator[Step]:
+    projection, product, reuse = (f"({number})" for number in equations)
+    if len(contracted) > 1:
+        count = _khatri_rao_count([shape[mode] for mode in reversed(contracted)])
+        yield Step(f"Khatri-Rao product of modes {contracted}", "(3.3)", rank * count)
+    yield Step(
+        f"{name} projection, keeping {tuple(sorted(served))}", projection, rank * math.prod(shape)
+    )
+    for place, mode in enumerate(served):
+        sizes = [shape[other] for other in served[place:]]
+        yield Step(f"G[{mode}]", product, rank * _khatri_rao_count(sizes))
+        if len(sizes) > 1:
+            yield Step(f"contract mode {mode} out of it", reuse, rank * math.prod(sizes))
+
+
+def _passes_per_sweep(choices: dict[int, Modes]) -> float:
+    opened, mode = [], 0
+    while mode not in opened:
+        opened.append(mode)
+        mode = (mode + len(choices[mode])) % len(choices)
+    cycle = opened[opened.index(mode) :]
+    return len(cycle) * len(choices) / sum(len(choices[start]) for start in cycle)

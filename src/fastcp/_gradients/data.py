@@ -1,0 +1,120 @@
+"""The tensor as solvers see it: of norm 1, whatever its units, storage and type."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._algebra import double_type
+from .._core import contractions, tucker
+from .._storage.opening import open_tensor
+from .._storage.survey import count_negative, safe_exponent, survey
+from .._storage.tensor import Tensor
+from .._types import Array
+from .._warnings import DataWarning, warn
+from .gradient import gradient_from_products, gradient_from_residual, operands, scaled_model
+
+Rows = Sequence[Array]
+
+
+class Data:
+    """Y divided by the norm of its observed entries. That norm is `norm` · 2**`exponent`.
+
+    Factors go in, and results come out, by rows and in double precision. Only the passes
+    over the tensor run in its own type.
+    """
+
+    def __init__(self, tensor: Tensor) -> None:
+        found = survey(tensor)
+        found.refuse_infinite()
+        self.shape, self.size = tensor.shape, math.prod(tensor.shape)
+        self.dtype = double_type(tensor.dtype)
+        self.precision = float(np.finfo(tensor.dtype).eps)
+        self.masked = bool(found.missing)
+        # For each mode, the share of each slice that is observed.
+        self.coverage = [1 - counts * (len(counts) / self.size) for counts in found.missing]
+        self.empty = [np.flatnonzero(c == self.size // len(c)) for c in found.missing]
+        if self.masked and len(self.empty[0]) == self.shape[0]:
+            raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
+
+        self.norm, self.exponent = found.norm, 0
+        mantissa, exponent = math.frexp(found.norm)
+        if abs(exponent + found.exponent) > safe_exponent(tensor.dtype):
+            self.norm, self.exponent = mantissa, exponent + found.exponent
+        elif found.exponent:
+            self.norm = math.ldexp(found.norm, found.exponent)
+        tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
+        self.tensor = tensor.for_many_passes()
+
+    @classmethod
+    def open(cls, Y: Any, mask: Any = None) -> Data:
+        return cls(open_tensor(Y, mask))
+
+    @property
+    def log_norm(self) -> float:
+        return math.log(self.norm) + self.exponent * math.log(2)
+
+    def in_units(self, values: Array) -> Array:
+        """Values that are relative to the norm, in the units of Y."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            half = self.exponent // 2
+            return values * self.norm * 2.0**half * 2.0 ** (self.exponent - half)
+
+    def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
+        for mode in modes if self.masked else ():
+            if count := len(indices := self.empty[mode]):
+                listed = ", ".join(map(str, indices[:10])) + f" and {count - 10} more" * (
+                    count > 10
+                )
+                warn(
+                    f"nothing is observed in mode {mode} at index {listed}: {consequence}",
+                    DataWarning,
+                )
+
+    def relative(self, values: Array) -> Array:
+        """The result of a pass over the tensor, for the tensor of norm 1."""
+        return np.asarray(values, self.dtype) * (1 / self.norm)
+
+    def products(self, rows: Rows) -> list[Array]:
+        """The MTTKRP for every mode. Missing entries count as zero."""
+        results, _ = contractions.products(self.tensor, operands(self.tensor, rows))
+        return [self.relative(result) for result in results]
+
+    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
+        """The squared error, and the gradient of half of it. `exact` avoids cancellation."""
+        if exact or self.masked:
+            return gradient_from_residual(self._read(double), rows, self.norm)
+        return gradient_from_products(self.products(rows), rows, 1.0)
+
+    def model_products(self, model: Rows, rows: Rows) -> list[Array]:
+        """The MTTKRP for every mode of a model's observed entries, in place of the data's."""
+        terms = scaled_model(self.tensor, model, 1.0)
+        results, _ = contractions.model_products(self.tensor, terms, operands(self.tensor, rows))
+        return [np.asarray(result, self.dtype) for result in results]
+
+    def squared_error(self, rows: Rows, double: bool = False) -> float:
+        """‖Y − Ŷ‖² without cancellation; with `double`, in double precision throughout."""
+        tensor = self._read(double)
+        model = scaled_model(tensor, rows, self.norm)
+        return contractions.squared_residual(tensor, model) / self.norm**2
+
+    def _read(self, double: bool) -> Tensor:
+        widen = double and self.tensor.dtype != self.dtype
+        return self.tensor.read_as(dtype=self.dtype) if widen else self.tensor
+
+    def slice_errors(self, rows: Rows, mode: int) -> Array:
+        """`squared_error` for each slice along a mode."""
+        model = scaled_model(self.tensor, rows, self.norm)
+        return contractions.slice_residuals(self.tensor, model, mode) / self.norm**2
+
+    def core(self, bases: Rows) -> Array:
+        return self.relative(tucker.core(self.tensor, bases))
+
+    def cores_but_one(self, bases: Rows) -> list[Array]:
+        return [self.relative(result) for result in tucker.cores_but_one(self.tensor, bases)]
+
+    def count_negative(self) -> int:
+        return count_negative(self.tensor)

@@ -1,0 +1,111 @@
+"""The loss ½‖Y − Ŷ‖² and its gradient.
+
+With complete data the gradient for mode n is A Γ − G, where G is the MTTKRP and Γ the
+entrywise product of the other factors' Gram matrices: minus (2.13). The loss follows from
+‖Y‖² − 2⟨Y, Ŷ⟩ + ‖Ŷ‖², which cancels when the fit is close. Then, and with missing data,
+the residual itself is formed block by block and contracted.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra import double_type, gram, hadamard, inner, to_rows
+from .._core import contractions
+from .._storage.opening import open_tensor
+from .._storage.survey import safe_exponent, survey
+from .._storage.tensor import Tensor
+from .._types import Array
+from .mttkrp import with_factors
+
+
+def cp_gradient(
+    Y: Any, factors: Sequence[ArrayLike], *, mask: Any = None
+) -> tuple[float, list[Array]]:
+    """The loss ½‖Y − Ŷ‖² over the observed entries, and its derivative by each factor.
+
+    Parameters
+    ----------
+    Y : array_like
+        A tensor of order 2 or more. NaN and masked entries are missing.
+    factors : list of array_like
+        ``factors[n]`` has shape ``(Y.shape[n], R)``.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+
+    Returns
+    -------
+    loss : float
+    grads : list of ndarray
+        Shaped like the factors. For complex factors, ∂/∂Re + i ∂/∂Im.
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> loss, grads = fastcp.cp_gradient([[1, 2], [3, 4]], [[1, 1], [1, 2]])
+    >>> loss, grads[0].ravel()
+    (4.0, array([ 0., -6.]))
+    """
+    tensor, matrices = with_factors(open_tensor(Y, mask), factors)
+    dtype = tensor.dtype
+    rows = to_rows(matrices, double_type(dtype))
+    with np.errstate(all="ignore"):
+        squares, gradient = _trusted_gradient(tensor, rows)
+        if dtype != rows[0].dtype and not _in_range(squares, dtype):
+            squares, gradient = _trusted_gradient(tensor.read_as(dtype=rows[0].dtype), rows)
+        gradient = [np.array(part.T, dtype, order="C") for part in gradient]
+    if not (math.isfinite(squares) and all(np.isfinite(part).all() for part in gradient)):
+        survey(tensor).refuse_infinite()
+        raise ValueError(f"the loss or its gradient overflows {dtype}: rescale Y and factors")
+    return squares / 2, gradient
+
+
+def _in_range(squares: float, dtype: np.dtype[Any]) -> bool:
+    return 4.0 ** -safe_exponent(dtype) < squares < math.inf
+
+
+def _trusted_gradient(tensor: Tensor, rows: list[Array]) -> tuple[float, list[Array]]:
+    if not tensor.has_mask:
+        products, data_squares = contractions.products(tensor, operands(tensor, rows), True)
+        squares, gradient = gradient_from_products(products, rows, data_squares)
+        # At least half the digits survive the cancellation. NaN fails the test too.
+        if squares > np.finfo(tensor.dtype).eps ** 0.5 * (data_squares + component_squares(rows)):
+            return squares, gradient
+    return gradient_from_residual(tensor.read_as(nan_is_missing=True), rows)
+
+
+def operands(tensor: Tensor, rows: Sequence[Array]) -> list[Array]:
+    """Factors as the core contracts them: conjugated, and in the tensor's type."""
+    return [np.asarray(factor.conj(), tensor.dtype) for factor in rows]
+
+
+def component_squares(rows: Sequence[Array]) -> float:
+    """The sum of the squared norms of the rank-1 terms, which scales the rounding errors."""
+    return float(hadamard([np.einsum("ri,ri->r", a.conj(), a).real for a in rows]).sum())
+
+
+def gradient_from_products(
+    products: Sequence[Array], rows: Sequence[Array], data_squares: float
+) -> tuple[float, list[Array]]:
+    """‖Y − Ŷ‖² and the gradient of half of it, from the MTTKRPs of complete data."""
+    grams = [gram(factor) for factor in rows]
+    gradient = [hadamard(grams, (n,)) @ rows[n] - products[n] for n in range(len(rows))]
+    return data_squares + inner(rows[0], gradient[0] - products[0]), gradient
+
+
+def gradient_from_residual(
+    tensor: Tensor, rows: Sequence[Array], scale: float = 1.0
+) -> tuple[float, list[Array]]:
+    """The same for the tensor divided by `scale`, without cancellation and with any mask."""
+    model = scaled_model(tensor, rows, scale)
+    products, squares = contractions.residual_products(tensor, model, operands(tensor, rows))
+    return squares / scale**2, [np.divide(p, scale, dtype=rows[0].dtype) for p in products]
+
+
+def scaled_model(tensor: Tensor, rows: Sequence[Array], scale: float) -> list[Array]:
+    return [np.asarray(factor, tensor.dtype) for factor in (rows[0] * scale, *rows[1:])]

@@ -1,0 +1,161 @@
+"""Products of the unfolded tensor with the Khatri-Rao product of the other factors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra import float_type
+from .._core import contractions
+from .._core.schedule import update_order
+from .._core.sweep import new_sweep
+from .._storage.opening import open_tensor
+from .._storage.survey import survey
+from .._storage.tensor import Tensor
+from .._types import Array, Modes
+from .._validate import check_choice, check_factor, check_factors, check_memory, check_mode
+
+_NO_MISSING = "Only cp_gradient and the solvers take missing entries"
+
+
+def mttkrp_all(Y: Any, factors: Sequence[ArrayLike]) -> list[Array]:
+    """Multiply each unfolding of `Y` by the Khatri-Rao product of the other factors.
+
+    This is Algorithm 2 of the paper. It reads `Y` once and never permutes it.
+
+    Parameters
+    ----------
+    Y : array_like
+        A finite tensor of order 2 or more: in memory, on disk or on Dask.
+    factors : list of array_like
+        ``factors[n]`` has shape ``(Y.shape[n], R)``. Complex factors are conjugated.
+
+    Returns
+    -------
+    list of ndarray
+        One matrix for each mode, shaped like its factor, in the common type of the inputs.
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> Y = np.ones((2, 3, 4))
+    >>> G = fastcp.mttkrp_all(Y, [np.ones((size, 2)) for size in Y.shape])
+    >>> G[0]
+    array([[12., 12.],
+           [12., 12.]])
+    """
+    tensor, matrices = _open_complete(Y, factors)
+    with np.errstate(all="ignore"):
+        products, _ = contractions.products(tensor, _operands(tensor, matrices))
+    return [_checked(tensor, product) for product in products]
+
+
+def mttkrp(Y: Any, factors: Sequence[ArrayLike], mode: int) -> Array:
+    """The product of `mttkrp_all` for one mode, at about half the cost.
+
+    Parameters
+    ----------
+    Y, factors
+        As for `mttkrp_all`. The values of ``factors[mode]`` play no part.
+    mode : int
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> fastcp.mttkrp([[1, 2], [3, 4]], [[1, 1], [1, 0]], 0)
+    array([[1.],
+           [3.]])
+    """
+    tensor, matrices = _open_complete(Y, factors)
+    mode = check_mode("mode", mode, len(matrices))
+    with np.errstate(all="ignore"):
+        (product,) = contractions.project_tensor(tensor, (mode,), [_operands(tensor, matrices)])
+    return _checked(tensor, product.values)
+
+
+def mttkrp_sweep(
+    Y: Any, factors: Sequence[ArrayLike], *, mode_order: Literal["natural", "pivot"] = "natural"
+) -> Iterator[tuple[int, Array]]:
+    """Yield ``(mode, G)`` for each mode, reading ``factors[mode]`` again after each yield.
+
+    An alternating algorithm gets a whole sweep from two reads of `Y`, as a rule.
+
+    Parameters
+    ----------
+    Y, factors
+        As for `mttkrp_all`. Replace ``factors[mode]``, or change it in place, before asking
+        for the next mode. Changes to other factors during the sweep are not seen.
+    mode_order : {"natural", "pivot"}
+        0 to N − 1, or the paper's order from the split outwards.
+
+    Examples
+    --------
+    One sweep of ALS:
+
+    >>> import fastcp, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> Y = rng.random((4, 5, 6))
+    >>> A = [rng.random((size, 2)) for size in Y.shape]
+    >>> for n, G in fastcp.mttkrp_sweep(Y, A):
+    ...     gram = np.prod([a.T @ a for m, a in enumerate(A) if m != n], axis=0)
+    ...     A[n] = np.linalg.solve(gram, G.T).T
+    """
+    check_choice("mode_order", mode_order, ("natural", "pivot"))
+    tensor, matrices = _open_complete(Y, factors)
+    order = update_order(tensor.shape, mode_order)
+    return _sweep(tensor.for_many_passes(), factors, _operands(tensor, matrices), order)
+
+
+def _sweep(
+    tensor: Tensor, factors: Sequence[ArrayLike], operands: list[Array], order: Modes
+) -> Iterator[tuple[int, Array]]:
+    sweep = new_sweep(tensor, order, repeats=False)
+    for mode in order:
+        with np.errstate(all="ignore"):
+            (product,) = sweep.products(mode, [operands])
+        yield mode, _checked(tensor, product)
+        if mode == order[-1]:
+            return
+        name = f"factors[{mode}]"
+        factor = check_factor(name, factors[mode], tensor.shape[mode], len(product))
+        if factor.dtype.kind == "c" and tensor.dtype.kind != "c":
+            raise TypeError(
+                f"{name} became complex during a real sweep: start from complex factors"
+            )
+        operands[mode] = _operands(tensor, [factor])[0]
+
+
+def with_factors(tensor: Tensor, factors: Any) -> tuple[Tensor, list[Array]]:
+    """The checked factors, and the tensor set to be read in the type that they share."""
+    matrices = check_factors("factors", factors, tensor.shape)
+    types = {float_type(matrix.dtype) for matrix in matrices if matrix.dtype.kind in "fc"}
+    if types - {tensor.dtype}:
+        tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, *types))
+    rank = matrices[0].shape[1]
+    check_memory(f"rank {rank}", 3 * rank * sum(tensor.shape) * tensor.dtype.itemsize)
+    return tensor, matrices
+
+
+def _open_complete(Y: Any, factors: Any) -> tuple[Tensor, list[Array]]:
+    tensor = open_tensor(Y)
+    if tensor.has_mask:
+        raise ValueError(f"Y must be complete, but is a masked array. {_NO_MISSING}")
+    return with_factors(tensor, factors)
+
+
+def _operands(tensor: Tensor, matrices: Sequence[Array]) -> list[Array]:
+    return [np.array(matrix.T, tensor.dtype, order="C").conj() for matrix in matrices]
+
+
+def _checked(tensor: Tensor, product: Array) -> Array:
+    """The product as I × R. Any NaN or infinity in Y shows here, which saves a pass to look."""
+    if not np.isfinite(product).all():
+        found = survey(tensor)
+        if found.n_nan:
+            raise ValueError(f"Y must be finite, but holds {found.n_nan} NaN. {_NO_MISSING}")
+        found.refuse_infinite()
+        raise ValueError(f"the product of Y and factors overflows {tensor.dtype}: rescale them")
+    return product.T.copy()
