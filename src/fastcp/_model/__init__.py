@@ -1,0 +1,1 @@
+"""CP models and the results of fits."""

@@ -1,0 +1,129 @@
+"""The files that hold a model: .npz, and .mat with the same fields. See docs/files.md.
+
+A released format must stay readable. Add fields freely; to change the meaning of one, raise
+FORMAT_VERSION and migrate older files in `decode`.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from typing import IO, Any
+
+import numpy as np
+
+from .._types import Array
+from .._validate import check_path
+
+FORMAT_VERSION = 1
+# The field that marks a file as a fastcp model, and holds all that is not an array.
+HEADER = "fastcp"
+
+
+def write_model(
+    path: Any, weights: Array, factors: list[Array], keywords: Mapping[str, Any]
+) -> None:
+    path = check_path(path)
+    fields = _encode(weights, factors, keywords)
+    writer = _write_matlab if path.lower().endswith(".mat") else _write_numpy
+    _replace_atomically(path, lambda file: writer(file, fields))
+
+
+def _encode(weights: Array, factors: list[Array], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    details = dict(keywords)
+    dims, coords, history = details.pop("dims"), details.pop("coords"), details.pop("history", None)
+    fields: dict[str, Any] = {"weights": weights}
+    fields |= {f"factor_{mode}": factor for mode, factor in enumerate(factors)}
+    if history is not None:
+        fields["history"] = history
+    labels = {}
+    for mode, name in enumerate(dims or ()):
+        if name in coords:
+            labels[str(mode)] = _encode_coordinates(coords[name])
+            if coords[name].dtype.kind in "iufc":
+                fields[f"coords_{mode}"] = coords[name]
+    header = {"version": FORMAT_VERSION, "order": len(factors), "dims": dims, "coords": labels}
+    return {HEADER: json.dumps(header | {"fit": details or None}), **fields}
+
+
+def _encode_coordinates(values: Array) -> dict[str, Any]:
+    """Numbers go in an array of their own. Other labels go in the header, so that no pickle is
+    needed, and MATLAB files keep them too."""
+    kind = values.dtype.kind
+    if kind in "iufc":
+        return {"dtype": values.dtype.str}
+    if kind in "Mm":
+        listed = values.astype(np.int64).tolist()
+    elif kind == "S":
+        listed = [value.decode("latin-1") for value in values.tolist()]
+    else:
+        plain = (
+            value.item() if isinstance(value, np.number) else value for value in values.tolist()
+        )
+        listed = [v if isinstance(v, str | int | float | None) else str(v) for v in plain]
+    return {"dtype": values.dtype.str if kind in "MmSUb" else "O", "values": listed}
+
+
+def decode(fields: Mapping[str, Any]) -> tuple[Array, list[Array], dict[str, Any]]:
+    """Weights, factors and the constructor's keywords, from the fields of either file."""
+    header = json.loads(str(np.asarray(fields[HEADER]).item()))
+    if header["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"it has format version {header['version']}, and this release of fastcp reads "
+            f"versions up to {FORMAT_VERSION}: upgrade fastcp"
+        )
+    factors = [fields[f"factor_{mode}"] for mode in range(header["order"])]
+    coords = {
+        header["dims"][int(mode)]: _decode_coordinates(label, fields.get(f"coords_{mode}"))
+        for mode, label in header["coords"].items()
+    }
+    keywords = {"dims": header["dims"], "coords": coords}
+    if header["fit"] is not None:
+        keywords |= header["fit"] | {"history": np.ravel(fields["history"])}
+    return np.ravel(fields["weights"]), factors, keywords
+
+
+def _decode_coordinates(label: Mapping[str, Any], stored: Any) -> Array:
+    dtype = np.dtype(label["dtype"])
+    if "values" not in label:
+        return np.ravel(stored).astype(dtype)
+    if dtype.kind == "S":
+        return np.array([value.encode("latin-1") for value in label["values"]], dtype)
+    return np.array(label["values"], np.int64 if dtype.kind in "Mm" else dtype).astype(dtype)
+
+
+def _write_numpy(file: IO[bytes], fields: dict[str, Any]) -> None:
+    np.savez(file, **fields)
+
+
+def _write_matlab(file: IO[bytes], fields: dict[str, Any]) -> None:
+    from scipy.io import savemat
+
+    # A cell array too, which is what ktensor(weights, factors) takes.
+    factors = [value for name, value in fields.items() if name.startswith("factor_")]
+    cells = np.empty(len(factors), object)
+    for mode, factor in enumerate(factors):
+        cells[mode] = factor
+    savemat(file, fields | {"factors": cells}, oned_as="column")
+
+
+def _replace_atomically(path: str, write: Callable[[IO[bytes]], None]) -> None:
+    target = os.path.realpath(path)
+    folder = os.path.dirname(target)
+    if not os.path.isdir(folder):
+        raise FileNotFoundError(f"cannot save to {path}: there is no folder {folder}")
+    temporary = os.path.join(folder, f".fastcp-{os.urandom(8).hex()}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        with contextlib.suppress(OSError):
+            os.chmod(temporary, os.stat(target).st_mode)
+        os.replace(temporary, target)
+    except BaseException:
+        with contextlib.suppress(OSError):
+            os.remove(temporary)
+        raise

@@ -1,0 +1,185 @@
+"""The CP model."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._algebra import float_type, outer_sum, to_rows
+from .._storage.tiling import Grid, tile_shape
+from .._types import Array, Shape
+from .._validate import check_model, format_shape
+from .archive import write_model
+from .labels import check_labels, frozen
+from .scores import project_samples
+
+_REBUILD_ENTRIES = 2**17
+
+
+class CPModel(tuple[Any, Any]):
+    """An immutable pair ``(weights, factors)``: Ŷ = Σ_r weights[r] · a_r ∘ b_r ∘ …
+
+    Parameters
+    ----------
+    weights : array_like or None
+        One number for each component; None means ones. If `factors` is left out, this is
+        a whole model: a list of factors, a pair, or a TensorLy or pyttb model.
+    factors : list of array_like
+        One matrix for each mode, with a column for each component. They are copied.
+    dims : sequence of str, optional
+        The names of the modes.
+    coords : mapping, optional
+        Coordinates along the modes, by name.
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> model = fastcp.CPModel([2.0], [[1, 2], [1, 0, 1]])
+    >>> model.to_tensor()
+    array([[2., 0., 2.],
+           [4., 0., 4.]])
+    """
+
+    dims: tuple[str, ...] | None
+    _coords: dict[str, Array]
+
+    def __new__(
+        cls,
+        weights: Any,
+        factors: Sequence[ArrayLike] | None = None,
+        *,
+        dims: Sequence[str] | None = None,
+        coords: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        if factors is None and dims is None and isinstance(weights, CPModel):
+            dims, coords = weights.dims, weights.coords
+        weights, matrices = check_model(
+            "model", weights if factors is None else _Pair(weights, factors)
+        )
+        parts = [frozen(array, float_type(array.dtype)) for array in (weights, *matrices)]
+        model = super().__new__(cls, (parts[0], parts[1:]))
+        dims, checked = check_labels(dims, coords, model.shape)
+        vars(model).update(dims=dims, _coords=checked)
+        return model
+
+    @property
+    def weights(self) -> Array:
+        return super().__getitem__(0)
+
+    @property
+    def factors(self) -> list[Array]:
+        """A new list each time: TensorLy assigns into the list of a model that it starts from."""
+        return list(super().__getitem__(1))
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def rank(self) -> int:
+        return len(self.weights)
+
+    @property
+    def coords(self) -> dict[str, Array]:
+        """Coordinates by the name of the mode, for the modes that have them."""
+        return dict(self._coords)
+
+    def to_tensor(self) -> Array:
+        """The dense tensor Ŷ. It is built in blocks, so it takes little more than its own size."""
+        dtype = np.result_type(self.weights, *self.factors)
+        rows = to_rows(self.factors, dtype)
+        rows[0] *= self.weights[:, None]
+        tensor = np.empty(self.shape, dtype)
+        side = range(len(rows) // 2)
+        entries = min(_REBUILD_ENTRIES, 16 * _REBUILD_ENTRIES // self.rank + 1)
+        grid = Grid(self.shape, tile_shape(self.shape, side, entries, 128))
+        for box in map(grid.__getitem__, range(len(grid))):
+            tensor[box] = outer_sum([factor[:, cut] for factor, cut in zip(rows, box, strict=True)])
+        return tensor
+
+    def project(
+        self, Y_new: Any, mode: int = 0, *, mask: Any = None, nonneg: bool = False
+    ) -> Array:
+        """The least-squares scores of new samples, with the other modes' factors held.
+
+        Parameters
+        ----------
+        Y_new : array_like
+            Samples stacked along `mode`, or one sample without that mode. NaN is missing.
+        mode : int
+            The mode of the samples.
+        mask : array_like, optional
+            True where `Y_new` is observed.
+        nonneg : bool
+            Keep the scores non-negative.
+
+        Returns
+        -------
+        ndarray
+            One row for each sample. The weights are included, so the rows compare with
+            ``model.factors[mode] * model.weights``.
+        """
+        return project_samples(self.factors, self.dims, Y_new, mode, mask, nonneg)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model for `load_model`: a MATLAB file if `path` ends in .mat, else .npz.
+
+        The file appears whole or not at all, under exactly the name given.
+        """
+        write_model(path, self.weights, self.factors, self._keywords())
+
+    def to_pyttb(self) -> Any:
+        """The same model as a ``pyttb.ktensor``."""
+        try:
+            import pyttb
+        except ImportError as error:
+            raise ImportError("to_pyttb needs pyttb: pip install pyttb") from error
+        if any(np.iscomplexobj(array) for array in (self.weights, *self.factors)):
+            raise TypeError("pyttb holds real models only, but this one is complex")
+        factors = [np.array(factor, np.float64, order="F") for factor in self.factors]
+        return pyttb.ktensor(factors, np.array(self.weights, np.float64))
+
+    def _keywords(self) -> dict[str, Any]:
+        """With the weights and factors, all that it takes to make the model again."""
+        return {"dims": self.dims, "coords": self.coords}
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.weights, self.factors))
+
+    def __getitem__(self, index: Any) -> Any:
+        return (self.weights, self.factors)[index]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, CPModel):
+            return False
+        mine, theirs = (self.weights, *self.factors), (other.weights, *other.factors)
+        return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} is immutable: cannot set {name!r}")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"a {type(self).__name__} is immutable: cannot delete {name!r}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial(type(self), **self._keywords()), (self.weights, self.factors)
+
+    def __repr__(self) -> str:
+        return f"CPModel(shape={format_shape(self.shape)}, rank={self.rank})"
+
+
+class _Pair(NamedTuple):
+    weights: Any
+    factors: Any
+
+
+# Pickles then name the public path, which stays put when private modules move.
+CPModel.__module__ = "fastcp"

@@ -1,0 +1,102 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from .._types import Array
+from .._validate import format_shape
+from .labels import frozen
+from .model import CPModel
+
+DETAILS = (
+    "rel_error", "n_iter", "converged", "stop_reason", "history",
+    "solver", "route", "n_starts", "n_agreeing",
+)  # fmt: skip
+
+
+class CPResult(CPModel):
+    """A `CPModel` with an account of the fit that gave it.
+
+    Attributes
+    ----------
+    rel_error : float
+        ‖Y − Ŷ‖ / ‖Y‖ over the observed entries.
+    n_iter : int
+        Iterations of the winning start on the full tensor.
+    converged : bool
+        Whether the tolerance was met, or the fit is as close as the precision allows.
+    stop_reason : str
+        Why the solver stopped and, if need be, what to try next.
+    history : ndarray
+        The relative error after each iteration.
+    solver : str
+        The name of the function that was called.
+    route : tuple of str
+        The steps that led to the result: start, compression, algorithm.
+    n_starts, n_agreeing : int
+        How many starts were tried, and how many (the winner too) found the same components.
+    """
+
+    rel_error: float
+    n_iter: int
+    converged: bool
+    stop_reason: str
+    history: Array
+    solver: str
+    route: tuple[str, ...]
+    n_starts: int
+    n_agreeing: int
+
+    def __new__(
+        cls,
+        weights: Any,
+        factors: Sequence[ArrayLike],
+        *,
+        rel_error: float,
+        n_iter: int,
+        converged: bool,
+        stop_reason: str,
+        history: ArrayLike,
+        solver: str = "",
+        route: Sequence[str] = (),
+        n_starts: int = 1,
+        n_agreeing: int = 1,
+        dims: Sequence[str] | None = None,
+        coords: Mapping[str, ArrayLike] | None = None,
+    ) -> Self:
+        result = super().__new__(cls, weights, factors, dims=dims, coords=coords)
+        vars(result).update(
+            rel_error=float(rel_error),
+            n_iter=int(n_iter),
+            converged=bool(converged),
+            stop_reason=str(stop_reason),
+            history=frozen(history, float),
+            solver=str(solver),
+            route=tuple(map(str, route)),
+            n_starts=int(n_starts),
+            n_agreeing=int(n_agreeing),
+        )
+        return result
+
+    @property
+    def explained_variance(self) -> float:
+        """The share, from 0 to 1, of the uncentred sum of squares that the model explains."""
+        return 1 - self.rel_error**2
+
+    def _keywords(self) -> dict[str, Any]:
+        return super()._keywords() | {name: getattr(self, name) for name in DETAILS}
+
+    def __repr__(self) -> str:
+        starts = f", {self.n_agreeing} of {self.n_starts} starts agree" * (self.n_starts > 1)
+        return (
+            f"CPResult(shape={format_shape(self.shape)}, rank={self.rank}, "
+            f"rel_error={self.rel_error:.6g}, n_iter={self.n_iter}, "
+            f"converged={self.converged}{starts})"
+        )
+
+
+CPResult.__module__ = "fastcp"

@@ -1,0 +1,84 @@
+"""Alternating least squares, (2.14), and its non-negative form HALS."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Literal, Unpack
+
+from .._core.schedule import update_order
+from .._least_squares import solve as solve_factor
+from .._least_squares import solve_nonneg
+from .._model.result import CPResult
+from .._types import Array
+from .._validate import check_choice, check_flag
+from .alternating import Alternating
+from .driver import Method, solve
+from .options import Options, with_shared_options
+from .problem import Problem, Rows
+from .starts import Start, to_scale
+
+
+@with_shared_options()
+def cp_als(
+    Y: Any,
+    rank: int,
+    *,
+    accelerate: bool = True,
+    mode_order: Literal["natural", "pivot"] = "natural",
+    **options: Unpack[Options],
+) -> CPResult:
+    """Fit a CP model by alternating least squares.
+
+    Parameters
+    ----------
+    {shared}
+    accelerate : bool
+        Extrapolate between updates, which often saves most sweeps. False is plain ALS.
+    mode_order : {"natural", "pivot"}
+        Update modes 0 to N − 1, as TensorLy and pyttb do, or from the split outwards.
+
+    Returns
+    -------
+    CPResult
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> Y = fastcp.CPModel([3, 2], [rng.random((size, 2)) for size in (6, 7, 8)]).to_tensor()
+    >>> fit = fastcp.cp_als(Y, 2)
+    >>> fit.converged, fit.rel_error < 1e-6
+    (True, True)
+    """
+    accelerate = check_flag("accelerate", accelerate)
+    check_choice("mode_order", mode_order, ("natural", "pivot"))
+    stepper = partial(als_stepper, accelerate=accelerate, mode_order=mode_order)
+    return solve(Method("cp_als", "extrapolated " * accelerate + "ALS", stepper), Y, rank, options)
+
+
+def als_stepper(
+    problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
+) -> Alternating:
+    def update(mode: int, gram: Array, target: Array, current: Array) -> Array:
+        if mode in problem.nonneg:
+            return solve_nonneg(gram, target, current)
+        return solve_factor(gram, target, current, problem.data.precision)
+
+    order = update_order(problem.data.shape, mode_order)
+    # Least squares takes any scale in its stride; a bound or a ridge does not.
+    if problem.nonneg or problem.ridge:
+        starts = [start._replace(factors=to_scale(problem, start.factors)) for start in starts]
+    return Alternating(problem, [start.factors for start in starts], update, order, accelerate)
+
+
+def settled(problem: Problem, start: Start, sweeps: int = 5) -> Rows:
+    """A start that is fit for a solver with short steps: in scale, and balanced.
+
+    Singular vectors come with arbitrary signs and pairings, which a few sweeps put right.
+    """
+    if start.kind != "svd":
+        return to_scale(problem, start.factors)
+    stepper = als_stepper(problem._replace(tol=0.0), [start])
+    for _ in range(sweeps):
+        (iterate,) = stepper.step()
+    return problem.balanced(iterate.factors)

@@ -1,0 +1,146 @@
+"""The sweep of an alternating solver (section 4), for several starts side by side.
+
+The starts' factors are stacked, so that one pass over the tensor serves them all. With
+extrapolation each factor is pushed beyond its update before the next one is solved for.
+A sweep that then raises the error is undone, so the error never rises.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._gradients.normal_equations import NormalEquations
+from .._types import Array, Modes
+from .error_meter import ErrorMeter, changes, squared_errors
+from .extrapolation import Extrapolation
+from .problem import Iterate, Problem, Rows, gain_in_root, scaled
+
+# (mode, Γ, G, present factor) -> the new factor.
+Update = Callable[[int, Array, Array, Array], Array]
+# (Γ, G, new factor) -> for each start, the gain in squared error that the update has left.
+Leftover = Callable[[Array, Array, Array], Array]
+
+
+class _Start:
+    """One start's best point, and what the present sweep has found out about it."""
+
+    def __init__(self, problem: Problem, factors: Rows) -> None:
+        self.best = Iterate(factors, math.inf, math.inf)
+        self.meter = ErrorMeter(problem)
+        self.extrapolation = Extrapolation()
+        self.last_gain = math.inf
+        # The squared error, or its change from the best point once changes are summed.
+        self.reading = 0.0
+        # What the push of the last factor adds to that. The next sweep starts from there.
+        self.lead = 0.0
+        self.leftover = 0.0
+
+
+class Alternating:
+    """A `Stepper` that applies `update` to each free mode in turn."""
+
+    def __init__(
+        self, problem: Problem, starts: list[Rows], update: Update, order: Modes,
+        accelerate: bool = False, leftover: Leftover | None = None,
+    ) -> None:  # fmt: skip
+        self._problem, self._update, self._leftover = problem, update, leftover
+        self._order = tuple(mode for mode in order if mode in problem.free)
+        self._accelerate = accelerate and len(self._order) > 1
+        self._equations = NormalEquations(problem.data, self._order)
+        self._starts = [_Start(problem, factors) for factors in starts]
+        self._working = [
+            np.stack(parts) if len(parts) > 1 else parts[0][None]
+            for parts in zip(*starts, strict=True)
+        ]
+        self._summing = False
+
+    def keep(self, places: list[int]) -> None:
+        self._starts = [self._starts[place] for place in places]
+        self._working = [factor[places] for factor in self._working]
+
+    def step(self) -> list[Iterate]:
+        point = self._sweep()
+        if self._problem.ridge:
+            scales = self._problem.balancing_scales(point)
+            point, self._working = scaled(point, scales), scaled(self._working, scales)
+        iterates = [
+            self._judge(start, [factor[place] for factor in point])
+            for place, start in enumerate(self._starts)
+        ]
+        self._summing = self._summing or any(start.meter.wants_changes for start in self._starts)
+        if self._accelerate and not all(start.extrapolation.active for start in self._starts):
+            self._undo_failures()
+        return iterates
+
+    def _sweep(self) -> Rows:
+        """Update each mode. The point returned leaves the last factor without its push."""
+        working, last, starts = self._working, self._order[-1], self._starts
+        for start in starts:
+            start.reading, start.lead, start.leftover = start.lead, 0.0, 0.0
+        for mode in self._order[:-1]:
+            self._update_mode(mode, False)
+        new = self._update_mode(last, True)
+        return [*working[:last], new, *working[last + 1 :]]
+
+    def _update_mode(self, mode: int, is_last: bool) -> Array:
+        starts, ridge = self._starts, self._problem.ridge
+        gram, target = self._equations.at(mode, self._working)
+        damped = gram + ridge * np.eye(gram.shape[-1]) if ridge else gram
+        old = self._working[mode]
+        new = self._update(mode, damped, target, old)
+        pushed = self._working[mode] = (
+            self._push(mode, old, new, is_last) if self._accelerate else new
+        )
+
+        if self._leftover is not None:
+            for start, gain in zip(starts, self._leftover(damped, target, new), strict=True):
+                start.leftover += gain
+        if self._summing:
+            moves = changes(gram, target, old, new if is_last else pushed)
+            for start, change in zip(starts, moves, strict=True):
+                start.reading += change
+        elif is_last:
+            for start, squares in zip(starts, squared_errors(gram, target, new), strict=True):
+                start.reading = squares
+        if is_last and self._accelerate:
+            for start, lead in zip(starts, changes(gram, target, new, pushed), strict=True):
+                start.lead = lead
+        return new
+
+    def _push(self, mode: int, old: Array, new: Array, is_last: bool) -> Array:
+        pushed = new - old
+        if is_last:
+            for start, step in zip(self._starts, pushed.copy(), strict=True):
+                start.extrapolation.note_step(step)
+        pushed *= np.array([start.extrapolation.push for start in self._starts])[:, None, None]
+        pushed += new
+        return np.maximum(pushed, 0, out=pushed) if mode in self._problem.nonneg else pushed
+
+    def _judge(self, start: _Start, factors: Rows) -> Iterate:
+        meter = start.meter
+        squares = (meter.add if self._summing else meter.read)(start.reading, factors)
+        total = squares + self._problem.penalty(factors)
+        objective = math.sqrt(total)
+        gain = start.best.objective - objective
+        if start.extrapolation.active and not gain >= 0 and not meter.was_reset:
+            start.extrapolation.fail()
+            start.lead = 0.0
+            return start.best._replace(outlook=math.inf)
+        outlook = max(meter.doubt, gain_in_root(total, start.leftover))
+        if self._accelerate:
+            # One short extrapolated step can be chance.
+            outlook, start.last_gain = max(outlook, start.last_gain), gain
+            start.extrapolation.succeed()
+        meter.squares = squares
+        start.best = Iterate(factors, math.sqrt(squares), objective, outlook, meter.at_floor)
+        return start.best
+
+    def _undo_failures(self) -> None:
+        for mode in self._order:
+            self._working[mode] = self._working[mode].copy()
+            for place, start in enumerate(self._starts):
+                if not start.extrapolation.active:
+                    self._working[mode][place] = start.best.factors[mode]

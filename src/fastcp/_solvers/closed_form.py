@@ -1,0 +1,50 @@
+"""Fits that need no iteration: data that are all zero, and models with every factor fixed."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._gradients.normal_equations import NormalEquations
+from .._least_squares import solve, solve_nonneg_exactly
+from .options import Settings
+from .units import Units
+
+
+def closed_form(units: Units, settings: Settings) -> dict[str, Any]:
+    """The arguments of the `CPResult`."""
+    data, rank = units.problem.data, units.problem.rank
+    if data.norm:
+        reason = "every mode is fixed, so only the weights were fitted"
+        return _fit_weights(units, settings) | _no_iterations(reason)
+    if units.problem.free:
+        zeros = [np.zeros((rank, size), data.dtype) for size in data.shape]
+        weights, factors = units.to_user(zeros)
+    else:
+        weights, factors = units.weights_to_user(np.zeros(rank)), list(settings.fixed.values())
+    model = {"weights": weights, "factors": factors, "rel_error": 0.0}
+    return model | _no_iterations("every observed entry is zero")
+
+
+def _no_iterations(reason: str) -> dict[str, Any]:
+    return {"n_iter": 0, "converged": True, "stop_reason": reason, "history": [], "route": [reason]}
+
+
+def _fit_weights(units: Units, settings: Settings) -> dict[str, Any]:
+    data, rows = units.problem.data, list(units.fixed.values())
+    first = rows[0]
+    gram, target = NormalEquations(data, (0,)).at(0, [factor[None] for factor in rows])
+    gram = np.broadcast_to(gram[0], (first.shape[1], len(first), len(first)))
+    gram = np.einsum("ri,irs,si->rs", first.conj(), gram, first)
+    target = (first.conj() * target[0]).sum(axis=1, keepdims=True)
+    if settings.nonneg:
+        weights = solve_nonneg_exactly(gram, target)
+    else:
+        weights = solve(gram, target, np.zeros_like(target), data.precision)
+    return {
+        "weights": units.weights_to_user(weights[:, 0]),
+        "factors": list(settings.fixed.values()),
+        "rel_error": math.sqrt(data.squared_error([first * weights, *rows[1:]], double=True)),
+    }

@@ -1,0 +1,53 @@
+"""How far to push each factor beyond its least-squares update.
+
+This is extrapolation with restarts (Ang, Cohen, Gillis and Hien, arXiv:2001.04321). A push
+suits slow convergence but would slow an easy fit down to its own rate, so it is steered by
+the angle between successive steps: up while they agree, down once they oscillate.
+"""
+
+from __future__ import annotations
+
+from .._algebra import inner
+from .._types import Array
+
+_FIRST_PUSH = 0.3
+# Shares of the distance to 1 by which the push, and its ceiling, grow in a sweep.
+_GROWTH = 0.11
+_CEILING_GROWTH = 0.03
+_CUT_ON_FAILURE = 1.5
+_AGREEING_COSINE = 0.5
+
+
+class Extrapolation:
+    """The push of one start. It is zero in the first sweep and after a failed one."""
+
+    def __init__(self) -> None:
+        self.active = False
+        self._strength, self._ceiling = _FIRST_PUSH, 1.0
+        self._last_step: Array | None = None
+        self._cosine = 0.0
+
+    @property
+    def push(self) -> float:
+        return self._strength if self.active else 0.0
+
+    def note_step(self, step: Array) -> None:
+        """Record how the factor that is updated last has moved."""
+        if self._last_step is not None:
+            lengths = inner(step, step) * inner(self._last_step, self._last_step)
+            self._cosine = inner(step, self._last_step) / lengths**0.5 if lengths else 0.0
+        self._last_step = step
+
+    def succeed(self) -> None:
+        if not self.active:
+            self.active = True
+            return
+        if self._cosine < 0:
+            self._strength *= max(0.3, 1 + self._cosine)
+        elif self._cosine > _AGREEING_COSINE:
+            self._strength = min(self._ceiling, self._strength + _GROWTH * (1 - self._strength))
+        self._ceiling += _CEILING_GROWTH * (1 - self._ceiling)
+
+    def fail(self) -> None:
+        self._ceiling, self._strength = self._strength, self._strength / _CUT_ON_FAILURE
+        self.active = False

@@ -1,0 +1,190 @@
+"""The loss as a function of all free factors at once, for the all-at-once solvers.
+
+Vectors hold the free factors end to end, as in (2.17); complex ones use the real inner product.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from .._algebra import gram, hadamard, inner
+from .._gradients.gradient import component_squares
+from .._least_squares import stable_inverse
+from .._types import Array
+from .als import settled
+from .problem import Iterate, Problem, Rows, gain_in_root
+from .starts import Start
+
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_BACKTRACKS = 20
+# The loss is summed entry by entry once a step gains fewer than this many rounding errors.
+_SAFETY = 100
+_DOUBLE = float(np.finfo(float).eps)
+
+
+class Landscape:
+    """Evaluates points for one start."""
+
+    def __init__(self, problem: Problem, start: Rows) -> None:
+        self.problem = problem
+        self._fixed = {m: factor for m, factor in enumerate(start) if m not in problem.free}
+        edges = accumulate((start[mode].size for mode in problem.free), initial=0)
+        self.spans = dict(zip(problem.free, (slice(*p) for p in pairwise(edges)), strict=True))
+        self.exact, self.precision = problem.data.masked, problem.data.precision
+        self.bounded = None
+        if any(mode in problem.nonneg for mode in problem.free):
+            self.bounded = self.join(
+                [np.full(f.shape, m in problem.nonneg) for m, f in enumerate(start)]
+            )
+
+    def join(self, factors: Rows | dict[int, Array]) -> Array:
+        return np.concatenate([factors[mode].ravel() for mode in self.spans])
+
+    def split(self, vector: Array) -> dict[int, Array]:
+        rank = self.problem.rank
+        return {mode: vector[span].reshape(rank, -1) for mode, span in self.spans.items()}
+
+    def factors(self, vector: Array) -> Rows:
+        parts = self._fixed | self.split(vector)
+        return [parts[mode] for mode in range(len(parts))]
+
+    def at(self, vector: Array) -> Point:
+        return Point(self, vector)
+
+    def clip(self, vector: Array) -> Array:
+        if self.bounded is not None:
+            np.maximum(vector, 0, out=vector, where=self.bounded)
+        return vector
+
+    def sharpened(self, point: Point, gain: float) -> Point:
+        """The point, evaluated more accurately from now on if `gain` is near the rounding."""
+        if not self.exact and min(gain, point.squares) <= _SAFETY * point.rounding:
+            self.exact = True
+        elif self.exact and self.precision > _DOUBLE and gain <= (_SAFETY * self.precision) ** 2:
+            # Steps this short are lost when the factors are rounded to single precision.
+            self.precision = _DOUBLE
+        else:
+            return point
+        return self.at(point.vector)
+
+    def line_search(self, point: Point, direction: Array) -> Point | None:
+        """Backtrack from a full step until the loss falls enough; None if it never does."""
+        length = 1.0
+        for _ in range(_MAX_BACKTRACKS):
+            vector = self.clip(point.vector + length * direction)
+            slope = 2 * inner(point.gradient, vector - point.vector)
+            if abs(slope) <= point.rounding:
+                return None
+            shrink = 0.3
+            if slope < 0:
+                trial = self.at(vector)
+                rise = trial.total - point.total
+                if rise <= _SUFFICIENT_DECREASE * slope:
+                    return trial
+                shrink = slope / (2 * (slope - rise)) if math.isfinite(rise) else 0.0
+            length *= min(max(shrink, 0.1), 0.5)
+        return None
+
+
+class Point:
+    """The factors, the squared error, with the penalty (`total`), and half its gradient."""
+
+    def __init__(self, landscape: Landscape, vector: Array) -> None:
+        problem = landscape.problem
+        self.landscape, self.vector, self.factors = landscape, vector, landscape.factors(vector)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.squares, gradient = problem.data.gradient(
+                self.factors, landscape.exact, landscape.precision == _DOUBLE
+            )
+            self.gradient = landscape.join(gradient)
+            self.total = self.squares + problem.penalty(self.factors)
+            size = 1 + component_squares(self.factors)
+        if problem.ridge:
+            self.gradient += problem.ridge * vector
+        # Without cancellation the errors of single entries average out.
+        share = (abs(self.squares) / problem.data.size / size) ** 0.5 if landscape.exact else 4
+        self.rounding = landscape.precision * size * share + _DOUBLE * self.total
+
+    @cached_property
+    def grams(self) -> Rows:
+        return [gram(factor) for factor in self.factors]
+
+    @cached_property
+    def free_gradient(self) -> Array:
+        """The gradient, but zero where a bound stops the descent."""
+        bounded = self.landscape.bounded
+        if bounded is None:
+            return self.gradient
+        return np.where(bounded & (self.vector <= 0) & (self.gradient > 0), 0, self.gradient)
+
+    def block_inverse(self, damping: float = 0.0) -> Callable[[Array], Array]:
+        """The inverse of the Hessian's diagonal blocks Γ + damping, the ones ALS solves with.
+
+        With missing data, each index's Γ is taken as its observed share of the whole.
+        """
+        landscape, problem = self.landscape, self.landscape.problem
+        shares = [np.maximum(share, 1e-6) for share in problem.data.coverage]
+        blocks = np.stack([hadamard(self.grams, (mode,)) for mode in problem.free])
+        shift = (damping + problem.ridge) / (shares[0].mean() if shares else 1)
+        inverses = stable_inverse(blocks + shift * np.eye(problem.rank), problem.data.precision)
+
+        def apply(vector: Array) -> Array:
+            parts = zip(inverses, landscape.split(vector).items(), strict=True)
+            return landscape.join({
+                mode: inverse @ part / shares[mode] if shares else inverse @ part
+                for inverse, (mode, part) in parts
+            })  # fmt: skip
+
+        return apply
+
+    def iterate(self, gain: float, stalled: bool = False) -> Iterate:
+        """The report of this point, reached by a step that lowered `total` by `gain`."""
+        total, outlook = max(self.total, 0.0), math.inf
+        if gain_in_root(total + gain, gain) <= 2 * self.landscape.problem.tol:
+            # A short step proves nothing. This is about what a sweep of ALS would gain.
+            slope = self.free_gradient
+            outlook = gain_in_root(total, inner(slope, self.block_inverse()(slope)))
+        error = math.sqrt(max(self.squares, 0.0))
+        return Iterate(self.factors, error, math.sqrt(total), outlook, stalled)
+
+
+# One step of a solver: a lower point, or None if it finds none.
+Search = Callable[[Point], Point | None]
+
+
+class Descents:
+    """A `Stepper` that runs a search of its own for each start."""
+
+    def __init__(
+        self, new_search: Callable[[], Search], problem: Problem, starts: list[Start]
+    ) -> None:
+        self._runs = [_descend(problem, settled(problem, start), new_search) for start in starts]
+
+    def step(self) -> list[Iterate]:
+        return [next(run) for run in self._runs]
+
+    def keep(self, places: list[int]) -> None:
+        self._runs = [self._runs[place] for place in places]
+
+
+def _descend(problem: Problem, start: Rows, new_search: Callable[[], Search]) -> Iterator[Iterate]:
+    landscape = Landscape(problem, start)
+    point, search = landscape.at(landscape.join(start)), new_search()
+    del start
+    while True:
+        lower = search(point)
+        if lower is None:
+            # Try once more, with an accurate loss and without what the search has learnt.
+            point, search = landscape.sharpened(point, 0.0), new_search()
+            lower = search(point)
+        if lower is None:
+            yield point.iterate(0.0, stalled=True)
+            continue
+        gain = point.total - lower.total
+        point = landscape.sharpened(lower, gain)
+        yield point.iterate(gain)

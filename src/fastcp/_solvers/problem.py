@@ -1,0 +1,78 @@
+"""What a solver minimises, free of the data's units, and what it reports at each step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from .._algebra import inner, row_norms
+from .._gradients.data import Data
+from .._types import Array, Modes
+
+Rows = list[Array]
+
+
+class Problem(NamedTuple):
+    """Minimise ‖Y − Ŷ‖² + ridge · Σ‖X‖² over the free factors, for the Y of norm 1."""
+
+    data: Data
+    rank: int
+    free: Modes
+    nonneg: Modes = ()
+    ridge: float = 0.0
+    tol: float = 0.0
+    # Added to the objective of a compressed problem, to put it on the scale of the full one.
+    offset: float = 0.0
+
+    def penalty(self, factors: Sequence[Array]) -> float:
+        """What the objective holds besides the squared error."""
+        if not self.ridge:
+            return self.offset
+        return self.offset + self.ridge * sum(inner(factors[m], factors[m]) for m in self.free)
+
+    def balancing_scales(self, factors: Sequence[Array]) -> dict[int, Array]:
+        """Multipliers that give each component the same norm in all free modes.
+
+        They keep the model as it is, and minimise the penalty.
+        """
+        norms = np.stack([row_norms(factors[mode]) for mode in self.free])
+        norms = np.where(norms.min(axis=0) > np.finfo(float).tiny, norms, 1)
+        scales = np.exp(np.log(norms).mean(axis=0)) / norms
+        return dict(zip(self.free, scales[..., None], strict=True))
+
+    def balanced(self, factors: Sequence[Array]) -> Rows:
+        return scaled(factors, self.balancing_scales(factors))
+
+
+def scaled(factors: Sequence[Array], scales: dict[int, Array]) -> Rows:
+    return [factor * scales[m] if m in scales else factor for m, factor in enumerate(factors)]
+
+
+class Iterate(NamedTuple):
+    """Where one start stands after an iteration."""
+
+    factors: Rows
+    error: float
+    # The root of what is minimised: the error itself, unless there is a ridge.
+    objective: float
+    # How far the objective may yet fall at once, though the last step was short.
+    outlook: float = 0.0
+    # Whether the solver has found that it can get no lower.
+    stalled: bool = False
+
+
+def gain_in_root(squares: float, gain: float) -> float:
+    """How far the root of `squares` falls when they fall by `gain`."""
+    return math.sqrt(max(squares, 0.0)) - math.sqrt(max(squares - gain, 0.0))
+
+
+class Stepper(Protocol):
+    """A solver at work on one or more starts. Each call advances them all by an iteration."""
+
+    def step(self) -> list[Iterate]: ...
+
+    def keep(self, places: list[int]) -> None:
+        """Go on with only these starts, given by their places in the last step."""

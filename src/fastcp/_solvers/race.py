@@ -1,0 +1,144 @@
+"""The one loop of all solvers: iterate the starts, stop each in its turn, and drop the losers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from .._algebra import congruence
+from .problem import Iterate, Problem, Rows, Stepper
+
+# Starts are compared this often, and their pace is taken over twice as many iterations.
+_REVIEW_EVERY = 4
+# A start may go on while its pace, kept up this long, would bring it level with the leader.
+_PATIENCE = 200
+_CLOSE_ERROR = 1e-3
+_SAME_COMPONENTS = 0.95
+_DUPLICATE_COMPONENTS = 0.995
+
+
+class Stop(Enum):
+    RUNNING = auto()
+    TOLERANCE = auto()
+    EXACT = auto()
+    PRECISION = auto()
+    STALLED = auto()
+    MAX_ITER = auto()
+    CALLBACK = auto()
+    INTERRUPTED = auto()
+    DROPPED = auto()
+
+
+@dataclass(eq=False)
+class Runner:
+    """One start and its record."""
+
+    iterate: Iterate
+    # How many starts it stands for: others that came to the same place were merged into it.
+    votes: int = 1
+    stop: Stop = Stop.RUNNING
+    errors: list[float] = field(default_factory=list)
+    objectives: list[float] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, factors: Rows, votes: int = 1) -> Runner:
+        return cls(Iterate(factors, math.inf, math.inf), votes)
+
+
+def leader(runners: Sequence[Runner]) -> Runner:
+    contenders = [runner for runner in runners if runner.votes]
+    return min(contenders, key=lambda runner: runner.iterate.objective)
+
+
+def race(
+    problem: Problem,
+    stepper: Stepper,
+    runners: list[Runner],
+    max_iter: int,
+    observe: Callable[[], bool] | None = None,
+    rivals: Sequence[Runner] = (),
+) -> None:
+    """Advance the runners until all have stopped. `observe` may end the race by returning True.
+
+    `rivals` have stopped already, but runners can lose to them or be merged into them.
+    """
+    running = list(runners)
+    for iteration in range(1, max_iter + 1):
+        for runner, iterate in zip(running, stepper.step(), strict=True):
+            _advance(problem, runner, iterate)
+        if len(runners) > 1 and iteration % _REVIEW_EVERY == 0:
+            _drop_losers(problem, [*rivals, *runners], min(_PATIENCE, max_iter - iteration))
+        if observe is not None and observe():
+            return _halt(runners, Stop.CALLBACK)
+        places = [place for place, runner in enumerate(running) if runner.stop is Stop.RUNNING]
+        if not places:
+            return None
+        if len(places) < len(running):
+            running = [running[place] for place in places]
+            stepper.keep(places)
+    return _halt(runners, Stop.MAX_ITER)
+
+
+def _halt(runners: Sequence[Runner], stop: Stop) -> None:
+    for runner in runners:
+        if runner.stop is Stop.RUNNING:
+            runner.stop = stop
+
+
+def _advance(problem: Problem, runner: Runner, iterate: Iterate) -> None:
+    if not math.isfinite(iterate.objective):
+        raise FloatingPointError("the error is no longer finite: has Y changed during the fit?")
+    gain = runner.iterate.objective - iterate.objective
+    runner.iterate = iterate
+    runner.errors.append(iterate.error)
+    runner.objectives.append(iterate.objective)
+    precision = problem.data.precision
+    if not problem.tol:
+        return
+    if iterate.objective < 2 * precision:
+        runner.stop = Stop.EXACT
+    elif max(gain, iterate.outlook) < problem.tol:
+        runner.stop = Stop.TOLERANCE
+    elif iterate.stalled:
+        within_rounding = min(iterate.outlook, iterate.objective) < 1000 * precision
+        runner.stop = Stop.PRECISION if within_rounding else Stop.STALLED
+
+
+def _drop_losers(problem: Problem, runners: Sequence[Runner], patience: int) -> None:
+    best = leader(runners)
+    for runner in runners:
+        if runner is best or runner.stop is not Stop.RUNNING:
+            continue
+        if agree(problem, runner, best, _DUPLICATE_COMPONENTS):
+            best.votes, runner.votes = best.votes + runner.votes, 0
+            runner.stop = Stop.DROPPED
+        elif len(recent := runner.objectives[-2 * _REVIEW_EVERY - 1 :]) > 2 * _REVIEW_EVERY:
+            pace = (recent[0] - recent[-1]) / (len(recent) - 1)
+            if recent[-1] - patience * pace > best.iterate.objective:
+                runner.stop = Stop.DROPPED
+
+
+def agree(problem: Problem, one: Runner, other: Runner, least: float = _SAME_COMPONENTS) -> bool:
+    """Whether two starts have much the same error and the same components."""
+    lower, higher = sorted((one.iterate.objective, other.iterate.objective))
+    exact = 100 * max(problem.tol, problem.data.precision)
+    if not higher <= lower * (1 + _CLOSE_ERROR) + min(exact, 1e-4):
+        return False
+    return same_components(problem, one, other, least)
+
+
+def same_components(
+    problem: Problem, one: Runner, other: Runner, least: float = _SAME_COMPONENTS
+) -> bool:
+    """Whether each component of either start has its like in the other."""
+    cosines = congruence(one.iterate.factors, other.iterate.factors).real
+    if len(cosines) == 1 or len(problem.data.shape) > 2:
+        return bool(min(cosines.max(axis=0).min(), cosines.max(axis=1).min()) > least)
+    # The factors of a matrix are never unique, but its best fit is.
+    return True
+
+
+def count_agreeing(problem: Problem, runners: Sequence[Runner], winner: Runner) -> int:
+    return sum(r.votes for r in runners if r is winner or (r.votes and agree(problem, r, winner)))

@@ -1,0 +1,115 @@
+"""The points that solvers start from."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._algebra import apply_gram, inner, row_norms
+from .._gradients.normal_equations import NormalEquations
+from .._types import Array
+from .gevd import gevd_start
+from .options import Settings
+from .problem import Problem, Rows
+from .subspaces import Subspaces, random_rows
+from .units import Units
+
+
+class Start(NamedTuple):
+    factors: Rows
+    # "given", "random", "svd" or "gevd".
+    kind: str
+    votes: int = 1
+
+
+class Lineup(NamedTuple):
+    """The starts for the full tensor, how many were tried to find them, and how."""
+
+    starts: list[Start]
+    n_tried: int
+    route: list[str]
+
+
+def plain_lineup(units: Units, settings: Settings) -> Lineup:
+    """The start that `init` names, then random ones."""
+    first, count = first_start(units, settings), settings.n_starts or 1
+    others = [random_start(units.problem, settings.rng, units.fixed) for _ in range(count - 1)]
+    route = f"start: {first.kind}" + f" and {count - 1} random" * (count > 1)
+    if settings.init == "gevd" and first.kind != "gevd":
+        route += ", since the rank or the order does not suit gevd"
+    return Lineup([first, *others], count, [route])
+
+
+def first_start(units: Units, settings: Settings) -> Start:
+    problem, init, rng = units.problem, settings.init, settings.rng
+    if not isinstance(init, str):
+        return Start(feasible(problem, units.from_user(*init)), "given")
+    if init == "random":
+        return random_start(problem, rng, units.fixed)
+    subspaces = Subspaces(problem.data, problem.rank, rng, steps=2 if init == "gevd" else 1)
+    if init == "gevd" and (factors := gevd_start(subspaces, problem.rank, rng)) is not None:
+        return Start(feasible(problem, problem.balanced(factors)), "gevd")
+    return svd_start(problem, subspaces.bases, rng)
+
+
+def random_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Array]) -> Start:
+    known = [fixed.get(mode, np.empty((0, size))) for mode, size in enumerate(problem.data.shape)]
+    return Start(_padded(problem, known, rng), "random")
+
+
+def svd_start(problem: Problem, bases: Rows, rng: np.random.Generator) -> Start:
+    """Leading singular vectors, and random ones where a mode has too few."""
+    return Start(_padded(problem, [basis[: problem.rank] for basis in bases], rng), "svd")
+
+
+def _padded(problem: Problem, known: Rows, rng: np.random.Generator) -> Rows:
+    """The known components of each free mode, filled up to the rank with random ones."""
+    factors = list(known)
+    for mode in problem.free:
+        missing = (problem.rank - len(known[mode]), problem.data.shape[mode])
+        rows = np.concatenate([known[mode], random_rows(rng, missing, problem.data.dtype)])
+        factors[mode] = np.abs(rows) if mode in problem.nonneg else rows
+    return feasible(problem, factors)
+
+
+def feasible(problem: Problem, factors: Rows) -> Rows:
+    """A nearby model that meets the constraints, and is zero where nothing is observed."""
+    bound = [mode for mode in problem.free if mode in problem.nonneg]
+    if any((factors[mode] < 0).any() for mode in bound):
+        factors = _turned_positive(problem, factors, bound)
+    if problem.data.masked:
+        factors = [
+            factor.copy() if m in problem.free else factor for m, factor in enumerate(factors)
+        ]
+        for mode in problem.free:
+            factors[mode][:, problem.data.empty[mode]] = 0
+    return factors
+
+
+def _turned_positive(problem: Problem, factors: Rows, bound: list[int]) -> Rows:
+    """Negate each column that is mostly negative, then clip."""
+    factors, signs = list(factors), np.ones((problem.rank, 1))
+    for mode in bound:
+        rows = factors[mode]
+        negative = row_norms(np.minimum(rows, 0)) > row_norms(np.maximum(rows, 0))
+        sign = np.where(negative, -1.0, 1.0)[:, None]
+        factors[mode], signs = np.maximum(rows * sign, 0), signs * sign
+    # With no mode left to carry an odd sign, the component's weight is the solver's to mend.
+    if loose := [mode for mode in problem.free if mode not in bound]:
+        factors[loose[0]] = factors[loose[0]] * signs
+    return factors
+
+
+def to_scale(problem: Problem, factors: Rows) -> Rows:
+    """The start times one number, and balanced. A start that is already a fit keeps its scale."""
+    first = problem.free[0]
+    rows = [factor[None] for factor in factors]
+    gram, target = NormalEquations(problem.data, (first,)).at(first, rows)
+    overlap = inner(rows[first], target)
+    squares = inner(rows[first], apply_gram(gram, rows[first]))
+    scale = 1.0
+    if squares > 0 and not 0.8 * squares < overlap < 1.25 * squares:
+        # The best multiple of a poor start is nearly zero, a saddle: give it the data's norm.
+        scale = overlap / squares if overlap > 0.5 * squares**0.5 else squares**-0.5
+    return problem.balanced([f * scale if mode == first else f for mode, f in enumerate(factors)])

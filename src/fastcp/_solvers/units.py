@@ -1,0 +1,108 @@
+"""Between the user's models and the scaled problem that solvers work on."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._algebra import peak_phases, row_norms, to_rows, unit_rows
+from .._gradients.data import Data
+from .._types import Array
+from .options import Settings
+from .problem import Problem, Rows
+
+# A start further than this from the data's scale says nothing about the weights.
+_PLAUSIBLE_LOG_SCALE = math.log(1e6)
+
+
+class Units:
+    """The scaled problem for some data and settings, and the way there and back.
+
+    Y is divided by its norm and each fixed factor by the norm of its longest column. The
+    free factors absorb both, which rescales the ridge.
+    """
+
+    def __init__(self, data: Data, rank: int, settings: Settings) -> None:
+        self._given: Mapping[int, Array] = settings.fixed
+        self.fixed = dict(
+            zip(self._given, to_rows(list(self._given.values()), data.dtype), strict=True)
+        )
+        self._divisors = [float(row_norms(rows).max()) or 1.0 for rows in self.fixed.values()]
+        for rows, divisor in zip(self.fixed.values(), self._divisors, strict=True):
+            rows /= divisor
+        free = tuple(mode for mode in range(len(data.shape)) if mode not in self.fixed)
+        ridge = 0.0
+        if settings.ridge and data.norm:
+            log_ridge = math.log(settings.ridge) + 2 * (
+                self._log_unit(data) / len(free) - data.log_norm
+            )
+            # Long before this bound, the best model is zero.
+            ridge = math.exp(min(log_ridge, math.log(1e30)))
+        self.problem = Problem(data, rank, free, settings.nonneg, ridge, settings.tol)
+
+    def _log_unit(self, data: Data) -> float:
+        """The logarithm of a weight that is 1 in the scaled problem."""
+        return data.log_norm - sum(map(math.log, self._divisors))
+
+    def from_user(self, weights: Array, factors: list[Array], rescale: bool = True) -> Rows:
+        """A given model as a start, with its weights spread over the free factors."""
+        problem = self.problem
+        rows = [
+            self.fixed.get(mode, part)
+            for mode, part in enumerate(to_rows(factors, problem.data.dtype))
+        ]
+        weights = np.asarray(weights, problem.data.dtype)[:, None]
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.abs(weights)) - self._log_unit(problem.data)
+            for mode in problem.free:
+                rows[mode], norms = unit_rows(rows[mode])
+                logs += np.log(norms)[:, None]
+        alive = np.isfinite(logs)
+        if rescale and alive.any() and abs(logs.max()) > _PLAUSIBLE_LOG_SCALE:
+            logs -= logs.max()
+        # A component of weight zero keeps its directions, so that it can come back.
+        for mode in problem.free[1:]:
+            rows[mode] *= np.exp(np.where(alive, logs, 0) / len(problem.free))
+        rows[problem.free[0]] *= np.exp(logs / len(problem.free))
+        rows[self._sign_mode()] *= peak_phases(weights)
+        return rows
+
+    def to_user(self, rows: Rows) -> tuple[Array, list[Array]]:
+        """Unit columns, falling weights and the signs of the rule; fixed factors as they came."""
+        problem, rows = self.problem, list(rows)
+        weights, carrier = np.ones(problem.rank), self._sign_mode()
+        for mode in problem.free:
+            rows[mode], norms = unit_rows(rows[mode])
+            rows[mode][norms == 0] = rows[mode].shape[1] ** -0.5
+            weights *= norms
+        for mode in problem.free:
+            if mode != carrier:
+                phases = peak_phases(rows[mode])
+                rows[mode] *= phases.conj()
+                rows[carrier] *= phases
+        order = np.arange(problem.rank) if self.fixed else np.argsort(-weights, kind="stable")
+        dtype = problem.data.tensor.dtype
+        factors = [
+            self._given[mode] if mode in self.fixed else part[order].T.astype(dtype, copy=False)
+            for mode, part in enumerate(rows)
+        ]
+        return self.weights_to_user(weights[order]), factors
+
+    def weights_to_user(self, weights: Array) -> Array:
+        data = self.problem.data
+        dtype = data.tensor.dtype if np.iscomplexobj(weights) else np.finfo(data.tensor.dtype).dtype
+        with np.errstate(over="ignore"):
+            weights = data.in_units(weights)
+            for divisor in self._divisors:
+                weights /= divisor
+            weights = weights.astype(dtype)
+        if not np.isfinite(weights).all():
+            raise ValueError(f"the weights of the model overflow {dtype}: divide Y by a constant")
+        return weights
+
+    def _sign_mode(self) -> int:
+        """The mode that carries each component's sign: the first that is free to."""
+        free = self.problem.free
+        return next((mode for mode in free if mode not in self.problem.nonneg), free[0])

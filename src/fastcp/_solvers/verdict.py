@@ -1,0 +1,62 @@
+"""What to tell the user about how a fit ended."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._algebra import gram, hadamard, peak_phases, to_rows, unit_rows
+from .._model.result import CPResult
+from .._warnings import ConvergenceWarning, DegeneracyWarning, warn
+from .options import Settings
+from .race import Runner, Stop
+
+CONVERGED = (Stop.TOLERANCE, Stop.EXACT, Stop.PRECISION)
+_CANCELLING_COSINE = -0.85
+
+_REASONS = {
+    Stop.RUNNING: "still running",
+    Stop.TOLERANCE: "the relative error changed by less than tol={tol:g}",
+    Stop.EXACT: "the fit is exact to the precision of the data",
+    Stop.PRECISION: "the error can fall no further at the precision of the data",
+    Stop.STALLED: "the line search found no lower error; try cp_als or another start",
+    Stop.MAX_ITER: "reached max_iter={max_iter}",
+    Stop.CALLBACK: "stopped by the callback",
+    Stop.INTERRUPTED: "interrupted; pass this result as init to go on",
+    Stop.DROPPED: "fell behind another start",
+}
+
+
+def stop_reason(runner: Runner, settings: Settings) -> str:
+    reason = _REASONS[runner.stop].format(tol=settings.tol, max_iter=settings.max_iter)
+    if runner.stop is not Stop.MAX_ITER:
+        return reason
+    if runner.iterate.stalled:
+        return f"{reason}; the last steps found no lower error"
+    return reason + "; raise it, or pass this result as init to go on" * (settings.tol > 0)
+
+
+def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: float) -> None:
+    if settings.tol and stop in (Stop.MAX_ITER, Stop.STALLED):
+        warn(f"{result.solver} did not converge: {result.stop_reason}", ConvergenceWarning)
+    if result.n_iter and (pair := _cancelling_pair(result, log_norm)):
+        warn(
+            "components {} and {} are large and cancel each other (cosine {:.3f}), so neither "
+            "has a meaning: try ridge, nonneg or a lower rank".format(*pair),
+            DegeneracyWarning,
+        )
+
+
+def _cancelling_pair(result: CPResult, log_norm: float) -> tuple[int, int, float] | None:
+    if sum(size > 1 for size in result.shape) < 3 or result.rank < 2:
+        return None
+    rows = to_rows(result.factors, np.result_type(*result.factors, np.float64))
+    rows, norms = map(list, zip(*map(unit_rows, rows), strict=True))
+    with np.errstate(divide="ignore"):
+        logs = np.log([np.abs(result.weights), *norms]).sum(axis=0)
+    # A pair that is small beside the residual is only fitting noise.
+    large = np.exp(logs - log_norm) > max(result.rel_error, 0.05)
+    rows[0] *= peak_phases(result.weights[:, None])
+    cosines = hadamard([gram(factor) for factor in rows]).real * np.outer(large, large)
+    first, second = sorted(np.unravel_index(cosines.argmin(), cosines.shape))
+    cosine = float(cosines[first, second])
+    return (int(first), int(second), cosine) if cosine < _CANCELLING_COSINE else None

@@ -1,0 +1,31 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from scipy.io import loadmat
+
+import fastcp
+
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not os.environ.get("FASTCP_DATA"):
+        pytest.skip("set FASTCP_DATA to the folder of public test data")
+    return Path(os.environ["FASTCP_DATA"])
+
+
+@pytest.fixture(scope="session")
+def amino(data_folder):
+    return loadmat(data_folder / "claus.mat")["X"].reshape(5, 201, 61)
+
+
+@pytest.fixture(params=["blas", "numba"])
+def kernel(request):
+    if request.param == "numba":
+        pytest.importorskip("numba")
+    with fastcp.use_kernel(request.param):
+        yield request.param

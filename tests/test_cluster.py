@@ -1,0 +1,104 @@
+"""A real cluster of two processes on this machine."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+import reference
+from reference import assert_close, planted, random_mask, random_problem
+
+import fastcp
+
+array = pytest.importorskip("dask.array")
+distributed = pytest.importorskip("distributed")
+
+SHAPE, CHUNKS = (37, 41, 43), (10, 17, 43)
+SHORT = {"tol": 0, "max_iter": 4}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(params=["sent", "held"])
+def projections(request, monkeypatch):
+    """Large projections stay on the workers. Make these small ones do so too."""
+    if request.param == "held":
+        monkeypatch.setattr("fastcp._core.sweep._WORTH_HOLDING", 0)
+
+
+def persisted(Y, chunks=CHUNKS):
+    source = array.from_array(Y, chunks).map_blocks(np.copy).persist()
+    distributed.wait(source)
+    return source
+
+
+@pytest.mark.parametrize("persist", [False, True])
+def test_contractions(client, projections, persist):
+    Y, factors = random_problem(SHAPE, 3)
+    source = persisted(Y) if persist else array.from_array(Y, CHUNKS)
+    together, swept = fastcp.mttkrp_all(source, factors), dict(fastcp.mttkrp_sweep(source, factors))
+    for mode in range(3):
+        assert_close(together[mode], reference.mttkrp(Y, factors, mode))
+        assert_close(swept[mode], together[mode])
+
+
+@pytest.mark.parametrize("solver", [fastcp.cp_als, fastcp.cp_lbfgs, fastcp.cp])
+@pytest.mark.parametrize("missing", ["none", "nan", "mask"])
+def test_solvers(client, projections, solver, missing):
+    Y, mask = planted(SHAPE, 2)[0], random_mask(SHAPE, 0.2)
+    Y = np.where(mask, Y, np.nan) if missing == "nan" else Y
+    options = {"mask": mask if missing == "mask" else None, **SHORT}
+    assert_close(
+        solver(persisted(Y), 2, **options).to_tensor(), solver(Y, 2, **options).to_tensor(), 1e-7
+    )
+
+
+def test_chunks_stay_put_and_the_graph_does_not_grow(client, projections):
+    source, tasks = persisted(planted((100, 110, 100), 2)[0], (25, 55, 100)), []
+
+    def traffic():
+        logs = client.run(
+            lambda dask_worker: [entry["total"] for entry in dask_worker.transfer_incoming_log]
+        )
+        return sum(map(sum, logs.values()))
+
+    def count_tasks(_):
+        tasks.append(client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+    before = traffic()
+    fastcp.cp_als(source, 2, tol=0, max_iter=20, callback=count_tasks)
+    assert traffic() - before < source.nbytes / source.npartitions
+    assert max(tasks[10:]) <= max(tasks[:10]) + 8
+
+
+def test_a_worker_lost_in_mid_fit(client, projections):
+    Y = planted(SHAPE, 3, cosine=0.8)[0]
+    source, options = persisted(Y), {"tol": 0, "max_iter": 8}
+    victim = next(iter(client.who_has(source).values()))[0]
+
+    def kill(state):
+        if state.n_iter == 3:
+            os.kill(client.run(os.getpid, workers=[victim])[victim], signal.SIGKILL)
+
+    fit = fastcp.cp_als(source, 3, callback=kill, **options)
+    assert victim not in client.nthreads()
+    assert_close(fit.to_tensor(), fastcp.cp_als(Y, 3, **options).to_tensor(), 1e-8)
+    client.wait_for_workers(2, timeout=60)
+
+
+def test_an_error_in_a_chunk_is_raised(client):
+    def unreadable(chunk):
+        raise OSError("bad sector")
+
+    with pytest.raises(OSError, match="bad sector"):
+        fastcp.cp_als(
+            array.ones(SHAPE, chunks=CHUNKS).map_blocks(unreadable, meta=np.empty((0, 0, 0))), 2
+        )

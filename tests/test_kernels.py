@@ -1,0 +1,194 @@
+import os
+import platform
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import threadpoolctl
+from reference import assert_close, random_mask, random_problem, run_python
+
+import fastcp
+from fastcp._kernels import masks, products
+from fastcp._kernels.pool import run_in_order, run_together
+
+pytest.importorskip("numba")
+
+CHECK = """
+import sys, numpy as np, fastcp, reference
+def check(shape=(41, 43, 47), rank=7, dtype=float):
+    Y, A = reference.random_problem(shape, rank, dtype)
+    for mode, G in enumerate(fastcp.mttkrp_all(Y, A)):
+        reference.assert_close(G, reference.mttkrp(Y, A, mode), 1e-4 if dtype == "f4" else 1e-10)
+"""
+JIT_CHECK = CHECK + "with fastcp.use_kernel('numba'): check()\n"
+
+
+@pytest.fixture(scope="module")
+def large():
+    return random_problem((130, 131, 132), 6)
+
+
+def test_same_bits_from_run_to_run_and_from_many_threads(kernel, large):
+    def task(_):
+        with fastcp.use_kernel(kernel):
+            return np.concatenate(fastcp.mttkrp_all(*large)).tobytes()
+
+    before = threadpoolctl.threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(task, range(16))) == {task(0)}
+    assert threadpoolctl.threadpool_info() == before
+
+
+def test_thread_limits_are_obeyed(kernel, large, monkeypatch):
+    threads, original = set(), products.kernel_for
+
+    def spy(*arguments):
+        return lambda *parts: threads.add(threading.get_ident()) or original(*arguments)(*parts)
+
+    monkeypatch.setattr(products, "kernel_for", spy)
+    with threadpoolctl.threadpool_limits(1):
+        fastcp.cp_als(large[0], 6, tol=0, max_iter=5)
+    assert threads == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
+def test_limits_from_the_environment(variable):
+    code = CHECK + "import threading; check((130, 131, 132)); print(threading.active_count())"
+    assert run_python(code, **{variable: "1"}) == "1"
+
+
+def test_a_callback_has_the_users_blas_threads(large):
+    seen, before = [], threadpoolctl.threadpool_info()
+    fastcp.cp_als(
+        large[0],
+        2,
+        tol=0,
+        max_iter=1,
+        callback=lambda _: seen.extend(threadpoolctl.threadpool_info()),
+    )
+    assert all(library in seen for library in before)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_after_a_fork():
+    code = """
+import os
+check((130, 131, 132))
+if not (child := os.fork()):
+    check((130, 131, 132))
+    os._exit(7)
+print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
+"""
+    assert run_python(CHECK + code) == "7"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs mprotect")
+def test_nothing_is_read_past_either_end_of_an_array():
+    code = """
+import ctypes, mmap
+memory, page = mmap.mmap(-1, 66 * mmap.PAGESIZE), mmap.PAGESIZE
+start = np.frombuffer(memory, "u1").ctypes.data
+for edge in (start, start + 65 * page):
+    assert ctypes.CDLL(None).mprotect(ctypes.c_void_p(edge), ctypes.c_size_t(page), 0) == 0
+count = 0
+with fastcp.use_kernel("numba"):
+    for dtype in ("f4", "f8"):
+        for shape in [(rows, columns) for rows in (1, 3, 6, 33) for columns in range(1, 70, 3)]:
+            values, A = reference.random_problem(shape, 7, dtype)
+            for offset in (page, 65 * page - values.nbytes):
+                Y = np.ndarray(shape, dtype, memory, offset)
+                Y[...] = values
+                reference.assert_close(fastcp.mttkrp_all(Y, A)[1], values.T @ A[0], 1e-4)
+                count += 1
+print(count)
+"""
+    assert run_python(CHECK + code) == "368"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 features")
+@pytest.mark.parametrize(("features", "size"), [("+sse2", "16"), ("+avx,+avx2,+fma", "32")])
+def test_narrower_vector_units(features, size, tmp_path):
+    code = """
+with fastcp.use_kernel("numba"):
+    check(), check((5, 3, 9), 4, "f4"), check((70, 3, 99), 11, "f4")
+print(sys.modules["fastcp._kernels.vector_ir"].VECTOR_BYTES)
+"""
+    cpu = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
+    assert run_python(CHECK + code, NUMBA_CACHE_DIR=str(tmp_path), **cpu) == size
+
+
+def test_the_cache_is_used_and_its_loss_is_survived(tmp_path):
+    code = JIT_CHECK + "print(len(fastcp._kernels.jit._compiled(np.dtype(float)).stats.cache_hits))"
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
+    assert [run_python(code, **cache) for _ in range(2)] == ["0", "1"]
+    for file in tmp_path.rglob("*.nb?"):
+        file.write_bytes(b"damaged")
+    assert run_python(code, **cache) == "0"
+
+
+def test_where_no_cache_can_be_written():
+    code = """
+import numba, tempfile
+def refuse(*arguments, **keywords):
+    raise PermissionError("read-only file system")
+tempfile.TemporaryFile = refuse
+"""
+    report = "print(fastcp._kernels.jit._compiled(np.dtype(float)).stats.cache_path)"
+    assert run_python(code + JIT_CHECK + report) == "None"
+
+
+def test_only_a_large_job_loads_numba():
+    code = """
+Y, _ = reference.planted((5, 201, 61), 3)
+check(), fastcp.cp(Y, 3), fastcp.cp_als(Y, 3, mask=Y > -3)
+print("numba" in sys.modules)
+check((130, 131, 132))
+print("numba" in sys.modules)
+"""
+    assert run_python(CHECK + code).split() == ["False", "True"]
+
+
+def test_without_numba():
+    code = """
+sys.modules["numba"] = None
+check((130, 131, 132))
+try:
+    fastcp.use_kernel("numba")
+except ImportError as error:
+    print(error)
+"""
+    assert "pip install numba" in run_python(CHECK + code)
+
+
+def test_an_unknown_kernel():
+    with pytest.raises(ValueError, match="'auto', 'blas', 'numba', got 'gpu'"):
+        fastcp.use_kernel("gpu")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("missing", [0.0, 0.1, 0.5, 0.9])
+@pytest.mark.parametrize("shape", [(1, 200, 131), (70, 333, 1), (3, 64, 64), (2, 40, 5)])
+def test_projection_of_a_mask(shape, missing, dtype):
+    mask = random_mask((shape[0], shape[1] + 3, shape[2]), missing)[:, 3:]
+    mask[0, :, 0] = False
+    weights = np.random.default_rng(0).random((150, shape[1])).astype(dtype)
+    projected = masks.project_pattern("numba", mask, weights)
+    assert_close(projected, np.einsum("rc,pcs->rps", weights, mask), 100 * np.finfo(dtype).eps)
+    assert not projected[:, 0, 0].any()
+
+
+def test_results_are_consumed_in_order_and_errors_come_back():
+    seen = []
+    run_in_order(
+        lambda index: sum(range(20_000 * (index % 3))) * 0 + index,
+        lambda *pair: seen.append(pair),
+        50,
+        3,
+    )
+    assert seen == [(index, index) for index in range(50)]
+    with pytest.raises(ZeroDivisionError):
+        run_in_order(lambda index: 1 / (index - 7), lambda *_: None, 50, 3)
+    with pytest.raises(ZeroDivisionError):
+        run_together([lambda: 1, lambda: 1 / 0])

@@ -1,0 +1,143 @@
+"""Tensors on disk and on Dask give what they give in memory."""
+
+import os
+
+import numpy as np
+import pytest
+import reference
+from reference import assert_close, peak_memory, planted, random_mask, random_problem
+
+import fastcp
+from fastcp import cp, cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf
+
+SHAPE, CHUNKS = (37, 41, 43), (10, 17, 43)
+SHORT = {"tol": 0, "max_iter": 4}
+KINDS = ["memmap", "fortran memmap", "hdf5", "chunked hdf5", "zarr", "dask", "transposed dask"]
+
+
+@pytest.fixture(autouse=True)
+def small_workspace():
+    with fastcp.use_workspace(2**20):
+        yield
+
+
+def stored(Y, kind, folder, name="Y"):
+    if "memmap" in kind:
+        np.save(folder / name, np.asfortranarray(Y) if "fortran" in kind else Y)
+        return np.load(folder / f"{name}.npy", mmap_mode="r")
+    if "hdf5" in kind:
+        h5py = pytest.importorskip("h5py")
+        with h5py.File(folder / name, "w") as file:
+            file.create_dataset("Y", data=Y, chunks=CHUNKS if "chunked" in kind else None)
+        return h5py.File(folder / name)["Y"]
+    if kind == "zarr":
+        zarr = pytest.importorskip("zarr")
+        zarr.open_array(str(folder / name), mode="w", shape=Y.shape, chunks=CHUNKS, dtype=Y.dtype)[
+            ...
+        ] = Y
+        return zarr.open_array(str(folder / name), mode="r")
+    array = pytest.importorskip("dask.array")
+    return (
+        array.from_array(Y.T.copy(), CHUNKS[::-1]).T
+        if "transposed" in kind
+        else array.from_array(Y, CHUNKS)
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("dtype", ["f8", "f4", "i2", "c16"])
+def test_contractions(kind, dtype, tmp_path):
+    Y, factors = random_problem(SHAPE, 3, np.result_type(dtype, float))
+    Y = (100 * Y).astype(dtype)
+    source = stored(Y, kind, tmp_path)
+    together, swept = fastcp.mttkrp_all(source, factors), dict(fastcp.mttkrp_sweep(source, factors))
+    for mode in range(3):
+        for product in (together[mode], swept[mode], fastcp.mttkrp(source, factors, mode)):
+            assert_close(product, reference.mttkrp(Y, factors, mode))
+    assert fastcp.cp_gradient(source, factors)[0] == pytest.approx(
+        fastcp.cp_gradient(Y, factors)[0]
+    )
+
+
+@pytest.mark.parametrize("kind", ["fortran memmap", "chunked hdf5", "dask"])
+@pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.parametrize("solver", [cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf, cp])
+def test_solvers_with_the_default_start(solver, missing, kind, tmp_path):
+    Y = planted(SHAPE, 3, positive=True)[0]
+    Y[~random_mask(SHAPE, missing)] = np.nan
+    fit, expected = solver(stored(Y, kind, tmp_path), 3, **SHORT), solver(Y, 3, **SHORT)
+    assert_close(fit.to_tensor(), expected.to_tensor(), 1e-7)
+    assert fit.rel_error == pytest.approx(reference.error(Y, fit))
+
+
+@pytest.mark.parametrize("kind", ["memmap", "zarr", "dask"])
+@pytest.mark.parametrize("mask_kind", ["memory", "hdf5", "dask"])
+def test_masks_in_any_storage(kind, mask_kind, tmp_path):
+    Y, mask = planted(SHAPE, 2)[0], random_mask(SHAPE, 0.3)
+    given = (
+        mask if mask_kind == "memory" else stored(mask.astype("u1"), mask_kind, tmp_path, "mask")
+    )
+    fit = cp_als(stored(Y, kind, tmp_path), 2, mask=given, **SHORT)
+    assert_close(fit.to_tensor(), cp_als(Y, 2, mask=mask, **SHORT).to_tensor(), 1e-8)
+
+
+def test_empty_and_masked_dask_chunks():
+    array = pytest.importorskip("dask.array")
+    Y = np.ma.array(planted(SHAPE, 2)[0], mask=~random_mask(SHAPE, 0.3))
+    fit = cp_als(array.from_array(Y, ((1, 0, 36), (20, 21), (40, 3)), asarray=False), 2, **SHORT)
+    assert_close(fit.to_tensor(), cp_als(Y, 2, **SHORT).to_tensor(), 1e-8)
+
+
+@pytest.mark.parametrize("kind", ["memmap", "hdf5", "integers"])
+@pytest.mark.parametrize("length", [30, 300])
+def test_workspace_does_not_grow_with_the_tensor(kind, length, tmp_path):
+    Y = np.random.default_rng(0).integers(0, 100, (length, 250, 260), np.int16)
+    source = Y if kind == "integers" else stored(Y, kind, tmp_path)
+    with fastcp.use_workspace(8 * 2**20):
+        assert peak_memory(lambda: cp_als(source, 4, **SHORT)) < 8 * 2**20
+
+
+class Watched:
+    """An array that records its reads, and fails at one of them."""
+
+    def __init__(self, values, fail_at=None):
+        self.values, self.fail_at, self.reads = values, fail_at, []
+        self.shape, self.dtype, self.chunks = values.shape, values.dtype, CHUNKS
+
+    def __getitem__(self, box):
+        self.reads.append(box)
+        if len(self.reads) == self.fail_at:
+            raise RuntimeError("bad sector")
+        return self.values[box]
+
+
+def test_cp_reads_whole_chunks_and_only_a_few_times():
+    source = Watched(planted(SHAPE, 3, cosine=0.9)[0])
+    cp(source, 3)
+    assert sum(source.values[box].size for box in source.reads) <= 11 * source.values.size
+    assert all(
+        cut.start % size == 0 for box in source.reads for cut, size in zip(box, CHUNKS, strict=True)
+    )
+
+
+def test_a_read_error_comes_with_its_cause():
+    with pytest.raises(OSError, match=r"could not read Y\[.*bad sector") as caught:
+        cp_als(Watched(planted(SHAPE, 3)[0], fail_at=20), 3)
+    assert isinstance(caught.value.__cause__, RuntimeError)
+
+
+def test_a_mapped_file_is_never_written_and_may_be_cut_short(tmp_path):
+    Y = planted(SHAPE, 2)[0]
+    Y[3, 4] = np.nan
+    np.save(path := tmp_path / "Y.npy", Y)
+    before, mapped = path.read_bytes(), np.load(path, mmap_mode="r+")
+    cp(mapped, 2)
+    assert path.read_bytes() == before
+    os.truncate(path, 1000)
+    with pytest.raises(OSError, match="shorter"):
+        cp_als(mapped, 2)
+
+
+def test_a_bad_workspace():
+    with pytest.raises(ValueError, match="n_bytes"):
+        fastcp.use_workspace(256)
