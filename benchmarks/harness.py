@@ -1,0 +1,150 @@
+"""Timing, tables and test tensors for the benchmarks."""
+
+import argparse
+import os
+import platform
+import re
+import time
+import tracemalloc
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+import fastcp
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+# Long enough for idle BLAS threads to stop spinning.
+PAUSE = 0.2
+
+
+def command_line(description, **options):
+    """Parse --write, and options given by their defaults."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--write", action="store_true", help="put the results into docs/")
+    for name, default in options.items():
+        parser.add_argument(f"--{name}", type=type(default), default=default)
+    warnings.simplefilter("ignore")
+    return parser.parse_args()
+
+
+def timed(task, pause=PAUSE):
+    time.sleep(pause)
+    start = time.perf_counter()
+    result = task()
+    return time.perf_counter() - start, result
+
+
+def best_times(tasks, rounds, repeats=1):
+    """The shortest time of each task. They take turns, so that drift affects all alike."""
+    times = dict.fromkeys(tasks, np.inf)
+    for _ in range(rounds):
+        for name, task in tasks.items():
+            for repeat in range(repeats):
+                times[name] = min(times[name], timed(task, 0 if repeat else PAUSE)[0])
+    return times
+
+
+def iteration_times(runs, rounds=3, seconds=0.6):
+    """Time per iteration of each `run(n)`: a long run less a short one, so without set-up."""
+    tasks, extra = {}, {}
+    for name, run in runs.items():
+        run(1)
+        setup = timed(lambda run=run: run(1), 0)[0]
+        count, took = 1, 0
+        while took < max(seconds, setup) / 2 and count < 4096:
+            count *= 2
+            took = timed(lambda run=run, count=count: run(1 + count), 0)[0] - setup
+        # A multiple of 6 covers whole cycles of passes that reach across sweeps.
+        extra[name] = count if count < 6 else count + -count % 6
+        tasks[name, "short"] = lambda run=run: run(1)
+        tasks[name, "long"] = lambda run=run, count=extra[name]: run(1 + count)
+    times = best_times(tasks, rounds)
+    return {name: (times[name, "long"] - times[name, "short"]) / extra[name] for name in runs}
+
+
+def peak_heap(task):
+    """The most bytes that Python and NumPy held during the task, beyond what they held before."""
+    tracemalloc.start()
+    try:
+        result = task()
+        return tracemalloc.get_traced_memory()[1], result
+    finally:
+        tracemalloc.stop()
+
+
+def with_kernel(kernel, function):
+    def run(*arguments):
+        with fastcp.use_kernel(kernel):
+            return function(*arguments)
+
+    return run
+
+
+def random_problem(shape, rank, dtype=np.float64):
+    rng = np.random.default_rng(0)
+    return rng.random(shape, dtype), [rng.random((size, rank), dtype) for size in shape]
+
+
+def add_noise(clean, share, rng):
+    noise = rng.standard_normal(clean.shape)
+    return clean + noise * (share * np.linalg.norm(clean) / np.linalg.norm(noise))
+
+
+def collinear_problem(shape, rank, cosine, rng):
+    """A tensor with 1% noise whose columns have this cosine in every mode, and its own error."""
+    mixing = np.linalg.cholesky(cosine + (1 - cosine) * np.eye(rank)).T
+    factors = [np.linalg.qr(rng.standard_normal((size, rank)))[0] @ mixing for size in shape]
+    clean = fastcp.CPModel(factors).to_tensor()
+    Y = add_noise(clean, 0.01, rng)
+    return Y, np.linalg.norm(Y - clean) / np.linalg.norm(Y)
+
+
+def shape_name(shape):
+    if len(set(shape)) == 1 and len(shape) > 2:
+        return f"{shape[0]}{'⁰¹²³⁴⁵⁶⁷⁸⁹'[len(shape)]}"
+    return "×".join(map(str, shape))
+
+
+def duration(seconds):
+    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def times(ratio):
+    return f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.1f}×" if ratio >= 3 else f"{ratio:.2f}×"
+
+
+def machine():
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    model = re.search(r"model name\s*: (.*)", text)
+    cpu = (model[1] if model else platform.processor()) + " with AVX-512" * ("avx512f" in text)
+    packages = ", ".join(f"{n} {version(n)}" for n in ("NumPy", "Numba", "TensorLy", "pyttb"))
+    return f"{os.cpu_count()} cores of {cpu}; Python {platform.python_version()}, {packages}."
+
+
+def fill_in(name, text):
+    """Replace what stands between the markers of this name in the performance page."""
+    page = DOCS / "performance.md"
+    start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, rest = page.read_text(encoding="utf-8").split(start)
+    page.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")
+
+
+def table(name, header, rows, write):
+    """Print a Markdown table as its rows arrive, and put it into the docs if asked to."""
+    lines = []
+
+    def show(cells):
+        lines.append("| " + " | ".join(map(str, cells)) + " |")
+        print(lines[-1], flush=True)
+
+    show(header)
+    show(["---"] * len(header))
+    for row in rows:
+        show(row)
+    print()
+    if write:
+        fill_in(name, "\n".join(lines))
+        fill_in("machine", machine())

@@ -1,0 +1,61 @@
+"""Time per sweep of plain ALS: Algorithm 1, TensorLy, pyttb, and fastcp on each kernel."""
+
+from contestants import direct_als, fastcp_als, pyttb_als, tensorly_als
+from harness import (
+    command_line,
+    duration,
+    iteration_times,
+    peak_heap,
+    random_problem,
+    shape_name,
+    table,
+    times,
+)
+
+import fastcp
+
+# Shape, rank, and the speed-up that we aim for.
+CASES = [
+    ((5, 201, 61), 3, 2),
+    ((300,) * 3, 10, 6),
+    ((300,) * 3, 50, 3),
+    ((60,) * 4, 10, 8),
+    ((30,) * 5, 10, 14),
+    ((20,) * 6, 10, 18),
+    ((10,) * 7, 10, 25),
+]
+MEMORY_SHAPES = [(35,) * 5, (20, 100_000, 20), (300,) * 3]
+
+
+def sweep_rows(rounds):
+    for shape, rank, target in CASES:
+        Y, start = random_problem(shape, rank)
+        runs = {
+            "direct": direct_als(Y, start),
+            "tensorly": tensorly_als(Y, start),
+            "pyttb": pyttb_als(Y, start),
+        } | {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "numba", "auto")}
+        took = iteration_times(runs, rounds)
+        peer = min(took["tensorly"], took["pyttb"])
+        ratios = times(peer / took["blas"]), f"**{times(peer / took['auto'])}**", f"{target}×"
+        yield shape_name(shape), rank, *map(duration, took.values()), *ratios
+
+
+def memory_rows():
+    for shape in MEMORY_SHAPES:
+        Y, _ = random_problem(shape, 1)
+        peak, _ = peak_heap(lambda Y=Y: fastcp.cp_als(Y, 10, max_iter=10))
+        yield (
+            shape_name(shape),
+            f"{Y.nbytes / 1e6:.0f} MB",
+            f"{peak / 1e6:.0f} MB",
+            f"{peak / Y.nbytes:.0%}",
+        )
+
+
+if __name__ == "__main__":
+    arguments = command_line(__doc__, rounds=3)
+    header = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "fastcp blas", "fastcp numba"]
+    header += ["fastcp auto", "speed-up, blas", "speed-up, auto", "target"]
+    table("sweep", header, sweep_rows(arguments.rounds), arguments.write)
+    table("memory", ["tensor", "Y", "peak beyond Y", "share of Y"], memory_rows(), arguments.write)
