@@ -1,6 +1,12 @@
 """Fast CP (CANDECOMP/PARAFAC) decomposition of dense tensors."""
 
+from . import plot
+from ._analysis.diagnostics import core_consistency, explained_variance, leverage, slice_residuals
+from ._analysis.select_rank import select_rank
+from ._analysis.similarity import factor_match_score
+from ._analysis.split_half import split_half
 from ._core.plan import plan
+from ._files.loading import load_model, load_tensor
 from ._gradients.gradient import cp_gradient
 from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
 from ._kernels.choice import use_kernel
@@ -23,6 +29,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "DegeneracyWarning",
+    "core_consistency",
     "cp",
     "cp_als",
     "cp_gd",
@@ -30,10 +37,19 @@ __all__ = [
     "cp_lbfgs",
     "cp_lm",
     "cp_ntf",
+    "explained_variance",
+    "factor_match_score",
+    "leverage",
+    "load_model",
+    "load_tensor",
     "mttkrp",
     "mttkrp_all",
     "mttkrp_sweep",
     "plan",
+    "plot",
+    "select_rank",
+    "slice_residuals",
+    "split_half",
     "use_kernel",
     "use_workspace",
 ]

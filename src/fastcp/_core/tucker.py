@@ -8,16 +8,16 @@ from functools import partial
 
 import numpy as np
 
-from .._storage.block import Block, Job, Projection
+from .._storage.block import Block, Job, Projection, block_sized
 from .._storage.tensor import Tensor
 from .._types import Array, Modes
 
 Rows = Sequence[Array]
 
 
-def core(tensor: Tensor, bases: Rows) -> Array:
-    """The tensor times the conjugate of a matrix in every mode, in one pass."""
-    (result,) = _run(tensor, _core_block, bases)
+def core(tensor: Tensor, bases: Rows, model: Rows | None = None) -> Array:
+    """The tensor, or a model's residual, times the conjugate of a matrix in every mode."""
+    (result,) = _run(tensor, partial(_core_block, model), bases, whole_copy=model is not None)
     return result.reshape([len(basis) for basis in bases])
 
 
@@ -27,10 +27,13 @@ def cores_but_one(tensor: Tensor, bases: Rows) -> list[Array]:
 
 
 def _run(
-    tensor: Tensor, compute: Callable[[Rows, Block], list[Projection]], bases: Rows
+    tensor: Tensor,
+    compute: Callable[[Rows, Block], list[Projection]],
+    bases: Rows,
+    whole_copy: bool = False,
 ) -> list[Array]:
     bases = [np.asarray(basis.conj(), tensor.dtype) for basis in bases]
-    scratch = partial(_scratch, [len(basis) for basis in bases])
+    scratch = block_sized if whole_copy else partial(_scratch, [len(basis) for basis in bases])
     # With no side to favour, blocks are contiguous, so any mode can be contracted in place.
     return [result.values for result in tensor.run(Job(partial(compute, bases), (), scratch, True))]
 
@@ -60,7 +63,8 @@ def _multiply(block: Block, modes: Modes, bases: Rows) -> Block:
     return block
 
 
-def _core_block(bases: Rows, block: Block) -> list[Projection]:
+def _core_block(model: Rows | None, bases: Rows, block: Block) -> list[Projection]:
+    block = block if model is None else block.residual(model)
     block = _multiply(block, _by_shrinkage(block, block.modes, bases), bases)
     return [Projection(block.values.transpose(np.argsort(block.modes)).reshape(-1), ())]
 

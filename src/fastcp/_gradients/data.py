@@ -63,6 +63,10 @@ class Data:
             half = self.exponent // 2
             return values * self.norm * 2.0**half * 2.0 ** (self.exponent - half)
 
+    def from_units(self, values: Array) -> Array:
+        half = self.exponent // 2
+        return values * 2.0**-half * 2.0 ** (half - self.exponent) / self.norm
+
     def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
         for mode in modes if self.masked else ():
             if count := len(indices := self.empty[mode]):
@@ -112,6 +116,11 @@ class Data:
 
     def core(self, bases: Rows) -> Array:
         return self.relative(tucker.core(self.tensor, bases))
+
+    def residual_core(self, rows: Rows, bases: Rows) -> Array:
+        """`core` of the model less the data, with zeros where they are missing."""
+        model = scaled_model(self.tensor, rows, self.norm)
+        return self.relative(tucker.core(self.tensor, bases, model))
 
     def cores_but_one(self, bases: Rows) -> list[Array]:
         return [self.relative(result) for result in tucker.cores_but_one(self.tensor, bases)]

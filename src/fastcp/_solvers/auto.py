@@ -68,7 +68,7 @@ def _lineup(subspaces: Subspaces | None, units: Units, settings: Settings) -> Li
     problem, shape = units.problem, units.problem.data.shape
     if not isinstance(settings.init, str):
         return plain_lineup(units, settings)
-    width = core_width(shape, problem.rank)
+    width, rng_state = core_width(shape, problem.rank), settings.rng.bit_generator.state
     subspaces = subspaces or Subspaces(problem.data, problem.rank, settings.rng, width=width)
     bases = [basis[:width] for basis in subspaces.bases]
     plain = svd_start(problem, bases, settings.rng)
@@ -83,7 +83,10 @@ def _lineup(subspaces: Subspaces | None, units: Units, settings: Settings) -> Li
         return _guided_lineup(problem, ground, plain, settings)
     by_default = settings.init == "auto" and settings.n_starts is None
     if by_default and not has_structure(ground.problem, shape, ground.svd):
-        return Lineup([plain], 1, ["start: svd alone, since the data look like noise"])
+        # No start is better than another, so this becomes the very fit of cp_als.
+        settings.rng.bit_generator.state = rng_state
+        lineup = plain_lineup(units, settings)
+        return lineup._replace(route=["start: svd alone, since the data look like noise"])
     return _searched_lineup(problem, ground, settings.n_starts, settings)
 
 

@@ -40,6 +40,8 @@ class Method(NamedTuple):
     check: Callable[[Settings, int], None] = lambda settings, order: None
     # Copies of the factors that the solver holds.
     copies: int = 8
+    # False if the caller reports trouble in its own way.
+    warns: bool = True
 
 
 def solve(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) -> CPResult:
@@ -49,7 +51,7 @@ def solve(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) -> CPRe
     rank = check_integer("rank", rank, 1)
     settings = check_options(options, tensor.shape, rank, tensor.dtype.kind == "c")
     method.check(settings, len(tensor.shape))
-    _check_workspace(method, tensor.shape, rank, settings, masked=False)
+    check_workspace(method, tensor.shape, rank, settings, masked=False)
     with serial_blas:
         return fit(method, Data(tensor), rank, settings, labels_of(Y))
 
@@ -58,15 +60,16 @@ def fit(
     method: Method, data: Data, rank: int, settings: Settings, labels: dict[str, Any]
 ) -> CPResult:
     """Fit data that are already open. The caller holds `serial_blas`."""
-    _check_workspace(method, data.shape, rank, settings, data.masked)
+    check_workspace(method, data.shape, rank, settings, data.masked)
     units = Units(data, rank, settings)
-    data.warn_of_empty_slices("the model says nothing about those slices", units.problem.free)
+    if method.warns:
+        data.warn_of_empty_slices("the model says nothing about those slices", units.problem.free)
     if not data.norm or not units.problem.free:
         return CPResult(**closed_form(units, settings), solver=method.name, **labels)
     return _Fit(method, units, settings, labels).run()
 
 
-def _check_workspace(
+def check_workspace(
     method: Method, shape: Shape, rank: int, settings: Settings, masked: bool
 ) -> None:
     squares = rank * (3 * sum(shape) if masked else len(shape) ** 2 // 2 + 6)
@@ -98,7 +101,8 @@ class _Fit:
         del self.stepper
         winner = leader(self.runners)
         result = self._result(winner, self._true_error(winner), final=True)
-        warn_of_trouble(result, winner.stop, self.settings, self.problem.data.log_norm)
+        if self.method.warns:
+            warn_of_trouble(result, winner.stop, self.settings, self.problem.data.log_norm)
         return result
 
     def _observe(self) -> bool:

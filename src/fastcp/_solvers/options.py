@@ -117,6 +117,14 @@ def check_names(solver: str, options: Mapping[str, Any]) -> None:
         )
 
 
+def refuse_given_start(function: str, options: Mapping[str, Any]) -> None:
+    if not isinstance(options.get("init", "auto"), str):
+        raise ValueError(
+            f"{function} makes several independent fits, so init must be 'auto', 'svd', 'gevd' "
+            "or 'random', not a model, and no mode can be fixed"
+        )
+
+
 def check_options(
     options: Mapping[str, Any], shape: Shape, rank: int, is_complex: bool
 ) -> Settings:

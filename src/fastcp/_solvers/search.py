@@ -25,6 +25,7 @@ _ENOUGH_AGREEING = 3
 # The effort allowed, in sweeps over the full tensor.
 _EFFORT = 100
 _FINISHING_STEPS = 30
+_PROBING_SWEEPS = 6
 # The order of two minima this close may be reversed on the full tensor.
 _CLOSE_CALL = 2e-3
 # The fixed cost of updating one factor, and of each further start, in multiplications.
@@ -43,14 +44,23 @@ def room_for_starts(shape: Shape, full_shape: Shape, rank: int) -> int:
 
 
 def has_structure(problem: Problem, shape: Shape, start: Start) -> bool:
-    """Whether a few sweeps explain far more of a tensor of this shape than they would of noise."""
-    noise = problem.rank * sum(size**0.5 for size in shape if size > 1) ** 2 / math.prod(shape)
-    needed = min(0.9, 2 * noise)
-    stepper = als_stepper(problem._replace(ridge=0.0), [start])
-    for _ in range(10):
-        if 1 - stepper.step()[0].objective ** 2 / (1 + problem.offset) > needed:
-            return True
+    """Whether a few sweeps explain far more of a tensor of this shape than they would of noise.
+
+    In a small tensor many components explain much even of noise, so one alone is tried too.
+    """
+    for rank in dict.fromkeys((problem.rank, 1)):
+        needed = min(0.9, 2 * rank * noise_gain(shape) / math.prod(shape))
+        leading = start._replace(factors=[factor[:rank] for factor in start.factors])
+        stepper = als_stepper(problem._replace(rank=rank, ridge=0.0), [leading])
+        for _ in range(_PROBING_SWEEPS):
+            if 1 - stepper.step()[0].objective ** 2 / (1 + problem.offset) > needed:
+                return True
     return False
+
+
+def noise_gain(shape: Shape) -> float:
+    """About the most that one component explains of white noise of variance 1: (Σ√I)²."""
+    return sum(size**0.5 for size in shape if size > 1) ** 2
 
 
 class Search:

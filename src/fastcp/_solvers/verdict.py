@@ -38,7 +38,7 @@ def stop_reason(runner: Runner, settings: Settings) -> str:
 def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: float) -> None:
     if settings.tol and stop in (Stop.MAX_ITER, Stop.STALLED):
         warn(f"{result.solver} did not converge: {result.stop_reason}", ConvergenceWarning)
-    if result.n_iter and (pair := _cancelling_pair(result, log_norm)):
+    if result.n_iter and (pair := cancelling_pair(result, log_norm)):
         warn(
             "components {} and {} are large and cancel each other (cosine {:.3f}), so neither "
             "has a meaning: try ridge, nonneg or a lower rank".format(*pair),
@@ -46,7 +46,7 @@ def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: 
         )
 
 
-def _cancelling_pair(result: CPResult, log_norm: float) -> tuple[int, int, float] | None:
+def cancelling_pair(result: CPResult, log_norm: float) -> tuple[int, int, float] | None:
     if sum(size > 1 for size in result.shape) < 3 or result.rank < 2:
         return None
     rows = to_rows(result.factors, np.result_type(*result.factors, np.float64))

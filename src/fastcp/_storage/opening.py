@@ -15,8 +15,8 @@ from .reading import as_boolean
 from .tensor import Tensor
 
 
-def open_tensor(Y: Any, mask: Any = None) -> Tensor:
-    """Check shapes and types, and wrap the data. No entry of `Y` is read or copied."""
+def checked_sources(Y: Any, mask: Any) -> tuple[Any, Any]:
+    """The data and the mask as ndarrays, or as arrays that are read by slices."""
     source = _unwrap("Y", Y)
     shape = check_shape("Y", source.shape)
     if mask is not None:
@@ -25,6 +25,12 @@ def open_tensor(Y: Any, mask: Any = None) -> Tensor:
             raise ValueError(f"mask must have the shape of Y, {shape}, got {tuple(mask.shape)}")
         if isinstance(mask, np.ma.MaskedArray):
             mask = mask.filled(0)
+    return source, mask
+
+
+def open_tensor(Y: Any, mask: Any = None) -> Tensor:
+    """Check shapes and types, and wrap the data. No entry of `Y` is read or copied."""
+    source, mask = checked_sources(Y, mask)
     if _package(source) == "dask":
         from .cluster import open_dask
 

@@ -1,0 +1,1 @@
+"""Judging a model: its diagnostics, its stability and its rank."""

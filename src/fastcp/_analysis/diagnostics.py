@@ -1,0 +1,140 @@
+"""How well a model suits the data, as a whole and slice by slice."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra import double_type, outer_sum, to_rows, unit_rows
+from .._gradients.data import Data
+from .._model.labels import in_order_of
+from .._model.model import CPModel
+from .._storage.opening import open_tensor
+from .._types import Array
+from .._validate import check_memory, check_mode, format_shape
+
+
+def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:
+    """The core consistency diagnostic (CORCONDIA) of Bro and Kiers, in percent.
+
+    Near 100 the components need no interactions between them. Below about 50 the rank is
+    too high, or a CP model does not suit the data. The weights are taken into mode 0, as
+    TLViz does, however the model spreads them. Missing entries take the model's values.
+
+    Parameters
+    ----------
+    Y : array_like
+    model : CPModel, (weights, factors) or list of factors
+    mask : array_like, optional
+        True where `Y` is observed.
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> model = fastcp.CPModel([np.eye(3, 2)] * 3)
+    >>> round(fastcp.core_consistency(model.to_tensor(), model), 6)
+    100.0
+    """
+    model = CPModel(model)
+    return consistency_of(_open_for(model, Y, mask), model)
+
+
+def consistency_of(data: Data, model: CPModel) -> float:
+    """`core_consistency` for data that are already open."""
+    check_memory(f"the core of a model of rank {model.rank}", 40 * model.rank ** len(data.shape))
+    rows = _relative_rows(data, model, "core consistency")
+    # The core is found in orthonormal bases, where single precision does no harm.
+    svds = [np.linalg.svd(factor, full_matrices=False) for factor in rows]
+    inside = [left * values for left, values, _ in svds]
+    core = outer_sum(inside) - data.residual_core(rows, [basis for _, _, basis in svds])
+    for factor in inside:
+        core = np.tensordot(core, np.linalg.pinv(factor), axes=(0, 0))
+    core[np.diag_indices(model.rank, core.ndim)] -= 1
+    return float(100 * (1 - np.sum(np.abs(core) ** 2) / model.rank))
+
+
+def explained_variance(Y: Any, model: Any, *, mask: Any = None) -> float:
+    """1 − ‖Y − Ŷ‖² / ‖Y‖² over the observed entries, for any data. Nothing is centred.
+
+    Parameters
+    ----------
+    Y, model, mask
+        As for `core_consistency`.
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> round(fastcp.explained_variance([[3, 0], [0, 4]], [[0, 4], [0, 1]]), 6)
+    0.64
+    """
+    model = CPModel(model)
+    data = _open_for(model, Y, mask)
+    return 1 - data.squared_error(_relative_rows(data, model, "explained variance"))
+
+
+def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> Array:
+    """The sum of squared residuals of each slice along `mode`, over its observed entries.
+
+    A sample with a large residual is not described by the components. See `leverage`.
+
+    Parameters
+    ----------
+    Y, model, mask
+        As for `core_consistency`.
+    mode : int
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> fastcp.slice_residuals([[3, 0], [0, 4]], [[0, 4], [0, 1]]).round(6)
+    array([9., 0.])
+    """
+    model = CPModel(model)
+    mode = check_mode("mode", mode, len(model.shape))
+    data = _open_for(model, Y, mask)
+    squares = data.slice_errors(_relative_rows(data, model, "a relative residual"), mode)
+    return data.in_units(np.sqrt(squares)) ** 2
+
+
+def leverage(model: Any, mode: int = 0) -> Array:
+    """The influence, from 0 to 1, of each slice along `mode`: the diagonal of A A⁺.
+
+    A sample near 1 has a component to itself. See `slice_residuals`.
+
+    Parameters
+    ----------
+    model : CPModel, (weights, factors) or list of factors
+    mode : int
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> fastcp.leverage([[3, 4], [1, 1]]).round(6)
+    array([0.36, 0.64])
+    """
+    model = CPModel(model)
+    factor = model.factors[check_mode("mode", mode, len(model.shape))]
+    rows = (
+        unit_rows(*to_rows([factor], double_type(factor.dtype)))[0] * (model.weights != 0)[:, None]
+    )
+    _, values, basis = np.linalg.svd(rows, full_matrices=False)
+    spanned = values > values[0] * len(rows) * np.finfo(factor.dtype).eps
+    return np.sum(np.abs(basis[spanned]) ** 2, axis=0)
+
+
+def _open_for(model: CPModel, Y: Any, mask: Any) -> Data:
+    tensor = open_tensor(in_order_of(model.dims, Y), in_order_of(model.dims, mask))
+    if tensor.shape != model.shape:
+        shapes = f"{format_shape(model.shape)}, got {format_shape(tensor.shape)}"
+        raise ValueError(f"Y must have the shape of the model, {shapes}")
+    return Data(tensor.read_as(dtype=np.result_type(tensor.dtype, model.weights, *model.factors)))
+
+
+def _relative_rows(data: Data, model: CPModel, purpose: str) -> list[Array]:
+    """The model for the data of norm 1: unit components, and their weights in mode 0."""
+    if not data.norm:
+        raise ValueError(f"{purpose} is not defined when every observed entry of Y is zero")
+    rows, norms = zip(*map(unit_rows, to_rows(model.factors, data.dtype)), strict=True)
+    weights = data.from_units(model.weights.astype(data.dtype) * np.prod(norms, axis=0))
+    return [rows[0] * weights[:, None], *rows[1:]]

@@ -1,0 +1,151 @@
+"""Choosing the rank."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+
+from .._gradients.data import Data
+from .._kernels.threads import serial_blas
+from .._model.labels import labels_of
+from .._model.result import CPResult
+from .._solvers.auto import cp_method
+from .._solvers.compression import core_width
+from .._solvers.driver import check_workspace, fit
+from .._solvers.options import Options, Settings, check_names, check_options, refuse_given_start
+from .._solvers.progress import Progress
+from .._solvers.search import noise_gain
+from .._solvers.subspaces import Subspaces
+from .._solvers.verdict import cancelling_pair
+from .._storage.opening import open_tensor
+from .._validate import check_integer, describe
+from .diagnostics import consistency_of
+from .rank_report import RankReport, RankRow
+
+_LEAST_CONSISTENCY = 50.0
+# Room for chance above what a component gains on white noise.
+_NOISE_MARGIN = 1.3
+# The last real component stands out if it gains this many times more than noise would.
+_CLEAR_GAIN = 2.0
+
+
+def select_rank(Y: Any, ranks: Iterable[int], **options: Unpack[Options]) -> RankReport:
+    """Fit each rank with `cp`, tabulate the evidence, and recommend one.
+
+    Ranks beyond which components gain no more than they would on noise are ruled out. If
+    the gains end abruptly at some rank, that is the one. Otherwise it is the highest rank
+    with no cancelling components that either has a core consistency of at least 50, or
+    halves the squared error with most starts agreeing.
+
+    Parameters
+    ----------
+    Y : array_like
+    ranks : iterable of int
+        Such as ``range(1, 7)``. Go a little beyond the rank that you expect.
+    **options
+        Passed on to `cp`. `progress` counts the ranks.
+
+    Returns
+    -------
+    RankReport
+        Printable, with ``.best``, ``.reason`` and ``.fits``.
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> Y = fastcp.CPModel([rng.normal(size=(12, 2)) for _ in range(3)]).to_tensor()
+    >>> fastcp.select_rank(Y + 0.1 * rng.normal(size=Y.shape), range(1, 5)).best
+    2
+    """
+    check_names("select_rank", options)
+    refuse_given_start("select_rank", options)
+    tensor, checked = open_tensor(Y, options.get("mask")), _check_ranks(ranks)
+    settings = check_options(
+        {"n_starts": None, **options}, tensor.shape, checked[-1], tensor.dtype.kind == "c"
+    )
+    check_workspace(cp_method(), tensor.shape, checked[-1], settings, masked=False)
+    with serial_blas:
+        data = Data(tensor)
+        if not data.norm:
+            raise ValueError("Y has no rank to select: every observed entry is zero")
+        rows = tuple(_rows(data, checked, settings, labels_of(Y)))
+    return RankReport(rows, *_recommend(rows))
+
+
+def _check_ranks(ranks: Any) -> list[int]:
+    if isinstance(ranks, str) or not np.iterable(ranks):
+        raise TypeError(f"ranks must be a list or range of ranks, got {describe(ranks)}")
+    checked = sorted({check_integer("each of ranks", rank, 1) for rank in ranks})
+    if not checked:
+        raise ValueError("ranks must hold at least one rank, but is empty")
+    return checked
+
+
+def _rows(
+    data: Data, ranks: list[int], settings: Settings, labels: dict[str, Any]
+) -> Iterator[RankRow]:
+    data.warn_of_empty_slices("the models say nothing about those slices", range(len(data.shape)))
+    width = max(core_width(data.shape, rank) for rank in ranks)
+    method = cp_method(Subspaces(data, ranks[-1], settings.rng, width=width))._replace(warns=False)
+    before = 0, 1.0
+    with Progress(settings.progress, "select_rank", len(ranks)) as progress:
+        for rank in ranks:
+            result = fit(method, data, rank, replace(settings, progress=False), labels)
+            degenerate = cancelling_pair(result, data.log_norm) is not None
+            gain = _gain_over_noise(data, settings.tol, *before, result)
+            yield RankRow(rank, result, consistency_of(data, result), degenerate, gain)
+            before = rank, result.rel_error
+            progress.advance(f"rank {rank}: error {result.rel_error:.4g}")
+
+
+def _gain_over_noise(data: Data, tol: float, rank: int, error: float, result: CPResult) -> float:
+    """The gain of each component since the fit of `rank`, against one fitted to the residual."""
+    if error < max(100 * data.precision, min(100 * tol, 1e-4)):
+        return 0.0
+    observed = data.size * (data.coverage[0].mean() if data.masked else 1)
+    parameters = result.rank * (sum(data.shape) - len(data.shape) + 1)
+    variance = result.rel_error**2 / max(observed - parameters, 1)
+    on_noise = _NOISE_MARGIN * variance * noise_gain(data.shape)
+    gain = (error**2 - result.rel_error**2) / (result.rank - rank)
+    return gain / on_noise if on_noise else math.inf
+
+
+def _recommend(rows: Sequence[RankRow]) -> tuple[int, str]:
+    real = max((place for place, row in enumerate(rows) if row.gain_over_noise >= 1), default=-1)
+    if real < 0:
+        return rows[
+            0
+        ].rank, "the lowest rank tried, since no fit explains more than it would of noise"
+    last, supported = rows[real], dict(_supported(rows[: real + 1]))
+    ends_clearly = last.gain_over_noise >= _CLEAR_GAIN and not last.degenerate
+    if last is not rows[-1] and (ends_clearly or last.rank in supported):
+        return last.rank, "further components gain no more than they would on noise"
+    if not supported:
+        return rows[
+            0
+        ].rank, "the lowest rank tried, since none has a consistent core: try lower ranks"
+    best = max(supported)
+    return best, supported[best] + "; it is also the highest tried, so try more" * (
+        best == rows[-1].rank
+    )
+
+
+def _supported(rows: Sequence[RankRow]) -> Iterator[tuple[int, str]]:
+    """The ranks that the evidence speaks for, and what it says."""
+    for before, row in zip([None, *rows], rows, strict=False):
+        if row.degenerate:
+            continue
+        if row.core_consistency >= _LEAST_CONSISTENCY:
+            yield row.rank, "the highest rank with a consistent core and no cancelling components"
+        elif before is not None and 2 * row.fit.n_agreeing > row.fit.n_starts:
+            # Components that are much alike upset the core, however real they are.
+            if row.fit.rel_error**2 <= 0.5 ** (row.rank - before.rank) * before.fit.rel_error**2:
+                yield (
+                    row.rank,
+                    "its core is inconsistent, but it halves the squared error and most starts agree",
+                )

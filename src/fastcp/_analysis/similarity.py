@@ -1,0 +1,60 @@
+"""Comparing two models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra import double_type, to_rows, unit_rows
+from .._model.model import CPModel
+from .._types import Array
+from .._validate import check_flag, check_mode
+
+
+def factor_match_score(
+    a: Any, b: Any, *, skip_mode: int | None = None, consider_weights: bool = False
+) -> float:
+    """How alike the components of two models are, from 0 to 1, in any order, scale and sign.
+
+    Components are paired off in the best way. A pair scores the product over the modes of
+    the absolute cosines, and the result is the mean. If the ranks differ, the mean is over
+    the smaller model. A component of zero matches only another one of zero.
+
+    Parameters
+    ----------
+    a, b : CPModel, (weights, factors) or list of factors
+    skip_mode : int, optional
+        A mode to leave out, such as that of the samples. Its sizes may differ.
+    consider_weights : bool
+        Also multiply by the ratio of the smaller norm of the two components to the larger.
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> A = [np.eye(3, 2), np.eye(4, 2)]
+    >>> fastcp.factor_match_score(A, [-2 * factor[:, ::-1] for factor in A])
+    1.0
+    """
+    from scipy.optimize import linear_sum_assignment
+
+    a, b = CPModel(a), CPModel(b)
+    skipped = None if skip_mode is None else check_mode("skip_mode", skip_mode, len(a.shape))
+    modes = [mode for mode in range(len(a.shape)) if mode != skipped]
+    if len(a.shape) != len(b.shape) or any(a.shape[mode] != b.shape[mode] for mode in modes):
+        raise ValueError(f"a and b must have the same shape, got {a.shape} and {b.shape}")
+    (rows_a, logs_a), (rows_b, logs_b) = _directions_and_log_norms(a), _directions_and_log_norms(b)
+    scores = np.prod([np.abs(rows_a[mode].conj() @ rows_b[mode].T) for mode in modes], axis=0)
+    zero_a, zero_b = np.isinf(logs_a)[:, None], np.isinf(logs_b)
+    if check_flag("consider_weights", consider_weights):
+        with np.errstate(invalid="ignore"):
+            scores = scores * np.exp(-np.abs(logs_a[:, None] - logs_b))
+    scores = np.where(zero_a | zero_b, zero_a & zero_b, np.minimum(scores, 1))
+    return float(scores[linear_sum_assignment(scores, maximize=True)].mean())
+
+
+def _directions_and_log_norms(model: CPModel) -> tuple[tuple[Array, ...], Array]:
+    dtype = double_type(np.result_type(*model.factors))
+    rows, norms = zip(*map(unit_rows, to_rows(model.factors, dtype)), strict=True)
+    with np.errstate(divide="ignore"):
+        return rows, np.log([np.abs(model.weights), *norms]).sum(axis=0)

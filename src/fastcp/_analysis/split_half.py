@@ -1,0 +1,105 @@
+"""Split-half validation: real components turn up in both halves of the samples."""
+
+from __future__ import annotations
+
+from typing import Any, Self, Unpack
+
+import numpy as np
+
+from .._model.labels import labels_of
+from .._model.result import CPResult
+from .._solvers.auto import cp
+from .._solvers.options import Options, check_names, refuse_given_start
+from .._storage.opening import checked_sources
+from .._types import Array, Box
+from .._validate import check_mode, check_rng
+from .similarity import factor_match_score
+
+
+class SplitHalf(float):
+    """The factor match score of the two halves, with `fits` and the `indices` of each half."""
+
+    fits: tuple[CPResult, CPResult]
+    indices: tuple[Array, Array]
+
+    def __new__(cls, score: float, fits: Any = (), indices: Any = ()) -> Self:
+        result = super().__new__(cls, score)
+        result.fits, result.indices = tuple(fits), tuple(indices)
+        return result
+
+    @property
+    def score(self) -> float:
+        return float(self)
+
+
+def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> SplitHalf:
+    """Fit two random halves of the samples apart, and compare the other modes' factors.
+
+    Parameters
+    ----------
+    Y : array_like
+    rank : int
+    mode : int
+        The mode of the samples.
+    **options
+        Passed on to `cp`. `rng` also chooses the halves; by default they are always the same.
+
+    Returns
+    -------
+    float
+        The `factor_match_score` without `mode`: above about 0.95 the components are stable.
+        It also has ``.fits`` and ``.indices``, one for each half.
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> Y = fastcp.CPModel([rng.random((size, 2)) for size in (10, 7, 8)]).to_tensor()
+    >>> fastcp.split_half(Y, 2) > 0.999
+    True
+    """
+    check_names("split_half", options)
+    refuse_given_start("split_half", options)
+    source, mask = checked_sources(Y, options.get("mask"))
+    mode = check_mode("mode", mode, len(source.shape))
+    if source.shape[mode] < 2:
+        raise ValueError(f"mode must have at least 2 slices to split, but mode {mode} has 1")
+    rng = options.get("rng")
+    order = check_rng(0 if rng is None else rng).permutation(source.shape[mode])
+    halves, fits = [np.sort(half) for half in np.array_split(order, 2)], []
+    for half in halves:
+        options["mask"] = None if mask is None else _take(mask, mode, half)
+        fits.append(
+            _labelled(cp(_take(source, mode, half), rank, **options), labels_of(Y), mode, half)
+        )
+    return SplitHalf(factor_match_score(*fits, skip_mode=mode), fits, halves)
+
+
+def _labelled(fit: CPResult, labels: dict[str, Any], mode: int, half: Array) -> CPResult:
+    if labels and (name := labels["dims"][mode]) in labels["coords"]:
+        labels["coords"][name] = labels["coords"][name][half]
+    return CPResult(*fit, **fit._keywords() | labels)
+
+
+def _take(source: Any, mode: int, indices: Array) -> Any:
+    in_memory = isinstance(source, np.ndarray) and not isinstance(source, np.memmap)
+    if in_memory or hasattr(source, "dask"):
+        return source[(slice(None),) * mode + (indices,)]
+    return _Slices(source, mode, indices)
+
+
+class _Slices:
+    """Some slices of an array on disk, which are read when asked for."""
+
+    def __init__(self, source: Any, mode: int, indices: Array) -> None:
+        self._source, self._mode, self._indices = source, mode, indices
+        self.shape = (*source.shape[:mode], len(indices), *source.shape[mode + 1 :])
+        self.dtype = source.dtype
+
+    def __getitem__(self, box: Box) -> Array:
+        wanted, mode = self._indices[box[self._mode]], self._mode
+        covering = (*box[:mode], slice(int(wanted[0]), int(wanted[-1]) + 1), *box[mode + 1 :])
+        return np.take(self._source[covering], wanted - wanted[0], axis=mode)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[tuple(slice(0, size) for size in self.shape)], dtype)

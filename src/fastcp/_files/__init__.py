@@ -1,0 +1,1 @@
+"""Reading tensors and models from files. Nothing is ever unpickled."""

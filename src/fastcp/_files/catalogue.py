@@ -1,0 +1,49 @@
+"""The arrays that a file holds, and the choice among them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from .._types import Array, Shape
+from .._validate import format_shape
+
+# The most that deflate, the compression of .npz and .mat files, can shrink data by.
+MOST_COMPRESSION = 1032
+
+
+class Entry(NamedTuple):
+    name: str
+    shape: Shape
+    read: Callable[[], Array]
+
+
+def choose(entries: Sequence[Entry], name: str | None) -> Entry:
+    """The entry of this name or, without one, the only one of order 3 or more."""
+    if name is not None:
+        # A struct's name alone will do when it holds just one tensor.
+        inside = [e for e in entries if e.name.startswith((f"{name}.", f"{name}/", f"{name}{{"))]
+        found = [entry for entry in entries if entry.name == name] or _tensors(inside)
+        if len(found) != 1:
+            raise ValueError(f"it has no one array named {name!r}. {_listing(entries)}")
+        return found[0]
+    found = _tensors(entries) or list(entries if len(entries) == 1 else ())
+    if len(found) != 1:
+        count = "several arrays" if found else "no array"
+        raise ValueError(
+            f"it has {count} of order 3 or more, so pass name=. {_listing(found or entries)}"
+        )
+    return found[0]
+
+
+def _tensors(entries: Sequence[Entry]) -> list[Entry]:
+    return [entry for entry in entries if len(entry.shape) >= 3 and 0 not in entry.shape]
+
+
+def _listing(entries: Sequence[Entry]) -> str:
+    if not entries:
+        return "It holds no numeric array that can be read"
+    names = [f"{entry.name!r} ({format_shape(entry.shape) or 'scalar'})" for entry in entries[:30]]
+    return (
+        "Candidates: " + ", ".join(names) + f" and {len(entries) - 30} more" * (len(entries) > 30)
+    )

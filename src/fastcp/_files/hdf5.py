@@ -1,0 +1,89 @@
+"""MATLAB files of version 7.3, which are HDF5, and plain HDF5 files. Read by h5py."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._types import Array
+from .._validate import check_memory, format_shape
+from .catalogue import Entry
+from .matlab_tree import Cells, Node, Numeric, Record
+
+_NUMERIC_CLASSES = {"double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+# Links and references can form cycles.
+_DEEPEST = 16
+
+
+@contextmanager
+def opened(path: str) -> Iterator[Any]:
+    try:
+        import h5py
+    except ImportError as error:
+        raise ImportError(
+            f"{path} is HDF5 (MATLAB v7.3), which needs h5py: pip install h5py"
+        ) from error
+    with h5py.File(path, "r") as file:
+        yield file
+
+
+def plain_entries(file: Any) -> list[Entry]:
+    found = []
+
+    def visit(name: str, item: Any) -> None:
+        if getattr(item, "shape", None) is not None and item.dtype.kind in "biufc":
+            found.append(Entry(name, item.shape, partial(_whole, item)))
+
+    file.visititems(visit)
+    return found
+
+
+def matlab_variables(group: Any, depth: int = 0) -> dict[str, Node]:
+    import h5py
+
+    own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
+    return {name: _node(group[name], depth + 1) for name in own if not name.startswith("#")}
+
+
+def _node(item: Any, depth: int) -> Node:
+    name = item.attrs.get("MATLAB_class", "")
+    class_name = name.decode() if isinstance(name, bytes) else str(name)
+    if depth > _DEEPEST or "MATLAB_sparse" in item.attrs:
+        return None
+    if not hasattr(item, "dtype"):
+        return Record(class_name, matlab_variables(item, depth))
+    if item.attrs.get("MATLAB_empty"):
+        return (
+            Numeric((0, 0), partial(np.empty, (0, 0))) if class_name in _NUMERIC_CLASSES else None
+        )
+    if item.dtype.kind == "O":
+        return Cells(
+            item.shape[::-1], [_node(item.file[link], depth + 1) for link in _whole(item).flat]
+        )
+    if class_name in _NUMERIC_CLASSES or (not class_name and item.dtype.kind in "biufc"):
+        return Numeric(item.shape[::-1], partial(_read_matlab, item, class_name))
+    return None
+
+
+def _read_matlab(dataset: Any, class_name: str) -> Array:
+    values = _whole(dataset)
+    if values.dtype.names == ("real", "imag"):
+        values, parts = values["real"].astype(np.result_type(values["real"], np.complex64)), values
+        values.imag = parts["imag"]
+    # MATLAB writes in Fortran order, so HDF5 sees the axes reversed.
+    return (values.astype(bool) if class_name == "logical" else values).T
+
+
+def _whole(dataset: Any) -> Array:
+    size, shape = math.prod(dataset.shape) * dataset.dtype.itemsize, format_shape(dataset.shape)
+    if size and not dataset.is_virtual and not dataset.id.get_storage_size():
+        raise ValueError(f"it claims that {dataset.name} is {shape}, but stores no data for it")
+    check_memory(f"reading {dataset.name} ({shape}) whole, not passing the h5py dataset,", size)
+    return np.asarray(dataset[()])

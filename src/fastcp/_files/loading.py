@@ -1,0 +1,180 @@
+"""`load_tensor` and `load_model`: tell the format by the content, and name what is wrong.
+
+The readers are imported on use, to keep `import fastcp` quick.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from .._model.archive import HEADER, decode
+from .._model.model import CPModel
+from .._model.result import DETAILS, CPResult
+from .._types import Array
+from .._validate import check_flag, check_path, describe
+from . import matlab_tree, text
+from .catalogue import Entry, choose
+
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_MATLAB_HDF5_OFFSET = 512
+
+
+def load_tensor(
+    path: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    mmap: bool = False,
+    index_base: int | None = None,
+) -> Array:
+    """Read an array from a .npy, .npz, MATLAB, HDF5 or Tensor Toolbox text file.
+
+    Parameters
+    ----------
+    path : str or Path
+    name : str, optional
+        The variable, or a part of one such as ``"study.eem"`` or ``"batches{2}"``. Not needed
+        if the file has just one array of order 3 or more.
+    mmap : bool
+        Map a .npy file read-only instead of reading it, for tensors larger than memory.
+    index_base : {0, 1}, optional
+        What the indices of sparse text count from, if the file does not show it.
+
+    Returns
+    -------
+    ndarray
+        Dense, with the axes as MATLAB shows them.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged or of no known format, or if the choice of array is open.
+    """
+    path, mmap = check_path(path), check_flag("mmap", mmap)
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be a string or None, got {describe(name)}")
+    if index_base not in (None, 0, 1):
+        raise ValueError(f"index_base must be None, 0 or 1, got {describe(index_base)}")
+    with _reading(path) as kind:
+        if mmap and kind != "npy":
+            raise ValueError(
+                "mmap=True needs a .npy file; an h5py dataset can go straight to a solver"
+            )
+        if kind in ("npy", "text") and name is not None:
+            raise ValueError(
+                f"its format holds one unnamed array, so name must be None, got {name!r}"
+            )
+        if kind == "text":
+            return text.read_tensor(path, index_base)
+        if kind == "npy":
+            from .numpy_files import read_npy
+
+            return read_npy(path, mmap)
+        with _entries(path, kind) as entries:
+            return choose(entries, name).read()
+
+
+def load_model(path: str | os.PathLike[str]) -> CPModel:
+    """Read what `CPModel.save` wrote, or a Tensor Toolbox ktensor in a text or MATLAB file.
+
+    Returns
+    -------
+    CPModel
+        A `CPResult`, with all its details, if one was saved.
+    """
+    path = check_path(path)
+    with _reading(path) as kind:
+        if kind == "text":
+            return CPModel(*text.read_model(path))
+        if HEADER in (fields := _fields(path, kind)):
+            weights, factors, keywords = decode(fields)
+            known = {key: keywords[key] for key in (*DETAILS, "dims", "coords") if key in keywords}
+            return (CPResult if "history" in known else CPModel)(weights, factors, **known)
+        with _matlab_variables(path, kind) as variables:
+            models = matlab_tree.kruskal_models(variables)
+        if len(models) != 1:
+            found = (
+                f"several ktensors, {', '.join(models)}"
+                if models
+                else "no model: for data use load_tensor"
+            )
+            raise ValueError(f"it holds {found}")
+        return CPModel(*models.popitem()[1])
+
+
+@contextmanager
+def _reading(path: str) -> Iterator[str]:
+    """Gives the format. Parsers fail on damage in many ways, and all become one ValueError."""
+    kind = _format_of(path)
+    try:
+        yield kind
+    except (ImportError, Warning):
+        raise
+    except (ValueError, MemoryError) as error:
+        raise ValueError(f"cannot load {path}: {error}") from error
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise ValueError(f"cannot load {path}: it is truncated or damaged ({cause})") from error
+
+
+def _format_of(path: str) -> str:
+    with open(path, "rb") as file:
+        start = file.read(_MATLAB_HDF5_OFFSET + len(_HDF5_SIGNATURE))
+    if start.startswith(b"\x93NUMPY"):
+        return "npy"
+    if start.startswith(b"PK"):
+        return "npz"
+    if start.startswith(_HDF5_SIGNATURE):
+        return "hdf5"
+    if start.startswith(b"MATLAB 7.3") or start[_MATLAB_HDF5_OFFSET:] == _HDF5_SIGNATURE:
+        return "v7.3" if start.startswith(b"MATLAB") else "hdf5"
+    return (
+        "v5" if start.startswith(b"MATLAB") or start[124:128] in (b"\0\1IM", b"\1\0MI") else "text"
+    )
+
+
+@contextmanager
+def _entries(path: str, kind: str) -> Iterator[list[Entry]]:
+    from . import hdf5, numpy_files
+
+    if kind == "npz":
+        with numpy_files.npz_entries(path) as entries:
+            yield entries
+    elif kind == "hdf5":
+        with hdf5.opened(path) as file:
+            yield hdf5.plain_entries(file)
+    else:
+        with _matlab_variables(path, kind) as variables:
+            yield [entry for item in variables.items() for entry in matlab_tree.entries(*item)]
+
+
+@contextmanager
+def _matlab_variables(path: str, kind: str) -> Iterator[Mapping[str, matlab_tree.Node]]:
+    if kind == "v5":
+        from .matlab_v5 import read_variables
+
+        yield read_variables(path)
+    elif kind == "v7.3":
+        from . import hdf5
+
+        with hdf5.opened(path) as file:
+            yield hdf5.matlab_variables(file)
+    else:
+        yield {}
+
+
+def _fields(path: str, kind: str) -> Mapping[str, Any]:
+    """The fields of a file that `CPModel.save` wrote, and nothing for any other."""
+    if kind == "v5":
+        from .matlab_v5 import read_fields
+
+        return read_fields(path) if read_fields(path, [HEADER]) else {}
+    if kind == "npz":
+        from .numpy_files import npz_entries
+
+        with npz_entries(path, "biufcU") as entries:
+            if any(entry.name == HEADER for entry in entries):
+                return {entry.name: entry.read() for entry in entries}
+    return {}

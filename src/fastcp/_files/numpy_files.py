@@ -1,0 +1,71 @@
+""".npy and .npz files. Each header is checked against the bytes that follow it."""
+
+from __future__ import annotations
+
+import math
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+from .._types import Array, Shape
+from .._validate import check_memory, format_bytes, format_shape
+from .catalogue import Entry
+
+
+def read_npy(path: str, mmap: bool) -> Array:
+    with open(path, "rb") as file:
+        shape, dtype = _header(file)
+        _check_size(shape, dtype, os.path.getsize(path) - file.tell())
+    if dtype.kind not in "biufc":
+        raise ValueError(f"it holds {dtype}, not numbers")
+    if not mmap:
+        check_memory("reading it whole, not with mmap=True,", math.prod(shape) * dtype.itemsize)
+    return np.load(path, mmap_mode="r" if mmap else None, allow_pickle=False)
+
+
+@contextmanager
+def npz_entries(path: str, kinds: str = "biufc") -> Iterator[list[Entry]]:
+    """The arrays whose types are of these kinds."""
+    with zipfile.ZipFile(path) as archive:
+        entries = []
+        for member in archive.infolist():
+            if member.filename.endswith(".npy"):
+                with archive.open(member) as file:
+                    shape, dtype = _header(file)
+                if dtype.kind in kinds:
+                    entries.append(
+                        Entry(member.filename[:-4], shape, partial(_read_member, archive, member))
+                    )
+        yield entries
+
+
+def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    with archive.open(member) as file:
+        _check_size(*_header(file), member.file_size - file.tell())
+        check_memory(f"reading {member.filename}", member.file_size)
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)
+
+
+def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _check_size(shape: Shape, dtype: np.dtype[Any], available: int) -> None:
+    if dtype.hasobject:
+        raise ValueError("it holds pickled Python objects, which are never loaded")
+    if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > available:
+        raise ValueError(
+            f"it is truncated, or its header is wrong: the header claims {format_shape(shape)} "
+            f"of {dtype}, but only {format_bytes(available)} follow"
+        )

@@ -1,0 +1,209 @@
+"""Figures of models, fits and ranks. Each function returns its Matplotlib figure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ._analysis.rank_report import RankReport
+from ._model.model import CPModel
+from ._model.result import CPResult
+from ._types import Array
+from ._validate import check_mode, describe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["components", "convergence", "ranks"]
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", "-.")
+_MARKERS = "os^Dv"
+_FEW_POINTS = 30
+_PANEL_INCHES = (3.3, 2.7)
+
+
+def components(
+    model: Any, *, weights_in: int | None = None, names: Sequence[str] | None = None
+) -> Figure:
+    """One panel for each mode, with a line for each component.
+
+    Axes take the model's dimension names and coordinates. Imaginary parts are dotted.
+
+    Parameters
+    ----------
+    model : CPModel, (weights, factors) or list of factors
+    weights_in : int, optional
+        A mode to multiply by the weights, such as that of the samples.
+    names : list of str, optional
+        The components' names in the legend. By default their numbers, from 0.
+    """
+    model = CPModel(model)
+    order = len(model.shape)
+    weighted = None if weights_in is None else check_mode("weights_in", weights_in, order)
+    labels = _names(names, [f"Component {r}" for r in range(model.rank)])
+    figure, panels = _figure(order, 2 if order == 4 else 3)
+    for mode, (axes, factor) in enumerate(zip(panels, model.factors, strict=True)):
+        name = model.dims[mode] if model.dims else f"Mode {mode} index"
+        _draw_factor(
+            axes, factor * model.weights if mode == weighted else factor, model.coords.get(name)
+        )
+        axes.set(xlabel=name, ylabel="Loading × weight" if mode == weighted else "Loading")
+    lines = [line for line in panels[0].lines if line.get_gid() == "component"]
+    columns = min(model.rank, int(figure.get_figwidth() / 1.6))
+    figure.set_figheight(figure.get_figheight() + 0.25 * -(-model.rank // columns))
+    figure.legend(lines, labels, loc="outside upper center", ncols=columns, frameon=False)
+    return figure
+
+
+def _draw_factor(axes: Axes, factor: Array, coordinates: Array | None) -> None:
+    positions: Array = np.arange(len(factor))
+    categories = coordinates is not None and coordinates.dtype.kind not in "iufM"
+    if coordinates is not None and categories:
+        step = -(-len(factor) // 12)
+        texts = [str(label) for label in coordinates[::step]]
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("".join(texts)) > 24 else {}
+        axes.set_xticks(positions[::step], texts, **slant)
+    elif coordinates is not None:
+        order = np.argsort(coordinates, kind="stable")
+        positions, factor = coordinates[order], factor[order]
+    else:
+        _whole_ticks(axes)
+    if positions.dtype.kind == "M":
+        axes.tick_params(axis="x", labelrotation=45)
+    for r, column in enumerate(factor.T):
+        style = _style(r, marked=categories or len(factor) <= _FEW_POINTS)
+        if categories:
+            # A line between categories would suggest values in between.
+            style["linestyle"] = "none"
+        axes.plot(positions, column.real, gid="component", **style)
+        if np.iscomplexobj(column):
+            style.update(linestyle=":", markerfacecolor="none")
+            axes.plot(positions, column.imag, **style)
+    if factor.real.min() < 0:
+        axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+
+
+def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:
+    """The relative error after each iteration, and its decrease, for one or more fits.
+
+    Parameters
+    ----------
+    *fits : CPResult
+    names : list of str, optional
+        The fits' names in the legend. By default their solvers and ranks.
+    """
+    if len(fits) == 1 and isinstance(fits[0], list):
+        fits = tuple(fits[0])
+    if not fits or not all(isinstance(fit, CPResult) for fit in fits):
+        came = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
+        raise TypeError(f"fits must be one or more results of solvers, got {came}")
+    labels = _names(names, [f"{fit.solver}, rank {fit.rank}" for fit in fits])
+    figure, (errors, gains) = _figure(2, 2)
+    for place, (fit, label) in enumerate(zip(fits, labels, strict=True)):
+        iterations, style = (
+            np.arange(1, len(fit.history) + 1),
+            _style(place, fit.n_iter <= _FEW_POINTS),
+        )
+        errors.plot(iterations, fit.history, label=label, **style)
+        falls = -np.diff(fit.history)
+        gains.plot(iterations[1:][falls > 0], falls[falls > 0], **style)
+    for axes, label in ((errors, "Relative error"), (gains, "Decrease of the error")):
+        axes.set(xlabel="Iteration", ylabel=label)
+        _whole_ticks(axes)
+        _log_if_wide(axes)
+    errors.legend(frameon=False)
+    return figure
+
+
+def ranks(report: RankReport) -> Figure:
+    """Error, core consistency and agreement between starts by rank, with the best one marked.
+
+    Parameters
+    ----------
+    report : RankReport
+        From `select_rank`.
+    """
+    if not isinstance(report, RankReport):
+        raise TypeError(f"report must be the result of select_rank, got {describe(report)}")
+    figure, panels = _figure(3, 3)
+    consistencies = np.array(report.core_consistencies)
+    curves = {
+        "Relative error": np.array(report.rel_errors),
+        "Core consistency (%)": np.maximum(consistencies, 0),
+        "Starts that agree (%)": 100 * np.array(report.agreements),
+    }
+    for axes, (label, values) in zip(panels, curves.items(), strict=True):
+        axes.plot(report.ranks, values, **_style(0, marked=True))
+        axes.set(xlabel="Rank", ylabel=label)
+        _whole_ticks(axes)
+    _log_if_wide(panels[0])
+    for axes in panels:
+        axes.axvline(
+            report.best,
+            color=_COLOURS[1],
+            linestyle="--",
+            linewidth=1,
+            zorder=0,
+            label="Recommended",
+        )
+    for axes in panels[1:]:
+        axes.set_ylim(-6, 106)
+    if (negative := np.array(report.ranks)[consistencies < 0]).size:
+        panels[1].plot(
+            negative, 0 * negative, "v", color=_COLOURS[0], markersize=8, label="Below 0"
+        )
+        panels[1].legend(handles=panels[1].lines[-1:], frameon=False, loc="best")
+    panels[0].legend(frameon=False)
+    return figure
+
+
+def _figure(count: int, columns: int) -> tuple[Figure, list[Axes]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("fastcp.plot needs Matplotlib: pip install matplotlib") from error
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    size = (_PANEL_INCHES[0] * columns, _PANEL_INCHES[1] * rows)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _style(index: int, marked: bool) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": _DASHES[index // len(_COLOURS) % len(_DASHES)],
+        "marker": _MARKERS[index % len(_MARKERS)] if marked else "",
+        "markersize": 4,
+        "linewidth": 1.4,
+    }
+
+
+def _names(names: Sequence[str] | None, defaults: list[str]) -> list[str]:
+    if names is not None and (isinstance(names, str) or len(names) != len(defaults)):
+        raise ValueError(f"names must be a list of {len(defaults)} strings, got {describe(names)}")
+    return defaults if names is None else list(names)
+
+
+def _whole_ticks(axes: Axes) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    axes.xaxis.set_major_locator(
+        MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    )
+
+
+def _log_if_wide(axes: Axes) -> None:
+    values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
+    if values.size and 0 < 10 * values.min() < values.max():
+        axes.set_yscale("log")
+    else:
+        axes.ticklabel_format(axis="y", useOffset=False)

@@ -1,0 +1,129 @@
+import pickle
+
+import numpy as np
+import pytest
+import reference
+from reference import assert_close, dense, planted, random_mask, random_problem
+
+import fastcp
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+
+
+@pytest.mark.parametrize(("shape", "rank"), [((9, 8, 7), 2), ((9, 8, 7), 4), ((6, 7, 5, 6), 3)])
+def test_core_consistency_agrees_with_tlviz(shape, rank):
+    peer = pytest.importorskip("tlviz.model_evaluation").core_consistency
+    Y = planted(shape, 3, noise=0.3)[0]
+    fit = fastcp.cp(Y, rank)
+    assert fastcp.core_consistency(Y, fit) == pytest.approx(peer(fit, Y), rel=1e-8)
+
+
+def test_core_consistency_ignores_how_the_weights_are_spread():
+    Y = planted((9, 8, 7), 3, noise=0.3)[0]
+    weights, (A, B, C) = fit = fastcp.cp(Y, 4)
+    spread = [A * [1, -5, 2, 9], B * weights, C / [1, -5, 2, 9]]
+    assert fastcp.core_consistency(Y, spread) == pytest.approx(fastcp.core_consistency(Y, fit))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_core_consistency_fills_holes_from_the_model(dtype):
+    (Y, factors), mask = planted((9, 8, 7), 3, 0.5, dtype), random_mask((9, 8, 7), 0.3)
+    filled = np.where(mask, Y, dense((None, factors)))
+    value = fastcp.core_consistency(np.where(mask, Y, np.nan), factors)
+    assert 80 < value < 100 and value == pytest.approx(fastcp.core_consistency(filled, factors))
+
+
+def test_factor_match_score():
+    peer = pytest.importorskip("tlviz.factor_tools").factor_match_score
+    a, b = ((np.array([1.0, 2, 3]), random_problem((5, 6, 7), 3, seed=seed)[1]) for seed in (0, 1))
+    for options in (
+        {"consider_weights": False},
+        {"consider_weights": True},
+        {"consider_weights": False, "skip_mode": 1},
+    ):
+        assert fastcp.factor_match_score(a, b, **options) == pytest.approx(peer(a, b, **options))
+    A, B, C = a[1]
+    assert fastcp.factor_match_score(a, [f[:, ::-1] for f in (-A, -3 * B, C)]) == pytest.approx(1)
+    assert fastcp.factor_match_score(a, [A * [1, 0, 1], B, C]) == pytest.approx(2 / 3)
+    with pytest.raises(ValueError, match="same shape"):
+        fastcp.factor_match_score(a, [B, A, C])
+
+
+def test_residuals_leverage_and_explained_variance():
+    (Y, factors), mask = planted((9, 8, 7), 2, noise=0.2), random_mask((9, 8, 7), 0.2)
+    squares = ((Y - dense((None, factors))) * mask) ** 2
+    assert_close(fastcp.slice_residuals(Y, factors, 1, mask=mask), squares.sum(axis=(0, 2)))
+    assert_close(fastcp.leverage(factors, 2), np.diag(factors[2] @ np.linalg.pinv(factors[2])))
+    expected = 1 - reference.error(Y, (None, factors), mask) ** 2
+    assert fastcp.explained_variance(Y, factors, mask=mask) == pytest.approx(expected)
+    fit = fastcp.cp(Y, 2)
+    assert fit.explained_variance == pytest.approx(fastcp.explained_variance(Y, fit))
+    with pytest.raises(ValueError, match="shape of the model"):
+        fastcp.slice_residuals(Y[1:], factors)
+
+
+def test_split_half_tells_real_components_from_noise():
+    Y = planted((12, 30, 13), 3, noise=0.1)[0]
+    right = fastcp.split_half(Y, 3, mode=1, mask=random_mask(Y.shape, 0.1))
+    assert right > 0.99 and fastcp.split_half(Y, 5, mode=1) < 0.9
+    assert sorted(np.concatenate(right.indices)) == list(range(30)) and right.fits[0].shape == (
+        12,
+        15,
+        13,
+    )
+    assert pickle.loads(pickle.dumps(right)).fits == right.fits
+
+
+def test_split_half_of_a_file(tmp_path):
+    np.save(tmp_path / "Y.npy", Y := planted((21, 12, 13), 2, noise=0.1)[0])
+    assert fastcp.split_half(np.load(tmp_path / "Y.npy", mmap_mode="r"), 2) == pytest.approx(
+        fastcp.split_half(Y, 2)
+    )
+
+
+def test_the_amino_acids_from_rank_to_concentrations(amino, data_folder):
+    report = fastcp.select_rank(amino, range(1, 6))
+    assert report.best == 3
+    assert min(report.core_consistencies[:3]) > 98.5 and max(report.core_consistencies[3:]) < 0
+    truth = fastcp.load_tensor(data_folder / "claus.mat", "y")
+    correlations = np.corrcoef(truth.T, report.fits[3].project(amino).T)[:3, 3:]
+    assert correlations.max(axis=1).min() > 0.99 and len(set(correlations.argmax(axis=1))) == 3
+
+
+def test_the_rank_of_planted_problems():
+    right = 0
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        shape, rank = tuple(rng.integers(9, 20, 3 + seed % 2)), int(rng.integers(1, 7))
+        Y, _ = planted(shape, rank, noise=0.1, cosine=[None, 0.5, 0.7][seed % 3], seed=seed)
+        right += fastcp.select_rank(Y, range(1, 8)).best == rank
+    assert right >= 27
+
+
+def test_the_rank_of_exact_data_and_of_noise():
+    assert fastcp.select_rank(planted((9, 8, 7), 3, noise=0)[0], range(1, 7)).best == 3
+    report = fastcp.select_rank(random_problem((20, 20, 20), 1)[0], [1, 2, 3])
+    assert report.best == 1 and "noise" in report.reason
+
+
+def test_the_report_and_its_options(capsys):
+    Y, mask = planted((20, 21, 22), 2, positive=True)[0], random_mask((20, 21, 22), 0.2)
+    report = fastcp.select_rank(Y, [3, 1, 2], nonneg=True, mask=mask, n_starts=2, progress=True)
+    assert "3/3" in capsys.readouterr().err and report.ranks == (1, 2, 3) and report.best == 2
+    assert all(fit.n_starts == 2 and fit.factors[0].min() >= 0 for fit in report.fits.values())
+    assert report.rel_errors[1] == pytest.approx(reference.error(Y, report.fits[2], mask))
+    assert "recommended" in str(report).splitlines()[2] and report._repr_html_().count("<tr") == 4
+
+
+@pytest.mark.parametrize(
+    ("ranks", "options", "message"),
+    [
+        ([], {}, "ranks"),
+        (3, {}, "ranks"),
+        ([0, 1], {}, "ranks"),
+        ([1], {"init": [[1, 1]] * 3}, "init"),
+    ],
+)
+def test_bad_arguments(ranks, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        fastcp.select_rank(np.ones((2, 2, 2)), ranks, **options)

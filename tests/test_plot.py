@@ -1,0 +1,67 @@
+import io
+
+import numpy as np
+import pytest
+from reference import assert_close, planted, run_python
+
+import fastcp
+
+pytest.importorskip("matplotlib").use("Agg")
+pyplot = pytest.importorskip("matplotlib.pyplot")
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).savefig(io.BytesIO())
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_components_carry_the_labels(dtype):
+    factors = planted((3, 40, 5, 4), 2, dtype=dtype)[1]
+    coords = {
+        "who": ["a", "b", "c"],
+        "nm": np.linspace(250, 450, 40),
+        "day": np.arange(4).astype("M8[D]"),
+    }
+    model = fastcp.CPModel([2, 5], factors, dims=["who", "nm", "run", "day"], coords=coords)
+    figure = fastcp.plot.components(model, weights_in=1, names=["Trp", "Tyr"])
+    assert [axes.get_xlabel() for axes in figure.axes] == list(model.dims)
+    assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == coords["who"]
+    assert [text.get_text() for text in figure.legends[0].texts] == ["Trp", "Tyr"]
+    assert_close(
+        figure.axes[1].lines[0].get_xydata(), np.c_[coords["nm"], 2 * factors[1][:, 0].real]
+    )
+
+
+def test_convergence_shows_the_histories():
+    Y = planted((6, 7, 8), 2)[0]
+    fits = fastcp.cp_als(Y, 2), fastcp.cp_gd(Y, 2), fastcp.cp(0 * Y, 1)
+    for line, fit in zip(fastcp.plot.convergence(*fits).axes[0].lines, fits, strict=True):
+        assert np.array_equal(line.get_ydata(), fit.history)
+
+
+def test_ranks_marks_the_best():
+    report = fastcp.select_rank(planted((9, 10, 11), 2)[0], range(1, 5))
+    errors, mark = fastcp.plot.ranks(report).axes[0].lines
+    assert tuple(errors.get_ydata()) == report.rel_errors and mark.get_xdata()[0] == 2
+
+
+@pytest.mark.parametrize("function", fastcp.plot.__all__)
+def test_the_wrong_object(function):
+    with pytest.raises(TypeError, match="must be"):
+        getattr(fastcp.plot, function)(3)
+
+
+def test_without_matplotlib():
+    code = """
+        import sys, fastcp
+        sys.modules["matplotlib"] = None
+        try:
+            fastcp.plot.components([[1], [1]])
+        except ImportError as error:
+            print(error)
+    """
+    assert "pip install matplotlib" in run_python(code)
