@@ -1,0 +1,22 @@
+"""Use an installed fastcp that has none of its extras."""
+
+from importlib.resources import files
+from importlib.util import find_spec
+
+import numpy as np
+
+import fastcp
+
+assert not any(map(find_spec, ["numba", "matplotlib", "dask", "h5py"]))
+assert (files("fastcp") / "py.typed").is_file()
+
+rng = np.random.default_rng(0)
+planted = fastcp.CPModel([rng.random((size, 3)) for size in (100, 110, 120)])
+Y = planted.to_tensor() + 0.001 * rng.standard_normal(planted.shape)
+Y[::7, ::5, ::3] = np.nan
+fit = fastcp.select_rank(Y[:30, :30, :30], range(1, 5)).fits[3]
+assert fastcp.factor_match_score(fastcp.cp(Y, 3, nonneg=True), planted) > 0.999
+for name in ("model.npz", "model.mat"):
+    fit.save(name)
+    assert fastcp.load_model(name) == fit
+print(f"The wheel works without extras, on NumPy {np.__version__}.")
