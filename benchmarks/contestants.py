@@ -1,6 +1,12 @@
 """Plain ALS in each library, as a function of the number of sweeps, from one start."""
 
+import os
+import subprocess
+import sys
+import time
 from functools import reduce
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pyttb
@@ -11,31 +17,46 @@ import fastcp
 
 
 def algorithm_1(Y, factors, mode):
-    """The paper's direct method: permute and unfold, form the Khatri-Rao product, multiply.
+    """The paper's direct method as printed: permute, unfold, multiply by the Khatri-Rao product.
 
-    The first and last modes need no permutation, and get none.
+    NumPy unfolds the first and the last mode without a copy.
     """
-    others = [factor.T for other, factor in enumerate(factors) if other != mode]
-    product = reduce(lambda b, a: (a[:, :, None] * b[:, None, :]).reshape(len(a), -1), (
-        np.ascontiguousarray(rows) for rows in reversed(others)
-    ))  # fmt: skip
-    if mode == Y.ndim - 1:
-        return (product @ Y.reshape(-1, Y.shape[mode])).T
+    others = [factor for other, factor in enumerate(factors) if other != mode]
+    product = reduce(lambda a, b: (a[:, None] * b).reshape(-1, b.shape[1]), others)
+    return np.moveaxis(Y, mode, 0).reshape(Y.shape[mode], -1) @ product
+
+
+def algorithm_1_by_rows(Y, factors, mode):
+    """The same with fastcp's layout of the factors, which suits NumPy and BLAS better."""
+    others = [np.ascontiguousarray(a.T) for other, a in enumerate(factors) if other != mode]
+    product = reduce(lambda b, a: (a[:, :, None] * b[:, None]).reshape(len(a), -1), others[::-1])
     return (product @ np.moveaxis(Y, mode, 0).reshape(Y.shape[mode], -1).T).T
 
 
-def direct_als(Y, start):
+def direct_als(Y, start, mttkrp=algorithm_1_by_rows):
     def run(sweeps):
         factors = list(start)
         for _ in range(sweeps):
             for mode in range(Y.ndim):
-                gram = np.prod(
-                    [a.T @ a for other, a in enumerate(factors) if other != mode], axis=0
-                )
-                factors[mode] = algorithm_1(Y, factors, mode) @ np.linalg.inv(gram)
+                grams = [a.T @ a for other, a in enumerate(factors) if other != mode]
+                factors[mode] = mttkrp(Y, factors, mode) @ np.linalg.inv(np.prod(grams, axis=0))
         return factors
 
     return run
+
+
+def genten_sweep_time(shape, rank):
+    """Seconds, or None if pygenten is not installed."""
+    if find_spec("pygenten") is None:
+        return None
+    command = [
+        sys.executable,
+        Path(__file__).with_name("genten_peer.py"),
+        *map(str, (rank, *shape)),
+    ]
+    environment = {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"} | dict(os.environ)
+    output = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    return float(output.stdout.rpartition("seconds")[2].split()[0])
 
 
 def tensorly_start(start):
@@ -64,3 +85,14 @@ def fastcp_als(Y, start, kernel="auto"):
         )
 
     return with_kernel(kernel, run)
+
+
+def fastcp_sweep_time(Y, start, kernel="auto", sweeps=6):
+    """The mean time of plain sweeps after the first, from a clock in the callback."""
+    clock = []
+    options = {"init": start, "accelerate": False, "tol": 0, "max_iter": 1 + sweeps}
+    with fastcp.use_kernel(kernel):
+        fastcp.cp_als(
+            Y, start[0].shape[1], callback=lambda _: clock.append(time.perf_counter()), **options
+        )
+    return (clock[-1] - clock[0]) / sweeps

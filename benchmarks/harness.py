@@ -7,10 +7,12 @@ import re
 import time
 import tracemalloc
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import fastcp
 
@@ -36,17 +38,17 @@ def timed(task, pause=PAUSE):
     return time.perf_counter() - start, result
 
 
-def best_times(tasks, rounds, repeats=1):
+def best_times(tasks, rounds, repeats=1, pause=PAUSE):
     """The shortest time of each task. They take turns, so that drift affects all alike."""
     times = dict.fromkeys(tasks, np.inf)
     for _ in range(rounds):
         for name, task in tasks.items():
             for repeat in range(repeats):
-                times[name] = min(times[name], timed(task, 0 if repeat else PAUSE)[0])
+                times[name] = min(times[name], timed(task, 0 if repeat else pause)[0])
     return times
 
 
-def iteration_times(runs, rounds=3, seconds=0.6):
+def iteration_times(runs, rounds=3, seconds=0.6, pause=PAUSE):
     """Time per iteration of each `run(n)`: a long run less a short one, so without set-up."""
     tasks, extra = {}, {}
     for name, run in runs.items():
@@ -60,7 +62,7 @@ def iteration_times(runs, rounds=3, seconds=0.6):
         extra[name] = count if count < 6 else count + -count % 6
         tasks[name, "short"] = lambda run=run: run(1)
         tasks[name, "long"] = lambda run=run, count=extra[name]: run(1 + count)
-    times = best_times(tasks, rounds)
+    times = best_times(tasks, rounds, pause=pause)
     return {name: (times[name, "long"] - times[name, "short"]) / extra[name] for name in runs}
 
 
@@ -108,6 +110,8 @@ def shape_name(shape):
 
 
 def duration(seconds):
+    if seconds is None:
+        return "not run"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
@@ -148,3 +152,25 @@ def table(name, header, rows, write):
     if write:
         fill_in(name, "\n".join(lines))
         fill_in("machine", machine())
+
+
+def save_figure(figure, name, write):
+    """Into the docs if asked to, else into the working folder."""
+    path = (DOCS / "figures" if write else Path()) / name
+    figure.savefig(path, dpi=130)
+    print(f"Saved {name}\n")
+
+
+def read_time(Y):
+    """One read of the array on all cores: the faster of two ways that BLAS can do it."""
+    flat, matrix = Y.reshape(-1), Y.reshape(-1, Y.shape[-1] * Y.shape[-2])
+    parts, ones = np.array_split(flat, os.cpu_count()), np.ones(matrix.shape[1], Y.dtype)
+
+    def dots():
+        with threadpool_limits(1), ThreadPoolExecutor(len(parts)) as pool:
+            return timed(lambda: list(pool.map(lambda part: part.dot(part), parts)), 0)[0]
+
+    time.sleep(PAUSE)
+    return min(
+        min(dots() for _ in range(3)), min(timed(lambda: matrix @ ones, 0)[0] for _ in range(3))
+    )

@@ -1,15 +1,15 @@
 """Tensors on disk and on Dask: heap, time against memory, and growth with size.
 
-Needs about 17 GB of free disk in --folder, and 14 GB of memory.
+Needs 9 GB of free disk in --folder, and 14 GB of memory.
 """
 
 import tempfile
-import time
 from pathlib import Path
 
 import dask.array
 import h5py
 import numpy as np
+from contestants import fastcp_sweep_time
 from distributed import Client, LocalCluster, wait
 from harness import command_line, duration, peak_heap, shape_name, table, timed
 
@@ -36,11 +36,8 @@ def mapped_file(path, shape):
 
 
 def sweep_time(Y, sweeps=6):
-    """The mean time of plain sweeps after the first."""
-    clock = []
-    options = {"init": "random", "rng": 0, "accelerate": False, "tol": 0, "max_iter": 1 + sweeps}
-    fastcp.cp_als(Y, RANK, callback=lambda _: clock.append(time.perf_counter()), **options)
-    return (clock[-1] - clock[0]) / sweeps
+    rng = np.random.default_rng(0)
+    return fastcp_sweep_time(Y, [rng.random((size, RANK)) for size in Y.shape], sweeps=sweeps)
 
 
 def best_sweep_times(tensors, rounds):

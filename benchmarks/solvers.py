@@ -1,5 +1,7 @@
 """The other solvers and missing data at 60⁴ and rank 10, against TensorLy."""
 
+import time
+
 import numpy as np
 from contestants import fastcp_als, tensorly_start
 from harness import (
@@ -52,29 +54,43 @@ def gradient_rows(rounds):
     yield duration(products), duration(gradient), f"{gradient / products:.2f}"
 
 
+def missing_row(Y, share, start):
+    """Both begin at one random start. We stop on coming within 0.01% of TensorLy's final error."""
+    mask = np.random.default_rng(1).random(SHAPE) >= share
+    Y = Y * mask
+    options = {"init": tensorly_start(start), "tol": 1e-8, "n_iter_max": 300, "return_errors": True}
+    clock = []
+
+    def note(model, _):
+        clock.append((time.perf_counter(), fastcp.CPModel(model)))
+
+    parafac(Y, RANK, mask=mask, callback=note, **options)
+    errors = [(1 - fastcp.explained_variance(Y, model, mask=mask)) ** 0.5 for _, model in clock]
+    goal = 1.0001 * errors[-1]
+    # TensorLy is held to the same goal, and its set-up is not counted.
+    sweeps = next(sweep for sweep, error in enumerate(errors) if error <= goal)
+    peer = clock[sweeps][0] - clock[0][0]
+
+    def ours(init):
+        return fastcp.cp_als(
+            Y, RANK, mask=mask, init=init, callback=lambda now: now.rel_error <= goal
+        )
+
+    cells = [f"{share:.0%}", f"{duration(peer)}, {sweeps} sweeps, {errors[-1]:.6f}"]
+    for init in (start, "auto"):
+        own, fit = min(
+            (timed(lambda init=init: ours(init)) for _ in range(3)), key=lambda run: run[0]
+        )
+        cells += [f"{duration(own)}, {fit.n_iter} sweeps, {fit.rel_error:.6f}"]
+        cells += [times(peer / own) if fit.rel_error <= goal else "goal not reached"]
+    return cells
+
+
 def missing_rows():
     rng = np.random.default_rng(0)
     clean = fastcp.CPModel([rng.standard_normal((size, RANK)) for size in SHAPE]).to_tensor()
-    Y = add_noise(clean, 0.01, rng)
-    for share in (0.1, 0.9):
-        mask = rng.random(SHAPE) >= share
-        hidden = Y * mask
-        options = {"tol": 1e-8, "n_iter_max": 300, "random_state": 0, "return_errors": True}
-        peer, (model, errors) = timed(lambda: parafac(hidden, RANK, mask=mask, **options))  # noqa: B023
-        goal = np.linalg.norm((fastcp.CPModel(model).to_tensor() - Y) * mask) / np.linalg.norm(
-            hidden
-        )
-
-        def ours(hidden=hidden, mask=mask, goal=goal):
-            return fastcp.cp_als(
-                hidden, RANK, mask=mask, callback=lambda now: now.rel_error <= goal * 1.0001
-            )
-
-        own, fit = min((timed(ours) for _ in range(3)), key=lambda pair: pair[0])
-        yield (
-            f"{share:.0%}", f"{goal:.6f}", f"{duration(peer)}, {len(errors)} sweeps",
-            f"{fit.rel_error:.6f}", f"{duration(own)}, {fit.n_iter} sweeps", times(peer / own),
-        )  # fmt: skip
+    Y, start = add_noise(clean, 0.01, rng), [rng.standard_normal((size, RANK)) for size in SHAPE]
+    return (missing_row(Y, share, start) for share in (0.1, 0.9))
 
 
 if __name__ == "__main__":
@@ -83,5 +99,12 @@ if __name__ == "__main__":
     table("nonneg", header, iteration_rows(arguments.rounds), arguments.write)
     header = ["`mttkrp_all`", "`cp_gradient`", "ratio"]
     table("gradient", header, gradient_rows(arguments.rounds), arguments.write)
-    header = ["missing", "TensorLy's error", "time", "fastcp's error", "time", "speed-up"]
+    header = [
+        "missing",
+        "TensorLy",
+        "`cp_als`, same start",
+        "speed-up",
+        "default start",
+        "speed-up",
+    ]
     table("missing", header, missing_rows(), arguments.write)

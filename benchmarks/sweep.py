@@ -1,6 +1,6 @@
-"""Time per sweep of plain ALS: Algorithm 1, TensorLy, pyttb, and fastcp on each kernel."""
+"""Time per sweep of plain ALS: Algorithm 1, TensorLy, pyttb, GenTen, and fastcp on each kernel."""
 
-from contestants import direct_als, fastcp_als, pyttb_als, tensorly_als
+from contestants import direct_als, fastcp_als, genten_sweep_time, pyttb_als, tensorly_als
 from harness import (
     command_line,
     duration,
@@ -38,7 +38,9 @@ def sweep_rows(rounds):
         took = iteration_times(runs, rounds)
         peer = min(took["tensorly"], took["pyttb"])
         ratios = times(peer / took["blas"]), f"**{times(peer / took['auto'])}**", f"{target}×"
-        yield shape_name(shape), rank, *map(duration, took.values()), *ratios
+        seconds = [*took.values()]
+        seconds.insert(3, genten_sweep_time(shape, rank))
+        yield shape_name(shape), rank, *map(duration, seconds), *ratios
 
 
 def memory_rows():
@@ -54,8 +56,8 @@ def memory_rows():
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=3)
-    header = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "fastcp blas", "fastcp numba"]
-    header += ["fastcp auto", "speed-up, blas", "speed-up, auto", "target"]
+    arguments = command_line(__doc__, rounds=2)
+    header = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "GenTen"]
+    header += ["blas", "numba", "auto", "speed-up, blas", "speed-up, auto", "target"]
     table("sweep", header, sweep_rows(arguments.rounds), arguments.write)
     table("memory", ["tensor", "Y", "peak beyond Y", "share of Y"], memory_rows(), arguments.write)

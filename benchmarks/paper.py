@@ -1,0 +1,123 @@
+"""Table 5.1 and Figure 5.1 of the paper: a sweep of ALS by Algorithm 1, over one by fastcp."""
+
+import numpy as np
+from contestants import (
+    algorithm_1,
+    algorithm_1_by_rows,
+    direct_als,
+    fastcp_als,
+    fastcp_sweep_time,
+    genten_sweep_time,
+)
+from harness import (
+    command_line,
+    duration,
+    iteration_times,
+    random_problem,
+    read_time,
+    save_figure,
+    shape_name,
+    table,
+    timed,
+    times,
+)
+from matplotlib import pyplot
+
+import fastcp
+
+# The published ratios, by (order, size) and rank.
+PUBLISHED = {
+    (5, 20): {1: 33.1, 10: 19.3, 20: 19.6},
+    (5, 30): {1: 62.1, 10: 21.9, 20: 21.2, 30: 17.3},
+    (5, 40): {1: 83.1, 10: 21.6, 20: 20.1, 30: 17.6, 40: 31.6},
+    (6, 20): {1: 102.9, 10: 24.2, 20: 34.7},
+    (7, 10): {10: 42.2},
+}
+FIGURE_SIZES = {3: (20, 50, 100, 200, 300), 4: (10, 20, 40, 60)}
+FIGURE_RANKS = (1, 10, 20, 40)
+KERNELS = ("blas", "numba")
+
+
+def sweep_times(Y, start, rounds):
+    """Algorithm 1 gets whichever of its two layouts is faster."""
+    sweeps = int(np.clip(5e6 // Y.size, 1, 100))
+    direct = [direct_als(Y, start, mttkrp) for mttkrp in (algorithm_1, algorithm_1_by_rows)]
+    took = {name: [] for name in ("printed", "by rows", *KERNELS)}
+    for _ in range(rounds):
+        for name, run in zip(("printed", "by rows"), direct, strict=True):
+            took[name].append(timed(lambda run=run: run(sweeps), 0)[0] / sweeps)
+        for kernel in KERNELS:
+            took[kernel].append(timed(lambda k=kernel: fastcp_sweep_time(Y, start, k, 6))[1])
+    return {name: min(values) for name, values in took.items()}
+
+
+def table_rows(rounds):
+    for (order, size), cells in PUBLISHED.items():
+        Y, widest = random_problem((size,) * order, max(cells))
+        for rank, published in cells.items():
+            took = sweep_times(Y, [factor[:, :rank].copy() for factor in widest], rounds)
+            best, cap = min(took["printed"], took["by rows"]), ""
+            if rank == 1:
+                reads = fastcp.plan(Y.shape, 1).passes_per_sweep * read_time(Y)
+                cap = f"{took['numba'] / reads:.2f}"
+            yield (
+                shape_name(Y.shape),
+                rank,
+                *map(duration, (took["printed"], took["by rows"])),
+                duration(genten_sweep_time(Y.shape, rank)),
+                duration(took["numba"]),
+                f"{published}×",
+                times(best / took["blas"]),
+                f"**{times(best / took['numba'])}**",
+                times(took["printed"] / took["numba"]),
+                cap,
+            )
+
+
+def figure_ratios(order, size, rank):
+    Y, start = random_problem((size,) * order, rank)
+    runs = {mttkrp: direct_als(Y, start, mttkrp) for mttkrp in (algorithm_1, algorithm_1_by_rows)}
+    direct = min(iteration_times(runs, 1, seconds=0.05, pause=0).values())
+    timed(lambda: None)
+    ours = iteration_times({k: fastcp_als(Y, start, k) for k in KERNELS}, 3, seconds=0.1, pause=0)
+    return [direct / ours[kernel] for kernel in KERNELS]
+
+
+def figure():
+    figure, panels = pyplot.subplots(1, 2, figsize=(8, 3.4), layout="constrained", sharey=True)
+    for axes, (order, all_sizes) in zip(panels, FIGURE_SIZES.items(), strict=True):
+        for colour, rank in enumerate(FIGURE_RANKS):
+            sizes = [size for size in all_sizes if size >= rank]
+            blas, numba = np.transpose([figure_ratios(order, size, rank) for size in sizes])
+            axes.plot(sizes, numba, f"C{colour}o-", markersize=4, label=f"R = {rank}")
+            axes.plot(sizes, blas, f"C{colour}:")
+        axes.axhline(
+            {3: 2, 4: 8}[order],
+            color="0.5",
+            linestyle="--",
+            linewidth=1,
+            label="published, typical",
+        )
+        axes.set(title=f"Order {order}", xlabel="Size of each mode", yscale="log")
+        axes.set_yticks([0.5, 1, 2, 5, 10, 20], ["0.5", "1", "2", "5", "10", "20"])
+    panels[0].set_ylabel("Speed-up on Algorithm 1")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+    )
+    return figure
+
+
+if __name__ == "__main__":
+    arguments = command_line(__doc__, rounds=2)
+    header = [
+        "tensor",
+        "rank",
+        "Alg. 1 as printed",
+        "Alg. 1 by rows",
+        "GenTen",
+        "numba",
+        "published",
+    ]
+    header += ["blas", "numba", "numba, on Alg. 1 as printed", "over its reads"]
+    table("paper", header, table_rows(arguments.rounds), arguments.write)
+    save_figure(figure(), "paper.png", arguments.write)
