@@ -1,4 +1,4 @@
-"""A sweep of plain ALS over awkward shapes: is "auto" the better kernel, and faster than the peers?"""
+"""A sweep of plain ALS over awkward shapes: "auto" against each kernel and the peers."""
 
 from contextlib import nullcontext
 

@@ -127,3 +127,19 @@ def test_the_report_and_its_options(capsys):
 def test_bad_arguments(ranks, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fastcp.select_rank(np.ones((2, 2, 2)), ranks, **options)
+
+
+@pytest.mark.parametrize("ranks", [[4, 5, 6], [1, 5, 6], [2, 4, 6]])
+def test_a_list_that_skips_the_true_rank_says_so(ranks):
+    report = fastcp.select_rank(planted((8, 9, 10), 3, positive=True)[0], ranks)
+    assert "try" in report.reason or "not tried" in report.reason
+
+
+def test_data_that_are_all_zero():
+    Y, factors = np.zeros((4, 2, 2)), [np.ones(4), np.ones(2), np.ones(2)]
+    assert_close(fastcp.slice_residuals(Y, factors), [4, 4, 4, 4])
+    for task in (fastcp.core_consistency, fastcp.explained_variance):
+        with pytest.raises(ValueError, match="zero"):
+            task(Y, factors)
+    with pytest.raises(ValueError, match="zero"):
+        fastcp.split_half(Y, 1)

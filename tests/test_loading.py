@@ -166,7 +166,11 @@ def test_version_7_3_containers(path):
 def test_plain_hdf5_keeps_its_axes(path):
     with pytest.importorskip("h5py").File(path, "w") as file:
         file["run/Y"] = Y
-    assert np.array_equal(load_tensor(path), Y)
+        file["link"] = file["run/Y"]
+        file.create_dataset("packed", data=Y[0]).attrs["_FillValue"] = -999
+    assert all(np.array_equal(load_tensor(path, name), Y) for name in (None, "/run/Y", "link"))
+    with pytest.warns(fastcp.DataWarning, match="_FillValue"):
+        load_tensor(path, "packed")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])

@@ -68,6 +68,7 @@ def test_other_libraries_take_it_as_it_is(fit, data):
     tensorly, tlviz = pytest.importorskip("tensorly"), pytest.importorskip("tlviz")
     expected = fit.to_tensor()
     assert_close(tensorly.cp_to_tensor(fit), expected)
+    tensorly.cp_tensor.cp_mode_dot(tensorly.cp_tensor.CPTensor(fit), np.eye(9), 0)
     tensorly.decomposition.parafac(data, 3, init=fit, n_iter_max=2)
     assert_close(tlviz.utils.cp_to_tensor(tlviz.postprocessing.postprocess(fit, data)), expected)
     assert np.array_equal(fit.to_tensor(), expected)
@@ -127,3 +128,29 @@ def test_xarray_labels_are_kept_and_respected(data):
     }
     assert_close(fit.project(Y.transpose()), fit.project(data))
     assert fastcp.split_half(Y, 1).fits[1].coords["sample"].shape == (4,)
+
+
+def test_labelled_data_are_aligned_or_refused(data):
+    xarray = pytest.importorskip("xarray")
+    Y = xarray.DataArray(data[:, :7], dims=["s", "em", "ex"], coords={"em": np.arange(7.0)})
+    fit, turned = fastcp.cp(Y, 3), Y.transpose("s", "ex", "em")
+    mask = random_mask(Y.shape, 0.2)
+    assert_close(fit.project(turned.where(mask, 99), mask=mask), fit.project(turned.where(mask)))
+    assert_close(fit.project(turned.rename(s="new")), fit.project(Y))
+    assert_close(fit.project(turned[3]), fit.project(Y)[3:4])
+    assert fastcp.explained_variance(turned.where(mask, 99), fit, mask=mask) > 0.999
+    with pytest.warns(fastcp.DataWarning, match="coordinates of 'em'"):
+        fit.project(Y[:, ::-1])
+    with pytest.raises(ValueError, match="modes"):
+        fit.project(Y[:7, 0])
+    with pytest.raises(ValueError, match="one order"):
+        fastcp.cp_als(turned, 3, init=fit)
+    with pytest.raises(ValueError, match="one order"):
+        fastcp.factor_match_score(fit, fastcp.cp(turned, 3))
+
+
+def test_one_sample_in_other_containers(fit, data):
+    array, pyttb = pytest.importorskip("dask.array"), pytest.importorskip("pyttb")
+    masked = np.ma.masked_equal(np.where(random_mask((8, 7), 0.2), data[0], 99), 99)
+    assert_close(fit.project(array.from_array(masked)), fit.project(masked.filled(np.nan)))
+    assert_close(fit.project(pyttb.tensor(data[0])), fit.project(data[:1]))

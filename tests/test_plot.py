@@ -1,4 +1,5 @@
 import io
+from datetime import date
 
 import numpy as np
 import pytest
@@ -65,3 +66,16 @@ def test_without_matplotlib():
             print(error)
     """
     assert "pip install matplotlib" in run_python(code)
+
+
+def test_times_go_on_a_scale_and_labels_are_literal():
+    coords = {
+        "age": np.array([0, 60, 300], "m8[m]"),
+        "day": [date(2020, 1, d) for d in (1, 9, 30)],
+        "price": ["$5_$10", "b"],
+    }
+    axes = fastcp.plot.components(
+        fastcp.CPModel(planted((3, 3, 2), 2)[1], dims=list(coords), coords=coords)
+    ).axes
+    assert axes[0].get_xlabel() == "age (h)" and axes[0].lines[0].get_xdata().tolist() == [0, 1, 5]
+    assert np.diff(axes[1].lines[0].get_xydata()[:, 0]).tolist() == [8, 21]

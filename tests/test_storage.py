@@ -138,6 +138,41 @@ def test_a_mapped_file_is_never_written_and_may_be_cut_short(tmp_path):
         cp_als(mapped, 2)
 
 
+def test_a_source_that_gives_masked_arrays():
+    Y = np.ma.masked_equal(np.where(random_mask(SHAPE, 0.2), planted(SHAPE, 2)[0], -999), -999)
+    assert_close(
+        cp_als(Watched(Y), 2, **SHORT).to_tensor(), cp_als(Y, 2, **SHORT).to_tensor(), 1e-8
+    )
+    with pytest.raises(ValueError, match="NaN"):
+        fastcp.mttkrp_all(Watched(Y), planted(SHAPE, 2)[1])
+
+
+def test_a_dask_mask_with_masked_entries():
+    array = pytest.importorskip("dask.array")
+    (Y, factors), mask = planted(SHAPE, 2), random_mask(SHAPE, 0.2)
+    given = array.from_array(np.ma.array(np.ones_like(mask), mask=~mask), CHUNKS)
+    loss, _ = fastcp.cp_gradient(array.from_array(Y, CHUNKS), factors, mask=given)
+    assert loss == pytest.approx(fastcp.cp_gradient(Y, factors, mask=mask)[0])
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated")
+def test_a_lazily_opened_xarray_is_not_loaded(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    Y, factors = planted((100, 110, 120), 2)
+    xarray.DataArray(Y, name="Y").to_zarr(tmp_path / "Y", encoding={"Y": {"chunks": CHUNKS}})
+    lazy = xarray.open_dataarray(tmp_path / "Y", engine="zarr")
+    assert_close(fastcp.mttkrp(lazy, factors, 0), reference.mttkrp(Y, factors, 0))
+    assert not lazy.variable._in_memory
+
+
+def test_split_half_of_dask_data_with_a_mask_on_disk(tmp_path):
+    Y, mask = planted(SHAPE, 1)[0], random_mask(SHAPE, 0.2)
+    score = fastcp.split_half(
+        stored(Y, "dask", tmp_path), 1, mask=stored(mask, "chunked hdf5", tmp_path)
+    )
+    assert score == pytest.approx(fastcp.split_half(Y, 1, mask=mask))
+
+
 def test_a_bad_workspace():
     with pytest.raises(ValueError, match="n_bytes"):
         fastcp.use_workspace(256)

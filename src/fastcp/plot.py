@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from datetime import date, datetime
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ __all__ = ["components", "convergence", "ranks"]
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.")
 _MARKERS = "os^Dv"
+_SECONDS_IN = {"days": 86400, "h": 3600, "min": 60, "s": 1}
 _FEW_POINTS = 30
 _PANEL_INCHES = (3.3, 2.7)
 
@@ -49,43 +51,80 @@ def components(
     figure, panels = _figure(order, 2 if order == 4 else 3)
     for mode, (axes, factor) in enumerate(zip(panels, model.factors, strict=True)):
         name = model.dims[mode] if model.dims else f"Mode {mode} index"
-        _draw_factor(
-            axes, factor * model.weights if mode == weighted else factor, model.coords.get(name)
-        )
-        axes.set(xlabel=name, ylabel="Loading × weight" if mode == weighted else "Loading")
-    lines = [line for line in panels[0].lines if line.get_gid() == "component"]
-    columns = min(model.rank, int(figure.get_figwidth() / 1.6))
-    figure.set_figheight(figure.get_figheight() + 0.25 * -(-model.rank // columns))
-    figure.legend(lines, labels, loc="outside upper center", ncols=columns, frameon=False)
+        coordinates, unit = _plottable(model.coords.get(name))
+        _draw_factor(axes, factor * model.weights if mode == weighted else factor, coordinates)
+        axes.set_xlabel(name + unit)
+        axes.set_ylabel("Loading × weight" if mode == weighted else "Loading")
+    _legend_above(figure, labels, marked=any(axes.lines[0].get_marker() for axes in panels))
     return figure
+
+
+def _legend_above(figure: Figure, labels: list[str], marked: bool) -> None:
+    from matplotlib.lines import Line2D
+
+    entry_inches = 0.7 + 0.08 * max(map(len, labels))
+    columns = max(1, min(len(labels), int(figure.get_figwidth() / entry_inches)))
+    figure.set_figheight(figure.get_figheight() + 0.25 * -(-len(labels) // columns))
+    handles = [Line2D([], [], **_style(r, marked)) for r in range(len(labels))]
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+
+
+def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:
+    """Times in a form that Matplotlib puts on a scale, and the unit to add to the label."""
+    if coordinates is None:
+        return None, ""
+    if coordinates.dtype.kind == "m":
+        seconds = coordinates / np.timedelta64(1, "s")
+        unit = next(
+            (u for u in _SECONDS_IN if np.nanmax(np.abs(seconds)) >= 2 * _SECONDS_IN[u]), "s"
+        )
+        return seconds / _SECONDS_IN[unit], f" ({unit})"
+    if coordinates.dtype.kind == "O" and all(isinstance(value, date) for value in coordinates):
+        local = [v.replace(tzinfo=None) if isinstance(v, datetime) else v for v in coordinates]
+        return np.array(local, "M8[us]"), ""
+    return coordinates, ""
 
 
 def _draw_factor(axes: Axes, factor: Array, coordinates: Array | None) -> None:
     positions: Array = np.arange(len(factor))
     categories = coordinates is not None and coordinates.dtype.kind not in "iufM"
     if coordinates is not None and categories:
-        step = -(-len(factor) // 12)
-        texts = [str(label) for label in coordinates[::step]]
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("".join(texts)) > 24 else {}
-        axes.set_xticks(positions[::step], texts, **slant)
+        _category_ticks(axes, coordinates)
     elif coordinates is not None:
         order = np.argsort(coordinates, kind="stable")
         positions, factor = coordinates[order], factor[order]
-    else:
+    if positions.dtype.kind in "iu" and not categories:
         _whole_ticks(axes)
-    if positions.dtype.kind == "M":
-        axes.tick_params(axis="x", labelrotation=45)
     for r, column in enumerate(factor.T):
         style = _style(r, marked=categories or len(factor) <= _FEW_POINTS)
         if categories:
             # A line between categories would suggest values in between.
             style["linestyle"] = "none"
-        axes.plot(positions, column.real, gid="component", **style)
+        axes.plot(positions, column.real, **style)
         if np.iscomplexobj(column):
-            style.update(linestyle=":", markerfacecolor="none")
+            style.update(linestyle="none" if categories else ":", markerfacecolor="none")
             axes.plot(positions, column.imag, **style)
+    if positions.dtype.kind == "M":
+        _date_ticks(axes)
     if factor.real.min() < 0:
         axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+
+
+def _category_ticks(axes: Axes, categories: Array) -> None:
+    step = -(-len(categories) // 12)
+    texts = [
+        text if len(text) <= 14 else f"{text[:7]}…{text[-6:]}"
+        for text in map(str, categories[::step])
+    ]
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("".join(texts)) > 24 else {}
+    axes.set_xticks(range(0, len(categories), step), texts, parse_math=False, **slant)
+
+
+def _date_ticks(axes: Axes) -> None:
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
 
 
 def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:

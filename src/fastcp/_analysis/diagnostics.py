@@ -8,7 +8,7 @@ import numpy as np
 
 from .._algebra import double_type, outer_sum, to_rows, unit_rows
 from .._gradients.data import Data
-from .._model.labels import in_order_of
+from .._model.labels import aligned
 from .._model.model import CPModel
 from .._storage.opening import open_tensor
 from .._types import Array
@@ -21,6 +21,8 @@ def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:
     Near 100 the components need no interactions between them. Below about 50 the rank is
     too high, or a CP model does not suit the data. The weights are taken into mode 0, as
     TLViz does, however the model spreads them. Missing entries take the model's values.
+    It says nothing about matrices, and even an exact model falls short of 100 if its rank
+    exceeds the size of a mode.
 
     Parameters
     ----------
@@ -92,8 +94,10 @@ def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> A
     """
     model = CPModel(model)
     mode = check_mode("mode", mode, len(model.shape))
-    data = _open_for(model, Y, mask)
-    squares = data.slice_errors(_relative_rows(data, model, "a relative residual"), mode)
+    data = _open_for(model, Y, mask, mode)
+    # The result is not relative, so data that are all zero can take any unit.
+    data.norm = data.norm or 1.0
+    squares = data.slice_errors(_relative_rows(data, model, "the residual"), mode)
     return data.in_units(np.sqrt(squares)) ** 2
 
 
@@ -123,8 +127,8 @@ def leverage(model: Any, mode: int = 0) -> Array:
     return np.sum(np.abs(basis[spanned]) ** 2, axis=0)
 
 
-def _open_for(model: CPModel, Y: Any, mask: Any) -> Data:
-    tensor = open_tensor(in_order_of(model.dims, Y), in_order_of(model.dims, mask))
+def _open_for(model: CPModel, Y: Any, mask: Any, new_mode: int | None = None) -> Data:
+    tensor = open_tensor(*aligned(model.dims, model.coords, Y, mask, new_mode))
     if tensor.shape != model.shape:
         shapes = f"{format_shape(model.shape)}, got {format_shape(tensor.shape)}"
         raise ValueError(f"Y must have the shape of the model, {shapes}")

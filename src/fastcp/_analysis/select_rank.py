@@ -122,14 +122,22 @@ def _recommend(rows: Sequence[RankRow]) -> tuple[int, str]:
             0
         ].rank, "the lowest rank tried, since no fit explains more than it would of noise"
     last, supported = rows[real], dict(_supported(rows[: real + 1]))
-    ends_clearly = last.gain_over_noise >= _CLEAR_GAIN and not last.degenerate
+    # A gain that spans several ranks may all be due to the lower ones.
+    untried = last.rank - 1 - (rows[real - 1].rank if real else 0)
+    ends_clearly = not untried and last.gain_over_noise >= _CLEAR_GAIN and not last.degenerate
     if last is not rows[-1] and (ends_clearly or last.rank in supported):
-        return last.rank, "further components gain no more than they would on noise"
+        reason = "further components gain no more than they would on noise"
+        return (
+            last.rank,
+            reason + f"; rank {last.rank - 1} was not tried, and may do as well" * bool(untried),
+        )
     if not supported:
         return rows[
             0
         ].rank, "the lowest rank tried, since none has a consistent core: try lower ranks"
     best = max(supported)
+    if best < last.rank and untried:
+        return best, f"{supported[best]}; also try the ranks between it and {last.rank}"
     return best, supported[best] + "; it is also the highest tried, so try more" * (
         best == rows[-1].rank
     )
@@ -142,10 +150,12 @@ def _supported(rows: Sequence[RankRow]) -> Iterator[tuple[int, str]]:
             continue
         if row.core_consistency >= _LEAST_CONSISTENCY:
             yield row.rank, "the highest rank with a consistent core and no cancelling components"
-        elif before is not None and 2 * row.fit.n_agreeing > row.fit.n_starts:
-            # Components that are much alike upset the core, however real they are.
-            if row.fit.rel_error**2 <= 0.5 ** (row.rank - before.rank) * before.fit.rel_error**2:
-                yield (
-                    row.rank,
-                    "its core is inconsistent, but it halves the squared error and most starts agree",
-                )
+        # Components that are much alike upset the core, however real they are.
+        elif (
+            before and _halves_the_error(before, row) and 2 * row.fit.n_agreeing > row.fit.n_starts
+        ):
+            yield row.rank, "it halves the squared error and most starts agree on it"
+
+
+def _halves_the_error(before: RankRow, row: RankRow) -> bool:
+    return row.fit.rel_error**2 <= 0.5 ** (row.rank - before.rank) * before.fit.rel_error**2

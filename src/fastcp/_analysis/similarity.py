@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._algebra import double_type, to_rows, unit_rows
+from .._model.labels import check_same_modes
 from .._model.model import CPModel
 from .._types import Array
 from .._validate import check_flag, check_mode
@@ -39,6 +40,7 @@ def factor_match_score(
     from scipy.optimize import linear_sum_assignment
 
     a, b = CPModel(a), CPModel(b)
+    check_same_modes("a and b", a.dims, b.dims)
     skipped = None if skip_mode is None else check_mode("skip_mode", skip_mode, len(a.shape))
     modes = [mode for mode in range(len(a.shape)) if mode != skipped]
     if len(a.shape) != len(b.shape) or any(a.shape[mode] != b.shape[mode] for mode in modes):

@@ -43,6 +43,7 @@ def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> 
         The mode of the samples.
     **options
         Passed on to `cp`. `rng` also chooses the halves; by default they are always the same.
+        A warning about a slice of `mode` gives its index within the half.
 
     Returns
     -------
@@ -72,6 +73,8 @@ def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> 
         fits.append(
             _labelled(cp(_take(source, mode, half), rank, **options), labels_of(Y), mode, half)
         )
+        if not fits[-1].weights.any():
+            raise ValueError("the halves cannot be compared: the model of one of them is zero")
     return SplitHalf(factor_match_score(*fits, skip_mode=mode), fits, halves)
 
 
@@ -94,12 +97,14 @@ class _Slices:
     def __init__(self, source: Any, mode: int, indices: Array) -> None:
         self._source, self._mode, self._indices = source, mode, indices
         self.shape = (*source.shape[:mode], len(indices), *source.shape[mode + 1 :])
-        self.dtype = source.dtype
+        self.dtype, self.ndim = source.dtype, len(self.shape)
+        if chunks := getattr(source, "chunks", None):
+            self.chunks = (*chunks[:mode], -(-chunks[mode] // 2), *chunks[mode + 1 :])
 
     def __getitem__(self, box: Box) -> Array:
         wanted, mode = self._indices[box[self._mode]], self._mode
         covering = (*box[:mode], slice(int(wanted[0]), int(wanted[-1]) + 1), *box[mode + 1 :])
-        return np.take(self._source[covering], wanted - wanted[0], axis=mode)
+        return np.asanyarray(self._source[covering]).take(wanted - wanted[0], axis=mode)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self[tuple(slice(0, size) for size in self.shape)], dtype)

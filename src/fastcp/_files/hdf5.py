@@ -12,6 +12,7 @@ import numpy as np
 
 from .._types import Array
 from .._validate import check_memory, format_shape
+from .._warnings import DataWarning, warn
 from .catalogue import Entry
 from .matlab_tree import Cells, Node, Numeric, Record
 
@@ -20,6 +21,7 @@ _NUMERIC_CLASSES = {"double", "single", "logical"} | {
 }
 # Links and references can form cycles.
 _DEEPEST = 16
+_NETCDF_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
 @contextmanager
@@ -34,15 +36,29 @@ def opened(path: str) -> Iterator[Any]:
         yield file
 
 
-def plain_entries(file: Any) -> list[Entry]:
+def plain_entries(file: Any, name: str | None) -> list[Entry]:
+    """The numeric datasets. Asking for `name` directly finds links and absolute paths too."""
     found = []
 
     def visit(name: str, item: Any) -> None:
         if getattr(item, "shape", None) is not None and item.dtype.kind in "biufc":
-            found.append(Entry(name, item.shape, partial(_whole, item)))
+            found.append(Entry(name, item.shape, partial(_read_plain, item)))
 
-    file.visititems(visit)
+    if name:
+        visit(name, file.get(name))
+    if not found:
+        file.visititems(visit)
     return found
+
+
+def _read_plain(dataset: Any) -> Array:
+    attributes = {key: dataset.attrs[key] for key in _NETCDF_ENCODING if key in dataset.attrs}
+    if encoded := [key for key, value in attributes.items() if not np.all(value != value)]:
+        warn(
+            f"{dataset.name} is read raw, ignoring its {', '.join(encoded)}: use xarray",
+            DataWarning,
+        )
+    return _whole(dataset)
 
 
 def matlab_variables(group: Any, depth: int = 0) -> dict[str, Node]:

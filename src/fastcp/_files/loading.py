@@ -72,7 +72,7 @@ def load_tensor(
             from .numpy_files import read_npy
 
             return read_npy(path, mmap)
-        with _entries(path, kind) as entries:
+        with _entries(path, kind, name) as entries:
             return choose(entries, name).read()
 
 
@@ -136,7 +136,7 @@ def _format_of(path: str) -> str:
 
 
 @contextmanager
-def _entries(path: str, kind: str) -> Iterator[list[Entry]]:
+def _entries(path: str, kind: str, name: str | None) -> Iterator[list[Entry]]:
     from . import hdf5, numpy_files
 
     if kind == "npz":
@@ -144,7 +144,7 @@ def _entries(path: str, kind: str) -> Iterator[list[Entry]]:
             yield entries
     elif kind == "hdf5":
         with hdf5.opened(path) as file:
-            yield hdf5.plain_entries(file)
+            yield hdf5.plain_entries(file, name)
     else:
         with _matlab_variables(path, kind) as variables:
             yield [entry for item in variables.items() for entry in matlab_tree.entries(*item)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._types import Array, Shape
 from .._validate import describe
+from .._warnings import DataWarning, warn
 
 
 def labels_of(Y: Any) -> dict[str, Any]:
@@ -46,9 +47,55 @@ def frozen(values: Any, dtype: Any = None) -> Array:
     return array
 
 
-def in_order_of(dims: Sequence[str] | None, Y: Any) -> Any:
-    """A labelled array with its dimensions put in the order of a model's, if they share names."""
-    names = {str(dim): dim for dim in getattr(Y, "dims", ())} if hasattr(Y, "coords") else {}
-    if not dims or not names or not set(names) <= set(dims):
-        return Y
-    return Y.transpose(*(names[dim] for dim in dims if dim in names))
+def check_same_modes(what: str, first: Sequence[str] | None, second: Sequence[str] | None) -> None:
+    """Refuse two sets of names in which one name stands for different modes."""
+    if first and second and any(n in second and second.index(n) != m for m, n in enumerate(first)):
+        raise ValueError(f"{what} must have their modes in one order, got {first} and {second}")
+
+
+def aligned(
+    dims: Sequence[str] | None,
+    coords: Mapping[str, Array],
+    Y: Any,
+    mask: Any,
+    new_mode: int | None = None,
+) -> tuple[Any, Any]:
+    """Labelled data and their mask, put in the order of a model's modes.
+
+    Along `new_mode` the coordinates may differ, and the mode may be absent.
+    """
+    if not dims or not (labels := labels_of(Y)):
+        return Y, mask
+    names, held = labels["dims"], [name for mode, name in enumerate(dims) if mode != new_mode]
+    wanted = list(dims) if len(names) == len(dims) else held
+    if len(names) != len(wanted):
+        return Y, mask
+    if stray := [name for name in names if name in dims and name not in wanted]:
+        raise ValueError(
+            f"the data must have the modes {tuple(held)} besides {stray[0]!r}, got {names}"
+        )
+    # Names that the model does not know take the places left over, in their order.
+    unknown = (axis for axis, name in enumerate(names) if name not in wanted)
+    axes = [names.index(name) if name in names else next(unknown) for name in wanted]
+    for name in held:
+        if name in coords and not _same_coordinates(
+            coords[name], labels["coords"].get(name, coords[name])
+        ):
+            warn(
+                f"the coordinates of {name!r} differ from the model's, and are matched by position",
+                DataWarning,
+            )
+    if axes == sorted(axes):
+        return Y, mask
+    if mask is not None and not labels_of(mask) and np.ndim(mask) == len(axes):
+        mask = np.transpose(mask, axes)
+    return Y.transpose(*(Y.dims[axis] for axis in axes)), mask
+
+
+def _same_coordinates(first: Array, second: Array) -> bool:
+    """Different lengths count as the same here: the check of shapes reports them."""
+    if first.shape != second.shape:
+        return True
+    if first.dtype.kind == second.dtype.kind == "f":
+        return np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
+    return np.array_equal(first, second)

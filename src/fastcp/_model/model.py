@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from .._algebra import float_type, outer_sum, to_rows
 from .._storage.tiling import Grid, tile_shape
 from .._types import Array, Shape
-from .._validate import check_model, format_shape
+from .._validate import check_flag, check_mode, check_model, format_shape
 from .archive import write_model
-from .labels import check_labels, frozen
+from .labels import aligned, check_labels, frozen
 from .scores import project_samples
 
 _REBUILD_ENTRIES = 2**17
@@ -57,7 +57,7 @@ class CPModel(tuple[Any, Any]):
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
         if factors is None and dims is None and isinstance(weights, CPModel):
-            dims, coords = weights.dims, weights.coords
+            dims, coords = weights.dims, weights.coords if coords is None else coords
         weights, matrices = check_model(
             "model", weights if factors is None else _Pair(weights, factors)
         )
@@ -124,7 +124,9 @@ class CPModel(tuple[Any, Any]):
             One row for each sample. The weights are included, so the rows compare with
             ``model.factors[mode] * model.weights``.
         """
-        return project_samples(self.factors, self.dims, Y_new, mode, mask, nonneg)
+        mode, nonneg = check_mode("mode", mode, len(self.shape)), check_flag("nonneg", nonneg)
+        Y_new, mask = aligned(self.dims, self.coords, Y_new, mask, mode)
+        return project_samples(self.factors, Y_new, mode, mask, nonneg)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `load_model`: a MATLAB file if `path` ends in .mat, else .npz.

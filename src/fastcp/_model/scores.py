@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,13 @@ from .._algebra import float_type, to_rows, unit_rows
 from .._gradients.data import Data
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
-from .._storage.opening import open_tensor
+from .._storage.opening import open_tensor, unwrap
 from .._types import Array, Shape
-from .._validate import check_flag, check_mode
-from .labels import in_order_of
 
 
-def project_samples(
-    factors: list[Array], dims: Sequence[str] | None, Y: Any, mode: int, mask: Any, nonneg: bool
-) -> Array:
+def project_samples(factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: bool) -> Array:
     """See `CPModel.project`."""
-    mode, nonneg = check_mode("mode", mode, len(factors)), check_flag("nonneg", nonneg)
-    data = _open_samples(factors, in_order_of(dims, Y), mode, in_order_of(dims, mask))
+    data = _open_samples(factors, Y, mode, mask)
     if nonneg and data.dtype.kind == "c":
         raise ValueError("nonneg has no meaning for complex scores")
     data.warn_of_empty_slices("its scores are zero", (mode,))
@@ -46,12 +40,20 @@ def project_samples(
 def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> Data:
     shape: Shape = tuple(len(factor) for factor in factors)
     others = shape[:mode] + shape[mode + 1 :]
-    if np.shape(Y) == others:
-        Y = np.expand_dims(np.asanyarray(Y), mode)
-        mask = np.expand_dims(np.asarray(mask), mode) if np.shape(mask) == others else mask
-    tensor = open_tensor(Y, mask)
-    if len(tensor.shape) != len(shape) or tensor.shape[:mode] + tensor.shape[mode + 1 :] != others:
+    if (source := unwrap("Y_new", Y)).shape == others:
+        Y = _with_axis(source, mode)
+        if mask is not None and (flags := unwrap("mask", mask)).shape == others:
+            mask = _with_axis(flags, mode)
+    elif (
+        len(source.shape) != len(shape) or source.shape[:mode] + source.shape[mode + 1 :] != others
+    ):
         wanted = ", ".join("any" if n == mode else str(size) for n, size in enumerate(shape))
-        raise ValueError(f"Y_new must have shape ({wanted}), got {tensor.shape}")
+        raise ValueError(f"Y_new must have shape ({wanted}), got {source.shape}")
+    tensor = open_tensor(Y, mask)
     dtype = np.result_type(tensor.dtype, *(float_type(factor.dtype) for factor in factors))
     return Data(tensor.read_as(dtype=dtype))
+
+
+def _with_axis(source: Any, mode: int) -> Any:
+    # The first slice reads a file, and keeps a masked or a Dask array what it is.
+    return source[...][(slice(None),) * mode + (None,)]

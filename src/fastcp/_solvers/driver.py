@@ -11,7 +11,7 @@ import numpy as np
 from .._gradients.data import Data
 from .._gradients.gradient import component_squares
 from .._kernels.threads import serial_blas
-from .._model.labels import labels_of
+from .._model.labels import check_same_modes, labels_of
 from .._model.result import CPResult
 from .._storage.opening import open_tensor
 from .._types import Shape
@@ -50,10 +50,12 @@ def solve(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) -> CPRe
     tensor = open_tensor(Y, options.get("mask"))
     rank = check_integer("rank", rank, 1)
     settings = check_options(options, tensor.shape, rank, tensor.dtype.kind == "c")
+    labels = labels_of(Y)
+    check_same_modes("Y and init", labels.get("dims"), getattr(options.get("init"), "dims", None))
     method.check(settings, len(tensor.shape))
     check_workspace(method, tensor.shape, rank, settings, masked=False)
     with serial_blas:
-        return fit(method, Data(tensor), rank, settings, labels_of(Y))
+        return fit(method, Data(tensor), rank, settings, labels)
 
 
 def fit(

@@ -38,7 +38,6 @@ class DaskTensor(Tensor):
     def __init__(self, source: Any, mask: Any) -> None:
         super().__init__(source.shape, tuple(range(source.ndim)), source.dtype, mask)
         self.chunk_shape = source.chunksize
-        self.masked_chunks = hasattr(source._meta, "mask")
         spans = [
             [slice(*p) for p in pairwise(accumulate(sizes, initial=0))] for sizes in source.chunks
         ]
@@ -48,10 +47,6 @@ class DaskTensor(Tensor):
         self.filled = [
             i for i, r in enumerate(self.ranges) if all(s.stop > s.start for s in r.values())
         ]
-
-    @property
-    def has_mask(self) -> bool:
-        return self.masked_chunks or super().has_mask
 
     def run(self, job: Job) -> list[Projection]:
         return self.reduce(self._map(run_chunks, job))

@@ -11,7 +11,7 @@ from .._kernels.threads import run_alone, serial_blas
 from .._types import Array, Shape
 from .block import Finish, Job, Projection
 from .passes import Chunk, Ranges, Totals, run_pass, whole_ranges
-from .reading import Reading, as_boolean
+from .reading import Reading
 
 # Each of a job's results, in parts: the ranges that a part spans, and its values.
 Span = tuple[tuple[int, int, int], ...]
@@ -74,10 +74,7 @@ def _chunk(ranges: Ranges, values: Array, mask: Array | None) -> Chunk:
         raise ValueError(
             f"a chunk of Y has shape {values.shape}, but the array declares {expected}"
         )
-    if np.ma.is_masked(values):
-        present = ~np.ma.getmaskarray(values)
-        mask = present if mask is None else present & as_boolean(mask)
-    return Chunk(np.asarray(values), mask, tuple(ranges), ranges).in_memory_order()
+    return Chunk.from_source(values, mask, ranges)
 
 
 def _pieces(ranges: Ranges, parts: list[Projection]) -> Pieces:

@@ -66,18 +66,16 @@ class DiskTensor(Tensor):
 
     def _read(self, box: Box) -> Chunk:
         ranges = dict(zip(self.layout, box, strict=True))
-        modes = tuple(range(len(self.shape)))
-        index = tuple(ranges[mode] for mode in modes)
+        index = tuple(ranges[mode] for mode in range(len(ranges)))
         try:
-            values = self._fetch(index)
-            mask = None if self.mask is None else np.asarray(self.mask[index])
+            mask = None if self.mask is None else self.mask[index]
+            return Chunk.from_source(self._fetch(index), mask, ranges)
         except Exception as error:
             where = ", ".join(f"{cut.start}:{cut.stop}" for cut in index)
             raise OSError(f"could not read Y[{where}]: {type(error).__name__}: {error}") from error
-        return Chunk(values, mask, modes, ranges).in_memory_order()
 
     def _fetch(self, index: Box) -> Array:
-        return np.asarray(self.source[index])
+        return self.source[index]
 
 
 class MappedTensor(DiskTensor):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import mmap
+import os
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
-from .._validate import as_numbers, check_numeric, check_shape
+from .._validate import as_numbers, check_numeric, check_shape, describe
 from .memory import MemoryTensor
 from .reading import as_boolean
 from .tensor import Tensor
@@ -17,10 +18,10 @@ from .tensor import Tensor
 
 def checked_sources(Y: Any, mask: Any) -> tuple[Any, Any]:
     """The data and the mask as ndarrays, or as arrays that are read by slices."""
-    source = _unwrap("Y", Y)
+    source = unwrap("Y", Y)
     shape = check_shape("Y", source.shape)
     if mask is not None:
-        mask = _unwrap("mask", _aligned(mask, Y))
+        mask = unwrap("mask", _aligned(mask, Y))
         if tuple(mask.shape) != shape:
             raise ValueError(f"mask must have the shape of Y, {shape}, got {tuple(mask.shape)}")
         if isinstance(mask, np.ma.MaskedArray):
@@ -76,10 +77,20 @@ def _aligned(mask: Any, Y: Any) -> Any:
     return mask
 
 
-def _unwrap(name: str, value: Any) -> Any:
+def unwrap(name: str, value: Any) -> Any:
     """An ndarray, or an array that is read by slices."""
+    if isinstance(value, str | os.PathLike) or (
+        hasattr(value, "keys") and not hasattr(value, "shape")
+    ):
+        raise TypeError(
+            f"{name} must be a dense array, got {describe(value)}: read a file with load_tensor, "
+            "or pick one array from a collection"
+        )
     if _package(value) == "xarray" and hasattr(value, "dtype"):
-        value = value.data
+        # Asking for the data of a lazily opened file would load it whole.
+        variable = getattr(value, "variable", value)
+        on_disk = not getattr(variable, "_in_memory", True) and variable.chunks is None
+        value = variable if on_disk else variable.data
     elif _package(value) == "pyttb":
         value = value.data if hasattr(value, "data") else value.full().data
     elif hasattr(value, "to_tensor"):

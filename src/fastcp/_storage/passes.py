@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._algebra import float_type
 from .._kernels.masks import seams
 from .._kernels.pool import run_in_order
 from .._kernels.threads import thread_count
@@ -33,6 +34,14 @@ class Chunk(NamedTuple):
     mask: Array | None
     modes: Modes
     ranges: Ranges
+
+    @classmethod
+    def from_source(cls, values: Any, mask: Any, ranges: Ranges) -> Chunk:
+        """What a file or Dask gave, in the order of the modes. Masked entries become NaN."""
+        if np.ma.is_masked(values):
+            values = values.astype(float_type(values.dtype)).filled(np.nan)
+        mask = None if mask is None else np.asarray(np.ma.filled(mask, 0))
+        return cls(np.asarray(values), mask, tuple(range(len(ranges))), ranges).in_memory_order()
 
     def in_memory_order(self) -> Chunk:
         axes = memory_order(self.values)
