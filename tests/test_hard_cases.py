@@ -126,14 +126,38 @@ def test_a_component_of_zero_in_the_start(solver, Y, zeros):
     init = planted(SHAPE, 2, positive=True)[1]
     for mode in zeros:
         init[mode][:, 1] = 0
-    fit = solver(Y, 2, init=init, max_iter=50)
-    assert is_finite(fit)
+    fit = solver(Y, 2, init=init)
+    assert is_finite(fit) and fit.rel_error < 0.02
     assert_close(np.linalg.norm(fit.factors[1], axis=0), [1, 1])
 
 
 def test_a_ridge_that_leaves_nothing(solver, Y):
     fit = solver(Y, 2, ridge=1e9)
     assert is_finite(fit) and fit.rel_error == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_ridge_removes_spare_components_and_keeps_real_ones(solver, dtype):
+    Y, truth = planted((6,) * 5, 3, dtype=dtype, positive=solver is cp_ntf)
+    fit = solver(Y, 5, ridge=1.0, max_iter=300)
+    assert fit.rel_error < 0.03 and reference.match(fit.factors, truth) > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.parametrize("seed", [2, 6, 9])
+@pytest.mark.parametrize(("rank", "missing", "tol"), [(3, 0, 0), (5, 0.7, 0), (5, 0.7, 1e-8)])
+def test_the_history_of_a_long_single_precision_fit_is_true(seed, rank, missing, tol):
+    Y, errors = planted((10, 10, 10), 3, 0, "f4", positive=True, seed=seed)[0], []
+    mask = random_mask(Y.shape, missing, seed)
+    fit = cp_als(
+        Y,
+        rank,
+        mask=mask,
+        tol=tol,
+        max_iter=300,
+        callback=lambda now: errors.append(reference.error(Y, now, mask)),
+    )
+    np.testing.assert_allclose(fit.history, errors, rtol=0.2, atol=3e-5)
 
 
 def test_every_way_to_say_missing_is_the_same(solver, Y):

@@ -40,7 +40,7 @@ class NormalEquations:
         shape = factors[mode].shape
         if data.masked:
             target, pairs = self._sweep.products(mode, (self._operands, self._squares))
-            matrix = _unpack(pairs, *shape).astype(data.dtype, copy=False)
+            matrix = _unpack(pairs, *shape)
         else:
             (target,) = self._sweep.products(mode, (self._operands,))
             matrix = hadamard(self._squares, (mode,))
@@ -51,10 +51,11 @@ class NormalEquations:
         self._seen[mode] = factor
         self._operands[mode] = np.asarray(conjugate, dtype).reshape(-1, size)
         if self._data.masked:
+            # In double precision, like Γ of complete data: rounding it would mislead the solve.
             first, second, _ = _triangle(factor.shape[1])
             pairs = conjugate[:, first]
             pairs *= factor[:, second]
-            self._squares[mode] = np.asarray(pairs, dtype).reshape(-1, size)
+            self._squares[mode] = pairs.reshape(-1, size)
         else:
             self._squares[mode] = conjugate @ factor.swapaxes(1, 2)
 

@@ -17,6 +17,8 @@ from .options import Options, with_shared_options
 from .problem import Problem, Rows
 from .starts import Start, to_scale
 
+_SWEEPS_BEFORE_RIDGE = 5
+
 
 @with_shared_options()
 def cp_als(
@@ -65,20 +67,23 @@ def als_stepper(
         return solve_factor(gram, target, current, problem.data.precision)
 
     order = update_order(problem.data.shape, mode_order)
-    # Least squares takes any scale in its stride; a bound or a ridge does not.
-    if problem.nonneg or problem.ridge:
-        starts = [start._replace(factors=to_scale(problem, start.factors)) for start in starts]
-    return Alternating(problem, [start.factors for start in starts], update, order, accelerate)
+    # Least squares takes any start in its stride; a bound or a ridge does not.
+    if problem.ridge:
+        factors = [settled(problem, start) for start in starts]
+    else:
+        factors = [to_scale(problem, s.factors) if problem.nonneg else s.factors for s in starts]
+    return Alternating(problem, factors, update, order, accelerate)
 
 
 def settled(problem: Problem, start: Start, sweeps: int = 5) -> Rows:
-    """A start that is fit for a solver with short steps: in scale, and balanced.
+    """A start that is in scale and balanced, after a few sweeps without a ridge if need be.
 
-    Singular vectors come with arbitrary signs and pairings, which a few sweeps put right.
+    Singular vectors come with arbitrary signs and pairings, which short steps are slow to put
+    right. And a ridge shrinks a component that does not yet fit anything to zero, for good.
     """
-    if start.kind != "svd":
+    if start.kind != "svd" and not (start.kind == "random" and problem.ridge):
         return to_scale(problem, start.factors)
-    stepper = als_stepper(problem._replace(tol=0.0), [start])
-    for _ in range(sweeps):
+    stepper = als_stepper(problem._replace(tol=0.0, ridge=0.0), [start])
+    for _ in range(sweeps + _SWEEPS_BEFORE_RIDGE * bool(problem.ridge)):
         (iterate,) = stepper.step()
     return problem.balanced(iterate.factors)

@@ -14,9 +14,9 @@ import numpy as np
 
 from .._gradients.normal_equations import NormalEquations
 from .._types import Array, Modes
-from .error_meter import ErrorMeter, changes, squared_errors
+from .error_meter import ErrorMeter, changes, squared_errors, step_sizes
 from .extrapolation import Extrapolation
-from .problem import Iterate, Problem, Rows, gain_in_root, scaled
+from .problem import Iterate, Problem, Rows, gain_in_root
 
 # (mode, Γ, G, present factor) -> the new factor.
 Update = Callable[[int, Array, Array, Array], Array]
@@ -37,6 +37,7 @@ class _Start:
         # What the push of the last factor adds to that. The next sweep starts from there.
         self.lead = 0.0
         self.leftover = 0.0
+        self.step_size = 0.0
 
 
 class Alternating:
@@ -64,8 +65,7 @@ class Alternating:
     def step(self) -> list[Iterate]:
         point = self._sweep()
         if self._problem.ridge:
-            scales = self._problem.balancing_scales(point)
-            point, self._working = scaled(point, scales), scaled(self._working, scales)
+            point, self._working = map(self._problem.balanced, (point, self._working))
         iterates = [
             self._judge(start, [factor[place] for factor in point])
             for place, start in enumerate(self._starts)
@@ -79,7 +79,8 @@ class Alternating:
         """Update each mode. The point returned leaves the last factor without its push."""
         working, last, starts = self._working, self._order[-1], self._starts
         for start in starts:
-            start.reading, start.lead, start.leftover = start.lead, 0.0, 0.0
+            start.reading = start.lead
+            start.lead = start.leftover = start.step_size = 0.0
         for mode in self._order[:-1]:
             self._update_mode(mode, False)
         new = self._update_mode(last, True)
@@ -100,8 +101,11 @@ class Alternating:
                 start.leftover += gain
         if self._summing:
             moves = changes(gram, target, old, new if is_last else pushed)
-            for start, change in zip(starts, moves, strict=True):
+            for start, change, size in zip(
+                starts, moves, step_sizes(gram, old, pushed), strict=True
+            ):
                 start.reading += change
+                start.step_size += size
         elif is_last:
             for start, squares in zip(starts, squared_errors(gram, target, new), strict=True):
                 start.reading = squares
@@ -121,7 +125,10 @@ class Alternating:
 
     def _judge(self, start: _Start, factors: Rows) -> Iterate:
         meter = start.meter
-        squares = (meter.add if self._summing else meter.read)(start.reading, factors)
+        if self._summing:
+            squares = meter.add(start.reading, start.step_size, factors)
+        else:
+            squares = meter.read(start.reading, factors)
         total = squares + self._problem.penalty(factors)
         objective = math.sqrt(total)
         gain = start.best.objective - objective

@@ -37,6 +37,12 @@ def changes(gram: Array, target: Array, old: Array, new: Array) -> list[float]:
     return [inner(new[s] - old[s], slope[s]) for s in range(len(new))]
 
 
+def step_sizes(gram: Array, old: Array, new: Array) -> list[float]:
+    """For each start, about how far the components move, with no cancelling between them."""
+    traces = gram.diagonal(0, -2, -1).real.reshape(len(new), -1).mean(axis=1)
+    return [float(traces[s] * inner(step, step)) ** 0.5 for s, step in enumerate(new - old)]
+
+
 class ErrorMeter:
     """The squared error of one start."""
 
@@ -63,9 +69,9 @@ class ErrorMeter:
         self.doubt = gain_in_root(max(squares, self._uncertainty), self._uncertainty)
         return self._checked(squares, factors, False)
 
-    def add(self, change: float, factors: Rows) -> float:
+    def add(self, change: float, step_size: float, factors: Rows) -> float:
         """Take the change since the last accepted sweep."""
-        self._uncertainty = math.hypot(self._uncertainty, self._precision * abs(change) ** 0.5)
+        self._uncertainty = math.hypot(self._uncertainty, self._precision * step_size)
         self.doubt = 0.0
         self._summed += 1
         # Each step also fits the rounding errors of its products, which looks like a gain.
@@ -73,11 +79,11 @@ class ErrorMeter:
         return self._checked(self.squares + change, factors, audit and self._precision > 1e-10)
 
     def _checked(self, squares: float, factors: Rows, audit: bool) -> float:
-        self.was_reset = audit or self._uncertainty > 0.1 * squares
-        if not self._problem.tol and (audit or self._last_exact < (100 * self._precision) ** 2):
+        if not self._problem.tol and self._last_exact < (100 * self._precision) ** 2:
             # With no stopping rule to serve, an exact fit is not worth a pass in each sweep.
             self.was_reset = False
-            return squares if audit else self._last_exact
+            return self._last_exact
+        self.was_reset = (audit and self._problem.tol > 0) or self._uncertainty > 0.1 * squares
         if not self.was_reset:
             return squares
         exact = self._problem.data.squared_error(factors)

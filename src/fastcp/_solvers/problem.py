@@ -33,22 +33,12 @@ class Problem(NamedTuple):
             return self.offset
         return self.offset + self.ridge * sum(inner(factors[m], factors[m]) for m in self.free)
 
-    def balancing_scales(self, factors: Sequence[Array]) -> dict[int, Array]:
-        """Multipliers that give each component the same norm in all free modes.
-
-        They keep the model as it is, and minimise the penalty.
-        """
+    def balanced(self, factors: Sequence[Array]) -> Rows:
+        """The same model with each component equally long in all free modes: the least penalty."""
         norms = np.stack([row_norms(factors[mode]) for mode in self.free])
         norms = np.where(norms.min(axis=0) > np.finfo(float).tiny, norms, 1)
-        scales = np.exp(np.log(norms).mean(axis=0)) / norms
-        return dict(zip(self.free, scales[..., None], strict=True))
-
-    def balanced(self, factors: Sequence[Array]) -> Rows:
-        return scaled(factors, self.balancing_scales(factors))
-
-
-def scaled(factors: Sequence[Array], scales: dict[int, Array]) -> Rows:
-    return [factor * scales[m] if m in scales else factor for m, factor in enumerate(factors)]
+        scales = dict(zip(self.free, np.exp(np.log(norms).mean(axis=0)) / norms, strict=True))
+        return [x * scales[m][..., None] if m in scales else x for m, x in enumerate(factors)]
 
 
 class Iterate(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._algebra import peak_phases, row_norms, to_rows, unit_rows
 from .._gradients.data import Data
-from .._types import Array
+from .._types import Array, Shape
 from .options import Settings
 from .problem import Problem, Rows
 
@@ -59,10 +59,12 @@ class Units:
             for mode in problem.free:
                 rows[mode], norms = unit_rows(rows[mode])
                 logs += np.log(norms)[:, None]
+                if not norms.all():
+                    rows[mode][norms == 0] = _some_directions(rows[mode][norms == 0].shape, mode)
         alive = np.isfinite(logs)
         if rescale and alive.any() and abs(logs.max()) > _PLAUSIBLE_LOG_SCALE:
             logs -= logs.max()
-        # A component of weight zero keeps its directions, so that it can come back.
+        # A component of weight zero keeps directions, so that it can come back.
         for mode in problem.free[1:]:
             rows[mode] *= np.exp(np.where(alive, logs, 0) / len(problem.free))
         rows[problem.free[0]] *= np.exp(logs / len(problem.free))
@@ -106,3 +108,7 @@ class Units:
         """The mode that carries each component's sign: the first that is free to."""
         free = self.problem.free
         return next((mode for mode in free if mode not in self.problem.nonneg), free[0])
+
+
+def _some_directions(shape: Shape, seed: int) -> Array:
+    return unit_rows(np.random.default_rng(seed).random(shape))[0]

@@ -18,7 +18,7 @@ _REASONS = {
     Stop.TOLERANCE: "the relative error changed by less than tol={tol:g}",
     Stop.EXACT: "the fit is exact to the precision of the data",
     Stop.PRECISION: "the error can fall no further at the precision of the data",
-    Stop.STALLED: "the line search found no lower error; try cp_als or another start",
+    Stop.STALLED: "no step lowered the error; try another start or solver, or float64 data",
     Stop.MAX_ITER: "reached max_iter={max_iter}",
     Stop.CALLBACK: "stopped by the callback",
     Stop.INTERRUPTED: "interrupted; pass this result as init to go on",
