@@ -1,7 +1,9 @@
 """`mttkrp_all` against the machine's limit: one read of Y, or 4·R·size flops at the GEMM rate."""
 
+import os
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 from harness import (
@@ -51,11 +53,16 @@ def measure(Y, factors, rounds):
 
 
 def import_rows():
-    code = (
-        "import time, numpy; t = time.perf_counter(); import fastcp; print(time.perf_counter() - t)"
-    )
-    seconds = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9)]
-    yield "`import fastcp` after `import numpy`", duration(np.median(seconds))
+    for statement in ("import fastcp", "from fastcp import cp"):
+        code = f"import numpy; from time import time; t = time(); {statement}; print(time() - t)"
+        # With bytecode cached, as after an installation.
+        with tempfile.TemporaryDirectory() as cache:
+            environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+            runs = [
+                subprocess.check_output([sys.executable, "-c", code], env=environment)
+                for _ in range(9)
+            ]
+        yield f"`{statement}`, after NumPy", duration(np.median(list(map(float, runs))))
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def test_import_loads_nothing_but_numpy():
     code = """
         import sys, numpy
         before = set(sys.modules)
-        import fastcp
+        from fastcp import *
         loaded = {name.partition(".")[0] for name in set(sys.modules) - before}
         print(loaded - sys.stdlib_module_names - {"numpy"})
     """
@@ -49,7 +49,7 @@ def test_the_public_names_are_those_of_the_reference():
         )
     )
     assert listed == {*fastcp.__all__, *(f"plot.{name}" for name in fastcp.plot.__all__)} - {"plot"}
-    assert {name for name in vars(fastcp) if not name.startswith("_")} == set(fastcp.__all__)
+    assert {name for name in dir(fastcp) if not name.startswith("_")} == set(fastcp.__all__)
 
 
 @pytest.mark.parametrize("file", sorted(PACKAGE.rglob("*.py")), ids=lambda file: file.name)

@@ -1,25 +1,34 @@
 """Fast CP (CANDECOMP/PARAFAC) decomposition of dense tensors."""
 
-from . import plot
-from ._analysis.diagnostics import core_consistency, explained_variance, leverage, slice_residuals
-from ._analysis.select_rank import select_rank
-from ._analysis.similarity import factor_match_score
-from ._analysis.split_half import split_half
-from ._core.plan import plan
-from ._files.loading import load_model, load_tensor
-from ._gradients.gradient import cp_gradient
-from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
-from ._kernels.choice import use_kernel
-from ._model.model import CPModel
-from ._model.result import CPResult
-from ._solvers.als import cp_als
-from ._solvers.auto import cp
-from ._solvers.gd import cp_gd
-from ._solvers.lbfgs import cp_lbfgs
-from ._solvers.lm import cp_lm
-from ._solvers.ntf import cp_ntf
-from ._storage.workspace import use_workspace
-from ._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from . import plot
+    from ._analysis.diagnostics import (
+        core_consistency,
+        explained_variance,
+        leverage,
+        slice_residuals,
+    )
+    from ._analysis.select_rank import select_rank
+    from ._analysis.similarity import factor_match_score
+    from ._analysis.split_half import split_half
+    from ._core.plan import plan
+    from ._files.loading import load_model, load_tensor
+    from ._gradients.gradient import cp_gradient
+    from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
+    from ._kernels.choice import use_kernel
+    from ._model.model import CPModel
+    from ._model.result import CPResult
+    from ._solvers.als import cp_als
+    from ._solvers.auto import cp
+    from ._solvers.gd import cp_gd
+    from ._solvers.lbfgs import cp_lbfgs
+    from ._solvers.lm import cp_lm
+    from ._solvers.ntf import cp_ntf
+    from ._storage.workspace import use_workspace
+    from ._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
 
 __version__ = "0.1.0"
 
@@ -53,3 +62,49 @@ __all__ = [
     "use_kernel",
     "use_workspace",
 ]
+
+# Each name is loaded on first use, so that importing fastcp costs next to nothing.
+_HOMES = {
+    "CPModel": "._model.model",
+    "CPResult": "._model.result",
+    "ConvergenceWarning": "._warnings",
+    "DataWarning": "._warnings",
+    "DegeneracyWarning": "._warnings",
+    "core_consistency": "._analysis.diagnostics",
+    "cp": "._solvers.auto",
+    "cp_als": "._solvers.als",
+    "cp_gd": "._solvers.gd",
+    "cp_gradient": "._gradients.gradient",
+    "cp_lbfgs": "._solvers.lbfgs",
+    "cp_lm": "._solvers.lm",
+    "cp_ntf": "._solvers.ntf",
+    "explained_variance": "._analysis.diagnostics",
+    "factor_match_score": "._analysis.similarity",
+    "leverage": "._analysis.diagnostics",
+    "load_model": "._files.loading",
+    "load_tensor": "._files.loading",
+    "mttkrp": "._gradients.mttkrp",
+    "mttkrp_all": "._gradients.mttkrp",
+    "mttkrp_sweep": "._gradients.mttkrp",
+    "plan": "._core.plan",
+    "select_rank": "._analysis.select_rank",
+    "slice_residuals": "._analysis.diagnostics",
+    "split_half": "._analysis.split_half",
+    "use_kernel": "._kernels.choice",
+    "use_workspace": "._storage.workspace",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not _typing.TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "plot":
+            return _importlib.import_module(".plot", __name__)
+        if name not in _HOMES:
+            raise AttributeError(f"module 'fastcp' has no attribute {name!r}")
+        globals()[name] = getattr(_importlib.import_module(_HOMES[name], __name__), name)
+        return globals()[name]

@@ -7,7 +7,6 @@ import operator
 import os
 import reprlib
 from collections.abc import Iterable, Sequence
-from functools import cache
 from numbers import Real
 from typing import Any
 
@@ -18,12 +17,6 @@ from ._types import Array, Modes, Shape
 
 def describe(value: object) -> str:
     return f"{reprlib.repr(value)} ({type(value).__name__})"
-
-
-def format_bytes(count: float) -> str:
-    units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
-    power = min(int(math.log(max(count, 1), 1024)), len(units) - 1)
-    return f"{count / 1024**power:.4g} {units[power]}"
 
 
 def format_shape(shape: Iterable[int]) -> str:
@@ -140,9 +133,11 @@ def check_factor(name: str, value: Any, rows: int | None, rank: int | None) -> A
     factor = check_finite(name, value)
     matrix = factor[:, None] if factor.ndim == 1 else factor
     wanted = (rows, rank)
-    if matrix.ndim != 2 or matrix.size == 0 or any(
-        size not in (None, got) for size, got in zip(wanted, matrix.shape, strict=True)
-    ):  # fmt: skip
+    if (
+        matrix.ndim != 2
+        or matrix.size == 0
+        or any(size not in (None, got) for size, got in zip(wanted, matrix.shape, strict=True))
+    ):
         expected = f"({rows or 'size of the mode'}, {rank or 'rank'})"
         raise ValueError(f"{name} must have shape {expected}, got shape {factor.shape}")
     return matrix
@@ -196,25 +191,3 @@ def _is_pair(model: Any) -> bool:
     if not isinstance(factors, tuple | list) or not factors or np.isscalar(factors[0]):
         return False
     return weights is None or (np.iterable(weights) and all(np.isscalar(w) for w in weights))
-
-
-def check_memory(what: str, needed: float) -> None:
-    """Refuse work that cannot fit, before the system starts to swap or kills the process."""
-    if needed > _memory_limit():
-        raise MemoryError(
-            f"{what} needs about {format_bytes(needed)} of workspace, but this machine has "
-            f"{format_bytes(_memory_limit())} of memory"
-        )
-
-
-@cache
-def _memory_limit() -> int:
-    try:
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        limit = 2**42
-    try:
-        with open("/sys/fs/cgroup/memory.max") as container:
-            return min(limit, int(container.read()))
-    except (OSError, ValueError):
-        return limit

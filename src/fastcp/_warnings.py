@@ -10,13 +10,19 @@ import warnings
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance."""
 
+    __module__ = "fastcp"
+
 
 class DegeneracyWarning(UserWarning):
     """Two components have grown large and cancel each other."""
 
+    __module__ = "fastcp"
+
 
 class DataWarning(UserWarning):
     """The data are usable, but not what the method expects."""
+
+    __module__ = "fastcp"
 
 
 def warn(message: str, category: type[Warning]) -> None:

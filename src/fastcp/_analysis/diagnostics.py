@@ -10,9 +10,10 @@ from .._algebra import double_type, outer_sum, to_rows, unit_rows
 from .._gradients.data import Data
 from .._model.labels import aligned
 from .._model.model import CPModel
+from .._sizes import check_memory
 from .._storage.opening import open_tensor
 from .._types import Array
-from .._validate import check_memory, check_mode, format_shape
+from .._validate import check_mode, format_shape
 
 
 def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:

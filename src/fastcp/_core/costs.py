@@ -20,6 +20,8 @@ CALL = 15000.0
 # Rows of this length, or sums of this many terms, run at half speed.
 _SHORT_ROW = 24
 _SHORT_SUM = 6
+_LONG_ROW = 128
+_BEYOND_CACHE = 2**22
 
 
 class FirstStep(NamedTuple):
@@ -70,7 +72,9 @@ def best_split(shape: Shape, seams: Shape = ()) -> int:
 
     def cost(split: int) -> float:
         rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
-        # A row of the matrix has a fixed cost in the kernels, besides its projection.
-        return 1.5 * rows + columns + rows * columns * (not set(seams) <= {columns})
+        # Each row has a fixed cost in the kernels, but a tall matrix is read in one stream.
+        streams = columns >= _LONG_ROW and rows * columns >= _BEYOND_CACHE
+        copied = rows * columns * (not set(seams) <= {columns})
+        return (0.75 if streams else 1.5) * rows + columns + copied
 
     return min(range(1, len(shape)), key=cost)

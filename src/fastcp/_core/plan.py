@@ -9,9 +9,10 @@ from itertools import accumulate
 from operator import mul
 from typing import NamedTuple
 
+from .._sizes import format_bytes
 from .._storage.tensor import budget_for
 from .._types import Modes, Shape
-from .._validate import check_integer, check_shape, format_bytes, format_shape
+from .._validate import check_integer, check_shape, format_shape
 from .costs import best_split
 from .schedule import windows
 
@@ -64,15 +65,20 @@ class Plan:
 
     def __repr__(self) -> str:
         steps, width = self.steps, max(len(step.action) for step in self.steps)
-        return "\n".join([
-            f"Plan for shape {format_shape(self.shape)} at rank {self.rank}",
-            f"split: after mode {self.split - 1}, into a {format_shape(self.matrix_shape)} matrix",
-            *(f"  {s.action:<{width}}  {s.equation:<6} {s.multiplications:>17,}" for s in steps),
-            f"multiplications: {self.multiplications:,} against {self.direct_multiplications:,} "
-            f"for Algorithm 1 (ratio {self.direct_multiplications / self.multiplications:.2f})",
-            f"workspace: {format_bytes(self.workspace)}" + ", in blocks" * self.blocked,
-            f"passes over Y: 1 for all modes at once, {self.passes_per_sweep:.3g} a sweep of ALS",
-        ])  # fmt: skip
+        return "\n".join(
+            [
+                f"Plan for shape {format_shape(self.shape)} at rank {self.rank}",
+                f"split: after mode {self.split - 1}, into a {format_shape(self.matrix_shape)} matrix",
+                *(
+                    f"  {s.action:<{width}}  {s.equation:<6} {s.multiplications:>17,}"
+                    for s in steps
+                ),
+                f"multiplications: {self.multiplications:,} against {self.direct_multiplications:,} "
+                f"for Algorithm 1 (ratio {self.direct_multiplications / self.multiplications:.2f})",
+                f"workspace: {format_bytes(self.workspace)}" + ", in blocks" * self.blocked,
+                f"passes over Y: 1 for all modes at once, {self.passes_per_sweep:.3g} a sweep of ALS",
+            ]
+        )
 
 
 def plan(shape: Sequence[int], rank: int) -> Plan:

@@ -53,9 +53,14 @@ class Sweep:
             tensor, self._rank = self._tensor, len(channels[0][0])
             chunks = Chunks(tensor.chunk_shape, tensor.can_hold) if tensor.chunk_shape else None
             self._windows = windows(
-                tensor.shape, tensor.layout, self._order, sum(len(c[0]) for c in channels),
-                tensor.budget(self._rank), self._repeats, chunks,
-            )  # fmt: skip
+                tensor.shape,
+                tensor.layout,
+                self._order,
+                sum(len(c[0]) for c in channels),
+                tensor.budget(self._rank),
+                self._repeats,
+                chunks,
+            )
         return self._windows[mode]
 
     def _open_window(self, mode: int, channels: Sequence[Sequence[Array]]) -> None:

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from .._sizes import check_memory
 from .._types import Array
-from .._validate import check_memory, format_shape
+from .._validate import format_shape
 from .._warnings import DataWarning, warn
 from .catalogue import Entry
 from .matlab_tree import Cells, Node, Numeric, Record

@@ -13,8 +13,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from .._sizes import check_memory, format_bytes
 from .._types import Array, Shape
-from .._validate import check_memory, format_bytes, format_shape
+from .._validate import format_shape
 from .catalogue import Entry
 
 

@@ -11,8 +11,9 @@ from typing import IO, Literal
 
 import numpy as np
 
+from .._sizes import check_memory
 from .._types import Array, Shape
-from .._validate import check_memory, format_shape
+from .._validate import format_shape
 from .._warnings import DataWarning, warn
 from .sparse import densify
 

@@ -12,11 +12,12 @@ from .._algebra import float_type
 from .._core import contractions
 from .._core.schedule import update_order
 from .._core.sweep import new_sweep
+from .._sizes import check_memory
 from .._storage.opening import open_tensor
 from .._storage.survey import survey
 from .._storage.tensor import Tensor
 from .._types import Array, Modes
-from .._validate import check_choice, check_factor, check_factors, check_memory, check_mode
+from .._validate import check_choice, check_factor, check_factors, check_mode
 
 _NO_MISSING = "Only cp_gradient and the solvers take missing entries"
 

@@ -19,9 +19,13 @@ _BANDED_RANKS = range(2, 11)
 
 
 def products(
-    stack: Array, left: Array | None, left_out: Array | None,
-    right: Array | None, right_out: Array | None, squares: bool,
-) -> float:  # fmt: skip
+    stack: Array,
+    left: Array | None,
+    left_out: Array | None,
+    right: Array | None,
+    right_out: Array | None,
+    squares: bool,
+) -> float:
     """See `Kernel` in `choice`."""
     if left is not None and left_out is not None:
         np.matmul(left, stack, out=left_out.swapaxes(0, 1))

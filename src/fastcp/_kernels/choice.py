@@ -12,8 +12,9 @@ from .._types import Array
 from .._validate import check_choice
 from . import blas
 
-# Smaller tensors sit in cache, where BLAS does as well, and would never repay loading Numba.
+# A job below both of these sits in cache, where BLAS does as well: it never repays loading Numba.
 _JIT_MIN_ENTRIES = 2**20
+_JIT_MIN_MULTIPLICATIONS = 2**24
 # Above this rank the cost of packing the tensor no longer holds BLAS back.
 _JIT_MAX_RANK = 128
 _JIT_MIN_COLUMNS = 8
@@ -29,9 +30,14 @@ class Kernel(Protocol):
     """
 
     def __call__(
-        self, stack: Array, left: Array | None, left_out: Array | None,
-        right: Array | None, right_out: Array | None, squares: bool,
-    ) -> float: ...  # fmt: skip
+        self,
+        stack: Array,
+        left: Array | None,
+        left_out: Array | None,
+        right: Array | None,
+        right_out: Array | None,
+        squares: bool,
+    ) -> float: ...
 
 
 def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager[None]:
@@ -66,16 +72,18 @@ def _request(name: str) -> Iterator[None]:
 
 
 def policy_for(entries: int) -> str:
-    """The kernel policy for a tensor of this size.
+    """The kernel policy for a tensor of this size: the user's, or for "auto" perhaps "small".
 
     It depends on the job alone, not on what is loaded, so equal calls give equal bits.
     """
     name = _requested.get()
-    return "blas" if name == "auto" and entries < _JIT_MIN_ENTRIES else name
+    return "small" if name == "auto" and entries < _JIT_MIN_ENTRIES else name
 
 
 def kernel_for(policy: str, stack: Array, rank: int) -> Kernel:
     """The kernel that takes one product under a policy."""
+    if policy == "small" and stack.size * rank >= _JIT_MIN_MULTIPLICATIONS:
+        policy = "auto"
     suits = policy == "numba" or (rank <= _JIT_MAX_RANK and stack.shape[2] >= _JIT_MIN_COLUMNS)
     return _load_jit() if suits and stack.dtype.kind == "f" and uses_jit(policy) else blas.products
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 from .._types import Array
 from .compiling import compile_kernel, integers, operand
@@ -23,76 +24,139 @@ _TALL_BLOCK = (32, 8192)
 _WIDE_BLOCK = (16, 16384)
 
 
-def _walk(
-    like: Any, item: int, y: Any, shape: Any, rank: int, block: Any,
-    left: Any, left_out: Any, right: Any, right_out: Any, scratch: Any,
-) -> float:  # fmt: skip
-    """Take the products of each matrix of a stack. Operands are (address, byte strides...)."""
-    stack, rows, columns = shape
-    height, width, pace, want_squares = block
-    cursor_at, squares_at, left_at, right_at, right_stride = scratch
-    cursor, squares = pointer_to(item, cursor_at), pointer_to(like, squares_at)
+# An operand is its address, 0 if it is absent, and its strides in bytes. A `block` is the
+# address, row stride, rows and columns of a part of the tensor.
+_inlined = register_jitable(inline="always")
+
+
+@_inlined
+def _pack(like: Any, source: Any, shape: Any, target: int, strides: Any) -> None:
+    """Copy a part of the weights to aligned scratch memory. `strides` are in entries."""
+    packed = pointer_to(like, target)
+    for r in range(shape[0]):
+        row = pointer_to(like, source[0] + r * source[1])
+        for i in range(shape[1]):
+            packed[r * strides[0] + i * strides[1]] = row[i]
+
+
+@_inlined
+def _aim_prefetch(cursor_at: int, ahead: int, block: Any, item: int, pace: int) -> None:
+    _, stride, rows, columns = block
+    span = columns * item + _LINE
+    if columns * item == stride:
+        # Contiguous rows are fetched as a few long streams.
+        span = stride = rows * stride // TILE
+    cursor = pointer_to(item, cursor_at)
+    cursor[0], cursor[1], cursor[2], cursor[3], cursor[4] = ahead, ahead + span, pace, span, stride
+
+
+@_inlined
+def _right_product(
+    like: Any,
+    item: int,
+    block: Any,
+    rank: int,
+    weights: Any,
+    out: Any,
+    keep: int,
+    squares: Any,
+    cursor_at: int,
+) -> float:
+    """One group of ranks at a time, so that its weights stay in the first-level cache."""
+    address, stride, rows, columns = block
+    want_squares, squares_at = squares
     groups = -(-rank // MAX_RANKS)
-    strip = TILE * VECTOR_BYTES // item
+    for group in range(groups):
+        r = group * rank // groups
+        ranks = (group + 1) * rank // groups - r
+        case = -ranks if want_squares and group == 0 else ranks
+        w = weights[0] + r * weights[1], weights[1]
+        for i in range(0, rows, TILE):
+            y, target = (address + i * stride, stride), (out[0] + r * out[1] + i * item, out[1])
+            dot_tile(
+                like,
+                case,
+                cursor_at,
+                (y, min(TILE, rows - i), columns, w, target, keep, squares_at),
+            )
+    sums, total = pointer_to(like, squares_at), 0.0
+    for i in range(TILE):
+        total += sums[i]
+        sums[i] = 0
+    return total
+
+
+@_inlined
+def _left_product(
+    like: Any,
+    item: int,
+    block: Any,
+    rank: int,
+    weights_at: int,
+    out: Any,
+    keep: int,
+    cursor_at: int,
+) -> None:
+    """One strip of columns at a time, so that it stays in the first-level cache."""
+    address, stride, rows, columns = block
+    groups, strip = -(-rank // MAX_RANKS), TILE * VECTOR_BYTES // item
+    for i in range(0, columns, strip):
+        y, r = (address + i * item, stride), 0
+        for group in range(groups):
+            ranks = rank // groups + (group < rank % groups)
+            w, target = (
+                (weights_at + r * item, rank * item),
+                (out[0] + r * out[1] + i * item, out[1]),
+            )
+            axpy_tile(like, ranks, cursor_at, (y, rows, min(strip, columns - i), w, target, keep))
+            r += ranks
+
+
+def _walk(
+    like: Any,
+    item: int,
+    y: Any,
+    shape: Any,
+    rank: int,
+    blocking: Any,
+    left: Any,
+    left_out: Any,
+    right: Any,
+    right_out: Any,
+    scratch: Any,
+) -> float:
+    """Take the products of each matrix of a stack, going down one panel of columns at a time."""
+    stack, rows, columns = shape
+    height, width, pace, want_squares = blocking
+    cursor_at, squares_at, left_at, right_at, right_stride = scratch
     total = 0.0
     for matrix in range(stack):
         origin = y[0] + matrix * y[1]
         for k in range(0, columns, width):
             wide = min(width, columns - k)
-            for r in range(rank if right[0] else 0):
-                source = pointer_to(like, right[0] + r * right[1] + k * item)
-                packed = pointer_to(like, right_at + r * right_stride)
-                for i in range(wide):
-                    packed[i] = source[i]
+            next_panel = origin + ((k + width) * item if k + width < columns else y[1])
+            if right[0]:
+                _pack(
+                    like,
+                    (right[0] + k * item, right[1]),
+                    (rank, wide),
+                    right_at,
+                    (right_stride // item, 1),
+                )
             for j in range(0, rows, height):
-                high = min(height, rows - j)
-                here = origin + j * y[2] + k * item
-                if j + height < rows:
-                    ahead = here + height * y[2]
-                elif k + width < columns:
-                    ahead = origin + (k + width) * item
-                else:
-                    ahead = origin + y[1]
-                span, stride = wide * item + _LINE, y[2]
-                if wide * item == stride:
-                    span = stride = high * stride // TILE
-                cursor[0], cursor[1], cursor[2] = ahead, ahead + span, pace
-                cursor[3], cursor[4] = span, stride
-
-                for group in range(groups if right[0] else 0):
-                    r = group * rank // groups
-                    ranks = (group + 1) * rank // groups - r
-                    if want_squares and group == 0:
-                        ranks = -ranks
-                    for i in range(0, high, TILE):
-                        dot_tile(like, ranks, cursor_at, (
-                            (here + i * y[2], y[2]), min(TILE, high - i), wide,
-                            (right_at + r * right_stride, right_stride),
-                            (right_out[0] + r * right_out[1] + (j + i) * item, right_out[1]),
-                            min(k, 1), squares_at,
-                        ))  # fmt: skip
-                for i in range(TILE):
-                    total += squares[i]
-                    squares[i] = 0
-
-                if not left[0]:
-                    continue
-                packed = pointer_to(like, left_at)
-                for r in range(rank):
-                    source = pointer_to(like, left[0] + r * left[1] + j * item)
-                    for i in range(high):
-                        packed[i * rank + r] = source[i]
-                out = left_out[0] + matrix * left_out[2] + k * item
-                for i in range(0, wide, strip):
-                    r = 0
-                    for group in range(groups):
-                        ranks = rank // groups + (group < rank % groups)
-                        axpy_tile(like, ranks, cursor_at, (
-                            (here + i * item, y[2]), high, min(strip, wide - i),
-                            (left_at + r * item, rank * item),
-                            (out + r * left_out[1] + i * item, left_out[1]), min(j, 1),
-                        ))  # fmt: skip
-                        r += ranks
+                block = origin + j * y[2] + k * item, y[2], min(height, rows - j), wide
+                ahead = block[0] + height * y[2] if j + height < rows else next_panel
+                _aim_prefetch(cursor_at, ahead, block, item, pace)
+                if right[0]:
+                    weights, out = (right_at, right_stride), (right_out[0] + j * item, right_out[1])
+                    squares = want_squares, squares_at
+                    total += _right_product(
+                        like, item, block, rank, weights, out, min(k, 1), squares, cursor_at
+                    )
+                if left[0]:
+                    _pack(like, (left[0] + j * item, left[1]), (rank, block[2]), left_at, (1, rank))
+                    out = left_out[0] + matrix * left_out[2] + k * item, left_out[1]
+                    _left_product(like, item, block, rank, left_at, out, min(j, 1), cursor_at)
     return total
 
 
@@ -110,9 +174,13 @@ def _even_part(length: int, most: int, multiple: int) -> int:
 
 
 def products(
-    stack: Array, left: Array | None, left_out: Array | None,
-    right: Array | None, right_out: Array | None, squares: bool,
-) -> float:  # fmt: skip
+    stack: Array,
+    left: Array | None,
+    left_out: Array | None,
+    right: Array | None,
+    right_out: Array | None,
+    squares: bool,
+) -> float:
     """See `Kernel` in `choice`."""
     weights = right if left is None else left
     assert weights is not None
@@ -130,7 +198,15 @@ def products(
     start = -(-operand(scratch, 0)[0] // _LINE) * _LINE
     right_at = start + 2 * _LINE
     return _compiled(stack.dtype)(
-        0.0, item, operand(stack, 2), stack.shape, rank, (height, width, pace, int(squares)),
-        operand(left, 1), operand(left_out, 2), operand(right, 1), operand(right_out, 1),
+        0.0,
+        item,
+        operand(stack, 2),
+        stack.shape,
+        rank,
+        (height, width, pace, int(squares)),
+        operand(left, 1),
+        operand(left_out, 2),
+        operand(right, 1),
+        operand(right_out, 1),
         (start, start + _LINE, right_at + rank * right_stride, right_at, right_stride),
-    )  # fmt: skip
+    )

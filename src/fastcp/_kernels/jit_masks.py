@@ -20,6 +20,8 @@ from .vector_ir import I64, VECTOR_BYTES, VectorBuilder
 
 _MAX_VECTORS = 8
 _WORD = 64
+# Keeps the lists of neighbouring fibres off the same lines of the cache.
+_STAGGER = 8
 _LITTLE_ENDIAN = sys.byteorder == "little"
 
 
@@ -95,6 +97,29 @@ def _list_fibre(
     return count
 
 
+@register_jitable
+def _list_neighbours(
+    origin: int,
+    mask: Any,
+    length: int,
+    fibres: int,
+    holes: bool,
+    step: int,
+    offsets: Any,
+    counts: Any,
+) -> None:
+    """`_list_fibre` for up to 64 fibres at once, whose flags lie side by side."""
+    for fibre in range(fibres):
+        counts[fibre] = 0
+    for i in range(length):
+        word = _word(origin + i * mask[2], mask[3], fibres, holes)
+        while word:
+            fibre = _lowest_bit(word)
+            offsets[fibre * (length | _STAGGER) + counts[fibre]] = i * step
+            counts[fibre] += 1
+            word &= word - 1
+
+
 def _gather(
     like: Any,
     mask: Any,
@@ -114,23 +139,16 @@ def _gather(
         pointer_to(like, totals_at),
         pointer_to(like, out_at),
     )
-    vectors, room = table[1] // VECTOR_BYTES, length | 8
+    vectors, room = table[1] // VECTOR_BYTES, length | _STAGGER
     for p in range(before):
         for s in range(0, after, _WORD):
             origin, fibres = mask[0] + p * mask[1] + s * mask[3], min(_WORD, after - s)
             if after == 1:
                 counts[0] = _list_fibre(origin, mask[2], length, by_holes != 0, table[1], offsets)
             else:
-                # Neighbouring fibres are listed together, since their flags are adjacent.
-                for fibre in range(fibres):
-                    counts[fibre] = 0
-                for i in range(length):
-                    word = _word(origin + i * mask[2], mask[3], fibres, by_holes != 0)
-                    while word:
-                        fibre = _lowest_bit(word)
-                        offsets[fibre * room + counts[fibre]] = i * table[1]
-                        counts[fibre] += 1
-                        word &= word - 1
+                _list_neighbours(
+                    origin, mask, length, fibres, by_holes != 0, table[1], offsets, counts
+                )
             for fibre in range(fibres):
                 listed, count = offsets_at + 8 * fibre * room, counts[fibre]
                 holes = by_holes != 0 and 2 * count <= length
@@ -183,7 +201,7 @@ def project_pattern(mask: Array, weights: Array, by_holes: bool) -> Array:
     skip = -operand(memory, 0)[0] % VECTOR_BYTES // weights.itemsize
     table = memory[skip : skip + length * width].reshape(length, width)
     table[:, :rank] = weights.T
-    offsets = np.empty((min(_WORD, mask.shape[2]), length | 8), np.int64)
+    offsets = np.empty((min(_WORD, mask.shape[2]), length | _STAGGER), np.int64)
     scratch = (
         offsets,
         np.empty(_WORD, np.int64),
@@ -192,9 +210,15 @@ def project_pattern(mask: Array, weights: Array, by_holes: bool) -> Array:
     )
     out = np.empty((rank, mask.shape[0], mask.shape[2]), weights.dtype)
     _compiled_gather(weights.dtype)(
-        0.0, operand(mask, 3), mask.shape, (operand(table, 0)[0], width * weights.itemsize), rank,
-        int(by_holes), tuple(operand(array, 0)[0] for array in scratch), operand(out, 0)[0],
-    )  # fmt: skip
+        0.0,
+        operand(mask, 3),
+        mask.shape,
+        (operand(table, 0)[0], width * weights.itemsize),
+        rank,
+        int(by_holes),
+        tuple(operand(array, 0)[0] for array in scratch),
+        operand(out, 0)[0],
+    )
     return out
 
 

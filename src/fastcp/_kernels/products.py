@@ -31,7 +31,7 @@ _PARTS_PER_THREAD = 3
 def project(policy: str, cube: Array, weights: Array) -> Array:
     """Contract the middle axis of a P × C × S array with R × C weights, giving R × P × S."""
     before, _, after = cube.shape
-    if policy == "blas" and cube.size * len(weights) <= _SMALL_WORK:
+    if policy in ("blas", "small") and cube.size * len(weights) <= _SMALL_WORK:
         return blas.project_small(cube, weights)
     if after == 1 and before > 1:
         return _products(policy, cube[None, :, :, 0], None, weights, False)[1][:, :, None]

@@ -44,9 +44,14 @@ class Alternating:
     """A `Stepper` that applies `update` to each free mode in turn."""
 
     def __init__(
-        self, problem: Problem, starts: list[Rows], update: Update, order: Modes,
-        accelerate: bool = False, leftover: Leftover | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        problem: Problem,
+        starts: list[Rows],
+        update: Update,
+        order: Modes,
+        accelerate: bool = False,
+        leftover: Leftover | None = None,
+    ) -> None:
         self._problem, self._update, self._leftover = problem, update, leftover
         self._order = tuple(mode for mode in order if mode in problem.free)
         self._accelerate = accelerate and len(self._order) > 1

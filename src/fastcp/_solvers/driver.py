@@ -13,9 +13,10 @@ from .._gradients.gradient import component_squares
 from .._kernels.threads import serial_blas
 from .._model.labels import check_same_modes, labels_of
 from .._model.result import CPResult
+from .._sizes import check_memory
 from .._storage.opening import open_tensor
 from .._types import Shape
-from .._validate import check_integer, check_memory, format_shape
+from .._validate import check_integer, format_shape
 from .closed_form import closed_form
 from .options import Settings, check_names, check_options
 from .problem import Problem, Stepper

@@ -135,10 +135,12 @@ class Point:
 
         def apply(vector: Array) -> Array:
             parts = zip(inverses, landscape.split(vector).items(), strict=True)
-            return landscape.join({
-                mode: inverse @ part / shares[mode] if shares else inverse @ part
-                for inverse, (mode, part) in parts
-            })  # fmt: skip
+            return landscape.join(
+                {
+                    mode: inverse @ part / shares[mode] if shares else inverse @ part
+                    for inverse, (mode, part) in parts
+                }
+            )
 
         return apply
 

@@ -140,9 +140,9 @@ def _product(point: Point) -> Operator:
         parts = list(landscape.split(vector).values())
         overlaps = np.array([x @ v.T for x, v in zip(conjugates, parts, strict=True)])
         couplings = (cross * overlaps).sum(axis=1)
-        return landscape.join({
-            mode: own[n] @ parts[n] + couplings[n] @ factors[mode] for n, mode in enumerate(free)
-        })  # fmt: skip
+        return landscape.join(
+            {mode: own[n] @ parts[n] + couplings[n] @ factors[mode] for n, mode in enumerate(free)}
+        )
 
     return product
 

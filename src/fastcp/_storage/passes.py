@@ -127,7 +127,7 @@ def run_pass(
     totals = totals or Totals(chunk.ranges)
     threads = thread_count()
     # A copied tile takes many calls from Python, which outweigh leaving the nearest cache.
-    allowance = min(_CACHED_SCRATCH * (8 if job.roomy else 4 if copies else 1), budget // threads)
+    allowance = min(_CACHED_SCRATCH * (8 if job.roomy else 4 if copies else 2), budget // threads)
     grid = Grid(values.shape, _tile(job, chunk, copies, allowance, threads))
 
     def compute(index: int) -> tuple[Ranges, list[Projection]]:
