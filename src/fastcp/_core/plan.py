@@ -64,21 +64,17 @@ class Plan:
         return sum(step.multiplications for step in self.steps)
 
     def __repr__(self) -> str:
-        steps, width = self.steps, max(len(step.action) for step in self.steps)
-        return "\n".join(
-            [
-                f"Plan for shape {format_shape(self.shape)} at rank {self.rank}",
-                f"split: after mode {self.split - 1}, into a {format_shape(self.matrix_shape)} matrix",
-                *(
-                    f"  {s.action:<{width}}  {s.equation:<6} {s.multiplications:>17,}"
-                    for s in steps
-                ),
-                f"multiplications: {self.multiplications:,} against {self.direct_multiplications:,} "
-                f"for Algorithm 1 (ratio {self.direct_multiplications / self.multiplications:.2f})",
-                f"workspace: {format_bytes(self.workspace)}" + ", in blocks" * self.blocked,
-                f"passes over Y: 1 for all modes at once, {self.passes_per_sweep:.3g} a sweep of ALS",
-            ]
-        )
+        width = max(len(step.action) for step in self.steps)
+        ours, direct = self.multiplications, self.direct_multiplications
+        lines = [
+            f"Plan for shape {format_shape(self.shape)} at rank {self.rank}",
+            f"split: after mode {self.split - 1}, into a {format_shape(self.matrix_shape)} matrix",
+            *(f"  {what:<{width}}  {where:<6} {count:>17,}" for what, where, count in self.steps),
+            f"multiplications: {ours:,} against {direct:,} for Algorithm 1 ({direct / ours:.2f}×)",
+            f"workspace: {format_bytes(self.workspace)}" + ", in blocks" * self.blocked,
+            f"passes over Y: 1 for all modes at once, {self.passes_per_sweep:.3g} a sweep of ALS",
+        ]
+        return "\n".join(lines)
 
 
 def plan(shape: Sequence[int], rank: int) -> Plan:

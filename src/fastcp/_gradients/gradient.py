@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from .._algebra import double_type, gram, hadamard, inner, to_rows
 from .._core import contractions
+from .._kernels.threads import serial_blas
 from .._storage.opening import open_tensor
 from .._storage.survey import safe_exponent, survey
 from .._storage.tensor import Tensor
@@ -54,7 +55,7 @@ def cp_gradient(
     tensor, matrices = with_factors(open_tensor(Y, mask), factors)
     dtype = tensor.dtype
     rows = to_rows(matrices, double_type(dtype))
-    with np.errstate(all="ignore"):
+    with serial_blas, np.errstate(all="ignore"):
         squares, gradient = _trusted_gradient(tensor, rows)
         if dtype != rows[0].dtype and not _in_range(squares, dtype):
             squares, gradient = _trusted_gradient(tensor.read_as(dtype=rows[0].dtype), rows)

@@ -12,6 +12,7 @@ from .._algebra import float_type
 from .._core import contractions
 from .._core.schedule import update_order
 from .._core.sweep import new_sweep
+from .._kernels.threads import serial_blas
 from .._sizes import check_memory
 from .._storage.opening import open_tensor
 from .._storage.survey import survey
@@ -49,7 +50,7 @@ def mttkrp_all(Y: Any, factors: Sequence[ArrayLike]) -> list[Array]:
            [12., 12.]])
     """
     tensor, matrices = _open_complete(Y, factors)
-    with np.errstate(all="ignore"):
+    with serial_blas, np.errstate(all="ignore"):
         products, _ = contractions.products(tensor, _operands(tensor, matrices))
     return [_checked(tensor, product) for product in products]
 
@@ -72,7 +73,7 @@ def mttkrp(Y: Any, factors: Sequence[ArrayLike], mode: int) -> Array:
     """
     tensor, matrices = _open_complete(Y, factors)
     mode = check_mode("mode", mode, len(matrices))
-    with np.errstate(all="ignore"):
+    with serial_blas, np.errstate(all="ignore"):
         (product,) = contractions.project_tensor(tensor, (mode,), [_operands(tensor, matrices)])
     return _checked(tensor, product.values)
 
@@ -115,7 +116,7 @@ def _sweep(
 ) -> Iterator[tuple[int, Array]]:
     sweep = new_sweep(tensor, order, repeats=False)
     for mode in order:
-        with np.errstate(all="ignore"):
+        with serial_blas, np.errstate(all="ignore"):
             (product,) = sweep.products(mode, [operands])
         yield mode, _checked(tensor, product)
         if mode == order[-1]:
