@@ -41,11 +41,11 @@ def _pack(like: Any, source: Any, shape: Any, target: int, strides: Any) -> None
 
 @_inlined
 def _aim_prefetch(cursor_at: int, ahead: int, block: Any, item: int, pace: int) -> None:
-    _, stride, rows, columns = block
+    _, stride, _, columns = block
     span = columns * item + _LINE
     if columns * item == stride:
-        # Contiguous rows are fetched as a few long streams.
-        span = stride = rows * stride // TILE
+        # Contiguous rows have no ragged lines between them, and short ones are taken together.
+        span = stride = max(stride, 16 * _LINE)
     cursor = pointer_to(item, cursor_at)
     cursor[0], cursor[1], cursor[2], cursor[3], cursor[4] = ahead, ahead + span, pace, span, stride
 

@@ -48,14 +48,21 @@ def has_structure(problem: Problem, shape: Shape, start: Start) -> bool:
 
     In a small tensor many components explain much even of noise, so one alone is tried too.
     """
-    for rank in dict.fromkeys((problem.rank, 1)):
-        needed = min(0.9, 2 * rank * noise_gain(shape) / math.prod(shape))
-        leading = start._replace(factors=[factor[:rank] for factor in start.factors])
-        stepper = als_stepper(problem._replace(rank=rank, ridge=0.0), [leading])
-        for _ in range(_PROBING_SWEEPS):
-            if 1 - stepper.step()[0].objective ** 2 / (1 + problem.offset) > needed:
-                return True
-    return False
+    noise = noise_gain(shape) / math.prod(shape)
+    if _explains(problem, start, min(0.9, 2 * problem.rank * noise)):
+        return True
+    leading = start._replace(factors=[factor[:1] for factor in start.factors])
+    crowded = problem.rank * noise > 0.15
+    return crowded and _explains(problem._replace(rank=1), leading, min(0.9, 2 * noise))
+
+
+def _explains(problem: Problem, start: Start, share: float) -> bool:
+    stepper = als_stepper(problem._replace(ridge=0.0), [start])
+    for sweep in range(1, _PROBING_SWEEPS + 1):
+        explained = 1 - stepper.step()[0].objective ** 2 / (1 + problem.offset)
+        if explained > share or (sweep >= 2 and explained < share / 2):
+            break
+    return explained > share
 
 
 def noise_gain(shape: Shape) -> float:
