@@ -55,6 +55,7 @@ def test_every_kernel_layout_and_type_agrees_with_einsum(kernel, dtype, shape, r
         ((7, 20011, 9), 10, np.float64),
         ((700, 901, 2), 3, np.float32),
         ((3, 400_009), 2, np.float64),
+        ((37, 40_009), 3, np.float32),
         ((31, 29, 37, 33), 45, np.float32),
         ((13, 11, 17, 12, 14), 6, np.complex128),
     ],

@@ -96,7 +96,7 @@ count = 0
 with fastcp.use_kernel("numba"):
     for dtype in ("f4", "f8"):
         for shape in [(rows, columns) for rows in (1, 3, 6, 33) for columns in range(1, 70, 3)]:
-            values, A = reference.random_problem(shape, 7, dtype)
+            values, A = reference.random_problem(shape, 7 if shape[1] % 2 else 3, dtype)
             for offset in (page, 65 * page - values.nbytes):
                 Y = np.ndarray(shape, dtype, memory, offset)
                 Y[...] = values
@@ -112,7 +112,7 @@ print(count)
 def test_narrower_vector_units(features, size, tmp_path):
     code = """
 with fastcp.use_kernel("numba"):
-    check(), check((5, 3, 9), 4, "f4"), check((70, 3, 99), 11, "f4")
+    check(), check((5, 3, 9), 4, "f4"), check((70, 3, 99), 11, "f4"), check(rank=1)
 print(sys.modules["fastcp._kernels.vector_ir"].VECTOR_BYTES)
 """
     cpu = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}

@@ -19,6 +19,8 @@ from .vector_ir import I64, REGISTERS, VECTOR_BYTES, VectorBuilder
 
 TILE = 4
 MAX_RANKS = 5 if REGISTERS >= 32 else 3
+# Up to this rank the sums and weights of both products fit the registers together.
+MAX_FUSED_RANKS = 3 if REGISTERS >= 32 else 1
 
 
 class _Prefetcher:
@@ -50,9 +52,12 @@ class _Prefetcher:
 
 
 def _emit_dot(code: VectorBuilder, ranks: int, ahead: _Prefetcher, args: list[Any]) -> None:
-    """out[r, i] (+)= Σ_k y[i, k] · w[r, k] for up to TILE rows. Negative ranks add Σ y² too."""
+    """out[r, i] (+)= Σ_k y[i, k] · w[r, k] for up to TILE rows. Negative ranks add Σ y² too.
+
+    Given two more views, a and q, it also does q[r, k] += Σ_i a[r, i] · y[i, k].
+    """
     ir = code.ir
-    (y, y_stride), rows, columns, (w, w_stride), (out, out_stride), keep, squares_at = args
+    (y, y_stride), rows, columns, (w, w_stride), (out, out_stride), keep, squares_at, *left = args
     with_squares, ranks = ranks < 0, abs(ranks)
     present = [ir.icmp_signed("<", I64(i), rows) for i in range(TILE)]
     # A missing row reads the first again, and its sums are dropped.
@@ -60,15 +65,20 @@ def _emit_dot(code: VectorBuilder, ranks: int, ahead: _Prefetcher, args: list[An
     sums = [[code.variable(code.zero) for _ in range(TILE)] for _ in range(ranks)]
     squares = [code.variable(code.zero) for _ in range(TILE)]
 
+    add_left = _left_adder(code, ranks, present, *left) if left else None
+
     def step(index: Any, mask: Any) -> None:
         at = ir.mul(index, I64(VECTOR_BYTES))
         weights = [code.load(ir.add(code.offset(w, r, w_stride), at), mask) for r in range(ranks)]
+        vectors = []
         for i in range(TILE):
-            values = code.load(ir.add(starts[i], at), mask)
+            vectors.append(values := code.load(ir.add(starts[i], at), mask))
             for r in range(ranks):
                 code.add_product(sums[r][i], values, weights[r])
             if with_squares:
                 code.add_product(squares[i], values, values)
+        if add_left is not None:
+            add_left(vectors, at)
         ahead.step()
 
     def write(totals: list[Any], address: Any, old_count: Any) -> None:
@@ -85,6 +95,30 @@ def _emit_dot(code: VectorBuilder, ranks: int, ahead: _Prefetcher, args: list[An
         write(sums[r], code.offset(out, r, out_stride), ir.mul(rows, keep))
     if with_squares:
         write(squares, squares_at, rows)
+
+
+def _left_adder(
+    code: VectorBuilder, ranks: int, present: list[Any], a: Any, q: Any
+) -> Callable[[list[Any], Any], None]:
+    """Emits the left product of a step's vectors. Rows of q are padded to whole vectors."""
+    ir = code.ir
+
+    def scale(r: int, i: int) -> Any:
+        first = code.offset(a[0], r, a[1])
+        address = ir.select(present[i], code.offset(first, i, code.itemsize), first)
+        return ir.select(present[i], code.broadcast(address), code.zero)
+
+    scales = [[scale(r, i) for i in range(TILE)] for r in range(ranks)]
+
+    def add(vectors: list[Any], at: Any) -> None:
+        for r in range(ranks):
+            address = ir.add(code.offset(q[0], r, q[1]), at)
+            total = code.variable(code.load(address))
+            for vector, weight in zip(vectors, scales[r], strict=True):
+                code.add_product(total, vector, weight)
+            code.store(ir.load(total), address)
+
+    return add
 
 
 def _emit_axpy(code: VectorBuilder, ranks: int, ahead: _Prefetcher, args: list[Any]) -> None:
@@ -148,6 +182,8 @@ def _as_intrinsic(emit: Callable[..., None], cases: list[int]) -> Any:
     return intrinsic(tile)
 
 
+_FUSED = list(range(1, MAX_FUSED_RANKS + 1))
+both_tile = _as_intrinsic(_emit_dot, _FUSED + [-ranks for ranks in _FUSED])
 _RANKS = list(range(1, MAX_RANKS + 1))
 dot_tile = _as_intrinsic(_emit_dot, _RANKS + [-ranks for ranks in _RANKS])
 axpy_tile = _as_intrinsic(_emit_axpy, _RANKS)
