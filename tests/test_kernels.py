@@ -41,6 +41,36 @@ def test_same_bits_from_run_to_run_and_from_many_threads(kernel, large):
     assert threadpoolctl.threadpool_info() == before
 
 
+def test_the_blas_limit_returns_whichever_thread_leaves_last():
+    code = """
+import threading, threadpoolctl
+from fastcp._kernels.threads import serial_blas
+def limits():
+    return [library["num_threads"] for library in threadpoolctl.threadpool_info()]
+before = limits()
+first = threading.Thread(target=serial_blas.__enter__)
+first.start(), first.join()
+with serial_blas:
+    pass
+serial_blas.__exit__()
+after = limits()
+with threadpoolctl.threadpool_limits(1):
+    print(after == before, set(limits()))
+"""
+    assert run_python(CHECK + code) == "True {1}"
+
+
+def test_a_blas_that_cannot_be_held_keeps_its_own_threads():
+    code = """
+from fastcp._kernels import threads
+threads._process_wide_setter = lambda library: None
+with fastcp.use_kernel("blas"):
+    check((130, 131, 132))
+print(threads.serial_blas.works())
+"""
+    assert run_python(CHECK + code) == "False"
+
+
 def test_thread_limits_are_obeyed(kernel, large, monkeypatch):
     threads, original = set(), products.kernel_for
 

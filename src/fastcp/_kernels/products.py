@@ -17,7 +17,7 @@ from . import blas
 from .buffers import empty
 from .choice import Kernel, kernel_for
 from .pool import run_together
-from .threads import thread_count
+from .threads import serial_blas, thread_count
 
 # Multiplications that repay waking a thread. Reading an entry costs as much as several.
 _WORK_PER_THREAD = 2**21
@@ -72,7 +72,7 @@ def _products(
 
     shares = stack.size * max(left_rank + right_rank, _READ_COST) // _WORK_PER_THREAD
     threads = min(shares, thread_count()) if shares > 1 else 1
-    if threads == 1:
+    if threads == 1 or (kernel is blas.products and not serial_blas.works()):
         return left_out, right_out, kernel(stack, left, left_out, right, right_out, squares)
     whole = _Part(stack, left, left_out, right, right_out)
     return left_out, right_out, _share_out(kernel, whole, squares, threads, shares)

@@ -16,38 +16,65 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 
+def _process_wide_setter(library: Any) -> Callable[[int], object] | None:
+    """OpenBLAS's own function for its limit, if that limit is one for the whole process.
+
+    threadpoolctl's setter works only in the first thread that calls it, which could leave
+    BLAS at one thread for good. Libraries with a limit for each thread are left alone.
+    """
+    if library.internal_api != "openblas" or library.threading_layer != "pthreads":
+        return None
+    names = (f"{a}openblas_set_num_threads{b}" for a in ("", "scipy_") for b in ("", "64_", "_64"))
+    return next((getattr(library.dynlib, n) for n in names if hasattr(library.dynlib, n)), None)
+
+
 class _SerialBlas:
-    """Context that holds BLAS at one thread. The last user to leave restores the limit."""
+    """Context that holds OpenBLAS at one thread. The last user to leave restores the limit."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
-        self._libraries: list[Any] | None = None
+        self._searched = False
+        self._held: list[tuple[Any, Callable[[int], object]]] = []
+        self._others: list[Any] = []
         self._users = 0
         self._saved: list[int] = []
 
-    def _controls(self) -> list[Any]:
-        if self._libraries is None:
-            from threadpoolctl import ThreadpoolController
+    def _search(self) -> None:
+        if self._searched:
+            return
+        from threadpoolctl import ThreadpoolController
 
-            found = ThreadpoolController().select(user_api="blas").lib_controllers
-            self._libraries = [library for library in found if library.num_threads]
-        return self._libraries
+        found = ThreadpoolController().select(user_api="blas").lib_controllers
+        pairs = [(library, _process_wide_setter(library)) for library in found]
+        self._held = [(library, setter) for library, setter in pairs if setter is not None]
+        self._others = [library for library, setter in pairs if setter is None]
+        self._searched = True
 
-    def architectures(self) -> set[str | None]:
+    def architectures(self) -> set[str]:
         with self._lock:
-            return {getattr(library, "architecture", None) for library in self._controls()}
+            self._search()
+            return {library.architecture for library, _ in self._held}
+
+    def works(self) -> bool:
+        """Whether BLAS is known to obey. If not, its products are best left to its own threads."""
+        with self._lock:
+            self._search()
+            return bool(self._held) and not self._others
 
     def limits(self) -> list[int]:
         """The thread limits of the BLAS libraries, as the user set them."""
         with self._lock:
-            return self._saved if self._users else [lib.num_threads for lib in self._controls()]
+            self._search()
+            held = self._saved if self._users else [lib.num_threads for lib, _ in self._held]
+            return held + [count for library in self._others if (count := library.num_threads)]
 
     def __enter__(self) -> None:
         with self._lock:
-            self._saved = self.limits()
-            self._users += 1
-            if self._users == 1:
+            if not self._users:
+                self._search()
+                self._saved = [library.num_threads for library, _ in self._held]
                 self._set([1] * len(self._saved))
+            self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
@@ -65,8 +92,8 @@ class _SerialBlas:
             self.__enter__()
 
     def _set(self, counts: list[int]) -> None:
-        for library, count in zip(self._controls(), counts, strict=True):
-            library.set_num_threads(count)
+        for (_, setter), count in zip(self._held, counts, strict=True):
+            setter(count)
 
     def reset_after_fork(self) -> None:
         self._lock = threading.RLock()
