@@ -50,10 +50,10 @@ def best_times(tasks, rounds, repeats=1, pause=PAUSE):
 
 def iteration_times(runs, rounds=3, seconds=0.6, pause=PAUSE):
     """Time per iteration of each `run(n)`: a long run less a short one, so without set-up."""
-    tasks, extra = {}, {}
+    tasks, extra, setups = {}, {}, {}
     for name, run in runs.items():
         run(1)
-        setup = timed(lambda run=run: run(1), 0)[0]
+        setups[name] = setup = timed(lambda run=run: run(1), 0)[0]
         count, took = 1, 0
         while took < max(seconds, setup) / 2 and count < 4096:
             count *= 2
@@ -63,7 +63,9 @@ def iteration_times(runs, rounds=3, seconds=0.6, pause=PAUSE):
         tasks[name, "short"] = lambda run=run: run(1)
         tasks[name, "long"] = lambda run=run, count=extra[name]: run(1 + count)
     times = best_times(tasks, rounds, pause=pause)
-    return {name: (times[name, "long"] - times[name, "short"]) / extra[name] for name in runs}
+    # A short run that was disturbed would make the difference too small, even negative.
+    shortest = {name: min(setups[name], times[name, "short"]) for name in runs}
+    return {name: (times[name, "long"] - shortest[name]) / extra[name] for name in runs}
 
 
 def peak_heap(task):

@@ -77,7 +77,7 @@ def table_rows(rounds):
 def figure_ratios(order, size, rank):
     Y, start = random_problem((size,) * order, rank)
     runs = {mttkrp: direct_als(Y, start, mttkrp) for mttkrp in (algorithm_1, algorithm_1_by_rows)}
-    direct = min(iteration_times(runs, 1, seconds=0.05, pause=0).values())
+    direct = min(iteration_times(runs, 2, seconds=0.05, pause=0).values())
     timed(lambda: None)
     ours = iteration_times({k: fastcp_als(Y, start, k) for k in KERNELS}, 3, seconds=0.1, pause=0)
     return [direct / ours[kernel] for kernel in KERNELS]
