@@ -65,7 +65,8 @@ def iteration_times(runs, rounds=3, seconds=0.6, pause=PAUSE):
     times = best_times(tasks, rounds, pause=pause)
     # A short run that was disturbed would make the difference too small, even negative.
     shortest = {name: min(setups[name], times[name, "short"]) for name in runs}
-    return {name: (times[name, "long"] - shortest[name]) / extra[name] for name in runs}
+    took = {name: (times[name, "long"] - shortest[name]) / extra[name] for name in runs}
+    return {name: seconds if seconds > 0 else np.nan for name, seconds in took.items()}
 
 
 def peak_heap(task):
@@ -114,10 +115,14 @@ def shape_name(shape):
 def duration(seconds):
     if seconds is None:
         return "not run"
+    if np.isnan(seconds):
+        return "disturbed"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def times(ratio):
+    if np.isnan(ratio):
+        return "disturbed"
     return f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.1f}×" if ratio >= 3 else f"{ratio:.2f}×"
 
 

@@ -50,7 +50,7 @@ def measure(shape, rank, order, threads, rounds):
     peers = {"tensorly": tensorly_als(Y, start), "pyttb": pyttb_als(Y, start)}
     with threadpool_limits(threads) if threads else nullcontext():
         took = iteration_times(ours, rounds, seconds=0.15, pause=0)
-        peer = min(iteration_times(peers, 2, seconds=0.15).values())
+        peer = np.min([*iteration_times(peers, 2, seconds=0.15).values()])
     return (
         shape_name(shape),
         rank,

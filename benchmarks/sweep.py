@@ -1,5 +1,6 @@
 """Time per sweep of plain ALS: Algorithm 1, TensorLy, pyttb, GenTen, and fastcp on each kernel."""
 
+import numpy as np
 from contestants import direct_als, fastcp_als, genten_sweep_time, pyttb_als, tensorly_als
 from harness import (
     command_line,
@@ -36,7 +37,7 @@ def sweep_rows(rounds):
             "pyttb": pyttb_als(Y, start),
         } | {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "numba", "auto")}
         took = iteration_times(runs, rounds)
-        peer = min(took["tensorly"], took["pyttb"])
+        peer = np.minimum(took["tensorly"], took["pyttb"])
         ratios = times(peer / took["blas"]), f"**{times(peer / took['auto'])}**", f"{target}×"
         seconds = [*took.values()]
         seconds.insert(3, genten_sweep_time(shape, rank))
