@@ -11,11 +11,13 @@ import numpy as np
 from .._algebra import double_type
 from .._core import contractions, tucker
 from .._storage.opening import open_tensor
+from .._storage.reading import times_power_of_two
 from .._storage.survey import count_negative, safe_exponent, survey
 from .._storage.tensor import Tensor
 from .._types import Array
 from .._warnings import DataWarning, warn
-from .gradient import gradient_from_products, gradient_from_residual, operands, scaled_model
+from .gradient import gradient_from_products, gradient_from_residual, scaled_model
+from .operands import operands
 
 Rows = Sequence[Array]
 
@@ -60,12 +62,10 @@ class Data:
     def in_units(self, values: Array) -> Array:
         """Values that are relative to the norm, in the units of Y."""
         with np.errstate(over="ignore", invalid="ignore"):
-            half = self.exponent // 2
-            return values * self.norm * 2.0**half * 2.0 ** (self.exponent - half)
+            return times_power_of_two(values * self.norm, self.exponent)
 
     def from_units(self, values: Array) -> Array:
-        half = self.exponent // 2
-        return values * 2.0**-half * 2.0 ** (half - self.exponent) / self.norm
+        return times_power_of_two(values, -self.exponent) / self.norm
 
     def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
         for mode in modes if self.masked else ():

@@ -22,7 +22,7 @@ from .._storage.opening import open_tensor
 from .._storage.survey import safe_exponent, survey
 from .._storage.tensor import Tensor
 from .._types import Array
-from .mttkrp import with_factors
+from .operands import operands, with_factors
 
 
 def cp_gradient(
@@ -78,11 +78,6 @@ def _trusted_gradient(tensor: Tensor, rows: list[Array]) -> tuple[float, list[Ar
         if squares > np.finfo(tensor.dtype).eps ** 0.5 * (data_squares + component_squares(rows)):
             return squares, gradient
     return gradient_from_residual(tensor.read_as(nan_is_missing=True), rows)
-
-
-def operands(tensor: Tensor, rows: Sequence[Array]) -> list[Array]:
-    """Factors as the core contracts them: conjugated, and in the tensor's type."""
-    return [np.asarray(factor.conj(), tensor.dtype) for factor in rows]
 
 
 def component_squares(rows: Sequence[Array]) -> float:

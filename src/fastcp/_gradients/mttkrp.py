@@ -8,17 +8,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra import float_type
+from .._algebra import to_rows
 from .._core import contractions
 from .._core.schedule import update_order
 from .._core.sweep import new_sweep
 from .._kernels.threads import serial_blas
-from .._sizes import check_memory
 from .._storage.opening import open_tensor
 from .._storage.survey import survey
 from .._storage.tensor import Tensor
 from .._types import Array, Modes
-from .._validate import check_choice, check_factor, check_factors, check_mode
+from .._validate import check_choice, check_factor, check_mode
+from .operands import operands, with_factors
 
 _NO_MISSING = "Only cp_gradient and the solvers take missing entries"
 
@@ -112,12 +112,12 @@ def mttkrp_sweep(
 
 
 def _sweep(
-    tensor: Tensor, factors: Sequence[ArrayLike], operands: list[Array], order: Modes
+    tensor: Tensor, factors: Sequence[ArrayLike], current: list[Array], order: Modes
 ) -> Iterator[tuple[int, Array]]:
     sweep = new_sweep(tensor, order, repeats=False)
     for mode in order:
         with serial_blas, np.errstate(all="ignore"):
-            (product,) = sweep.products(mode, [operands])
+            (product,) = sweep.products(mode, [current])
         yield mode, _checked(tensor, product)
         if mode == order[-1]:
             return
@@ -127,18 +127,7 @@ def _sweep(
             raise TypeError(
                 f"{name} became complex during a real sweep: start from complex factors"
             )
-        operands[mode] = _operands(tensor, [factor])[0]
-
-
-def with_factors(tensor: Tensor, factors: Any) -> tuple[Tensor, list[Array]]:
-    """The checked factors, and the tensor set to be read in the type that they share."""
-    matrices = check_factors("factors", factors, tensor.shape)
-    types = {float_type(matrix.dtype) for matrix in matrices if matrix.dtype.kind in "fc"}
-    if types - {tensor.dtype}:
-        tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, *types))
-    rank = matrices[0].shape[1]
-    check_memory(f"rank {rank}", 3 * rank * sum(tensor.shape) * tensor.dtype.itemsize)
-    return tensor, matrices
+        current[mode] = _operands(tensor, [factor])[0]
 
 
 def _open_complete(Y: Any, factors: Any) -> tuple[Tensor, list[Array]]:
@@ -149,7 +138,7 @@ def _open_complete(Y: Any, factors: Any) -> tuple[Tensor, list[Array]]:
 
 
 def _operands(tensor: Tensor, matrices: Sequence[Array]) -> list[Array]:
-    return [np.array(matrix.T, tensor.dtype, order="C").conj() for matrix in matrices]
+    return operands(tensor, to_rows(matrices, tensor.dtype))
 
 
 def _checked(tensor: Tensor, product: Array) -> Array:

@@ -1,0 +1,30 @@
+"""Factors, made ready to be contracted with a tensor."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._algebra import float_type
+from .._sizes import check_memory
+from .._storage.tensor import Tensor
+from .._types import Array
+from .._validate import check_factors
+
+
+def with_factors(tensor: Tensor, factors: Any) -> tuple[Tensor, list[Array]]:
+    """The checked factors, and the tensor set to be read in the type that they share."""
+    matrices = check_factors("factors", factors, tensor.shape)
+    types = {float_type(matrix.dtype) for matrix in matrices if matrix.dtype.kind in "fc"}
+    if types - {tensor.dtype}:
+        tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, *types))
+    rank = matrices[0].shape[1]
+    check_memory(f"rank {rank}", 3 * rank * sum(tensor.shape) * tensor.dtype.itemsize)
+    return tensor, matrices
+
+
+def operands(tensor: Tensor, rows: Sequence[Array]) -> list[Array]:
+    """Factors as the core contracts them: conjugated, and in the tensor's type."""
+    return [np.asarray(factor.conj(), tensor.dtype) for factor in rows]
