@@ -1,6 +1,7 @@
 """A real cluster of two processes on this machine."""
 
 import os
+import pickle
 import signal
 
 import numpy as np
@@ -38,6 +39,13 @@ def persisted(Y, chunks=CHUNKS):
     source = array.from_array(Y, chunks).map_blocks(np.copy).persist()
     distributed.wait(source)
     return source
+
+
+def test_a_persisted_array_that_was_pickled(client):
+    Y, factors = random_problem(SHAPE, 3)
+    source = persisted(Y)
+    product = fastcp.mttkrp(pickle.loads(pickle.dumps(source)), factors, 1)
+    assert_close(product, reference.mttkrp(Y, factors, 1))
 
 
 @pytest.mark.parametrize("persist", [False, True])

@@ -2,6 +2,7 @@ import os
 import platform
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -72,15 +73,72 @@ print(threads.serial_blas.works())
 
 
 def test_thread_limits_are_obeyed(kernel, large, monkeypatch):
-    threads, original = set(), products.kernel_for
+    counts, original = [], products.cut
 
     def spy(*arguments):
-        return lambda *parts: threads.add(threading.get_ident()) or original(*arguments)(*parts)
+        counts.append((cuts := original(*arguments)).threads)
+        return cuts
 
-    monkeypatch.setattr(products, "kernel_for", spy)
+    monkeypatch.setattr(products, "cut", spy)
+    fastcp.cp_als(large[0], 6, tol=0, max_iter=2)
+    counts.clear()
     with threadpoolctl.threadpool_limits(1):
         fastcp.cp_als(large[0], 6, tol=0, max_iter=5)
-    assert threads == {threading.get_ident()}
+    assert set(counts) == {1}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch):
+    monkeypatch.setattr(products, "thread_count", lambda: threads)
+    rng, tolerance = np.random.default_rng(threads), 1000 * float(np.finfo(dtype).eps)
+    for rank in [*range(1, 50), 83]:
+        count, rows = rng.choice([1, 2, 45]), rng.integers(1, 200)
+        columns = rng.integers(1, 90 if count > 2 else 5000)
+        shapes = (count, rows, columns), (rank, rows), (rank, count, columns)
+        Y, left, right = (rng.standard_normal(shape).astype(dtype) for shape in shapes)
+        from_left = (left.astype(float) @ Y).swapaxes(0, 1)
+        from_right = right.swapaxes(0, 1).astype(float) @ Y.swapaxes(1, 2)
+        assert_close(products.project(kernel, Y, left), from_left, tolerance)
+        ends = products.project_ends(kernel, Y, right.reshape(rank, -1))
+        assert_close(ends, from_right.sum(axis=0), tolerance)
+        both = products.project_both(kernel, Y[0], left, right[:, 0], True)
+        assert_close(both[0], from_left[:, 0], tolerance)
+        assert_close(both[1], from_right[0], tolerance)
+        assert both[2] == pytest.approx(np.sum(Y[0].astype(float) ** 2), tolerance)
+
+
+def test_helpers_go_to_sleep_after_a_job(large):
+    with fastcp.use_kernel("numba"):
+        fastcp.mttkrp_all(*large)
+    watchers = sys.modules["fastcp._kernels.crew"].crew._watchers
+    deadline = time.monotonic() + 60
+    while watchers and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert not watchers
+
+
+def test_helpers_share_the_callers_error_state():
+    both_started = threading.Barrier(2, timeout=60)
+
+    def state():
+        both_started.wait()
+        return np.geterr()["over"]
+
+    with np.errstate(over="ignore"):
+        assert run_together([state, state]) == ["ignore", "ignore"]
+
+
+def test_auto_survives_a_numba_that_cannot_build_the_kernel():
+    code = """
+import warnings
+from numba.core.registry import cpu_target
+del type(cpu_target).target_context
+with warnings.catch_warnings(record=True) as caught:
+    check((130, 131, 132))
+print(caught[0].message)
+"""
+    assert "using BLAS" in run_python(CHECK + code)
 
 
 @pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
@@ -126,7 +184,7 @@ count = 0
 with fastcp.use_kernel("numba"):
     for dtype in ("f4", "f8"):
         for shape in [(rows, columns) for rows in (1, 3, 6, 33) for columns in range(1, 70, 3)]:
-            values, A = reference.random_problem(shape, 7 if shape[1] % 2 else 3, dtype)
+            values, A = reference.random_problem(shape, (3, 7, 10, 20, 40)[count % 5], dtype)
             for offset in (page, 65 * page - values.nbytes):
                 Y = np.ndarray(shape, dtype, memory, offset)
                 Y[...] = values
@@ -143,6 +201,9 @@ def test_narrower_vector_units(features, size, tmp_path):
     code = """
 with fastcp.use_kernel("numba"):
     check(), check((5, 3, 9), 4, "f4"), check((70, 3, 99), 11, "f4"), check(rank=1)
+    check((9, 40, 7), 12), check((20, 3000, 21), 6, "f4")
+    Y, A = reference.random_problem((20, 900, 21), 12)
+    reference.assert_close(fastcp.mttkrp(Y, A, 1), reference.mttkrp(Y, A, 1))
 print(sys.modules["fastcp._kernels.vector_ir"].VECTOR_BYTES)
 """
     cpu = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
@@ -150,7 +211,7 @@ print(sys.modules["fastcp._kernels.vector_ir"].VECTOR_BYTES)
 
 
 def test_the_cache_is_used_and_its_loss_is_survived(tmp_path):
-    code = JIT_CHECK + "print(len(fastcp._kernels.jit._compiled(np.dtype(float)).stats.cache_hits))"
+    code = JIT_CHECK + "print(fastcp._kernels.jit.compiled(np.dtype(float)).cache_hits)"
     cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
     assert [run_python(code, **cache) for _ in range(2)] == ["0", "1"]
     for file in tmp_path.rglob("*.nb?"):
@@ -165,7 +226,7 @@ def refuse(*arguments, **keywords):
     raise PermissionError("read-only file system")
 tempfile.TemporaryFile = refuse
 """
-    report = "print(fastcp._kernels.jit._compiled(np.dtype(float)).stats.cache_path)"
+    report = "print(fastcp._kernels.crew._compiled_lead.stats.cache_path)"
     assert run_python(code + JIT_CHECK + report) == "None"
 
 

@@ -35,7 +35,8 @@ def test_the_printed_plan():
 
 
 @pytest.mark.parametrize(
-    ("shape", "passes"), [((110, 120, 130), 1.5), ((400, 500), 2), ((50, 51, 52, 53), 2)]
+    ("shape", "passes"),
+    [((110, 120, 130), 1.5), ((400, 500), 2), ((50, 51, 52, 53), 2), ((25, 24, 23, 24, 24), 5 / 3)],
 )
 def test_a_sweep_reads_the_tensor_as_often_as_planned(monkeypatch, shape, passes):
     Y, start = random_problem(shape, 5)

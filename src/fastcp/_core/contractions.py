@@ -23,24 +23,28 @@ def left_modes(tensor: Tensor) -> Modes:
 def project_tensor(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> list[Projection]:
     """Contract all modes but `keep`: of the data and, given a second channel, of the mask."""
     if tensor.only_block is not None:
-        return _project_block(keep, channels, tensor.only_block)
-    return tensor.run(projection_job(keep, channels))
+        return _project_block(keep, channels, False, tensor.only_block)
+    return tensor.run(projection_job(tensor, keep, channels))
 
 
-def projection_job(keep: Modes, channels: Sequence[Rows]) -> Job:
+def projection_job(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> Job:
     rank = max(len(factors[0]) for factors in channels)
-    return Job(partial(_project_block, keep, channels), keep, partial(_project_scratch, keep, rank))
+    compiled = tensor.is_compiled(rank)
+    compute = partial(_project_block, keep, channels, compiled)
+    return Job(compute, keep, partial(_project_scratch, keep, rank, compiled))
 
 
-def _project_block(keep: Modes, channels: Sequence[Rows], block: Block) -> list[Projection]:
-    projections = [project(block, keep, channels[0])]
+def _project_block(
+    keep: Modes, channels: Sequence[Rows], compiled: bool, block: Block
+) -> list[Projection]:
+    projections = [project(block, keep, channels[0], compiled)]
     if len(channels) > 1:
-        projections.append(project(block.pattern(), keep, channels[1]))
+        projections.append(project(block.pattern(), keep, channels[1], False))
     return projections
 
 
-def _project_scratch(keep: Modes, rank: int, sizes: Mapping[int, int]) -> int:
-    return first_step(tuple(sizes), tuple(sizes.values()), keep, rank).scratch
+def _project_scratch(keep: Modes, rank: int, compiled: bool, sizes: Mapping[int, int]) -> int:
+    return first_step(tuple(sizes), tuple(sizes.values()), keep, rank, compiled).scratch
 
 
 def products(tensor: Tensor, factors: Rows, squares: bool = False) -> tuple[list[Array], float]:

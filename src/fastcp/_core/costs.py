@@ -6,8 +6,10 @@ The unit is the time to read one entry from memory.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
-from itertools import combinations
+from itertools import accumulate, pairwise
+from operator import mul
 from typing import NamedTuple
 
 from .._types import Modes, Shape
@@ -19,16 +21,23 @@ TEMPORARY = 6.0
 CALL = 15000.0
 # Rows of this length, or sums of this many terms, run at half speed.
 _SHORT_ROW = 24
+_SHORT_COMPILED_ROW = 6
 _SHORT_SUM = 6
+# Contracting both ends reads rows in pieces, which run at half speed at this length.
+_SHORT_PIECE = 3
+_ENDS_SLOWDOWN = 1.1
 _LONG_ROW = 128
 _BEYOND_CACHE = 2**22
 
+Cube = tuple[int, int, int]
+
 
 class FirstStep(NamedTuple):
-    """The tensor is reshaped to `cube`, whose middle axis joins the `contracted` modes."""
+    """The tensor is reshaped to `cube`, and its middle axis is contracted, or its two `ends`."""
 
     contracted: Modes
-    cube: tuple[int, int, int]
+    cube: Cube
+    ends: bool
     rest: Modes
     result_shape: Shape
     cost: float
@@ -36,31 +45,55 @@ class FirstStep(NamedTuple):
     scratch: int
 
 
-def _pass_cost(entries: int, rank: int, row: int, terms: int) -> float:
-    arithmetic = rank / _MULTIPLICATIONS_PER_READ * (1 + _SHORT_ROW / row + _SHORT_SUM / terms)
-    return entries * (max(1.0, arithmetic) + 0.2 * arithmetic + 4 / row)
+def _pass_cost(cube: Cube, ends: bool, rank: int, compiled: bool) -> float:
+    before, middle, after = cube
+    row = after if after > 1 else middle
+    if ends:
+        slowdown = _ENDS_SLOWDOWN + _SHORT_PIECE / after + _SHORT_ROW / (before * after)
+    else:
+        short_row = _SHORT_COMPILED_ROW if compiled and after > 1 else _SHORT_ROW
+        slowdown = 1 + short_row / row + _SHORT_SUM / middle
+    arithmetic = rank / _MULTIPLICATIONS_PER_READ * slowdown
+    reading = _ENDS_SLOWDOWN if ends else 1.0
+    return math.prod(cube) * (max(reading, arithmetic) + 0.2 * arithmetic + 4 / row)
 
 
 @lru_cache(maxsize=4096)
-def first_step(modes: Modes, shape: Shape, keep: Modes, rank: int, seams: Shape = ()) -> FirstStep:
-    """The cheapest run of neighbouring axes to contract first. See `masks.seams` for `seams`."""
-    entries = math.prod(shape)
-    kept = math.prod(size for mode, size in zip(modes, shape, strict=True) if mode in keep)
+def first_step(
+    modes: Modes, shape: Shape, keep: Modes, rank: int, compiled: bool, seams: Shape = ()
+) -> FirstStep:
+    """The cheapest axes to contract first. See `masks.seams` for `seams`.
 
-    def step(start: int, stop: int) -> FirstStep:
-        before, run = math.prod(shape[:start]), math.prod(shape[start:stop])
-        after = entries // (before * run)
-        unfinished = before * after > kept
-        scratch = rank * (run * (stop - start > 1) + before * after * unfinished)
-        copied = entries * (not set(seams) <= {after, run * after})
-        cost = _pass_cost(entries, rank, after if after > 1 else run, run)
+    Only the `compiled` kernel can contract both ends without a copy.
+    """
+    held = sorted(map(modes.index, keep))
+    before = list(accumulate(shape, mul, initial=1))
+    entries, kept = before[-1], math.prod(shape[axis] for axis in held)
+
+    def step(start: int, stop: int, ends: bool) -> FirstStep:
+        cube = before[start], before[stop] // before[start], entries // before[stop]
+        inside, outside = modes[start:stop], modes[:start] + modes[stop:]
+        contracted, rest = (outside, inside) if ends else (inside, outside)
+        sizes = shape[start:stop] if ends else shape[:start] + shape[stop:]
+        left_over = cube[1] if ends else cube[0] * cube[2]
+        unfinished = left_over > kept
+        scratch = rank * (entries // left_over * (len(contracted) > 1) + left_over * unfinished)
+        copied = entries * (not set(seams) <= {cube[2], cube[1] * cube[2]})
+        cost = _pass_cost(cube, ends, rank, compiled)
         cost += TEMPORARY * (scratch + copied) + CALL * unfinished
-        rest, result_shape = modes[:start] + modes[stop:], (rank, *shape[:start], *shape[stop:])
-        return FirstStep(modes[start:stop], (before, run, after), rest, result_shape, cost, scratch)
+        return FirstStep(contracted, cube, ends, rest, (rank, *sizes), cost, scratch)
 
-    runs = combinations(range(len(modes) + 1), 2)
-    steps = (step(start, stop) for start, stop in runs if set(keep).isdisjoint(modes[start:stop]))
+    steps = [step(*run, False) for run in _free_runs(held, len(modes))]
+    if compiled and held[0] > 0 and held[-1] < len(modes) - 1:
+        steps.append(step(held[0], held[-1] + 1, True))
     return min(steps, key=lambda step: step.cost)
+
+
+def _free_runs(held: list[int], order: int) -> Iterator[tuple[int, int]]:
+    """Runs of axes that are not held, and that reach a held axis or an end of the tensor."""
+    for low, high in pairwise([-1, *held, order]):
+        yield from ((low + 1, stop) for stop in range(low + 2, high + 1))
+        yield from ((start, high) for start in range(low + 2, high))
 
 
 @lru_cache(maxsize=4096)

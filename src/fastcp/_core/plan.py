@@ -9,12 +9,15 @@ from itertools import accumulate
 from operator import mul
 from typing import NamedTuple
 
+import numpy as np
+
+from .._kernels.choice import expects_jit, policy_for
 from .._sizes import format_bytes
 from .._storage.tensor import budget_for
 from .._types import Modes, Shape
 from .._validate import check_integer, check_shape, format_shape
 from .costs import best_split
-from .schedule import windows
+from .schedule import Workload, windows
 
 
 class Step(NamedTuple):
@@ -46,7 +49,7 @@ class Plan:
     blocked : bool
         Whether the projections would be so large that they are only ever made in blocks.
     passes_per_sweep : float
-        Reads of the tensor in one sweep of ALS, on average.
+        Reads of the tensor in one sweep of ALS, on average, with the kernel in force.
     """
 
     shape: Shape
@@ -71,7 +74,7 @@ class Plan:
             f"split: after mode {self.split - 1}, into a {format_shape(self.matrix_shape)} matrix",
             *(f"  {what:<{width}}  {where:<6} {count:>17,}" for what, where, count in self.steps),
             f"multiplications: {ours:,} against {direct:,} for Algorithm 1 ({direct / ours:.2f}×)",
-            f"workspace: {format_bytes(self.workspace)}" + ", in blocks" * self.blocked,
+            f"workspace: {format_bytes(self.workspace)}" + (", in blocks" if self.blocked else ""),
             f"passes over Y: 1 for all modes at once, {self.passes_per_sweep:.3g} a sweep of ALS",
         ]
         return "\n".join(lines)
@@ -108,7 +111,8 @@ def plan(shape: Sequence[int], rank: int) -> Plan:
         *_side(shape, rank, modes[:split][::-1], modes[split:], "right", ("3.10", "3.12", "3.20")),
         *_side(shape, rank, modes[split:], modes[:split], "left", ("3.9", "3.16", "3.22")),
     )
-    passes = _passes_per_sweep(windows(shape, modes, modes, rank, budget, True))
+    compiled = expects_jit(policy_for(rows * columns), np.dtype(float), rank)
+    passes = _passes_per_sweep(windows(Workload(shape, modes, rank, budget, compiled), modes, True))
     blocked = projections > budget
     return Plan(shape, rank, split, (rows, columns), steps, direct, workspace, blocked, passes)
 

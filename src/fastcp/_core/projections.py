@@ -53,20 +53,22 @@ def _fold_order(modes: Modes, keep: Modes) -> Modes:
     return modes[:first_kept] + tuple(mode for mode in modes[:first_kept:-1] if mode not in keep)
 
 
-def project(block: Block, keep: Modes, factors: Sequence[Array]) -> Projection:
+def project(block: Block, keep: Modes, factors: Sequence[Array], compiled: bool) -> Projection:
     """Contract every mode of the block but those in `keep`.
 
     The step that reads the block is the left projection (3.9) if it contracts the first
-    axes, and the right projection (3.10) if it contracts the last.
+    axes, and the right projection (3.10) if it contracts the last. The `compiled` kernel may
+    contract some of each.
     """
-    step = first_step(block.modes, block.values.shape, keep, len(factors[keep[0]]), block.seams())
-    values = block.project(step.cube, khatri_rao(block.cut(factors, step.contracted)))
+    rank = len(factors[keep[0]])
+    step = first_step(block.modes, block.values.shape, keep, rank, compiled, block.seams())
+    contract = block.project_ends if step.ends else block.project
+    values = contract(step.cube, khatri_rao(block.cut(factors, step.contracted)))
     projection = Projection(values.reshape(step.result_shape), step.rest)
     if len(step.rest) == len(keep):
         return projection
-    return fold_all_but(
-        projection, keep, dict(zip(step.rest, block.cut(factors, step.rest), strict=True))
-    )
+    parts = dict(zip(step.rest, block.cut(factors, step.rest), strict=True))
+    return fold_all_but(projection, keep, parts)
 
 
 def all_modes(

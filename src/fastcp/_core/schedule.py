@@ -30,8 +30,20 @@ class Chunks(NamedTuple):
     held: bool
 
 
+class Workload(NamedTuple):
+    """All that the cost of a window depends on."""
+
+    shape: Shape
+    layout: Modes
+    rank: int
+    # Entries that one projection may have.
+    budget: int
+    compiled: bool
+    chunks: Chunks | None = None
+
+
 def update_order(shape: Shape, name: str) -> Modes:
-    """ "natural" is 0..N − 1. "pivot" is the paper's: n* down to the first, then the rest."""
+    """The order "natural" is 0..N − 1. "pivot" goes from n* down, then from n* + 1 up."""
     if name == "natural":
         return tuple(range(len(shape)))
     split = best_split(shape)
@@ -39,24 +51,16 @@ def update_order(shape: Shape, name: str) -> Modes:
 
 
 @lru_cache(maxsize=1024)
-def windows(
-    shape: Shape,
-    layout: Modes,
-    order: Modes,
-    rank: int,
-    budget: int,
-    repeats: bool,
-    chunks: Chunks | None = None,
-) -> dict[int, Modes]:
+def windows(work: Workload, order: Modes, repeats: bool) -> dict[int, Modes]:
     """For each mode of `order`, the best window to open at that mode."""
     count = len(order)
-    longest = min(count, len(shape) - 1)
+    longest = min(count, len(work.shape) - 1)
 
     def window(place: int, length: int) -> Modes:
         return tuple(order[(place + step) % count] for step in range(length))
 
     costs = {
-        (place, length): _cost(shape, layout, window(place, length), rank, budget, chunks)
+        (place, length): _cost(work, window(place, length))
         for place in range(count)
         for length in range(1, longest + 1)
     }
@@ -71,19 +75,16 @@ def windows(
     return {mode: window(place, best[place][1]) for place, mode in enumerate(order)}
 
 
-def _cost(
-    shape: Shape, layout: Modes, window: Modes, rank: int, budget: int, chunks: Chunks | None
-) -> float:
+def _cost(work: Workload, window: Modes) -> float:
+    shape, layout, rank, budget, compiled, chunks = work
     part = chunks.shape if chunks else shape
     projection = rank * math.prod(shape[mode] for mode in window)
     # Each chunk along the contracted modes gives a term of the projection.
     terms = projection * math.prod(-(-shape[m] // part[m]) for m in layout if m not in window)
-    if (
-        sum(shape[mode] > 1 for mode in window) > 1
-        and (terms if chunks and chunks.held else projection) > budget
-    ):
+    kept = terms if chunks and chunks.held else projection
+    if kept > budget and sum(shape[mode] > 1 for mode in window) > 1:
         return math.inf
-    cost = first_step(layout, tuple(part[mode] for mode in layout), window, rank).cost
+    cost = first_step(layout, tuple(part[mode] for mode in layout), window, rank, compiled).cost
     cost *= math.prod(shape) / math.prod(part)
     cost += _TRANSFER * projection * bool(chunks and not chunks.held)
     calls = 6 + len(window) * (len(window) - 1) / 2

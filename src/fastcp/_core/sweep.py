@@ -11,7 +11,7 @@ from .._storage.tensor import Tensor
 from .._types import Array, Modes
 from .contractions import project_tensor, projection_job
 from .projections import fold, fold_all_but
-from .schedule import Chunks, windows
+from .schedule import Chunks, Workload, windows
 
 # Entries of a projection that take longer to send than a round trip to the scheduler.
 _WORTH_HOLDING = 2**20
@@ -52,15 +52,10 @@ class Sweep:
         if len(channels[0][0]) != self._rank:
             tensor, self._rank = self._tensor, len(channels[0][0])
             chunks = Chunks(tensor.chunk_shape, tensor.can_hold) if tensor.chunk_shape else None
-            self._windows = windows(
-                tensor.shape,
-                tensor.layout,
-                self._order,
-                sum(len(c[0]) for c in channels),
-                tensor.budget(self._rank),
-                self._repeats,
-                chunks,
-            )
+            rank, budget = sum(len(c[0]) for c in channels), tensor.budget(self._rank)
+            compiled = tensor.is_compiled(rank)
+            work = Workload(tensor.shape, tensor.layout, rank, budget, compiled, chunks)
+            self._windows = windows(work, self._order, self._repeats)
         return self._windows[mode]
 
     def _open_window(self, mode: int, channels: Sequence[Sequence[Array]]) -> None:
@@ -89,10 +84,8 @@ class _ClusterSweep(Sweep):
             self._remote, window = None, self._window_at(mode, channels)
             entries = len(channels[-1][0]) * math.prod(self._tensor.shape[m] for m in window)
             if len(window) > 1 and entries > _WORTH_HOLDING:
-                self._remote, self._window = (
-                    self._tensor.hold(projection_job(window, channels)),
-                    window,
-                )
+                job = projection_job(self._tensor, window, channels)
+                self._remote, self._window = self._tensor.hold(job), window
                 self._inside = [pair for pair in enumerate(channels[0]) if pair[0] not in window]
         if self._remote is None:
             return super().products(mode, channels)

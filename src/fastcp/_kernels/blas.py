@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from .._types import Array
+from .cuts import Cuts
+from .kernel import Product
+from .pool import run_together
 from .threads import serial_blas
+
+WORK_PER_THREAD = 2**21
 
 # BLAS sums in the working type: short runs keep float32 accurate.
 _SUM_RUN = 4096
@@ -16,23 +21,50 @@ _UNPACKED_MULTIPLICATIONS = 10**6
 _UNPACKED_RESULTS = 1200
 _UNPACKED_COLUMNS = 32
 _BANDED_RANKS = range(2, 11)
+# A copy of this size stays in cache.
+_JOINED_ROW = 512
+_JOINED_ENTRIES = 2**16
 
 
-def products(
-    stack: Array,
-    left: Array | None,
-    left_out: Array | None,
-    right: Array | None,
-    right_out: Array | None,
-    squares: bool,
-) -> float:
-    """See `Kernel` in `choice`."""
-    if left is not None and left_out is not None:
-        np.matmul(left, stack, out=left_out.swapaxes(0, 1))
+def can_share() -> bool:
+    return serial_blas.works()
+
+
+def multiply(product: Product, cuts: Cuts) -> float:
+    """See `Kernel`."""
+    parts = [partial(_multiply_part, product, *part) for part in cuts.table.tolist()]
+    return sum(run_together(parts, cuts.threads))
+
+
+def _multiply_part(product: Product, *part: int) -> float:
+    whole, left, left_out, right, right_out, squares = product
+    matrices, rows, columns = slice(*part[:2]), slice(*part[2:4]), slice(*part[4:6])
+    stack, (left_term, right_term) = whole[matrices, rows, columns], part[6:]
+    if left is not None:
+        np.matmul(
+            left[:, rows], stack, out=left_out[left_term, :, matrices, columns].swapaxes(0, 1)
+        )
     if right is not None:
-        assert right_out is not None
-        _right_product(stack[0], right, right_out)
+        weights, out = right[:, matrices, columns], right_out[right_term, :, rows]
+        if len(stack) == 1:
+            _right_product(stack[0], weights[:, 0], out)
+        else:
+            _summed_right_products(stack, weights, out)
     return sum_of_squares(stack[0]) if squares else 0.0
+
+
+def _summed_right_products(stack: Array, weights: Array, out: Array) -> None:
+    """Short rows are copied side by side, a few at a time, to make one product of many."""
+    count, rows, columns = stack.shape
+    planes = min(count, max(1, _JOINED_ROW // columns))
+    height = rows if planes == 1 else _JOINED_ENTRIES // (planes * columns)
+    out[...], term = 0, np.empty_like(out)
+    for p in range(0, count, planes):
+        joined_weights = weights[:, p : p + planes].reshape(len(weights), -1)
+        for j in range(0, rows, height):
+            band = stack[p : p + planes, j : j + height].swapaxes(0, 1)
+            _right_product(band.reshape(len(band), -1), joined_weights, term[:, j : j + height])
+        out += term
 
 
 def project_small(cube: Array, weights: Array) -> Array:

@@ -2,42 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
-from typing import Literal, Protocol
+from importlib.util import find_spec
+from typing import Any, Literal
 
+import numpy as np
+
+from .._context import set_within
 from .._types import Array
 from .._validate import check_choice
+from .._warnings import warn
 from . import blas
+from .kernel import Kernel
 
-# A job below both of these sits in cache, where BLAS does as well: it never repays loading Numba.
-_JIT_MIN_ENTRIES = 2**20
-_JIT_MIN_MULTIPLICATIONS = 2**24
+# A smaller tensor sits in cache, where BLAS does as well, and so does not load Numba.
+_JIT_MIN_ENTRIES = 2**19
+# Unless its rank is high: this is for entries² · rank, since size counts for more than rank.
+_JIT_MIN_WORK = 2**40
 # Above this rank the cost of packing the tensor no longer holds BLAS back.
 _JIT_MAX_RANK = 128
-_JIT_MIN_COLUMNS = 8
 
 _requested: ContextVar[str] = ContextVar("fastcp_kernel", default="auto")
-
-
-class Kernel(Protocol):
-    """One thread's products with a stack of J × K matrices whose rows are contiguous.
-
-    With `left` (R × J), left_out[:, p] = left @ stack[p]. With `right` (R × K) and a stack
-    of one, right_out = right @ stack[0].T, and the sum of squares is returned on request.
-    """
-
-    def __call__(
-        self,
-        stack: Array,
-        left: Array | None,
-        left_out: Array | None,
-        right: Array | None,
-        right_out: Array | None,
-        squares: bool,
-    ) -> float: ...
 
 
 def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager[None]:
@@ -59,16 +46,7 @@ def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager
     check_choice("the kernel's name", name, ("auto", "blas", "numba"))
     if name == "numba":
         _load_jit()
-    return _request(name)
-
-
-@contextmanager
-def _request(name: str) -> Iterator[None]:
-    token = _requested.set(name)
-    try:
-        yield
-    finally:
-        _requested.reset(token)
+    return set_within(_requested, name)
 
 
 def policy_for(entries: int) -> str:
@@ -82,18 +60,29 @@ def policy_for(entries: int) -> str:
 
 def kernel_for(policy: str, stack: Array, rank: int) -> Kernel:
     """The kernel that takes one product under a policy."""
-    if policy == "small" and stack.size * rank >= _JIT_MIN_MULTIPLICATIONS:
+    if policy == "small" and stack.size**2 * rank >= _JIT_MIN_WORK:
         policy = "auto"
-    suits = policy == "numba" or (rank <= _JIT_MAX_RANK and stack.shape[2] >= _JIT_MIN_COLUMNS)
-    return _load_jit() if suits and stack.dtype.kind == "f" and uses_jit(policy) else blas.products
+    suits = policy == "numba" or rank <= _JIT_MAX_RANK
+    return _load_jit() if suits and uses_jit(policy, stack.dtype) else blas
 
 
-def uses_jit(policy: str) -> bool:
-    return policy == "numba" or (policy == "auto" and _jit_is_available())
+def expects_jit(policy: str, dtype: np.dtype[Any], rank: int) -> bool:
+    """Whether large products will probably be compiled ones. This does not load Numba."""
+    compiled = policy == "numba" or (policy == "auto" and rank <= _JIT_MAX_RANK and _has_numba())
+    return compiled and dtype.kind == "f"
+
+
+def uses_jit(policy: str, dtype: np.dtype[Any]) -> bool:
+    return dtype.kind == "f" and (policy == "numba" or (policy == "auto" and _jit_works(dtype)))
 
 
 @cache
-def _load_jit() -> Kernel:
+def _has_numba() -> bool:
+    return find_spec("numba") is not None
+
+
+@cache
+def _load_jit() -> Any:
     try:
         import numba
     except ImportError as error:
@@ -102,13 +91,17 @@ def _load_jit() -> Kernel:
         raise ImportError("the 'numba' kernel cannot run while NUMBA_DISABLE_JIT is set")
     from . import jit
 
-    return jit.products
+    return jit
 
 
 @cache
-def _jit_is_available() -> bool:
+def _jit_works(dtype: np.dtype[Any]) -> bool:
     try:
-        _load_jit()
+        _load_jit().compiled(dtype)
     except ImportError:
+        return False
+    except Exception as error:
+        # The kernel uses parts of Numba that a new release may change.
+        warn(f"using BLAS, since the 'numba' kernel cannot be built: {error!r}", UserWarning)
         return False
     return True

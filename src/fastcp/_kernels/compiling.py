@@ -2,30 +2,39 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Callable
+from functools import cache, partial
+from pathlib import Path
 from typing import Any
 
 import numba
 
-from .._types import Array
-
 
 def compile_kernel(function: Callable[..., Any], signature: Any) -> Any:
-    """Numba notices changes to the function's own file only: after editing an intrinsic that
-    it uses, delete the cache in __pycache__."""
+    """A function that Python calls, and that runs without the GIL."""
+    return _through_cache(partial(numba.njit, signature, nogil=True), function)
+
+
+def compile_task(function: Callable[[int, int, int], None]) -> Any:
+    """A C function of three integers, which compiled code calls by its `address`."""
+    return _through_cache(partial(numba.cfunc, numba.void(*[numba.int64] * 3)), function)
+
+
+def _through_cache(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    # Numba notices changes to the function's own file only, but files its cache by this name.
+    function.__qualname__ = f"{function.__name__}_{_source_checksum():08x}"
     try:
-        return numba.njit(signature, nogil=True, error_model="numpy", cache=True)(function)
+        return decorator(error_model="numpy", cache=True)(function)
     except Exception:
         # The cache is unwritable, full or damaged. Any other fault is raised again here.
-        return numba.njit(signature, nogil=True, error_model="numpy")(function)
+        return decorator(error_model="numpy")(function)
+
+
+@cache
+def _source_checksum() -> int:
+    return zlib.crc32(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py")))))
 
 
 def integers(count: int) -> Any:
     return numba.types.UniTuple(numba.int64, count)
-
-
-def operand(array: Array | None, strides: int) -> tuple[int, ...]:
-    """The address of an array and its first strides, or zeros. Keep the array alive meanwhile."""
-    if array is None:
-        return (0,) * (strides + 1)
-    return (array.__array_interface__["data"][0], *array.strides[:strides])

@@ -14,8 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from .._types import Array
-from .compiling import compile_kernel, integers, operand
-from .register_tiles import pointer_to
+from .addresses import operand, pointer_to
+from .compiling import compile_kernel, integers
 from .vector_ir import I64, VECTOR_BYTES, VectorBuilder
 
 _MAX_VECTORS = 8

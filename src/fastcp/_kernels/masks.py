@@ -18,12 +18,12 @@ def zero_where_missing(policy: str, values: Array, observed: Array) -> Array:
     """A copy with zeros in the holes, whatever they held."""
     if values.dtype.kind == "c":
         return np.where(observed, values, 0)
-    if uses_jit(policy) and values.flags.aligned and (shape := _as_rows(values, observed)):
+    compiled = uses_jit(policy, values.dtype) and values.flags.aligned
+    if compiled and (shape := _as_rows(values, observed)):
         from . import jit_masks
 
-        return jit_masks.zero_where_missing(values.reshape(shape), observed.reshape(shape)).reshape(
-            values.shape
-        )
+        filled = jit_masks.zero_where_missing(values.reshape(shape), observed.reshape(shape))
+        return filled.reshape(values.shape)
     # Multiplying the bits clears NaN too, without the mispredicted branches of `where`.
     bits = observed.astype(f"i{values.itemsize}", order="C")
     bits *= values.view(bits.dtype)
@@ -54,7 +54,7 @@ def seams(array: Array) -> tuple[int, ...]:
 def project_pattern(policy: str, mask: Array, weights: Array) -> Array:
     """`project` for a boolean array."""
     suits = len(weights) >= _SPARSE_MIN_RANK and mask.shape[1] >= _SPARSE_MIN_LENGTH
-    if suits and weights.dtype.kind == "f" and uses_jit(policy):
+    if suits and uses_jit(policy, weights.dtype):
         share = int(np.count_nonzero(mask)) / mask.size
         if min(share, 1 - share) < _SPARSE_SHARE:
             from . import jit_masks

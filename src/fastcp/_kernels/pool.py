@@ -6,10 +6,11 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextvars import copy_context
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
+
+import numpy as np
 
 from .threads import run_alone, serial_blas
 
@@ -26,9 +27,9 @@ def run_together(tasks: Sequence[Callable[[], T]], threads: int | None = None) -
         return [task() for task in tasks]
     with serial_blas:
         batch = _Batch(tasks)
+        helpers.recall()
         for _ in range(threads - 1):
-            # A copy of the context carries NumPy's error state over.
-            _helpers.call(partial(copy_context().run, batch.work), threads - 1)
+            helpers.call(partial(batch.help, np.geterr()), threads - 1)
         return batch.finish()
 
 
@@ -49,6 +50,10 @@ class _Batch:
             except BaseException as error:
                 self._waiting.clear()
                 self._errors.append(error)
+
+    def help(self, error_state: Any) -> None:
+        with np.errstate(**error_state):
+            self.work()
 
     def _take(self) -> tuple[int, Callable[[], Any]] | None:
         try:
@@ -73,14 +78,16 @@ class _Helpers:
     """Threads that sleep until there is work. They are started when first needed."""
 
     def __init__(self) -> None:
+        # Ends any waiting that helpers do for work of another kind.
+        self.recall: Callable[[], None] = lambda: None
         self.reset()
 
     def reset(self) -> None:
         self._calls: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self._count = 0
 
-    def call(self, function: Callable[[], None], helpers: int) -> None:
-        if self._count < helpers:
+    def call(self, function: Callable[[], None], threads: int) -> None:
+        if self._count < threads:
             try:
                 threading.Thread(target=self._serve, name="fastcp", daemon=True).start()
             except RuntimeError:
@@ -94,10 +101,10 @@ class _Helpers:
             self._calls.get()()
 
 
-_helpers = _Helpers()
+helpers = _Helpers()
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_helpers.reset)
+    os.register_at_fork(after_in_child=helpers.reset)
 
 
 def run_in_order(

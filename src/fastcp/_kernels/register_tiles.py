@@ -1,7 +1,7 @@
 """The innermost loops of the compiled kernel, as Numba intrinsics.
 
-Each keeps TILE × ranks vectors of sums in registers, so that a vector of the tensor is
-loaded once for several ranks. A `view` is (address, bytes between rows). Ragged edges use
+Each keeps TILE × up to MAX_VECTORS vectors of sums in registers, so that what is loaded of the
+tensor serves several ranks. A `view` is (address, bytes between rows). Ragged edges use
 masked loads and stores. Every step also prefetches a little of the next block, at the
 pace that ends with the present block: memory and arithmetic then work at the same time.
 """
@@ -9,6 +9,7 @@ pace that ends with the present block: memory and arithmetic then work at the sa
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from numba import types
@@ -18,21 +19,28 @@ from numba.extending import intrinsic
 from .vector_ir import I64, REGISTERS, VECTOR_BYTES, VectorBuilder
 
 TILE = 4
-MAX_RANKS = 5 if REGISTERS >= 32 else 3
+MAX_VECTORS = 5 if REGISTERS >= 32 else 3
 # Up to this rank the sums and weights of both products fit the registers together.
 MAX_FUSED_RANKS = 3 if REGISTERS >= 32 else 1
+# With fewer vectors of weights, loads of single entries would take longer than the arithmetic.
+MIN_SHARED_VECTORS = 3 if REGISTERS >= 32 else 2
+
+
+def shares(itemsize: int) -> list[int]:
+    """How many ranks may share a vector of the right product."""
+    return [share for share in (1, 2, 4, 8) if share * itemsize <= VECTOR_BYTES]
 
 
 class _Prefetcher:
     """Walks through the next block, TILE rows at a time, from a cursor kept in memory.
 
-    The cursor holds: address, end of the row, bytes per step, row width, row stride.
+    The cursor holds: address, end of the row, row width, row stride.
     """
 
-    def __init__(self, code: VectorBuilder, cursor: Any) -> None:
-        self.code = code
-        self.slots = [code.pointer(code.offset(cursor, i, 8), I64) for i in range(5)]
-        address, end, self.pace, self.width, self.stride = map(code.ir.load, self.slots)
+    def __init__(self, code: VectorBuilder, cursor: Any, pace: Any) -> None:
+        self.code, self.pace = code, pace
+        self.slots = [code.pointer(code.offset(cursor, i, 8), I64) for i in range(4)]
+        address, end, self.width, self.stride = map(code.ir.load, self.slots)
         self.address, self.end = code.variable(address), code.variable(end)
 
     def step(self) -> None:
@@ -51,150 +59,231 @@ class _Prefetcher:
         self.code.ir.store(self.code.ir.load(self.end), self.slots[1])
 
 
-def _emit_dot(code: VectorBuilder, ranks: int, ahead: _Prefetcher, args: list[Any]) -> None:
-    """out[r, i] (+)= Σ_k y[i, k] · w[r, k] for up to TILE rows. Negative ranks add Σ y² too.
+class _RightSums:
+    """Σ_k y[i, k] · w[r, k] for up to TILE rows, in `vectors` vectors for each.
 
-    Given two more views, a and q, it also does q[r, k] += Σ_i a[r, i] · y[i, k].
+    A vector holds `share` ranks, each with `depth` = lanes / share neighbouring columns, and a
+    run of that many entries of y is repeated to match. With the weights packed in that order,
+    one visit to y serves vectors · share ranks.
     """
-    ir = code.ir
-    (y, y_stride), rows, columns, (w, w_stride), (out, out_stride), keep, squares_at, *left = args
-    with_squares, ranks = ranks < 0, abs(ranks)
-    present = [ir.icmp_signed("<", I64(i), rows) for i in range(TILE)]
-    # A missing row reads the first again, and its sums are dropped.
-    starts = [ir.select(present[i], code.offset(y, i, y_stride), y) for i in range(TILE)]
-    sums = [[code.variable(code.zero) for _ in range(TILE)] for _ in range(ranks)]
-    squares = [code.variable(code.zero) for _ in range(TILE)]
 
-    add_left = _left_adder(code, ranks, present, *left) if left else None
+    def __init__(self, code: VectorBuilder, share: int, vectors: int, y: Any, rows: Any) -> None:
+        self.code, self.share, self.depth, self.rows = code, share, code.lanes // share, rows
+        self.present = [code.ir.icmp_signed("<", I64(i), rows) for i in range(TILE)]
+        # A missing row reads the first again, and its sums are dropped.
+        self.starts = [
+            code.ir.select(present, code.offset(y[0], i, y[1]), y[0])
+            for i, present in enumerate(self.present)
+        ]
+        self.sums = [[code.variable(code.zero) for _ in range(TILE)] for _ in range(vectors)]
+        self.squares = [code.variable(code.zero) for _ in range(2)]
 
-    def step(index: Any, mask: Any) -> None:
-        at = ir.mul(index, I64(VECTOR_BYTES))
-        weights = [code.load(ir.add(code.offset(w, r, w_stride), at), mask) for r in range(ranks)]
-        vectors = []
-        for i in range(TILE):
-            vectors.append(values := code.load(ir.add(starts[i], at), mask))
-            for r in range(ranks):
-                code.add_product(sums[r][i], values, weights[r])
-            if with_squares:
-                code.add_product(squares[i], values, values)
-        if add_left is not None:
-            add_left(vectors, at)
+    def add_run(self, at: Any, weights_at: Any, count: Any = None) -> list[Any]:
+        """Take `depth` columns, or only `count`, from `at` bytes into the rows."""
+        code = self.code
+        weights = [code.load(code.offset(weights_at, v, VECTOR_BYTES)) for v in range(len(self))]
+        runs = []
+        for i, start in enumerate(self.starts):
+            runs.append(run := code.repeat(code.ir.add(start, at), self.depth, count))
+            for sums, weight in zip(self.sums, weights, strict=True):
+                code.add_product(sums[i], run, weight)
+        return runs
+
+    def add_squares(self, at: Any, count: Any) -> None:
+        """Take the squares of a vector of columns, or of only `count`."""
+        code = self.code
+        mask = None if count is None else code.first_lanes(count)
+        for i, start in enumerate(self.starts):
+            values = code.ir.select(
+                self.present[i], code.load(code.ir.add(start, at), mask), code.zero
+            )
+            code.add_product(self.squares[i % 2], values, values)
+
+    def write(self, out: Any, ranks: Any, keep: Any) -> None:
+        """Store the first `ranks` sums of each row, added to what is there if `keep`."""
+        code, ir = self.code, self.code.ir
+        old, new = (code.first_lanes(count, TILE) for count in (ir.mul(self.rows, keep), self.rows))
+        for v, sums in enumerate(self.sums):
+            totals = code.run_sums([ir.load(part) for part in sums], self.depth)
+            for r, total in enumerate(totals, v * self.share):
+                address = code.offset(out[0], r, out[1])
+                with ir.if_then(ir.icmp_signed("<", I64(r), ranks), likely=True):
+                    code.store(ir.fadd(total, code.load(address, old)), address, new)
+
+    def write_squares(self, address: Any) -> None:
+        """Add to the vector at an address."""
+        ir = self.code.ir
+        total = ir.fadd(*map(ir.load, self.squares))
+        self.code.store(ir.fadd(total, self.code.load(address)), address)
+
+    def __len__(self) -> int:
+        return len(self.sums)
+
+
+def _emit_right(
+    share: int, vectors: int, code: VectorBuilder, ahead: _Prefetcher, args: list[Any]
+) -> None:
+    """out[r, i] (+)= Σ_p Σ_k y[p, i, k] · w[r, p, k], and Σ y² if `squares_at` is not 0."""
+    y, rows, columns, (planes, plane_stride), w, ranks, out, keep, squares_at = args
+    ir, sums = code.ir, _RightSums(code, share, vectors, y, rows)
+    weights_at, with_squares = code.variable(w), ir.icmp_signed("!=", squares_at, I64(0))
+
+    def run(at: Any, index: Any, count: Any = None) -> None:
+        sums.add_run(code.offset(at, index, VECTOR_BYTES // share), ir.load(weights_at), count)
+        ir.store(code.offset(ir.load(weights_at), vectors, VECTOR_BYTES), weights_at)
+
+    def vector(at: Any, count: Any) -> None:
+        with ir.if_then(with_squares, likely=False):
+            sums.add_squares(at, count)
+        if count is None:
+            with code.plain_loop(I64(share)) as index:
+                run(at, index)
+        else:
+            with code.plain_loop(ir.udiv(code.offset(count, sums.depth - 1), I64(sums.depth))) as i:
+                run(at, i, ir.sub(count, ir.mul(i, I64(sums.depth))))
         ahead.step()
 
-    def write(totals: list[Any], address: Any, old_count: Any) -> None:
-        total = code.lane_sums([ir.load(part) for part in totals])
-        total = ir.fadd(total, code.load(address, code.first_lanes(old_count, TILE)))
-        code.store(total, address, code.first_lanes(rows, TILE))
-
-    whole, rest = ir.udiv(columns, I64(code.lanes)), ir.urem(columns, I64(code.lanes))
-    with cgutils.for_range(ir, whole) as loop:
-        step(loop.index, None)
-    with ir.if_then(ir.icmp_signed(">", rest, I64(0))):
-        step(whole, code.first_lanes(rest))
-    for r in range(ranks):
-        write(sums[r], code.offset(out, r, out_stride), ir.mul(rows, keep))
-    if with_squares:
-        write(squares, squares_at, rows)
+    with code.plain_loop(planes) as plane:
+        _each_vector(code, ir.mul(plane, plane_stride), columns, vector)
+    sums.write(out, ranks, keep)
+    with ir.if_then(with_squares, likely=False):
+        sums.write_squares(squares_at)
 
 
-def _left_adder(
-    code: VectorBuilder, ranks: int, present: list[Any], a: Any, q: Any
-) -> Callable[[list[Any], Any], None]:
-    """Emits the left product of a step's vectors. Rows of q are padded to whole vectors."""
+def _each_vector(
+    code: VectorBuilder, start: Any, columns: Any, emit: Callable[[Any, Any], None]
+) -> None:
+    """emit(offset, None) for each whole vector of a row, then emit(offset, count) for the rest."""
     ir = code.ir
+    whole, rest = ir.udiv(columns, I64(code.lanes)), ir.urem(columns, I64(code.lanes))
+    with code.plain_loop(whole) as index:
+        emit(code.offset(start, index, VECTOR_BYTES), None)
+    with ir.if_then(ir.icmp_signed(">", rest, I64(0))):
+        emit(code.offset(start, whole, VECTOR_BYTES), rest)
 
-    def scale(r: int, i: int) -> Any:
-        first = code.offset(a[0], r, a[1])
-        address = ir.select(present[i], code.offset(first, i, code.itemsize), first)
-        return ir.select(present[i], code.broadcast(address), code.zero)
 
-    scales = [[scale(r, i) for i in range(TILE)] for r in range(ranks)]
+def _emit_both(ranks: int, code: VectorBuilder, ahead: _Prefetcher, args: list[Any]) -> None:
+    """The right product, and q[r, k] += Σ_i a[r, i] · y[i, k] from the same loads.
 
-    def add(vectors: list[Any], at: Any) -> None:
+    Rows of q are padded to whole vectors.
+    """
+    y, rows, columns, w, out, keep, squares_at, a, q = args
+    ir, sums = code.ir, _RightSums(code, 1, ranks, y, rows)
+    with_squares = ir.icmp_signed("!=", squares_at, I64(0))
+
+    def scale(first: Any, i: int) -> Any:
+        address = ir.select(sums.present[i], code.offset(first, i, code.itemsize), first)
+        return ir.select(sums.present[i], code.repeat(address), code.zero)
+
+    scales = [[scale(code.offset(a[0], r, a[1]), i) for i in range(TILE)] for r in range(ranks)]
+
+    def vector(at: Any, count: Any) -> None:
+        with ir.if_then(with_squares, likely=False):
+            sums.add_squares(at, count)
+        values = sums.add_run(at, code.offset(w, at, ranks), count)
         for r in range(ranks):
             address = ir.add(code.offset(q[0], r, q[1]), at)
             total = code.variable(code.load(address))
-            for vector, weight in zip(vectors, scales[r], strict=True):
-                code.add_product(total, vector, weight)
+            for row, weight in zip(values, scales[r], strict=True):
+                code.add_product(total, row, weight)
             code.store(ir.load(total), address)
+        ahead.step()
 
-    return add
-
-
-def _emit_axpy(code: VectorBuilder, ranks: int, ahead: _Prefetcher, args: list[Any]) -> None:
-    """out[r, k] (+)= Σ_i w[i, r] · y[i, k] for up to TILE vectors of columns."""
-    ir = code.ir
-    (y, y_stride), rows, columns, (w, w_stride), (out, out_stride), keep = args
-
-    def strip(masks: list[Any]) -> None:
-        cells = [(r, v) for r in range(ranks) for v in range(len(masks))]
-        sums = {cell: code.variable(code.zero) for cell in cells}
-        with cgutils.for_range(ir, rows) as loop:
-            row, weights = (
-                code.offset(a, loop.index, s) for a, s in ((y, y_stride), (w, w_stride))
-            )
-            scales = [code.broadcast(code.offset(weights, r, code.itemsize)) for r in range(ranks)]
-            for v, mask in enumerate(masks):
-                values = code.load(code.offset(row, v, VECTOR_BYTES), mask)
-                for r in range(ranks):
-                    code.add_product(sums[r, v], values, scales[r])
-            ahead.step()
-        at = {
-            (r, v): code.offset(code.offset(out, r, out_stride), v, VECTOR_BYTES) for r, v in cells
-        }
-        with ir.if_then(ir.icmp_signed("!=", keep, I64(0))):
-            for r, v in cells:
-                ir.store(ir.fadd(ir.load(sums[r, v]), code.load(at[r, v], masks[v])), sums[r, v])
-        for r, v in cells:
-            code.store(ir.load(sums[r, v]), at[r, v], masks[v])
-
-    def ragged(count: int) -> list[Any]:
-        return [code.first_lanes(code.offset(columns, -v, code.lanes)) for v in range(count)]
-
-    with ir.if_else(ir.icmp_signed("==", columns, I64(TILE * code.lanes))) as (full, partial):
-        with full:
-            strip([None] * TILE)
-        with partial, ir.if_else(ir.icmp_signed(">", columns, I64(2 * code.lanes))) as (wide, thin):
-            with wide:
-                strip([None, None, *ragged(TILE)[2:]])
-            with thin:
-                strip(ragged(2))
+    _each_vector(code, I64(0), columns, vector)
+    sums.write(out, I64(ranks), keep)
+    with ir.if_then(with_squares, likely=False):
+        sums.write_squares(squares_at)
 
 
-def _as_intrinsic(emit: Callable[..., None], cases: list[int]) -> Any:
-    """Wrap an emitter as `tile(like, ranks, cursor, arguments)`; `like` gives the float type."""
+def _emit_left(ranks: int, code: VectorBuilder, ahead: _Prefetcher, args: list[Any]) -> None:
+    """out[r, k] = old[r, k] + Σ_i w[r, i] · y[i, k] for up to TILE vectors of columns."""
+    ir, columns = code.ir, args[2]
+    masks = [code.first_lanes(code.offset(columns, -v, code.lanes)) for v in range(TILE)]
+    # By the number of vectors that need no mask, except that a strip has at least two.
+    strips = {whole: [None] * whole + masks[whole : whole + 1] for whole in range(2, TILE + 1)}
+    strips[1] = masks[:2]
+    case = ir.udiv(code.offset(columns, -1), I64(code.lanes))
+    case = ir.select(ir.icmp_signed("==", columns, I64(TILE * code.lanes)), I64(TILE), case)
+    case = ir.select(ir.icmp_signed("==", case, I64(0)), I64(1), case)
+    code.switch(case, strips, lambda whole: _left_strip(code, ranks, ahead, args, strips[whole]))
+
+
+def _left_strip(
+    code: VectorBuilder, ranks: int, ahead: _Prefetcher, args: list[Any], masks: list[Any]
+) -> None:
+    """`old` is the address of ranks × TILE whole vectors, or 0 for zeros."""
+    ir, (y, rows, _, w, old, out) = code.ir, args
+    sums = {(r, v): code.variable(code.zero) for r in range(ranks) for v in range(len(masks))}
+    with code.plain_loop(rows) as i:
+        row, weights = code.offset(y[0], i, y[1]), code.offset(w[0], i, code.itemsize)
+        scales = [code.repeat(code.offset(weights, r, w[1])) for r in range(ranks)]
+        for v, mask in enumerate(masks):
+            values = code.load(code.offset(row, v, VECTOR_BYTES), mask)
+            for r in range(ranks):
+                code.add_product(sums[r, v], values, scales[r])
+        ahead.step()
+    with ir.if_then(ir.icmp_signed("!=", old, I64(0))):
+        for (r, v), total in sums.items():
+            before = code.load(code.offset(old, r * TILE + v, VECTOR_BYTES), masks[v])
+            ir.store(ir.fadd(ir.load(total), before), total)
+    for (r, v), total in sums.items():
+        address = code.offset(code.offset(out[0], r, out[1]), v, VECTOR_BYTES)
+        code.store(ir.load(total), address, masks[v])
+
+
+def _as_intrinsic(cases: Callable[[int], dict[int, Callable[..., None]]]) -> Any:
+    """`tile(like, case, (cursor, pace), arguments)`, where `like` gives the float type.
+
+    `cases` maps the size of an entry to the emitter of each case.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        like, ranks, cursor, packed = values
+        like, case, prefetch, packed = values
         code = VectorBuilder(builder, like.type)
         arguments = [
             value if value.type == I64 else cgutils.unpack_tuple(builder, value)
             for value in cgutils.unpack_tuple(builder, packed)
         ]
-        ahead = _Prefetcher(code, cursor)
-        code.switch(ranks, cases, lambda case: emit(code, case, ahead, arguments))
+        ahead = _Prefetcher(code, *cgutils.unpack_tuple(builder, prefetch))
+        emitters = cases(code.itemsize)
+        code.switch(case, emitters, lambda case: emitters[case](code, ahead, arguments))
         ahead.save()
         return context.get_dummy_value()
 
-    def tile(typing_context: Any, like: Any, ranks: Any, cursor: Any, arguments: Any) -> Any:
-        return types.void(like, types.int64, types.int64, arguments), generate
+    def tile(typing_context: Any, like: Any, case: Any, prefetch: Any, arguments: Any) -> Any:
+        return types.void(like, types.int64, prefetch, arguments), generate
 
     return intrinsic(tile)
 
 
-_FUSED = list(range(1, MAX_FUSED_RANKS + 1))
-both_tile = _as_intrinsic(_emit_dot, _FUSED + [-ranks for ranks in _FUSED])
-_RANKS = list(range(1, MAX_RANKS + 1))
-dot_tile = _as_intrinsic(_emit_dot, _RANKS + [-ranks for ranks in _RANKS])
-axpy_tile = _as_intrinsic(_emit_axpy, _RANKS)
+def _right_cases(itemsize: int) -> dict[int, Callable[..., None]]:
+    return {
+        8 * share + vectors: partial(_emit_right, share, vectors)
+        for share in shares(itemsize)
+        for vectors in range(1 if share == 1 else MIN_SHARED_VECTORS, MAX_VECTORS + 1)
+    }
+
+
+def _by_ranks(emit: Callable[..., None], most: int) -> Any:
+    return _as_intrinsic(lambda _: {ranks: partial(emit, ranks) for ranks in range(1, most + 1)})
+
+
+# Its case is 8 · share + vectors.
+right_tile = _as_intrinsic(_right_cases)
+left_tile = _by_ranks(_emit_left, MAX_VECTORS)
+both_tile = _by_ranks(_emit_both, MAX_FUSED_RANKS)
 
 
 @intrinsic
-def pointer_to(typing_context: Any, like: Any, address: Any) -> Any:
-    """An address as a pointer to values of the type of `like`."""
-    kind = types.CPointer(like)
+def copy_run(
+    typing_context: Any, like: Any, source: Any, count: Any, target: Any, room: Any
+) -> Any:
+    """Copy `count` entries and pad them with zeros to `room`, which is at most a vector."""
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        return builder.inttoptr(values[1], context.get_value_type(kind))
+        like, source, count, target, room = values
+        code = VectorBuilder(builder, like.type)
+        code.store(code.load(source, code.first_lanes(count)), target, code.first_lanes(room))
+        return context.get_dummy_value()
 
-    return kind(like, types.int64), generate
+    return types.void(like, *[types.int64] * 4), generate

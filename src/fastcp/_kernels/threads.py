@@ -38,6 +38,7 @@ class _SerialBlas:
         self._others: list[Any] = []
         self._users = 0
         self._saved: list[int] = []
+        self._entries = 0
 
     def _search(self) -> None:
         if self._searched:
@@ -68,6 +69,10 @@ class _SerialBlas:
             held = self._saved if self._users else [lib.num_threads for lib, _ in self._held]
             return held + [count for library in self._others if (count := library.num_threads)]
 
+    def turn(self) -> int | None:
+        """A number that changes whenever the user may have set new limits, or None if not held."""
+        return self._entries if self._users else None
+
     def __enter__(self) -> None:
         with self._lock:
             if not self._users:
@@ -75,6 +80,7 @@ class _SerialBlas:
                 self._saved = [library.num_threads for library, _ in self._held]
                 self._set([1] * len(self._saved))
             self._users += 1
+            self._entries += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
@@ -104,6 +110,9 @@ class _SerialBlas:
 
 class _ThreadState(threading.local):
     is_worker = False
+    # The last count of threads, and the turn of `serial_blas` in which it was taken.
+    count = 1
+    turn: int | None = None
 
 
 serial_blas = _SerialBlas()
@@ -117,8 +126,15 @@ def thread_count() -> int:
     """How many threads the caller may use: the lowest of all the limits in force."""
     if _state.is_worker:
         return 1
+    turn = serial_blas.turn()
+    if turn is None or turn != _state.turn:
+        _state.count, _state.turn = _lowest_limit(), turn
+    return _state.count
+
+
+def _lowest_limit() -> int:
     blas = serial_blas.limits() or _from_environment("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-    return max(1, min(_usable_cores(), *blas, *_numba_limits(), sys.maxsize))
+    return max(1, min([_usable_cores(), *blas, *_numba_limits()]))
 
 
 def _usable_cores() -> int:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
@@ -63,8 +64,16 @@ class VectorBuilder:
         limit = self.splat(self.ir.trunc(count, I32), lanes)
         return self.ir.icmp_signed("<", ir.VectorType(I32, lanes)(list(range(lanes))), limit)
 
-    def broadcast(self, address: Any) -> Any:
-        return self.splat(self.ir.load(self.pointer(address, self.scalar)), self.lanes)
+    def repeat(self, address: Any, run: int = 1, count: Any = None) -> Any:
+        """Fill a vector with copies of a run of entries, of which only `count` need exist."""
+        if run == 1:
+            return self.splat(self.ir.load(self.pointer(address, self.scalar)), self.lanes)
+        if count is None:
+            kind = ir.VectorType(self.scalar, run)
+            values = self.ir.load(self.pointer(address, kind), align=self.itemsize)
+        else:
+            values = self.load(address, self.first_lanes(count, run))
+        return self.shuffle(values, values, (lane % run for lane in range(self.lanes)))
 
     def load(self, address: Any, mask: Any = None) -> Any:
         """Load a vector. Lanes outside `mask` are zero, and their memory is not touched."""
@@ -92,26 +101,44 @@ class VectorBuilder:
         arguments = [self.pointer(address, ir.IntType(8)), I32(0), I32(2), I32(1)]
         self._call("llvm.prefetch.p0", ir.VoidType(), arguments)
 
-    def lane_sums(self, vectors: list[Any]) -> Any:
-        """One short vector of the sums of the given vectors, whose number is a power of two."""
-        count = len(vectors)
-        while len(vectors) > 1:
-            pairs = zip(vectors[::2], vectors[1::2], strict=True)
-            vectors = [self._fold(a, b, count // len(vectors)) for a, b in pairs]
-        total = vectors[0]
-        while (width := total.type.count) > count:
-            halves = range(width // 2), range(width // 2, width)
-            total = self.ir.fadd(*(self.shuffle(total, total, half) for half in halves))
-        return total
+    def run_sums(self, vectors: list[Any], run: int) -> list[Any]:
+        """For each run of lanes, one short vector of its sums in the given vectors.
 
-    def _fold(self, first: Any, second: Any, run: int) -> Any:
-        """Interleave two vectors in runs of lanes, adding neighbouring runs of each."""
-        width = first.type.count
-        if run >= width:
-            return self.shuffle(first, second, range(2 * width))
-        low = [i - run + width if i // run % 2 else i for i in range(width)]
-        high = [i + run for i in low]
-        return self.ir.fadd(self.shuffle(first, second, low), self.shuffle(first, second, high))
+        The run and the number of vectors are powers of two.
+        """
+        count, runs = len(vectors), self.lanes // run
+        while len(vectors) > 1 or run > 1:
+            if len(vectors) == 1:
+                pairs = [self._halves(vectors[0])]
+            else:
+                pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
+            vectors = [self._joined(*pair, add_neighbours=run > 1) for pair in pairs]
+            run = max(1, run // 2)
+        (sums,) = vectors
+        return [self.shuffle(sums, sums, range(first, count * runs, runs)) for first in range(runs)]
+
+    def _halves(self, vector: Any) -> tuple[Any, Any]:
+        half = vector.type.count // 2
+        first, second = range(half), range(half, 2 * half)
+        return self.shuffle(vector, vector, first), self.shuffle(vector, vector, second)
+
+    def _joined(self, first: Any, second: Any, add_neighbours: bool) -> Any:
+        lanes = range(2 * first.type.count)
+        if not add_neighbours:
+            return self.shuffle(first, second, lanes)
+        return self.ir.fadd(*(self.shuffle(first, second, lanes[odd::2]) for odd in (0, 1)))
+
+    @contextmanager
+    def plain_loop(self, count: Any) -> Iterator[Any]:
+        """A loop that LLVM does not unroll, which would only make compiling slower."""
+        with cgutils.for_range(self.ir, count) as loop:
+            yield loop.index
+            body = self.ir.block
+        module = self.ir.module
+        hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+        identity = module.add_metadata([hint, I64(len(module.metadata))])
+        identity.operands = (identity, hint)
+        body.terminator.set_metadata("llvm.loop", identity)
 
     def switch(self, value: Any, cases: Iterable[int], emit: Callable[[int], None]) -> None:
         """Emit one specialised copy of some code for each value in `cases`."""

@@ -46,6 +46,10 @@ class Block(NamedTuple):
             return masks.project_pattern(self.policy, self.values.reshape(cube_shape), weights)
         return products.project(self.policy, self.values.reshape(cube_shape), weights)
 
+    def project_ends(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
+        """Reshape to P × C × S and contract P and S, giving R × C."""
+        return products.project_ends(self.policy, self.values.reshape(cube_shape), weights)
+
     def project_both(self, left: Array, right: Array, squares: bool) -> tuple[Array, Array, float]:
         """The left and right projections, and the sum of squares if asked for, in one read."""
         matrix = self.values.reshape(left.shape[1], right.shape[1])

@@ -143,7 +143,8 @@ def open_dask(source: Any, mask: Any) -> DaskTensor:
         if not isinstance(mask, dask.array.Array):
             mask = dask.array.from_array(mask, chunks=source.chunks, name=False)
         mask = mask.rechunk(source.chunks)
-    if futures := _chunk_futures(source):
+    # A future that has been pickled has no client.
+    if (futures := _chunk_futures(source)) and futures[0].client is not None:
         return PersistedTensor(source, mask, futures[0].client)
     return DaskTensor(source, mask)
 

@@ -11,10 +11,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._algebra import float_type
-from .._kernels.choice import policy_for
+from .._kernels.choice import expects_jit, policy_for
 from .._types import Modes, Shape
 from .block import Block, Finish, Job, Projection
-from .passes import whole_ranges
 from .reading import Reading
 from .workspace import workspace_bytes
 
@@ -24,7 +23,10 @@ SMALLEST_BUDGET = 2**17
 
 def budget_for(shape: Shape, rank: int) -> int:
     """Entries that one projection may have: a tenth of the tensor, more at a high rank."""
-    return max(SMALLEST_BUDGET, int(math.prod(shape) * min(max(rank / 100, 0.1), 0.25)))
+    share = min(max(rank / 100, 0.1), 0.25)
+    # At a high rank a few more megabytes halve the passes.
+    floor = SMALLEST_BUDGET * min(max(rank / 10, 1), 16) ** 1.5
+    return int(max(floor, share * math.prod(shape)))
 
 
 class Tensor(ABC):
@@ -53,14 +55,17 @@ class Tensor(ABC):
     def has_mask(self) -> bool:
         return self.mask is not None or self.reading.nan_is_missing
 
+    def is_compiled(self, rank: int) -> bool:
+        """Whether to plan its passes for the compiled kernel."""
+        return not self.has_mask and expects_jit(self.reading.policy, self.dtype, rank)
+
     @abstractmethod
     def run(self, job: Job) -> list[Projection]:
         """One pass: the sum of the job's results over all blocks."""
 
     def hold(self, job: Job) -> Callable[[Finish], list[Projection]]:
         """Run a job and keep its results. The function returned sums a linear map of them."""
-        results = self.run(job)
-        return lambda finish: finish(whole_ranges(self.shape), results)
+        raise NotImplementedError("only a tensor that can_hold keeps results")
 
     def budget(self, rank: int) -> int:
         """Entries that one projection may have."""

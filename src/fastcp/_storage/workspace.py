@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
+from .._context import set_within
 from .._validate import check_integer
 
 workspace_bytes: ContextVar[int] = ContextVar("fastcp_workspace", default=256 * 2**20)
@@ -28,13 +28,4 @@ def use_workspace(n_bytes: int) -> AbstractContextManager[None]:
     >>> with fastcp.use_workspace(64 * 2**20):
     ...     fit = fastcp.cp_als(np.ones((4, 5, 6), np.uint8), 1)
     """
-    return _bound(check_integer("n_bytes", n_bytes, 2**20))
-
-
-@contextmanager
-def _bound(n_bytes: int) -> Iterator[None]:
-    token = workspace_bytes.set(n_bytes)
-    try:
-        yield
-    finally:
-        workspace_bytes.reset(token)
+    return set_within(workspace_bytes, check_integer("n_bytes", n_bytes, 2**20))

@@ -1,0 +1,108 @@
+"""How the compiled kernel blocks a product. Pure arithmetic on shapes."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+from .register_tiles import MAX_FUSED_RANKS, MAX_VECTORS, MIN_SHARED_VECTORS, TILE, shares
+from .vector_ir import VECTOR_BYTES
+
+LINE = 64
+STRIP_BYTES = TILE * VECTOR_BYTES
+# A thread's scratch memory holds the prefetch cursor, a vector of squares, the sums of the
+# left product, and the packed right weights.
+SQUARES_AT = LINE
+LEFT_SUMS_AT = 2 * LINE
+
+# Two blocks, this and the next, share the second-level cache with a panel's weights and sums.
+_BLOCK_BYTES = 3 * 2**16
+_PANEL_BYTES = 3 * 2**17
+# Long rows suit memory; many rows spread the cost of storing the left product.
+_FUSED_ROW, _LONG_ROW, _SHORT_ROW, _SHORTEST_ROW = 65536, 16384, 8192, 2048
+_FEWEST_ROWS, _MOST_ROWS = 16, 64
+
+
+class Blocking(NamedTuple):
+    rank: int
+    height: int
+    width: int
+    # Matrices of the stack that one panel of a right product spans.
+    planes: int
+    fused: int
+    # The right product takes `groups` groups of ranks, `share` of which share a vector.
+    share: int
+    groups: int
+    # Bytes to prefetch in each step of a tile.
+    right_pace: int
+    left_pace: int
+    # Bytes between the groups of packed right weights, and between the fused tile's sums.
+    group_stride: int
+    sums_stride: int
+    right_weights_at: int
+    scratch_bytes: int
+
+
+@lru_cache(maxsize=256)
+def blocking_for(
+    count: int, rows: int, columns: int, left_rank: int, right_rank: int, item: int
+) -> Blocking:
+    """For a part of `rows` rows of a stack, with entries of `item` bytes."""
+    rank, sides = left_rank or right_rank, bool(left_rank) + bool(right_rank)
+    fused = sides == 2 and rank <= MAX_FUSED_RANKS
+    height, planes, row_bytes = _block(count, columns * item, rank, left_rank, fused)
+    share = 1 if fused else _best_share(rank, rows, planes, min(columns, row_bytes // item), item)
+    vectors = _parts(rank, share)
+    groups = _parts(vectors, MAX_VECTORS)
+    right_pace = _pace(columns * item, VECTOR_BYTES, sides * groups)
+    left_pace = _pace(columns * item, STRIP_BYTES, sides * _parts(rank, MAX_VECTORS))
+
+    group_stride = planes * row_bytes * share * _parts(vectors, groups) if right_rank else 0
+    # An odd number of lines keeps the rows off the same sets of the cache.
+    sums_stride = (_parts(row_bytes, LINE) + 1 | 1) * LINE
+    weights_at = LEFT_SUMS_AT + left_rank * sums_stride
+    scratch = group_stride, sums_stride, weights_at, weights_at + groups * group_stride
+    sizes = rank, height, row_bytes // item, planes, fused, share, groups
+    return Blocking(*sizes, right_pace, left_pace, *scratch)
+
+
+def _block(count: int, row: int, rank: int, left_rank: int, fused: bool) -> tuple[int, int, int]:
+    """The rows, planes and row bytes of a block."""
+    longest = _FUSED_ROW if fused else _SHORT_ROW if left_rank > 3 else _LONG_ROW
+    longest = min(longest, max(_PANEL_BYTES // rank, _SHORTEST_ROW))
+    planes = 1 if left_rank else min(count, max(1, longest // row))
+    if TILE < planes < count:
+        planes -= planes % TILE
+    row = round_up(min(longest, row), STRIP_BYTES)
+    height = min(max(_BLOCK_BYTES // (planes * row), _FEWEST_ROWS), _MOST_ROWS)
+    return TILE if fused else round_up(height, TILE), planes, row
+
+
+def _pace(row: int, step: int, visits: int) -> int:
+    """Bytes to prefetch so that a block is done after its `visits`, in steps along each row."""
+    return math.ceil(VECTOR_BYTES * row / round_up(row, step) / visits)
+
+
+def _best_share(rank: int, rows: int, planes: int, columns: int, item: int) -> int:
+    """Sharing vectors saves visits to the tensor, but pads the rank and is slower to pack."""
+
+    def cycles(share: int) -> float:
+        vectors, depth = _parts(rank, share), VECTOR_BYTES // item // share
+        groups, runs = _parts(vectors, MAX_VECTORS), planes * _parts(columns, depth)
+        if share > 1 and vectors // groups < MIN_SHARED_VECTORS:
+            return math.inf
+        # Rough counts of cycles.
+        run = TILE * vectors + groups * (1 + 4 / share)
+        ending = vectors * (9 + 4 * share) + 30 * groups
+        return (runs * run + ending) * rows / TILE + 2 * runs * vectors * share
+
+    return min(shares(item), key=cycles)
+
+
+def _parts(length: int, most: int) -> int:
+    return -(-length // most)
+
+
+def round_up(length: int, multiple: int) -> int:
+    return _parts(length, multiple) * multiple

@@ -1,0 +1,68 @@
+"""How a product is cut into parts for the threads. Pure arithmetic on shapes.
+
+The parts are fixed by the shape and the thread count, and partial sums are added in order,
+so a result has the same bits from run to run.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._types import Array, Shape
+
+_ALIGNMENT = 16
+_PARTS_PER_THREAD = 4
+
+
+class Cuts(NamedTuple):
+    """The parts of a P × J × K stack, each a row of `table`.
+
+    A row holds the start and stop along each axis, then which of the `left_terms` partial
+    sums of the left product the part writes, and which of the `right_terms`.
+    """
+
+    table: Array
+    left_terms: int
+    right_terms: int
+    threads: int
+
+
+@lru_cache(maxsize=256)
+def cut(shape: Shape, left_rank: int, right_rank: int, threads: int, shares: int) -> Cuts:
+    """Several parts for each thread, where that costs little, and at most `shares`."""
+    axis, cheap_cuts = _cheapest_axis(shape, left_rank, right_rank, threads)
+    each = max(1, min(_PARTS_PER_THREAD, shares // (2 * threads), cheap_cuts // threads))
+    spans = _spans(shape[axis], threads, each, axis > 0) if threads > 1 else [(0, shape[axis])]
+    table = np.zeros((len(spans), 8), np.int64)
+    table[:, 1:6:2] = shape
+    table[:, 2 * axis : 2 * axis + 2] = spans
+    table[:, 6 if axis == 1 else 7] = range(len(spans))
+    terms = (len(spans), 1) if axis == 1 else (1, len(spans))
+    return Cuts(table, *terms, min(threads, len(spans)))
+
+
+def _cheapest_axis(shape: Shape, left_rank: int, right_rank: int, threads: int) -> tuple[int, int]:
+    """The axis to cut, and how many cuts would add little to the time."""
+    count, rows, columns = shape
+    # What a cut costs, in the time to read an entry: a partial sum, or a break in each row.
+    costs = {
+        1: count * columns * (6 * left_rank + right_rank),
+        2: rows * (6 * right_rank + 48 * count) + count * rows * left_rank,
+    }
+    if count >= 4 * threads or count % threads == 0:
+        costs[0] = 1 + 6 * rows * right_rank
+    axis = min(costs, key=costs.__getitem__)
+    reads = count * rows * columns * max(1, (left_rank + right_rank) // 8)
+    return axis, reads // (32 * costs[axis])
+
+
+def _spans(length: int, threads: int, each: int, aligned: bool) -> list[tuple[int, int]]:
+    # Parts shrink towards the end, so that the threads finish together.
+    weights = [2 ** (each - 1 - turn) for turn in range(each) for _ in range(threads)]
+    multiple = _ALIGNMENT if aligned and length > 2 * _ALIGNMENT * sum(weights) else 1
+    edges = (length * done // sum(weights) for done in accumulate(weights[:-1]))
+    return list(pairwise(sorted({0, length, *(edge - edge % multiple for edge in edges)})))
