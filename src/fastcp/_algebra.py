@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ._types import Array
+from ._types import Array, RowList, Rows
 
 _TINY = float(np.finfo(float).tiny)
 
@@ -28,11 +28,11 @@ def double_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
 
 
-def to_rows(factors: Sequence[Array], dtype: np.dtype[Any]) -> list[Array]:
+def to_rows(factors: Sequence[Array], dtype: np.dtype[Any]) -> RowList:
     return [np.array(factor.T, dtype, order="C") for factor in factors]
 
 
-def khatri_rao(rows: Sequence[Array]) -> Array:
+def khatri_rao(rows: Rows) -> Array:
     """The Khatri-Rao product (3.3), by rows, with the last factor's index running fastest."""
     product = rows[-1]
     for factor in rows[-2::-1]:
@@ -40,7 +40,7 @@ def khatri_rao(rows: Sequence[Array]) -> Array:
     return product
 
 
-def outer_sum(rows: Sequence[Array]) -> Array:
+def outer_sum(rows: Rows) -> Array:
     """The tensor of a model, (2.7), as one product of two Khatri-Rao matrices."""
     shape = [factor.shape[1] for factor in rows]
     split = min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
@@ -91,6 +91,24 @@ def unit_rows(rows: Array) -> tuple[Array, Array]:
     return rows / np.where(norms > 0, norms, 1)[..., None], norms
 
 
+def unit_factors(factors: Sequence[Array], dtype: np.dtype[Any]) -> tuple[RowList, list[Array]]:
+    """Public factors by rows, with components of norm 1, and the norms in each mode."""
+    pairs = [unit_rows(rows) for rows in to_rows(factors, dtype)]
+    return [rows for rows, _ in pairs], [norms for _, norms in pairs]
+
+
+def directions_and_log_norms(weights: Array, factors: Sequence[Array]) -> tuple[RowList, Array]:
+    """A model's unit components, and the logarithm of each rank-1 term's norm: -inf for zero."""
+    rows, norms = unit_factors(factors, double_type(np.result_type(*factors)))
+    with np.errstate(divide="ignore"):
+        return rows, np.log([np.abs(weights), *norms]).sum(axis=0)
+
+
+def component_squares(rows: Rows) -> float:
+    """The sum of the squared norms of the rank-1 terms, which scales the rounding errors."""
+    return float(hadamard([np.einsum("ri,ri->r", a.conj(), a).real for a in rows]).sum())
+
+
 def peak_phases(rows: Array) -> Array:
     """The sign or phase of the largest entry of each component; 1 if that is zero."""
     peaks = np.take_along_axis(rows, np.abs(rows).argmax(axis=-1)[..., None], axis=-1)
@@ -98,7 +116,7 @@ def peak_phases(rows: Array) -> Array:
     return peaks / np.abs(peaks)
 
 
-def congruence(first: Sequence[Array], second: Sequence[Array]) -> Array:
+def congruence(first: Rows, second: Rows) -> Array:
     """The cosine between each rank-1 term of one model and each of another, at a sane scale."""
     cosines = []
     for a, b in zip(first, second, strict=True):

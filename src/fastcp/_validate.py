@@ -14,6 +14,9 @@ import numpy as np
 
 from ._types import Array, Modes, Shape
 
+# The dtype kinds that count as numbers: boolean, integer, real and complex.
+NUMERIC_KINDS = "biufc"
+
 
 def describe(value: object) -> str:
     return f"{reprlib.repr(value)} ({type(value).__name__})"
@@ -21,6 +24,12 @@ def describe(value: object) -> str:
 
 def format_shape(shape: Iterable[int]) -> str:
     return "×".join(map(str, shape))
+
+
+def format_first(items: Sequence[object], most: int) -> str:
+    """Up to `most` items, and how many more there are."""
+    listed = ", ".join(map(str, items[:most]))
+    return f"{listed} and {len(items) - most} more" if len(items) > most else listed
 
 
 def check_integer(name: str, value: Any, minimum: int) -> int:
@@ -56,6 +65,10 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
         valid = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {valid}, got {describe(value)}")
     return value
+
+
+def check_mode_order(value: Any) -> str:
+    return check_choice("mode_order", value, ("natural", "pivot"))
 
 
 def check_mode(name: str, value: Any, order: int) -> int:
@@ -116,7 +129,7 @@ def as_numbers(name: str, value: Any) -> Array:
 
 
 def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
-    if dtype.kind not in "biufc":
+    if dtype.kind not in NUMERIC_KINDS:
         came = f"{type(value).__name__} of dtype {dtype}"
         raise TypeError(f"{name} must be a dense array of real or complex numbers, got {came}")
 

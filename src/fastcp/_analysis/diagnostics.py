@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import double_type, outer_sum, to_rows, unit_rows
+from .._algebra import double_type, outer_sum, to_rows, unit_factors, unit_rows
 from .._gradients.data import Data
 from .._model.labels import aligned
 from .._model.model import CPModel
 from .._sizes import check_memory
 from .._storage.opening import open_tensor
-from .._types import Array
+from .._types import Array, RowList
 from .._validate import check_mode, format_shape
 
 
@@ -120,9 +120,8 @@ def leverage(model: Any, mode: int = 0) -> Array:
     """
     model = CPModel(model)
     factor = model.factors[check_mode("mode", mode, len(model.shape))]
-    rows = (
-        unit_rows(*to_rows([factor], double_type(factor.dtype)))[0] * (model.weights != 0)[:, None]
-    )
+    directions, _ = unit_rows(*to_rows([factor], double_type(factor.dtype)))
+    rows = directions * (model.weights != 0)[:, None]
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
     spanned = values > values[0] * len(rows) * np.finfo(factor.dtype).eps
     return np.sum(np.abs(basis[spanned]) ** 2, axis=0)
@@ -136,10 +135,10 @@ def _open_for(model: CPModel, Y: Any, mask: Any, new_mode: int | None = None) ->
     return Data(tensor.read_as(dtype=np.result_type(tensor.dtype, model.weights, *model.factors)))
 
 
-def _relative_rows(data: Data, model: CPModel, purpose: str) -> list[Array]:
+def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:
     """The model for the data of norm 1: unit components, and their weights in mode 0."""
     if not data.norm:
         raise ValueError(f"{purpose} is not defined when every observed entry of Y is zero")
-    rows, norms = zip(*map(unit_rows, to_rows(model.factors, data.dtype)), strict=True)
+    rows, norms = unit_factors(model.factors, data.dtype)
     weights = data.from_units(model.weights.astype(data.dtype) * np.prod(norms, axis=0))
     return [rows[0] * weights[:, None], *rows[1:]]

@@ -107,7 +107,7 @@ def _gain_over_noise(data: Data, tol: float, rank: int, error: float, result: CP
     """The gain of each component since the fit of `rank`, against one fitted to the residual."""
     if error < max(100 * data.precision, min(100 * tol, 1e-4)):
         return 0.0
-    observed = data.size * (data.coverage[0].mean() if data.masked else 1)
+    observed = data.size * data.observed_share
     parameters = result.rank * (sum(data.shape) - len(data.shape) + 1)
     variance = result.rel_error**2 / max(observed - parameters, 1)
     on_noise = _NOISE_MARGIN * variance * noise_gain(data.shape)

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import double_type, to_rows, unit_rows
+from .._algebra import directions_and_log_norms
 from .._model.labels import check_same_modes
 from .._model.model import CPModel
-from .._types import Array
 from .._validate import check_flag, check_mode
 
 
@@ -45,7 +44,8 @@ def factor_match_score(
     modes = [mode for mode in range(len(a.shape)) if mode != skipped]
     if len(a.shape) != len(b.shape) or any(a.shape[mode] != b.shape[mode] for mode in modes):
         raise ValueError(f"a and b must have the same shape, got {a.shape} and {b.shape}")
-    (rows_a, logs_a), (rows_b, logs_b) = _directions_and_log_norms(a), _directions_and_log_norms(b)
+    rows_a, logs_a = directions_and_log_norms(*a)
+    rows_b, logs_b = directions_and_log_norms(*b)
     scores = np.prod([np.abs(rows_a[mode].conj() @ rows_b[mode].T) for mode in modes], axis=0)
     zero_a, zero_b = np.isinf(logs_a)[:, None], np.isinf(logs_b)
     if check_flag("consider_weights", consider_weights):
@@ -53,10 +53,3 @@ def factor_match_score(
             scores = scores * np.exp(-np.abs(logs_a[:, None] - logs_b))
     scores = np.where(zero_a | zero_b, zero_a & zero_b, np.minimum(scores, 1))
     return float(scores[linear_sum_assignment(scores, maximize=True)].mean())
-
-
-def _directions_and_log_norms(model: CPModel) -> tuple[tuple[Array, ...], Array]:
-    dtype = double_type(np.result_type(*model.factors))
-    rows, norms = zip(*map(unit_rows, to_rows(model.factors, dtype)), strict=True)
-    with np.errstate(divide="ignore"):
-        return rows, np.log([np.abs(model.weights), *norms]).sum(axis=0)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .._types import Array, Shape
-from .._validate import format_shape
+from .._validate import format_first, format_shape
 
 # The most that deflate, the compression of .npz and .mat files, can shrink data by.
 MOST_COMPRESSION = 1032
@@ -43,7 +43,5 @@ def _tensors(entries: Sequence[Entry]) -> list[Entry]:
 def _listing(entries: Sequence[Entry]) -> str:
     if not entries:
         return "It holds no numeric array that can be read"
-    names = [f"{entry.name!r} ({format_shape(entry.shape) or 'scalar'})" for entry in entries[:30]]
-    return (
-        "Candidates: " + ", ".join(names) + f" and {len(entries) - 30} more" * (len(entries) > 30)
-    )
+    names = [f"{entry.name!r} ({format_shape(entry.shape) or 'scalar'})" for entry in entries]
+    return f"Candidates: {format_first(names, 30)}"

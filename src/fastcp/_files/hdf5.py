@@ -12,7 +12,7 @@ import numpy as np
 
 from .._sizes import check_memory
 from .._types import Array
-from .._validate import format_shape
+from .._validate import NUMERIC_KINDS, format_shape
 from .._warnings import DataWarning, warn
 from .catalogue import Entry
 from .matlab_tree import Cells, Node, Numeric, Record
@@ -42,7 +42,7 @@ def plain_entries(file: Any, name: str | None) -> list[Entry]:
     found = []
 
     def visit(name: str, item: Any) -> None:
-        if getattr(item, "shape", None) is not None and item.dtype.kind in "biufc":
+        if getattr(item, "shape", None) is not None and item.dtype.kind in NUMERIC_KINDS:
             found.append(Entry(name, item.shape, partial(_read_plain, item)))
 
     if name:
@@ -84,7 +84,7 @@ def _node(item: Any, depth: int) -> Node:
         return Cells(
             item.shape[::-1], [_node(item.file[link], depth + 1) for link in _whole(item).flat]
         )
-    if class_name in _NUMERIC_CLASSES or (not class_name and item.dtype.kind in "biufc"):
+    if class_name in _NUMERIC_CLASSES or (not class_name and item.dtype.kind in NUMERIC_KINDS):
         return Numeric(item.shape[::-1], partial(_read_matlab, item, class_name))
     return None
 

@@ -14,7 +14,7 @@ from .._model.archive import HEADER, decode
 from .._model.model import CPModel
 from .._model.result import DETAILS, CPResult
 from .._types import Array
-from .._validate import check_flag, check_path, describe
+from .._validate import NUMERIC_KINDS, check_flag, check_path, describe
 from . import matlab_tree, text
 from .catalogue import Entry, choose
 
@@ -174,7 +174,7 @@ def _fields(path: str, kind: str) -> Mapping[str, Any]:
     if kind == "npz":
         from .numpy_files import npz_entries
 
-        with npz_entries(path, "biufcU") as entries:
+        with npz_entries(path, NUMERIC_KINDS + "U") as entries:
             if any(entry.name == HEADER for entry in entries):
                 return {entry.name: entry.read() for entry in entries}
     return {}

@@ -15,7 +15,7 @@ from scipy.io import loadmat, whosmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from .._types import Array
-from .._validate import format_shape
+from .._validate import NUMERIC_KINDS, format_shape
 from .catalogue import MOST_COMPRESSION
 from .matlab_tree import Cells, Node, Numeric, Record
 
@@ -50,7 +50,7 @@ def _node(value: Any, typed: Callable[[], Any]) -> Node:
     """`typed` gives the same value in MATLAB's own type: it stores whole doubles as integers."""
     if not isinstance(value, np.ndarray) or isinstance(value, MatlabOpaque | MatlabFunction):
         return None
-    if value.dtype.kind in "biufc":
+    if value.dtype.kind in NUMERIC_KINDS:
         return Numeric(value.shape, typed if value.dtype.kind in "iu" else lambda: value)
     if value.dtype.kind != "O" and not value.dtype.names:
         return None

@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 
 from .._sizes import check_memory, format_bytes
 from .._types import Array, Shape
-from .._validate import format_shape
+from .._validate import NUMERIC_KINDS, format_shape
 from .catalogue import Entry
 
 
@@ -23,7 +23,7 @@ def read_npy(path: str, mmap: bool) -> Array:
     with open(path, "rb") as file:
         shape, dtype = _header(file)
         _check_size(shape, dtype, os.path.getsize(path) - file.tell())
-    if dtype.kind not in "biufc":
+    if dtype.kind not in NUMERIC_KINDS:
         raise ValueError(f"it holds {dtype}, not numbers")
     if not mmap:
         check_memory("reading it whole, not with mmap=True,", math.prod(shape) * dtype.itemsize)
@@ -31,7 +31,7 @@ def read_npy(path: str, mmap: bool) -> Array:
 
 
 @contextmanager
-def npz_entries(path: str, kinds: str = "biufc") -> Iterator[list[Entry]]:
+def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
     """The arrays whose types are of these kinds."""
     with zipfile.ZipFile(path) as archive:
         entries = []

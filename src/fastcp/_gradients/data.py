@@ -14,12 +14,11 @@ from .._storage.opening import open_tensor
 from .._storage.reading import times_power_of_two
 from .._storage.survey import count_negative, safe_exponent, survey
 from .._storage.tensor import Tensor
-from .._types import Array
+from .._types import Array, Rows
+from .._validate import format_first
 from .._warnings import DataWarning, warn
-from .gradient import gradient_from_products, gradient_from_residual, scaled_model
-from .operands import operands
-
-Rows = Sequence[Array]
+from .gradient import gradient_from_products, gradient_from_residual
+from .operands import operands, scaled_model
 
 
 class Data:
@@ -38,6 +37,7 @@ class Data:
         self.masked = bool(found.missing)
         # For each mode, the share of each slice that is observed.
         self.coverage = [1 - counts * (len(counts) / self.size) for counts in found.missing]
+        self.observed_share = self.coverage[0].mean() if self.masked else 1.0
         self.empty = [np.flatnonzero(c == self.size // len(c)) for c in found.missing]
         if self.masked and len(self.empty[0]) == self.shape[0]:
             raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
@@ -69,14 +69,9 @@ class Data:
 
     def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
         for mode in modes if self.masked else ():
-            if count := len(indices := self.empty[mode]):
-                listed = ", ".join(map(str, indices[:10])) + f" and {count - 10} more" * (
-                    count > 10
-                )
-                warn(
-                    f"nothing is observed in mode {mode} at index {listed}: {consequence}",
-                    DataWarning,
-                )
+            if indices := self.empty[mode].tolist():
+                where = f"mode {mode} at index {format_first(indices, 10)}"
+                warn(f"nothing is observed in {where}: {consequence}", DataWarning)
 
     def relative(self, values: Array) -> Array:
         """The result of a pass over the tensor, for the tensor of norm 1."""

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra import double_type, gram, hadamard, inner, to_rows
+from .._algebra import component_squares, double_type, gram, hadamard, inner, to_rows
 from .._core import contractions
 from .._kernels.threads import serial_blas
 from .._storage.opening import open_tensor
 from .._storage.survey import safe_exponent, survey
 from .._storage.tensor import Tensor
-from .._types import Array
-from .operands import operands, with_factors
+from .._types import Array, Rows
+from .operands import operands, scaled_model, with_factors
 
 
 def cp_gradient(
@@ -57,7 +57,7 @@ def cp_gradient(
     rows = to_rows(matrices, double_type(dtype))
     with serial_blas, np.errstate(all="ignore"):
         squares, gradient = _trusted_gradient(tensor, rows)
-        if dtype != rows[0].dtype and not _in_range(squares, dtype):
+        if dtype != rows[0].dtype and not _is_representable(squares, dtype):
             squares, gradient = _trusted_gradient(tensor.read_as(dtype=rows[0].dtype), rows)
         gradient = [np.array(part.T, dtype, order="C") for part in gradient]
     if not (math.isfinite(squares) and all(np.isfinite(part).all() for part in gradient)):
@@ -66,11 +66,12 @@ def cp_gradient(
     return squares / 2, gradient
 
 
-def _in_range(squares: float, dtype: np.dtype[Any]) -> bool:
+def _is_representable(squares: float, dtype: np.dtype[Any]) -> bool:
+    """Whether a sum of squares in `dtype` has neither overflowed nor come near underflow."""
     return 4.0 ** -safe_exponent(dtype) < squares < math.inf
 
 
-def _trusted_gradient(tensor: Tensor, rows: list[Array]) -> tuple[float, list[Array]]:
+def _trusted_gradient(tensor: Tensor, rows: Rows) -> tuple[float, list[Array]]:
     if not tensor.has_mask:
         products, data_squares = contractions.products(tensor, operands(tensor, rows), True)
         squares, gradient = gradient_from_products(products, rows, data_squares)
@@ -80,13 +81,8 @@ def _trusted_gradient(tensor: Tensor, rows: list[Array]) -> tuple[float, list[Ar
     return gradient_from_residual(tensor.read_as(nan_is_missing=True), rows)
 
 
-def component_squares(rows: Sequence[Array]) -> float:
-    """The sum of the squared norms of the rank-1 terms, which scales the rounding errors."""
-    return float(hadamard([np.einsum("ri,ri->r", a.conj(), a).real for a in rows]).sum())
-
-
 def gradient_from_products(
-    products: Sequence[Array], rows: Sequence[Array], data_squares: float
+    products: Sequence[Array], rows: Rows, data_squares: float
 ) -> tuple[float, list[Array]]:
     """‖Y − Ŷ‖² and the gradient of half of it, from the MTTKRPs of complete data."""
     grams = [gram(factor) for factor in rows]
@@ -95,13 +91,9 @@ def gradient_from_products(
 
 
 def gradient_from_residual(
-    tensor: Tensor, rows: Sequence[Array], scale: float = 1.0
+    tensor: Tensor, rows: Rows, scale: float = 1.0
 ) -> tuple[float, list[Array]]:
     """The same for the tensor divided by `scale`, without cancellation and with any mask."""
     model = scaled_model(tensor, rows, scale)
     products, squares = contractions.residual_products(tensor, model, operands(tensor, rows))
     return squares / scale**2, [np.divide(p, scale, dtype=rows[0].dtype) for p in products]
-
-
-def scaled_model(tensor: Tensor, rows: Sequence[Array], scale: float) -> list[Array]:
-    return [np.asarray(factor, tensor.dtype) for factor in (rows[0] * scale, *rows[1:])]

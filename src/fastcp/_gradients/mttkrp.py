@@ -17,7 +17,7 @@ from .._storage.opening import open_tensor
 from .._storage.survey import survey
 from .._storage.tensor import Tensor
 from .._types import Array, Modes
-from .._validate import check_choice, check_factor, check_mode
+from .._validate import check_factor, check_mode, check_mode_order
 from .operands import operands, with_factors
 
 _NO_MISSING = "Only cp_gradient and the solvers take missing entries"
@@ -105,7 +105,7 @@ def mttkrp_sweep(
     ...     gram = np.prod([a.T @ a for m, a in enumerate(A) if m != n], axis=0)
     ...     A[n] = np.linalg.solve(gram, G.T).T
     """
-    check_choice("mode_order", mode_order, ("natural", "pivot"))
+    check_mode_order(mode_order)
     tensor, matrices = _open_complete(Y, factors)
     order = update_order(tensor.shape, mode_order)
     return _sweep(tensor.for_many_passes(), factors, _operands(tensor, matrices), order)

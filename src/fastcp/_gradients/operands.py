@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from .._algebra import float_type
 from .._sizes import check_memory
 from .._storage.tensor import Tensor
-from .._types import Array
+from .._types import Array, RowList, Rows
 from .._validate import check_factors
 
 
@@ -25,6 +24,11 @@ def with_factors(tensor: Tensor, factors: Any) -> tuple[Tensor, list[Array]]:
     return tensor, matrices
 
 
-def operands(tensor: Tensor, rows: Sequence[Array]) -> list[Array]:
+def operands(tensor: Tensor, rows: Rows) -> RowList:
     """Factors as the core contracts them: conjugated, and in the tensor's type."""
     return [np.asarray(factor.conj(), tensor.dtype) for factor in rows]
+
+
+def scaled_model(tensor: Tensor, rows: Rows, scale: float) -> RowList:
+    """A model times `scale`, in the tensor's type, to be subtracted from it."""
+    return [np.asarray(factor, tensor.dtype) for factor in (rows[0] * scale, *rows[1:])]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import float_type, to_rows, unit_rows
+from .._algebra import float_type, unit_factors
 from .._gradients.data import Data
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
@@ -22,7 +22,7 @@ def project_samples(factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: 
     data.warn_of_empty_slices("its scores are zero", (mode,))
     scores = np.zeros((1, factors[0].shape[1], data.shape[mode]), data.dtype)
     if data.norm:
-        units, norms = zip(*map(unit_rows, to_rows(factors, data.dtype)), strict=True)
+        units, norms = unit_factors(factors, data.dtype)
         rows = [scores if other == mode else unit[None] for other, unit in enumerate(units)]
         gram, target = NormalEquations(data, (mode,)).at(mode, rows)
         if nonneg:

@@ -9,12 +9,12 @@ from .._core.schedule import update_order
 from .._least_squares import solve as solve_factor
 from .._least_squares import solve_nonneg
 from .._model.result import CPResult
-from .._types import Array
-from .._validate import check_choice, check_flag
+from .._types import Array, RowList
+from .._validate import check_flag, check_mode_order
 from .alternating import Alternating
 from .driver import Method, solve
 from .options import Options, with_shared_options
-from .problem import Problem, Rows
+from .problem import Problem
 from .starts import Start, to_scale
 
 _SWEEPS_BEFORE_RIDGE = 5
@@ -53,7 +53,7 @@ def cp_als(
     (True, True)
     """
     accelerate = check_flag("accelerate", accelerate)
-    check_choice("mode_order", mode_order, ("natural", "pivot"))
+    check_mode_order(mode_order)
     stepper = partial(als_stepper, accelerate=accelerate, mode_order=mode_order)
     return solve(Method("cp_als", "extrapolated " * accelerate + "ALS", stepper), Y, rank, options)
 
@@ -75,7 +75,7 @@ def als_stepper(
     return Alternating(problem, factors, update, order, accelerate)
 
 
-def settled(problem: Problem, start: Start, sweeps: int = 5) -> Rows:
+def settled(problem: Problem, start: Start, sweeps: int = 5) -> RowList:
     """A start that is in scale and balanced, after a few sweeps without a ridge if need be.
 
     Singular vectors come with arbitrary signs and pairings, which short steps are slow to put

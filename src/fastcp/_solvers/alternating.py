@@ -13,10 +13,10 @@ from collections.abc import Callable
 import numpy as np
 
 from .._gradients.normal_equations import NormalEquations
-from .._types import Array, Modes
+from .._types import Array, Modes, RowList
 from .error_meter import ErrorMeter, changes, squared_errors, step_sizes
 from .extrapolation import Extrapolation
-from .problem import Iterate, Problem, Rows, gain_in_root
+from .problem import Iterate, Problem, gain_in_root
 
 # (mode, Γ, G, present factor) -> the new factor.
 Update = Callable[[int, Array, Array, Array], Array]
@@ -27,7 +27,7 @@ Leftover = Callable[[Array, Array, Array], Array]
 class _Start:
     """One start's best point, and what the present sweep has found out about it."""
 
-    def __init__(self, problem: Problem, factors: Rows) -> None:
+    def __init__(self, problem: Problem, factors: RowList) -> None:
         self.best = Iterate(factors, math.inf, math.inf)
         self.meter = ErrorMeter(problem)
         self.extrapolation = Extrapolation()
@@ -46,7 +46,7 @@ class Alternating:
     def __init__(
         self,
         problem: Problem,
-        starts: list[Rows],
+        starts: list[RowList],
         update: Update,
         order: Modes,
         accelerate: bool = False,
@@ -80,7 +80,7 @@ class Alternating:
             self._undo_failures()
         return iterates
 
-    def _sweep(self) -> Rows:
+    def _sweep(self) -> RowList:
         """Update each mode. The point returned leaves the last factor without its push."""
         working, last, starts = self._working, self._order[-1], self._starts
         for start in starts:
@@ -128,7 +128,7 @@ class Alternating:
         pushed += new
         return np.maximum(pushed, 0, out=pushed) if mode in self._problem.nonneg else pushed
 
-    def _judge(self, start: _Start, factors: Rows) -> Iterate:
+    def _judge(self, start: _Start, factors: RowList) -> Iterate:
         meter = start.meter
         if self._summing:
             squares = meter.add(start.reading, start.step_size, factors)

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from .._model.result import CPResult
+from .._types import RowList
 from .._validate import format_shape
 from .als import als_stepper
 from .compression import Compression, core_width, pays
 from .driver import Method, solve
 from .gevd import gevd_factors, gevd_start
 from .options import Options, Settings, with_shared_options
-from .problem import Problem, Rows
+from .problem import Problem
 from .search import Search, has_structure, room_for_starts
 from .starts import Lineup, Start, feasible, plain_lineup, random_start, svd_start
 from .subspaces import Subspaces
@@ -95,7 +96,7 @@ class _Ground(NamedTuple):
 
     problem: Problem
     svd: Start
-    gevd: Callable[[int, np.random.Generator, int], Rows | None]
+    gevd: Callable[[int, np.random.Generator, int], RowList | None]
     compression: Compression | None
     route: str
 

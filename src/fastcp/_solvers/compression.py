@@ -12,8 +12,8 @@ import numpy as np
 
 from .._algebra import inner
 from .._gradients.data import Data
-from .._types import Array, Shape
-from .problem import Problem, Rows
+from .._types import Array, RowList, Shape
+from .problem import Problem
 from .subspaces import OVERSAMPLING
 
 # A sweep over a core of this many entries costs little more than its calls into NumPy.
@@ -45,7 +45,7 @@ def _core_size(shape: Shape, width: int) -> int:
 class Compression:
     """The problem on the core, and the way back from its factors."""
 
-    def __init__(self, problem: Problem, bases: Rows) -> None:
+    def __init__(self, problem: Problem, bases: RowList) -> None:
         core = _trimmed(problem.data.core(bases), problem.rank)
         self.core, self.kept = core, min(inner(core, core), 1.0)
         self.bases = [basis[:width] for basis, width in zip(bases, core.shape, strict=True)]
@@ -56,7 +56,7 @@ class Compression:
             offset=1 / self.kept - 1,
         )
 
-    def expand(self, factors: Rows) -> Rows:
+    def expand(self, factors: RowList) -> RowList:
         scale = self.kept ** (0.5 / len(factors))
         return [scale * factor @ basis for factor, basis in zip(factors, self.bases, strict=True)]
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._algebra import component_squares
 from .._gradients.data import Data
-from .._gradients.gradient import component_squares
 from .._kernels.threads import serial_blas
 from .._model.labels import check_same_modes, labels_of
 from .._model.result import CPResult

@@ -11,10 +11,9 @@ from __future__ import annotations
 
 import math
 
-from .._algebra import apply_gram, inner
-from .._gradients.gradient import component_squares
-from .._types import Array
-from .problem import Problem, Rows, gain_in_root
+from .._algebra import apply_gram, component_squares, inner
+from .._types import Array, RowList
+from .problem import Problem, gain_in_root
 
 # Start to sum changes when a sweep gains less than this many rounding errors.
 _SAFETY = 1000
@@ -59,7 +58,7 @@ class ErrorMeter:
         self._last_exact = math.inf
         self._summed = 0
 
-    def read(self, squares: float, factors: Rows) -> float:
+    def read(self, squares: float, factors: RowList) -> float:
         """Take a value from the formula that cancels."""
         self._uncertainty = 8 * self._precision
         gain = abs(self.squares - squares)
@@ -69,7 +68,7 @@ class ErrorMeter:
         self.doubt = gain_in_root(max(squares, self._uncertainty), self._uncertainty)
         return self._checked(squares, factors, False)
 
-    def add(self, change: float, step_size: float, factors: Rows) -> float:
+    def add(self, change: float, step_size: float, factors: RowList) -> float:
         """Take the change since the last accepted sweep."""
         self._uncertainty = math.hypot(self._uncertainty, self._precision * step_size)
         self.doubt = 0.0
@@ -78,7 +77,7 @@ class ErrorMeter:
         audit = self._summed >= _FIRST_AUDIT and self._summed.bit_count() == 1
         return self._checked(self.squares + change, factors, audit and self._precision > 1e-10)
 
-    def _checked(self, squares: float, factors: Rows, audit: bool) -> float:
+    def _checked(self, squares: float, factors: RowList, audit: bool) -> float:
         if not self._problem.tol and self._last_exact < (100 * self._precision) ** 2:
             # With no stopping rule to serve, an exact fit is not worth a pass in each sweep.
             self.was_reset = False

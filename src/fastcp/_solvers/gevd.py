@@ -11,11 +11,9 @@ import math
 
 import numpy as np
 
-from .._algebra import gram, hadamard, inner, khatri_rao
-from .._gradients.gradient import component_squares
+from .._algebra import component_squares, gram, hadamard, inner, khatri_rao
 from .._least_squares import solve
-from .._types import Array, Modes, Shape
-from .problem import Rows
+from .._types import Array, Modes, RowList, Shape
 from .subspaces import Subspaces, leading_rows, random_rows
 
 _MOST_CANCELLATION = 1e4
@@ -23,7 +21,7 @@ _MOST_CANCELLATION = 1e4
 
 def gevd_start(
     subspaces: Subspaces, rank: int, rng: np.random.Generator, variant: int = 0
-) -> Rows | None:
+) -> RowList | None:
     """Factors of the whole tensor, or None if the rank is too high for the method."""
     narrow, unfoldings = subspaces.narrow, subspaces.unfoldings
     core = (unfoldings[-1] @ narrow[-1].conj().T).reshape([len(basis) for basis in narrow])
@@ -40,7 +38,9 @@ def gevd_start(
     return factors
 
 
-def gevd_factors(core: Array, rank: int, rng: np.random.Generator, variant: int = 0) -> Rows | None:
+def gevd_factors(
+    core: Array, rank: int, rng: np.random.Generator, variant: int = 0
+) -> RowList | None:
     """Factors of a small tensor. Variants above 0 take other pairs of slices, at random."""
     groups = _three_groups(core.shape, rank, variant)
     if groups is None:
@@ -91,7 +91,7 @@ def _first_factor(cube: Array, rank: int, rng: np.random.Generator | None) -> Ar
     return vectors.T @ left
 
 
-def _rank_one(rows: Array, shape: list[int]) -> Rows:
+def _rank_one(rows: Array, shape: list[int]) -> RowList:
     """Approximate each row, seen as a tensor of this shape, by one outer product."""
     factors = []
     for size in shape[:-1]:

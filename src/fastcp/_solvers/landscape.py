@@ -12,12 +12,11 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._algebra import gram, hadamard, inner
-from .._gradients.gradient import component_squares
+from .._algebra import component_squares, gram, hadamard, inner
 from .._least_squares import stable_inverse
-from .._types import Array
+from .._types import Array, RowList
 from .als import settled
-from .problem import Iterate, Problem, Rows, gain_in_root
+from .problem import Iterate, Problem, gain_in_root
 from .starts import Start
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -30,7 +29,7 @@ _DOUBLE = float(np.finfo(float).eps)
 class Landscape:
     """Evaluates points for one start."""
 
-    def __init__(self, problem: Problem, start: Rows) -> None:
+    def __init__(self, problem: Problem, start: RowList) -> None:
         self.problem = problem
         self._fixed = {m: factor for m, factor in enumerate(start) if m not in problem.free}
         edges = accumulate((start[mode].size for mode in problem.free), initial=0)
@@ -42,14 +41,14 @@ class Landscape:
                 [np.full(f.shape, m in problem.nonneg) for m, f in enumerate(start)]
             )
 
-    def join(self, factors: Rows | dict[int, Array]) -> Array:
+    def join(self, factors: RowList | dict[int, Array]) -> Array:
         return np.concatenate([factors[mode].ravel() for mode in self.spans])
 
     def split(self, vector: Array) -> dict[int, Array]:
         rank = self.problem.rank
         return {mode: vector[span].reshape(rank, -1) for mode, span in self.spans.items()}
 
-    def factors(self, vector: Array) -> Rows:
+    def factors(self, vector: Array) -> RowList:
         parts = self._fixed | self.split(vector)
         return [parts[mode] for mode in range(len(parts))]
 
@@ -111,7 +110,7 @@ class Point:
         self.rounding = landscape.precision * size * share + _DOUBLE * self.total
 
     @cached_property
-    def grams(self) -> Rows:
+    def grams(self) -> list[Array]:
         return [gram(factor) for factor in self.factors]
 
     @cached_property
@@ -174,7 +173,9 @@ class Descents:
         self._runs = [self._runs[place] for place in places]
 
 
-def _descend(problem: Problem, start: Rows, new_search: Callable[[], Search]) -> Iterator[Iterate]:
+def _descend(
+    problem: Problem, start: RowList, new_search: Callable[[], Search]
+) -> Iterator[Iterate]:
     landscape = Landscape(problem, start)
     point, search = landscape.at(landscape.join(start)), new_search()
     del start

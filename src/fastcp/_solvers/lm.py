@@ -98,7 +98,7 @@ lm_stepper = partial(Descents, _Search)
 def _curvature_scale(point: Point) -> float:
     problem = point.landscape.problem
     largest = max(hadamard(point.grams, (mode,)).diagonal().real.max() for mode in problem.free)
-    return float(largest * (problem.data.coverage[0].mean() if problem.data.masked else 1)) or 1.0
+    return float(largest * problem.data.observed_share) or 1.0
 
 
 def _step_solver(point: Point) -> Callable[[float], Array]:

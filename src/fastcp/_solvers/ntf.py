@@ -8,13 +8,13 @@ import numpy as np
 
 from .._algebra import apply_gram
 from .._model.result import CPResult
-from .._types import Array
+from .._types import Array, RowList
 from .._warnings import DataWarning, warn
 from .als import settled
 from .alternating import Alternating
 from .driver import Method, solve
 from .options import Options, Settings, with_shared_options
-from .problem import Problem, Rows
+from .problem import Problem
 from .starts import Start, feasible
 
 # An entry of zero could never grow again. Factors are scaled to have entries near 1.
@@ -68,7 +68,7 @@ def _stepper(problem: Problem, starts: list[Start]) -> Alternating:
     return Alternating(problem, factors, _update, problem.free, leftover=_leftover)
 
 
-def _lifted(problem: Problem, start: Start) -> Rows:
+def _lifted(problem: Problem, start: Start) -> RowList:
     floor = _FLOOR if start.kind == "given" else _FLOOR_AT_START
     factors = settled(problem, start, _SETTLING_SWEEPS)
     for mode in problem.free:

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._algebra import inner, row_norms
 from .._gradients.data import Data
-from .._types import Array, Modes
-
-Rows = list[Array]
+from .._types import Modes, RowList, Rows
 
 
 class Problem(NamedTuple):
@@ -27,13 +24,13 @@ class Problem(NamedTuple):
     # Added to the objective of a compressed problem, to put it on the scale of the full one.
     offset: float = 0.0
 
-    def penalty(self, factors: Sequence[Array]) -> float:
+    def penalty(self, factors: Rows) -> float:
         """What the objective holds besides the squared error."""
         if not self.ridge:
             return self.offset
         return self.offset + self.ridge * sum(inner(factors[m], factors[m]) for m in self.free)
 
-    def balanced(self, factors: Sequence[Array]) -> Rows:
+    def balanced(self, factors: Rows) -> RowList:
         """The same model with each component equally long in all free modes: the least penalty."""
         norms = np.stack([row_norms(factors[mode]) for mode in self.free])
         norms = np.where(norms.min(axis=0) > np.finfo(float).tiny, norms, 1)
@@ -44,7 +41,7 @@ class Problem(NamedTuple):
 class Iterate(NamedTuple):
     """Where one start stands after an iteration."""
 
-    factors: Rows
+    factors: RowList
     error: float
     # The root of what is minimised: the error itself, unless there is a ridge.
     objective: float

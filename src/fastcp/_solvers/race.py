@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from .._algebra import congruence
-from .problem import Iterate, Problem, Rows, Stepper
+from .._types import RowList
+from .problem import Iterate, Problem, Stepper
 
 # Starts are compared this often, and their pace is taken over twice as many iterations.
 _REVIEW_EVERY = 4
@@ -43,7 +44,7 @@ class Runner:
     objectives: list[float] = field(default_factory=list)
 
     @classmethod
-    def at(cls, factors: Rows, votes: int = 1) -> Runner:
+    def at(cls, factors: RowList, votes: int = 1) -> Runner:
         return cls(Iterate(factors, math.inf, math.inf), votes)
 
 

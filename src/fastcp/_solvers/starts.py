@@ -8,16 +8,16 @@ import numpy as np
 
 from .._algebra import apply_gram, inner, row_norms
 from .._gradients.normal_equations import NormalEquations
-from .._types import Array
+from .._types import Array, RowList
 from .gevd import gevd_start
 from .options import Settings
-from .problem import Problem, Rows
+from .problem import Problem
 from .subspaces import Subspaces, random_rows
 from .units import Units
 
 
 class Start(NamedTuple):
-    factors: Rows
+    factors: RowList
     # "given", "random", "svd" or "gevd".
     kind: str
     votes: int = 1
@@ -58,12 +58,12 @@ def random_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Ar
     return Start(_padded(problem, known, rng), "random")
 
 
-def svd_start(problem: Problem, bases: Rows, rng: np.random.Generator) -> Start:
+def svd_start(problem: Problem, bases: RowList, rng: np.random.Generator) -> Start:
     """Leading singular vectors, and random ones where a mode has too few."""
     return Start(_padded(problem, [basis[: problem.rank] for basis in bases], rng), "svd")
 
 
-def _padded(problem: Problem, known: Rows, rng: np.random.Generator) -> Rows:
+def _padded(problem: Problem, known: RowList, rng: np.random.Generator) -> RowList:
     """The known components of each free mode, filled up to the rank with random ones."""
     factors = list(known)
     for mode in problem.free:
@@ -73,7 +73,7 @@ def _padded(problem: Problem, known: Rows, rng: np.random.Generator) -> Rows:
     return feasible(problem, factors)
 
 
-def feasible(problem: Problem, factors: Rows) -> Rows:
+def feasible(problem: Problem, factors: RowList) -> RowList:
     """A nearby model that meets the constraints, and is zero where nothing is observed."""
     bound = [mode for mode in problem.free if mode in problem.nonneg]
     if any((factors[mode] < 0).any() for mode in bound):
@@ -87,7 +87,7 @@ def feasible(problem: Problem, factors: Rows) -> Rows:
     return factors
 
 
-def _turned_positive(problem: Problem, factors: Rows, bound: list[int]) -> Rows:
+def _turned_positive(problem: Problem, factors: RowList, bound: list[int]) -> RowList:
     """Negate each column that is mostly negative, then clip."""
     factors, signs = list(factors), np.ones((problem.rank, 1))
     for mode in bound:
@@ -101,7 +101,7 @@ def _turned_positive(problem: Problem, factors: Rows, bound: list[int]) -> Rows:
     return factors
 
 
-def to_scale(problem: Problem, factors: Rows) -> Rows:
+def to_scale(problem: Problem, factors: RowList) -> RowList:
     """The start times one number, and balanced. A start that is already a fit keeps its scale."""
     first = problem.free[0]
     rows = [factor[None] for factor in factors]

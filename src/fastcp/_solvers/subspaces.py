@@ -14,8 +14,7 @@ import numpy as np
 
 from .._algebra import peak_phases
 from .._gradients.data import Data
-from .._types import Array, Shape
-from .problem import Rows
+from .._types import Array, RowList, Shape
 
 OVERSAMPLING = 2
 
@@ -64,8 +63,8 @@ class Subspaces:
             [random_rows(rng, (self.width, size), data.dtype) for size in data.shape]
         )
         self.bases = [leading_rows(sketches.pop(0), self.width) for _ in data.shape]
-        self.narrow: Rows = []
-        self.unfoldings: Rows = []
+        self.narrow: RowList = []
+        self.unfoldings: list[Array] = []
         # Missing entries act as strong noise here.
         for _ in range(steps + data.masked):
             self.sharpen()

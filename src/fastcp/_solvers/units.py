@@ -9,9 +9,9 @@ import numpy as np
 
 from .._algebra import peak_phases, row_norms, to_rows, unit_rows
 from .._gradients.data import Data
-from .._types import Array, Shape
+from .._types import Array, RowList, Shape
 from .options import Settings
-from .problem import Problem, Rows
+from .problem import Problem
 
 # A start further than this from the data's scale says nothing about the weights.
 _PLAUSIBLE_LOG_SCALE = math.log(1e6)
@@ -46,7 +46,7 @@ class Units:
         """The logarithm of a weight that is 1 in the scaled problem."""
         return data.log_norm - sum(map(math.log, self._divisors))
 
-    def from_user(self, weights: Array, factors: list[Array], rescale: bool = True) -> Rows:
+    def from_user(self, weights: Array, factors: list[Array], rescale: bool = True) -> RowList:
         """A given model as a start, with its weights spread over the free factors."""
         problem = self.problem
         rows = [
@@ -71,7 +71,7 @@ class Units:
         rows[self._sign_mode()] *= peak_phases(weights)
         return rows
 
-    def to_user(self, rows: Rows) -> tuple[Array, list[Array]]:
+    def to_user(self, rows: RowList) -> tuple[Array, list[Array]]:
         """Unit columns, falling weights and the signs of the rule; fixed factors as they came."""
         problem, rows = self.problem, list(rows)
         weights, carrier = np.ones(problem.rank), self._sign_mode()

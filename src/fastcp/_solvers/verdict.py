@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._algebra import gram, hadamard, peak_phases, to_rows, unit_rows
+from .._algebra import directions_and_log_norms, gram, hadamard, peak_phases
 from .._model.result import CPResult
 from .._warnings import ConvergenceWarning, DegeneracyWarning, warn
 from .options import Settings
@@ -49,10 +49,7 @@ def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: 
 def cancelling_pair(result: CPResult, log_norm: float) -> tuple[int, int, float] | None:
     if sum(size > 1 for size in result.shape) < 3 or result.rank < 2:
         return None
-    rows = to_rows(result.factors, np.result_type(*result.factors, np.float64))
-    rows, norms = map(list, zip(*map(unit_rows, rows), strict=True))
-    with np.errstate(divide="ignore"):
-        logs = np.log([np.abs(result.weights), *norms]).sum(axis=0)
+    rows, logs = directions_and_log_norms(*result)
     # A pair that is small beside the residual is only fitting noise.
     large = np.exp(logs - log_norm) > max(result.rel_error, 0.05)
     rows[0] *= peak_phases(result.weights[:, None])
