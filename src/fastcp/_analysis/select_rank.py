@@ -16,9 +16,10 @@ from .._model.result import CPResult
 from .._solvers.auto import cp_method
 from .._solvers.compression import core_width
 from .._solvers.driver import check_workspace, fit
-from .._solvers.options import Options, Settings, check_names, check_options, refuse_given_start
+from .._solvers.noise import noise_gain
+from .._solvers.options import Options
 from .._solvers.progress import Progress
-from .._solvers.search import noise_gain
+from .._solvers.settings import Settings, check_names, check_options, refuse_given_start
 from .._solvers.subspaces import Subspaces
 from .._solvers.verdict import cancelling_pair
 from .._storage.opening import open_tensor

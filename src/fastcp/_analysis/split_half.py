@@ -9,7 +9,8 @@ import numpy as np
 from .._model.labels import labels_of
 from .._model.result import CPResult
 from .._solvers.auto import cp
-from .._solvers.options import Options, check_names, refuse_given_start
+from .._solvers.options import Options
+from .._solvers.settings import check_names, refuse_given_start
 from .._storage.opening import checked_sources
 from .._types import Array, Box
 from .._validate import check_mode, check_rng

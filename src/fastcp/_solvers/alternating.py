@@ -24,7 +24,7 @@ Update = Callable[[int, Array, Array, Array], Array]
 Leftover = Callable[[Array, Array, Array], Array]
 
 
-class _Start:
+class _StartState:
     """One start's best point, and what the present sweep has found out about it."""
 
     def __init__(self, problem: Problem, factors: RowList) -> None:
@@ -56,7 +56,7 @@ class Alternating:
         self._order = tuple(mode for mode in order if mode in problem.free)
         self._accelerate = accelerate and len(self._order) > 1
         self._equations = NormalEquations(problem.data, self._order)
-        self._starts = [_Start(problem, factors) for factors in starts]
+        self._starts = [_StartState(problem, factors) for factors in starts]
         self._working = [
             np.stack(parts) if len(parts) > 1 else parts[0][None]
             for parts in zip(*starts, strict=True)
@@ -128,7 +128,7 @@ class Alternating:
         pushed += new
         return np.maximum(pushed, 0, out=pushed) if mode in self._problem.nonneg else pushed
 
-    def _judge(self, start: _Start, factors: RowList) -> Iterate:
+    def _judge(self, start: _StartState, factors: RowList) -> Iterate:
         meter = start.meter
         if self._summing:
             squares = meter.add(start.reading, start.step_size, factors)

@@ -16,9 +16,11 @@ from .als import als_stepper
 from .compression import Compression, core_width, pays
 from .driver import Method, solve
 from .gevd import gevd_factors, gevd_start
-from .options import Options, Settings, with_shared_options
+from .noise import has_structure
+from .options import Options, with_shared_options
 from .problem import Problem
-from .search import Search, has_structure, room_for_starts
+from .search import StartSearch, room_for_starts
+from .settings import Settings
 from .starts import Lineup, Start, feasible, plain_lineup, random_start, svd_start
 from .subspaces import Subspaces
 from .units import Units
@@ -112,7 +114,7 @@ def _searched_lineup(
     problem: Problem, ground: _Ground, count: int | None, settings: Settings
 ) -> Lineup:
     shape = problem.data.shape
-    search = Search(ground.problem, _starts(ground, settings), count, shape)
+    search = StartSearch(ground.problem, _starts(ground, settings), count, shape)
     if ground.compression is None:
         best, where = search.best(1), "the full tensor"
     else:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
-from .options import Settings
+from .settings import Settings
 from .units import Units
 
 

@@ -18,10 +18,10 @@ from .._storage.opening import open_tensor
 from .._types import Shape
 from .._validate import check_integer, format_shape
 from .closed_form import closed_form
-from .options import Settings, check_names, check_options
 from .problem import Problem, Stepper
 from .progress import Progress
 from .race import Runner, Stop, count_agreeing, leader, race
+from .settings import Settings, check_names, check_options
 from .starts import Lineup, Start, plain_lineup
 from .units import Units
 from .verdict import CONVERGED, stop_reason, warn_of_trouble

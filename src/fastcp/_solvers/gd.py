@@ -15,8 +15,9 @@ import numpy as np
 
 from .._algebra import hadamard, inner
 from .._model.result import CPResult
+from .descents import Descents
 from .driver import Method, solve
-from .landscape import Descents, Point
+from .landscape import Point
 from .options import Options, with_shared_options
 
 

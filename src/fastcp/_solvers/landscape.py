@@ -6,7 +6,7 @@ Vectors hold the free factors end to end, as in (2.17); complex ones use the rea
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -15,9 +15,7 @@ import numpy as np
 from .._algebra import component_squares, gram, hadamard, inner
 from .._least_squares import stable_inverse
 from .._types import Array, RowList
-from .als import settled
 from .problem import Iterate, Problem, gain_in_root
-from .starts import Start
 
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_BACKTRACKS = 20
@@ -152,42 +150,3 @@ class Point:
             outlook = gain_in_root(total, inner(slope, self.block_inverse()(slope)))
         error = math.sqrt(max(self.squares, 0.0))
         return Iterate(self.factors, error, math.sqrt(total), outlook, stalled)
-
-
-# One step of a solver: a lower point, or None if it finds none.
-Search = Callable[[Point], Point | None]
-
-
-class Descents:
-    """A `Stepper` that runs a search of its own for each start."""
-
-    def __init__(
-        self, new_search: Callable[[], Search], problem: Problem, starts: list[Start]
-    ) -> None:
-        self._runs = [_descend(problem, settled(problem, start), new_search) for start in starts]
-
-    def step(self) -> list[Iterate]:
-        return [next(run) for run in self._runs]
-
-    def keep(self, places: list[int]) -> None:
-        self._runs = [self._runs[place] for place in places]
-
-
-def _descend(
-    problem: Problem, start: RowList, new_search: Callable[[], Search]
-) -> Iterator[Iterate]:
-    landscape = Landscape(problem, start)
-    point, search = landscape.at(landscape.join(start)), new_search()
-    del start
-    while True:
-        lower = search(point)
-        if lower is None:
-            # Try once more, with an accurate loss and without what the search has learnt.
-            point, search = landscape.sharpened(point, 0.0), new_search()
-            lower = search(point)
-        if lower is None:
-            yield point.iterate(0.0, stalled=True)
-            continue
-        gain = point.total - lower.total
-        point = landscape.sharpened(lower, gain)
-        yield point.iterate(gain)

@@ -16,8 +16,9 @@ import numpy as np
 from .._algebra import hadamard, inner
 from .._model.result import CPResult
 from .._types import Array
+from .descents import Descents
 from .driver import Method, solve
-from .landscape import Descents, Point
+from .landscape import Point
 from .options import Options, with_shared_options
 
 _MEMORY = 10

@@ -13,8 +13,9 @@ from .._warnings import DataWarning, warn
 from .als import settled
 from .alternating import Alternating
 from .driver import Method, solve
-from .options import Options, Settings, with_shared_options
+from .options import Options, with_shared_options
 from .problem import Problem
+from .settings import Settings
 from .starts import Start, feasible
 
 # An entry of zero could never grow again. Factors are scaled to have entries near 1.

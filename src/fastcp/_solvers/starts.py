@@ -10,8 +10,8 @@ from .._algebra import apply_gram, inner, row_norms
 from .._gradients.normal_equations import NormalEquations
 from .._types import Array, RowList
 from .gevd import gevd_start
-from .options import Settings
 from .problem import Problem
+from .settings import Settings
 from .subspaces import Subspaces, random_rows
 from .units import Units
 

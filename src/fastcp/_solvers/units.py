@@ -10,8 +10,8 @@ import numpy as np
 from .._algebra import peak_phases, row_norms, to_rows, unit_rows
 from .._gradients.data import Data
 from .._types import Array, RowList, Shape
-from .options import Settings
 from .problem import Problem
+from .settings import Settings
 
 # A start further than this from the data's scale says nothing about the weights.
 _PLAUSIBLE_LOG_SCALE = math.log(1e6)

@@ -7,8 +7,8 @@ import numpy as np
 from .._algebra import directions_and_log_norms, gram, hadamard, peak_phases
 from .._model.result import CPResult
 from .._warnings import ConvergenceWarning, DegeneracyWarning, warn
-from .options import Settings
 from .race import Runner, Stop
+from .settings import Settings
 
 CONVERGED = (Stop.TOLERANCE, Stop.EXACT, Stop.PRECISION)
 _CANCELLING_COSINE = -0.85
