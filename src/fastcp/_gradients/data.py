@@ -12,7 +12,7 @@ from .._algebra import double_type
 from .._core import contractions, tucker
 from .._storage.opening import open_tensor
 from .._storage.reading import times_power_of_two
-from .._storage.survey import count_negative, safe_exponent, survey
+from .._storage.survey import Survey, count_negative, safe_exponent, survey
 from .._storage.tensor import Tensor
 from .._types import Array, Rows
 from .._validate import format_first
@@ -41,19 +41,13 @@ class Data:
         self.empty = [np.flatnonzero(c == self.size // len(c)) for c in found.missing]
         if self.masked and len(self.empty[0]) == self.shape[0]:
             raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
-
-        self.norm, self.exponent = found.norm, 0
-        mantissa, exponent = math.frexp(found.norm)
-        if abs(exponent + found.exponent) > safe_exponent(tensor.dtype):
-            self.norm, self.exponent = mantissa, exponent + found.exponent
-        elif found.exponent:
-            self.norm = math.ldexp(found.norm, found.exponent)
+        self.norm, self.exponent = _norm_and_exponent(found, tensor.dtype)
         tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
         self.tensor = tensor.for_many_passes()
 
     @classmethod
-    def open(cls, Y: Any, mask: Any = None) -> Data:
-        return cls(open_tensor(Y, mask))
+    def open(cls, Y: Array) -> Data:
+        return cls(open_tensor(Y))
 
     @property
     def log_norm(self) -> float:
@@ -122,3 +116,11 @@ class Data:
 
     def count_negative(self) -> int:
         return count_negative(self.tensor)
+
+
+def _norm_and_exponent(found: Survey, dtype: np.dtype[Any]) -> tuple[float, int]:
+    """The exponent is 0 unless the data must be rescaled to be worked in `dtype`."""
+    mantissa, exponent = math.frexp(found.norm)
+    if abs(exponent + found.exponent) > safe_exponent(dtype):
+        return mantissa, exponent + found.exponent
+    return math.ldexp(found.norm, found.exponent), 0

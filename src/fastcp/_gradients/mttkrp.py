@@ -124,9 +124,8 @@ def _sweep(
         name = f"factors[{mode}]"
         factor = check_factor(name, factors[mode], tensor.shape[mode], len(product))
         if factor.dtype.kind == "c" and tensor.dtype.kind != "c":
-            raise TypeError(
-                f"{name} became complex during a real sweep: start from complex factors"
-            )
+            remedy = "start from complex factors"
+            raise TypeError(f"{name} became complex during a real sweep: {remedy}")
         current[mode] = _operands(tensor, [factor])[0]
 
 

@@ -55,7 +55,8 @@ def cp_als(
     accelerate = check_flag("accelerate", accelerate)
     check_mode_order(mode_order)
     stepper = partial(als_stepper, accelerate=accelerate, mode_order=mode_order)
-    return solve(Method("cp_als", "extrapolated " * accelerate + "ALS", stepper), Y, rank, options)
+    description = "extrapolated ALS" if accelerate else "ALS"
+    return solve(Method("cp_als", description, stepper), Y, rank, options)
 
 
 def als_stepper(
@@ -83,7 +84,9 @@ def settled(problem: Problem, start: Start, sweeps: int = 5) -> RowList:
     """
     if start.kind != "svd" and not (start.kind == "random" and problem.ridge):
         return to_scale(problem, start.factors)
+    if problem.ridge:
+        sweeps += _SWEEPS_BEFORE_RIDGE
     stepper = als_stepper(problem._replace(tol=0.0, ridge=0.0), [start])
-    for _ in range(sweeps + _SWEEPS_BEFORE_RIDGE * bool(problem.ridge)):
+    for _ in range(sweeps):
         (iterate,) = stepper.step()
     return problem.balanced(iterate.factors)

@@ -87,8 +87,8 @@ class Alternating:
             start.reading = start.lead
             start.lead = start.leftover = start.step_size = 0.0
         for mode in self._order[:-1]:
-            self._update_mode(mode, False)
-        new = self._update_mode(last, True)
+            self._update_mode(mode, is_last=False)
+        new = self._update_mode(last, is_last=True)
         return [*working[:last], new, *working[last + 1 :]]
 
     def _update_mode(self, mode: int, is_last: bool) -> Array:
@@ -97,18 +97,16 @@ class Alternating:
         damped = gram + ridge * np.eye(gram.shape[-1]) if ridge else gram
         old = self._working[mode]
         new = self._update(mode, damped, target, old)
-        pushed = self._working[mode] = (
-            self._push(mode, old, new, is_last) if self._accelerate else new
-        )
+        pushed = self._push(mode, old, new, is_last) if self._accelerate else new
+        self._working[mode] = pushed
 
         if self._leftover is not None:
             for start, gain in zip(starts, self._leftover(damped, target, new), strict=True):
                 start.leftover += gain
         if self._summing:
             moves = changes(gram, target, old, new if is_last else pushed)
-            for start, change, size in zip(
-                starts, moves, step_sizes(gram, old, pushed), strict=True
-            ):
+            sizes = step_sizes(gram, old, pushed)
+            for start, change, size in zip(starts, moves, sizes, strict=True):
                 start.reading += change
                 start.step_size += size
         elif is_last:

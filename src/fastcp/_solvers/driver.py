@@ -37,7 +37,7 @@ class Method(NamedTuple):
     description: str
     stepper: Callable[[Problem, list[Start]], Stepper]
     lineup: Callable[[Units, Settings], Lineup] = plain_lineup
-    # Raises if the solver cannot honour the settings for data of this order and type.
+    # Raises if the solver cannot honour the settings for data of this order.
     check: Callable[[Settings, int], None] = lambda settings, order: None
     # Copies of the factors that the solver holds.
     copies: int = 8
@@ -75,13 +75,16 @@ def fit(
 def check_workspace(
     method: Method, shape: Shape, rank: int, settings: Settings, masked: bool
 ) -> None:
+    n_starts = settings.n_starts or 1
     squares = rank * (3 * sum(shape) if masked else len(shape) ** 2 // 2 + 6)
-    entries = (settings.n_starts or 1) * rank * (method.copies * sum(shape) + squares)
-    starts = f" with n_starts={settings.n_starts}" * ((settings.n_starts or 1) > 1)
+    entries = n_starts * rank * (method.copies * sum(shape) + squares)
+    starts = f" with n_starts={n_starts}" if n_starts > 1 else ""
     check_memory(f"rank {rank}{starts} for shape {format_shape(shape)}", 8 * entries)
 
 
 class _Fit:
+    """One race on the full tensor, from its starts to its result."""
+
     def __init__(
         self, method: Method, units: Units, settings: Settings, labels: dict[str, Any]
     ) -> None:
@@ -101,6 +104,7 @@ class _Fit:
         except KeyboardInterrupt as interrupt:
             self._attach_last_iterate(interrupt)
             raise
+        # Free its projections before the last pass over the tensor.
         del self.stepper
         winner = leader(self.runners)
         result = self._result(winner, self._true_error(winner), final=True)
@@ -136,6 +140,7 @@ class _Fit:
         return math.sqrt(data.squared_error(returned, double=error < 250 * rounding))
 
     def _result(self, runner: Runner, error: float, final: bool = False) -> CPResult:
+        n_agreeing = count_agreeing(self.problem, self.runners, runner) if final else runner.votes
         return CPResult(
             *self.units.to_user(runner.iterate.factors),
             rel_error=error,
@@ -146,8 +151,6 @@ class _Fit:
             solver=self.method.name,
             route=(*self.route, f"{self.method.description} on the full tensor"),
             n_starts=self.n_tried,
-            n_agreeing=count_agreeing(self.problem, self.runners, runner)
-            if final
-            else runner.votes,
+            n_agreeing=n_agreeing,
             **self.labels,
         )

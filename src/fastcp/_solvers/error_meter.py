@@ -66,7 +66,7 @@ class ErrorMeter:
             self._uncertainty = 4 * self._precision * (1 + component_squares(factors))
         self.wants_changes = min(gain, squares) < _SAFETY * self._uncertainty
         self.doubt = gain_in_root(max(squares, self._uncertainty), self._uncertainty)
-        return self._checked(squares, factors, False)
+        return self._checked(squares, factors, audit=False)
 
     def add(self, change: float, step_size: float, factors: RowList) -> float:
         """Take the change since the last accepted sweep."""
@@ -86,9 +86,8 @@ class ErrorMeter:
         if not self.was_reset:
             return squares
         exact = self._problem.data.squared_error(factors)
-        self.doubt = abs(gain_in_root(exact, exact - squares)) + gain_in_root(
-            exact, self._uncertainty
-        )
+        correction = abs(gain_in_root(exact, exact - squares))
+        self.doubt = correction + gain_in_root(exact, self._uncertainty)
         self.at_floor = exact >= self._last_exact and not self._problem.ridge
         self._last_exact, self._uncertainty = exact, self._precision * exact**0.5
         return exact

@@ -35,9 +35,9 @@ class Landscape:
         self.exact, self.precision = problem.data.masked, problem.data.precision
         self.bounded = None
         if any(mode in problem.nonneg for mode in problem.free):
-            self.bounded = self.join(
-                [np.full(f.shape, m in problem.nonneg) for m, f in enumerate(start)]
-            )
+            flags = [np.full(f.shape, m in problem.nonneg) for m, f in enumerate(start)]
+            self.bounded = self.join(flags)
+        self.coverage = [np.maximum(share, 1e-6) for share in problem.data.coverage]
 
     def join(self, factors: RowList | dict[int, Array]) -> Array:
         return np.concatenate([factors[mode].ravel() for mode in self.spans])
@@ -112,6 +112,11 @@ class Point:
         return [gram(factor) for factor in self.factors]
 
     @cached_property
+    def blocks(self) -> list[Array]:
+        """Γ for each free mode: the Hessian's diagonal blocks, if no entry is missing."""
+        return [hadamard(self.grams, (mode,)) for mode in self.landscape.problem.free]
+
+    @cached_property
     def free_gradient(self) -> Array:
         """The gradient, but zero where a bound stops the descent."""
         bounded = self.landscape.bounded
@@ -125,19 +130,17 @@ class Point:
         With missing data, each index's Γ is taken as its observed share of the whole.
         """
         landscape, problem = self.landscape, self.landscape.problem
-        shares = [np.maximum(share, 1e-6) for share in problem.data.coverage]
-        blocks = np.stack([hadamard(self.grams, (mode,)) for mode in problem.free])
+        shares, blocks = landscape.coverage, np.stack(self.blocks)
         shift = (damping + problem.ridge) / (shares[0].mean() if shares else 1)
         inverses = stable_inverse(blocks + shift * np.eye(problem.rank), problem.data.precision)
 
         def apply(vector: Array) -> Array:
             parts = zip(inverses, landscape.split(vector).items(), strict=True)
-            return landscape.join(
-                {
-                    mode: inverse @ part / shares[mode] if shares else inverse @ part
-                    for inverse, (mode, part) in parts
-                }
-            )
+            solved = {
+                mode: inverse @ part / shares[mode] if shares else inverse @ part
+                for inverse, (mode, part) in parts
+            }
+            return landscape.join(solved)
 
         return apply
 

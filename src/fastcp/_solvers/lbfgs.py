@@ -13,7 +13,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._algebra import hadamard, inner
+from .._algebra import inner
 from .._model.result import CPResult
 from .._types import Array
 from .descents import Descents
@@ -22,6 +22,8 @@ from .landscape import Point
 from .options import Options, with_shared_options
 
 _MEMORY = 10
+# A step and a change of gradient that are nearer a right angle say nothing of the curvature.
+_LEAST_COSINE = 1e-10
 
 
 @with_shared_options()
@@ -64,9 +66,8 @@ class _Search:
         plain = _diagonal_step(point)
         free = ~(point.landscape.bounded & (point.vector <= plain))
         pairs = [(step * free, change * free) for step, change in self._pairs]
-        return -np.where(
-            free, _inverse_hessian_times(point, point.gradient * free, pairs, free), plain
-        )
+        curved = _inverse_hessian_times(point, point.gradient * free, pairs, free)
+        return -np.where(free, curved, plain)
 
 
 def _inverse_hessian_times(
@@ -77,7 +78,7 @@ def _inverse_hessian_times(
         (step, change, curvature)
         for step, change in pairs
         if (curvature := inner(step, change))
-        > 1e-10 * (inner(step, step) * inner(change, change)) ** 0.5
+        > _LEAST_COSINE * (inner(step, step) * inner(change, change)) ** 0.5
     ]
     vector, shares = gradient.copy(), []
     for step, change, curvature in reversed(usable):
@@ -98,7 +99,8 @@ def _inverse_hessian_times(
 def _diagonal_step(point: Point) -> Array:
     """The gradient divided by the Hessian's diagonal."""
     landscape, steps = point.landscape, {}
-    for mode, slope in landscape.split(point.gradient).items():
-        curvature = hadamard(point.grams, (mode,)).diagonal() + landscape.problem.ridge
+    slopes = landscape.split(point.gradient).items()
+    for block, (mode, slope) in zip(point.blocks, slopes, strict=True):
+        curvature = block.diagonal() + landscape.problem.ridge
         steps[mode] = slope / np.maximum(curvature, 1e-100)[:, None]
     return landscape.join(steps)

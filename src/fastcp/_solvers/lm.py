@@ -83,9 +83,8 @@ class _Search:
             expected = self._damping * inner(step, step) - inner(point.gradient, step)
             if not expected > point.rounding:
                 return None
-            lower = landscape.at(
-                landscape.join(problem.balanced(landscape.factors(point.vector + step)))
-            )
+            factors = problem.balanced(landscape.factors(point.vector + step))
+            lower = landscape.at(landscape.join(factors))
             ratio = (point.total - lower.total) / expected
             if ratio > 0:
                 self._damping *= max(0.2, 1 - (2 * min(ratio, 1) - 1) ** 3)
@@ -98,9 +97,8 @@ lm_stepper = partial(Descents, _Search)
 
 
 def _curvature_scale(point: Point) -> float:
-    problem = point.landscape.problem
-    largest = max(hadamard(point.grams, (mode,)).diagonal().real.max() for mode in problem.free)
-    return float(largest * problem.data.observed_share) or 1.0
+    largest = max(block.diagonal().real.max() for block in point.blocks)
+    return float(largest * point.landscape.problem.data.observed_share) or 1.0
 
 
 def _step_solver(point: Point) -> Callable[[float], Array]:
@@ -111,9 +109,11 @@ def _step_solver(point: Point) -> Callable[[float], Array]:
     if point.vector.size > _DENSE_SIDE or problem.data.dtype.kind == "c":
         return partial(_conjugate_gradients, point, _product(point))
     matrix, identity = _dense_matrix(point), np.eye(point.vector.size)
-    return lambda damping: np.linalg.solve(
-        matrix + (damping + problem.ridge) * identity, -point.gradient
-    )
+
+    def solve_directly(damping: float) -> Array:
+        return np.linalg.solve(matrix + (damping + problem.ridge) * identity, -point.gradient)
+
+    return solve_directly
 
 
 def _dense_matrix(point: Point) -> Array:
@@ -134,7 +134,7 @@ def _dense_matrix(point: Point) -> Array:
 
 def _product(point: Point) -> Operator:
     landscape, factors, free = point.landscape, point.factors, point.landscape.problem.free
-    own = [hadamard(point.grams, (n,)) for n in free]
+    own = point.blocks
     cross = np.array([[hadamard(point.grams, (n, m)) * (n != m) for m in free] for n in free])
     conjugates = [factors[mode].conj() for mode in free]
 
@@ -142,9 +142,8 @@ def _product(point: Point) -> Operator:
         parts = list(landscape.split(vector).values())
         overlaps = np.array([x @ v.T for x, v in zip(conjugates, parts, strict=True)])
         couplings = (cross * overlaps).sum(axis=1)
-        return landscape.join(
-            {mode: own[n] @ parts[n] + couplings[n] @ factors[mode] for n, mode in enumerate(free)}
-        )
+        images = {m: own[n] @ parts[n] + couplings[n] @ factors[m] for n, m in enumerate(free)}
+        return landscape.join(images)
 
     return product
 

@@ -72,14 +72,15 @@ def race(
         if len(runners) > 1 and iteration % _REVIEW_EVERY == 0:
             _drop_losers(problem, [*rivals, *runners], min(_PATIENCE, max_iter - iteration))
         if observe is not None and observe():
-            return _halt(runners, Stop.CALLBACK)
+            _halt(runners, Stop.CALLBACK)
+            return
         places = [place for place, runner in enumerate(running) if runner.stop is Stop.RUNNING]
         if not places:
-            return None
+            return
         if len(places) < len(running):
             running = [running[place] for place in places]
             stepper.keep(places)
-    return _halt(runners, Stop.MAX_ITER)
+    _halt(runners, Stop.MAX_ITER)
 
 
 def _halt(runners: Sequence[Runner], stop: Stop) -> None:

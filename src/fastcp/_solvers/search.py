@@ -64,11 +64,9 @@ class StartSearch:
 
     def _settled(self) -> bool:
         """Whether enough starts agree, or the best one leaves nothing to gain."""
-        best = leader(self._runners)
-        unbeatable = best.iterate.objective <= (1 + 5e-4) * self._problem.offset**0.5 + 1e-7
-        alike = (
-            r.votes for r in self._runners if r.votes and same_components(self._problem, r, best)
-        )
+        problem, best = self._problem, leader(self._runners)
+        unbeatable = best.iterate.objective <= (1 + 5e-4) * problem.offset**0.5 + 1e-7
+        alike = (r.votes for r in self._runners if r.votes and same_components(problem, r, best))
         return unbeatable or sum(alike) >= _ENOUGH_AGREEING
 
     def _round(self, starts: list[Start], sweeps: int) -> float:
@@ -91,7 +89,7 @@ class StartSearch:
         problem = self._problem._replace(tol=self._problem.tol or 1e-8)
         ranked = sorted((r for r in self._runners if r.votes), key=lambda r: r.iterate.objective)
         before = ranked[0].iterate.objective
-        self._finish(problem, ranked[0])
+        _finish(problem, ranked[0])
         limit = max(before, ranked[0].iterate.objective) * (1 + _CLOSE_CALL)
         chosen: list[Start] = []
         while ranked and len(chosen) < most and (head := ranked[0]).iterate.objective <= limit:
@@ -100,12 +98,10 @@ class StartSearch:
             ranked = [runner for runner in ranked if runner not in alike]
         return chosen
 
-    def _finish(self, problem: Problem, runner: Runner) -> None:
-        finisher = Runner.at(runner.iterate.factors)
-        race(
-            problem,
-            lm_stepper(problem, [Start(runner.iterate.factors, "given")]),
-            [finisher],
-            _FINISHING_STEPS,
-        )
-        runner.iterate = finisher.iterate
+
+def _finish(problem: Problem, runner: Runner) -> None:
+    """Take a runner on by damped Gauss-Newton, and leave its record as it is."""
+    factors = runner.iterate.factors
+    finisher = Runner.at(factors)
+    race(problem, lm_stepper(problem, [Start(factors, "given")]), [finisher], _FINISHING_STEPS)
+    runner.iterate = finisher.iterate

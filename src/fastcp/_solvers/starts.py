@@ -35,7 +35,9 @@ def plain_lineup(units: Units, settings: Settings) -> Lineup:
     """The start that `init` names, then random ones."""
     first, count = first_start(units, settings), settings.n_starts or 1
     others = [random_start(units.problem, settings.rng, units.fixed) for _ in range(count - 1)]
-    route = f"start: {first.kind}" + f" and {count - 1} random" * (count > 1)
+    route = f"start: {first.kind}"
+    if others:
+        route += f" and {len(others)} random"
     if settings.init == "gevd" and first.kind != "gevd":
         route += ", since the rank or the order does not suit gevd"
     return Lineup([first, *others], count, [route])
@@ -79,10 +81,9 @@ def feasible(problem: Problem, factors: RowList) -> RowList:
     if any((factors[mode] < 0).any() for mode in bound):
         factors = _turned_positive(problem, factors, bound)
     if problem.data.masked:
-        factors = [
-            factor.copy() if m in problem.free else factor for m, factor in enumerate(factors)
-        ]
+        factors = list(factors)
         for mode in problem.free:
+            factors[mode] = factors[mode].copy()
             factors[mode][:, problem.data.empty[mode]] = 0
     return factors
 

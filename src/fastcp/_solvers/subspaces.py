@@ -59,9 +59,8 @@ class Subspaces:
     ) -> None:
         self.data = data
         self.width = min(width or rank + OVERSAMPLING, max(data.shape))
-        sketches = data.products(
-            [random_rows(rng, (self.width, size), data.dtype) for size in data.shape]
-        )
+        shapes = [(self.width, size) for size in data.shape]
+        sketches = data.products([random_rows(rng, shape, data.dtype) for shape in shapes])
         self.bases = [leading_rows(sketches.pop(0), self.width) for _ in data.shape]
         self.narrow: RowList = []
         self.unfoldings: list[Array] = []
@@ -72,6 +71,7 @@ class Subspaces:
     def sharpen(self) -> None:
         widths = _narrowed([len(basis) for basis in self.bases], self.data.shape, self.width)
         self.narrow = [basis[:width] for basis, width in zip(self.bases, widths, strict=True)]
+        # Let go of the old ones before the new ones are made.
         self.unfoldings = []
         self.unfoldings = self.data.cores_but_one(self.narrow)
         self.bases = [leading_rows(unfolding, self.width) for unfolding in self.unfoldings]

@@ -26,21 +26,21 @@ class Units:
 
     def __init__(self, data: Data, rank: int, settings: Settings) -> None:
         self._given: Mapping[int, Array] = settings.fixed
-        self.fixed = dict(
-            zip(self._given, to_rows(list(self._given.values()), data.dtype), strict=True)
-        )
+        given_rows = to_rows(list(self._given.values()), data.dtype)
+        self.fixed = dict(zip(self._given, given_rows, strict=True))
         self._divisors = [float(row_norms(rows).max()) or 1.0 for rows in self.fixed.values()]
         for rows, divisor in zip(self.fixed.values(), self._divisors, strict=True):
             rows /= divisor
         free = tuple(mode for mode in range(len(data.shape)) if mode not in self.fixed)
-        ridge = 0.0
-        if settings.ridge and data.norm:
-            log_ridge = math.log(settings.ridge) + 2 * (
-                self._log_unit(data) / len(free) - data.log_norm
-            )
-            # Long before this bound, the best model is zero.
-            ridge = math.exp(min(log_ridge, math.log(1e30)))
+        ridge = self._scaled_ridge(settings.ridge, data, len(free))
         self.problem = Problem(data, rank, free, settings.nonneg, ridge, settings.tol)
+
+    def _scaled_ridge(self, ridge: float, data: Data, n_free: int) -> float:
+        if not (ridge and data.norm):
+            return 0.0
+        log_ridge = math.log(ridge) + 2 * (self._log_unit(data) / n_free - data.log_norm)
+        # Long before this bound, the best model is zero.
+        return math.exp(min(log_ridge, math.log(1e30)))
 
     def _log_unit(self, data: Data) -> float:
         """The logarithm of a weight that is 1 in the scaled problem."""
@@ -48,19 +48,10 @@ class Units:
 
     def from_user(self, weights: Array, factors: list[Array], rescale: bool = True) -> RowList:
         """A given model as a start, with its weights spread over the free factors."""
-        problem = self.problem
-        rows = [
-            self.fixed.get(mode, part)
-            for mode, part in enumerate(to_rows(factors, problem.data.dtype))
-        ]
-        weights = np.asarray(weights, problem.data.dtype)[:, None]
-        with np.errstate(divide="ignore"):
-            logs = np.log(np.abs(weights)) - self._log_unit(problem.data)
-            for mode in problem.free:
-                rows[mode], norms = unit_rows(rows[mode])
-                logs += np.log(norms)[:, None]
-                if not norms.all():
-                    rows[mode][norms == 0] = _some_directions(rows[mode][norms == 0].shape, mode)
+        problem, dtype = self.problem, self.problem.data.dtype
+        rows = [self.fixed.get(mode, part) for mode, part in enumerate(to_rows(factors, dtype))]
+        weights = np.asarray(weights, dtype)[:, None]
+        logs = self._take_out_scale(weights, rows)
         alive = np.isfinite(logs)
         if rescale and alive.any() and abs(logs.max()) > _PLAUSIBLE_LOG_SCALE:
             logs -= logs.max()
@@ -71,19 +62,26 @@ class Units:
         rows[self._sign_mode()] *= peak_phases(weights)
         return rows
 
+    def _take_out_scale(self, weights: Array, rows: RowList) -> Array:
+        """Make the free factors' components unit, and return the logs of the scaled weights."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.abs(weights)) - self._log_unit(self.problem.data)
+            for mode in self.problem.free:
+                rows[mode], norms = unit_rows(rows[mode])
+                logs += np.log(norms)[:, None]
+                if not norms.all():
+                    rows[mode][norms == 0] = _some_directions(rows[mode][norms == 0].shape, mode)
+        return logs
+
     def to_user(self, rows: RowList) -> tuple[Array, list[Array]]:
         """Unit columns, falling weights and the signs of the rule; fixed factors as they came."""
         problem, rows = self.problem, list(rows)
-        weights, carrier = np.ones(problem.rank), self._sign_mode()
+        weights = np.ones(problem.rank)
         for mode in problem.free:
             rows[mode], norms = unit_rows(rows[mode])
             rows[mode][norms == 0] = rows[mode].shape[1] ** -0.5
             weights *= norms
-        for mode in problem.free:
-            if mode != carrier:
-                phases = peak_phases(rows[mode])
-                rows[mode] *= phases.conj()
-                rows[carrier] *= phases
+        self._apply_sign_rule(rows)
         order = np.arange(problem.rank) if self.fixed else np.argsort(-weights, kind="stable")
         dtype = problem.data.tensor.dtype
         factors = [
@@ -103,6 +101,15 @@ class Units:
         if not np.isfinite(weights).all():
             raise ValueError(f"the weights of the model overflow {dtype}: divide Y by a constant")
         return weights
+
+    def _apply_sign_rule(self, rows: RowList) -> None:
+        """Make each component's largest entry positive, in all free modes but the sign's."""
+        carrier = self._sign_mode()
+        for mode in self.problem.free:
+            if mode != carrier:
+                phases = peak_phases(rows[mode])
+                rows[mode] *= phases.conj()
+                rows[carrier] *= phases
 
     def _sign_mode(self) -> int:
         """The mode that carries each component's sign: the first that is free to."""

@@ -32,7 +32,9 @@ def stop_reason(runner: Runner, settings: Settings) -> str:
         return reason
     if runner.iterate.stalled:
         return f"{reason}; the last steps found no lower error"
-    return reason + "; raise it, or pass this result as init to go on" * (settings.tol > 0)
+    if settings.tol:
+        return f"{reason}; raise it, or pass this result as init to go on"
+    return reason
 
 
 def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: float) -> None:
