@@ -145,12 +145,8 @@ def check_factor(name: str, value: Any, rows: int | None, rank: int | None) -> A
     """One finite factor matrix. A vector is a factor of rank 1."""
     factor = check_finite(name, value)
     matrix = factor[:, None] if factor.ndim == 1 else factor
-    wanted = (rows, rank)
-    if (
-        matrix.ndim != 2
-        or matrix.size == 0
-        or any(size not in (None, got) for size, got in zip(wanted, matrix.shape, strict=True))
-    ):
+    fits = matrix.ndim == 2 and rows in (None, matrix.shape[0]) and rank in (None, matrix.shape[1])
+    if not fits or matrix.size == 0:
         expected = f"({rows or 'size of the mode'}, {rank or 'rank'})"
         raise ValueError(f"{name} must have shape {expected}, got shape {factor.shape}")
     return matrix
@@ -169,9 +165,8 @@ def check_factors(
         raise ValueError(f"{name} must hold {count} factors, one for each mode, got {len(factors)}")
     checked: list[Array] = []
     for mode, factor in enumerate(factors):
-        checked.append(
-            check_factor(f"{name}[{mode}]", factor, shape[mode] if shape else None, rank)
-        )
+        size = shape[mode] if shape else None
+        checked.append(check_factor(f"{name}[{mode}]", factor, size, rank))
         rank = checked[0].shape[1]
     return checked
 
@@ -188,7 +183,8 @@ def check_model(
     factors = check_factors(name, factors, shape, rank)
     rank = factors[0].shape[1]
     if weights is None:
-        return np.ones(rank, np.result_type(*factors, np.float32).type(0).real.dtype), factors
+        real_type = np.result_type(*factors, np.float32).type(0).real.dtype
+        return np.ones(rank, real_type), factors
     weights = check_finite(f"the weights of {name}", weights)
     if weights.shape != (rank,):
         raise ValueError(f"the weights of {name} must have shape ({rank},), got {weights.shape}")

@@ -75,9 +75,8 @@ def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:
         return None, ""
     if coordinates.dtype.kind == "m":
         seconds = coordinates / np.timedelta64(1, "s")
-        unit = next(
-            (u for u in _SECONDS_IN if np.nanmax(np.abs(seconds)) >= 2 * _SECONDS_IN[u]), "s"
-        )
+        longest = np.nanmax(np.abs(seconds))
+        unit = next((unit for unit, length in _SECONDS_IN.items() if longest >= 2 * length), "s")
         return seconds / _SECONDS_IN[unit], f" ({unit})"
     if coordinates.dtype.kind == "O" and all(isinstance(value, date) for value in coordinates):
         local = [v.replace(tzinfo=None) if isinstance(v, datetime) else v for v in coordinates]
@@ -95,6 +94,14 @@ def _draw_factor(axes: Axes, factor: Array, coordinates: Array | None) -> None:
         positions, factor = coordinates[order], factor[order]
     if positions.dtype.kind in "iu" and not categories:
         _whole_ticks(axes)
+    _draw_columns(axes, positions, factor, categories)
+    if positions.dtype.kind == "M":
+        _date_ticks(axes)
+    if factor.real.min() < 0:
+        axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+
+
+def _draw_columns(axes: Axes, positions: Array, factor: Array, categories: bool) -> None:
     for r, column in enumerate(factor.T):
         style = _style(r, marked=categories or len(factor) <= _FEW_POINTS)
         if categories:
@@ -104,20 +111,17 @@ def _draw_factor(axes: Axes, factor: Array, coordinates: Array | None) -> None:
         if np.iscomplexobj(column):
             style.update(linestyle="none" if categories else ":", markerfacecolor="none")
             axes.plot(positions, column.imag, **style)
-    if positions.dtype.kind == "M":
-        _date_ticks(axes)
-    if factor.real.min() < 0:
-        axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
 
 
 def _category_ticks(axes: Axes, categories: Array) -> None:
     step = -(-len(categories) // 12)
-    texts = [
-        text if len(text) <= 14 else f"{text[:7]}…{text[-6:]}"
-        for text in map(str, categories[::step])
-    ]
+    texts = [_shortened(str(category)) for category in categories[::step]]
     slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if len("".join(texts)) > 24 else {}
     axes.set_xticks(range(0, len(categories), step), texts, parse_math=False, **slant)
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 14 else f"{text[:7]}…{text[-6:]}"
 
 
 def _date_ticks(axes: Axes) -> None:
@@ -136,18 +140,12 @@ def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:
     names : list of str, optional
         The fits' names in the legend. By default their solvers and ranks.
     """
-    if len(fits) == 1 and isinstance(fits[0], list):
-        fits = tuple(fits[0])
-    if not fits or not all(isinstance(fit, CPResult) for fit in fits):
-        came = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
-        raise TypeError(f"fits must be one or more results of solvers, got {came}")
+    fits = _check_fits(fits)
     labels = _names(names, [f"{fit.solver}, rank {fit.rank}" for fit in fits])
     figure, (errors, gains) = _figure(2, 2)
     for place, (fit, label) in enumerate(zip(fits, labels, strict=True)):
-        iterations, style = (
-            np.arange(1, len(fit.history) + 1),
-            _style(place, fit.n_iter <= _FEW_POINTS),
-        )
+        iterations = np.arange(1, len(fit.history) + 1)
+        style = _style(place, marked=fit.n_iter <= _FEW_POINTS)
         errors.plot(iterations, fit.history, label=label, **style)
         falls = -np.diff(fit.history)
         gains.plot(iterations[1:][falls > 0], falls[falls > 0], **style)
@@ -157,6 +155,15 @@ def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:
         _log_if_wide(axes)
     errors.legend(frameon=False)
     return figure
+
+
+def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
+    if len(fits) == 1 and isinstance(fits[0], list):
+        fits = tuple(fits[0])
+    if not fits or not all(isinstance(fit, CPResult) for fit in fits):
+        came = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
+        raise TypeError(f"fits must be one or more results of solvers, got {came}")
+    return fits
 
 
 def ranks(report: RankReport) -> Figure:
@@ -169,36 +176,35 @@ def ranks(report: RankReport) -> Figure:
     """
     if not isinstance(report, RankReport):
         raise TypeError(f"report must be the result of select_rank, got {describe(report)}")
-    figure, panels = _figure(3, 3)
+    figure, (errors, cores, starts) = _figure(3, 3)
     consistencies = np.array(report.core_consistencies)
-    curves = {
-        "Relative error": np.array(report.rel_errors),
-        "Core consistency (%)": np.maximum(consistencies, 0),
-        "Starts that agree (%)": 100 * np.array(report.agreements),
-    }
-    for axes, (label, values) in zip(panels, curves.items(), strict=True):
-        axes.plot(report.ranks, values, **_style(0, marked=True))
-        axes.set(xlabel="Rank", ylabel=label)
-        _whole_ticks(axes)
-    _log_if_wide(panels[0])
-    for axes in panels:
-        axes.axvline(
-            report.best,
-            color=_COLOURS[1],
-            linestyle="--",
-            linewidth=1,
-            zorder=0,
-            label="Recommended",
-        )
-    for axes in panels[1:]:
+    _draw_by_rank(errors, report, np.array(report.rel_errors), "Relative error")
+    _draw_by_rank(cores, report, np.maximum(consistencies, 0), "Core consistency (%)")
+    _draw_by_rank(starts, report, 100 * np.array(report.agreements), "Starts that agree (%)")
+    _log_if_wide(errors)
+    for axes in (errors, cores, starts):
+        _mark_best(axes, report.best)
+    for axes in (cores, starts):
         axes.set_ylim(-6, 106)
-    if (negative := np.array(report.ranks)[consistencies < 0]).size:
-        panels[1].plot(
-            negative, 0 * negative, "v", color=_COLOURS[0], markersize=8, label="Below 0"
-        )
-        panels[1].legend(handles=panels[1].lines[-1:], frameon=False, loc="best")
-    panels[0].legend(frameon=False)
+    _mark_below_zero(cores, np.array(report.ranks)[consistencies < 0])
+    errors.legend(frameon=False)
     return figure
+
+
+def _draw_by_rank(axes: Axes, report: RankReport, values: Array, label: str) -> None:
+    axes.plot(report.ranks, values, **_style(0, marked=True))
+    axes.set(xlabel="Rank", ylabel=label)
+    _whole_ticks(axes)
+
+
+def _mark_best(axes: Axes, rank: int) -> None:
+    axes.axvline(rank, color=_COLOURS[1], ls="--", linewidth=1, zorder=0, label="Recommended")
+
+
+def _mark_below_zero(axes: Axes, places: Array) -> None:
+    if places.size:
+        marks = axes.plot(places, 0 * places, "v", color=_COLOURS[0], markersize=8, label="Below 0")
+        axes.legend(handles=marks, frameon=False, loc="best")
 
 
 def _figure(count: int, columns: int) -> tuple[Figure, list[Axes]]:
@@ -235,9 +241,8 @@ def _names(names: Sequence[str] | None, defaults: list[str]) -> list[str]:
 def _whole_ticks(axes: Axes) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    axes.xaxis.set_major_locator(
-        MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-    )
+    locator = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
+    axes.xaxis.set_major_locator(locator)
 
 
 def _log_if_wide(axes: Axes) -> None:

@@ -83,18 +83,21 @@ class RankReport:
 
         table = [_HEADER, *map(self._cells, self.rows)]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [
-            "  ".join([*map(str.rjust, cells[:-1], widths), cells[-1]]).rstrip() for cells in table
-        ]
+        lines = [_text_line(cells, widths) for cells in table]
         return "\n".join([*lines, "", *textwrap.wrap(f"Rank {self.best}: {self.reason}.", 79)])
 
     def _repr_html_(self) -> str:
         from html import escape
 
         def line(tag: str, cells: tuple[str, ...], bold: bool = False) -> str:
-            style = ' style="font-weight: bold"' * bold
+            style = ' style="font-weight: bold"' if bold else ""
             return f"<tr{style}>" + "".join(f"<{tag}>{escape(c)}</{tag}>" for c in cells) + "</tr>"
 
         body = "".join(line("td", self._cells(row), row.rank == self.best) for row in self.rows)
         table = f"<table><thead>{line('th', _HEADER)}</thead><tbody>{body}</tbody></table>"
         return f"{table}<p><b>Rank {self.best}</b>: {escape(self.reason)}.</p>"
+
+
+def _text_line(cells: tuple[str, ...], widths: list[int]) -> str:
+    """Numbers are set to the right, and the notes at the end to the left."""
+    return "  ".join([*map(str.rjust, cells[:-1], widths), cells[-1]]).rstrip()

@@ -66,15 +66,14 @@ def select_rank(Y: Any, ranks: Iterable[int], **options: Unpack[Options]) -> Ran
     check_names("select_rank", options)
     refuse_given_start("select_rank", options)
     tensor, checked = open_tensor(Y, options.get("mask")), _check_ranks(ranks)
-    settings = check_options(
-        {"n_starts": None, **options}, tensor.shape, checked[-1], tensor.dtype.kind == "c"
-    )
+    is_complex = tensor.dtype.kind == "c"
+    settings = check_options({"n_starts": None, **options}, tensor.shape, checked[-1], is_complex)
     check_workspace(cp_method(), tensor.shape, checked[-1], settings, masked=False)
     with serial_blas:
         data = Data(tensor)
         if not data.norm:
             raise ValueError("Y has no rank to select: every observed entry is zero")
-        rows = tuple(_rows(data, checked, settings, labels_of(Y)))
+        rows = tuple(_fit_each_rank(data, checked, settings, labels_of(Y)))
     return RankReport(rows, *_recommend(rows))
 
 
@@ -87,7 +86,7 @@ def _check_ranks(ranks: Any) -> list[int]:
     return checked
 
 
-def _rows(
+def _fit_each_rank(
     data: Data, ranks: list[int], settings: Settings, labels: dict[str, Any]
 ) -> Iterator[RankRow]:
     data.warn_of_empty_slices("the models say nothing about those slices", range(len(data.shape)))
@@ -117,31 +116,32 @@ def _gain_over_noise(data: Data, tol: float, rank: int, error: float, result: CP
 
 
 def _recommend(rows: Sequence[RankRow]) -> tuple[int, str]:
-    real = max((place for place, row in enumerate(rows) if row.gain_over_noise >= 1), default=-1)
-    if real < 0:
-        return rows[
-            0
-        ].rank, "the lowest rank tried, since no fit explains more than it would of noise"
-    last, supported = rows[real], dict(_supported(rows[: real + 1]))
+    """The best rank, and why."""
+    real = _before_noise(rows)
+    if not real:
+        reason = "the lowest rank tried, since no fit explains more than it would of noise"
+        return rows[0].rank, reason
+    last, supported = real[-1], dict(_supported(real))
     # A gain that spans several ranks may all be due to the lower ones.
-    untried = last.rank - 1 - (rows[real - 1].rank if real else 0)
+    untried = last.rank - 1 - (real[-2].rank if len(real) > 1 else 0)
     ends_clearly = not untried and last.gain_over_noise >= _CLEAR_GAIN and not last.degenerate
     if last is not rows[-1] and (ends_clearly or last.rank in supported):
-        reason = "further components gain no more than they would on noise"
-        return (
-            last.rank,
-            reason + f"; rank {last.rank - 1} was not tried, and may do as well" * bool(untried),
-        )
+        caveat = f"; rank {last.rank - 1} was not tried, and may do as well" if untried else ""
+        return last.rank, f"further components gain no more than they would on noise{caveat}"
     if not supported:
-        return rows[
-            0
-        ].rank, "the lowest rank tried, since none has a consistent core: try lower ranks"
+        reason = "the lowest rank tried, since none has a consistent core: try lower ranks"
+        return rows[0].rank, reason
     best = max(supported)
     if best < last.rank and untried:
         return best, f"{supported[best]}; also try the ranks between it and {last.rank}"
-    return best, supported[best] + "; it is also the highest tried, so try more" * (
-        best == rows[-1].rank
-    )
+    caveat = "; it is also the highest tried, so try more" if best == rows[-1].rank else ""
+    return best, supported[best] + caveat
+
+
+def _before_noise(rows: Sequence[RankRow]) -> Sequence[RankRow]:
+    """The rows up to the last one that gains more than it would on noise."""
+    ends = (end for end, row in enumerate(rows, 1) if row.gain_over_noise >= 1)
+    return rows[: max(ends, default=0)]
 
 
 def _supported(rows: Sequence[RankRow]) -> Iterator[tuple[int, str]]:
@@ -152,11 +152,13 @@ def _supported(rows: Sequence[RankRow]) -> Iterator[tuple[int, str]]:
         if row.core_consistency >= _LEAST_CONSISTENCY:
             yield row.rank, "the highest rank with a consistent core and no cancelling components"
         # Components that are much alike upset the core, however real they are.
-        elif (
-            before and _halves_the_error(before, row) and 2 * row.fit.n_agreeing > row.fit.n_starts
-        ):
+        elif before and _halves_the_error(before, row) and _most_starts_agree(row):
             yield row.rank, "it halves the squared error and most starts agree on it"
 
 
 def _halves_the_error(before: RankRow, row: RankRow) -> bool:
     return row.fit.rel_error**2 <= 0.5 ** (row.rank - before.rank) * before.fit.rel_error**2
+
+
+def _most_starts_agree(row: RankRow) -> bool:
+    return 2 * row.fit.n_agreeing > row.fit.n_starts

@@ -12,7 +12,7 @@ from .._solvers.auto import cp
 from .._solvers.options import Options
 from .._solvers.settings import check_names, refuse_given_start
 from .._storage.opening import checked_sources
-from .._types import Array, Box
+from .._types import Array, Box, Shape
 from .._validate import check_mode, check_rng
 from .similarity import factor_match_score
 
@@ -64,19 +64,21 @@ def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> 
     refuse_given_start("split_half", options)
     source, mask = checked_sources(Y, options.get("mask"))
     mode = check_mode("mode", mode, len(source.shape))
-    if source.shape[mode] < 2:
-        raise ValueError(f"mode must have at least 2 slices to split, but mode {mode} has 1")
-    rng = options.get("rng")
-    order = check_rng(0 if rng is None else rng).permutation(source.shape[mode])
-    halves, fits = [np.sort(half) for half in np.array_split(order, 2)], []
+    halves, fits = _random_halves(source.shape, mode, options.get("rng")), []
     for half in halves:
         options["mask"] = None if mask is None else _take(mask, mode, half)
-        fits.append(
-            _labelled(cp(_take(source, mode, half), rank, **options), labels_of(Y), mode, half)
-        )
-        if not fits[-1].weights.any():
+        fit = cp(_take(source, mode, half), rank, **options)
+        if not fit.weights.any():
             raise ValueError("the halves cannot be compared: the model of one of them is zero")
+        fits.append(_labelled(fit, labels_of(Y), mode, half))
     return SplitHalf(factor_match_score(*fits, skip_mode=mode), fits, halves)
+
+
+def _random_halves(shape: Shape, mode: int, rng: Any) -> list[Array]:
+    if shape[mode] < 2:
+        raise ValueError(f"mode must have at least 2 slices to split, but mode {mode} has 1")
+    order = check_rng(0 if rng is None else rng).permutation(shape[mode])
+    return [np.sort(half) for half in np.array_split(order, 2)]
 
 
 def _labelled(fit: CPResult, labels: dict[str, Any], mode: int, half: Array) -> CPResult:

@@ -49,8 +49,7 @@ def _encode(weights: Array, factors: list[Array], keywords: Mapping[str, Any]) -
 
 
 def _encode_coordinates(values: Array) -> dict[str, Any]:
-    """Numbers go in an array of their own. Other labels go in the header, so that no pickle is
-    needed, and MATLAB files keep them too."""
+    """The header's entry. It lists all labels but numbers, so that no pickle is needed."""
     kind = values.dtype.kind
     if kind in "iufc":
         return {"dtype": values.dtype.str}
@@ -59,11 +58,13 @@ def _encode_coordinates(values: Array) -> dict[str, Any]:
     elif kind == "S":
         listed = [value.decode("latin-1") for value in values.tolist()]
     else:
-        plain = (
-            value.item() if isinstance(value, np.number) else value for value in values.tolist()
-        )
-        listed = [v if isinstance(v, str | int | float | None) else str(v) for v in plain]
+        listed = [_for_json(value) for value in values.tolist()]
     return {"dtype": values.dtype.str if kind in "MmSUb" else "O", "values": listed}
+
+
+def _for_json(label: Any) -> str | int | float | None:
+    plain = label.item() if isinstance(label, np.number) else label
+    return plain if isinstance(plain, str | int | float | None) else str(plain)
 
 
 def decode(fields: Mapping[str, Any]) -> tuple[Array, list[Array], dict[str, Any]]:

@@ -34,9 +34,8 @@ def check_labels(
         if name not in sizes:
             raise ValueError(f"the keys of coords must be among dims, {dims}, got {name!r}")
         if values.shape != (sizes[name],):
-            raise ValueError(
-                f"coords[{name!r}] must have shape ({sizes[name]},), got {values.shape}"
-            )
+            expected = (sizes[name],)
+            raise ValueError(f"coords[{name!r}] must have shape {expected}, got {values.shape}")
     return dims, checked
 
 
@@ -71,25 +70,35 @@ def aligned(
     if len(names) != len(wanted):
         return Y, mask
     if stray := [name for name in names if name in dims and name not in wanted]:
-        raise ValueError(
-            f"the data must have the modes {tuple(held)} besides {stray[0]!r}, got {names}"
-        )
-    # Names that the model does not know take the places left over, in their order.
+        modes = f"{tuple(held)} besides {stray[0]!r}"
+        raise ValueError(f"the data must have the modes {modes}, got {names}")
+    _warn_of_other_coordinates(held, coords, labels["coords"])
+    return _transposed(Y, mask, _axes_in_order(names, wanted))
+
+
+def _axes_in_order(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
+    """Names that the model does not know take the places left over, in their order."""
     unknown = (axis for axis, name in enumerate(names) if name not in wanted)
-    axes = [names.index(name) if name in names else next(unknown) for name in wanted]
-    for name in held:
-        if name in coords and not _same_coordinates(
-            coords[name], labels["coords"].get(name, coords[name])
-        ):
-            warn(
-                f"the coordinates of {name!r} differ from the model's, and are matched by position",
-                DataWarning,
-            )
+    return [names.index(name) if name in names else next(unknown) for name in wanted]
+
+
+def _transposed(Y: Any, mask: Any, axes: list[int]) -> tuple[Any, Any]:
     if axes == sorted(axes):
         return Y, mask
     if mask is not None and not labels_of(mask) and np.ndim(mask) == len(axes):
         mask = np.transpose(mask, axes)
     return Y.transpose(*(Y.dims[axis] for axis in axes)), mask
+
+
+def _warn_of_other_coordinates(
+    names: Sequence[str], own: Mapping[str, Array], given: Mapping[str, Array]
+) -> None:
+    for name in names:
+        if name in own and not _same_coordinates(own[name], given.get(name, own[name])):
+            warn(
+                f"the coordinates of {name!r} differ from the model's, and are matched by position",
+                DataWarning,
+            )
 
 
 def _same_coordinates(first: Array, second: Array) -> bool:

@@ -58,9 +58,8 @@ class CPModel(tuple[Any, Any]):
     ) -> Self:
         if factors is None and dims is None and isinstance(weights, CPModel):
             dims, coords = weights.dims, weights.coords if coords is None else coords
-        weights, matrices = check_model(
-            "model", weights if factors is None else _Pair(weights, factors)
-        )
+        whole = weights if factors is None else _Pair(weights, factors)
+        weights, matrices = check_model("model", whole)
         parts = [frozen(array, float_type(array.dtype)) for array in (weights, *matrices)]
         model = super().__new__(cls, (parts[0], parts[1:]))
         dims, checked = check_labels(dims, coords, model.shape)

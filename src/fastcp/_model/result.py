@@ -91,7 +91,7 @@ class CPResult(CPModel):
         return super()._keywords() | {name: getattr(self, name) for name in DETAILS}
 
     def __repr__(self) -> str:
-        starts = f", {self.n_agreeing} of {self.n_starts} starts agree" * (self.n_starts > 1)
+        starts = f", {self.n_agreeing} of {self.n_starts} starts agree" if self.n_starts > 1 else ""
         return (
             f"CPResult(shape={format_shape(self.shape)}, rank={self.rank}, "
             f"rel_error={self.rel_error:.6g}, n_iter={self.n_iter}, "

@@ -11,7 +11,7 @@ from .._gradients.data import Data
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
 from .._storage.opening import open_tensor, unwrap
-from .._types import Array, Shape
+from .._types import Array, Rows, Shape
 
 
 def project_samples(factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: bool) -> Array:
@@ -20,38 +20,44 @@ def project_samples(factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: 
     if nonneg and data.dtype.kind == "c":
         raise ValueError("nonneg has no meaning for complex scores")
     data.warn_of_empty_slices("its scores are zero", (mode,))
-    scores = np.zeros((1, factors[0].shape[1], data.shape[mode]), data.dtype)
-    if data.norm:
-        units, norms = unit_factors(factors, data.dtype)
-        rows = [scores if other == mode else unit[None] for other, unit in enumerate(units)]
-        gram, target = NormalEquations(data, (mode,)).at(mode, rows)
-        if nonneg:
-            scores = solve_nonneg_exactly(gram[0], target[0])[None]
-        else:
-            # The second solve removes the bias that keeps a singular system stable.
-            scores = solve(
-                gram, target, solve(gram, target, scores, data.precision), data.precision
-            )
-        scale = np.prod(norms[:mode] + norms[mode + 1 :], axis=0)
-        scores = data.in_units(scores) / np.where(scale > 0, scale, 1)[:, None]
-    return np.array(scores[0].T, data.tensor.dtype, order="C")
+    if not data.norm:
+        return np.zeros((data.shape[mode], factors[0].shape[1]), data.tensor.dtype)
+    directions, norms = unit_factors(factors, data.dtype)
+    scores = data.in_units(_least_squares_factor(data, directions, mode, nonneg))
+    scale = np.prod(norms[:mode] + norms[mode + 1 :], axis=0)
+    scores = scores / np.where(scale > 0, scale, 1)[:, None]
+    return np.array(scores.T, data.tensor.dtype, order="C")
+
+
+def _least_squares_factor(data: Data, rows: Rows, mode: int, nonneg: bool) -> Array:
+    """The best factor for `mode`, with those of the other modes held."""
+    zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
+    stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
+    gram, target = NormalEquations(data, (mode,)).at(mode, stacked)
+    if nonneg:
+        return solve_nonneg_exactly(gram[0], target[0])
+    # The second solve removes the bias that keeps a singular system stable.
+    biased = solve(gram, target, zero, data.precision)
+    return solve(gram, target, biased, data.precision)[0]
 
 
 def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> Data:
     shape: Shape = tuple(len(factor) for factor in factors)
-    others = shape[:mode] + shape[mode + 1 :]
+    others = _without(shape, mode)
     if (source := unwrap("Y_new", Y)).shape == others:
         Y = _with_axis(source, mode)
         if mask is not None and (flags := unwrap("mask", mask)).shape == others:
             mask = _with_axis(flags, mode)
-    elif (
-        len(source.shape) != len(shape) or source.shape[:mode] + source.shape[mode + 1 :] != others
-    ):
+    elif len(source.shape) != len(shape) or _without(source.shape, mode) != others:
         wanted = ", ".join("any" if n == mode else str(size) for n, size in enumerate(shape))
         raise ValueError(f"Y_new must have shape ({wanted}), got {source.shape}")
     tensor = open_tensor(Y, mask)
     dtype = np.result_type(tensor.dtype, *(float_type(factor.dtype) for factor in factors))
     return Data(tensor.read_as(dtype=dtype))
+
+
+def _without(shape: Shape, mode: int) -> Shape:
+    return shape[:mode] + shape[mode + 1 :]
 
 
 def _with_axis(source: Any, mode: int) -> Any:
