@@ -8,9 +8,6 @@ from typing import NamedTuple
 from .._types import Array, Shape
 from .._validate import format_first, format_shape
 
-# The most that deflate, the compression of .npz and .mat files, can shrink data by.
-MOST_COMPRESSION = 1032
-
 
 class Entry(NamedTuple):
     name: str
@@ -30,9 +27,8 @@ def choose(entries: Sequence[Entry], name: str | None) -> Entry:
     found = _tensors(entries) or list(entries if len(entries) == 1 else ())
     if len(found) != 1:
         count = "several arrays" if found else "no array"
-        raise ValueError(
-            f"it has {count} of order 3 or more, so pass name=. {_listing(found or entries)}"
-        )
+        listing = _listing(found or entries)
+        raise ValueError(f"it has {count} of order 3 or more, so pass name=. {listing}")
     return found[0]
 
 

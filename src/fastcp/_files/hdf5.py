@@ -30,9 +30,8 @@ def opened(path: str) -> Iterator[Any]:
     try:
         import h5py
     except ImportError as error:
-        raise ImportError(
-            f"{path} is HDF5 (MATLAB v7.3), which needs h5py: pip install h5py"
-        ) from error
+        message = f"{path} is HDF5 (MATLAB v7.3), which needs h5py: pip install h5py"
+        raise ImportError(message) from error
     with h5py.File(path, "r") as file:
         yield file
 
@@ -55,10 +54,8 @@ def plain_entries(file: Any, name: str | None) -> list[Entry]:
 def _read_plain(dataset: Any) -> Array:
     attributes = {key: dataset.attrs[key] for key in _NETCDF_ENCODING if key in dataset.attrs}
     if encoded := [key for key, value in attributes.items() if not np.all(value != value)]:
-        warn(
-            f"{dataset.name} is read raw, ignoring its {', '.join(encoded)}: use xarray",
-            DataWarning,
-        )
+        ignored = ", ".join(encoded)
+        warn(f"{dataset.name} is read raw, ignoring its {ignored}: use xarray", DataWarning)
     return _whole(dataset)
 
 
@@ -76,15 +73,13 @@ def _node(item: Any, depth: int) -> Node:
         return None
     if not hasattr(item, "dtype"):
         return Record(class_name, matlab_variables(item, depth))
+    is_numeric = class_name in _NUMERIC_CLASSES
     if item.attrs.get("MATLAB_empty"):
-        return (
-            Numeric((0, 0), partial(np.empty, (0, 0))) if class_name in _NUMERIC_CLASSES else None
-        )
+        return Numeric((0, 0), partial(np.empty, (0, 0))) if is_numeric else None
     if item.dtype.kind == "O":
-        return Cells(
-            item.shape[::-1], [_node(item.file[link], depth + 1) for link in _whole(item).flat]
-        )
-    if class_name in _NUMERIC_CLASSES or (not class_name and item.dtype.kind in NUMERIC_KINDS):
+        items = [_node(item.file[link], depth + 1) for link in _whole(item).flat]
+        return Cells(item.shape[::-1], items)
+    if is_numeric or (not class_name and item.dtype.kind in NUMERIC_KINDS):
         return Numeric(item.shape[::-1], partial(_read_matlab, item, class_name))
     return None
 

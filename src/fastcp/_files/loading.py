@@ -20,6 +20,8 @@ from .catalogue import Entry, choose
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MATLAB_HDF5_OFFSET = 512
+# The version and byte order that end the header, little-endian and big-endian.
+_MATLAB_V5_MARKS = (b"\0\1IM", b"\1\0MI")
 
 
 def load_tensor(
@@ -58,14 +60,7 @@ def load_tensor(
     if index_base not in (None, 0, 1):
         raise ValueError(f"index_base must be None, 0 or 1, got {describe(index_base)}")
     with _reading(path) as kind:
-        if mmap and kind != "npy":
-            raise ValueError(
-                "mmap=True needs a .npy file; an h5py dataset can go straight to a solver"
-            )
-        if kind in ("npy", "text") and name is not None:
-            raise ValueError(
-                f"its format holds one unnamed array, so name must be None, got {name!r}"
-            )
+        _check_format_allows(kind, name, mmap)
         if kind == "text":
             return text.read_tensor(path, index_base)
         if kind == "npy":
@@ -74,6 +69,13 @@ def load_tensor(
             return read_npy(path, mmap)
         with _entries(path, kind, name) as entries:
             return choose(entries, name).read()
+
+
+def _check_format_allows(kind: str, name: str | None, mmap: bool) -> None:
+    if mmap and kind != "npy":
+        raise ValueError("mmap=True needs a .npy file; an h5py dataset can go straight to a solver")
+    if kind in ("npy", "text") and name is not None:
+        raise ValueError(f"its format holds one unnamed array, so name must be None, got {name!r}")
 
 
 def load_model(path: str | os.PathLike[str]) -> CPModel:
@@ -88,20 +90,26 @@ def load_model(path: str | os.PathLike[str]) -> CPModel:
     with _reading(path) as kind:
         if kind == "text":
             return CPModel(*text.read_model(path))
-        if HEADER in (fields := _fields(path, kind)):
-            weights, factors, keywords = decode(fields)
-            known = {key: keywords[key] for key in (*DETAILS, "dims", "coords") if key in keywords}
-            return (CPResult if "history" in known else CPModel)(weights, factors, **known)
+        if HEADER in (fields := _saved_fields(path, kind)):
+            return _saved_model(fields)
         with _matlab_variables(path, kind) as variables:
-            models = matlab_tree.kruskal_models(variables)
-        if len(models) != 1:
-            found = (
-                f"several ktensors, {', '.join(models)}"
-                if models
-                else "no model: for data use load_tensor"
-            )
-            raise ValueError(f"it holds {found}")
-        return CPModel(*models.popitem()[1])
+            return _only_ktensor(variables)
+
+
+def _saved_model(fields: Mapping[str, Any]) -> CPModel:
+    weights, factors, keywords = decode(fields)
+    # A later release may have saved details that this one does not know.
+    known = {key: keywords[key] for key in (*DETAILS, "dims", "coords") if key in keywords}
+    return (CPResult if "history" in known else CPModel)(weights, factors, **known)
+
+
+def _only_ktensor(variables: Mapping[str, matlab_tree.Node]) -> CPModel:
+    models = matlab_tree.kruskal_models(variables)
+    if not models:
+        raise ValueError("it holds no model: for data use load_tensor")
+    if len(models) > 1:
+        raise ValueError(f"it holds several ktensors, {', '.join(models)}")
+    return CPModel(*models.popitem()[1])
 
 
 @contextmanager
@@ -130,9 +138,9 @@ def _format_of(path: str) -> str:
         return "hdf5"
     if start.startswith(b"MATLAB 7.3") or start[_MATLAB_HDF5_OFFSET:] == _HDF5_SIGNATURE:
         return "v7.3" if start.startswith(b"MATLAB") else "hdf5"
-    return (
-        "v5" if start.startswith(b"MATLAB") or start[124:128] in (b"\0\1IM", b"\1\0MI") else "text"
-    )
+    if start.startswith(b"MATLAB") or start[124:128] in _MATLAB_V5_MARKS:
+        return "v5"
+    return "text"
 
 
 @contextmanager
@@ -165,7 +173,7 @@ def _matlab_variables(path: str, kind: str) -> Iterator[Mapping[str, matlab_tree
         yield {}
 
 
-def _fields(path: str, kind: str) -> Mapping[str, Any]:
+def _saved_fields(path: str, kind: str) -> Mapping[str, Any]:
     """The fields of a file that `CPModel.save` wrote, and nothing for any other."""
     if kind == "v5":
         from .matlab_v5 import read_fields

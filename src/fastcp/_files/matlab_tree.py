@@ -76,28 +76,31 @@ def _read_sparse(shape: Shape, record: Record) -> Array:
 
 def _read_dataset(name: str, data: Numeric, record: Record) -> Array:
     included = record.fields.get("include") or record.fields.get("includ")
-    if isinstance(included, Cells):
-        lists = included.items[: included.shape[0]]
-        counts = [math.prod(item.shape) if isinstance(item, Numeric) else 0 for item in lists]
-        excluded = [
-            f"{size - count} of {size} in mode {mode} (indices {_runs(size, item)})"
-            for mode, (size, count, item) in enumerate(zip(data.shape, counts, lists, strict=False))
-            if 0 < count < size
-        ]
-        if excluded:
-            warn(
-                f"the DataSet {name} marks rows as excluded, and they are loaded all the same: "
-                + "; ".join(excluded),
-                DataWarning,
-            )
+    if isinstance(included, Cells) and (excluded := _exclusions(data.shape, included)):
+        warn(
+            f"the DataSet {name} marks rows as excluded, and they are loaded all the same: "
+            + "; ".join(excluded),
+            DataWarning,
+        )
     return data.read()
+
+
+def _exclusions(shape: Shape, included: Cells) -> list[str]:
+    """What is left out, for each mode that has lost some of its rows."""
+    lists = included.items[: included.shape[0]]
+    counts = [math.prod(item.shape) if isinstance(item, Numeric) else 0 for item in lists]
+    return [
+        f"{size - count} of {size} in mode {mode} (indices {_runs(size, item)})"
+        for mode, (size, count, item) in enumerate(zip(shape, counts, lists, strict=False))
+        if 0 < count < size
+    ]
 
 
 def _runs(size: int, included: Node) -> str:
     """The 0-based indices that are left out, such as "1, 4-7"."""
     indices = np.setdiff1d(np.arange(size), numbers(included).astype(int) - 1)
     runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
-    return ", ".join(f"{run[0]}" + f"-{run[-1]}" * (len(run) > 1) for run in runs)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
 def kruskal_models(variables: Mapping[str, Node]) -> dict[str, tuple[Array, list[Array]]]:

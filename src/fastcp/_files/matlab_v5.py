@@ -8,18 +8,19 @@ import struct
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from scipy.io import loadmat, whosmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from .._types import Array
+from .._types import Array, Shape
 from .._validate import NUMERIC_KINDS, format_shape
-from .catalogue import MOST_COMPRESSION
 from .matlab_tree import Cells, Node, Numeric, Record
 
 _HEADER_BYTES = 128
+# The most that deflate, the compression of these files, can shrink data by.
+_MOST_COMPRESSION = 1032
 
 
 def read_fields(path: str, names: list[str] | None = None) -> dict[str, Any]:
@@ -76,25 +77,33 @@ def _descend(value: Any, keys: tuple[Any, ...]) -> Array:
 
 
 def _check_sizes(path: str) -> None:
-    """Walk the variables' tags, so that a false size is refused before it is allocated."""
-    size, position = os.path.getsize(path), _HEADER_BYTES
+    """Refuse a false size before it is allocated."""
+    size = os.path.getsize(path)
     with open(path, "rb") as file:
-        order = "<" if file.read(_HEADER_BYTES)[-2:] == b"IM" else ">"
-        while position + 8 <= size:
-            file.seek(position)
-            position += 8 + struct.unpack(f"{order}II", file.read(8))[1]
-        if position != size:
-            raise ValueError(
-                f"it is truncated or damaged: its last variable does not end at byte {size}"
-            )
-        file.seek(0)
-        try:
-            listed = whosmat(file)
-        except TypeError:
-            # SciPy cannot list a file with objects of MATLAB's newer classes, yet reads the rest.
-            return
+        if _end_of_variables(file, size) != size:
+            cause = f"its last variable does not end at byte {size}"
+            raise ValueError(f"it is truncated or damaged: {cause}")
+        listed = _listed_variables(file)
     for name, shape, kind in listed:
-        if kind != "sparse" and not 0 <= math.prod(shape) <= size * MOST_COMPRESSION:
-            raise ValueError(
-                f"it claims that {name} is {format_shape(shape)}, impossible in {size} bytes"
-            )
+        if kind != "sparse" and not 0 <= math.prod(shape) <= size * _MOST_COMPRESSION:
+            claim = f"{name} is {format_shape(shape)}"
+            raise ValueError(f"it claims that {claim}, impossible in {size} bytes")
+
+
+def _end_of_variables(file: IO[bytes], size: int) -> int:
+    """Where the variables end, by the lengths in their tags."""
+    order = "<" if file.read(_HEADER_BYTES)[-2:] == b"IM" else ">"
+    position = _HEADER_BYTES
+    while position + 8 <= size:
+        file.seek(position)
+        position += 8 + struct.unpack(f"{order}II", file.read(8))[1]
+    return position
+
+
+def _listed_variables(file: IO[bytes]) -> list[tuple[str, Shape, str]]:
+    file.seek(0)
+    try:
+        return whosmat(file)
+    except TypeError:
+        # SciPy cannot list a file with objects of MATLAB's newer classes, yet reads the rest.
+        return []

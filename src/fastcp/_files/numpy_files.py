@@ -40,9 +40,8 @@ def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
                 with archive.open(member) as file:
                     shape, dtype = _header(file)
                 if dtype.kind in kinds:
-                    entries.append(
-                        Entry(member.filename[:-4], shape, partial(_read_member, archive, member))
-                    )
+                    read = partial(_read_member, archive, member)
+                    entries.append(Entry(member.filename.removesuffix(".npy"), shape, read))
         yield entries
 
 
@@ -55,9 +54,8 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
 
 
 def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
+    version = npy.read_magic(file)
+    read = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read(file)
     return shape, dtype
 

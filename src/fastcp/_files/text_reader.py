@@ -1,0 +1,127 @@
+"""Words and numbers from a text file, in whichever Unicode encoding it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+
+from .._sizes import check_memory
+from .._types import Array, Shape
+
+_BATCH_CHARACTERS = 2**20
+_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+)  # fmt: skip
+
+
+class TextReader:
+    """The words of a file, with errors that name the line."""
+
+    def __init__(self, file: IO[str], size: int) -> None:
+        self._file, self._size = file, size
+        self._line = 0
+        self._put_back: list[str] = []
+
+    def words(self, what: str) -> list[str]:
+        """The next line that is not blank."""
+        while line := self._next_line():
+            self._line += 1
+            if words := _words(line):
+                return words
+        raise ValueError(f"it is truncated: it ends where {what} should be")
+
+    def _next_line(self) -> str:
+        return self._put_back.pop() if self._put_back else self._file.readline(_BATCH_CHARACTERS)
+
+    def integers(self, what: str, count: int) -> Shape:
+        words = self.words(what)
+        if len(words) != count or not all(word.isdecimal() for word in words):
+            expected = f"{what}, {count} whole number(s)"
+            raise ValueError(f"line {self._line} should be {expected}, but is {_quote(words)}")
+        return tuple(map(int, words))
+
+    def shape(self) -> Shape:
+        return self.integers("the sizes", self.integers("the order", 1)[0])
+
+    def numbers(self, count: int, what: str, columns: int = 0) -> Array:
+        """The next `count` numbers. With `columns`, each line must have that many."""
+        if 2 * count > self._size:
+            cause = f"{what} cannot fit in {self._size} bytes"
+            raise ValueError(f"it is truncated, or its header is wrong: {cause}")
+        check_memory(f"reading {what}", 8 * count)
+        values, done = np.empty(count), 0
+        while done < count:
+            if not (lines := self._put_back[::-1] or self._file.readlines(_BATCH_CHARACTERS)):
+                cause = f"{what} has {count} numbers, but it ends after {done}"
+                raise ValueError(f"it is truncated: {cause}")
+            self._put_back = []
+            batch = self._convert(lines, count - done, columns)
+            values[done : done + len(batch)] = batch
+            done += len(batch)
+        return values
+
+    def _convert(self, lines: list[str], wanted: int, columns: int) -> Array:
+        words = "".join(lines).split()
+        if len(words) <= wanted and (not columns or all(len(s.split()) == columns for s in lines)):
+            try:
+                values = np.array(words, float)
+            except ValueError:
+                pass
+            else:
+                self._line += len(lines)
+                return values
+        return self._convert_by_line(lines, wanted, columns)
+
+    def _convert_by_line(self, lines: list[str], wanted: int, columns: int) -> Array:
+        values: list[float] = []
+        self._put_back = lines[::-1]
+        while self._put_back and len(values) < wanted:
+            self._line += 1
+            if words := _words(self._put_back.pop()):
+                values += self._convert_line(words, wanted - len(values), columns)
+        return np.array(values)
+
+    def _convert_line(self, words: list[str], most: int, columns: int) -> list[float]:
+        if len(words) > most or (columns and len(words) != columns):
+            raise ValueError(f"line {self._line} has the wrong number of values: {_quote(words)}")
+        try:
+            return list(map(float, words))
+        except ValueError:
+            hint = "numbers need a decimal point, and spaces between them"
+            raise ValueError(f"line {self._line} is {_quote(words)}, but {hint}") from None
+
+    def finish(self) -> None:
+        try:
+            words = self.words("")
+        except ValueError:
+            return
+        raise ValueError(f"line {self._line}, {_quote(words)}, is more than the header announces")
+
+
+def _words(line: str) -> list[str]:
+    """Old Windows tools end a file with Ctrl-Z, and GenTen allows comments after //."""
+    return line.partition("//")[0].replace("\x1a", " ").split()
+
+
+def _quote(words: list[str]) -> str:
+    return repr(" ".join(words)[:60])
+
+
+@contextmanager
+def open_text(path: str) -> Iterator[TextReader]:
+    """A reader of the file, which must have been read to its end on leaving."""
+    with open(path, "rb") as raw:
+        start = raw.read(4)
+    encoding = next((name for mark, name in _ENCODINGS if start.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and start.count(0) == 2:
+        encoding = "utf-16-le" if start[0] else "utf-16-be"
+    with open(path, encoding=encoding, errors="replace") as file:
+        reader = TextReader(file, os.path.getsize(path))
+        yield reader
+        reader.finish()
