@@ -13,7 +13,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._algebra import inner
+from .._algebra import hadamard, inner
 from .._model.result import CPResult
 from .descents import Descents
 from .driver import Method, solve
@@ -67,5 +67,6 @@ class _Search:
 
 def _safe_length(point: Point) -> float:
     """The inverse of a bound on the curvature within any one factor."""
-    bound = max(np.linalg.norm(block) for block in point.blocks)
-    return 1 / (float(bound) + point.landscape.problem.ridge or 1.0)
+    problem = point.landscape.problem
+    bound = max(np.linalg.norm(hadamard(point.grams, (mode,))) for mode in problem.free)
+    return 1 / (float(bound) + problem.ridge or 1.0)

@@ -112,11 +112,6 @@ class Point:
         return [gram(factor) for factor in self.factors]
 
     @cached_property
-    def blocks(self) -> list[Array]:
-        """Γ for each free mode: the Hessian's diagonal blocks, if no entry is missing."""
-        return [hadamard(self.grams, (mode,)) for mode in self.landscape.problem.free]
-
-    @cached_property
     def free_gradient(self) -> Array:
         """The gradient, but zero where a bound stops the descent."""
         bounded = self.landscape.bounded
@@ -130,7 +125,8 @@ class Point:
         With missing data, each index's Γ is taken as its observed share of the whole.
         """
         landscape, problem = self.landscape, self.landscape.problem
-        shares, blocks = landscape.coverage, np.stack(self.blocks)
+        shares = landscape.coverage
+        blocks = np.stack([hadamard(self.grams, (mode,)) for mode in problem.free])
         shift = (damping + problem.ridge) / (shares[0].mean() if shares else 1)
         inverses = stable_inverse(blocks + shift * np.eye(problem.rank), problem.data.precision)
 

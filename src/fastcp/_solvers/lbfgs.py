@@ -13,7 +13,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._algebra import inner
+from .._algebra import hadamard, inner
 from .._model.result import CPResult
 from .._types import Array
 from .descents import Descents
@@ -99,8 +99,7 @@ def _inverse_hessian_times(
 def _diagonal_step(point: Point) -> Array:
     """The gradient divided by the Hessian's diagonal."""
     landscape, steps = point.landscape, {}
-    slopes = landscape.split(point.gradient).items()
-    for block, (mode, slope) in zip(point.blocks, slopes, strict=True):
-        curvature = block.diagonal() + landscape.problem.ridge
+    for mode, slope in landscape.split(point.gradient).items():
+        curvature = hadamard(point.grams, (mode,)).diagonal() + landscape.problem.ridge
         steps[mode] = slope / np.maximum(curvature, 1e-100)[:, None]
     return landscape.join(steps)

@@ -97,8 +97,9 @@ lm_stepper = partial(Descents, _Search)
 
 
 def _curvature_scale(point: Point) -> float:
-    largest = max(block.diagonal().real.max() for block in point.blocks)
-    return float(largest * point.landscape.problem.data.observed_share) or 1.0
+    problem = point.landscape.problem
+    largest = max(hadamard(point.grams, (mode,)).diagonal().real.max() for mode in problem.free)
+    return float(largest * problem.data.observed_share) or 1.0
 
 
 def _step_solver(point: Point) -> Callable[[float], Array]:
@@ -134,7 +135,7 @@ def _dense_matrix(point: Point) -> Array:
 
 def _product(point: Point) -> Operator:
     landscape, factors, free = point.landscape, point.factors, point.landscape.problem.free
-    own = point.blocks
+    own = [hadamard(point.grams, (n,)) for n in free]
     cross = np.array([[hadamard(point.grams, (n, m)) * (n != m) for m in free] for n in free])
     conjugates = [factors[mode].conj() for mode in free]
 
