@@ -49,7 +49,8 @@ def _encode(weights: Array, factors: list[Array], keywords: Mapping[str, Any]) -
 
 
 def _encode_coordinates(values: Array) -> dict[str, Any]:
-    """The header's entry. It lists all labels but numbers, so that no pickle is needed."""
+    """Numbers go in an array of their own. Other labels go in the header, so that no pickle is
+    needed, and MATLAB files keep them too."""
     kind = values.dtype.kind
     if kind in "iufc":
         return {"dtype": values.dtype.str}
