@@ -100,7 +100,8 @@ def peak_memory(task):
 
 def run_python(code, **environment):
     """Run a script in a fresh interpreter, and return what it prints."""
-    environment = os.environ | {"PYTHONPATH": os.path.dirname(__file__)} | environment
+    folders = filter(None, [os.path.dirname(__file__), os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(folders)} | environment
     command = [sys.executable, "-c", textwrap.dedent(code)]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr

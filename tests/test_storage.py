@@ -1,14 +1,20 @@
 """Tensors on disk and on Dask give what they give in memory."""
 
 import os
+import signal
+import threading
+import time
+import weakref
 
 import numpy as np
 import pytest
 import reference
-from reference import assert_close, peak_memory, planted, random_mask, random_problem
+from reference import assert_close, peak_memory, planted, random_mask, random_problem, run_python
 
 import fastcp
 from fastcp import cp, cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf
+from fastcp._storage.block import Job, block_sized, scalars
+from fastcp._storage.opening import open_tensor
 
 SHAPE, CHUNKS = (37, 41, 43), (10, 17, 43)
 SHORT = {"tol": 0, "max_iter": 4}
@@ -124,6 +130,90 @@ def test_a_read_error_comes_with_its_cause():
     with pytest.raises(OSError, match=r"could not read Y\[.*bad sector") as caught:
         cp_als(Watched(planted(SHAPE, 3)[0], fail_at=20), 3)
     assert isinstance(caught.value.__cause__, RuntimeError)
+
+
+def test_loops_over_an_hdf5_file_do_not_hang(tmp_path):
+    pytest.importorskip("dask.array")
+    Y, mask = planted(SHAPE, 1)[0], random_mask(SHAPE, 0.2)
+    with pytest.importorskip("h5py").File(tmp_path / "file", "w") as file:
+        file["data/Y"], file["mask"] = Y, mask
+    code = """
+        import faulthandler, os, dask.array, fastcp, h5py
+        faulthandler.dump_traceback_later(30, exit=True)
+        file, short = h5py.File(os.environ["FILE"]), {"tol": 0, "max_iter": 2, "n_starts": 1}
+        with fastcp.use_workspace(2**20):
+            for name, Y in file["data"].items():
+                fit = fastcp.cp_als(Y, 1, **short)
+                fastcp.split_half(Y, 1, mask=file["mask"], **short)
+            file["data"].visititems(lambda name, Y: print(fastcp.explained_variance(Y, fit)))
+            for Y in file["data"].values():
+                loaded = fastcp.load_tensor(file.filename, "data/Y")
+                for data in (Y, loaded, dask.array.from_array(loaded)):
+                    print(fastcp.explained_variance(data, fit, mask=file["mask"]))
+    """
+    printed = list(map(float, run_python(code, FILE=str(tmp_path / "file")).split()))
+    fit = cp_als(Y, 1, tol=0, max_iter=2)
+    expected = [1 - reference.error(Y, fit, m) ** 2 for m in (True, mask, mask, mask)]
+    assert printed == pytest.approx(expected, abs=1e-10)
+
+
+def test_arithmetic_overlaps_the_next_read_with_two_chunks_alive():
+    copies, reading = [], threading.Semaphore(0)
+
+    class Copying(Watched):
+        def __getitem__(self, box):
+            assert sum(copy() is not None for copy in copies) <= 1
+            copies.append(weakref.ref(values := super().__getitem__(box).copy()))
+            reading.release()
+            return values
+
+    def compute(block):
+        if not any(cut.start for cut in block.ranges.values()):
+            assert reading.acquire(timeout=10) and reading.acquire(timeout=10)
+        return [scalars(block.values.sum())]
+
+    (total,) = open_tensor(Copying(np.ones(SHAPE))).run(Job(compute, (), lambda sizes: 0))
+    assert total.values[0] == np.prod(SHAPE) and len(copies) > 2
+
+
+def test_arithmetic_keeps_the_callers_settings():
+    code = """
+        import numba, numpy as np, fastcp
+        from fastcp._kernels.threads import thread_count
+        from fastcp._storage.block import Job, scalars
+        from fastcp._storage.disk import DiskTensor
+        from fastcp._storage.workspace import workspace_bytes
+        seen = set()
+        def compute(block):
+            seen.add((np.geterr()["under"], workspace_bytes.get(), thread_count()))
+            return [scalars(0)]
+        numba.set_num_threads(1)
+        with np.errstate(under="raise"), fastcp.use_workspace(2**20):
+            DiskTensor(np.ones((40, 40, 40)), None).run(Job(compute, (), lambda sizes: 0))
+        print(seen)
+    """
+    pytest.importorskip("numba")
+    assert run_python(code) == str({("raise", 2**20, 1)})
+
+
+def test_ctrl_c_stops_the_arithmetic_within_a_read():
+    class Interrupted(Watched):
+        def __getitem__(self, box):
+            if box[0].start:
+                signal.raise_signal(signal.SIGINT)
+            return super().__getitem__(box)
+
+    def compute(block):
+        blocks.append(block.values.size)
+        time.sleep(0.05)
+        return [scalars(0)]
+
+    blocks, source = [], Interrupted(np.broadcast_to(1.0, (2, 1000, 1000)))
+    source.chunks = (1, 1000, 1000)
+    with pytest.raises(KeyboardInterrupt):
+        open_tensor(source).run(Job(compute, (), block_sized))
+    assert sum(blocks) < 1000 * 1000
+    assert not any("arithmetic" in thread.name for thread in threading.enumerate())
 
 
 def test_a_mapped_file_is_never_written_and_may_be_cut_short(tmp_path):

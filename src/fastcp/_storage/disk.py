@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import mmap
-from collections.abc import Generator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
 from typing import Any
 
 import numpy as np
 
+from .._kernels.threads import thread_count
 from .._types import Array, Box, Modes
-from .block import Job, Projection
+from .block import Block, Job, Projection
 from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges
 from .tensor import Tensor
 from .tiling import Grid, tile_shape
@@ -26,7 +31,11 @@ _READ_AROUND = 2**16
 
 
 class DiskTensor(Tensor):
-    """Anything with a shape, a dtype and slicing. The next read overlaps the arithmetic."""
+    """Anything with a shape, a dtype and slicing. The next read overlaps the arithmetic.
+
+    Reads stay on the calling thread, which may hold a lock that they need: h5py keeps its
+    own throughout a loop over a group's items.
+    """
 
     is_contiguous = False
 
@@ -36,21 +45,21 @@ class DiskTensor(Tensor):
         self.source = source
 
     def run(self, job: Job) -> list[Projection]:
-        totals = Totals(whole_ranges(self.shape))
+        totals, grid = Totals(whole_ranges(self.shape)), self._grid(job)
         budget = self.workspace // 8 // self.dtype.itemsize
-        with closing(self._read_ahead(self._grid(job))) as chunks:
-            for chunk in chunks:
-                run_pass(job, chunk, self.reading, budget, totals, self.is_contiguous)
-                del chunk
-        return totals.results
+        chunks = deque([self._read(grid[0])])
 
-    def _read_ahead(self, grid: Grid) -> Generator[Chunk, None, None]:
-        with ThreadPoolExecutor(1, thread_name_prefix="fastcp-reader") as reader:
-            pending = [reader.submit(self._read, grid[0])]
+        def add_oldest(job: Job) -> None:
+            # Taking the chunk from the queue here frees it before a third is read.
+            run_pass(job, chunks.popleft(), self.reading, budget, totals, self.is_contiguous)
+
+        with _second_thread(add_oldest, job) as start:
             for index in range(1, len(grid)):
-                pending.append(reader.submit(self._read, grid[index]))
-                yield pending.pop(0).result()
-            yield pending.pop().result()
+                adding = start()
+                chunks.append(self._read(grid[index]))
+                adding.result()
+        add_oldest(job)
+        return totals.results
 
     def _grid(self, job: Job) -> Grid:
         entry_bytes = sum(
@@ -104,3 +113,32 @@ def _touch_pages(values: Array) -> None:
     """Make the system read the pages of a view, by reading entries spread all over it."""
     steps = [max(1, _READ_AROUND // max(abs(stride), 1)) for stride in values.strides]
     values[tuple(slice(None, None, step) for step in steps)].any()
+
+
+@contextmanager
+def _second_thread(task: Callable[[Job], None], job: Job) -> Iterator[Callable[[], Future[None]]]:
+    """Gives a function that starts `task(job)` on a thread with this one's settings.
+
+    Leaving the context, as on Ctrl-C, stops the job at its next block and waits for that.
+    """
+    left = threading.Event()
+    context, threads = copy_context(), thread_count()
+    errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
+
+    def compute(block: Block) -> list[Projection]:
+        if left.is_set():
+            raise CancelledError
+        return job.compute(block)
+
+    def work() -> None:
+        # Numba's limit, and before NumPy 2 the error state, belong to a thread.
+        if "numba" in sys.modules and thread_count() > threads:
+            sys.modules["numba"].set_num_threads(threads)
+        with np.errstate(**errors):
+            task(job._replace(compute=compute))
+
+    with ThreadPoolExecutor(1, thread_name_prefix="fastcp-arithmetic") as executor:
+        try:
+            yield lambda: executor.submit(context.run, work)
+        finally:
+            left.set()

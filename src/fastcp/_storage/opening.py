@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import mmap
 import os
+import sys
 from typing import Any
 
 import numpy as np
@@ -35,12 +36,21 @@ def open_tensor(Y: Any, mask: Any = None) -> Tensor:
     if _package(source) == "dask":
         from .cluster import open_dask
 
+        if mask is not None and _package(mask) != "dask" and _holds_h5py_lock():
+            # Dask's threads would wait for the lock for ever.
+            mask = np.asanyarray(mask)
         return open_dask(source, mask)
     if isinstance(source, np.ndarray):
         return _open_array(source, mask)
     from .disk import DiskTensor
 
     return DiskTensor(source, mask)
+
+
+def _holds_h5py_lock() -> bool:
+    """Whether this thread has h5py's global lock, as it does in a loop over a group's items."""
+    lock = getattr(sys.modules.get("h5py._objects"), "phil", None)
+    return getattr(lock, "_is_owned", lambda: False)()
 
 
 def _open_array(source: Array, mask: Any) -> Tensor:
