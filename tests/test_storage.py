@@ -228,6 +228,34 @@ def test_a_mapped_file_is_never_written_and_may_be_cut_short(tmp_path):
         cp_als(mapped, 2)
 
 
+@pytest.mark.parametrize("length", [0, 2**16 + 4096])
+def test_a_map_with_an_offset_may_be_cut_short(length, tmp_path):
+    (path := tmp_path / "file").write_bytes(bytes(2**17) + b"\1" * 2**16)
+    mapped = np.memmap(path, "u1", "r", offset=2**17, shape=(16, 64, 64))
+    with pytest.raises(OSError, match="shorter"):
+        cp_gd(mapped, 2, init="random", callback=lambda _: os.truncate(path, length), **SHORT)
+    with pytest.raises(OSError, match="shorter"):
+        fastcp.split_half(mapped, 1)
+    with pytest.raises(OSError, match="mask has become shorter"):
+        cp_als(np.ones(mapped.shape), 1, mask=mapped)
+
+
+def test_a_source_with_irregular_chunks():
+    class Irregular:
+        shape, dtype = SHAPE, np.dtype(float)
+
+        @property
+        def chunks(self):
+            raise NotImplementedError
+
+        def __getitem__(self, box):
+            return Y[box]
+
+    Y, factors = planted(SHAPE, 1)
+    assert_close(fastcp.mttkrp(Irregular(), factors, 0), reference.mttkrp(Y, factors, 0))
+    assert fastcp.split_half(Irregular(), 1, n_starts=1, **SHORT) > 0.99
+
+
 def test_a_source_that_gives_masked_arrays():
     Y = np.ma.masked_equal(np.where(random_mask(SHAPE, 0.2), planted(SHAPE, 2)[0], -999), -999)
     assert_close(

@@ -12,6 +12,7 @@ from .._solvers.auto import cp
 from .._solvers.options import Options
 from .._solvers.settings import check_names, refuse_given_start
 from .._storage.opening import checked_sources
+from .._storage.reading import stored_chunks
 from .._types import Array, Box, Shape
 from .._validate import check_mode, check_rng
 from .similarity import factor_match_score
@@ -101,7 +102,7 @@ class _Slices:
         self._source, self._mode, self._indices = source, mode, indices
         self.shape = (*source.shape[:mode], len(indices), *source.shape[mode + 1 :])
         self.dtype, self.ndim = source.dtype, len(self.shape)
-        if chunks := getattr(source, "chunks", None):
+        if chunks := stored_chunks(source):
             self.chunks = (*chunks[:mode], -(-chunks[mode] // 2), *chunks[mode + 1 :])
 
     def __getitem__(self, box: Box) -> Array:

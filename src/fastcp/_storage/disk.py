@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import mmap
 import sys
 import threading
 from collections import deque
@@ -18,6 +17,7 @@ from .._kernels.threads import thread_count
 from .._types import Array, Box, Modes
 from .block import Block, Job, Projection
 from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges
+from .reading import check_still_mapped, stored_chunks
 from .tensor import Tensor
 from .tiling import Grid, tile_shape
 
@@ -70,13 +70,15 @@ class DiskTensor(Tensor):
     def _grid_of(self, job: Job, entries: int, height: int) -> Grid:
         shape = tuple(self.shape[mode] for mode in self.layout)
         side = [axis for axis, mode in enumerate(self.layout) if mode in job.side]
-        grain = getattr(self.source, "chunks", None)
+        grain = stored_chunks(self.source)
         return Grid(shape, tile_shape(shape, side, entries, height, grain))
 
     def _read(self, box: Box) -> Chunk:
         ranges = dict(zip(self.layout, box, strict=True))
         index = tuple(ranges[mode] for mode in range(len(ranges)))
         try:
+            check_still_mapped("Y", self.source)
+            check_still_mapped("mask", self.mask)
             mask = None if self.mask is None else self.mask[index]
             return Chunk.from_source(self._fetch(index), mask, ranges)
         except Exception as error:
@@ -90,9 +92,8 @@ class DiskTensor(Tensor):
 class MappedTensor(DiskTensor):
     """A memory-mapped file, which the kernels read in place."""
 
-    def __init__(self, source: Array, mask: Any, mapping: mmap.mmap) -> None:
+    def __init__(self, source: Array, mask: Any) -> None:
         super().__init__(source, mask, memory_order(source))
-        self.mapping = mapping
         self.is_contiguous = source.transpose(self.layout).flags.c_contiguous
 
     def _grid(self, job: Job) -> Grid:
@@ -101,9 +102,6 @@ class MappedTensor(DiskTensor):
         return self._grid_of(job, _MAPPED_READ_BYTES // self.source.itemsize, _MAPPED_READ_HEIGHT)
 
     def _fetch(self, index: Box) -> Array:
-        # Touching a page past the end of the file would kill the process.
-        if self.mapping.size() < len(self.mapping):
-            raise OSError("the file has become shorter than its memory map")
         values = self.source[index]
         _touch_pages(values.transpose(self.layout))
         return values

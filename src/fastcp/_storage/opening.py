@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import mmap
 import os
 import sys
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 from .._types import Array
 from .._validate import as_numbers, check_numeric, check_shape, describe
 from .memory import MemoryTensor
-from .reading import as_boolean
+from .reading import as_boolean, check_still_mapped, file_mapping
 from .tensor import Tensor
 
 
@@ -58,22 +57,11 @@ def _open_array(source: Array, mask: Any) -> Tensor:
         present = ~np.ma.getmaskarray(source)
         mask = present if mask is None else present & as_boolean(np.asarray(mask))
     values = np.asarray(source)
-    if (mapping := _file_mapping(values)) is not None:
+    if file_mapping(values) is not None:
         from .disk import MappedTensor
 
-        return MappedTensor(values, mask, mapping)
+        return MappedTensor(values, mask)
     return MemoryTensor(values, None if mask is None else as_boolean(np.asarray(mask)))
-
-
-def _file_mapping(array: Any) -> mmap.mmap | None:
-    """The mapped file that an array is a view of, if any."""
-    while isinstance(array, np.ndarray):
-        array = array.base
-    try:
-        return array if isinstance(array, mmap.mmap) and array.size() else None
-    except (OSError, ValueError):
-        # Anonymous shared memory has no file.
-        return None
 
 
 def _package(value: object) -> str:
@@ -110,6 +98,7 @@ def unwrap(name: str, value: Any) -> Any:
     if not sliced or _package(value) in ("scipy", "sparse", "jax", "jaxlib"):
         return as_numbers(name, value)
     check_numeric(name, value.dtype, value)
+    check_still_mapped(name, value)
     if any(isinstance(size, float) and math.isnan(size) for size in value.shape or ()):
         raise ValueError(f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes()")
     return value
