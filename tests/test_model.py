@@ -154,3 +154,32 @@ def test_one_sample_in_other_containers(fit, data):
     masked = np.ma.masked_equal(np.where(random_mask((8, 7), 0.2), data[0], 99), 99)
     assert_close(fit.project(array.from_array(masked)), fit.project(masked.filled(np.nan)))
     assert_close(fit.project(pyttb.tensor(data[0])), fit.project(data[:1]))
+
+
+@pytest.mark.parametrize("sample", [0, slice(1)])
+def test_a_labelled_mask_follows_its_names(sample):
+    xarray = pytest.importorskip("xarray")
+    (data, factors), observed = planted((3, 6, 6), 2), random_mask((3, 6, 6), 0.3)
+    model = fastcp.CPModel(factors, dims=(dims := ["s", "em", "ex"]))
+    y, k = (
+        xarray.DataArray(a, dims=dims)[sample] for a in (np.where(observed, data, 99), observed)
+    )
+    design = np.einsum("jr,kr->jkr", *factors[1:])[observed[0]]
+    expected = np.linalg.lstsq(design, data[0][observed[0]], rcond=None)[0][None]
+    unnamed = xarray.DataArray(k.T.values)
+    for Y, mask in [(y, k.T), (y.T, k), (y.T, k.T), (y.values, k.T), (y.T, unnamed)]:
+        assert_close(model.project(Y, mask=mask), expected)
+
+
+def test_a_mask_with_other_coordinates_is_reported(fit, data):
+    xarray = pytest.importorskip("xarray")
+    Y = xarray.DataArray(data, dims=["s", "em", "ex"], coords={"em": np.arange(8.0)})
+    mask = Y.copy(data=random_mask(Y.shape, 0.2)).sortby("em", ascending=False)
+    for task in (
+        lambda: fastcp.cp_als(Y, 1, mask=mask),
+        lambda: fastcp.explained_variance(Y, fit, mask=mask.T),
+        lambda: fit.project(Y[0], mask=mask[0]),
+    ):
+        with pytest.warns(fastcp.DataWarning, match="'em' differ from the mask's") as caught:
+            task()
+        assert len(caught) == 1

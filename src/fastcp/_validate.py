@@ -6,13 +6,14 @@ import math
 import operator
 import os
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ._types import Array, Modes, Shape
+from ._warnings import DataWarning, warn
 
 # The dtype kinds that count as numbers: boolean, integer, real and complex.
 NUMERIC_KINDS = "biufc"
@@ -200,3 +201,27 @@ def _is_pair(model: Any) -> bool:
     if not isinstance(factors, tuple | list) or not factors or np.isscalar(factors[0]):
         return False
     return weights is None or (np.iterable(weights) and all(np.isscalar(w) for w in weights))
+
+
+def axes_in_order(names: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
+    """The axis of each wanted name. Other names take the places left over, in their order."""
+    if tuple(names) == tuple(wanted):
+        return list(range(len(names)))
+    unknown = (axis for axis, name in enumerate(names) if name not in wanted)
+    return [names.index(name) if name in names else next(unknown) for name in wanted]
+
+
+def warn_of_other_coordinates(own: Mapping[Any, Any], given: Mapping[Any, Any], whose: str) -> None:
+    for name, values in own.items():
+        if name in given and not _same_coordinates(np.asarray(values), np.asarray(given[name])):
+            differ = f"the coordinates of {name!r} differ from {whose}"
+            warn(f"{differ}, and are matched by position", DataWarning)
+
+
+def _same_coordinates(first: Array, second: Array) -> bool:
+    """Different lengths count as the same here: the check of shapes reports them."""
+    if first.shape != second.shape:
+        return True
+    if first.dtype.kind == second.dtype.kind == "f":
+        return np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
+    return np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "M")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._storage.opening import in_order_of, transposed
 from .._types import Array, Shape
-from .._validate import describe
-from .._warnings import DataWarning, warn
+from .._validate import axes_in_order, describe, warn_of_other_coordinates
 
 
 def labels_of(Y: Any) -> dict[str, Any]:
@@ -63,6 +63,9 @@ def aligned(
 
     Along `new_mode` the coordinates may differ, and the mode may be absent.
     """
+    if labels_of(mask) and not (labels_of(Y) and Y.ndim == mask.ndim):
+        # The mask cannot take its order from the data.
+        mask, _ = aligned(dims, coords, mask, None, new_mode)
     if not dims or not (labels := labels_of(Y)):
         return Y, mask
     names, held = labels["dims"], [name for mode, name in enumerate(dims) if mode != new_mode]
@@ -72,39 +75,7 @@ def aligned(
     if stray := [name for name in names if name in dims and name not in wanted]:
         modes = f"{tuple(held)} besides {stray[0]!r}"
         raise ValueError(f"the data must have the modes {modes}, got {names}")
-    _warn_of_other_coordinates(held, coords, labels["coords"])
-    return _transposed(Y, mask, _axes_in_order(names, wanted))
-
-
-def _axes_in_order(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """Names that the model does not know take the places left over, in their order."""
-    unknown = (axis for axis, name in enumerate(names) if name not in wanted)
-    return [names.index(name) if name in names else next(unknown) for name in wanted]
-
-
-def _transposed(Y: Any, mask: Any, axes: list[int]) -> tuple[Any, Any]:
-    if axes == sorted(axes):
-        return Y, mask
-    if mask is not None and not labels_of(mask) and np.ndim(mask) == len(axes):
-        mask = np.transpose(mask, axes)
-    return Y.transpose(*(Y.dims[axis] for axis in axes)), mask
-
-
-def _warn_of_other_coordinates(
-    names: Sequence[str], own: Mapping[str, Array], given: Mapping[str, Array]
-) -> None:
-    for name in names:
-        if name in own and not _same_coordinates(own[name], given.get(name, own[name])):
-            warn(
-                f"the coordinates of {name!r} differ from the model's, and are matched by position",
-                DataWarning,
-            )
-
-
-def _same_coordinates(first: Array, second: Array) -> bool:
-    """Different lengths count as the same here: the check of shapes reports them."""
-    if first.shape != second.shape:
-        return True
-    if first.dtype.kind == second.dtype.kind == "f":
-        return np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
-    return np.array_equal(first, second)
+    own = {name: coords[name] for name in held if name in coords}
+    warn_of_other_coordinates(own, labels["coords"], "the model's")
+    axes = axes_in_order(names, wanted)
+    return transposed("Y", Y, axes), transposed("mask", in_order_of(Y, mask), axes)

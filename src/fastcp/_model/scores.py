@@ -10,7 +10,7 @@ from .._algebra import float_type, unit_factors
 from .._gradients.data import Data
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
-from .._storage.opening import open_tensor, unwrap
+from .._storage.opening import open_tensor, unwrap, unwrap_mask
 from .._types import Array, Rows, Shape
 
 
@@ -45,9 +45,9 @@ def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> Data:
     shape: Shape = tuple(len(factor) for factor in factors)
     others = _without(shape, mode)
     if (source := unwrap("Y_new", Y)).shape == others:
+        if mask is not None and (mask := unwrap_mask(mask, Y)).shape == others:
+            mask = _with_axis(mask, mode)
         Y = _with_axis(source, mode)
-        if mask is not None and (flags := unwrap("mask", mask)).shape == others:
-            mask = _with_axis(flags, mode)
     elif len(source.shape) != len(shape) or _without(source.shape, mode) != others:
         wanted = ", ".join("any" if n == mode else str(size) for n, size in enumerate(shape))
         raise ValueError(f"Y_new must have shape ({wanted}), got {source.shape}")

@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
-from .._validate import as_numbers, check_numeric, check_shape, describe
+from .._validate import (
+    as_numbers,
+    axes_in_order,
+    check_numeric,
+    check_shape,
+    describe,
+    warn_of_other_coordinates,
+)
 from .memory import MemoryTensor
 from .reading import as_boolean, check_still_mapped, file_mapping
 from .tensor import Tensor
@@ -21,7 +28,7 @@ def checked_sources(Y: Any, mask: Any) -> tuple[Any, Any]:
     source = unwrap("Y", Y)
     shape = check_shape("Y", source.shape)
     if mask is not None:
-        mask = unwrap("mask", _aligned(mask, Y))
+        mask = unwrap_mask(mask, Y)
         if tuple(mask.shape) != shape:
             raise ValueError(f"mask must have the shape of Y, {shape}, got {tuple(mask.shape)}")
         if isinstance(mask, np.ma.MaskedArray):
@@ -68,11 +75,38 @@ def _package(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def _aligned(mask: Any, Y: Any) -> Any:
+def _is_labelled(value: object) -> bool:
+    return _package(value) == "xarray" and hasattr(value, "dtype")
+
+
+def transposed(name: str, value: Any, axes: list[int]) -> Any:
+    """An array with its axes in this order. One of another order is left to the check of shapes."""
+    if value is None or axes == sorted(axes):
+        return value
+    array = value if _is_labelled(value) else unwrap(name, value)
+    if len(array.shape) != len(axes):
+        return array
+    if _is_labelled(array):
+        return array.transpose(*(array.dims[axis] for axis in axes))
+    return np.transpose(array, axes)
+
+
+def in_order_of(Y: Any, mask: Any) -> Any:
     """A labelled mask with its dimensions in the order of a labelled tensor's."""
-    if _package(mask) == _package(Y) == "xarray" and set(mask.dims) == set(Y.dims):
-        return mask.transpose(*Y.dims)
+    if _is_labelled(Y) and _is_labelled(mask) and Y.ndim == mask.ndim:
+        return transposed("mask", mask, axes_in_order(mask.dims, Y.dims))
     return mask
+
+
+def unwrap_mask(mask: Any, Y: Any) -> Any:
+    """`unwrap` for a mask, whose labels are first held against those of `Y`."""
+    if _is_labelled(Y) and _is_labelled(mask):
+        warn_of_other_coordinates(_coordinates(Y), _coordinates(mask), "the mask's")
+    return unwrap("mask", in_order_of(Y, mask))
+
+
+def _coordinates(array: Any) -> dict[Any, Any]:
+    return {name: array[name] for name in array.dims if name in getattr(array, "coords", ())}
 
 
 def unwrap(name: str, value: Any) -> Any:
@@ -84,7 +118,7 @@ def unwrap(name: str, value: Any) -> Any:
             f"{name} must be a dense array, got {describe(value)}: read a file with load_tensor, "
             "or pick one array from a collection"
         )
-    if _package(value) == "xarray" and hasattr(value, "dtype"):
+    if _is_labelled(value):
         # Asking for the data of a lazily opened file would load it whole.
         variable = getattr(value, "variable", value)
         on_disk = not getattr(variable, "_in_memory", True) and variable.chunks is None
