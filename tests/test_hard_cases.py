@@ -321,3 +321,13 @@ def test_the_form_of_the_result(solver):
     for factor in fit.factors[1:]:
         assert np.array_equal(factor.max(axis=0), np.abs(factor).max(axis=0))
     assert_close(fit.to_tensor(), dense(fit))
+
+
+def test_lists_of_masked_arrays_keep_their_masks(Y):
+    mask, factors = random_mask(SHAPE, 0.3), planted(SHAPE, 2)[1]
+    masked = np.ma.array(np.where(mask, Y, -999), mask=~mask)
+    expected = np.sum(((Y - dense((None, factors))) * mask) ** 2) / 2
+    for nested in (list(masked), tuple(masked), [list(matrix) for matrix in masked]):
+        assert fastcp.cp_gradient(nested, factors)[0] == pytest.approx(expected)
+    with pytest.raises(ValueError, match="masked"):
+        fastcp.CPModel([list(masked[0]), list(masked[1])])

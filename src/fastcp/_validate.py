@@ -6,7 +6,7 @@ import math
 import operator
 import os
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -126,7 +126,23 @@ def as_numbers(name: str, value: Any) -> Array:
     except ValueError as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     check_numeric(name, array.dtype, value)
+    if isinstance(value, list | tuple) and (parts := list(_masked_parts(value, array.ndim))):
+        missing = np.zeros(array.shape, bool)
+        for index, part in parts:
+            missing[index] = part.mask
+        return np.ma.array(array, mask=missing)
     return array
+
+
+def _masked_parts(
+    value: Any, order: int, index: tuple[int, ...] = ()
+) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """The masked arrays within nested lists, whose masks NumPy drops, and their places."""
+    if np.ma.is_masked(value):
+        yield index, value
+    elif isinstance(value, list | tuple) and len(index) + 1 < order:
+        for place, part in enumerate(value):
+            yield from _masked_parts(part, order, (*index, place))
 
 
 def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
@@ -137,7 +153,8 @@ def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
 
 def check_finite(name: str, value: Any) -> Array:
     array = as_numbers(name, value)
-    if np.ma.is_masked(value) or not np.isfinite(array).all():
+    masked = np.ma.is_masked(value) or isinstance(array, np.ma.MaskedArray)
+    if masked or not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, but holds NaN, infinite or masked entries")
     return array
 
