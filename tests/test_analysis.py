@@ -143,3 +143,19 @@ def test_data_that_are_all_zero():
             task(Y, factors)
     with pytest.raises(ValueError, match="zero"):
         fastcp.split_half(Y, 1)
+
+
+def test_data_and_tucker_models_are_not_cp_models():
+    Y, factors = planted((4, 4, 4), 2)
+    for task in (fastcp.leverage, fastcp.CPModel, lambda a: fastcp.factor_match_score(a, Y)):
+        with pytest.raises(TypeError, match=r"one array of shape \(4, 4, 4\)"):
+            task(Y)
+    stacked, expected = np.stack(factors), reference.error(Y, (None, factors))
+    assert fastcp.explained_variance(Y, stacked) == pytest.approx(1 - expected**2)
+    assert fastcp.cp_als(Y, 2, init=stacked).rel_error <= expected
+    assert fastcp.CPModel(None, stacked) == fastcp.CPModel(factors)
+    pyttb = pytest.importorskip("pyttb")
+    tucker = pyttb.ttensor(pyttb.tensor(np.ones((2, 2, 2))), factors)
+    for task in (fastcp.leverage, lambda model: fastcp.cp_als(Y, 2, init=model)):
+        with pytest.raises(TypeError, match="Tucker"):
+            task(tucker)

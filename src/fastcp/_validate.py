@@ -193,6 +193,7 @@ def check_model(
     name: str, model: Any, shape: Shape | None = None, rank: int | None = None
 ) -> tuple[Array, list[Array]]:
     """Weights and factors from a list of factors, a pair, or a TensorLy or pyttb model."""
+    _refuse_other_objects(name, model, shape)
     weights, factors = None, model
     if hasattr(model, "factor_matrices"):
         weights, factors = model.weights, model.factor_matrices
@@ -207,6 +208,18 @@ def check_model(
     if weights.shape != (rank,):
         raise ValueError(f"the weights of {name} must have shape ({rank},), got {weights.shape}")
     return weights, factors
+
+
+def _refuse_other_objects(name: str, model: Any, shape: Shape | None) -> None:
+    valid = f"{name} must be a CP model, (weights, factors) or a list of factors"
+    if hasattr(model, "core"):
+        raise TypeError(f"{valid}, got a Tucker model ({type(model).__name__})")
+    # Without a shape to check it against, any data would pass for a stack of factors.
+    if shape is None and getattr(getattr(model, "dtype", None), "kind", "O") in NUMERIC_KINDS:
+        raise TypeError(
+            f"{valid}, got one array of shape {model.shape}: "
+            "fit data first, and pass stacked factors as list(array)"
+        )
 
 
 def _is_pair(model: Any) -> bool:

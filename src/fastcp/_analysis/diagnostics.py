@@ -39,7 +39,7 @@ def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:
     >>> round(fastcp.core_consistency(model.to_tensor(), model), 6)
     100.0
     """
-    model = CPModel(model)
+    model = _model_of_data(model)
     return consistency_of(_open_for(model, Y, mask), model)
 
 
@@ -71,7 +71,7 @@ def explained_variance(Y: Any, model: Any, *, mask: Any = None) -> float:
     >>> round(fastcp.explained_variance([[3, 0], [0, 4]], [[0, 4], [0, 1]]), 6)
     0.64
     """
-    model = CPModel(model)
+    model = _model_of_data(model)
     data = _open_for(model, Y, mask)
     return 1 - data.squared_error(_relative_rows(data, model, "explained variance"))
 
@@ -93,7 +93,7 @@ def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> A
     >>> fastcp.slice_residuals([[3, 0], [0, 4]], [[0, 4], [0, 1]]).round(6)
     array([9., 0.])
     """
-    model = CPModel(model)
+    model = _model_of_data(model)
     mode = check_mode("mode", mode, len(model.shape))
     data = _open_for(model, Y, mask, mode)
     # The result is not relative, so data that are all zero can take any unit.
@@ -125,6 +125,11 @@ def leverage(model: Any, mode: int = 0) -> Array:
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
     spanned = values > values[0] * len(rows) * np.finfo(factor.dtype).eps
     return np.sum(np.abs(basis[spanned]) ** 2, axis=0)
+
+
+def _model_of_data(model: Any) -> CPModel:
+    """Here one array can be a stack of factors, since the shape of Y will confirm it."""
+    return CPModel(list(model) if isinstance(model, np.ndarray) and model.ndim else model)
 
 
 def _open_for(model: CPModel, Y: Any, mask: Any, new_mode: int | None = None) -> Data:
