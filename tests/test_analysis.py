@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pytest
 import reference
-from reference import assert_close, dense, planted, random_mask, random_problem
+from reference import assert_close, dense, peak_memory, planted, random_mask, random_problem
 
 import fastcp
 
@@ -159,3 +159,20 @@ def test_data_and_tucker_models_are_not_cp_models():
     for task in (fastcp.leverage, lambda model: fastcp.cp_als(Y, 2, init=model)):
         with pytest.raises(TypeError, match="Tucker"):
             task(tucker)
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        fastcp.explained_variance,
+        fastcp.slice_residuals,
+        fastcp.core_consistency,
+        lambda Y, factors: fastcp.CPModel(factors).project(Y),
+    ],
+)
+def test_a_single_pass_does_not_copy_a_view(task):
+    Y, (A, B, C) = random_problem((130, 130, 131), 2)
+    view, factors = Y[:, :, :-1], [A, B, C[:-1]]
+    with fastcp.use_kernel("blas"):
+        assert peak_memory(lambda: task(view, factors)) < 0.5 * view.nbytes
+        assert_close(task(view, factors), task(view.copy(), factors))

@@ -137,7 +137,8 @@ def _open_for(model: CPModel, Y: Any, mask: Any, new_mode: int | None = None) ->
     if tensor.shape != model.shape:
         shapes = f"{format_shape(model.shape)}, got {format_shape(tensor.shape)}"
         raise ValueError(f"Y must have the shape of the model, {shapes}")
-    return Data(tensor.read_as(dtype=np.result_type(tensor.dtype, model.weights, *model.factors)))
+    dtype = np.result_type(tensor.dtype, model.weights, *model.factors)
+    return Data(tensor.read_as(dtype=dtype), many_passes=False)
 
 
 def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:

@@ -25,10 +25,10 @@ class Data:
     """Y divided by the norm of its observed entries. That norm is `norm` · 2**`exponent`.
 
     Factors go in, and results come out, by rows and in double precision. Only the passes
-    over the tensor run in its own type.
+    over the tensor run in its own type. For `many_passes` a view may be copied.
     """
 
-    def __init__(self, tensor: Tensor) -> None:
+    def __init__(self, tensor: Tensor, many_passes: bool = True) -> None:
         found = survey(tensor)
         found.refuse_infinite()
         self.shape, self.size = tensor.shape, math.prod(tensor.shape)
@@ -43,7 +43,7 @@ class Data:
             raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
         self.norm, self.exponent = _norm_and_exponent(found, tensor.dtype)
         tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
-        self.tensor = tensor.for_many_passes()
+        self.tensor = tensor.for_many_passes() if many_passes else tensor
 
     @classmethod
     def open(cls, Y: Array) -> Data:

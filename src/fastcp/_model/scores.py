@@ -53,7 +53,7 @@ def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> Data:
         raise ValueError(f"Y_new must have shape ({wanted}), got {source.shape}")
     tensor = open_tensor(Y, mask)
     dtype = np.result_type(tensor.dtype, *(float_type(factor.dtype) for factor in factors))
-    return Data(tensor.read_as(dtype=dtype))
+    return Data(tensor.read_as(dtype=dtype), many_passes=False)
 
 
 def _without(shape: Shape, mode: int) -> Shape:
