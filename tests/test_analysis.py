@@ -176,3 +176,20 @@ def test_a_single_pass_does_not_copy_a_view(task):
     with fastcp.use_kernel("blas"):
         assert peak_memory(lambda: task(view, factors)) < 0.5 * view.nbytes
         assert_close(task(view, factors), task(view.copy(), factors))
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("signs", [(1, -1, -1, 1), (-1, 1, 1, -1), (-1, -1, 1, 1), (1, 1, -1, -1)])
+def test_scales_that_cancel_between_the_modes(signs, dtype):
+    Y, factors = planted((6, 5, 4), 2, noise=0.1, dtype=dtype)
+    weight, *scales = 1e200 ** np.array(signs)
+    model = fastcp.CPModel([weight] * 2, [a * s for a, s in zip(factors, scales, strict=True)])
+    assert_close(model.to_tensor(), dense((None, factors)))
+    for task in (fastcp.core_consistency, fastcp.explained_variance, fastcp.slice_residuals):
+        assert_close(task(Y, model), task(Y, factors))
+
+
+def test_scores_when_the_scales_of_other_modes_cancel():
+    Y, factors = planted((3, 4, 5, 4, 3), 2, noise=0)
+    scaled = [a * s for a, s in zip(factors, (1, 1e200, 1e200, 1e-200, 1e-200), strict=True)]
+    assert_close(fastcp.CPModel(scaled).project(Y), factors[0])

@@ -97,6 +97,29 @@ def unit_factors(factors: Sequence[Array], dtype: np.dtype[Any]) -> tuple[RowLis
     return [rows for rows, _ in pairs], [norms for _, norms in pairs]
 
 
+def shift_exponents(rows: Array, exponents: Array) -> Array:
+    """Each component times a power of two, which may itself lie outside the type's range."""
+    parts = np.ascontiguousarray(rows).view(rows.real.dtype)
+    return np.ldexp(parts, exponents.astype(np.intc)[:, None]).view(rows.dtype)
+
+
+def balanced_rows(
+    weights: Array, factors: Sequence[Array], dtype: np.dtype[Any], exponent: int = 0
+) -> RowList:
+    """A model times 2**`exponent`, by rows, with each component's scale shared among the modes.
+
+    A product over some of the modes then stays in range if the whole does. No digit changes.
+    """
+    parts = to_rows([weights[None], *factors], dtype)
+    peaks = np.array([np.abs(part).max(axis=1) for part in parts])
+    own = np.frexp(peaks)[1]
+    total = np.where(peaks.all(axis=0), own.sum(axis=0) + exponent, 0)
+    # Whole shares that add up to the total.
+    shares = (total + np.arange(len(parts))[:, None]) // len(parts)
+    scales, first, *others = map(shift_exponents, parts, shares - own)
+    return [first * scales, *others]
+
+
 def directions_and_log_norms(weights: Array, factors: Sequence[Array]) -> tuple[RowList, Array]:
     """A model's unit components, and the logarithm of each rank-1 term's norm: -inf for zero."""
     rows, norms = unit_factors(factors, double_type(np.result_type(*factors)))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import double_type, outer_sum, to_rows, unit_factors, unit_rows
+from .._algebra import balanced_rows, double_type, outer_sum, to_rows, unit_rows
 from .._gradients.data import Data
 from .._model.labels import aligned
 from .._model.model import CPModel
@@ -145,6 +145,6 @@ def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:
     """The model for the data of norm 1: unit components, and their weights in mode 0."""
     if not data.norm:
         raise ValueError(f"{purpose} is not defined when every observed entry of Y is zero")
-    rows, norms = unit_factors(model.factors, data.dtype)
-    weights = data.from_units(model.weights.astype(data.dtype) * np.prod(norms, axis=0))
-    return [rows[0] * weights[:, None], *rows[1:]]
+    first, *others = balanced_rows(model.weights, model.factors, data.dtype, -data.exponent)
+    directions, norms = zip(*map(unit_rows, others), strict=True)
+    return [first * (np.prod(norms, axis=0) / data.norm)[:, None], *directions]

@@ -58,9 +58,6 @@ class Data:
         with np.errstate(over="ignore", invalid="ignore"):
             return times_power_of_two(values * self.norm, self.exponent)
 
-    def from_units(self, values: Array) -> Array:
-        return times_power_of_two(values, -self.exponent) / self.norm
-
     def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
         for mode in modes if self.masked else ():
             if indices := self.empty[mode].tolist():

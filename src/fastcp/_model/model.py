@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra import float_type, outer_sum, to_rows
+from .._algebra import balanced_rows, float_type, outer_sum
 from .._storage.tiling import Grid, tile_shape
 from .._types import Array, Shape
 from .._validate import check_flag, check_mode, check_model, format_shape
@@ -91,8 +91,7 @@ class CPModel(tuple[Any, Any]):
     def to_tensor(self) -> Array:
         """The dense tensor Ŷ. It is built in blocks, so it takes little more than its own size."""
         dtype = np.result_type(self.weights, *self.factors)
-        rows = to_rows(self.factors, dtype)
-        rows[0] *= self.weights[:, None]
+        rows = balanced_rows(self.weights, self.factors, dtype)
         tensor = np.empty(self.shape, dtype)
         side = range(len(rows) // 2)
         entries = min(_REBUILD_ENTRIES, 16 * _REBUILD_ENTRIES // self.rank + 1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import float_type, unit_factors
+from .._algebra import float_type, shift_exponents, unit_factors
 from .._gradients.data import Data
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
@@ -23,9 +23,12 @@ def project_samples(factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: 
     if not data.norm:
         return np.zeros((data.shape[mode], factors[0].shape[1]), data.tensor.dtype)
     directions, norms = unit_factors(factors, data.dtype)
-    scores = data.in_units(_least_squares_factor(data, directions, mode, nonneg))
-    scale = np.prod(norms[:mode] + norms[mode + 1 :], axis=0)
-    scores = scores / np.where(scale > 0, scale, 1)[:, None]
+    scores = _least_squares_factor(data, directions, mode, nonneg)
+    # The product of the norms may be out of range where the scores are not.
+    mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
+    scale = mantissas.prod(axis=0)
+    scores = scores * (data.norm / np.where(scale > 0, scale, 1))[:, None]
+    scores = shift_exponents(scores, data.exponent - exponents.sum(axis=0))
     return np.array(scores.T, data.tensor.dtype, order="C")
 
 
