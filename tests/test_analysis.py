@@ -193,3 +193,21 @@ def test_scores_when_the_scales_of_other_modes_cancel():
     Y, factors = planted((3, 4, 5, 4, 3), 2, noise=0)
     scaled = [a * s for a, s in zip(factors, (1, 1e200, 1e200, 1e-200, 1e-200), strict=True)]
     assert_close(fastcp.CPModel(scaled).project(Y), factors[0])
+
+
+@pytest.mark.parametrize("weights", [[2.6, 4e-26, 8e-27], [2.6, 7e-14, 0]])
+def test_dead_components_play_no_part(weights):
+    Y, factors = random_problem((8, 7, 6), 3)
+    a, b, c = (factor[:, 0] for factor in factors)
+    expected = np.outer(np.einsum("ijk,j,k", Y, b, c) / (b @ b * (c @ c)), [1, 0, 0])
+    in_a_factor = fastcp.CPModel([factors[0], factors[1] * weights, factors[2]])
+    for model, scale in ((fastcp.CPModel(weights, factors), 1), (in_a_factor, 2.6)):
+        assert_close(fastcp.leverage(model), a**2 / (a @ a))
+        assert_close(model.project(Y) * scale, expected)
+    assert not fastcp.CPModel([0, 0, 0], factors).project(Y).any()
+
+
+def test_small_components_and_a_stand_in_factor_are_not_dead():
+    Y, (A, B, C) = planted((8, 7, 6), 2, noise=0)
+    assert_close(fastcp.CPModel([1, 1e-8], [A, B, C]).project(Y), A)
+    assert_close(fastcp.CPModel([0 * A, B, C]).project(Y), A)

@@ -15,6 +15,8 @@ import numpy as np
 from ._types import Array, RowList, Rows
 
 _TINY = float(np.finfo(float).tiny)
+# Gradient methods stop before a dying component has sunk to the level of rounding.
+_DEAD_SHARE = 1e-10
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
@@ -125,6 +127,13 @@ def directions_and_log_norms(weights: Array, factors: Sequence[Array]) -> tuple[
     rows, norms = unit_factors(factors, double_type(np.result_type(*factors)))
     with np.errstate(divide="ignore"):
         return rows, np.log([np.abs(weights), *norms]).sum(axis=0)
+
+
+def live_components(weights: Array, factors: Sequence[Array]) -> Array:
+    """Which rank-1 terms are more than a trace beside the largest."""
+    _, logs = directions_and_log_norms(weights, factors)
+    share = max(_DEAD_SHARE, float(np.finfo(np.result_type(weights, *factors)).eps))
+    return logs > logs.max() + math.log(share)
 
 
 def component_squares(rows: Rows) -> float:

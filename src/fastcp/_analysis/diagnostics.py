@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import balanced_rows, double_type, outer_sum, to_rows, unit_rows
+from .._algebra import balanced_rows, double_type, live_components, outer_sum, to_rows, unit_rows
 from .._gradients.data import Data
 from .._model.labels import aligned
 from .._model.model import CPModel
@@ -105,7 +105,8 @@ def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> A
 def leverage(model: Any, mode: int = 0) -> Array:
     """The influence, from 0 to 1, of each slice along `mode`: the diagonal of A A⁺.
 
-    A sample near 1 has a component to itself. See `slice_residuals`.
+    A sample near 1 has a component to itself. Dead components, below 1e-10 of the largest
+    (1e-7 in single precision), do not count. See `slice_residuals`.
 
     Parameters
     ----------
@@ -121,7 +122,7 @@ def leverage(model: Any, mode: int = 0) -> Array:
     model = CPModel(model)
     factor = model.factors[check_mode("mode", mode, len(model.shape))]
     directions, _ = unit_rows(*to_rows([factor], double_type(factor.dtype)))
-    rows = directions * (model.weights != 0)[:, None]
+    rows = directions * live_components(*model)[:, None]
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
     spanned = values > values[0] * len(rows) * np.finfo(factor.dtype).eps
     return np.sum(np.abs(basis[spanned]) ** 2, axis=0)

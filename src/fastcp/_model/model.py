@@ -120,11 +120,12 @@ class CPModel(tuple[Any, Any]):
         -------
         ndarray
             One row for each sample. The weights are included, so the rows compare with
-            ``model.factors[mode] * model.weights``.
+            ``model.factors[mode] * model.weights``. Dead components, below 1e-10 of the
+            largest (1e-7 in single precision), score 0.
         """
         mode, nonneg = check_mode("mode", mode, len(self.shape)), check_flag("nonneg", nonneg)
         Y_new, mask = aligned(self.dims, self.coords, Y_new, mask, mode)
-        return project_samples(self.factors, Y_new, mode, mask, nonneg)
+        return project_samples(self.weights, self.factors, Y_new, mode, mask, nonneg)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `load_model`: a MATLAB file if `path` ends in .mat, else .npz.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import float_type, shift_exponents, unit_factors
+from .._algebra import float_type, live_components, shift_exponents, unit_factors
 from .._gradients.data import Data
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
@@ -14,22 +14,30 @@ from .._storage.opening import open_tensor, unwrap, unwrap_mask
 from .._types import Array, Rows, Shape
 
 
-def project_samples(factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: bool) -> Array:
+def project_samples(
+    weights: Array, factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: bool
+) -> Array:
     """See `CPModel.project`."""
     data = _open_samples(factors, Y, mode, mask)
     if nonneg and data.dtype.kind == "c":
         raise ValueError("nonneg has no meaning for complex scores")
     data.warn_of_empty_slices("its scores are zero", (mode,))
-    if not data.norm:
-        return np.zeros((data.shape[mode], factors[0].shape[1]), data.tensor.dtype)
+    scores = np.zeros((data.shape[mode], len(weights)), data.tensor.dtype)
+    # A factor of zeros in the samples' mode only stands in for the scores that are sought.
+    telling = factors if factors[mode].any() else factors[:mode] + factors[mode + 1 :]
+    live = live_components(weights, telling)
+    if data.norm and live.any():
+        scores[:, live] = _scores(data, [factor[:, live] for factor in factors], mode, nonneg).T
+    return scores
+
+
+def _scores(data: Data, factors: list[Array], mode: int, nonneg: bool) -> Array:
     directions, norms = unit_factors(factors, data.dtype)
     scores = _least_squares_factor(data, directions, mode, nonneg)
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
-    scale = mantissas.prod(axis=0)
-    scores = scores * (data.norm / np.where(scale > 0, scale, 1))[:, None]
-    scores = shift_exponents(scores, data.exponent - exponents.sum(axis=0))
-    return np.array(scores.T, data.tensor.dtype, order="C")
+    scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
+    return shift_exponents(scores, data.exponent - exponents.sum(axis=0))
 
 
 def _least_squares_factor(data: Data, rows: Rows, mode: int, nonneg: bool) -> Array:
