@@ -211,3 +211,14 @@ def test_small_components_and_a_stand_in_factor_are_not_dead():
     Y, (A, B, C) = planted((8, 7, 6), 2, noise=0)
     assert_close(fastcp.CPModel([1, 1e-8], [A, B, C]).project(Y), A)
     assert_close(fastcp.CPModel([0 * A, B, C]).project(Y), A)
+
+
+def test_ranks_that_cannot_fit_in_memory_are_refused_before_any_work():
+    states = []
+    with pytest.raises(MemoryError, match="core consistency of rank 50"):
+        fastcp.select_rank(np.ones((3,) * 8), [1, 2, 50], callback=states.append)
+    assert not states
+    Y = np.ones((20_000, 2, 2))
+    Y[0, 0, 0] = np.nan
+    with pytest.raises(MemoryError, match="rank 5000"):
+        fastcp.CPModel([np.ones((2, 5000))] * 3).project(Y)

@@ -45,7 +45,7 @@ def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:
 
 def consistency_of(data: Data, model: CPModel) -> float:
     """`core_consistency` for data that are already open."""
-    check_memory(f"the core of a model of rank {model.rank}", 40 * model.rank ** len(data.shape))
+    check_core_fits(model.rank, len(data.shape))
     rows = _relative_rows(data, model, "core consistency")
     # The core is found in orthonormal bases, where single precision does no harm.
     svds = [np.linalg.svd(factor, full_matrices=False) for factor in rows]
@@ -55,6 +55,10 @@ def consistency_of(data: Data, model: CPModel) -> float:
         core = np.tensordot(core, np.linalg.pinv(factor), axes=(0, 0))
     core[np.diag_indices(model.rank, core.ndim)] -= 1
     return float(100 * (1 - np.sum(np.abs(core) ** 2) / model.rank))
+
+
+def check_core_fits(rank: int, order: int) -> None:
+    check_memory(f"the core consistency of rank {rank} at order {order}", 40 * rank**order)
 
 
 def explained_variance(Y: Any, model: Any, *, mask: Any = None) -> float:

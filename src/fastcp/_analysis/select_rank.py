@@ -24,7 +24,7 @@ from .._solvers.subspaces import Subspaces
 from .._solvers.verdict import cancelling_pair
 from .._storage.opening import open_tensor
 from .._validate import check_integer, describe
-from .diagnostics import consistency_of
+from .diagnostics import check_core_fits, consistency_of
 from .rank_report import RankReport, RankRow
 
 _LEAST_CONSISTENCY = 50.0
@@ -69,10 +69,12 @@ def select_rank(Y: Any, ranks: Iterable[int], **options: Unpack[Options]) -> Ran
     is_complex = tensor.dtype.kind == "c"
     settings = check_options({"n_starts": None, **options}, tensor.shape, checked[-1], is_complex)
     check_workspace(cp_method(), tensor.shape, checked[-1], settings, masked=False)
+    check_core_fits(checked[-1], len(tensor.shape))
     with serial_blas:
         data = Data(tensor)
         if not data.norm:
             raise ValueError("Y has no rank to select: every observed entry is zero")
+        check_workspace(cp_method(), data.shape, checked[-1], settings, data.masked)
         rows = tuple(_fit_each_rank(data, checked, settings, labels_of(Y)))
     return RankReport(rows, *_recommend(rows))
 

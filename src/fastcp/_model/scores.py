@@ -10,8 +10,10 @@ from .._algebra import float_type, live_components, shift_exponents, unit_factor
 from .._gradients.data import Data
 from .._gradients.normal_equations import NormalEquations
 from .._least_squares import solve, solve_nonneg_exactly
+from .._sizes import check_memory
 from .._storage.opening import open_tensor, unwrap, unwrap_mask
 from .._types import Array, Rows, Shape
+from .._validate import format_shape
 
 
 def project_samples(
@@ -32,12 +34,20 @@ def project_samples(
 
 
 def _scores(data: Data, factors: list[Array], mode: int, nonneg: bool) -> Array:
+    _check_workspace(data, factors[0].shape[1], mode)
     directions, norms = unit_factors(factors, data.dtype)
     scores = _least_squares_factor(data, directions, mode, nonneg)
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
     return shift_exponents(scores, data.exponent - exponents.sum(axis=0))
+
+
+def _check_workspace(data: Data, rank: int, mode: int) -> None:
+    # With missing entries each sample has an R × R matrix of its own.
+    matrices = sum(data.shape) + 3 * data.shape[mode] if data.masked else len(data.shape) + 3
+    what = f"projecting shape {format_shape(data.shape)} at rank {rank}"
+    check_memory(what, matrices * rank**2 * data.dtype.itemsize)
 
 
 def _least_squares_factor(data: Data, rows: Rows, mode: int, nonneg: bool) -> Array:
