@@ -1,4 +1,6 @@
 import struct
+import subprocess
+import sys
 import zipfile
 
 import numpy as np
@@ -247,3 +249,28 @@ def test_nothing_is_unpickled(path, save, monkeypatch):
 def test_a_missing_file(path):
     with pytest.raises(FileNotFoundError):
         load_tensor(path)
+
+
+@pytest.mark.parametrize("size", [512, 1024, 4096])
+def test_hdf5_after_a_user_block(path, size):
+    with pytest.importorskip("h5py").File(path, "w", userblock_size=size) as file:
+        file["Y"] = Y
+    assert np.array_equal(load_tensor(path), Y)
+
+
+def test_hdf5_that_needs_a_plugin(path):
+    with pytest.importorskip("h5py").File(path, "w") as file:
+        options = {"chunks": Y.shape, "compression": 40000, "allow_unknown_filter": True}
+        file.create_dataset("Y", Y.shape, "f8", **options).id.write_direct_chunk((0, 0, 0), b"x")
+    with pytest.raises(ValueError, match="plugin for HDF5 filter 40000"):
+        load_tensor(path)
+
+
+def test_hdf5_that_another_process_writes(path):
+    pytest.importorskip("h5py")
+    code = "import h5py, sys; f = h5py.File(sys.argv[1], 'w'); f.flush(); print(); sys.stdin.read()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-uc", code, path], **pipes) as writer:
+        writer.stdout.readline()
+        with pytest.raises(ValueError, match="is locked"):
+            load_tensor(path)

@@ -32,7 +32,14 @@ def opened(path: str) -> Iterator[Any]:
     except ImportError as error:
         message = f"{path} is HDF5 (MATLAB v7.3), which needs h5py: pip install h5py"
         raise ImportError(message) from error
-    with h5py.File(path, "r") as file:
+    try:
+        file = h5py.File(path, "r")
+    except OSError as error:
+        # HDF5 tells this cause by its text alone.
+        if "unable to lock" in str(error) or "already open for write" in str(error):
+            raise ValueError(f"it is locked, as by a process that writes it ({error})") from error
+        raise
+    with file:
         yield file
 
 
@@ -98,4 +105,20 @@ def _whole(dataset: Any) -> Array:
     if size and not dataset.is_virtual and not dataset.id.get_storage_size():
         raise ValueError(f"it claims that {dataset.name} is {shape}, but stores no data for it")
     check_memory(f"reading {dataset.name} ({shape}) whole, not passing the h5py dataset,", size)
-    return np.asarray(dataset[()])
+    try:
+        return np.asarray(dataset[()])
+    except OSError as error:
+        if missing := _missing_filters(dataset):
+            raise ValueError(
+                f"{dataset.name} needs a plugin for HDF5 filter {missing[0]}: "
+                "import hdf5plugin first, or set HDF5_PLUGIN_PATH"
+            ) from error
+        raise
+
+
+def _missing_filters(dataset: Any) -> list[int]:
+    from h5py import h5z
+
+    properties = dataset.id.get_create_plist()
+    codes = (properties.get_filter(place)[0] for place in range(properties.get_nfilters()))
+    return [code for code in codes if not h5z.filter_avail(code)]

@@ -19,7 +19,7 @@ from . import matlab_tree, text
 from .catalogue import Entry, choose
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_MATLAB_HDF5_OFFSET = 512
+_SMALLEST_USER_BLOCK = 512
 # The version and byte order that end the header, little-endian and big-endian.
 _MATLAB_V5_MARKS = (b"\0\1IM", b"\1\0MI")
 
@@ -129,18 +129,28 @@ def _reading(path: str) -> Iterator[str]:
 
 def _format_of(path: str) -> str:
     with open(path, "rb") as file:
-        start = file.read(_MATLAB_HDF5_OFFSET + len(_HDF5_SIGNATURE))
+        start = file.read(128)
     if start.startswith(b"\x93NUMPY"):
         return "npy"
     if start.startswith(b"PK"):
         return "npz"
-    if start.startswith(_HDF5_SIGNATURE):
-        return "hdf5"
-    if start.startswith(b"MATLAB 7.3") or start[_MATLAB_HDF5_OFFSET:] == _HDF5_SIGNATURE:
+    if start.startswith(b"MATLAB 7.3") or _is_hdf5(path):
         return "v7.3" if start.startswith(b"MATLAB") else "hdf5"
     if start.startswith(b"MATLAB") or start[124:128] in _MATLAB_V5_MARKS:
         return "v5"
     return "text"
+
+
+def _is_hdf5(path: str) -> bool:
+    """The signature comes first, or after a user block of 512 bytes times a power of two."""
+    with open(path, "rb") as file:
+        offset = 0
+        while offset < os.fstat(file.fileno()).st_size:
+            file.seek(offset)
+            if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
+                return True
+            offset = max(2 * offset, _SMALLEST_USER_BLOCK)
+    return False
 
 
 @contextmanager
