@@ -79,3 +79,14 @@ def test_times_go_on_a_scale_and_labels_are_literal():
     ).axes
     assert axes[0].get_xlabel() == "age (h)" and axes[0].lines[0].get_xdata().tolist() == [0, 1, 5]
     assert np.diff(axes[1].lines[0].get_xydata()[:, 0]).tolist() == [8, 21]
+
+
+def test_any_names_a_tuple_of_fits_and_months():
+    Y, factors = planted((4, 3, 3), 2)
+    model = fastcp.CPModel(factors, dims=list("abc"), coords={"b": np.array([0, 3, 12], "m8[M]")})
+    figure = fastcp.plot.components(model, names=[280, "_b"])
+    assert [text.get_text() for text in figure.legends[0].texts] == ["280", "_b"]
+    assert figure.axes[1].get_xlabel() == "b (months)"
+    assert figure.axes[1].lines[0].get_xdata().tolist() == [0, 3, 12]
+    figure = fastcp.plot.convergence(fastcp.split_half(Y, 1).fits, names=["_a", 2])
+    assert [text.get_text() for text in figure.axes[0].get_legend().texts] == ["_a", "2"]

@@ -25,6 +25,8 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _DASHES = ("-", "--", "-.")
 _MARKERS = "os^Dv"
 _SECONDS_IN = {"days": 86400, "h": 3600, "min": 60, "s": 1}
+# These have no fixed length in seconds.
+_CALENDAR_UNITS = {"Y": "years", "M": "months"}
 _FEW_POINTS = 30
 _PANEL_INCHES = (3.3, 2.7)
 
@@ -66,7 +68,14 @@ def _legend_above(figure: Figure, labels: list[str], marked: bool) -> None:
     columns = max(1, min(len(labels), int(figure.get_figwidth() / entry_inches)))
     figure.set_figheight(figure.get_figheight() + 0.25 * -(-len(labels) // columns))
     handles = [Line2D([], [], **_style(r, marked)) for r in range(len(labels))]
-    figure.legend(handles, labels, loc="outside upper center", ncols=columns, frameon=False)
+    _legend(figure, handles, labels, loc="outside upper center", ncols=columns)
+
+
+def _legend(owner: Figure | Axes, handles: Sequence[Any], labels: list[str], **place: Any) -> None:
+    # Matplotlib drops a label that starts with "_", so the texts are set afterwards.
+    legend = owner.legend(handles, ["-"] * len(labels), frameon=False, **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)
 
 
 def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:
@@ -74,6 +83,8 @@ def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:
     if coordinates is None:
         return None, ""
     if coordinates.dtype.kind == "m":
+        if (code := np.datetime_data(coordinates.dtype)[0]) in _CALENDAR_UNITS:
+            return coordinates / np.array(1, f"m8[{code}]"), f" ({_CALENDAR_UNITS[code]})"
         seconds = coordinates / np.timedelta64(1, "s")
         longest = np.nanmax(np.abs(seconds))
         unit = next((unit for unit, length in _SECONDS_IN.items() if longest >= 2 * length), "s")
@@ -137,6 +148,7 @@ def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:
     Parameters
     ----------
     *fits : CPResult
+        Or one list or tuple of them.
     names : list of str, optional
         The fits' names in the legend. By default their solvers and ranks.
     """
@@ -153,12 +165,12 @@ def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:
         axes.set(xlabel="Iteration", ylabel=label)
         _whole_ticks(axes)
         _log_if_wide(axes)
-    errors.legend(frameon=False)
+    _legend(errors, list(errors.lines), labels)
     return figure
 
 
 def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
-    if len(fits) == 1 and isinstance(fits[0], list):
+    if len(fits) == 1 and isinstance(fits[0], list | tuple) and not isinstance(fits[0], CPModel):
         fits = tuple(fits[0])
     if not fits or not all(isinstance(fit, CPResult) for fit in fits):
         came = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
@@ -233,9 +245,12 @@ def _style(index: int, marked: bool) -> dict[str, Any]:
 
 
 def _names(names: Sequence[str] | None, defaults: list[str]) -> list[str]:
-    if names is not None and (isinstance(names, str) or len(names) != len(defaults)):
+    if names is None:
+        return defaults
+    labels = [] if isinstance(names, str) or not np.iterable(names) else list(map(str, names))
+    if len(labels) != len(defaults):
         raise ValueError(f"names must be a list of {len(defaults)} strings, got {describe(names)}")
-    return defaults if names is None else list(names)
+    return labels
 
 
 def _whole_ticks(axes: Axes) -> None:
