@@ -331,3 +331,10 @@ def test_lists_of_masked_arrays_keep_their_masks(Y):
         assert fastcp.cp_gradient(nested, factors)[0] == pytest.approx(expected)
     with pytest.raises(ValueError, match="masked"):
         fastcp.CPModel([list(masked[0]), list(masked[1])])
+
+
+def test_the_advice_on_a_negative_fixed_factor_works(Y):
+    options = {"init": planted(SHAPE, 2)[1], "fixed_modes": [0, 2], **SHORT}
+    with pytest.raises(ValueError, match=r"cp_als\(nonneg=\[1\]\)"):
+        cp_ntf(Y, 2, **options)
+    assert cp_als(Y, 2, nonneg=[1], **options).factors[1].min() >= 0

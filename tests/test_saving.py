@@ -115,3 +115,10 @@ def test_data_are_not_a_model(tmp_path):
 def test_a_tensor_toolbox_model(data_folder):
     expected = pytest.importorskip("pyttb").import_data(str(data_folder / "ktensor.tns"))
     assert fastcp.load_model(data_folder / "ktensor.tns") == fastcp.CPModel(expected)
+
+
+def test_saving_to_a_folder_names_it(tmp_path):
+    (folder := tmp_path / "folder").mkdir()
+    with pytest.raises((IsADirectoryError, PermissionError)) as caught:
+        fastcp.CPModel([[1], [1]]).save(folder)
+    assert caught.value.filename == str(folder) and list(tmp_path.iterdir()) == [folder]

@@ -294,3 +294,12 @@ def test_split_half_of_dask_data_with_a_mask_on_disk(tmp_path):
 def test_a_bad_workspace():
     with pytest.raises(ValueError, match="n_bytes"):
         fastcp.use_workspace(256)
+
+
+def test_a_closed_hdf5_dataset(tmp_path):
+    dataset = stored(np.ones(SHAPE), "hdf5", tmp_path)
+    dataset.file.close()
+    with pytest.raises(ValueError, match=r"Y is .* closed"):
+        cp_als(dataset, 1)
+    with pytest.raises(ValueError, match=r"mask is .* closed"):
+        cp_als(np.ones(SHAPE), 1, mask=dataset)

@@ -114,11 +114,12 @@ def _check_fixed(fixed_modes: Any, init: Any, order: int) -> dict[int, Array]:
 
 
 def _check_combination(settings: Settings, order: int) -> None:
-    for mode, factor in settings.fixed.items():
-        if mode in settings.nonneg and (factor < 0).any():
-            raise ValueError(
-                f"mode {mode} is in both nonneg and fixed_modes, but its factor in init has "
-                "negative entries: list only the other modes in nonneg"
-            )
+    fixed = settings.fixed
+    if negative := [mode for mode in settings.nonneg if mode in fixed and (fixed[mode] < 0).any()]:
+        others = [mode for mode in settings.nonneg if mode not in negative]
+        raise ValueError(
+            f"mode {negative[0]} is in both nonneg and fixed_modes, but its factor in init has "
+            f"negative entries: constrain only the other modes, as in cp_als(nonneg={others})"
+        )
     if len(settings.fixed) == order and settings.ridge:
         raise ValueError("ridge has no factor to act on when fixed_modes holds every mode")

@@ -118,6 +118,8 @@ def unwrap(name: str, value: Any) -> Any:
             f"{name} must be a dense array, got {describe(value)}: read a file with load_tensor, "
             "or pick one array from a collection"
         )
+    if _package(value) == "h5py" and hasattr(value, "id") and not value.id.valid:
+        raise ValueError(f"{name} is a dataset of a closed HDF5 file: keep the file open")
     if _is_labelled(value):
         # Asking for the data of a lazily opened file would load it whole.
         variable = getattr(value, "variable", value)
