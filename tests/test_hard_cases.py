@@ -12,6 +12,8 @@ from reference import assert_close, dense, planted, random_mask, random_problem
 
 import fastcp
 from fastcp import cp, cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf
+from fastcp._storage.opening import open_tensor
+from fastcp._storage.survey import survey
 
 SHAPE = (8, 7, 6)
 SHORT = {"tol": 0, "max_iter": 5}
@@ -338,3 +340,14 @@ def test_the_advice_on_a_negative_fixed_factor_works(Y):
     with pytest.raises(ValueError, match=r"cp_als\(nonneg=\[1\]\)"):
         cp_ntf(Y, 2, **options)
     assert cp_als(Y, 2, nonneg=[1], **options).factors[1].min() >= 0
+
+
+def test_a_mask_whose_true_byte_is_255(kernel):
+    Y, mask = planted((5, 70, 66), 2)[0], random_mask((5, 70, 66), 0.2)
+    mask[:, 2] = False
+    wide = (mask * np.uint8(255)).view(bool)
+    for mode, counts in enumerate(survey(open_tensor(Y, wide)).missing):
+        assert np.array_equal(counts, np.moveaxis(~mask, mode, 0).sum(axis=(1, 2)))
+    with pytest.warns(fastcp.DataWarning, match="mode 1 at index 2"):
+        fits = [cp_als(Y, 5, mask=given, **SHORT) for given in (mask, wide)]
+    assert fits[0] == fits[1]

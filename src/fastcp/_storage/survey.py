@@ -100,7 +100,8 @@ def _binned(values: Array, squares: float) -> tuple[float, float, float]:
 def _count_missing(observed: Array | None, shape: tuple[int, ...], axis: int) -> Array:
     if observed is None:
         return np.zeros(shape[axis], np.int64)
-    cube = observed.reshape(math.prod(shape[:axis]), shape[axis], -1).view(np.uint8)
+    cube = observed.reshape(math.prod(shape[:axis]), shape[axis], -1)
+    # Summed as booleans, not bytes, since True may be stored as 255.
     # Reducing the longer side first keeps NumPy's inner loops long.
     if cube.shape[0] >= cube.shape[2]:
         present = cube.sum(axis=0, dtype=np.uint32).sum(axis=1, dtype=np.int64)
