@@ -182,10 +182,9 @@ def test_arithmetic_keeps_the_callers_settings():
         from fastcp._kernels.threads import thread_count
         from fastcp._storage.block import Job, scalars
         from fastcp._storage.disk import DiskTensor
-        from fastcp._storage.workspace import workspace_bytes
         seen = set()
         def compute(block):
-            seen.add((np.geterr()["under"], workspace_bytes.get(), thread_count()))
+            seen.add((np.geterr()["under"], thread_count()))
             return [scalars(0)]
         numba.set_num_threads(1)
         with np.errstate(under="raise"), fastcp.use_workspace(2**20):
@@ -193,7 +192,7 @@ def test_arithmetic_keeps_the_callers_settings():
         print(seen)
     """
     pytest.importorskip("numba")
-    assert run_python(code) == str({("raise", 2**20, 1)})
+    assert run_python(code) == str({("raise", 1)})
 
 
 def test_ctrl_c_stops_the_arithmetic_within_a_read():

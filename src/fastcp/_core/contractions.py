@@ -8,11 +8,9 @@ from functools import partial
 
 from .._storage.block import Block, Compute, Job, Projection, Scratch, block_sized, scalars
 from .._storage.tensor import Tensor
-from .._types import Array, Modes
+from .._types import Array, Modes, Rows
 from .costs import best_split, first_step
 from .projections import all_modes, project
-
-Rows = Sequence[Array]
 
 
 def left_modes(tensor: Tensor) -> Modes:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
 
 from .._storage.block import Block, Job, Projection, block_sized
 from .._storage.tensor import Tensor
-from .._types import Array, Modes
-
-Rows = Sequence[Array]
+from .._types import Array, Modes, Rows
 
 
 def core(tensor: Tensor, bases: Rows, model: Rows | None = None) -> Array:

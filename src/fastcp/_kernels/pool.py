@@ -6,13 +6,10 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-import numpy as np
-
-from .threads import run_alone, serial_blas
+from .threads import for_another_thread, serial_blas
 
 T = TypeVar("T")
 
@@ -27,10 +24,11 @@ def run_together(tasks: Sequence[Callable[[], T]], threads: int | None = None) -
         return [task() for task in tasks]
     with serial_blas:
         batch = _Batch(tasks)
+        work = for_another_thread(batch.work, 1)
         helpers.recall()
         for _ in range(threads - 1):
-            helpers.call(partial(batch.help, np.geterr()), threads - 1)
-        return batch.finish()
+            helpers.call(work, threads - 1)
+        return batch.finish(work)
 
 
 class _Batch:
@@ -46,14 +44,10 @@ class _Batch:
             self._busy.append(lock)
             try:
                 while (next_task := self._take()) is not None:
-                    self._results[next_task[0]] = run_alone(next_task[1])
+                    self._results[next_task[0]] = next_task[1]()
             except BaseException as error:
                 self._waiting.clear()
                 self._errors.append(error)
-
-    def help(self, error_state: Any) -> None:
-        with np.errstate(**error_state):
-            self.work()
 
     def _take(self) -> tuple[int, Callable[[], Any]] | None:
         try:
@@ -61,9 +55,9 @@ class _Batch:
         except IndexError:
             return None
 
-    def finish(self) -> list[Any]:
+    def finish(self, work: Callable[[], None]) -> list[Any]:
         try:
-            self.work()
+            work()
         finally:
             self._waiting.clear()
             for lock in self._busy:

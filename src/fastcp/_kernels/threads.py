@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
+
 T = TypeVar("T")
 
 
@@ -109,7 +111,8 @@ class _SerialBlas:
 
 
 class _ThreadState(threading.local):
-    is_worker = False
+    # Set while the thread works for another, whose limits then hold instead of its own.
+    lent_limit: int | None = None
     # The last count of threads, and the turn of `serial_blas` in which it was taken.
     count = 1
     turn: int | None = None
@@ -124,8 +127,8 @@ if hasattr(os, "register_at_fork"):
 
 def thread_count() -> int:
     """How many threads the caller may use: the lowest of all the limits in force."""
-    if _state.is_worker:
-        return 1
+    if _state.lent_limit is not None:
+        return _state.lent_limit
     turn = serial_blas.turn()
     if turn is None or turn != _state.turn:
         _state.count, _state.turn = _lowest_limit(), turn
@@ -159,10 +162,19 @@ def _numba_limits() -> list[int]:
     return _from_environment("NUMBA_NUM_THREADS")
 
 
-def run_alone(task: Callable[[], T]) -> T:
-    """Run `task` as one worker among others, so that it starts no threads of its own."""
-    before, _state.is_worker = _state.is_worker, True
-    try:
-        return task()
-    finally:
-        _state.is_worker = before
+def for_another_thread(task: Callable[[], T], threads: int) -> Callable[[], T]:
+    """The task with this thread's handling of floating-point errors, and a limit on threads.
+
+    A limit of 1 makes it one worker among others, which starts no threads of its own.
+    """
+    errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
+
+    def run() -> T:
+        before, _state.lent_limit = _state.lent_limit, threads
+        try:
+            with np.errstate(**errors):
+                return task()
+        finally:
+            _state.lent_limit = before
+
+    return run

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.threads import run_alone, serial_blas
+from .._kernels.threads import for_another_thread, serial_blas
 from .._types import Array, Shape
 from .block import Finish, Job, Projection
 from .passes import Chunk, Ranges, Totals, run_pass, whole_ranges
@@ -53,7 +53,7 @@ def assemble(results: Sequence[Pieces], shape: Shape) -> list[Projection]:
 def _as_one_worker(task: Callable[[], Any]) -> Any:
     """Dask already runs a task on each core."""
     with serial_blas, np.errstate(all="ignore"):
-        return run_alone(task)
+        return for_another_thread(task, 1)()
 
 
 def _each_chunk(

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import copy_context
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._kernels.threads import thread_count
+from .._kernels.threads import for_another_thread, thread_count
 from .._types import Array, Box, Modes
 from .block import Block, Job, Projection
 from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges
@@ -120,23 +119,15 @@ def _second_thread(task: Callable[[Job], None], job: Job) -> Iterator[Callable[[
     Leaving the context, as on Ctrl-C, stops the job at its next block and waits for that.
     """
     left = threading.Event()
-    context, threads = copy_context(), thread_count()
-    errors: dict[str, Any] = {**np.geterr(), "call": np.geterrcall()}
 
     def compute(block: Block) -> list[Projection]:
         if left.is_set():
             raise CancelledError
         return job.compute(block)
 
-    def work() -> None:
-        # Numba's limit, and before NumPy 2 the error state, belong to a thread.
-        if "numba" in sys.modules and thread_count() > threads:
-            sys.modules["numba"].set_num_threads(threads)
-        with np.errstate(**errors):
-            task(job._replace(compute=compute))
-
+    work = for_another_thread(partial(task, job._replace(compute=compute)), thread_count())
     with ThreadPoolExecutor(1, thread_name_prefix="fastcp-arithmetic") as executor:
         try:
-            yield lambda: executor.submit(context.run, work)
+            yield lambda: executor.submit(work)
         finally:
             left.set()
