@@ -7,6 +7,7 @@ and the scheduler can redo whatever a lost worker held.
 from __future__ import annotations
 
 import math
+import operator
 import sys
 import time
 import uuid
@@ -53,21 +54,19 @@ class DaskTensor(Tensor):
 
     def reduce(self, tasks: list[Any]) -> list[Projection]:
         while len(tasks) > _FAN_IN:
-            tasks = [
-                self.submit(merge, *tasks[i : i + _FAN_IN]) for i in range(0, len(tasks), _FAN_IN)
-            ]
+            groups = [tasks[i : i + _FAN_IN] for i in range(0, len(tasks), _FAN_IN)]
+            tasks = self.submit([merge] * len(groups), groups)
         return assemble(self._gather(tasks), self.shape)
 
     def _map(self, task: Callable[..., Any], job: Job) -> list[Any]:
         budget = self.workspace // 8 // self.dtype.itemsize
-        return [
-            self.submit(
-                partial(task, job, self.reading, budget, [self.ranges[i] for i in group]),
-                [self.values[i] for i in group],
-                [self.masks[i] for i in group],
-            )
-            for group in self._groups()
-        ]
+        groups = self._groups()
+        ranges, values, masks = (
+            [[items[index] for index in group] for group in groups]
+            for items in (self.ranges, self.values, self.masks)
+        )
+        functions = [partial(task, job, self.reading, budget, spans) for spans in ranges]
+        return self.submit(functions, values, masks)
 
     def _handles(self, array: Any) -> list[Any]:
         return list(array.to_delayed().ravel())
@@ -75,10 +74,11 @@ class DaskTensor(Tensor):
     def _groups(self) -> list[list[int]]:
         return [[index] for index in self.filled]
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return dask.delayed(function, name=_fresh_name(), traverse=False)(
-            *arguments, dask_key_name=_fresh_name()
-        )
+    def submit(self, functions: Sequence[Any], *arguments: list[Any]) -> list[Any]:
+        """A task for each function, which takes the item at its place in each list."""
+        lazy = (dask.delayed(f, name=_fresh_name(), traverse=False) for f in functions)
+        calls = zip(lazy, *arguments, strict=True)
+        return [function(*items, dask_key_name=_fresh_name()) for function, *items in calls]
 
     def _gather(self, tasks: list[Any]) -> Sequence[Pieces]:
         return dask.compute(*tasks)
@@ -96,6 +96,7 @@ class PersistedTensor(DaskTensor):
         self._group_size = max(1, _GROUP_BYTES // max(chunk_bytes, 1))
         self._last_groups: list[list[int]] = []
         self._regroup_at = -math.inf
+        self._in_use: object = None
 
     def budget(self, rank: int) -> int:
         return budget_for(self.shape, rank)
@@ -103,7 +104,7 @@ class PersistedTensor(DaskTensor):
     def hold(self, job: Job) -> Callable[[Finish], list[Projection]]:
         held = self._map(hold_chunks, job)
         return lambda finish: self.reduce(
-            [self.submit(partial(finish_held, finish), h) for h in held]
+            self.submit([partial(finish_held, finish)] * len(held), held)
         )
 
     def _handles(self, array: Any) -> list[Any]:
@@ -131,8 +132,13 @@ class PersistedTensor(DaskTensor):
             groups += [indices[first::count] for first in range(count)]
         return sorted(groups)
 
-    def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self.client.submit(function, *arguments, key=_fresh_name())
+    def submit(self, functions: Sequence[Any], *arguments: list[Any]) -> list[Any]:
+        # A client waits some milliseconds between messages. So all tasks go in one, and the
+        # message that releases the tasks before them goes second.
+        keys = [_fresh_name() for _ in functions]
+        futures = self.client.map(operator.call, functions, *arguments, key=keys)
+        self._in_use = arguments, futures
+        return futures
 
     def _gather(self, tasks: list[Any]) -> Sequence[Pieces]:
         return self.client.gather(tasks)

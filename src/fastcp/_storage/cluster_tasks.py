@@ -35,7 +35,7 @@ def finish_held(finish: Finish, held: Held) -> Pieces:
     )
 
 
-def merge(*results: Pieces) -> Pieces:
+def merge(results: list[Pieces]) -> Pieces:
     return _sum(results)
 
 
@@ -86,11 +86,16 @@ def _pieces(ranges: Ranges, parts: list[Projection]) -> Pieces:
 def _sum(results: Iterable[Pieces]) -> Pieces:
     """Add the parts that span the same ranges. A task must leave its inputs as they are."""
     total: Pieces = []
+    own: set[tuple[int, Span]] = set()
     for pieces in results:
         total = total or [{} for _ in pieces]
-        for sums, parts in zip(total, pieces, strict=True):
+        for place, (sums, parts) in enumerate(zip(total, pieces, strict=True)):
             for span, part in parts.items():
-                sums[span] = (
-                    part._replace(values=sums[span].values + part.values) if span in sums else part
-                )
+                if span not in sums:
+                    sums[span] = part
+                elif (place, span) in own:
+                    np.add(sums[span].values, part.values, out=sums[span].values)
+                else:
+                    sums[span] = part._replace(values=sums[span].values + part.values)
+                    own.add((place, span))
     return total
