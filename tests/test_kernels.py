@@ -259,14 +259,38 @@ def test_an_unknown_kernel():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rank", [1, 7, 20, 140])
+@pytest.mark.parametrize("shape", [(1, 300, 2531), (700, 1333, 1), (9, 64, 21), (1, 5, 1)])
+def test_projection_of_observed_entries_whatever_the_holes_hold(shape, rank, dtype):
+    rng, observed = np.random.default_rng(0), random_mask(shape, 0.3)
+    Y, weights = rng.random(shape, dtype), rng.random((rank, shape[1]), dtype)
+    expected = (weights.astype(float) @ (Y * observed)).swapaxes(0, 1)
+    projected = products.project_observed(np.where(observed, Y, np.nan), observed, weights)
+    assert_close(projected, expected, 100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("missing", [0.0, 0.1, 0.5, 0.9])
-@pytest.mark.parametrize("shape", [(1, 200, 131), (70, 333, 1), (3, 64, 64), (2, 40, 5)])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (1, 200, 131),
+        (70, 333, 1),
+        (3, 64, 64),
+        (2, 40, 5),
+        (2, 2100, 3),
+        (1, 500, 1100),
+        (1100, 500, 1),
+    ],
+)
 def test_projection_of_a_mask(shape, missing, dtype):
     mask = random_mask((shape[0], shape[1] + 3, shape[2]), missing)[:, 3:]
     mask[0, :, 0] = False
     weights = np.random.default_rng(0).random((150, shape[1])).astype(dtype)
     projected = masks.project_pattern("numba", mask, weights)
-    assert_close(projected, np.einsum("rc,pcs->rps", weights, mask), 100 * np.finfo(dtype).eps)
+    assert_close(
+        projected, np.einsum("rc,pcs->rps", weights, mask, optimize=True), 100 * np.finfo(dtype).eps
+    )
     assert not projected[:, 0, 0].any()
 
 

@@ -29,7 +29,7 @@ def projection_job(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> Job
     rank = max(len(factors[0]) for factors in channels)
     compiled = tensor.is_compiled(rank)
     compute = partial(_project_block, keep, channels, compiled)
-    return Job(compute, keep, partial(_project_scratch, keep, rank, compiled))
+    return Job(compute, keep, partial(_project_scratch, keep, rank, compiled), only_projects=True)
 
 
 def _project_block(

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, get_type_hints
 
 from llvmlite import ir
 from numba import typeof, types
 from numba.extending import intrinsic
 
 from .._types import Array
-
-_WORD = ir.IntType(64)
+from .vector_ir import I64, VectorBuilder
 
 
 def operand(array: Array | None, strides: int) -> tuple[int, ...]:
@@ -31,9 +30,22 @@ def pointer_to(typing_context: Any, like: Any, address: Any) -> Any:
     return kind(like, types.int64), generate
 
 
-def record_reader(example: tuple[Any, ...]) -> Any:
-    """An intrinsic that reads a named tuple like `example` from consecutive 64-bit integers."""
-    kind = typeof(example)
+@intrinsic
+def prefetch(typing_context: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        VectorBuilder(builder, ir.DoubleType()).prefetch(values[0])
+        return context.get_dummy_value()
+
+    return types.void(types.int64), generate
+
+
+def _zeros(record: Any) -> Any:
+    return 0 if record is int else record(*map(_zeros, get_type_hints(record).values()))
+
+
+def record_reader(record: type) -> Any:
+    """An intrinsic that reads a named tuple, perhaps nested, from consecutive 64-bit integers."""
+    kind = typeof(_zeros(record))
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         return builder.load(builder.inttoptr(values[0], context.get_value_type(kind).as_pointer()))
@@ -49,7 +61,7 @@ def call(typing_context: Any, function: Any, arguments: Any) -> Any:
     """Call the C function at an address with a tuple of integers, and drop its result."""
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        kind = ir.FunctionType(ir.VoidType(), [_WORD] * len(arguments))
+        kind = ir.FunctionType(ir.VoidType(), [I64] * len(arguments))
         passed = [builder.extract_value(values[1], place) for place in range(len(arguments))]
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), passed)
         return context.get_dummy_value()
@@ -60,14 +72,14 @@ def call(typing_context: Any, function: Any, arguments: Any) -> Any:
 @intrinsic
 def atomic_load(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        return builder.load_atomic(builder.inttoptr(values[0], _WORD.as_pointer()), "seq_cst", 8)
+        return builder.load_atomic(builder.inttoptr(values[0], I64.as_pointer()), "seq_cst", 8)
 
     return types.int64(types.int64), generate
 
 
 def _atomic_update(operation: str) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        word = builder.inttoptr(values[0], _WORD.as_pointer())
+        word = builder.inttoptr(values[0], I64.as_pointer())
         return builder.atomic_rmw(operation, word, values[1], "seq_cst")
 
     def update(typing_context: Any, address: Any, value: Any) -> Any:

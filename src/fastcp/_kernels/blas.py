@@ -37,7 +37,7 @@ def multiply(product: Product, cuts: Cuts) -> float:
 
 
 def _multiply_part(product: Product, *part: int) -> float:
-    whole, left, left_out, right, right_out, squares = product
+    whole, left, left_out, right, right_out, squares, _ = product
     matrices, rows, columns = slice(*part[:2]), slice(*part[2:4]), slice(*part[4:6])
     stack, (left_term, right_term) = whole[matrices, rows, columns], part[6:]
     if left is not None:

@@ -12,7 +12,7 @@ from .vector_ir import VECTOR_BYTES
 LINE = 64
 STRIP_BYTES = TILE * VECTOR_BYTES
 # A thread's scratch memory holds the prefetch cursor, a vector of squares, the sums of the
-# left product, and the packed right weights.
+# left product, the packed right weights, and a staged block.
 SQUARES_AT = LINE
 LEFT_SUMS_AT = 2 * LINE
 
@@ -37,21 +37,25 @@ class Blocking(NamedTuple):
     # Bytes to prefetch in each step of a tile.
     right_pace: int
     left_pace: int
-    # Bytes between the groups of packed right weights, and between the fused tile's sums.
+    # Bytes between the groups of packed right weights, and between other rows of scratch.
     group_stride: int
-    sums_stride: int
+    row_stride: int
     right_weights_at: int
+    stage_at: int
     scratch_bytes: int
 
 
 @lru_cache(maxsize=256)
 def blocking_for(
-    count: int, rows: int, columns: int, left_rank: int, right_rank: int, item: int
+    count: int, rows: int, columns: int, left_rank: int, right_rank: int, item: int, staged: bool
 ) -> Blocking:
-    """For a part of `rows` rows of a stack, with entries of `item` bytes."""
+    """For a part of `rows` rows of a stack, with entries of `item` bytes.
+
+    A `staged` block is first copied to the scratch memory, with zeros where it is not observed.
+    """
     rank, sides = left_rank or right_rank, bool(left_rank) + bool(right_rank)
     fused = sides == 2 and rank <= MAX_FUSED_RANKS
-    height, planes, row_bytes = _block(count, columns * item, rank, left_rank, fused)
+    height, planes, row_bytes = _block(count, columns * item, rank, left_rank, fused, staged)
     share = 1 if fused else _best_share(rank, rows, planes, min(columns, row_bytes // item), item)
     vectors = _parts(rank, share)
     groups = _parts(vectors, MAX_VECTORS)
@@ -60,22 +64,31 @@ def blocking_for(
 
     group_stride = planes * row_bytes * share * _parts(vectors, groups) if right_rank else 0
     # An odd number of lines keeps the rows off the same sets of the cache.
-    sums_stride = (_parts(row_bytes, LINE) + 1 | 1) * LINE
-    weights_at = LEFT_SUMS_AT + left_rank * sums_stride
-    scratch = group_stride, sums_stride, weights_at, weights_at + groups * group_stride
+    row_stride = (_parts(row_bytes, LINE) + 1 | 1) * LINE
+    weights_at = LEFT_SUMS_AT + left_rank * row_stride
+    stage_at = weights_at + groups * group_stride
+    scratch = (
+        group_stride,
+        row_stride,
+        weights_at,
+        stage_at,
+        stage_at + staged * height * row_stride,
+    )
     sizes = rank, height, row_bytes // item, planes, fused, share, groups
     return Blocking(*sizes, right_pace, left_pace, *scratch)
 
 
-def _block(count: int, row: int, rank: int, left_rank: int, fused: bool) -> tuple[int, int, int]:
+def _block(
+    count: int, row: int, rank: int, left_rank: int, fused: bool, staged: bool
+) -> tuple[int, int, int]:
     """The rows, planes and row bytes of a block."""
-    longest = _FUSED_ROW if fused else _SHORT_ROW if left_rank > 3 else _LONG_ROW
+    longest = _FUSED_ROW if fused else _SHORT_ROW if left_rank > 3 or staged else _LONG_ROW
     longest = min(longest, max(_PANEL_BYTES // rank, _SHORTEST_ROW))
     planes = 1 if left_rank else min(count, max(1, longest // row))
     if TILE < planes < count:
         planes -= planes % TILE
     row = round_up(min(longest, row), STRIP_BYTES)
-    height = min(max(_BLOCK_BYTES // (planes * row), _FEWEST_ROWS), _MOST_ROWS)
+    height = min(max(_BLOCK_BYTES // (1 + staged) // (planes * row), _FEWEST_ROWS), _MOST_ROWS)
     return TILE if fused else round_up(height, TILE), planes, row
 
 

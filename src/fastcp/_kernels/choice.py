@@ -11,7 +11,6 @@ from typing import Any, Literal
 import numpy as np
 
 from .._context import set_within
-from .._types import Array
 from .._validate import check_choice
 from .._warnings import warn
 from . import blas
@@ -58,12 +57,12 @@ def policy_for(entries: int) -> str:
     return "small" if name == "auto" and entries < _JIT_MIN_ENTRIES else name
 
 
-def kernel_for(policy: str, stack: Array, rank: int) -> Kernel:
+def kernel_for(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> Kernel:
     """The kernel that takes one product under a policy."""
-    if policy == "small" and stack.size**2 * rank >= _JIT_MIN_WORK:
+    if policy == "small" and entries**2 * rank >= _JIT_MIN_WORK:
         policy = "auto"
     suits = policy == "numba" or rank <= _JIT_MAX_RANK
-    return _load_jit() if suits and uses_jit(policy, stack.dtype) else blas
+    return _load_jit() if suits and uses_jit(policy, dtype) else blas
 
 
 def expects_jit(policy: str, dtype: np.dtype[Any], rank: int) -> bool:

@@ -45,6 +45,12 @@ def cut(shape: Shape, left_rank: int, right_rank: int, threads: int, shares: int
     return Cuts(table, *terms, min(threads, len(spans)))
 
 
+def even_spans(length: int, count: int) -> list[slice]:
+    """At most `count` ranges of nearly equal length."""
+    count = min(count, length)
+    return [slice(*pair) for pair in pairwise(length * i // count for i in range(count + 1))]
+
+
 def _cheapest_axis(shape: Shape, left_rank: int, right_rank: int, threads: int) -> tuple[int, int]:
     """The axis to cut, and how many cuts would add little to the time."""
     count, rows, columns = shape

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
@@ -14,11 +14,18 @@ from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
 from .._types import Array
-from .addresses import operand, pointer_to
+from .addresses import operand, pointer_to, prefetch
 from .compiling import compile_kernel, integers
+from .cuts import even_spans
+from .pool import run_together
+from .threads import thread_count
 from .vector_ir import I64, VECTOR_BYTES, VectorBuilder
 
 _MAX_VECTORS = 8
+# The table is visited at random, so it should fit the second-level cache.
+_TABLE_BYTES = 7 * 2**16
+_SHORTEST_PART = 256
+_ENTRIES_PER_THREAD = 2**18
 _WORD = 64
 # Keeps the lists of neighbouring fibres off the same lines of the cache.
 _STAGGER = 8
@@ -84,12 +91,13 @@ def _word(address: int, stride: int, count: int, holes: bool) -> int:
 
 @register_jitable
 def _list_fibre(
-    address: int, stride: int, length: int, holes: bool, step: int, offsets: Any
+    address: int, strides: Any, length: int, holes: bool, step: int, offsets: Any
 ) -> int:
     """List `step` times the index of each marked flag along one fibre."""
-    count = 0
+    count, (ahead, stride) = 0, strides
     for start in range(0, length, _WORD):
         word = _word(address + start * stride, stride, length - start, holes)
+        prefetch(address + start * stride + ahead)
         while word:
             offsets[count] = (start + _lowest_bit(word)) * step
             count += 1
@@ -113,6 +121,7 @@ def _list_neighbours(
         counts[fibre] = 0
     for i in range(length):
         word = _word(origin + i * mask[2], mask[3], fibres, holes)
+        prefetch(origin + i * mask[2] + 2 * _WORD - 1)
         while word:
             fibre = _lowest_bit(word)
             offsets[fibre * (length | _STAGGER) + counts[fibre]] = i * step
@@ -120,51 +129,40 @@ def _list_neighbours(
             word &= word - 1
 
 
+@register_jitable
+def _sum_table_rows(like: Any, table: Any, listed: int, count: int, sums_at: int) -> None:
+    vectors = table[1] // VECTOR_BYTES
+    for first in range(0, vectors, _MAX_VECTORS):
+        skip, part = first * VECTOR_BYTES, min(_MAX_VECTORS, vectors - first)
+        _sum_rows(like, part, table[0] + skip, listed, count, sums_at + skip)
+
+
 def _gather(
-    like: Any,
-    mask: Any,
-    shape: Any,
-    table: Any,
-    rank: int,
-    by_holes: int,
-    scratch: Any,
-    out_at: int,
+    like: Any, mask: Any, shape: Any, table: Any, by_holes: bool, scratch: Any, out: Any
 ) -> None:
     """For each fibre of the mask, add up the table's rows at its entries, or at its holes."""
-    before, length, after = shape
+    (before, length, after), (_, step, width) = shape, table
     offsets_at, counts_at, sums_at, totals_at = scratch
     offsets, counts = pointer_to(length, offsets_at), pointer_to(length, counts_at)
-    sums, totals, out = (
-        pointer_to(like, sums_at),
-        pointer_to(like, totals_at),
-        pointer_to(like, out_at),
-    )
-    vectors, room = table[1] // VECTOR_BYTES, length | _STAGGER
+    sums, totals = pointer_to(like, sums_at), pointer_to(like, totals_at)
     for p in range(before):
         for s in range(0, after, _WORD):
             origin, fibres = mask[0] + p * mask[1] + s * mask[3], min(_WORD, after - s)
             if after == 1:
-                counts[0] = _list_fibre(origin, mask[2], length, by_holes != 0, table[1], offsets)
+                counts[0] = _list_fibre(origin, mask[1:3], length, by_holes, step, offsets)
             else:
-                _list_neighbours(
-                    origin, mask, length, fibres, by_holes != 0, table[1], offsets, counts
-                )
+                _list_neighbours(origin, mask, length, fibres, by_holes, step, offsets, counts)
             for fibre in range(fibres):
-                listed, count = offsets_at + 8 * fibre * room, counts[fibre]
-                holes = by_holes != 0 and 2 * count <= length
+                listed, count = offsets_at + 8 * fibre * (length | _STAGGER), counts[fibre]
+                holes = by_holes and 2 * count <= length
                 if by_holes and not holes:
                     # Taking most of the total away again would cancel.
-                    address = origin + fibre * mask[3]
-                    count = _list_fibre(
-                        address, mask[2], length, holes, table[1], pointer_to(length, listed)
-                    )
-                for first in range(0, vectors, _MAX_VECTORS):
-                    skip, part = first * VECTOR_BYTES, min(_MAX_VECTORS, vectors - first)
-                    _sum_rows(like, part, table[0] + skip, listed, count, sums_at + skip)
-                for r in range(rank):
-                    out[(r * before + p) * after + s + fibre] = (
-                        totals[r] - sums[r] if holes else sums[r]
-                    )
+                    flags, entries = origin + fibre * mask[3], pointer_to(length, listed)
+                    count = _list_fibre(flags, mask[1:3], length, holes, step, entries)
+                _sum_table_rows(like, table, listed, count, sums_at)
+                target = pointer_to(like, out[0] + p * out[1] + (s + fibre) * out[2])
+                for r in range(width):
+                    target[r] += totals[r] - sums[r] if holes else sums[r]
 
 
 def _fill(like: Any, values: Any, mask: Any, shape: Any, out_at: int) -> None:
@@ -181,8 +179,7 @@ def _fill(like: Any, values: Any, mask: Any, shape: Any, out_at: int) -> None:
 
 @cache
 def _compiled_gather(dtype: np.dtype[Any]) -> Any:
-    number = numba.int64
-    arguments = integers(4), integers(3), integers(2), number, number, integers(4), number
+    arguments = integers(4), integers(3), integers(3), numba.boolean, integers(4), integers(3)
     return compile_kernel(_gather, numba.void(numba.from_dtype(dtype), *arguments))
 
 
@@ -194,38 +191,51 @@ def _compiled_fill(dtype: np.dtype[Any]) -> Any:
 
 def project_pattern(mask: Array, weights: Array, by_holes: bool) -> Array:
     """Contract the middle axis of a boolean P × C × S array, visiting only its rarer value."""
-    rank, length = weights.shape
-    lanes = VECTOR_BYTES // weights.itemsize
-    width = -(-rank // lanes) * lanes
-    memory = np.zeros(length * width + lanes, weights.dtype)
-    skip = -operand(memory, 0)[0] % VECTOR_BYTES // weights.itemsize
-    table = memory[skip : skip + length * width].reshape(length, width)
-    table[:, :rank] = weights.T
-    offsets = np.empty((min(_WORD, mask.shape[2]), length | _STAGGER), np.int64)
-    scratch = (
-        offsets,
-        np.empty(_WORD, np.int64),
-        np.empty(width, weights.dtype),
-        weights.sum(axis=1),
-    )
-    out = np.empty((rank, mask.shape[0], mask.shape[2]), weights.dtype)
-    _compiled_gather(weights.dtype)(
+    (before, length, after), table = mask.shape, _aligned_transpose(weights)
+    sums = np.zeros((before, after, table.shape[1]), table.dtype)
+    count = min(-(-table.nbytes // _TABLE_BYTES), max(1, length // _SHORTEST_PART))
+    pieces = [(span, table[span], table[span].sum(axis=0)) for span in even_spans(length, count)]
+
+    def add(rows: slice, columns: slice) -> None:
+        for span, part, totals in pieces:
+            _add_pattern(mask[rows, span, columns], part, totals, by_holes, sums[rows, columns])
+
+    threads = max(1, min(thread_count(), mask.size // _ENTRIES_PER_THREAD))
+    spans = even_spans(max(before, after), 1 if threads == 1 else 2 * threads)
+    boxes = [(span, slice(None)) if before >= after else (slice(None), span) for span in spans]
+    run_together([partial(add, *box) for box in boxes], threads)
+    return sums[:, :, : len(weights)].transpose(2, 0, 1).copy()
+
+
+def _add_pattern(mask: Array, table: Array, totals: Array, by_holes: bool, out: Array) -> None:
+    offsets = np.empty((min(_WORD, mask.shape[2]), len(table) | _STAGGER), np.int64)
+    scratch = offsets, np.empty(_WORD, np.int64), np.empty_like(totals), totals
+    _compiled_gather(table.dtype)(
         0.0,
         operand(mask, 3),
         mask.shape,
-        (operand(table, 0)[0], width * weights.itemsize),
-        rank,
-        int(by_holes),
-        tuple(operand(array, 0)[0] for array in scratch),
-        operand(out, 0)[0],
+        (*operand(table, 1), len(totals)),
+        by_holes,
+        tuple(array.ctypes.data for array in scratch),
+        operand(out, 2),
     )
-    return out
+
+
+def _aligned_transpose(weights: Array) -> Array:
+    """With each row padded to whole vectors."""
+    (rank, length), lanes = weights.shape, VECTOR_BYTES // weights.itemsize
+    width = -(-rank // lanes) * lanes
+    memory = np.zeros(length * width + lanes, weights.dtype)
+    skip = -memory.ctypes.data % VECTOR_BYTES // weights.itemsize
+    table = memory[skip : skip + length * width].reshape(length, width)
+    table[:, :rank] = weights.T
+    return table
 
 
 def zero_where_missing(values: Array, mask: Array) -> Array:
     """For two arrays of order 3 whose rows are contiguous."""
     out = np.empty(values.shape, values.dtype)
     _compiled_fill(values.dtype)(
-        0.0, operand(values, 2), operand(mask, 2), values.shape, operand(out, 0)[0]
+        0.0, operand(values, 2), operand(mask, 2), values.shape, out.ctypes.data
     )
     return out

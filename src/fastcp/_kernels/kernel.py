@@ -22,6 +22,9 @@ class Product(NamedTuple):
     right: Array | None
     right_out: Array
     squares: bool
+    # For the compiled kernel alone: flags like the stack, outside which it counts as zero.
+    # A boolean stack is its own flags, and counts as one elsewhere.
+    observed: Array | None = None
 
 
 class Kernel(Protocol):

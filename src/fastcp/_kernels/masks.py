@@ -6,12 +6,13 @@ import numpy as np
 
 from .._types import Array
 from .choice import uses_jit
-from .products import project
+from .products import project, project_observed
 
 # With a smaller share of holes, or of observations, visiting just those beats a dense product.
 _SPARSE_SHARE = 0.33
 _SPARSE_MIN_RANK = 12
 _SPARSE_MIN_LENGTH = 32
+_SAMPLE_STEP = 17
 
 
 def zero_where_missing(policy: str, values: Array, observed: Array) -> Array:
@@ -51,13 +52,21 @@ def seams(array: Array) -> tuple[int, ...]:
     return tuple(found)
 
 
+def _observed_share(mask: Array) -> float:
+    """From a sample of rows, since only the speed depends on it."""
+    rows = mask[:, :, 0] if mask.shape[2] == 1 else mask
+    sample = rows[..., ::_SAMPLE_STEP, :]
+    return int(np.count_nonzero(sample)) / sample.size
+
+
 def project_pattern(policy: str, mask: Array, weights: Array) -> Array:
     """`project` for a boolean array."""
-    suits = len(weights) >= _SPARSE_MIN_RANK and mask.shape[1] >= _SPARSE_MIN_LENGTH
-    if suits and uses_jit(policy, weights.dtype):
-        share = int(np.count_nonzero(mask)) / mask.size
+    if not uses_jit(policy, weights.dtype):
+        return project(policy, mask.astype(weights.dtype, order="C"), weights)
+    if len(weights) >= _SPARSE_MIN_RANK and mask.shape[1] >= _SPARSE_MIN_LENGTH:
+        share = _observed_share(mask)
         if min(share, 1 - share) < _SPARSE_SHARE:
             from . import jit_masks
 
             return jit_masks.project_pattern(mask, weights, by_holes=share > 0.5)
-    return project(policy, mask.astype(weights.dtype, order="C"), weights)
+    return project_observed(mask, mask, weights)

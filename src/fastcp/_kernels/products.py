@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from .._types import Array
 from . import blas
 from .buffers import empty
 from .choice import kernel_for
-from .cuts import cut
+from .cuts import cut, even_spans
 from .kernel import Product
 from .pool import run_together
 from .threads import thread_count
@@ -30,6 +29,17 @@ def project(policy: str, cube: Array, weights: Array) -> Array:
     if after == 1 and before > 1:
         return project_ends(policy, cube[None, :, :, 0], weights)[:, :, None]
     return _products(policy, cube, weights, None, False)[0]
+
+
+def project_observed(cube: Array, observed: Array, weights: Array) -> Array:
+    """`project` of the observed entries, on the compiled kernel, which needs no cleared copy.
+
+    If the cube is `observed` itself, those entries count as ones.
+    """
+    if cube.shape[2] == 1 and len(cube) > 1:
+        matrix, flags = cube[None, :, :, 0], observed[None, :, :, 0]
+        return _products("numba", matrix, None, weights, False, flags)[1][:, :, None]
+    return _products("numba", cube, weights, None, False, observed)[0]
 
 
 def project_ends(policy: str, cube: Array, weights: Array) -> Array:
@@ -52,15 +62,23 @@ def multiply_stacks(first: Array, second: Array) -> Array:
         return first @ second
     batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     out = np.empty((*batch, first.shape[-2], second.shape[-1]), first.dtype)
-    spans = [slice(*pair) for pair in pairwise(len(out) * i // threads for i in range(threads + 1))]
+    spans = even_spans(len(out), threads)
     run_together([partial(np.matmul, first[span], second[span], out[span]) for span in spans])
     return out
 
 
 def _products(
-    policy: str, stack: Array, left: Array | None, right: Array | None, squares: bool
+    policy: str,
+    stack: Array,
+    left: Array | None,
+    right: Array | None,
+    squares: bool,
+    observed: Array | None = None,
 ) -> tuple[Array, Array, float]:
-    stack, dtype = _with_dense_rows(stack), stack.dtype
+    stack = _with_dense_rows(stack)
+    dtype = np.dtype(np.float64) if stack.dtype.kind == "b" else stack.dtype
+    if observed is not None:
+        observed = _with_dense_rows(observed)
     count, rows, columns = stack.shape
     left_rank = right_rank = 0
     if left is not None:
@@ -68,14 +86,15 @@ def _products(
     if right is not None:
         right, right_rank = np.asarray(right, dtype).reshape(-1, count, columns), len(right)
         right = _with_dense_rows(right)
-    kernel = kernel_for(policy, stack, left_rank or right_rank)
+    kernel = kernel_for(policy, dtype, stack.size, left_rank or right_rank)
 
     shares = stack.size * max(left_rank + right_rank, _READ_COST) // kernel.WORK_PER_THREAD
     threads = min(shares, thread_count()) if shares > 1 and kernel.can_share() else 1
     cuts = cut(stack.shape, left_rank, right_rank, threads, shares)
     left_out = empty((cuts.left_terms, left_rank, count, columns), dtype)
     right_out = empty((cuts.right_terms, right_rank, rows), dtype)
-    total = kernel.multiply(Product(stack, left, left_out, right, right_out, squares), cuts)
+    product = Product(stack, left, left_out, right, right_out, squares, observed)
+    total = kernel.multiply(product, cuts)
     return _sum(left_out), _sum(right_out), total
 
 

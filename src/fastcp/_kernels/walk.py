@@ -12,7 +12,7 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from .addresses import pointer_to, record_reader
+from .addresses import pointer_to, prefetch, record_reader
 from .blocking import LEFT_SUMS_AT, LINE, SQUARES_AT, STRIP_BYTES, Blocking
 from .register_tiles import MAX_VECTORS, TILE, both_tile, copy_run, left_tile, right_tile
 from .vector_ir import VECTOR_BYTES
@@ -29,7 +29,9 @@ class Operand(NamedTuple):
 class Job(NamedTuple):
     """A `Product` and its `Cuts` as addresses."""
 
+    # Absent if the observed entries count as ones.
     stack: Operand
+    observed: Operand
     left: Operand
     left_out: Operand
     left_term_stride: int
@@ -63,13 +65,10 @@ class _Block(NamedTuple):
     column: int
     columns: int
     address: int
+    stride: int
 
 
-_NONE = Operand(0, 0, 0)
-_read_job = record_reader(
-    Job(_NONE, _NONE, _NONE, 0, _NONE, _NONE, 0, 0, 0, Blocking(*[0] * len(Blocking._fields)))
-)
-_read_part = record_reader(_Part(*[0] * len(_Part._fields)))
+_read_job, _read_part = record_reader(Job), record_reader(_Part)
 _PART_BYTES = 8 * len(_Part._fields)
 
 # Numba would compile the tiles anew for each level of calls that is not inlined.
@@ -87,6 +86,13 @@ def _even_part(length: int, most: int, multiple: int) -> int:
     """The size of near-equal parts of `length`, so that no sliver is left at the end."""
     parts = -(-length // most)
     return -(-length // (parts * multiple)) * multiple
+
+
+@register_jitable
+def _rows_of(panel: _Block, first: int, most: int) -> _Block:
+    matrix, planes, row, rows, column, columns, address, stride = panel
+    rows, address = min(most, rows - first), address + first * stride
+    return _Block(matrix, planes, row + first, rows, column, columns, address, stride)
 
 
 @register_jitable
@@ -126,8 +132,32 @@ def _aim_prefetch(item: int, job: Job, block: _Block, ahead: int, scratch: int) 
     elif block.columns * item == stride:
         # Contiguous rows have no ragged lines between them, and short ones are taken together.
         span = stride = max(stride, 16 * LINE)
+    if not job.stack.address:
+        # Nothing is to be fetched, and asking for an unmapped page is slow.
+        ahead = scratch
     cursor = pointer_to(ahead, scratch)
     cursor[0], cursor[1], cursor[2], cursor[3] = ahead, ahead + span, span, stride
+
+
+@register_jitable
+def _staged(like: Any, job: Job, block: _Block, scratch: int) -> _Block:
+    """A copy of the block in the scratch memory, with zeros in its holes."""
+    matrix, planes, first, rows, column, columns, address, stride = block
+    stage, step = scratch + job.blocking.stage_at, job.blocking.row_stride
+    for i in range(rows):
+        flags_at = _at(job.observed, 1, matrix, first + i, column)
+        flags, target = pointer_to(np.uint8(0), flags_at), pointer_to(like, stage + i * step)
+        values = pointer_to(like, address + i * stride)
+        for k in range(0, columns + LINE, LINE):
+            prefetch(flags_at + rows * job.observed.second_stride + k)
+        if job.stack.address:
+            for k in range(columns):
+                value = values[k]
+                target[k] = value if flags[k] else like
+        else:
+            for k in range(columns):
+                target[k] = flags[k] != 0
+    return _Block(matrix, planes, first, rows, column, columns, stage, step)
 
 
 @register_jitable
@@ -144,7 +174,7 @@ def _move_left_sums(like: Any, item: int, job: Job, columns: int, out: int, scra
     """Copy the fused tile's sums to `out`, unless that is 0, and clear them."""
     plan = job.blocking
     for r in range(plan.rank):
-        sums = pointer_to(like, scratch + LEFT_SUMS_AT + r * plan.sums_stride)
+        sums = pointer_to(like, scratch + LEFT_SUMS_AT + r * plan.row_stride)
         row = pointer_to(like, out + r * job.left_out.first_stride)
         for k in range(columns if out else 0):
             row[k] = sums[k]
@@ -162,7 +192,7 @@ def _right_product(
         weights = scratch + plan.right_weights_at + group * plan.group_stride
         squares = scratch + SQUARES_AT if job.squares_at and group == 0 else 0
         for i in range(0, block.rows, TILE):
-            y = block.address + i * stack.second_stride, stack.second_stride
+            y = block.address + i * block.stride, block.stride
             out = _at(job.right_out, item, term, first, block.row + i), job.right_out.second_stride
             rows, planes = min(TILE, block.rows - i), (block.planes, stack.first_stride)
             arguments = y, rows, block.columns, planes, weights, ranks, out, keep, squares
@@ -174,9 +204,9 @@ def _both_products(
     like: Any, item: int, job: Job, block: _Block, term: int, keep: int, scratch: int
 ) -> None:
     """At a low rank, where a second visit to the block would take longer than its arithmetic."""
-    plan, stride = job.blocking, job.stack.second_stride
+    plan, stride = job.blocking, block.stride
     weights, squares = scratch + plan.right_weights_at, scratch + SQUARES_AT
-    sums, squares = (scratch + LEFT_SUMS_AT, plan.sums_stride), squares * (job.squares_at > 0)
+    sums, squares = (scratch + LEFT_SUMS_AT, plan.row_stride), squares * (job.squares_at > 0)
     for i in range(0, block.rows, TILE):
         y, rows = (block.address + i * stride, stride), min(TILE, block.rows - i)
         out = _at(job.right_out, item, term, 0, block.row + i), job.right_out.second_stride
@@ -198,7 +228,7 @@ def _left_product(
     fewest, larger = divmod(plan.rank, groups)
     k = 0
     while k < block.columns:
-        y, r = (block.address + k * item, job.stack.second_stride), 0
+        y, r = (block.address + k * item, block.stride), 0
         columns = min(strip, block.columns - k)
         if strip < block.columns - k <= strip + strip // TILE:
             # Leave the last strip two vectors, which take no longer than one.
@@ -227,13 +257,11 @@ def _walk_panel(
     if plan.fused:
         _move_left_sums(like, item, job, panel.columns, 0, scratch)
     for j in range(0, panel.rows, height):
-        rows, last = min(height, panel.rows - j), j + height >= panel.rows
-        address = panel.address + j * job.stack.second_stride
-        block = _Block(
-            panel.matrix, panel.planes, panel.row + j, rows, panel.column, panel.columns, address
-        )
-        ahead = next_panel if last else address + height * job.stack.second_stride
+        block, last = _rows_of(panel, j, height), j + height >= panel.rows
+        ahead = next_panel if last else block.address + height * block.stride
         _aim_prefetch(item, job, block, ahead, scratch)
+        if job.observed.address:
+            block = _staged(like, job, block, scratch)
         if plan.fused:
             _both_products(like, item, job, block, part.right_term, keep, scratch)
         elif job.right.address:
@@ -258,7 +286,16 @@ def _walk_part(like: Any, item: int, job_at: int, index: int, seat: int) -> None
         planes = min(plan.planes, part.end_matrix - matrix)
         for k in range(part.first_column, part.end_column, width):
             columns, address = min(width, part.end_column - k), _at(job.stack, item, matrix, row, k)
-            panel = _Block(matrix, planes, row, part.end_row - row, k, columns, address)
+            panel = _Block(
+                matrix,
+                planes,
+                row,
+                part.end_row - row,
+                k,
+                columns,
+                address,
+                job.stack.second_stride,
+            )
             next_panel = address + width * item
             if k + width >= part.end_column:
                 next_panel = _at(job.stack, item, matrix + planes, row, part.first_column)

@@ -29,6 +29,8 @@ class Block(NamedTuple):
     ranges: Mapping[int, slice]
     observed: Array | None
     policy: str
+    # False if the holes still hold anything, which only `project` allows for.
+    cleared: bool = True
 
     def cut(self, factors: Sequence[Array], modes: Modes) -> list[Array]:
         """The parts of the factors of `modes` that this block spans."""
@@ -42,9 +44,12 @@ class Block(NamedTuple):
 
         This is the left projection if P is 1, and the right projection if S is 1.
         """
-        if self.values.dtype == np.bool_:
-            return masks.project_pattern(self.policy, self.values.reshape(cube_shape), weights)
-        return products.project(self.policy, self.values.reshape(cube_shape), weights)
+        cube = self.values.reshape(cube_shape)
+        if cube.dtype == np.bool_:
+            return masks.project_pattern(self.policy, cube, weights)
+        if self.observed is not None and not self.cleared:
+            return products.project_observed(cube, self.observed.reshape(cube_shape), weights)
+        return products.project(self.policy, cube, weights)
 
     def project_ends(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
         """Reshape to P × C × S and contract P and S, giving R × C."""
@@ -94,13 +99,15 @@ class Job(NamedTuple):
     `compute` must pickle. Blocks are cut to be about as long along the modes in `side` as
     along the rest. `scratch` maps a block's sizes, by mode in the order of memory, to the
     entries of the temporaries that `compute` makes. A `roomy` job has results so large that
-    it needs large blocks more than it needs the cache.
+    it needs large blocks more than it needs the cache. A job that `only_projects` can take blocks
+    that are not cleared.
     """
 
     compute: Compute
     side: Modes
     scratch: Scratch
     roomy: bool = False
+    only_projects: bool = False
 
 
 def scalars(*values: float) -> Projection:

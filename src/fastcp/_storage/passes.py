@@ -111,6 +111,8 @@ def run_pass(
     contiguous array can be reshaped in place, although it is not contiguous itself.
     """
     values = chunk.values
+    if job.only_projects:
+        reading = reading.for_projecting(values, chunk.mask)
     in_place = values.flags.aligned and len(seams(values)) <= cut_for_job and 1 not in seams(values)
     copies = reading.converts(values, chunk.mask) or not in_place
     if job.roomy and not copies:

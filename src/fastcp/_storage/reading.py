@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.masks import zero_where_missing
+from .._kernels.choice import uses_jit
+from .._kernels.masks import seams, zero_where_missing
 from .._types import Array, Modes, Shape
 from .block import Block
 
@@ -23,11 +24,20 @@ class Reading(NamedTuple):
     nan_is_missing: bool = False
     # Entries are multiplied by 2**exponent, which is exact, to keep their squares in range.
     exponent: int = 0
+    # Whether the kernel is left to apply the mask.
+    leaves_holes: bool = False
 
     def converts(self, values: Any, mask: Any) -> bool:
         """Whether reading makes a copy."""
         changed = values.dtype != self.dtype or self.exponent != 0
-        return changed or self.nan_is_missing or mask is not None
+        return changed or self.nan_is_missing or (mask is not None and not self.leaves_holes)
+
+    def for_projecting(self, values: Array, mask: Array | None) -> Reading:
+        """A reading that leaves the holes to the kernel, if that is all that needs a copy."""
+        if mask is None or self.converts(values, None) or mask.dtype != np.bool_:
+            return self
+        alike = seams(mask) == seams(values)
+        return self._replace(leaves_holes=alike and uses_jit(self.policy, self.dtype))
 
     def block(
         self, values: Array, mask: Array | None, modes: Modes, ranges: Mapping[int, slice]
@@ -38,11 +48,11 @@ class Reading(NamedTuple):
         if self.nan_is_missing:
             present = values == values
             observed = present if observed is None else present & observed
-        if observed is not None:
+        if observed is not None and not self.leaves_holes:
             values = zero_where_missing(self.policy, values, observed)
         if self.exponent:
             values = times_power_of_two(values, self.exponent)
-        return Block(values, modes, ranges, observed, self.policy)
+        return Block(values, modes, ranges, observed, self.policy, not self.leaves_holes)
 
 
 def as_boolean(mask: Array) -> Array:
