@@ -6,26 +6,42 @@ used: SciPy has a BLAS of its own, whose threads would compete with NumPy's.
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ._algebra import apply_gram
 from ._types import Array
 
 _HALS_MAX_PASSES = 4
+# A component with a smaller entry on the diagonal of Γ counts as zero.
+_SMALLEST_SCALE = float(np.finfo(float).tiny) ** 0.5
 # Up to this many numbers are compared faster by Python than by NumPy.
 _FEW = 32
 # The routine inside numpy.linalg.inv, whose checks take most of the time for a small matrix.
 _invert = getattr(getattr(np.linalg, "_umath_linalg", None), "inv", np.linalg.inv)
 
 
-def solve(gram: Array, target: Array, current: Array, precision: float) -> Array:
-    """The minimiser. Where Γ is singular to `precision`, the one nearest to `current`."""
-    inverse = _plain_inverse(gram, min(1e7, 0.01 / precision))
+def solve(
+    gram: Array, target: Array, current: Array, precision: float, singular: bool = False
+) -> Array:
+    """The minimiser. Where Γ is singular to `precision`, the one nearest to `current`.
+
+    Saying that Γ is known to be `singular` only saves time.
+    """
+    if gram.size == 1 and _SMALLEST_SCALE < (scale := gram.item().real) < math.inf:
+        return target / scale
+    inverse = None if singular else _plain_inverse(gram, min(1e7, 0.01 / precision))
     if inverse is not None:
         return apply_gram(inverse, target)
     # Solving for the change keeps the error of an ill-conditioned inverse relative to it.
     gradient = apply_gram(gram, current) - target
-    return current - apply_gram(stable_inverse(gram, precision), gradient)
+    rank, size = target.shape[-2:]
+    if gram.ndim > target.ndim or size > rank:
+        return current - apply_gram(stable_inverse(gram, precision), gradient)
+    # With few right-hand sides an inverse would be several times the work.
+    shifted, scale = _scaled_and_shifted(gram, precision)
+    return current - np.linalg.solve(shifted, gradient * scale[..., None]) * scale[..., None]
 
 
 def _plain_inverse(gram: Array, most_inflation: float) -> Array | None:
@@ -44,13 +60,18 @@ def _plain_inverse(gram: Array, most_inflation: float) -> Array | None:
 
 def stable_inverse(gram: Array, precision: float) -> Array:
     """The inverse of Γ with its diagonal raised a little; zero for a component of zero."""
+    shifted, scale = _scaled_and_shifted(gram, precision)
+    return np.linalg.inv(shifted) * (scale[..., :, None] * scale[..., None, :])
+
+
+def _scaled_and_shifted(gram: Array, precision: float) -> tuple[Array, Array]:
     rank = gram.shape[-1]
     diagonal = gram.diagonal(0, -2, -1).real
-    alive = diagonal > np.finfo(float).tiny ** 0.5
+    alive = diagonal > _SMALLEST_SCALE
     scale = alive / np.sqrt(np.where(alive, diagonal, 1))
     scales = scale[..., :, None] * scale[..., None, :]
     shift = max(4 * rank**0.5 * precision, 1e-12)
-    return np.linalg.inv(gram * scales + shift * np.eye(rank)) * scales
+    return gram * scales + shift * np.eye(rank), scale
 
 
 def solve_nonneg(
@@ -58,7 +79,7 @@ def solve_nonneg(
 ) -> Array:
     """HALS: passes over the components, each set to its best non-negative value."""
     diagonal = gram.diagonal(0, -2, -1)
-    alive = diagonal > np.finfo(float).tiny ** 0.5
+    alive = diagonal > _SMALLEST_SCALE
     scale = alive / np.where(alive, diagonal, 1)
     # Row r of the coupling gives component r from the others; an idle one keeps its value.
     coupling = np.eye(gram.shape[-1]) - gram * scale[..., None]

@@ -29,7 +29,9 @@ def projection_job(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> Job
     rank = max(len(factors[0]) for factors in channels)
     compiled = tensor.is_compiled(rank)
     compute = partial(_project_block, keep, channels, compiled)
-    return Job(compute, keep, partial(_project_scratch, keep, rank, compiled), only_projects=True)
+    return Job(
+        compute, keep, partial(_project_scratch, keep, rank, compiled), rank, only_projects=True
+    )
 
 
 def _project_block(
@@ -48,7 +50,8 @@ def _project_scratch(keep: Modes, rank: int, compiled: bool, sizes: Mapping[int,
 def products(tensor: Tensor, factors: Rows, squares: bool = False) -> tuple[list[Array], float]:
     """The product of the data for every mode, and their sum of squares if asked for."""
     compute = partial(_products_block, factors, squares)
-    return _run(tensor, compute, partial(_split_scratch, len(factors[0])))
+    rank = len(factors[0])
+    return _run(tensor, compute, partial(_split_scratch, rank), rank)
 
 
 def _products_block(factors: Rows, squares: bool, block: Block) -> list[Projection]:
@@ -99,6 +102,8 @@ def _slice_residuals_block(model: Rows, mode: int, block: Block) -> list[Project
     return [Projection(block.residual(model).slice_squares(mode)[None], (mode,)), scalars(0.0)]
 
 
-def _run(tensor: Tensor, compute: Compute, scratch: Scratch) -> tuple[list[Array], float]:
-    *results, total = tensor.run(Job(compute, left_modes(tensor), scratch))
+def _run(
+    tensor: Tensor, compute: Compute, scratch: Scratch, rank: int = 1
+) -> tuple[list[Array], float]:
+    *results, total = tensor.run(Job(compute, left_modes(tensor), scratch, rank))
     return [result.values for result in results], float(total.values[0])

@@ -33,7 +33,10 @@ def _run(
     bases = [np.asarray(basis.conj(), tensor.dtype) for basis in bases]
     scratch = block_sized if whole_copy else partial(_scratch, [len(basis) for basis in bases])
     # With no side to favour, blocks are contiguous, so any mode can be contracted in place.
-    return [result.values for result in tensor.run(Job(partial(compute, bases), (), scratch, True))]
+    return [
+        result.values
+        for result in tensor.run(Job(partial(compute, bases), (), scratch, roomy=True))
+    ]
 
 
 def _scratch(widths: list[int], sizes: Mapping[int, int]) -> int:

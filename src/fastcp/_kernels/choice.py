@@ -19,7 +19,7 @@ from .kernel import Kernel
 # A smaller tensor sits in cache, where BLAS does as well, and so does not load Numba.
 _JIT_MIN_ENTRIES = 2**19
 # Unless its rank is high: this is for entries² · rank, since size counts for more than rank.
-_JIT_MIN_WORK = 2**40
+_JIT_MIN_WORK = 2**39
 # Above this rank the cost of packing the tensor no longer holds BLAS back.
 _JIT_MAX_RANK = 128
 

@@ -62,12 +62,16 @@ def cp_als(
 def als_stepper(
     problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
 ) -> Alternating:
+    data = problem.data
+    # A mode's equations have at most as many independent rows as its slices have entries.
+    singular = [not problem.ridge and problem.rank > data.size // size for size in data.shape]
+
     def update(mode: int, gram: Array, target: Array, current: Array) -> Array:
         if mode in problem.nonneg:
             return solve_nonneg(gram, target, current)
-        return solve_factor(gram, target, current, problem.data.precision)
+        return solve_factor(gram, target, current, data.precision, singular[mode])
 
-    order = update_order(problem.data.shape, mode_order)
+    order = update_order(data.shape, mode_order)
     # Least squares takes any start in its stride; a bound or a ridge does not.
     if problem.ridge:
         factors = [settled(problem, start) for start in starts]

@@ -11,6 +11,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .._algebra import apply_gram, component_squares, inner
 from .._types import Array, RowList
 from .problem import Problem, gain_in_root
@@ -38,8 +40,9 @@ def changes(gram: Array, target: Array, old: Array, new: Array) -> list[float]:
 
 def step_sizes(gram: Array, old: Array, new: Array) -> list[float]:
     """For each start, about how far the components move, with no cancelling between them."""
-    traces = gram.diagonal(0, -2, -1).real.reshape(len(new), -1).mean(axis=1)
-    return [float(traces[s] * inner(step, step)) ** 0.5 for s, step in enumerate(new - old)]
+    diagonals, steps = gram.diagonal(0, -2, -1).real.reshape(len(new), -1), new - old
+    sums, count = np.add.reduce(diagonals, 1).tolist(), diagonals.shape[1]
+    return [(sums[s] / count * inner(steps[s], steps[s])) ** 0.5 for s in range(len(new))]
 
 
 class ErrorMeter:

@@ -28,7 +28,7 @@ class MemoryTensor(Tensor):
     def run(self, job: Job) -> list[Projection]:
         if self.only_block is not None:
             return job.compute(self.only_block)
-        return run_pass(job, self.chunk, self.reading, self.budget(1))
+        return run_pass(job, self.chunk, self.reading, self.budget(job.rank))
 
     def budget(self, rank: int) -> int:
         share = self.chunk.values.itemsize / self.dtype.itemsize

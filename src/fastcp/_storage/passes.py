@@ -118,7 +118,9 @@ def run_pass(
     if job.roomy and not copies:
         budget = max(budget, 4 * _CACHED_SCRATCH)
     scratch = job.scratch(dict(zip(chunk.modes, values.shape, strict=True)))
-    limit = budget // 2 if job.roomy else min(budget, max(_CACHED_SCRATCH, values.size // 64))
+    # At a high rank a tile's temporaries outgrow the tile, which would then be tiny.
+    cached = _CACHED_SCRATCH * min(max(job.rank // 10, 1), 4)
+    limit = budget // 2 if job.roomy else min(budget, max(cached, values.size // 64))
     if scratch + copies * values.size <= limit and values.size <= _LARGEST_WHOLE:
         results = job.compute(reading.block(*chunk))
         if totals is None:
@@ -129,7 +131,7 @@ def run_pass(
     totals = totals or Totals(chunk.ranges)
     threads = thread_count()
     # A copied tile takes many calls from Python, which outweigh leaving the nearest cache.
-    allowance = min(_CACHED_SCRATCH * (8 if job.roomy else 4 if copies else 2), budget // threads)
+    allowance = min(cached * (8 if job.roomy else 4 if copies else 2), budget // threads)
     grid = Grid(values.shape, _tile(job, chunk, copies, allowance, threads))
 
     def compute(index: int) -> tuple[Ranges, list[Projection]]:
