@@ -19,8 +19,10 @@ LEFT_SUMS_AT = 2 * LINE
 # Two blocks, this and the next, share the second-level cache with a panel's weights and sums.
 _BLOCK_BYTES = 3 * 2**16
 _PANEL_BYTES = 3 * 2**17
+# The fused tile visits a block once, so a block need only be the distance of prefetching.
+_FUSED_BLOCK_BYTES = 2**15
 # Long rows suit memory; many rows spread the cost of storing the left product.
-_FUSED_ROW, _LONG_ROW, _SHORT_ROW, _SHORTEST_ROW = 65536, 16384, 8192, 2048
+_FUSED_ROW, _LONG_ROW, _SHORT_ROW, _SHORTEST_ROW = 32768, 16384, 8192, 2048
 _FEWEST_ROWS, _MOST_ROWS = 16, 64
 
 
@@ -89,7 +91,9 @@ def _block(
         planes -= planes % TILE
     row = round_up(min(longest, row), STRIP_BYTES)
     height = min(max(_BLOCK_BYTES // (1 + staged) // (planes * row), _FEWEST_ROWS), _MOST_ROWS)
-    return TILE if fused else round_up(height, TILE), planes, row
+    if fused:
+        height = min(max(_FUSED_BLOCK_BYTES // row, 1), _MOST_ROWS)
+    return round_up(height, TILE), planes, row
 
 
 def _pace(row: int, step: int, visits: int) -> int:

@@ -50,9 +50,9 @@ class _Prefetcher:
             code.prefetch(code.offset(address, row, self.stride))
         address = ir.add(address, self.pace)
         row_done = ir.icmp_signed(">=", address, end)
-        next_end = code.offset(end, TILE, self.stride)
-        ir.store(ir.select(row_done, ir.sub(next_end, self.width), address), self.address)
-        ir.store(ir.select(row_done, next_end, end), self.end)
+        below = ir.sub(code.offset(address, TILE, self.stride), self.width)
+        ir.store(ir.select(row_done, below, address), self.address)
+        ir.store(ir.select(row_done, code.offset(end, TILE, self.stride), end), self.end)
 
     def save(self) -> None:
         self.code.ir.store(self.code.ir.load(self.address), self.slots[0])

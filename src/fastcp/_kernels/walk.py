@@ -130,8 +130,8 @@ def _aim_prefetch(item: int, job: Job, block: _Block, ahead: int, scratch: int) 
     if job.blocking.planes > 1:
         span, stride = block.rows * stride + LINE, job.stack.first_stride
     elif block.columns * item == stride:
-        # Contiguous rows have no ragged lines between them, and short ones are taken together.
-        span = stride = max(stride, 16 * LINE)
+        # Contiguous rows are fetched as one stream, which memory serves fastest.
+        span = stride = LINE
     if not job.stack.address:
         # Nothing is to be fetched, and asking for an unmapped page is slow.
         ahead = scratch

@@ -120,7 +120,8 @@ def run_pass(
     scratch = job.scratch(dict(zip(chunk.modes, values.shape, strict=True)))
     # At a high rank a tile's temporaries outgrow the tile, which would then be tiny.
     cached = _CACHED_SCRATCH * min(max(job.rank // 10, 1), 4)
-    limit = budget // 2 if job.roomy else min(budget, max(cached, values.size // 64))
+    item = reading.dtype.itemsize
+    limit = budget // 2 if job.roomy else min(budget, max(cached, values.size // (16 * item)))
     if scratch + copies * values.size <= limit and values.size <= _LARGEST_WHOLE:
         results = job.compute(reading.block(*chunk))
         if totals is None:
