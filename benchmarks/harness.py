@@ -8,6 +8,7 @@ import time
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -48,25 +49,32 @@ def best_times(tasks, rounds, repeats=1, pause=PAUSE):
     return times
 
 
-def iteration_times(runs, rounds=3, seconds=0.6, pause=PAUSE):
-    """Time per iteration of each `run(n)`: a long run less a short one, so without set-up."""
-    tasks, extra, setups = {}, {}, {}
-    for name, run in runs.items():
-        run(1)
-        setups[name] = setup = timed(lambda run=run: run(1), 0)[0]
-        count, took = 1, 0
-        while took < max(seconds, setup) / 2 and count < 4096:
-            count *= 2
-            took = timed(lambda run=run, count=count: run(1 + count), 0)[0] - setup
-        # A multiple of 6 covers whole cycles of passes that reach across sweeps.
-        extra[name] = count if count < 6 else count + -count % 6
-        tasks[name, "short"] = lambda run=run: run(1)
-        tasks[name, "long"] = lambda run=run, count=extra[name]: run(1 + count)
-    times = best_times(tasks, rounds, pause=pause)
-    # A short run that was disturbed would make the difference too small, even negative.
-    shortest = {name: min(setups[name], times[name, "short"]) for name in runs}
-    took = {name: (times[name, "long"] - shortest[name]) / extra[name] for name in runs}
-    return {name: seconds if seconds > 0 else np.nan for name, seconds in took.items()}
+def iteration_time(run, count, pause=PAUSE):
+    """Time per iteration of `run(n)`: a long run less a short one, so without set-up."""
+    before = timed(partial(run, 1), pause)[0]
+    long, after = (timed(partial(run, iterations), 0)[0] for iterations in (1 + count, 1))
+    # A short run that was disturbed would make the difference too small.
+    return (long - min(before, after)) / count
+
+
+def iteration_times(runs, rounds=3, seconds=0.4, pause=PAUSE):
+    """The median `iteration_time` of each run. They take turns, each for about `seconds`."""
+    counts = {name: iterations_to_fill(run, seconds) for name, run in runs.items()}
+    took = {name: [] for name in runs}
+    for _ in range(rounds):
+        for name, run in runs.items():
+            took[name].append(iteration_time(run, counts[name], pause))
+    return {name: float(np.median(values)) for name, values in took.items()}
+
+
+def iterations_to_fill(run, seconds):
+    """Enough to take `seconds`, and longer than the set-up."""
+    setup, count = min(timed(partial(run, 1), 0)[0] for _ in range(2)), 2
+    while (took := timed(partial(run, 1 + count), 0)[0] - setup) < max(seconds / 2, setup):
+        count *= 2
+    count = max(2, round(count * max(seconds, setup) / took))
+    # A multiple of 6 covers whole cycles of passes that reach across sweeps.
+    return count if count < 3 else count + -count % 6
 
 
 def peak_heap(task):
@@ -115,14 +123,10 @@ def shape_name(shape):
 def duration(seconds):
     if seconds is None:
         return "not run"
-    if np.isnan(seconds):
-        return "disturbed"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
 def times(ratio):
-    if np.isnan(ratio):
-        return "disturbed"
     return f"{ratio:.0f}×" if ratio >= 20 else f"{ratio:.1f}×" if ratio >= 3 else f"{ratio:.2f}×"
 
 

@@ -1,18 +1,20 @@
 """Table 5.1 and Figure 5.1 of the paper: a sweep of ALS by Algorithm 1, over one by fastcp."""
 
+from functools import partial
+
 import numpy as np
 from contestants import (
     algorithm_1,
     algorithm_1_by_rows,
     direct_als,
     fastcp_als,
-    fastcp_sweep_time,
     genten_sweep_time,
 )
 from harness import (
     command_line,
     duration,
-    iteration_times,
+    iteration_time,
+    iterations_to_fill,
     random_problem,
     read_time,
     save_figure,
@@ -38,17 +40,19 @@ FIGURE_RANKS = (1, 10, 20, 40)
 KERNELS = ("blas", "numba")
 
 
-def sweep_times(Y, start, rounds):
-    """Algorithm 1 gets whichever of its two layouts is faster."""
-    sweeps = int(np.clip(5e6 // Y.size, 1, 100))
-    direct = [direct_als(Y, start, mttkrp) for mttkrp in (algorithm_1, algorithm_1_by_rows)]
-    took = {name: [] for name in ("printed", "by rows", *KERNELS)}
-    for _ in range(rounds):
-        for name, run in zip(("printed", "by rows"), direct, strict=True):
-            took[name].append(timed(lambda run=run: run(sweeps), 0)[0] / sweeps)
-        for kernel in KERNELS:
-            took[kernel].append(timed(lambda k=kernel: fastcp_sweep_time(Y, start, k, 6))[1])
-    return {name: min(values) for name, values in took.items()}
+def sweep_times(Y, start, rounds, seconds=0.5):
+    """Algorithm 1 has no set-up to take off, so its runs are timed as they are."""
+    direct = {"printed": algorithm_1, "by rows": algorithm_1_by_rows}
+    direct = {name: direct_als(Y, start, mttkrp) for name, mttkrp in direct.items()}
+    ours = {kernel: fastcp_als(Y, start, kernel) for kernel in KERNELS}
+    sweeps = max(1, round(seconds / timed(partial(direct["by rows"], 1))[0]))
+    counts = {kernel: iterations_to_fill(run, seconds) for kernel, run in ours.items()}
+    took = [
+        {name: timed(partial(run, sweeps))[0] / sweeps for name, run in direct.items()}
+        | {kernel: iteration_time(run, counts[kernel]) for kernel, run in ours.items()}
+        for _ in range(rounds)
+    ]
+    return {name: np.median([turn[name] for turn in took]) for name in took[0]}
 
 
 def table_rows(rounds):
@@ -75,12 +79,8 @@ def table_rows(rounds):
 
 
 def figure_ratios(order, size, rank):
-    Y, start = random_problem((size,) * order, rank)
-    runs = {mttkrp: direct_als(Y, start, mttkrp) for mttkrp in (algorithm_1, algorithm_1_by_rows)}
-    direct = min(iteration_times(runs, 2, seconds=0.05, pause=0).values())
-    timed(lambda: None)
-    ours = iteration_times({k: fastcp_als(Y, start, k) for k in KERNELS}, 3, seconds=0.1, pause=0)
-    return [direct / ours[kernel] for kernel in KERNELS]
+    took = sweep_times(*random_problem((size,) * order, rank), rounds=3, seconds=0.15)
+    return [min(took["printed"], took["by rows"]) / took[kernel] for kernel in KERNELS]
 
 
 def figure():
@@ -108,7 +108,7 @@ def figure():
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=2)
+    arguments = command_line(__doc__, rounds=3)
     header = [
         "tensor",
         "rank",

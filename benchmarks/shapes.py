@@ -20,6 +20,8 @@ CASES = [
     ((3, 4, 5), 2, "C", None),
     ((10, 10, 10), 10, "C", None),
     ((4, 4, 4, 4, 4, 4), 3, "C", None),
+    ((14, 23, 397), 1, "C", 1),
+    ((272, 56), 40, "F", None),
     ((47, 53, 59), 7, "C", None),
     ((64, 12, 10, 60), 4, "F", None),
     ((97, 101, 103), 5, "C", None),
@@ -49,8 +51,8 @@ def measure(shape, rank, order, threads, rounds):
     ours = {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "numba", "auto")}
     peers = {"tensorly": tensorly_als(Y, start), "pyttb": pyttb_als(Y, start)}
     with threadpool_limits(threads) if threads else nullcontext():
-        took = iteration_times(ours, rounds, seconds=0.15, pause=0)
-        peer = np.min([*iteration_times(peers, 2, seconds=0.15).values()])
+        took = iteration_times(ours, rounds, seconds=0.1, pause=0.02)
+        peer = np.min([*iteration_times(peers, 3, seconds=0.15).values()])
     return (
         shape_name(shape),
         rank,
@@ -63,7 +65,7 @@ def measure(shape, rank, order, threads, rounds):
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=6)
+    arguments = command_line(__doc__, rounds=11)
     header = [
         "tensor",
         "rank",

@@ -57,7 +57,7 @@ def memory_rows():
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=2)
+    arguments = command_line(__doc__, rounds=3)
     header = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "GenTen"]
     header += ["blas", "numba", "auto", "speed-up, blas", "speed-up, auto", "target"]
     table("sweep", header, sweep_rows(arguments.rounds), arguments.write)
