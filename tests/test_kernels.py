@@ -12,6 +12,7 @@ from reference import assert_close, random_mask, random_problem, run_python
 
 import fastcp
 from fastcp._kernels import masks, products
+from fastcp._kernels.cuts import cut
 from fastcp._kernels.pool import run_in_order, run_together
 
 pytest.importorskip("numba")
@@ -106,6 +107,13 @@ def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch
         assert_close(both[0], from_left[:, 0], tolerance)
         assert_close(both[1], from_right[0], tolerance)
         assert both[2] == pytest.approx(np.sum(Y[0].astype(float) ** 2), tolerance)
+
+
+def test_partial_sums_stay_small_with_many_threads():
+    cuts = cut((1, 2000, 2000), 50, 50, 64, 1000)
+    assert 1 < cuts.threads <= len(cuts.table)
+    assert max(cuts.left_terms, cuts.right_terms) * 50 * 2000 <= 2000**2 / 8
+    assert cut((1, 2000, 2000), 50, 0, 64, 1000).threads == 64
 
 
 def test_helpers_go_to_sleep_after_a_job(large):

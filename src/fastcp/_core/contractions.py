@@ -26,12 +26,11 @@ def project_tensor(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> lis
 
 
 def projection_job(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> Job:
-    rank = max(len(factors[0]) for factors in channels)
-    compiled = tensor.is_compiled(rank)
+    rank, widest = len(channels[0][0]), max(len(factors[0]) for factors in channels)
+    compiled = tensor.plans_compiled(rank)
     compute = partial(_project_block, keep, channels, compiled)
-    return Job(
-        compute, keep, partial(_project_scratch, keep, rank, compiled), rank, only_projects=True
-    )
+    scratch = partial(_project_scratch, keep, widest, compiled)
+    return Job(compute, keep, scratch, rank, only_projects=True)
 
 
 def _project_block(

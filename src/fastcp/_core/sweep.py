@@ -53,7 +53,7 @@ class Sweep:
             tensor, self._rank = self._tensor, len(channels[0][0])
             chunks = Chunks(tensor.chunk_shape, tensor.can_hold) if tensor.chunk_shape else None
             rank, budget = sum(len(c[0]) for c in channels), tensor.budget(self._rank)
-            compiled = tensor.is_compiled(rank)
+            compiled = tensor.plans_compiled(rank)
             work = Workload(tensor.shape, tensor.layout, rank, budget, compiled, chunks)
             self._windows = windows(work, self._order, self._repeats)
         return self._windows[mode]

@@ -61,23 +61,27 @@ def blocking_for(
     share = 1 if fused else _best_share(rank, rows, planes, min(columns, row_bytes // item), item)
     vectors = _parts(rank, share)
     groups = _parts(vectors, MAX_VECTORS)
-    right_pace = _pace(columns * item, VECTOR_BYTES, sides * groups)
-    left_pace = _pace(columns * item, STRIP_BYTES, sides * _parts(rank, MAX_VECTORS))
-
     group_stride = planes * row_bytes * share * _parts(vectors, groups) if right_rank else 0
-    # An odd number of lines keeps the rows off the same sets of the cache.
-    row_stride = (_parts(row_bytes, LINE) + 1 | 1) * LINE
-    weights_at = LEFT_SUMS_AT + left_rank * row_stride
-    stage_at = weights_at + groups * group_stride
-    scratch = (
-        group_stride,
-        row_stride,
-        weights_at,
-        stage_at,
-        stage_at + staged * height * row_stride,
+    # A spare line lets whole vectors be cleared; an odd number keeps rows off the same cache sets.
+    row_stride = ((_parts(row_bytes, LINE) + 1) | 1) * LINE
+    right_weights_at = LEFT_SUMS_AT + left_rank * row_stride
+    stage_at = right_weights_at + groups * group_stride
+    return Blocking(
+        rank=rank,
+        height=height,
+        width=row_bytes // item,
+        planes=planes,
+        fused=fused,
+        share=share,
+        groups=groups,
+        right_pace=_pace(columns * item, VECTOR_BYTES, sides * groups),
+        left_pace=_pace(columns * item, STRIP_BYTES, sides * _parts(rank, MAX_VECTORS)),
+        group_stride=group_stride,
+        row_stride=row_stride,
+        right_weights_at=right_weights_at,
+        stage_at=stage_at,
+        scratch_bytes=stage_at + (height * row_stride if staged else 0),
     )
-    sizes = rank, height, row_bytes // item, planes, fused, share, groups
-    return Blocking(*sizes, right_pace, left_pace, *scratch)
 
 
 def _block(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import zlib
 from collections.abc import Callable
 from functools import cache, partial
@@ -9,6 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import numba
+
+
+def once_for_each_type(build: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Like `functools.cache`, but threads that miss together do not each compile."""
+    built: dict[Any, Any] = {}
+    lock = threading.Lock()
+
+    def get(dtype: Any) -> Any:
+        if dtype not in built:
+            with lock:
+                if dtype not in built:
+                    built[dtype] = build(dtype)
+        return built[dtype]
+
+    return get
 
 
 def compile_kernel(function: Callable[..., Any], signature: Any) -> Any:

@@ -24,9 +24,13 @@ from .pool import helpers
 
 # Turns of waiting, of a system call each: a millisecond or two in all.
 _PATIENCE = 3000
+# How often a helper starts that wait again for a job that is expected but late.
+_RENEWALS = 20
 
 # The board's words, in bytes from its start.
-_TASK, _JOB, _PARTS, _NEXT_PART, _FREE_SEATS, _FINISHED, _RECALLED = range(0, 56, 8)
+_TASK, _JOB, _PARTS, _NEXT_PART, _FREE_SEATS, _FINISHED = range(0, 48, 8)
+# Flags: a caller has the board; a job is about to be posted; helpers are needed elsewhere.
+_TAKEN, _EXPECTED, _RECALLED = range(48, 72, 8)
 
 
 @register_jitable
@@ -39,8 +43,10 @@ def _take_parts(board: int, seat: int) -> None:
 
 
 def _lead(board: int, give_way: int, task: int, job: int, parts: int, seats: int) -> None:
-    """Post a job, work on it, and wait for those who joined in. Without seats, do it all."""
-    if not seats:
+    """Post a job, work on it, and wait for those who joined in. Without the board, do it all."""
+    if not seats or atomic_swap(board + _TAKEN, 1):
+        if seats:
+            atomic_swap(board + _EXPECTED, 0)
         for part in range(parts):
             call(task, (job, part, 0))
         return
@@ -50,10 +56,12 @@ def _lead(board: int, give_way: int, task: int, job: int, parts: int, seats: int
     atomic_swap(board + _NEXT_PART, 0)
     atomic_swap(board + _FINISHED, 0)
     atomic_swap(board + _FREE_SEATS, seats)
+    atomic_swap(board + _EXPECTED, 0)
     _take_parts(board, 0)
     joined = seats - max(atomic_swap(board + _FREE_SEATS, 0), 0)
     while atomic_load(board + _FINISHED) < joined:
         call(give_way, ())
+    atomic_swap(board + _TAKEN, 0)
 
 
 def _assist(board: int, give_way: int) -> None:
@@ -95,47 +103,35 @@ class _Crew:
 
     def reset(self) -> None:
         self._board[:] = 0
-        self._leader: dict[int, object] = {}
-        self._watchers: set[object] = set()
-        # A count of the jobs, and what it was when a helper last stopped watching.
-        self._jobs = self._jobs_watched = 0
+        self._watchers: set[int] = set()
+        # False once a helper has waited in vain, so that calls still in the queue end at once.
+        self._wanted = False
 
     def run(self, task: int, job: int, parts: int, threads: int) -> None:
         """Call the C function task(job, part, seat) for each part. None is running on return.
 
         Calls that overlap in time have different seats, from 0 to `threads` − 1.
         """
-        seats, me = min(threads, parts) - 1, object()
-        try:
-            # Unlike a lock, this cannot be left held by a Ctrl-C.
-            if seats and self._leader.setdefault(0, me) is me:
-                self._summon(seats)
-            else:
-                seats = 0
-            _compiled_lead(*self._addresses, task, job, parts, seats)
-        finally:
-            if self._leader.get(0) is me:
-                del self._leader[0]
-
-    def _summon(self, count: int) -> None:
-        self._jobs += 1
-        self._board[_RECALLED // 8] = 0
-        for _ in range(count - len(self._watchers)):
-            helpers.call(self._watch, count)
+        if seats := min(threads, parts) - 1:
+            self._board[_EXPECTED // 8], self._board[_RECALLED // 8], self._wanted = 1, 0, True
+            for _ in range(seats - len(self._watchers)):
+                helpers.call(self._watch, seats)
+        _compiled_lead(*self._addresses, task, job, parts, seats)
 
     def _watch(self) -> None:
-        me, seen = threading.get_ident(), self._jobs_watched
-        # A caller who counted on this thread just as it gave up must not be left alone.
-        while seen != self._jobs:
-            if self._board[_RECALLED // 8]:
-                return
-            seen = self._jobs
+        """A caller sets _EXPECTED and then counts the watchers; a watcher leaves and then looks
+        at _EXPECTED. So a caller who counts on this thread just as it gives up still gets it."""
+        me, board = threading.get_ident(), self._board
+        for _ in range(_RENEWALS if self._wanted or self._is_needed() else 0):
             self._watchers.add(me)
-            try:
-                _compiled_assist(*self._addresses)
-            finally:
-                self._watchers.discard(me)
-        self._jobs_watched = seen
+            _compiled_assist(*self._addresses)
+            self._watchers.discard(me)
+            if board[_RECALLED // 8] or not self._is_needed():
+                break
+        self._wanted = False
+
+    def _is_needed(self) -> bool:
+        return bool(self._board[_EXPECTED // 8] or self._board[_FREE_SEATS // 8] > 0)
 
     def recall(self) -> None:
         """Free the helpers for other work."""

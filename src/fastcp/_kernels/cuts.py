@@ -16,6 +16,7 @@ from .._types import Array, Shape
 
 _ALIGNMENT = 16
 _PARTS_PER_THREAD = 4
+_TERMS_SHARE = 8
 
 
 class Cuts(NamedTuple):
@@ -35,7 +36,9 @@ class Cuts(NamedTuple):
 def cut(shape: Shape, left_rank: int, right_rank: int, threads: int, shares: int) -> Cuts:
     """Several parts for each thread, where that costs little, and at most `shares`."""
     axis, cheap_cuts = _cheapest_axis(shape, left_rank, right_rank, threads)
-    each = max(1, min(_PARTS_PER_THREAD, shares // (2 * threads), cheap_cuts // threads))
+    most = _most_parts(shape, axis, left_rank, right_rank)
+    threads, parts = min(threads, most), min(shares // 2, cheap_cuts, most)
+    each = max(1, min(_PARTS_PER_THREAD, parts // threads))
     spans = _spans(shape[axis], threads, each, axis > 0) if threads > 1 else [(0, shape[axis])]
     table = np.zeros((len(spans), 8), np.int64)
     table[:, 1:6:2] = shape
@@ -51,6 +54,14 @@ def even_spans(length: int, count: int) -> list[slice]:
     return [slice(*pair) for pair in pairwise(length * i // count for i in range(count + 1))]
 
 
+def _most_parts(shape: Shape, axis: int, left_rank: int, right_rank: int) -> int:
+    """As many as keep the partial sums small beside the stack, however many cores there are."""
+    count, rows, columns = shape
+    term = count * columns * left_rank if axis == 1 else rows * right_rank
+    by_length = shape[axis] // _ALIGNMENT if axis else count
+    return max(2, min(by_length, count * rows * columns // (_TERMS_SHARE * max(term, 1))))
+
+
 def _cheapest_axis(shape: Shape, left_rank: int, right_rank: int, threads: int) -> tuple[int, int]:
     """The axis to cut, and how many cuts would add little to the time."""
     count, rows, columns = shape
@@ -61,7 +72,8 @@ def _cheapest_axis(shape: Shape, left_rank: int, right_rank: int, threads: int) 
     }
     if count >= 4 * threads or count % threads == 0:
         costs[0] = 1 + 6 * rows * right_rank
-    axis = min(costs, key=costs.__getitem__)
+    busy = {axis: min(threads, _most_parts(shape, axis, left_rank, right_rank)) for axis in costs}
+    axis = min(costs, key=lambda axis: (-busy[axis], costs[axis]))
     reads = count * rows * columns * max(1, (left_rank + right_rank) // 8)
     return axis, reads // (32 * costs[axis])
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import threading
 from array import array
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from .._types import Array
 from . import walk
 from .addresses import operand
 from .blocking import LINE, blocking_for, round_up
-from .compiling import compile_task
+from .compiling import compile_task, once_for_each_type
 from .crew import crew
 from .cuts import Cuts
 from .kernel import Product
@@ -44,34 +43,33 @@ def can_share() -> bool:
 
 def multiply(product: Product, cuts: Cuts) -> float:
     """See `Kernel`."""
-    stack, left, left_out, right, right_out, want_squares, observed = product
-    ranks, rows = (left_out.shape[1], right_out.shape[1]), stack.shape[1] // cuts.left_terms
-    blocking = blocking_for(
-        len(stack), rows, stack.shape[2], *ranks, left_out.itemsize, observed is not None
-    )
+    (count, rows, columns), dtype = product.stack.shape, product.left_out.dtype
+    ranks = product.left_out.shape[1], product.right_out.shape[1]
+    shape, staged = (count, rows // cuts.left_terms, columns), product.observed is not None
+    blocking = blocking_for(*shape, *ranks, dtype.itemsize, staged)
     scratch = _scratch.of_size(cuts.threads * blocking.scratch_bytes + LINE)
-    squares = np.empty(len(cuts.table)) if want_squares else None
-    left_at, term_stride, *left_strides = operand(left_out, 3)
+    squares = np.empty(len(cuts.table)) if product.squares else None
+    places = *operand(cuts.table, 0), *operand(squares, 0), round_up(scratch.ctypes.data, LINE)
     # The fields of a `walk.Job`.
-    job = array(
-        "q",
-        (
-            *operand(None if stack.dtype.kind == "b" else stack, 2),
-            *operand(observed, 2),
-            *(*operand(left, 1), 0),
-            *(left_at, *left_strides, term_stride),
-            *operand(right, 2),
-            *operand(right_out, 2),
-            *operand(cuts.table, 0),
-            *operand(squares, 0),
-            round_up(scratch.ctypes.data, LINE),
-            *blocking,
-        ),
-    )
-    crew.run(compiled(left_out.dtype).address, job.buffer_info()[0], len(cuts.table), cuts.threads)
+    job = array("q", (*_operands(product), *places, *blocking))
+    crew.run(compiled(dtype).address, job.buffer_info()[0], len(cuts.table), cuts.threads)
     return 0.0 if squares is None else float(squares.sum())
 
 
-@cache
+def _operands(product: Product) -> tuple[int, ...]:
+    stack, left, left_out, right, right_out, _, observed = product
+    left_at, term_stride, *left_strides = operand(left_out, 3)
+    return (
+        *operand(None if stack.dtype.kind == "b" else stack, 2),
+        *operand(observed, 2),
+        *operand(None if left is None else left[:, None], 2),
+        *(left_at, *left_strides),
+        *operand(right, 2),
+        *operand(right_out, 2),
+        term_stride,
+    )
+
+
+@once_for_each_type
 def compiled(dtype: np.dtype[Any]) -> Any:
     return compile_task(walk.walk_float32 if dtype.itemsize == 4 else walk.walk_float64)

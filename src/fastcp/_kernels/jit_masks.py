@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numba
@@ -15,7 +15,7 @@ from numba.extending import intrinsic, register_jitable
 
 from .._types import Array
 from .addresses import operand, pointer_to, prefetch
-from .compiling import compile_kernel, integers
+from .compiling import compile_kernel, integers, once_for_each_type
 from .cuts import even_spans
 from .pool import run_together
 from .threads import thread_count
@@ -177,13 +177,13 @@ def _fill(like: Any, values: Any, mask: Any, shape: Any, out_at: int) -> None:
             done += shape[2]
 
 
-@cache
+@once_for_each_type
 def _compiled_gather(dtype: np.dtype[Any]) -> Any:
     arguments = integers(4), integers(3), integers(3), numba.boolean, integers(4), integers(3)
     return compile_kernel(_gather, numba.void(numba.from_dtype(dtype), *arguments))
 
 
-@cache
+@once_for_each_type
 def _compiled_fill(dtype: np.dtype[Any]) -> Any:
     arguments = integers(3), integers(3), integers(3), numba.int64
     return compile_kernel(_fill, numba.void(numba.from_dtype(dtype), *arguments))

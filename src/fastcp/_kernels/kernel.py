@@ -23,7 +23,7 @@ class Product(NamedTuple):
     right_out: Array
     squares: bool
     # For the compiled kernel alone: flags like the stack, outside which it counts as zero.
-    # A boolean stack is its own flags, and counts as one elsewhere.
+    # A right product then needs a stack of one. A boolean stack is its own flags.
     observed: Array | None = None
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from queue import SimpleQueue
@@ -12,6 +13,8 @@ from typing import Any, TypeVar
 from .threads import for_another_thread, serial_blas
 
 T = TypeVar("T")
+
+_BRIEF_WAIT = 5e-5
 
 
 def run_together(tasks: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:
@@ -112,27 +115,25 @@ def run_in_order(
     ready: dict[int, T] = {}
     turn = 0
     failed = False
-    changed = threading.Condition()
+    # Not a Condition, which Ctrl-C can leave locked.
+    lock = threading.Lock()
 
     def work() -> None:
         nonlocal turn, failed
         try:
             while not failed and (index := next(waiting, None)) is not None:
                 item = compute(index)
-                with changed:
+                with lock:
                     ready[index] = item
                     del item
                     while turn in ready:
                         consume(turn, ready.pop(turn))
                         turn += 1
-                    changed.notify_all()
-                    # Bounds the memory of results that wait for a slow thread.
-                    while len(ready) >= threads and not failed:
-                        changed.wait()
+                # Bounds the memory of results that wait for a slow thread.
+                while len(ready) >= threads and not failed:
+                    time.sleep(_BRIEF_WAIT)
         except BaseException:
-            with changed:
-                failed = True
-                changed.notify_all()
+            failed = True
             raise
 
     run_together([work] * min(threads, count))

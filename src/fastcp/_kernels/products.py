@@ -76,6 +76,7 @@ def _products(
     observed: Array | None = None,
 ) -> tuple[Array, Array, float]:
     stack = _with_dense_rows(stack)
+    # A mask gives Gram matrices, which are solved with and so need double precision.
     dtype = np.dtype(np.float64) if stack.dtype.kind == "b" else stack.dtype
     if observed is not None:
         observed = _with_dense_rows(observed)

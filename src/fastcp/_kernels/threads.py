@@ -80,15 +80,16 @@ class _SerialBlas:
             if not self._users:
                 self._search()
                 self._saved = [library.num_threads for library, _ in self._held]
-                self._set([1] * len(self._saved))
+                self._set_or_restore([1] * len(self._saved))
             self._users += 1
             self._entries += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            if self._users == 1:
-                self._set(self._saved)
-            self._users = max(self._users - 1, 0)
+            if self._users:
+                self._users -= 1
+                if not self._users:
+                    self._set_or_restore(self._saved)
 
     @contextmanager
     def released(self) -> Iterator[None]:
@@ -98,6 +99,13 @@ class _SerialBlas:
             yield
         finally:
             self.__enter__()
+
+    def _set_or_restore(self, counts: list[int]) -> None:
+        try:
+            self._set(counts)
+        except KeyboardInterrupt:
+            self._set(self._saved)
+            raise
 
     def _set(self, counts: list[int]) -> None:
         for (_, setter), count in zip(self._held, counts, strict=True):

@@ -34,9 +34,10 @@ class Job(NamedTuple):
     observed: Operand
     left: Operand
     left_out: Operand
-    left_term_stride: int
     right: Operand
     right_out: Operand
+    # `left_out` has a fourth axis, before the others, for the terms of its sum.
+    left_term_stride: int
     parts_at: int
     # A float64 for each part, or 0 if squares are not wanted.
     squares_at: int
@@ -141,7 +142,7 @@ def _aim_prefetch(item: int, job: Job, block: _Block, ahead: int, scratch: int) 
 
 @register_jitable
 def _staged(like: Any, job: Job, block: _Block, scratch: int) -> _Block:
-    """A copy of the block in the scratch memory, with zeros in its holes."""
+    """A copy of a block of one plane in the scratch memory, with zeros in its holes."""
     matrix, planes, first, rows, column, columns, address, stride = block
     stage, step = scratch + job.blocking.stage_at, job.blocking.row_stride
     for i in range(rows):

@@ -22,14 +22,14 @@ class Projection(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Floats, zero where missing, with the axes in the order of memory."""
+    """Floats, with the axes in the order of memory."""
 
     values: Array
     modes: Modes
     ranges: Mapping[int, slice]
     observed: Array | None
     policy: str
-    # False if the holes still hold anything, which only `project` allows for.
+    # Whether missing entries are zero. Only `project` can do without that.
     cleared: bool = True
 
     def cut(self, factors: Sequence[Array], modes: Modes) -> list[Array]:
@@ -53,6 +53,7 @@ class Block(NamedTuple):
 
     def project_ends(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
         """Reshape to P × C × S and contract P and S, giving R × C."""
+        assert self.cleared
         return products.project_ends(self.policy, self.values.reshape(cube_shape), weights)
 
     def project_both(self, left: Array, right: Array, squares: bool) -> tuple[Array, Array, float]:

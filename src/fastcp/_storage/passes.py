@@ -117,23 +117,36 @@ def run_pass(
     copies = reading.converts(values, chunk.mask) or not in_place
     if job.roomy and not copies:
         budget = max(budget, 4 * _CACHED_SCRATCH)
-    scratch = job.scratch(dict(zip(chunk.modes, values.shape, strict=True)))
-    # At a high rank a tile's temporaries outgrow the tile, which would then be tiny.
-    cached = _CACHED_SCRATCH * min(max(job.rank // 10, 1), 4)
-    item = reading.dtype.itemsize
-    limit = budget // 2 if job.roomy else min(budget, max(cached, values.size // (16 * item)))
-    if scratch + copies * values.size <= limit and values.size <= _LARGEST_WHOLE:
-        results = job.compute(reading.block(*chunk))
-        if totals is None:
-            return results
-        totals.add(chunk.ranges, results)
-        return totals.results
+    slight = max(_cached_scratch(job, copies), values.size // (16 * reading.dtype.itemsize))
+    limit = budget // 2 if job.roomy else min(budget, slight)
+    scratch = _scratch(job, chunk, values.shape) + copies * values.size
+    if scratch > limit or values.size > _LARGEST_WHOLE:
+        return _run_tiles(job, chunk, reading, budget, totals or Totals(chunk.ranges), copies)
+    results = job.compute(reading.block(*chunk))
+    if totals is None:
+        return results
+    totals.add(chunk.ranges, results)
+    return totals.results
 
-    totals = totals or Totals(chunk.ranges)
-    threads = thread_count()
+
+def _cached_scratch(job: Job, copies: bool) -> int:
+    """At a high rank a tile's temporaries outgrow the tile, which would otherwise be tiny."""
+    return _CACHED_SCRATCH * (1 if copies else min(max(job.rank // 10, 1), 4))
+
+
+def _scratch(job: Job, chunk: Chunk, shape: Shape) -> int:
+    return job.scratch(dict(zip(chunk.modes, shape, strict=True)))
+
+
+def _run_tiles(
+    job: Job, chunk: Chunk, reading: Reading, budget: int, totals: Totals, copies: bool
+) -> list[Projection]:
+    # Tiles shrink as threads are added, but below some size they only add Python's time.
+    threads = min(thread_count(), max(2, budget // _CACHED_SCRATCH))
     # A copied tile takes many calls from Python, which outweigh leaving the nearest cache.
-    allowance = min(cached * (8 if job.roomy else 4 if copies else 2), budget // threads)
-    grid = Grid(values.shape, _tile(job, chunk, copies, allowance, threads))
+    allowance = _cached_scratch(job, copies) * (8 if job.roomy else 4 if copies else 2)
+    tile_size = _tile(job, chunk, copies, min(allowance, budget // threads), threads)
+    grid = Grid(chunk.values.shape, tile_size)
 
     def compute(index: int) -> tuple[Ranges, list[Projection]]:
         tile = chunk.part(grid[index])
@@ -150,7 +163,6 @@ def _tile(job: Job, chunk: Chunk, copies: bool, allowance: int, threads: int) ->
     entries = max(entries, _SMALLEST_TILE)
     while True:
         tile = tile_shape(shape, side, entries, math.isqrt(entries) // 2)
-        scratch = job.scratch(dict(zip(chunk.modes, tile, strict=True)))
-        if scratch <= allowance or entries <= _SMALLEST_TILE:
+        if _scratch(job, chunk, tile) <= allowance or entries <= _SMALLEST_TILE:
             return tile
         entries = min(entries, math.prod(tile)) * 3 // 4

@@ -55,8 +55,8 @@ class Tensor(ABC):
     def has_mask(self) -> bool:
         return self.mask is not None or self.reading.nan_is_missing
 
-    def is_compiled(self, rank: int) -> bool:
-        """Whether to plan its passes for the compiled kernel."""
+    def plans_compiled(self, rank: int) -> bool:
+        """Whether passes can use all the steps of the compiled kernel. A mask rules some out."""
         return not self.has_mask and expects_jit(self.reading.policy, self.dtype, rank)
 
     @abstractmethod
