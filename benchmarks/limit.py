@@ -40,7 +40,8 @@ def measure(Y, factors, rounds):
     tasks = {"gemm": lambda: square @ square}
     for kernel in ("blas", "auto"):
         tasks[kernel] = with_kernel(kernel, lambda: fastcp.mttkrp_all(Y, factors))
-    runs = [best_times(tasks, 1, repeats=3) | {"read": read_time(Y)} for _ in range(rounds)]
+    # As many tries as `read_time` has.
+    runs = [best_times(tasks, 1, repeats=6) | {"read": read_time(Y)} for _ in range(rounds)]
     took = {name: min(run[name] for run in runs) for name in runs[0]}
     arithmetic = 4 * factors[0].shape[1] * Y.size * took["gemm"] / (2 * GEMM_SIDE**3)
     limit = max(took["read"], arithmetic)
@@ -66,7 +67,7 @@ def import_rows():
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=5)
+    arguments = command_line(__doc__, rounds=4)
     header = ["tensor", "type", "rank", "limit", "auto", "blas / limit", "auto / limit"]
     table("limit", header, limit_rows(arguments.rounds), arguments.write)
     table("import", ["start-up", "median of 9"], import_rows(), arguments.write)

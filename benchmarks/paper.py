@@ -50,6 +50,7 @@ def sweep_times(Y, start, rounds, seconds=0.5):
     took = [
         {name: timed(partial(run, sweeps))[0] / sweeps for name, run in direct.items()}
         | {kernel: iteration_time(run, counts[kernel]) for kernel, run in ours.items()}
+        | ({"read": read_time(Y)} if start[0].shape[1] == 1 else {})
         for _ in range(rounds)
     ]
     return {name: np.median([turn[name] for turn in took]) for name in took[0]}
@@ -62,7 +63,7 @@ def table_rows(rounds):
             took = sweep_times(Y, [factor[:, :rank].copy() for factor in widest], rounds)
             best, cap = min(took["printed"], took["by rows"]), ""
             if rank == 1:
-                reads = fastcp.plan(Y.shape, 1).passes_per_sweep * read_time(Y)
+                reads = fastcp.plan(Y.shape, 1).passes_per_sweep * took["read"]
                 cap = f"{took['numba'] / reads:.2f}"
             yield (
                 shape_name(Y.shape),
@@ -108,7 +109,7 @@ def figure():
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=3)
+    arguments = command_line(__doc__, rounds=5)
     header = [
         "tensor",
         "rank",

@@ -53,12 +53,15 @@ def measure(shape, rank, order, threads, rounds):
     with threadpool_limits(threads) if threads else nullcontext():
         took = iteration_times(ours, rounds, seconds=0.1, pause=0.02)
         peer = np.min([*iteration_times(peers, 3, seconds=0.15).values()])
+        bits = {kernel: np.concatenate(run(3).factors).tobytes() for kernel, run in ours.items()}
+    same = [kernel for kernel in ("blas", "numba") if bits[kernel] == bits["auto"]]
     return (
         shape_name(shape),
         rank,
         order,
         threads or "all",
         *map(duration, took.values()),
+        " and ".join(same) or "neither",
         f"{took['auto'] / min(took['blas'], took['numba']):.2f}",
         times(peer / took["auto"]),
     )
@@ -74,6 +77,7 @@ if __name__ == "__main__":
         "blas",
         "numba",
         "auto",
+        "auto has the bits of",
         "auto / better",
         "speed-up on the faster peer",
     ]

@@ -1,12 +1,12 @@
 """The other solvers and missing data at 60⁴ and rank 10, against TensorLy."""
 
 import time
+from functools import partial
 
 import numpy as np
 from contestants import fastcp_als, tensorly_start
 from harness import (
     add_noise,
-    best_times,
     command_line,
     duration,
     iteration_times,
@@ -47,10 +47,9 @@ def iteration_rows(rounds):
 
 def gradient_rows(rounds):
     Y, factors = random_problem(SHAPE, RANK)
-    tasks = {
-        task: lambda task=task: task(Y, factors) for task in (fastcp.mttkrp_all, fastcp.cp_gradient)
-    }
-    products, gradient = best_times(tasks, 4 * rounds, repeats=5).values()
+    tasks = [partial(task, Y, factors) for task in (fastcp.mttkrp_all, fastcp.cp_gradient)]
+    turns = [[timed(task, 0)[0] for task in tasks] for _ in range(50 * rounds)]
+    products, gradient = np.median(turns, axis=0)
     yield duration(products), duration(gradient), f"{gradient / products:.2f}"
 
 

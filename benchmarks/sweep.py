@@ -36,7 +36,8 @@ def sweep_rows(rounds):
             "tensorly": tensorly_als(Y, start),
             "pyttb": pyttb_als(Y, start),
         } | {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "numba", "auto")}
-        took = iteration_times(runs, rounds)
+        # A small tensor has time for more rounds, and shorter ones.
+        took = iteration_times(runs, *((rounds, 0.4) if Y.size > 10**6 else (7 * rounds, 0.1)))
         peer = np.minimum(took["tensorly"], took["pyttb"])
         ratios = times(peer / took["blas"]), f"**{times(peer / took['auto'])}**", f"{target}×"
         seconds = [*took.values()]
