@@ -6,7 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import balanced_rows, double_type, live_components, outer_sum, to_rows, unit_rows
+from .._algebra import (
+    balanced_rows,
+    double_type,
+    live_components,
+    outer_sum,
+    unit_factors,
+    unit_rows,
+)
 from .._gradients.data import Data
 from .._model.labels import aligned
 from .._model.model import CPModel
@@ -125,7 +132,7 @@ def leverage(model: Any, mode: int = 0) -> Array:
     """
     model = CPModel(model)
     factor = model.factors[check_mode("mode", mode, len(model.shape))]
-    directions, _ = unit_rows(*to_rows([factor], double_type(factor.dtype)))
+    (directions,), _ = unit_factors([factor], double_type(factor.dtype))
     rows = directions * live_components(*model)[:, None]
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
     spanned = values > values[0] * len(rows) * np.finfo(factor.dtype).eps

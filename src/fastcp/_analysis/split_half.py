@@ -12,7 +12,7 @@ from .._solvers.auto import cp
 from .._solvers.options import Options
 from .._solvers.settings import check_names, refuse_given_start
 from .._storage.opening import checked_sources
-from .._storage.reading import stored_chunks
+from .._storage.sources import stored_chunks
 from .._types import Array, Box, Shape
 from .._validate import check_mode, check_rng
 from .similarity import factor_match_score

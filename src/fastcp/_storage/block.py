@@ -100,9 +100,8 @@ class Job(NamedTuple):
     `compute` must pickle. Blocks are cut to be about as long along the modes in `side` as
     along the rest. `scratch` maps a block's sizes, by mode in the order of memory, to the
     entries of the temporaries that `compute` makes, which may be larger at a high `rank`.
-    A `roomy` job has results so large that
-    it needs large blocks more than it needs the cache. A job that `only_projects` can take blocks
-    that are not cleared.
+    A `roomy` job has results so large that it needs large blocks more than it needs the cache.
+    A job that `only_projects` can take blocks that are not cleared.
     """
 
     compute: Compute

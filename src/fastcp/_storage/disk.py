@@ -16,7 +16,7 @@ from .._kernels.threads import for_another_thread, thread_count
 from .._types import Array, Box, Modes
 from .block import Block, Job, Projection
 from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges
-from .reading import check_still_mapped, stored_chunks
+from .sources import check_still_mapped, stored_chunks
 from .tensor import Tensor
 from .tiling import Grid, tile_shape
 

@@ -19,7 +19,8 @@ from .._validate import (
     warn_of_other_coordinates,
 )
 from .memory import MemoryTensor
-from .reading import as_boolean, check_still_mapped, file_mapping
+from .reading import as_boolean
+from .sources import check_still_mapped, file_mapping
 from .tensor import Tensor
 
 

@@ -1,10 +1,7 @@
-"""How entries are stored, and how they become the floats of a block."""
+"""How stored entries become the floats of a block."""
 
 from __future__ import annotations
 
-import mmap
-import os
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -12,7 +9,7 @@ import numpy as np
 
 from .._kernels.choice import uses_jit
 from .._kernels.masks import seams, zero_where_missing
-from .._types import Array, Modes, Shape
+from .._types import Array, Modes
 from .block import Block
 
 
@@ -70,37 +67,3 @@ def times_power_of_two(values: Array, exponent: int) -> Array:
     scaled = values * 2.0 ** (exponent // 2)
     scaled *= 2.0 ** (exponent - exponent // 2)
     return scaled
-
-
-def stored_chunks(source: Any) -> Shape | None:
-    """The shape of the chunks of an array on disk, if they have one shape."""
-    try:
-        return tuple(map(int, source.chunks))
-    except (AttributeError, NotImplementedError, TypeError):
-        # Zarr raises the second for an irregular grid.
-        return None
-
-
-def file_mapping(array: Any) -> mmap.mmap | None:
-    """The mapped file that an array is a view of, if any."""
-    path = None
-    while isinstance(array, np.ndarray):
-        array, path = array.base, getattr(array, "filename", None)
-    if not isinstance(array, mmap.mmap):
-        return None
-    try:
-        # A device has size 0, like a file that has been emptied.
-        return array if array.size() or os.path.isfile(path or "") else None
-    except (OSError, ValueError):
-        # Anonymous shared memory has no file.
-        return None
-
-
-def check_still_mapped(name: str, array: Any) -> None:
-    """Touching a page past the end of a mapped file would kill the process."""
-    if (mapping := file_mapping(array)) is None:
-        return
-    # A map tells where it starts in its repr alone.
-    offset = re.search(r"offset=(\d+)", repr(mapping))
-    if mapping.size() < (int(offset[1]) if offset else 0) + len(mapping):
-        raise OSError(f"the file of {name} has become shorter than its memory map")

@@ -1,0 +1,46 @@
+"""What an array tells of the file behind it: its chunks, and its memory map."""
+
+from __future__ import annotations
+
+import mmap
+import os
+import re
+from typing import Any
+
+import numpy as np
+
+from .._types import Shape
+
+
+def stored_chunks(source: Any) -> Shape | None:
+    """The shape of the chunks of an array on disk, if they have one shape."""
+    try:
+        return tuple(map(int, source.chunks))
+    except (AttributeError, NotImplementedError, TypeError):
+        # Zarr raises the second for an irregular grid.
+        return None
+
+
+def file_mapping(array: Any) -> mmap.mmap | None:
+    """The mapped file that an array is a view of, if any."""
+    path = None
+    while isinstance(array, np.ndarray):
+        array, path = array.base, getattr(array, "filename", None)
+    if not isinstance(array, mmap.mmap):
+        return None
+    try:
+        # A device has size 0, like a file that has been emptied.
+        return array if array.size() or os.path.isfile(path or "") else None
+    except (OSError, ValueError):
+        # Anonymous shared memory has no file.
+        return None
+
+
+def check_still_mapped(name: str, array: Any) -> None:
+    """Touching a page past the end of a mapped file would kill the process."""
+    if (mapping := file_mapping(array)) is None:
+        return
+    # A map tells where it starts in its repr alone.
+    offset = re.search(r"offset=(\d+)", repr(mapping))
+    if mapping.size() < (int(offset[1]) if offset else 0) + len(mapping):
+        raise OSError(f"the file of {name} has become shorter than its memory map")
