@@ -29,6 +29,8 @@ def command_line(description, **options):
     for name, default in options.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     warnings.simplefilter("ignore")
+    # So that "auto" has its kernel from the first call on.
+    fastcp.use_kernel("numba")
     return parser.parse_args()
 
 

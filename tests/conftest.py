@@ -1,4 +1,5 @@
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,12 @@ import fastcp
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("quick")
+
+
+def pytest_sessionstart():
+    # Otherwise a build in the background could end between two calls that a test compares.
+    if find_spec("numba"):
+        fastcp.use_kernel("numba")
 
 
 @pytest.fixture(scope="session")

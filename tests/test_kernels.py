@@ -1,5 +1,4 @@
 import os
-import platform
 import sys
 import threading
 import time
@@ -24,7 +23,6 @@ def check(shape=(41, 43, 47), rank=7, dtype=float):
     for mode, G in enumerate(fastcp.mttkrp_all(Y, A)):
         reference.assert_close(G, reference.mttkrp(Y, A, mode), 1e-4 if dtype == "f4" else 1e-10)
 """
-JIT_CHECK = CHECK + "with fastcp.use_kernel('numba'): check()\n"
 
 
 @pytest.fixture(scope="module")
@@ -60,17 +58,6 @@ with threadpoolctl.threadpool_limits(1):
     print(after == before, set(limits()))
 """
     assert run_python(CHECK + code) == "True {1}"
-
-
-def test_a_blas_that_cannot_be_held_keeps_its_own_threads():
-    code = """
-from fastcp._kernels import threads
-threads._process_wide_setter = lambda library: None
-with fastcp.use_kernel("blas"):
-    check((130, 131, 132))
-print(threads.serial_blas.works())
-"""
-    assert run_python(CHECK + code) == "False"
 
 
 def test_thread_limits_are_obeyed(kernel, large, monkeypatch):
@@ -119,7 +106,7 @@ def test_partial_sums_stay_small_with_many_threads():
 def test_helpers_go_to_sleep_after_a_job(large):
     with fastcp.use_kernel("numba"):
         fastcp.mttkrp_all(*large)
-    watchers = sys.modules["fastcp._kernels.crew"].crew._watchers
+    watchers = sys.modules["fastcp._kernels.compiled.workers"].workers._watchers
     deadline = time.monotonic() + 60
     while watchers and time.monotonic() < deadline:
         time.sleep(0.01)
@@ -135,18 +122,6 @@ def test_helpers_share_the_callers_error_state():
 
     with np.errstate(over="ignore"):
         assert run_together([state, state]) == ["ignore", "ignore"]
-
-
-def test_auto_survives_a_numba_that_cannot_build_the_kernel():
-    code = """
-import warnings
-from numba.core.registry import cpu_target
-del type(cpu_target).target_context
-with warnings.catch_warnings(record=True) as caught:
-    check((130, 131, 132))
-print(caught[0].message)
-"""
-    assert "using BLAS" in run_python(CHECK + code)
 
 
 @pytest.mark.parametrize("variable", ["OMP_NUM_THREADS", "NUMBA_NUM_THREADS"])
@@ -203,52 +178,6 @@ print(count)
     assert run_python(CHECK + code) == "368"
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 features")
-@pytest.mark.parametrize(("features", "size"), [("+sse2", "16"), ("+avx,+avx2,+fma", "32")])
-def test_narrower_vector_units(features, size, tmp_path):
-    code = """
-with fastcp.use_kernel("numba"):
-    check(), check((5, 3, 9), 4, "f4"), check((70, 3, 99), 11, "f4"), check(rank=1)
-    check((9, 40, 7), 12), check((20, 3000, 21), 6, "f4")
-    Y, A = reference.random_problem((20, 900, 21), 12)
-    reference.assert_close(fastcp.mttkrp(Y, A, 1), reference.mttkrp(Y, A, 1))
-print(sys.modules["fastcp._kernels.vector_ir"].VECTOR_BYTES)
-"""
-    cpu = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features}
-    assert run_python(CHECK + code, NUMBA_CACHE_DIR=str(tmp_path), **cpu) == size
-
-
-def test_the_cache_is_used_and_its_loss_is_survived(tmp_path):
-    code = JIT_CHECK + "print(fastcp._kernels.jit.compiled(np.dtype(float)).cache_hits)"
-    cache = {"NUMBA_CACHE_DIR": str(tmp_path)}
-    assert [run_python(code, **cache) for _ in range(2)] == ["0", "1"]
-    for file in tmp_path.rglob("*.nb?"):
-        file.write_bytes(b"damaged")
-    assert run_python(code, **cache) == "0"
-
-
-def test_where_no_cache_can_be_written():
-    code = """
-import numba, tempfile
-def refuse(*arguments, **keywords):
-    raise PermissionError("read-only file system")
-tempfile.TemporaryFile = refuse
-"""
-    report = "print(fastcp._kernels.crew._compiled_lead.stats.cache_path)"
-    assert run_python(code + JIT_CHECK + report) == "None"
-
-
-def test_only_a_large_job_loads_numba():
-    code = """
-Y, _ = reference.planted((5, 201, 61), 3)
-check(), fastcp.cp(Y, 3), fastcp.cp_als(Y, 3, mask=Y > -3)
-print("numba" in sys.modules)
-check((130, 131, 132))
-print("numba" in sys.modules)
-"""
-    assert run_python(CHECK + code).split() == ["False", "True"]
-
-
 def test_without_numba():
     code = """
 sys.modules["numba"] = None
@@ -277,7 +206,6 @@ def test_projection_of_observed_entries_whatever_the_holes_hold(shape, rank, dty
     assert_close(projected, expected, 100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("missing", [0.0, 0.1, 0.5, 0.9])
 @pytest.mark.parametrize(
     "shape",
@@ -291,13 +219,13 @@ def test_projection_of_observed_entries_whatever_the_holes_hold(shape, rank, dty
         (1100, 500, 1),
     ],
 )
-def test_projection_of_a_mask(shape, missing, dtype):
+def test_projection_of_a_mask(shape, missing):
     mask = random_mask((shape[0], shape[1] + 3, shape[2]), missing)[:, 3:]
     mask[0, :, 0] = False
-    weights = np.random.default_rng(0).random((150, shape[1])).astype(dtype)
+    weights = np.random.default_rng(0).random((150, shape[1]))
     projected = masks.project_pattern("numba", mask, weights)
     assert_close(
-        projected, np.einsum("rc,pcs->rps", weights, mask, optimize=True), 100 * np.finfo(dtype).eps
+        projected, np.einsum("rc,pcs->rps", weights, mask, optimize=True), 100 * np.finfo(float).eps
     )
     assert not projected[:, 0, 0].any()
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -65,10 +66,53 @@ def hadamard(matrices: Sequence[Array], skip: Sequence[int] = ()) -> Array:
 
 
 def apply_gram(matrix: Array, rows: Array) -> Array:
-    """Γ times a factor. With missing data each of the I indices has its own Γ: I × R × R."""
+    """Γ times a factor. With missing data each of the I indices has its own Γ: R × R × I."""
     if matrix.ndim == rows.ndim:
         return matrix @ rows
-    return (matrix @ rows.swapaxes(-1, -2)[..., None])[..., 0].swapaxes(-1, -2)
+    return np.einsum("...rqi,...qi->...ri", matrix, rows)
+
+
+def gram_diagonal(matrix: Array, rows: Array) -> Array:
+    """The diagonal of either kind of Γ, shaped to broadcast against the factor."""
+    if matrix.ndim == rows.ndim:
+        return matrix.diagonal(0, -2, -1).real[..., None]
+    return matrix.diagonal(0, -3, -2).real.swapaxes(-1, -2)
+
+
+def add_to_diagonal(matrix: Array, value: float) -> Array:
+    """Either kind of Γ for several starts, plus a multiple of the identity."""
+    result, rank = matrix.copy(), matrix.shape[1]
+    result.reshape(len(matrix), rank * rank, -1)[:, :: rank + 1] += value
+    return result
+
+
+def pair_products(first: Array, second: Array, symmetric: bool) -> Array:
+    """conj(first[r]) · second[q] for each start and pair, as rows. If `symmetric`, for r ≤ q."""
+    if not symmetric:
+        return (first.conj()[:, :, None] * second[:, None]).reshape(-1, first.shape[2])
+    left, right, _ = _triangle(first.shape[1])
+    pairs = first.conj().take(left, 1)
+    pairs *= second.take(right, 1)
+    return pairs.reshape(-1, first.shape[2])
+
+
+def unpack_pairs(pairs: Array, count: int, rank: int, symmetric: bool) -> Array:
+    """Sums of `pair_products` as S × R × R × I."""
+    if not symmetric:
+        return pairs.reshape(count, rank, -1, pairs.shape[1])
+    matrix = pairs.reshape(count, -1, pairs.shape[1]).take(_triangle(rank)[2], 1)
+    if matrix.dtype.kind == "c":
+        np.conjugate(matrix, out=matrix, where=np.tri(rank, k=-1, dtype=bool)[:, :, None])
+    return matrix
+
+
+@lru_cache(maxsize=16)
+def _triangle(rank: int) -> tuple[Array, Array, Array]:
+    """The pairs r ≤ q, and for every (r, q) the place of its pair."""
+    first, second = np.triu_indices(rank)
+    places = np.empty((rank, rank), np.intp)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
 
 
 def inner(first: Array, second: Array) -> float:

@@ -6,6 +6,7 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
+from .._kernels.choice import one_kernel
 from .._model.labels import labels_of
 from .._model.result import CPResult
 from .._solvers.auto import cp
@@ -66,12 +67,13 @@ def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> 
     source, mask = checked_sources(Y, options.get("mask"))
     mode = check_mode("mode", mode, len(source.shape))
     halves, fits = _random_halves(source.shape, mode, options.get("rng")), []
-    for half in halves:
-        options["mask"] = None if mask is None else _take(mask, mode, half)
-        fit = cp(_take(source, mode, half), rank, **options)
-        if not fit.weights.any():
-            raise ValueError("the halves cannot be compared: the model of one of them is zero")
-        fits.append(_labelled(fit, labels_of(Y), mode, half))
+    with one_kernel():
+        for half in halves:
+            options["mask"] = None if mask is None else _take(mask, mode, half)
+            fit = cp(_take(source, mode, half), rank, **options)
+            if not fit.weights.any():
+                raise ValueError("the halves cannot be compared: the model of one of them is zero")
+            fits.append(_labelled(fit, labels_of(Y), mode, half))
     return SplitHalf(factor_match_score(*fits, skip_mode=mode), fits, halves)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.choice import expects_jit, policy_for
+from .._kernels.choice import current_policy, takes_product
 from .._sizes import format_bytes
 from .._storage.tensor import budget_for
 from .._types import Modes, Shape
@@ -111,7 +111,7 @@ def plan(shape: Sequence[int], rank: int) -> Plan:
         *_side(shape, rank, modes[:split][::-1], modes[split:], "right", ("3.10", "3.12", "3.20")),
         *_side(shape, rank, modes[split:], modes[:split], "left", ("3.9", "3.16", "3.22")),
     )
-    compiled = expects_jit(policy_for(rows * columns), np.dtype(float), rank)
+    compiled = takes_product(current_policy(), np.dtype(float), rows * columns, rank)
     passes = _passes_per_sweep(windows(Workload(shape, modes, rank, budget, compiled), modes, True))
     blocked = projections > budget
     return Plan(shape, rank, split, (rows, columns), steps, direct, workspace, blocked, passes)

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from .._algebra import khatri_rao
-from .._kernels.products import multiply_stacks
+from .._kernels.products import contract_axis
 from .._storage.block import Block, Projection
 from .._types import Array, Modes
 from .costs import best_split, first_step
@@ -19,30 +19,24 @@ from .costs import best_split, first_step
 Factors = Sequence[Array] | Mapping[int, Array]
 
 
-def fold(projection: Projection, mode: int, factor: Array) -> Projection:
-    """Contract one more mode of a projection."""
+def fold(projection: Projection, mode: int, factor: Array, policy: str) -> Projection:
+    """Contract one more mode of a projection.
+
+    From its last axis this gives the next right projection, (3.20), and from its first the next
+    left projection, (3.22).
+    """
     values, modes = projection
-    rank, size = factor.shape
-    if mode == modes[-1]:
-        # (3.20): the next right projection, from the last axis of this one.
-        folded = multiply_stacks(values.reshape(rank, -1, size), factor[:, :, None])
-        return Projection(folded.reshape(values.shape[:-1]), modes[:-1])
-    if mode == modes[0]:
-        # (3.22): the next left projection, from the first axis of this one.
-        folded = multiply_stacks(factor[:, None], values.reshape(rank, size, -1))
-        return Projection(folded.reshape(rank, *values.shape[2:]), modes[1:])
     axis = modes.index(mode)
     before, after = values.shape[: axis + 1], values.shape[axis + 2 :]
-    folded = multiply_stacks(
-        factor[:, None, None], values.reshape(rank, -1, size, math.prod(after))
-    )
+    stacked = values.reshape(len(values), -1, factor.shape[1], math.prod(after))
+    folded = contract_axis(policy, stacked, factor)
     return Projection(folded.reshape(before + after), modes[:axis] + modes[axis + 1 :])
 
 
-def fold_all_but(projection: Projection, keep: Modes, factors: Factors) -> Projection:
+def fold_all_but(projection: Projection, keep: Modes, factors: Factors, policy: str) -> Projection:
     """(3.12) and (3.16): contract every other mode."""
     for mode in _fold_order(projection.modes, keep):
-        projection = fold(projection, mode, factors[mode])
+        projection = fold(projection, mode, factors[mode], policy)
     return projection
 
 
@@ -68,7 +62,7 @@ def project(block: Block, keep: Modes, factors: Sequence[Array], compiled: bool)
     if len(step.rest) == len(keep):
         return projection
     parts = dict(zip(step.rest, block.cut(factors, step.rest), strict=True))
-    return fold_all_but(projection, keep, parts)
+    return fold_all_but(projection, keep, parts, block.policy)
 
 
 def all_modes(
@@ -85,14 +79,16 @@ def all_modes(
     right_side = Projection(right.reshape(-1, *shape[:split]), modes[:split])
     left_side = Projection(left.reshape(-1, *shape[split:]), modes[split:])
     by_mode = dict(zip(modes, parts, strict=True))
-    products = _each_mode(right_side, modes[:split][::-1], by_mode)
-    products += _each_mode(left_side, modes[split:], by_mode)
+    products = _each_mode(right_side, modes[:split][::-1], by_mode, block.policy)
+    products += _each_mode(left_side, modes[split:], by_mode, block.policy)
     return sorted(products, key=lambda product: product.modes), total
 
 
-def _each_mode(projection: Projection, order: Modes, factors: Factors) -> list[Projection]:
+def _each_mode(
+    projection: Projection, order: Modes, factors: Factors, policy: str
+) -> list[Projection]:
     products = []
     for mode in order[:-1]:
-        products.append(fold_all_but(projection, (mode,), factors))
-        projection = fold(projection, mode, factors[mode])
+        products.append(fold_all_but(projection, (mode,), factors, policy))
+        projection = fold(projection, mode, factors[mode], policy)
     return [*products, projection]

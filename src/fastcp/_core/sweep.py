@@ -40,13 +40,15 @@ class Sweep:
         factors = channels[0]
         if mode not in self._window or not _unchanged(self._inside, factors):
             self._open_window(mode, channels)
-        held = self._held
+        held, policy = self._held, self._tensor.reading.policy
         while (served := self._window[0]) != mode:
             self._window = self._window[1:]
             self._inside.append((served, factors[served]))
             for place, channel in enumerate(channels):
-                held[place] = fold(held[place], served, channel[served])
-        return [fold_all_but(held[place], (mode,), c).values for place, c in enumerate(channels)]
+                held[place] = fold(held[place], served, channel[served], policy)
+        return [
+            fold_all_but(held[place], (mode,), c, policy).values for place, c in enumerate(channels)
+        ]
 
     def _window_at(self, mode: int, channels: Sequence[Sequence[Array]]) -> Modes:
         if len(channels[0][0]) != self._rank:
@@ -89,17 +91,21 @@ class _ClusterSweep(Sweep):
                 self._inside = [pair for pair in enumerate(channels[0]) if pair[0] not in window]
         if self._remote is None:
             return super().products(mode, channels)
-        return [result.values for result in self._remote(partial(_finish, mode, channels))]
+        finish = partial(_finish, mode, channels, self._tensor.reading.policy)
+        return [result.values for result in self._remote(finish)]
 
 
 def _finish(
     mode: int,
     channels: Sequence[Sequence[Array]],
+    policy: str,
     ranges: Mapping[int, slice],
     held: list[Projection],
 ) -> list[Projection]:
     return [
-        fold_all_but(projection, (mode,), {m: channel[m][:, ranges[m]] for m in projection.modes})
+        fold_all_but(
+            projection, (mode,), {m: channel[m][:, ranges[m]] for m in projection.modes}, policy
+        )
         for projection, channel in zip(held, channels, strict=True)
     ]
 

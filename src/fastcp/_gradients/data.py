@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import double_type
+from .._algebra import apply_gram, double_type
 from .._core import contractions, tucker
+from .._core.patterns import Pattern, find_pattern
+from .._kernels.choice import steps_for
+from .._kernels.steps import Steps
 from .._storage.opening import open_tensor
 from .._storage.reading import times_power_of_two
 from .._storage.survey import Survey, count_negative, safe_exponent, survey
@@ -19,6 +22,9 @@ from .._validate import format_first
 from .._warnings import DataWarning, warn
 from .gradient import gradient_from_products, gradient_from_residual
 from .operands import operands, scaled_model
+
+# Building a model's entries and contracting them costs as much as this many pairs of components.
+_DENSE_COST = 16
 
 
 class Data:
@@ -44,10 +50,21 @@ class Data:
         self.norm, self.exponent = _norm_and_exponent(found, tensor.dtype)
         tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
         self.tensor = tensor.for_many_passes() if many_passes else tensor
+        self.zero_filled = self.tensor.zero_filled()
+        self.pattern: Pattern | None = None
+        if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
+            present = [counts < self.size // len(counts) for counts in found.missing]
+            self.pattern = find_pattern(self.tensor, mask, present)
+        # Whether the gradient can be had from the MTTKRPs, without forming the residual.
+        self.has_quick_gradient = not self.masked or self.pattern is not None
 
-    @classmethod
-    def open(cls, Y: Array) -> Data:
-        return cls(open_tensor(Y))
+    def of_core(self, core: Array) -> Data:
+        """A compressed form of these data, on the same kernel."""
+        return Data(open_tensor(core).read_as(policy=self.tensor.reading.policy))
+
+    def steps(self, rank: int) -> Steps:
+        """The small steps of a solver, on the kernel that serves these data."""
+        return steps_for(self.tensor.reading.policy, self.dtype, rank)
 
     @property
     def log_norm(self) -> float:
@@ -70,17 +87,29 @@ class Data:
 
     def products(self, rows: Rows) -> list[Array]:
         """The MTTKRP for every mode. Missing entries count as zero."""
-        results, _ = contractions.products(self.tensor, operands(self.tensor, rows))
+        results, _ = contractions.products(self.zero_filled, operands(self.tensor, rows))
         return [self.relative(result) for result in results]
 
     def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
         """The squared error, and the gradient of half of it. `exact` avoids cancellation."""
-        if exact or self.masked:
+        if exact or not self.has_quick_gradient:
             return gradient_from_residual(self._read(double), rows, self.norm)
-        return gradient_from_products(self.products(rows), rows, 1.0)
+        if self.pattern is None:
+            return gradient_from_products(self.products(rows), rows, 1.0)
+        return gradient_from_products(self.products(rows), rows, 1.0, self._fitted(rows, rows))
+
+    def _fitted(self, model: Rows, rows: Rows) -> list[Array]:
+        """`model_products` from the Gram matrices of the observed entries."""
+        assert self.pattern is not None
+        first = [factor[None] for factor in rows]
+        second = first if model is rows else [factor[None] for factor in model]
+        grams = (self.pattern.grams(mode, first, second) for mode in range(len(rows)))
+        return [apply_gram(gram, factor)[0] for gram, factor in zip(grams, second, strict=True)]
 
     def model_products(self, model: Rows, rows: Rows) -> list[Array]:
         """The MTTKRP for every mode of a model's observed entries, in place of the data's."""
+        if self.pattern and self.pattern.cost * len(rows) * len(rows[0]) < _DENSE_COST * self.size:
+            return self._fitted(model, rows)
         terms = scaled_model(self.tensor, model, 1.0)
         results, _ = contractions.model_products(self.tensor, terms, operands(self.tensor, rows))
         return [np.asarray(result, self.dtype) for result in results]
@@ -101,7 +130,7 @@ class Data:
         return contractions.slice_residuals(self.tensor, model, mode) / self.norm**2
 
     def core(self, bases: Rows) -> Array:
-        return self.relative(tucker.core(self.tensor, bases))
+        return self.relative(tucker.core(self.zero_filled, bases))
 
     def residual_core(self, rows: Rows, bases: Rows) -> Array:
         """`core` of the model less the data, with zeros where they are missing."""
@@ -109,10 +138,10 @@ class Data:
         return self.relative(tucker.core(self.tensor, bases, model))
 
     def cores_but_one(self, bases: Rows) -> list[Array]:
-        return [self.relative(result) for result in tucker.cores_but_one(self.tensor, bases)]
+        return [self.relative(result) for result in tucker.cores_but_one(self.zero_filled, bases)]
 
     def count_negative(self) -> int:
-        return count_negative(self.tensor)
+        return count_negative(self.zero_filled)
 
 
 def _norm_and_exponent(found: Survey, dtype: np.dtype[Any]) -> tuple[float, int]:

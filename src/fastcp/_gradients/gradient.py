@@ -82,11 +82,16 @@ def _trusted_gradient(tensor: Tensor, rows: Rows) -> tuple[float, list[Array]]:
 
 
 def gradient_from_products(
-    products: Sequence[Array], rows: Rows, data_squares: float
+    products: Rows, rows: Rows, data_squares: float, fitted: Rows | None = None
 ) -> tuple[float, list[Array]]:
-    """‖Y − Ŷ‖² and the gradient of half of it, from the MTTKRPs of complete data."""
-    grams = [gram(factor) for factor in rows]
-    gradient = [hadamard(grams, (n,)) @ rows[n] - products[n] for n in range(len(rows))]
+    """‖Y − Ŷ‖² and the gradient of half of it, from the MTTKRPs of the data.
+
+    With missing data it needs those of the model's observed entries too, as `fitted`.
+    """
+    if fitted is None:
+        grams = [gram(factor) for factor in rows]
+        fitted = [hadamard(grams, (n,)) @ rows[n] for n in range(len(rows))]
+    gradient = [model - data for model, data in zip(fitted, products, strict=True)]
     return data_squares + inner(rows[0], gradient[0] - products[0]), gradient
 
 

@@ -1,17 +1,17 @@
 """The least-squares problem for one factor, with the others held: Γ X = G, as in (2.14).
 
-With missing data each index of the mode has its own Γ. Entry (r, s) of it is the MTTKRP of
-the mask with the products of components r and s, so the same sweep gives both sides.
+With missing data each index of the mode has its own Γ. A mask in memory gives them through its
+`Pattern`. Any other is read along with the data: entry (r, q) of Γ is the MTTKRP of the mask
+with the products of components r and q, so the same sweep gives both sides.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
-from .._algebra import hadamard
+from .._algebra import hadamard, pair_products, unpack_pairs
 from .._core.sweep import new_sweep
 from .._types import Array, Modes
 from .data import Data
@@ -24,53 +24,36 @@ class NormalEquations:
     from a factor is kept for as long as it is the same object.
     """
 
-    def __init__(self, data: Data, order: Modes) -> None:
-        self._data, self._dtype = data, data.tensor.dtype
-        self._sweep = new_sweep(data.tensor, order, repeats=True)
+    def __init__(self, data: Data, order: Modes, rank: int) -> None:
+        self._data, self._dtype, self._steps = data, data.tensor.dtype, data.steps(rank)
+        self._sweep = new_sweep(data.zero_filled, order, repeats=True)
         nothing: Array = np.empty(0)
         self._seen = [nothing] * len(data.shape)
         self._operands, self._squares = list(self._seen), list(self._seen)
 
     def at(self, mode: int, factors: Sequence[Array]) -> tuple[Array, Array]:
-        """Γ, S × R × R or with a mask S × I × R × R, and G, S × R × I."""
+        """Γ, S × R × R or with a mask S × R × R × I, and G, S × R × I."""
         data = self._data
         for other, factor in enumerate(factors):
             if factor is not self._seen[other]:
                 self._refresh(other, factor)
         shape = factors[mode].shape
-        if data.masked:
+        if data.masked and data.pattern is None:
             target, pairs = self._sweep.products(mode, (self._operands, self._squares))
-            matrix = _unpack(pairs, *shape)
+            matrix = unpack_pairs(pairs, *shape[:2], symmetric=True)
         else:
             (target,) = self._sweep.products(mode, (self._operands,))
-            matrix = hadamard(self._squares, (mode,))
+            if data.pattern is None:
+                matrix = hadamard(self._squares, (mode,))
+            else:
+                matrix = data.pattern.grams(mode, factors, factors)
         return matrix, data.relative(target).reshape(shape)
 
     def _refresh(self, mode: int, factor: Array) -> None:
-        dtype, size, conjugate = self._dtype, factor.shape[-1], factor.conj()
         self._seen[mode] = factor
-        self._operands[mode] = np.asarray(conjugate, dtype).reshape(-1, size)
-        if self._data.masked:
+        self._operands[mode] = np.asarray(factor.conj(), self._dtype).reshape(-1, factor.shape[-1])
+        if not self._data.masked:
+            self._squares[mode] = self._steps.grams(factor)
+        elif self._data.pattern is None:
             # In double precision, like Γ of complete data: rounding it would mislead the solve.
-            first, second, _ = _triangle(factor.shape[1])
-            pairs = conjugate[:, first]
-            pairs *= factor[:, second]
-            self._squares[mode] = pairs.reshape(-1, size)
-        else:
-            self._squares[mode] = conjugate @ factor.swapaxes(1, 2)
-
-
-@lru_cache(maxsize=16)
-def _triangle(rank: int) -> tuple[Array, Array, Array]:
-    """The pairs r ≤ s, and for every (r, s) the place of its pair."""
-    first, second = np.triu_indices(rank)
-    places = np.empty((rank, rank), np.intp)
-    places[first, second] = places[second, first] = np.arange(len(first))
-    return first, second, places
-
-
-def _unpack(pairs: Array, count: int, rank: int, size: int) -> Array:
-    matrix = np.take(pairs.reshape(count, -1, size).swapaxes(1, 2), _triangle(rank)[2], axis=2)
-    if matrix.dtype.kind == "c":
-        np.conjugate(matrix, out=matrix, where=np.tri(rank, k=-1, dtype=bool))
-    return matrix
+            self._squares[mode] = pair_products(factor, factor, symmetric=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
@@ -15,13 +16,13 @@ from .._validate import check_choice
 from .._warnings import warn
 from . import blas
 from .kernel import Kernel
+from .steps import Steps, numpy_steps
 
-# A smaller tensor sits in cache, where BLAS does as well, and so does not load Numba.
-_JIT_MIN_ENTRIES = 2**19
-# Unless its rank is high: this is for entries² · rank, since size counts for more than rank.
-_JIT_MIN_WORK = 2**39
-# Above this rank the cost of packing the tensor no longer holds BLAS back.
-_JIT_MAX_RANK = 128
+# Below this many multiplications a product is over before the compiled one has been described.
+_LEAST_WORK = 2**19
+# Above these ranks, by the bytes of a vector, packing the tensor no longer holds BLAS back.
+_MOST_RANK = {64: 128, 32: 24, 16: 12}
+_MOST_RANK_OF_STEPS = 40
 
 _requested: ContextVar[str] = ContextVar("fastcp_kernel", default="auto")
 
@@ -32,8 +33,9 @@ def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager
     Parameters
     ----------
     name : {"auto", "blas", "numba"}
-        "auto", the default, takes the faster one for each job and leaves Numba unloaded
-        for small tensors. Complex data run on BLAS whatever the choice.
+        "auto", the default, takes the faster one for each step, and never waits: while the
+        compiled kernel is being built in the background, calls run on BLAS. "numba" waits for
+        the build. Complex data run on BLAS whatever the choice.
 
     Examples
     --------
@@ -44,63 +46,119 @@ def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager
     """
     check_choice("the kernel's name", name, ("auto", "blas", "numba"))
     if name == "numba":
-        _load_jit()
+        _wait_for_build()
     return set_within(_requested, name)
 
 
-def policy_for(entries: int) -> str:
-    """The kernel policy for a tensor of this size: the user's, or for "auto" perhaps "small".
-
-    It depends on the job alone, not on what is loaded, so equal calls give equal bits.
-    """
+def current_policy() -> str:
+    """The user's choice, except that "auto" is "blas" for as long as the kernel is not built."""
     name = _requested.get()
-    return "small" if name == "auto" and entries < _JIT_MIN_ENTRIES else name
+    return "blas" if name == "auto" and not _is_built() else name
+
+
+def one_kernel() -> AbstractContextManager[None]:
+    """A context for a call that opens several tensors, so that a new build changes none."""
+    return set_within(_requested, current_policy())
 
 
 def kernel_for(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> Kernel:
-    """The kernel that takes one product under a policy."""
-    if policy == "small" and entries**2 * rank >= _JIT_MIN_WORK:
-        policy = "auto"
-    suits = policy == "numba" or rank <= _JIT_MAX_RANK
-    return _load_jit() if suits and uses_jit(policy, dtype) else blas
+    """The kernel that takes one product. It depends on the job alone, so bits repeat."""
+    if not (takes_product(policy, dtype, entries, rank) and uses_compiled(policy, dtype)):
+        return blas
+    return _compiled_products()
 
 
-def expects_jit(policy: str, dtype: np.dtype[Any], rank: int) -> bool:
-    """Whether large products will probably be compiled ones. This does not load Numba."""
-    compiled = policy == "numba" or (policy == "auto" and rank <= _JIT_MAX_RANK and _has_numba())
-    return compiled and dtype.kind == "f"
-
-
-def uses_jit(policy: str, dtype: np.dtype[Any]) -> bool:
-    return dtype.kind == "f" and (policy == "numba" or (policy == "auto" and _jit_works(dtype)))
-
-
-@cache
-def _has_numba() -> bool:
-    return find_spec("numba") is not None
-
-
-@cache
-def _load_jit() -> Any:
-    try:
-        import numba
-    except ImportError as error:
-        raise ImportError(f"the 'numba' kernel needs Numba: pip install numba ({error})") from error
-    if numba.config.DISABLE_JIT:
-        raise ImportError("the 'numba' kernel cannot run while NUMBA_DISABLE_JIT is set")
-    from . import jit
-
-    return jit
-
-
-@cache
-def _jit_works(dtype: np.dtype[Any]) -> bool:
-    try:
-        _load_jit().compiled(dtype)
-    except ImportError:
+def takes_product(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> bool:
+    """Whether a product with this many entries of the tensor is one for the compiled kernel."""
+    if policy == "blas" or dtype.kind != "f":
         return False
+    return policy == "numba" or (entries * max(rank, 4) > _LEAST_WORK and rank <= _most_rank())
+
+
+def uses_compiled(policy: str, dtype: np.dtype[Any]) -> bool:
+    """Whether compiled code serves this type. A worker of a cluster may have to wait for it."""
+    return policy != "blas" and dtype.kind == "f" and _is_loaded(policy)
+
+
+def steps_for(policy: str, dtype: np.dtype[Any], rank: int) -> Steps:
+    """The small steps for factors of this type and rank, for use by one thread."""
+    if rank > _MOST_RANK_OF_STEPS or not uses_compiled(policy, dtype):
+        return numpy_steps
+    return compiled_steps().CompiledSteps(rank)
+
+
+@cache
+def compiled_steps() -> Any:
+    from .compiled import steps
+
+    return steps
+
+
+@cache
+def _compiled_products() -> Any:
+    from .compiled import products
+
+    return products
+
+
+@cache
+def _most_rank() -> int:
+    from .compiled.target import VECTOR_BYTES
+
+    return _MOST_RANK[VECTOR_BYTES]
+
+
+@cache
+def _library() -> Any:
+    if find_spec("numba") is None:
+        raise ModuleNotFoundError("the 'numba' kernel needs Numba: pip install numba", name="numba")
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+        raise ModuleNotFoundError(
+            "the 'numba' kernel cannot run while NUMBA_DISABLE_JIT is set", name="numba"
+        )
+    from .compiled.library import library
+
+    return library
+
+
+def _wait_for_build() -> None:
+    try:
+        _library().wait()
+    except ImportError as error:
+        if error.name == "numba":
+            raise
+        raise ImportError(f"the 'numba' kernel needs Numba: pip install numba ({error})") from error
+    _given_up.clear()
+
+
+# Holds the reason, once "auto" has found that the kernel cannot be had.
+_given_up: list[Exception] = []
+
+
+def _is_built() -> bool:
+    if _given_up:
+        return False
+    try:
+        return bool(_library().try_load())
     except Exception as error:
-        # The kernel uses parts of Numba that a new release may change.
-        warn(f"using BLAS, since the 'numba' kernel cannot be built: {error!r}", UserWarning)
+        _give_up(error)
+        return False
+
+
+@cache
+def _is_loaded(policy: str) -> bool:
+    try:
+        _wait_for_build()
+    except Exception as error:
+        if policy == "numba":
+            raise
+        _give_up(error)
         return False
     return True
+
+
+def _give_up(error: Exception) -> None:
+    _given_up.append(error)
+    if getattr(error, "name", None) != "numba":
+        # Numba is there, but too old for NumPy, say, or changed in a part that the kernel uses.
+        warn(f"using BLAS, since the 'numba' kernel cannot be built: {error}", UserWarning)

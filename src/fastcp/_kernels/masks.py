@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._types import Array
-from .choice import uses_jit
+from .choice import uses_compiled
 from .products import project, project_observed
 
 # With a smaller share of holes, or of observations, visiting just those beats a dense product.
@@ -19,11 +19,11 @@ def zero_where_missing(policy: str, values: Array, observed: Array) -> Array:
     """A copy with zeros in the holes, whatever they held."""
     if values.dtype.kind == "c":
         return np.where(observed, values, 0)
-    compiled = uses_jit(policy, values.dtype) and values.flags.aligned
+    compiled = uses_compiled(policy, values.dtype) and values.flags.aligned
     if compiled and (shape := _as_rows(values, observed)):
-        from . import jit_masks
+        from .compiled import masks
 
-        filled = jit_masks.zero_where_missing(values.reshape(shape), observed.reshape(shape))
+        filled = masks.zero_where_missing(values.reshape(shape), observed.reshape(shape))
         return filled.reshape(values.shape)
     # Multiplying the bits clears NaN too, without the mispredicted branches of `where`.
     bits = observed.astype(f"i{values.itemsize}", order="C")
@@ -61,12 +61,12 @@ def _observed_share(mask: Array) -> float:
 
 def project_pattern(policy: str, mask: Array, weights: Array) -> Array:
     """`project` for a boolean array."""
-    if not uses_jit(policy, weights.dtype):
+    if not uses_compiled(policy, weights.dtype):
         return project(policy, mask.astype(weights.dtype, order="C"), weights)
     if len(weights) >= _SPARSE_MIN_RANK and mask.shape[1] >= _SPARSE_MIN_LENGTH:
         share = _observed_share(mask)
         if min(share, 1 - share) < _SPARSE_SHARE:
-            from . import jit_masks
+            from .compiled import masks
 
-            return jit_masks.project_pattern(mask, weights, by_holes=share > 0.5)
+            return masks.project_pattern(mask, weights, by_holes=share > 0.5)
     return project_observed(mask, mask, weights)

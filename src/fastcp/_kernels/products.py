@@ -9,7 +9,7 @@ import numpy as np
 from .._types import Array
 from . import blas
 from .buffers import empty
-from .choice import kernel_for
+from .choice import compiled_steps, kernel_for, uses_compiled
 from .cuts import cut, even_spans
 from .kernel import Product
 from .pool import run_together
@@ -19,12 +19,15 @@ from .threads import thread_count
 _READ_COST = 6
 # Below this many multiplications the time is mostly that of Python.
 _SMALL_WORK = 2**18
+# Entries of a projection that one thread reads sooner than several can be set to it.
+_IN_CACHE = 2**18
+_DOUBLE = np.dtype(float)
 
 
 def project(policy: str, cube: Array, weights: Array) -> Array:
     """Contract the middle axis of a P × C × S array with R × C weights, giving R × P × S."""
     before, _, after = cube.shape
-    if policy in ("blas", "small") and cube.size * len(weights) <= _SMALL_WORK:
+    if policy != "numba" and cube.size * len(weights) <= _SMALL_WORK:
         return blas.project_small(cube, weights)
     if after == 1 and before > 1:
         return project_ends(policy, cube[None, :, :, 0], weights)[:, :, None]
@@ -55,7 +58,19 @@ def project_both(
     return left_out[:, 0], right_out, total
 
 
-def multiply_stacks(first: Array, second: Array) -> Array:
+def contract_axis(policy: str, values: Array, factor: Array) -> Array:
+    """Contract the third axis of R × P × C × S values with an R × C factor, row by row."""
+    rank, before, _, after = values.shape
+    if values.size <= _IN_CACHE and values.dtype == _DOUBLE and uses_compiled(policy, _DOUBLE):
+        return compiled_steps().contract_axis(values, factor)
+    if after == 1:
+        return _multiply_stacks(values[..., 0], factor[:, :, None])
+    if before == 1:
+        return _multiply_stacks(factor[:, None], values[:, 0])
+    return _multiply_stacks(factor[:, None, None], values).reshape(rank, before, after)
+
+
+def _multiply_stacks(first: Array, second: Array) -> Array:
     """first @ second for two stacks of equal length, on threads if they are large."""
     shares = (first.size + second.size) * _READ_COST * 2 // blas.WORK_PER_THREAD
     if shares < 2 or (threads := min(shares, len(first), thread_count())) == 1:

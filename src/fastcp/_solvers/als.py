@@ -6,8 +6,6 @@ from functools import partial
 from typing import Any, Literal, Unpack
 
 from .._core.schedule import update_order
-from .._least_squares import solve as solve_factor
-from .._least_squares import solve_nonneg
 from .._model.result import CPResult
 from .._types import Array, RowList
 from .._validate import check_flag, check_mode_order
@@ -62,14 +60,14 @@ def cp_als(
 def als_stepper(
     problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
 ) -> Alternating:
-    data = problem.data
+    data, steps = problem.data, problem.data.steps(problem.rank)
     # A mode's equations have at most as many independent rows as its slices have entries.
     singular = [not problem.ridge and problem.rank > data.size // size for size in data.shape]
 
     def update(mode: int, gram: Array, target: Array, current: Array) -> Array:
         if mode in problem.nonneg:
-            return solve_nonneg(gram, target, current)
-        return solve_factor(gram, target, current, data.precision, singular[mode])
+            return steps.solve_nonneg(gram, target, current)
+        return steps.solve(gram, target, current, data.precision, singular[mode])
 
     order = update_order(data.shape, mode_order)
     # Least squares takes any start in its stride; a bound or a ridge does not.

@@ -12,9 +12,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._algebra import add_to_diagonal
 from .._gradients.normal_equations import NormalEquations
 from .._types import Array, Modes, RowList
-from .error_meter import ErrorMeter, changes, squared_errors, step_sizes
+from .error_meter import ErrorMeter
 from .extrapolation import Extrapolation
 from .problem import Iterate, Problem, gain_in_root
 
@@ -55,17 +56,20 @@ class Alternating:
         self._problem, self._update, self._leftover = problem, update, leftover
         self._order = tuple(mode for mode in order if mode in problem.free)
         self._accelerate = accelerate and len(self._order) > 1
-        self._equations = NormalEquations(problem.data, self._order)
+        self._equations = NormalEquations(problem.data, self._order, problem.rank)
+        self._steps = problem.data.steps(problem.rank)
         self._starts = [_StartState(problem, factors) for factors in starts]
         self._working = [
             np.stack(parts) if len(parts) > 1 else parts[0][None]
             for parts in zip(*starts, strict=True)
         ]
         self._summing = False
+        self._last_step = np.zeros_like(self._working[self._order[-1]])
 
     def keep(self, places: list[int]) -> None:
         self._starts = [self._starts[place] for place in places]
         self._working = [factor[places] for factor in self._working]
+        self._last_step = self._last_step[places]
 
     def step(self) -> list[Iterate]:
         point = self._sweep()
@@ -86,15 +90,17 @@ class Alternating:
         for start in starts:
             start.reading = start.lead
             start.lead = start.leftover = start.step_size = 0.0
+        if self._accelerate:
+            self._amounts = np.array([start.extrapolation.push for start in starts])
         for mode in self._order[:-1]:
             self._update_mode(mode, is_last=False)
         new = self._update_mode(last, is_last=True)
         return [*working[:last], new, *working[last + 1 :]]
 
     def _update_mode(self, mode: int, is_last: bool) -> Array:
-        starts, ridge = self._starts, self._problem.ridge
+        starts, steps, ridge = self._starts, self._steps, self._problem.ridge
         gram, target = self._equations.at(mode, self._working)
-        damped = gram + ridge * np.eye(gram.shape[-1]) if ridge else gram
+        damped = add_to_diagonal(gram, ridge) if ridge else gram
         old = self._working[mode]
         new = self._update(mode, damped, target, old)
         pushed = self._push(mode, old, new, is_last) if self._accelerate else new
@@ -104,26 +110,30 @@ class Alternating:
             for start, gain in zip(starts, self._leftover(damped, target, new), strict=True):
                 start.leftover += gain
         if self._summing:
-            moves = changes(gram, target, old, new if is_last else pushed)
-            sizes = step_sizes(gram, old, pushed)
+            moves = steps.changes(gram, target, old, new if is_last else pushed)
+            sizes = steps.step_squares(gram, old, pushed)
             for start, change, size in zip(starts, moves, sizes, strict=True):
                 start.reading += change
-                start.step_size += size
+                start.step_size += size**0.5
         elif is_last:
-            for start, squares in zip(starts, squared_errors(gram, target, new), strict=True):
-                start.reading = squares
+            for start, change in zip(starts, steps.changes(gram, target, None, new), strict=True):
+                start.reading = 1 + change
         if is_last and self._accelerate:
-            for start, lead in zip(starts, changes(gram, target, new, pushed), strict=True):
+            for start, lead in zip(starts, steps.changes(gram, target, new, pushed), strict=True):
                 start.lead = lead
         return new
 
     def _push(self, mode: int, old: Array, new: Array, is_last: bool) -> Array:
-        pushed = new - old
+        starts, steps = self._starts, self._steps
         if is_last:
-            for start, step in zip(self._starts, pushed.copy(), strict=True):
-                start.extrapolation.note_step(step)
-        pushed *= np.array([start.extrapolation.push for start in self._starts])[:, None, None]
-        pushed += new
+            step, before = new - old, self._last_step
+            products = zip(
+                starts, steps.inners(step, step), steps.inners(step, before), strict=True
+            )
+            for start, squares, overlap in products:
+                start.extrapolation.note_step(squares, overlap)
+            self._last_step = step
+        pushed = steps.extrapolate(old, new, self._amounts)
         return np.maximum(pushed, 0, out=pushed) if mode in self._problem.nonneg else pushed
 
     def _judge(self, start: _StartState, factors: RowList) -> Iterate:

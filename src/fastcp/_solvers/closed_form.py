@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._gradients.normal_equations import NormalEquations
-from .._least_squares import solve, solve_nonneg_exactly
+from .._kernels.steps import numpy_steps, solve_nonneg_exactly
 from .settings import Settings
 from .units import Units
 
@@ -35,14 +35,14 @@ def _no_iterations(reason: str) -> dict[str, Any]:
 def _fit_weights(units: Units, settings: Settings) -> dict[str, Any]:
     data, rows = units.problem.data, list(units.fixed.values())
     first = rows[0]
-    gram, target = NormalEquations(data, (0,)).at(0, [factor[None] for factor in rows])
-    gram = np.broadcast_to(gram[0], (first.shape[1], len(first), len(first)))
-    gram = np.einsum("ri,irs,si->rs", first.conj(), gram, first)
+    gram, target = NormalEquations(data, (0,), len(first)).at(0, [factor[None] for factor in rows])
+    each = gram[0] if gram.ndim == 4 else gram[0, :, :, None]
+    gram = np.einsum("ri,rsi,si->rs", first.conj(), each, first)
     target = (first.conj() * target[0]).sum(axis=1, keepdims=True)
     if settings.nonneg:
         weights = solve_nonneg_exactly(gram, target)
     else:
-        weights = solve(gram, target, np.zeros_like(target), data.precision)
+        weights = numpy_steps.solve(gram, target, np.zeros_like(target), data.precision)
     return {
         "weights": units.weights_to_user(weights[:, 0]),
         "factors": list(settings.fixed.values()),

@@ -11,7 +11,6 @@ import math
 import numpy as np
 
 from .._algebra import inner
-from .._gradients.data import Data
 from .._types import Array, RowList, Shape
 from .problem import Problem
 from .subspaces import OVERSAMPLING
@@ -50,7 +49,7 @@ class Compression:
         self.core, self.kept = core, min(inner(core, core), 1.0)
         self.bases = [basis[:width] for basis, width in zip(bases, core.shape, strict=True)]
         self.problem = problem._replace(
-            data=Data.open(core),
+            data=problem.data.of_core(core),
             nonneg=(),
             ridge=problem.ridge * self.kept ** (1 / core.ndim - 1),
             offset=1 / self.kept - 1,

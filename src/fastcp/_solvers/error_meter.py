@@ -11,38 +11,13 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from .._algebra import apply_gram, component_squares, inner
-from .._types import Array, RowList
+from .._algebra import component_squares
+from .._types import RowList
 from .problem import Problem, gain_in_root
 
 # Start to sum changes when a sweep gains less than this many rounding errors.
 _SAFETY = 1000
 _FIRST_AUDIT = 32
-
-
-def squared_errors(gram: Array, target: Array, factor: Array) -> list[float]:
-    """The squared error of each start, by the formula that cancels."""
-    fitted = apply_gram(gram, factor)
-    fitted -= target
-    fitted -= target
-    return [1 + inner(factor[s], fitted[s]) for s in range(len(factor))]
-
-
-def changes(gram: Array, target: Array, old: Array, new: Array) -> list[float]:
-    """How the squared error of each start changes when one factor moves."""
-    slope = apply_gram(gram, old + new)
-    slope -= target
-    slope -= target
-    return [inner(new[s] - old[s], slope[s]) for s in range(len(new))]
-
-
-def step_sizes(gram: Array, old: Array, new: Array) -> list[float]:
-    """For each start, about how far the components move, with no cancelling between them."""
-    diagonals, steps = gram.diagonal(0, -2, -1).real.reshape(len(new), -1), new - old
-    sums, count = np.add.reduce(diagonals, 1).tolist(), diagonals.shape[1]
-    return [(sums[s] / count * inner(steps[s], steps[s])) ** 0.5 for s in range(len(new))]
 
 
 class ErrorMeter:

@@ -7,9 +7,6 @@ the angle between successive steps: up while they agree, down once they oscillat
 
 from __future__ import annotations
 
-from .._algebra import inner
-from .._types import Array
-
 _FIRST_PUSH = 0.3
 # Shares of the distance to 1 by which the push, and its ceiling, grow in a sweep.
 _GROWTH = 0.11
@@ -24,19 +21,17 @@ class Extrapolation:
     def __init__(self) -> None:
         self.active = False
         self._strength, self._ceiling = _FIRST_PUSH, 1.0
-        self._last_step: Array | None = None
+        self._last_squares = 0.0
         self._cosine = 0.0
 
     @property
     def push(self) -> float:
         return self._strength if self.active else 0.0
 
-    def note_step(self, step: Array) -> None:
-        """Record how the factor that is updated last has moved."""
-        if self._last_step is not None:
-            lengths = inner(step, step) * inner(self._last_step, self._last_step)
-            self._cosine = inner(step, self._last_step) / lengths**0.5 if lengths else 0.0
-        self._last_step = step
+    def note_step(self, squares: float, overlap: float) -> None:
+        """Record the last factor's step: its product with itself, and with the step before."""
+        lengths, self._last_squares = squares * self._last_squares, squares
+        self._cosine = overlap / lengths**0.5 if lengths else 0.0
 
     def succeed(self) -> None:
         if not self.active:

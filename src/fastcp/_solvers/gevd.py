@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from .._algebra import component_squares, gram, hadamard, inner, khatri_rao
-from .._least_squares import solve
+from .._kernels.steps import numpy_steps
 from .._types import Array, Modes, RowList, Shape
 from .subspaces import Subspaces, leading_rows, random_rows
 
@@ -34,7 +34,8 @@ def gevd_start(
     for mode, unfolding in enumerate(unfoldings):
         target = khatri_rao(small[:mode] + small[mode + 1 :]).conj() @ unfolding
         inside = small[mode] @ narrow[mode]
-        factors.append(solve(hadamard(grams, (mode,)), target, inside, np.finfo(float).eps))
+        matrix = hadamard(grams, (mode,))
+        factors.append(numpy_steps.solve(matrix, target, inside, np.finfo(float).eps))
     return factors
 
 

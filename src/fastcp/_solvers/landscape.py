@@ -13,7 +13,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from .._algebra import component_squares, gram, hadamard, inner
-from .._least_squares import stable_inverse
+from .._kernels.steps import stable_inverse
 from .._types import Array, RowList
 from .problem import Iterate, Problem, gain_in_root
 
@@ -32,12 +32,17 @@ class Landscape:
         self._fixed = {m: factor for m, factor in enumerate(start) if m not in problem.free}
         edges = accumulate((start[mode].size for mode in problem.free), initial=0)
         self.spans = dict(zip(problem.free, (slice(*p) for p in pairwise(edges)), strict=True))
-        self.exact, self.precision = problem.data.masked, problem.data.precision
+        self.exact, self.precision = not problem.data.has_quick_gradient, problem.data.precision
+        self.steps = problem.data.steps(problem.rank)
+        self.sizes = tuple(problem.data.shape[mode] for mode in problem.free)
         self.bounded = None
         if any(mode in problem.nonneg for mode in problem.free):
             flags = [np.full(f.shape, m in problem.nonneg) for m, f in enumerate(start)]
             self.bounded = self.join(flags)
-        self.coverage = [np.maximum(share, 1e-6) for share in problem.data.coverage]
+        self.coverage = None
+        if problem.data.masked:
+            shares = [np.maximum(share, 1e-6) for share in problem.data.coverage]
+            self.coverage = self.join([np.tile(share, problem.rank) for share in shares])
 
     def join(self, factors: RowList | dict[int, Array]) -> Array:
         return np.concatenate([factors[mode].ravel() for mode in self.spans])
@@ -127,18 +132,10 @@ class Point:
         landscape, problem = self.landscape, self.landscape.problem
         shares = landscape.coverage
         blocks = np.stack([hadamard(self.grams, (mode,)) for mode in problem.free])
-        shift = (damping + problem.ridge) / (shares[0].mean() if shares else 1)
+        shift = (damping + problem.ridge) / problem.data.observed_share
         inverses = stable_inverse(blocks + shift * np.eye(problem.rank), problem.data.precision)
-
-        def apply(vector: Array) -> Array:
-            parts = zip(inverses, landscape.split(vector).items(), strict=True)
-            solved = {
-                mode: inverse @ part / shares[mode] if shares else inverse @ part
-                for inverse, (mode, part) in parts
-            }
-            return landscape.join(solved)
-
-        return apply
+        solve = landscape.steps.block_diagonal(inverses, landscape.sizes)
+        return solve if shares is None else lambda vector: solve(vector) / shares
 
     def iterate(self, gain: float, stalled: bool = False) -> Iterate:
         """The report of this point, reached by a step that lowered `total` by `gain`."""

@@ -134,19 +134,10 @@ def _dense_matrix(point: Point) -> Array:
 
 
 def _product(point: Point) -> Operator:
-    landscape, factors, free = point.landscape, point.factors, point.landscape.problem.free
-    own = [hadamard(point.grams, (n,)) for n in free]
+    landscape, free = point.landscape, point.landscape.problem.free
+    own = np.array([hadamard(point.grams, (n,)) for n in free])
     cross = np.array([[hadamard(point.grams, (n, m)) * (n != m) for m in free] for n in free])
-    conjugates = [factors[mode].conj() for mode in free]
-
-    def product(vector: Array) -> Array:
-        parts = list(landscape.split(vector).values())
-        overlaps = np.array([x @ v.T for x, v in zip(conjugates, parts, strict=True)])
-        couplings = (cross * overlaps).sum(axis=1)
-        images = {m: own[n] @ parts[n] + couplings[n] @ factors[m] for n, m in enumerate(free)}
-        return landscape.join(images)
-
-    return product
+    return landscape.steps.gauss_newton(own, cross, point.vector, landscape.sizes)
 
 
 def _masked_product(point: Point) -> Operator:

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from .._algebra import apply_gram
+from .._algebra import apply_gram, gram_diagonal
 from .._model.result import CPResult
 from .._types import Array, RowList
 from .._warnings import DataWarning, warn
@@ -87,8 +87,7 @@ def _update(mode: int, gram: Array, target: Array, current: Array) -> Array:
 
 def _leftover(gram: Array, target: Array, factor: Array) -> Array:
     """What moving each entry alone would gain. Small entries take short steps regardless."""
-    curvature = gram.diagonal(0, -2, -1)
-    curvature = curvature[..., None] if gram.ndim == 3 else curvature.swapaxes(-1, -2)
+    curvature = gram_diagonal(gram, factor)
     slope = apply_gram(gram, factor) - target
     move = np.minimum(slope / np.maximum(curvature, 1e-100), factor)
     return (move * slope).sum(axis=(1, 2))

@@ -106,7 +106,7 @@ def to_scale(problem: Problem, factors: RowList) -> RowList:
     """The start times one number, and balanced. A start that is already a fit keeps its scale."""
     first = problem.free[0]
     rows = [factor[None] for factor in factors]
-    gram, target = NormalEquations(problem.data, (first,)).at(first, rows)
+    gram, target = NormalEquations(problem.data, (first,), problem.rank).at(first, rows)
     overlap = inner(rows[first], target)
     squares = inner(rows[first], apply_gram(gram, rows[first]))
     scale = 1.0

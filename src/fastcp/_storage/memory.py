@@ -6,6 +6,7 @@ import copy
 
 import numpy as np
 
+from .._kernels.masks import zero_where_missing
 from .._types import Array
 from .block import Job, Projection
 from .passes import Chunk, memory_order, run_pass, whole_ranges
@@ -43,21 +44,44 @@ class MemoryTensor(Tensor):
         other.only_block = None
         return other
 
+    def mask_in_memory(self) -> Array | None:
+        if self.chunk.mask is None or self.reading.nan_is_missing:
+            return None
+        return self.chunk.mask.transpose(np.argsort(self.chunk.modes))
+
+    def zero_filled(self) -> Tensor:
+        if not self.reading.cleared:
+            return self
+        other = self.read_as(cleared=False)
+        other.mask, other.chunk = None, self.chunk._replace(mask=None)
+        if self.only_block is not None:
+            other.only_block = self.only_block._replace(observed=None)
+        return other
+
     def for_many_passes(self) -> Tensor:
-        other = copy.copy(self)
-        values, mask = self.chunk.values, self.chunk.mask
+        other = self._with_one_mask() if self.has_mask else copy.copy(self)
+        values = other.chunk.values
+        if not self.has_mask:
+            dtype = self.dtype if values.size <= _CONVERT_ONCE else values.dtype
+            other.chunk = self.chunk._replace(values=np.require(values, dtype, ["C", "A"]))
         if values.size <= SMALLEST_BUDGET:
-            block = self.reading.block(*self.chunk)
-            other.only_block = block._replace(values=np.require(block.values, None, ["C", "A"]))
-            return other
+            other.only_block = other.reading.block(*other.chunk)
+        return other
+
+    def _with_one_mask(self) -> MemoryTensor:
+        """With NaN in the mask, and with zeros in the holes if a copy fits the workspace."""
+        values, mask = self.chunk.values, self.chunk.mask
         if self.reading.nan_is_missing:
             present = np.equal(values, values, order="C")
             mask = present if mask is None else np.logical_and(present, mask, out=present)
-            other.mask, other.reading = mask, self.reading._replace(nan_is_missing=False)
-        elif mask is not None:
-            mask = np.ascontiguousarray(mask)
-        else:
-            dtype = self.dtype if values.size <= _CONVERT_ONCE else values.dtype
-            values = np.require(values, dtype, ["C", "A"])
-        other.chunk = self.chunk._replace(values=values, mask=mask)
+        elif mask is not None and mask.view(np.uint8).max() > 1:
+            # Compiled code counts on True being stored as 1.
+            mask = np.not_equal(mask.view(np.uint8), 0, order="C")
+        mask = np.ascontiguousarray(mask)
+        fits = values.size <= max(SMALLEST_BUDGET, self.workspace // self.dtype.itemsize)
+        if fits:
+            floats = np.require(values, self.dtype, ["C", "A"])
+            values = zero_where_missing(self.reading.policy, floats, mask)
+        other = self.read_as(nan_is_missing=False, cleared=fits)
+        other.mask, other.chunk = mask, self.chunk._replace(values=values, mask=mask)
         return other

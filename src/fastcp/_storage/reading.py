@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.choice import uses_jit
+from .._kernels.choice import uses_compiled
 from .._kernels.masks import seams, zero_where_missing
 from .._types import Array, Modes
 from .block import Block
@@ -23,18 +23,23 @@ class Reading(NamedTuple):
     exponent: int = 0
     # Whether the kernel is left to apply the mask.
     leaves_holes: bool = False
+    # Whether the stored entries are zero in the holes already.
+    cleared: bool = False
 
     def converts(self, values: Any, mask: Any) -> bool:
         """Whether reading makes a copy."""
         changed = values.dtype != self.dtype or self.exponent != 0
-        return changed or self.nan_is_missing or (mask is not None and not self.leaves_holes)
+        return changed or self.nan_is_missing or (mask is not None and not self._keeps_holes())
+
+    def _keeps_holes(self) -> bool:
+        return self.leaves_holes or self.cleared
 
     def for_projecting(self, values: Array, mask: Array | None) -> Reading:
         """A reading that leaves the holes to the kernel, if that is all that needs a copy."""
-        if mask is None or self.converts(values, None) or mask.dtype != np.bool_:
+        if mask is None or self.cleared or self.converts(values, None) or mask.dtype != np.bool_:
             return self
         alike = seams(mask) == seams(values)
-        return self._replace(leaves_holes=alike and uses_jit(self.policy, self.dtype))
+        return self._replace(leaves_holes=alike and uses_compiled(self.policy, self.dtype))
 
     def block(
         self, values: Array, mask: Array | None, modes: Modes, ranges: Mapping[int, slice]
@@ -45,7 +50,7 @@ class Reading(NamedTuple):
         if self.nan_is_missing:
             present = values == values
             observed = present if observed is None else present & observed
-        if observed is not None and not self.leaves_holes:
+        if observed is not None and not self._keeps_holes():
             values = zero_where_missing(self.policy, values, observed)
         if self.exponent:
             values = times_power_of_two(values, self.exponent)

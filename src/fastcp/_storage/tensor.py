@@ -11,8 +11,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._algebra import float_type
-from .._kernels.choice import expects_jit, policy_for
-from .._types import Modes, Shape
+from .._kernels.choice import current_policy, takes_product
+from .._types import Array, Modes, Shape
 from .block import Block, Finish, Job, Projection
 from .reading import Reading
 from .workspace import workspace_bytes
@@ -44,7 +44,7 @@ class Tensor(ABC):
         self.shape = shape
         self.layout = layout
         self.mask = mask
-        self.reading = Reading(float_type(stored_type), policy_for(math.prod(shape)))
+        self.reading = Reading(float_type(stored_type), current_policy())
         self.workspace = workspace_bytes.get()
 
     @property
@@ -57,7 +57,8 @@ class Tensor(ABC):
 
     def plans_compiled(self, rank: int) -> bool:
         """Whether passes can use all the steps of the compiled kernel. A mask rules some out."""
-        return not self.has_mask and expects_jit(self.reading.policy, self.dtype, rank)
+        policy, entries = self.reading.policy, math.prod(self.shape)
+        return not self.has_mask and takes_product(policy, self.dtype, entries, rank)
 
     @abstractmethod
     def run(self, job: Job) -> list[Projection]:
@@ -76,6 +77,14 @@ class Tensor(ABC):
         other = copy.copy(self)
         other.reading = self.reading._replace(**changes)
         return other
+
+    def mask_in_memory(self) -> Array | None:
+        """After `for_many_passes`, the flags of all that is observed, if they are at hand."""
+        return None
+
+    def zero_filled(self) -> Tensor:
+        """A tensor that reads as this one does, for jobs that have no use for the mask."""
+        return self
 
     def for_many_passes(self) -> Tensor:
         """The same tensor, with what is worth doing only once done."""

@@ -1,21 +1,17 @@
-"""The Numba kernel: describes a product for the crew to walk. Importing this imports Numba."""
+"""Products on the compiled kernel: describes one as a record, for the workers to walk."""
 
 from __future__ import annotations
 
 import threading
-from array import array
-from typing import Any
 
 import numpy as np
 
-from .._types import Array
-from . import walk
-from .addresses import operand
+from ..._types import Array
+from ..cuts import Cuts
+from ..kernel import Product
 from .blocking import LINE, blocking_for, round_up
-from .compiling import compile_task, once_for_each_type
-from .crew import crew
-from .cuts import Cuts
-from .kernel import Product
+from .library import functions
+from .workers import workers
 
 WORK_PER_THREAD = 2**19
 
@@ -34,7 +30,7 @@ class _Scratch(threading.local):
         return memory
 
 
-_scratch = _Scratch()
+scratch = _Scratch()
 
 
 def can_share() -> bool:
@@ -47,12 +43,12 @@ def multiply(product: Product, cuts: Cuts) -> float:
     ranks = product.left_out.shape[1], product.right_out.shape[1]
     shape, staged = (count, rows // cuts.left_terms, columns), product.observed is not None
     blocking = blocking_for(*shape, *ranks, dtype.itemsize, staged)
-    scratch = _scratch.of_size(cuts.threads * blocking.scratch_bytes + LINE)
+    memory = scratch.of_size(cuts.threads * blocking.scratch_bytes + LINE)
     squares = np.empty(len(cuts.table)) if product.squares else None
-    places = *operand(cuts.table, 0), *operand(squares, 0), round_up(scratch.ctypes.data, LINE)
+    places = *operand(cuts.table, 0), *operand(squares, 0), round_up(*operand(memory, 0), LINE)
     # The fields of a `walk.Job`.
-    job = array("q", (*_operands(product), *places, *blocking))
-    crew.run(compiled(dtype).address, job.buffer_info()[0], len(cuts.table), cuts.threads)
+    record = (*_operands(product), *places, *blocking)
+    workers.run(f"walk_float{8 * dtype.itemsize}", record, len(cuts.table), cuts.threads)
     return 0.0 if squares is None else float(squares.sum())
 
 
@@ -70,6 +66,8 @@ def _operands(product: Product) -> tuple[int, ...]:
     )
 
 
-@once_for_each_type
-def compiled(dtype: np.dtype[Any]) -> Any:
-    return compile_task(walk.walk_float32 if dtype.itemsize == 4 else walk.walk_float64)
+def operand(array: Array | None, strides: int) -> tuple[int, ...]:
+    """The address of an array and its first strides, or zeros. Keep the array alive meanwhile."""
+    if array is None:
+        return (0,) * (strides + 1)
+    return (functions.address(array), *array.strides[:strides])

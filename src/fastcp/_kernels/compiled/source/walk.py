@@ -12,10 +12,10 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
+from ..blocking import LEFT_SUMS_AT, LINE, MAX_VECTORS, SQUARES_AT, STRIP_BYTES, TILE, Blocking
+from ..target import VECTOR_BYTES
 from .addresses import pointer_to, prefetch, record_reader
-from .blocking import LEFT_SUMS_AT, LINE, SQUARES_AT, STRIP_BYTES, Blocking
-from .register_tiles import MAX_VECTORS, TILE, both_tile, copy_run, left_tile, right_tile
-from .vector_ir import VECTOR_BYTES
+from .register_tiles import both_tile, copy_run, left_tile, right_tile
 
 
 class Operand(NamedTuple):
@@ -277,10 +277,10 @@ def _walk_panel(
 
 
 @_inlined
-def _walk_part(like: Any, item: int, job_at: int, index: int, seat: int) -> None:
+def _walk_part(like: Any, item: int, job_at: int, index: int, worker_id: int) -> None:
     job = _read_job(job_at)
     part, plan = _read_part(job.parts_at + index * _PART_BYTES), job.blocking
-    scratch, row, total = job.scratch_at + seat * plan.scratch_bytes, part.first_row, 0.0
+    scratch, row, total = job.scratch_at + worker_id * plan.scratch_bytes, part.first_row, 0.0
     width = _even_part(part.end_column - part.first_column, plan.width, STRIP_BYTES // item)
     _take_squares(like, item, scratch)
     for matrix in range(part.first_matrix, part.end_matrix, plan.planes):
@@ -305,9 +305,12 @@ def _walk_part(like: Any, item: int, job_at: int, index: int, seat: int) -> None
         pointer_to(total, job.squares_at)[index] = total
 
 
-def walk_float32(job_at: int, index: int, seat: int) -> None:
-    _walk_part(np.float32(0), 4, job_at, index, seat)
+def walk_float32(job_at: int, index: int, worker_id: int) -> None:
+    _walk_part(np.float32(0), 4, job_at, index, worker_id)
 
 
-def walk_float64(job_at: int, index: int, seat: int) -> None:
-    _walk_part(np.float64(0), 8, job_at, index, seat)
+def walk_float64(job_at: int, index: int, worker_id: int) -> None:
+    _walk_part(np.float64(0), 8, job_at, index, worker_id)
+
+
+EXPORTS = (walk_float32, walk_float64)

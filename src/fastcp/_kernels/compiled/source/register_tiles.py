@@ -16,19 +16,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .vector_ir import I64, REGISTERS, VECTOR_BYTES, VectorBuilder
-
-TILE = 4
-MAX_VECTORS = 5 if REGISTERS >= 32 else 3
-# Up to this rank the sums and weights of both products fit the registers together.
-MAX_FUSED_RANKS = 3 if REGISTERS >= 32 else 1
-# With fewer vectors of weights, loads of single entries would take longer than the arithmetic.
-MIN_SHARED_VECTORS = 3 if REGISTERS >= 32 else 2
-
-
-def shares(itemsize: int) -> list[int]:
-    """How many ranks may share a vector of the right product."""
-    return [share for share in (1, 2, 4, 8) if share * itemsize <= VECTOR_BYTES]
+from ..blocking import MAX_FUSED_RANKS, MAX_VECTORS, MIN_SHARED_VECTORS, TILE, shares
+from ..target import VECTOR_BYTES
+from .vector_ir import I64, VectorBuilder
 
 
 class _Prefetcher:

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any, get_type_hints
+from typing import Any, TypeAlias, get_args, get_origin, get_type_hints
 
+import numpy as np
 from llvmlite import ir
 from numba import typeof, types
-from numba.extending import intrinsic
+from numba.core import cgutils
+from numba.extending import intrinsic, register_jitable
 
-from .._types import Array
+from ..blocking import LINE
+from ..target import TRIPLE
 from .vector_ir import I64, VectorBuilder
 
-
-def operand(array: Array | None, strides: int) -> tuple[int, ...]:
-    """The address of an array and its first strides, or zeros. Keep the array alive meanwhile."""
-    if array is None:
-        return (0,) * (strides + 1)
-    return (array.ctypes.data, *array.strides[:strides])
+# A NumPy array, which arrives as the address of the Python object. Reading its fields here is
+# several times faster than asking for them in Python. It must be C-contiguous and aligned.
+ArrayObject: TypeAlias = int
+_DATA, _NDIM, _SHAPE = range(object.__basicsize__, object.__basicsize__ + 24, 8)
 
 
 @intrinsic
@@ -30,6 +31,48 @@ def pointer_to(typing_context: Any, like: Any, address: Any) -> Any:
     return kind(like, types.int64), generate
 
 
+@register_jitable
+def data_of(array: ArrayObject) -> int:
+    return pointer_to(array, array + _DATA)[0]
+
+
+@register_jitable
+def doubles(array: ArrayObject) -> Any:
+    return pointer_to(0.0, data_of(array))
+
+
+@register_jitable
+def aligned_doubles(array: ArrayObject, skip: int) -> Any:
+    """Scratch memory from `skip` lines after its first whole line of the cache."""
+    return pointer_to(0.0, (data_of(array) + LINE - 1) // LINE * LINE + skip * LINE)
+
+
+@register_jitable
+def ndim_of(array: ArrayObject) -> int:
+    return pointer_to(np.int32(0), array + _NDIM)[0]
+
+
+@register_jitable
+def size_of(array: ArrayObject, axis: int) -> int:
+    return pointer_to(array, pointer_to(array, array + _SHAPE)[0])[axis]
+
+
+@intrinsic
+def pause(typing_context: Any) -> Any:
+    """Tell the CPU that this thread is waiting, which takes some tens of nanoseconds."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        name, arguments = "llvm.x86.sse2.pause", []
+        if TRIPLE.startswith(("aarch64", "arm64")):
+            name, arguments = "llvm.aarch64.isb", [ir.IntType(32)(15)]
+        if arguments or TRIPLE.startswith("x86"):
+            kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
 @intrinsic
 def prefetch(typing_context: Any, address: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
@@ -40,6 +83,8 @@ def prefetch(typing_context: Any, address: Any) -> Any:
 
 
 def _zeros(record: Any) -> Any:
+    if get_origin(record) is tuple:
+        return tuple(map(_zeros, get_args(record)))
     return 0 if record is int else record(*map(_zeros, get_type_hints(record).values()))
 
 

@@ -1,4 +1,4 @@
-"""Explicit SIMD for Numba: the CPU's vector shape, and a small builder of LLVM vector code."""
+"""Explicit SIMD for Numba: a small builder of LLVM vector code."""
 
 from __future__ import annotations
 
@@ -8,33 +8,20 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
-from numba.core.registry import cpu_target
+
+from ..target import VECTOR_BYTES
 
 I32, I64 = ir.IntType(32), ir.IntType(64)
-
-
-def _vector_shape() -> tuple[int, int]:
-    """Bytes in a vector register of the CPU that Numba compiles for, and how many it has."""
-    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
-    enabled = set(features.split(","))
-    if "+avx512f" in enabled:
-        return 64, 32
-    if "+avx" in enabled:
-        return 32, 16
-    return 16, 16 if triple.startswith("x86") else 32
-
-
-VECTOR_BYTES, REGISTERS = _vector_shape()
 
 
 class VectorBuilder:
     """Emits vector instructions on one float type. Addresses are plain 64-bit integers."""
 
-    def __init__(self, builder: Any, scalar: Any) -> None:
+    def __init__(self, builder: Any, scalar: Any, lanes: int = 0) -> None:
         self.ir = builder
         self.scalar = scalar
         self.itemsize = 8 if isinstance(scalar, ir.DoubleType) else 4
-        self.lanes = VECTOR_BYTES // self.itemsize
+        self.lanes = lanes or VECTOR_BYTES // self.itemsize
         self.vector = ir.VectorType(scalar, self.lanes)
         self.zero = ir.Constant(self.vector, None)
 
@@ -109,7 +96,7 @@ class VectorBuilder:
         count, runs = len(vectors), self.lanes // run
         while len(vectors) > 1 or run > 1:
             if len(vectors) == 1:
-                pairs = [self._halves(vectors[0])]
+                pairs = [self.halves(vectors[0])]
             else:
                 pairs = list(zip(vectors[::2], vectors[1::2], strict=True))
             vectors = [self._joined(*pair, add_neighbours=run > 1) for pair in pairs]
@@ -117,7 +104,7 @@ class VectorBuilder:
         (sums,) = vectors
         return [self.shuffle(sums, sums, range(first, count * runs, runs)) for first in range(runs)]
 
-    def _halves(self, vector: Any) -> tuple[Any, Any]:
+    def halves(self, vector: Any) -> tuple[Any, Any]:
         half = vector.type.count // 2
         first, second = range(half), range(half, 2 * half)
         return self.shuffle(vector, vector, first), self.shuffle(vector, vector, second)

@@ -6,8 +6,24 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from .register_tiles import MAX_FUSED_RANKS, MAX_VECTORS, MIN_SHARED_VECTORS, TILE, shares
-from .vector_ir import VECTOR_BYTES
+from .target import REGISTERS, VECTOR_BYTES
+
+# The doubles that the loops over factors take at a time, whatever the CPU.
+LANES = 8
+# The codes of a packed mask whose look-ups are added before they are weighted.
+CODES_IN_BLOCK = 4
+# The rows, and at most the vectors, of the sums that a product keeps in registers.
+TILE = 4
+MAX_VECTORS = 5 if REGISTERS >= 32 else 3
+# Up to this rank the sums and weights of both products fit the registers together.
+MAX_FUSED_RANKS = 3 if REGISTERS >= 32 else 1
+# With fewer vectors of weights, loads of single entries would take longer than the arithmetic.
+MIN_SHARED_VECTORS = 3 if REGISTERS >= 32 else 2
+
+# A mask is scanned this many flags at a time.
+WORD = 64
+# Keeps the lists of neighbouring fibres of a mask off the same lines of the cache.
+STAGGER = 8
 
 LINE = 64
 STRIP_BYTES = TILE * VECTOR_BYTES
@@ -24,6 +40,11 @@ _FUSED_BLOCK_BYTES = 2**15
 # Long rows suit memory; many rows spread the cost of storing the left product.
 _FUSED_ROW, _LONG_ROW, _SHORT_ROW, _SHORTEST_ROW = 32768, 16384, 8192, 2048
 _FEWEST_ROWS, _MOST_ROWS = 16, 64
+
+
+def shares(itemsize: int) -> list[int]:
+    """How many ranks may share a vector of the right product."""
+    return [share for share in (1, 2, 4, 8) if share * itemsize <= VECTOR_BYTES]
 
 
 class Blocking(NamedTuple):

@@ -1,35 +1,45 @@
-"""Compiled loops for missing data. Importing this imports Numba."""
+"""Loops over a block's mask: clearing the holes, and contracting a mask that is mostly alike."""
 
 from __future__ import annotations
 
 import sys
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from .._types import Array
-from .addresses import operand, pointer_to, prefetch
-from .compiling import compile_kernel, integers, once_for_each_type
-from .cuts import even_spans
-from .pool import run_together
-from .threads import thread_count
-from .vector_ir import I64, VECTOR_BYTES, VectorBuilder
+from ..blocking import STAGGER, WORD
+from ..target import VECTOR_BYTES
+from .addresses import ArrayObject, data_of, pointer_to, prefetch, record_reader
+from .vector_ir import I64, VectorBuilder
 
 _MAX_VECTORS = 8
-# The table is visited at random, so it should fit the second-level cache.
-_TABLE_BYTES = 7 * 2**16
-_SHORTEST_PART = 256
-_ENTRIES_PER_THREAD = 2**18
-_WORD = 64
-# Keeps the lists of neighbouring fibres off the same lines of the cache.
-_STAGGER = 8
 _LITTLE_ENDIAN = sys.byteorder == "little"
+
+
+class _Gathering(NamedTuple):
+    """Arrays are given by their address and strides."""
+
+    mask: tuple[int, int, int, int]
+    shape: tuple[int, int, int]
+    # Its address, its stride and its width.
+    table: tuple[int, int, int]
+    by_holes: int
+    scratch: tuple[int, int, int, int]
+    out: tuple[int, int, int]
+
+
+class _Filling(NamedTuple):
+    values: tuple[int, int, int]
+    mask: tuple[int, int, int]
+    shape: tuple[int, int, int]
+    out_at: int
+
+
+_read_gathering, _read_filling = record_reader(_Gathering), record_reader(_Filling)
 
 
 @intrinsic
@@ -63,7 +73,7 @@ def _whole_word(typing_context: Any, address: Any) -> Any:
     """64 flags, one a byte, as the bits of an integer."""
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        kind = ir.VectorType(ir.IntType(8), _WORD)
+        kind = ir.VectorType(ir.IntType(8), WORD)
         flags = builder.load(builder.inttoptr(values[0], kind.as_pointer()), align=1)
         return builder.bitcast(builder.icmp_unsigned("!=", flags, kind(None)), I64)
 
@@ -81,10 +91,10 @@ def _lowest_bit(typing_context: Any, word: Any) -> Any:
 @register_jitable
 def _word(address: int, stride: int, count: int, holes: bool) -> int:
     """Bits that mark the entries, or the holes, among up to 64 flags."""
-    if count >= _WORD and stride == 1 and _LITTLE_ENDIAN:
+    if count >= WORD and stride == 1 and _LITTLE_ENDIAN:
         return ~_whole_word(address) if holes else _whole_word(address)
     flags, word = pointer_to(np.uint8(0), address), 0
-    for i in range(min(count, _WORD)):
+    for i in range(min(count, WORD)):
         word |= ((flags[i * stride] == 0) == holes) << i
     return word
 
@@ -95,7 +105,7 @@ def _list_fibre(
 ) -> int:
     """List `step` times the index of each marked flag along one fibre."""
     count, (ahead, stride) = 0, strides
-    for start in range(0, length, _WORD):
+    for start in range(0, length, WORD):
         word = _word(address + start * stride, stride, length - start, holes)
         prefetch(address + start * stride + ahead)
         while word:
@@ -121,10 +131,10 @@ def _list_neighbours(
         counts[fibre] = 0
     for i in range(length):
         word = _word(origin + i * mask[2], mask[3], fibres, holes)
-        prefetch(origin + i * mask[2] + 2 * _WORD - 1)
+        prefetch(origin + i * mask[2] + 2 * WORD - 1)
         while word:
             fibre = _lowest_bit(word)
-            offsets[fibre * (length | _STAGGER) + counts[fibre]] = i * step
+            offsets[fibre * (length | STAGGER) + counts[fibre]] = i * step
             counts[fibre] += 1
             word &= word - 1
 
@@ -137,23 +147,23 @@ def _sum_table_rows(like: Any, table: Any, listed: int, count: int, sums_at: int
         _sum_rows(like, part, table[0] + skip, listed, count, sums_at + skip)
 
 
-def _gather(
-    like: Any, mask: Any, shape: Any, table: Any, by_holes: bool, scratch: Any, out: Any
-) -> None:
+def gather(record: int) -> None:
     """For each fibre of the mask, add up the table's rows at its entries, or at its holes."""
+    mask, shape, table, by_holes, scratch, out = _read_gathering(record)
+    like, by_holes = 0.0, by_holes != 0
     (before, length, after), (_, step, width) = shape, table
     offsets_at, counts_at, sums_at, totals_at = scratch
     offsets, counts = pointer_to(length, offsets_at), pointer_to(length, counts_at)
     sums, totals = pointer_to(like, sums_at), pointer_to(like, totals_at)
     for p in range(before):
-        for s in range(0, after, _WORD):
-            origin, fibres = mask[0] + p * mask[1] + s * mask[3], min(_WORD, after - s)
+        for s in range(0, after, WORD):
+            origin, fibres = mask[0] + p * mask[1] + s * mask[3], min(WORD, after - s)
             if after == 1:
                 counts[0] = _list_fibre(origin, mask[1:3], length, by_holes, step, offsets)
             else:
                 _list_neighbours(origin, mask, length, fibres, by_holes, step, offsets, counts)
             for fibre in range(fibres):
-                listed, count = offsets_at + 8 * fibre * (length | _STAGGER), counts[fibre]
+                listed, count = offsets_at + 8 * fibre * (length | STAGGER), counts[fibre]
                 holes = by_holes and 2 * count <= length
                 if by_holes and not holes:
                     # Taking most of the total away again would cancel.
@@ -165,7 +175,9 @@ def _gather(
                     target[r] += totals[r] - sums[r] if holes else sums[r]
 
 
-def _fill(like: Any, values: Any, mask: Any, shape: Any, out_at: int) -> None:
+@register_jitable
+def _fill(like: Any, filling: _Filling) -> None:
+    values, mask, shape, out_at = filling
     out, done = pointer_to(like, out_at), 0
     for i in range(shape[0]):
         for j in range(shape[1]):
@@ -177,65 +189,16 @@ def _fill(like: Any, values: Any, mask: Any, shape: Any, out_at: int) -> None:
             done += shape[2]
 
 
-@once_for_each_type
-def _compiled_gather(dtype: np.dtype[Any]) -> Any:
-    arguments = integers(4), integers(3), integers(3), numba.boolean, integers(4), integers(3)
-    return compile_kernel(_gather, numba.void(numba.from_dtype(dtype), *arguments))
+def fill_float32(record: int) -> None:
+    _fill(np.float32(0), _read_filling(record))
 
 
-@once_for_each_type
-def _compiled_fill(dtype: np.dtype[Any]) -> Any:
-    arguments = integers(3), integers(3), integers(3), numba.int64
-    return compile_kernel(_fill, numba.void(numba.from_dtype(dtype), *arguments))
+def fill_float64(record: int) -> None:
+    _fill(0.0, _read_filling(record))
 
 
-def project_pattern(mask: Array, weights: Array, by_holes: bool) -> Array:
-    """Contract the middle axis of a boolean P × C × S array, visiting only its rarer value."""
-    (before, length, after), table = mask.shape, _aligned_transpose(weights)
-    sums = np.zeros((before, after, table.shape[1]), table.dtype)
-    count = min(-(-table.nbytes // _TABLE_BYTES), max(1, length // _SHORTEST_PART))
-    pieces = [(span, table[span], table[span].sum(axis=0)) for span in even_spans(length, count)]
-
-    def add(rows: slice, columns: slice) -> None:
-        for span, part, totals in pieces:
-            _add_pattern(mask[rows, span, columns], part, totals, by_holes, sums[rows, columns])
-
-    threads = max(1, min(thread_count(), mask.size // _ENTRIES_PER_THREAD))
-    spans = even_spans(max(before, after), 1 if threads == 1 else 2 * threads)
-    boxes = [(span, slice(None)) if before >= after else (slice(None), span) for span in spans]
-    run_together([partial(add, *box) for box in boxes], threads)
-    return sums[:, :, : len(weights)].transpose(2, 0, 1).copy()
+def address(array: ArrayObject) -> int:
+    return data_of(array)
 
 
-def _add_pattern(mask: Array, table: Array, totals: Array, by_holes: bool, out: Array) -> None:
-    offsets = np.empty((min(_WORD, mask.shape[2]), len(table) | _STAGGER), np.int64)
-    scratch = offsets, np.empty(_WORD, np.int64), np.empty_like(totals), totals
-    _compiled_gather(table.dtype)(
-        0.0,
-        operand(mask, 3),
-        mask.shape,
-        (*operand(table, 1), len(totals)),
-        by_holes,
-        tuple(array.ctypes.data for array in scratch),
-        operand(out, 2),
-    )
-
-
-def _aligned_transpose(weights: Array) -> Array:
-    """With each row padded to whole vectors."""
-    (rank, length), lanes = weights.shape, VECTOR_BYTES // weights.itemsize
-    width = -(-rank // lanes) * lanes
-    memory = np.zeros(length * width + lanes, weights.dtype)
-    skip = -memory.ctypes.data % VECTOR_BYTES // weights.itemsize
-    table = memory[skip : skip + length * width].reshape(length, width)
-    table[:, :rank] = weights.T
-    return table
-
-
-def zero_where_missing(values: Array, mask: Array) -> Array:
-    """For two arrays of order 3 whose rows are contiguous."""
-    out = np.empty(values.shape, values.dtype)
-    _compiled_fill(values.dtype)(
-        0.0, operand(values, 2), operand(mask, 2), values.shape, out.ctypes.data
-    )
-    return out
+EXPORTS = (gather, fill_float32, fill_float64, address)

@@ -1,0 +1,133 @@
+"""Eight doubles as one Numba value, so that vector loops read like scalar ones.
+
+LLVM splits them into as many registers as the CPU needs. Comparisons give 1 or 0 in each lane.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ..blocking import LANES
+from .vector_ir import I32, I64, VectorBuilder
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_POINTER = types.CPointer(types.float64)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+lanes = _LanesType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _code(builder: Any) -> VectorBuilder:
+    return VectorBuilder(builder, ir.DoubleType(), LANES)
+
+
+def _define(function: Any, emit: Callable[[Any, Any, Any], Any]) -> None:
+    """Let a function of two values take lanes, or lanes and a float in either order."""
+    pairs = [(lanes, lanes), (lanes, types.float64), (types.float64, lanes)]
+    type_callable(function)(lambda _: lambda a, b: lanes if (a, b) in pairs else None)
+
+    def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        return emit(
+            builder, *(v if v.type == _VECTOR else _code(builder).splat(v, LANES) for v in values)
+        )
+
+    for pair in pairs:
+        lower_builtin(function, *pair)(generate)
+
+
+def _arithmetic(name: str) -> Callable[[Any, Any, Any], Any]:
+    # "contract" lets a product and a sum be fused, and allows no other reordering.
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=("contract",))
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    _define(getattr(operator, _name), _arithmetic(_instruction))
+    _define(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
+_define(operator.gt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
+
+
+def _intrinsic(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Make an intrinsic of `emit(code, *values)`."""
+
+    def make(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: list[Any]) -> Any:
+            result = emit(_code(builder), *values)
+            return context.get_dummy_value() if result is None else result
+
+        typers: list[Any] = [
+            lambda context, a: (signature, generate),
+            lambda context, a, b: (signature, generate),
+            lambda context, a, b, c: (signature, generate),
+            lambda context, a, b, c, d: (signature, generate),
+        ]
+        return intrinsic(typers[len(signature.args) - 1])
+
+    return make
+
+
+def _address(code: VectorBuilder, pointer: Any, index: Any, stride: int) -> Any:
+    return code.offset(code.ir.ptrtoint(pointer, I64), index, stride)
+
+
+def _first(code: VectorBuilder, count: Any) -> Any:
+    # The mask compares 32 bits.
+    few = code.ir.icmp_signed("<", count, I64(LANES))
+    return code.first_lanes(code.ir.select(few, count, I64(LANES)))
+
+
+@_intrinsic(lanes(types.float64))
+def splat(code: VectorBuilder, value: Any) -> Any:
+    return code.splat(value, LANES)
+
+
+@_intrinsic(lanes(_POINTER, types.int64, types.int64))
+def load(code: VectorBuilder, pointer: Any, index: Any, count: Any) -> Any:
+    """The entries from `index` on. Lanes from `count` on are zero, and are not read."""
+    return code.load(_address(code, pointer, index, 8), _first(code, count))
+
+
+@_intrinsic(types.void(_POINTER, types.int64, types.int64, lanes))
+def store(code: VectorBuilder, pointer: Any, index: Any, count: Any, value: Any) -> None:
+    code.store(value, _address(code, pointer, index, 8), _first(code, count))
+
+
+@_intrinsic(lanes(_POINTER, types.int64))
+def get(code: VectorBuilder, table: Any, index: Any) -> Any:
+    """An item of a table of whole vectors."""
+    return code.load(_address(code, table, index, 8 * LANES))
+
+
+@_intrinsic(types.void(_POINTER, types.int64, lanes))
+def put(code: VectorBuilder, table: Any, index: Any, value: Any) -> None:
+    code.store(value, _address(code, table, index, 8 * LANES))
+
+
+@_intrinsic(lanes(lanes, lanes, lanes))
+def where(code: VectorBuilder, condition: Any, first: Any, second: Any) -> Any:
+    return code.ir.select(code.ir.fcmp_ordered("!=", condition, code.zero), first, second)
+
+
+@_intrinsic(lanes(lanes, lanes))
+def at_least(code: VectorBuilder, value: Any, floor: Any) -> Any:
+    """The larger of the two. NaN in `value` stays."""
+    return code.ir.select(code.ir.fcmp_ordered("<", value, floor), floor, value)
+
+
+@_intrinsic(types.float64(lanes))
+def total(code: VectorBuilder, value: Any) -> Any:
+    """The sum of the lanes."""
+    while value.type.count > 1:
+        value = code.ir.fadd(*code.halves(value))
+    return code.ir.extract_element(value, I32(0))

@@ -1,0 +1,311 @@
+"""The steps of `_kernels/steps.py` as loops, for real doubles. That file says what they compute.
+
+Factors are S × R × I, and eight indices of the mode are taken at a time. Γ is S × R × R, or
+S × R × R × I if each index has its own.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba.extending import register_jitable
+
+from ...limits import SMALLEST_SCALE
+from ..blocking import LANES
+from .addresses import ArrayObject, aligned_doubles, data_of, doubles, ndim_of, pointer_to, size_of
+from .lanes import at_least, get, load, put, splat, store, total, where
+
+
+@register_jitable
+def _shape(factor: ArrayObject) -> tuple[int, int, int]:
+    return size_of(factor, 0), size_of(factor, 1), size_of(factor, 2)
+
+
+@register_jitable
+def _fetch_gram(gram: ArrayObject, start: int, i: int, table: Any) -> bool:
+    """Put the Γ of indices from `i` on into a table, unless it is there from the last ones."""
+    values, entries = doubles(gram), size_of(gram, 1) ** 2
+    if ndim_of(gram) == 4:
+        size = size_of(gram, 3)
+        for entry in range(entries):
+            put(table, entry, load(values, (start * entries + entry) * size + i, size - i))
+    elif i == 0:
+        for entry in range(entries):
+            put(table, entry, splat(values[start * entries + entry]))
+    return ndim_of(gram) == 4 or i == 0
+
+
+@register_jitable
+def _fetch(factor: ArrayObject, start: int, i: int, table: Any) -> None:
+    _, rank, size = _shape(factor)
+    for r in range(rank):
+        put(table, r, load(doubles(factor), (start * rank + r) * size + i, size - i))
+
+
+@register_jitable
+def _write(table: Any, factor: ArrayObject, start: int, i: int) -> None:
+    _, rank, size = _shape(factor)
+    for r in range(rank):
+        store(doubles(factor), (start * rank + r) * size + i, size - i, get(table, r))
+
+
+@register_jitable
+def _factorise(
+    matrix: Any, rank: int, smallest: float, shift: float, least_pivot: float, out: Any
+) -> bool:
+    """LDLᵀ of Γ with its diagonal raised by the share `shift`. Tells whether no pivot was small.
+
+    `out` gets L below its diagonal, 1/D on it, and DLᵀ above.
+    """
+    zero, small = splat(0.0), splat(0.0)
+    for r in range(rank):
+        diagonal = get(matrix, r * rank + r)
+        pivot = diagonal * (1 + shift)
+        for k in range(r):
+            pivot -= get(out, r * rank + k) * get(out, k * rank + r)
+        alive = diagonal > smallest
+        small += 1.0 - alive * (pivot > least_pivot * diagonal)
+        inverse = where(alive, 1.0 / at_least(pivot, shift * diagonal), zero)
+        put(out, r * rank + r, inverse)
+        for q in range(r + 1, rank):
+            value = get(matrix, r * rank + q)
+            for k in range(r):
+                value -= get(out, r * rank + k) * get(out, k * rank + q)
+            put(out, r * rank + q, value)
+            put(out, q * rank + r, value * inverse)
+    return total(small) == 0
+
+
+@register_jitable
+def _substitute(factors: Any, rank: int, x: Any) -> None:
+    for r in range(rank):
+        value = get(x, r)
+        for k in range(r):
+            value -= get(factors, r * rank + k) * get(x, k)
+        put(x, r, value)
+    for r in range(rank - 1, -1, -1):
+        value = get(x, r)
+        for k in range(rank - 1, r, -1):
+            value -= get(factors, r * rank + k) * get(x, k)
+        put(x, r, value * get(factors, r * rank + r))
+
+
+@register_jitable
+def _row_times(matrix: Any, rank: int, r: int, x: Any) -> Any:
+    value = splat(0.0)
+    for q in range(rank):
+        value += get(matrix, r * rank + q) * get(x, q)
+    return value
+
+
+def solve(
+    gram: ArrayObject,
+    target: ArrayObject,
+    current: ArrayObject,
+    smallest: float,
+    least_pivot: float,
+    shift: float,
+    scratch: ArrayObject,
+    out: ArrayObject,
+) -> None:
+    count, rank, size = _shape(target)
+    x, old = aligned_doubles(scratch, 0), aligned_doubles(scratch, rank)
+    matrix, factors = (
+        aligned_doubles(scratch, 2 * rank),
+        aligned_doubles(scratch, rank * (2 + rank)),
+    )
+    regular = True
+    for start in range(count):
+        for i in range(0, size, LANES):
+            if _fetch_gram(gram, start, i, matrix):
+                for r in range(rank if ndim_of(gram) == 4 and size - i < LANES else 0):
+                    # Lanes past the end must not look singular.
+                    for lane in range(size - i, LANES):
+                        matrix[(r * rank + r) * LANES + lane] = 1
+                regular = _factorise(matrix, rank, smallest, 0.0, least_pivot, factors)
+                if not regular:
+                    _factorise(matrix, rank, smallest, shift, 0.0, factors)
+            _fetch(target, start, i, x)
+            if not regular:
+                _fetch(current, start, i, old)
+                for r in range(rank):
+                    put(x, r, get(x, r) - _row_times(matrix, rank, r, old))
+            _substitute(factors, rank, x)
+            for r in range(0 if regular else rank):
+                put(x, r, get(x, r) + get(old, r))
+            _write(x, out, start, i)
+
+
+def solve_nonneg(
+    gram: ArrayObject,
+    target: ArrayObject,
+    current: ArrayObject,
+    passes: int,
+    scratch: ArrayObject,
+    out: ArrayObject,
+) -> None:
+    count, rank, size = _shape(target)
+    x, pull = aligned_doubles(scratch, 0), aligned_doubles(scratch, rank)
+    scales, matrix = aligned_doubles(scratch, 2 * rank), aligned_doubles(scratch, 3 * rank)
+    zero = splat(0.0)
+    for start in range(count):
+        for i in range(0, size, LANES):
+            for r in range(rank if _fetch_gram(gram, start, i, matrix) else 0):
+                diagonal = get(matrix, r * rank + r)
+                put(scales, r, where(diagonal > SMALLEST_SCALE, 1.0 / diagonal, zero))
+            _fetch(target, start, i, pull)
+            _fetch(current, start, i, x)
+            for _ in range(passes):
+                for r in range(rank):
+                    # The component that changed last comes last, so the sums can overlap.
+                    value = get(pull, r)
+                    for q in range(r + 1, rank):
+                        value -= get(matrix, r * rank + q) * get(x, q)
+                    for q in range(r):
+                        value -= get(matrix, r * rank + q) * get(x, q)
+                    scale = get(scales, r)
+                    put(x, r, at_least(where(scale, value * scale, get(x, r)), zero))
+            _write(x, out, start, i)
+
+
+def changes(
+    gram: ArrayObject,
+    target: ArrayObject,
+    old: ArrayObject,
+    new: ArrayObject,
+    from_zero: int,
+    scratch: ArrayObject,
+    out: ArrayObject,
+) -> None:
+    count, rank, size = _shape(target)
+    both, step = aligned_doubles(scratch, 0), aligned_doubles(scratch, rank)
+    pull, matrix = aligned_doubles(scratch, 2 * rank), aligned_doubles(scratch, 3 * rank)
+    for start in range(count):
+        change = splat(0.0)
+        for i in range(0, size, LANES):
+            _fetch_gram(gram, start, i, matrix)
+            _fetch(target, start, i, pull)
+            _fetch(old, start, i, both)
+            _fetch(new, start, i, step)
+            for r in range(rank):
+                before, after = splat(0.0) if from_zero else get(both, r), get(step, r)
+                put(both, r, after + before)
+                put(step, r, after - before)
+            for r in range(rank):
+                change += get(step, r) * (_row_times(matrix, rank, r, both) - 2.0 * get(pull, r))
+        doubles(out)[start] = total(change)
+
+
+def step_squares(gram: ArrayObject, old: ArrayObject, new: ArrayObject, out: ArrayObject) -> None:
+    count, rank, size = _shape(new)
+    each, entries = size_of(gram, 3) if ndim_of(gram) == 4 else 1, rank * size
+    for start in range(count):
+        trace, squares = splat(0.0), splat(0.0)
+        for r in range(rank):
+            for i in range(0, each, LANES):
+                trace += load(doubles(gram), ((start * rank + r) * rank + r) * each + i, each - i)
+        for i in range(0, entries, LANES):
+            at, left = start * entries + i, entries - i
+            step = load(doubles(new), at, left) - load(doubles(old), at, left)
+            squares += step * step
+        doubles(out)[start] = total(trace) / (rank * each) * total(squares)
+
+
+@register_jitable
+def _dot(first: Any, first_at: int, second: Any, second_at: int, size: int) -> float:
+    products = splat(0.0)
+    for i in range(0, size, LANES):
+        products += load(first, first_at + i, size - i) * load(second, second_at + i, size - i)
+    return total(products)
+
+
+def inners(first: ArrayObject, second: ArrayObject, out: ArrayObject) -> None:
+    count, rank, size = _shape(first)
+    for start in range(count):
+        at = start * rank * size
+        doubles(out)[start] = _dot(doubles(first), at, doubles(second), at, rank * size)
+
+
+def grams(factor: ArrayObject, out: ArrayObject) -> None:
+    (count, rank, size), x, matrix = _shape(factor), doubles(factor), doubles(out)
+    for start in range(count):
+        for r in range(start * rank, (start + 1) * rank):
+            for q in range(r, (start + 1) * rank):
+                value = _dot(x, r * size, x, q * size, size)
+                matrix[r * rank + q - start * rank] = matrix[q * rank + r - start * rank] = value
+
+
+def extrapolate(old: ArrayObject, new: ArrayObject, amounts: ArrayObject, out: ArrayObject) -> None:
+    count, rank, size = _shape(new)
+    for start in range(count):
+        amount = doubles(amounts)[start]
+        for i in range(0, rank * size, LANES):
+            at, left = start * rank * size + i, rank * size - i
+            value = load(doubles(new), at, left)
+            store(doubles(out), at, left, value + amount * (value - load(doubles(old), at, left)))
+
+
+@register_jitable
+def _add_product(
+    matrix: Any, matrix_at: int, x: Any, out: Any, at: int, rank: int, size: int
+) -> None:
+    """Add an R × R matrix times the factor in `x` at `at` to the same place in `out`."""
+    for r in range(rank):
+        for i in range(0, size, LANES):
+            value = load(out, at + r * size + i, size - i)
+            for q in range(rank):
+                value += matrix[matrix_at + r * rank + q] * load(x, at + q * size + i, size - i)
+            store(out, at + r * size + i, size - i, value)
+
+
+def add_block_product(
+    blocks: ArrayObject, sizes: ArrayObject, vector: ArrayObject, out: ArrayObject
+) -> None:
+    (order, rank, _), size, at = _shape(blocks), pointer_to(0, data_of(sizes)), 0
+    for n in range(order):
+        _add_product(doubles(blocks), n * rank**2, doubles(vector), doubles(out), at, rank, size[n])
+        at += rank * size[n]
+
+
+def couplings(
+    cross: ArrayObject,
+    sizes: ArrayObject,
+    factors: ArrayObject,
+    vector: ArrayObject,
+    out: ArrayObject,
+) -> None:
+    """Add to the zeros in `out`."""
+    (order, rank, _), size, at = _shape(out), pointer_to(0, data_of(sizes)), 0
+    weights, sums, x, v = doubles(cross), doubles(out), doubles(factors), doubles(vector)
+    for m in range(order):
+        for r in range(rank):
+            for q in range(rank):
+                overlap = _dot(x, at + r * size[m], v, at + q * size[m], size[m])
+                for n in range(order):
+                    weight = weights[((n * order + m) * rank + r) * rank + q]
+                    sums[(n * rank + r) * rank + q] += weight * overlap
+        at += rank * size[m]
+
+
+def contract_axis(values: ArrayObject, factor: ArrayObject, out: ArrayObject) -> None:
+    """R × P × C × S values, contracted with an R × C factor."""
+    (rank, before, size), after = _shape(values), size_of(values, 3)
+    y, weights, result = doubles(values), doubles(factor), doubles(out)
+    for r in range(rank):
+        for p in range(r * before, (r + 1) * before):
+            if after == 1:
+                result[p] = _dot(y, p * size, weights, r * size, size)
+                continue
+            for s in range(0, after, 2 * LANES):
+                first, second, at, left = splat(0.0), splat(0.0), p * size * after + s, after - s
+                for c in range(size):
+                    first += weights[r * size + c] * load(y, at + c * after, left)
+                    second += weights[r * size + c] * load(y, at + c * after + LANES, left - LANES)
+                store(result, p * after + s, left, first)
+                store(result, p * after + s + LANES, left - LANES, second)
+
+
+EXPORTS = (
+    solve, solve_nonneg, changes, step_squares, inners, grams, extrapolate,
+    add_block_product, couplings, contract_axis,
+)  # fmt: skip

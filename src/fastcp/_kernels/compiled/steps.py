@@ -1,0 +1,91 @@
+"""Calls of the compiled small steps. `../steps.py` says what each computes."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy import ascontiguousarray as dense
+
+from ..._types import Array, Shape
+from ..steps import HALS_PASSES, Operator, Steps, singularity_limits
+from .blocking import LANES
+from .library import functions
+
+# With longer or more components than this, BLAS is the faster for their Gram matrix.
+_MOST_GRAM_WORK = 2**14
+
+
+class CompiledSteps(Steps):
+    """For real factors in double precision, of at most `rank` components."""
+
+    def __init__(self, rank: int) -> None:
+        self._scratch = np.empty(LANES * (2 * rank**2 + 3 * rank + 1))
+
+    def solve(
+        self, gram: Array, target: Array, current: Array, precision: float, singular: bool = False
+    ) -> Array:
+        out, limits = np.empty(target.shape), singularity_limits(target.shape[1], precision)
+        functions.solve(dense(gram), dense(target), dense(current), *limits, self._scratch, out)
+        return out
+
+    def solve_nonneg(self, gram: Array, target: Array, current: Array) -> Array:
+        out, arrays = np.empty(target.shape), (dense(gram), dense(target), dense(current))
+        functions.solve_nonneg(*arrays, HALS_PASSES, self._scratch, out)
+        return out
+
+    def changes(self, gram: Array, target: Array, old: Array | None, new: Array) -> list[float]:
+        out, ends = np.empty(len(new)), (dense(new if old is None else old), dense(new))
+        functions.changes(dense(gram), dense(target), *ends, old is None, self._scratch, out)
+        return out.tolist()
+
+    def step_squares(self, gram: Array, old: Array, new: Array) -> list[float]:
+        out = np.empty(len(new))
+        functions.step_squares(dense(gram), dense(old), dense(new), out)
+        return out.tolist()
+
+    def inners(self, first: Array, second: Array) -> list[float]:
+        out = np.empty(len(first))
+        functions.inners(dense(first), dense(second), out)
+        return out.tolist()
+
+    def grams(self, factor: Array) -> Array:
+        count, rank, size = factor.shape
+        if rank * rank * size > _MOST_GRAM_WORK:
+            return super().grams(factor)
+        out = np.empty((count, rank, rank))
+        functions.grams(dense(factor), out)
+        return out
+
+    def extrapolate(self, old: Array, new: Array, amounts: Array) -> Array:
+        out = np.empty(new.shape)
+        functions.extrapolate(dense(old), dense(new), amounts, out)
+        return out
+
+    def block_diagonal(self, blocks: Array, sizes: Shape) -> Operator:
+        blocks, lengths = dense(blocks), np.array(sizes, np.int64)
+
+        def product(vector: Array) -> Array:
+            out = np.zeros(len(vector))
+            functions.add_block_product(blocks, lengths, dense(vector), out)
+            return out
+
+        return product
+
+    def gauss_newton(self, own: Array, cross: Array, factors: Array, sizes: Shape) -> Operator:
+        diagonal, lengths = self.block_diagonal(own, sizes), np.array(sizes, np.int64)
+        cross, factors = dense(cross), dense(factors)
+
+        def product(vector: Array) -> Array:
+            out, couplings = diagonal(vector), np.zeros(own.shape)
+            functions.couplings(cross, lengths, factors, dense(vector), couplings)
+            functions.add_block_product(couplings, lengths, factors, out)
+            return out
+
+        return product
+
+
+def contract_axis(values: Array, factor: Array) -> Array:
+    """See `products.contract_axis`."""
+    rank, before, _, after = values.shape
+    out = np.empty((rank, before, after))
+    functions.contract_axis(dense(values), dense(factor), out)
+    return out

@@ -1,0 +1,32 @@
+"""The units of compiled code. Each is built and filed apart, so an edit rebuilds only its own."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from functools import cache
+
+from .target import DESCRIPTION
+
+# For each unit, the modules in `source/` whose `EXPORTS` it holds.
+UNITS = {
+    "products": ("walk", "worker_loops", "mask_loops"),
+    "updates": ("update_loops", "gram_loops"),
+}
+
+_HERE = os.path.dirname(__file__)
+# Files outside `source/` that shape the code, or whose constants it holds.
+_ALSO_READ = ("blocking.py", "build.py", "target.py", "workers.py", "../limits.py")
+
+
+@cache
+def key_of(unit: str) -> str:
+    """All that a unit's code depends on: the CPU, its own modules, and those of no unit."""
+    foreign = {f"{name}.py" for other in UNITS.keys() - {unit} for name in UNITS[other]}
+    names = sorted(set(os.listdir(os.path.join(_HERE, "source"))) - foreign)
+    paths = [os.path.join("source", name) for name in names if name.endswith((".py", ".pyc"))]
+    checksum = 0
+    for path in (*paths, *_ALSO_READ):
+        with open(os.path.join(_HERE, path), "rb") as file:
+            checksum = zlib.crc32(file.read(), checksum)
+    return f"{unit} {checksum:08x} {DESCRIPTION}"
