@@ -6,10 +6,11 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from .cores import move_to, usable_cores
 from .threads import for_another_thread, serial_blas
 
 T = TypeVar("T")
@@ -85,15 +86,19 @@ class _Helpers:
 
     def call(self, function: Callable[[], None], threads: int) -> None:
         if self._count < threads:
+            cores = usable_cores()
             try:
-                threading.Thread(target=self._serve, name="fastcp", daemon=True).start()
+                threading.Thread(
+                    target=self._serve, args=[cores], name="fastcp", daemon=True
+                ).start()
             except RuntimeError:
                 # No more threads are to be had: the caller does the work itself.
                 return
             self._count += 1
         self._calls.put(function)
 
-    def _serve(self) -> None:
+    def _serve(self, cores: Set[int]) -> None:
+        move_to(cores)
         while True:
             self._calls.get()()
 
