@@ -13,7 +13,9 @@ from reference import assert_close, peak_memory, planted, random_mask, random_pr
 
 import fastcp
 from fastcp import cp, cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf
+from fastcp._storage import opening
 from fastcp._storage.block import Job, block_sized, scalars
+from fastcp._storage.memory import MemoryTensor
 from fastcp._storage.opening import open_tensor
 
 SHAPE, CHUNKS = (37, 41, 43), (10, 17, 43)
@@ -25,6 +27,18 @@ KINDS = ["memmap", "fortran memmap", "hdf5", "chunked hdf5", "zarr", "dask", "tr
 def small_workspace():
     with fastcp.use_workspace(2**20):
         yield
+
+
+@pytest.fixture(autouse=True)
+def maps_stay_on_disk(request, monkeypatch):
+    """The tensors here are small, so without this no map would be read in blocks."""
+    if "small_maps" not in request.fixturenames:
+        monkeypatch.setattr(opening, "_fits_workspace", lambda values, mask: False)
+
+
+@pytest.fixture
+def small_maps():
+    """Leaves maps that fit the workspace to count as memory."""
 
 
 def stored(Y, kind, folder, name="Y"):
@@ -237,6 +251,75 @@ def test_a_map_with_an_offset_may_be_cut_short(length, tmp_path):
         fastcp.split_half(mapped, 1)
     with pytest.raises(OSError, match="mask has become shorter"):
         cp_als(np.ones(mapped.shape), 1, mask=mapped)
+
+
+@pytest.mark.parametrize("shape", [SHAPE, (60, 61, 62)])
+@pytest.mark.parametrize("missing", ["none", "nan", "mask"])
+def test_a_map_that_fits_gives_the_bits_of_memory(shape, missing, small_maps, tmp_path):
+    Y, mask = planted(shape, 3)[0], random_mask(shape, 0.2)
+    if missing == "nan":
+        Y[~mask] = np.nan
+    mapped = stored(Y, "memmap", tmp_path)
+    masks = (mask, stored(mask, "memmap", tmp_path, "mask")) if missing == "mask" else (None, None)
+    with fastcp.use_workspace(2**21):
+        assert isinstance(open_tensor(mapped, masks[1]), MemoryTensor)
+        expected, fit = cp(Y, 3, mask=masks[0], **SHORT), cp(mapped, 3, mask=masks[1], **SHORT)
+    assert np.array_equal(fit.to_tensor(), expected.to_tensor())
+
+
+def test_a_map_counts_as_memory_up_to_the_workspace(small_maps, tmp_path):
+    mapped = stored(np.ones((33, 64, 64)), "memmap", tmp_path)
+    assert open_tensor(mapped[:32]).in_memory and not open_tensor(mapped).in_memory
+    assert not open_tensor(mapped[:32], np.ones((32, 64, 64), bool)).in_memory
+    assert not open_tensor(mapped[:2], Watched(np.ones((2, 64, 64), bool))).in_memory
+
+
+@pytest.mark.parametrize("length", [20, 80])
+@pytest.mark.parametrize("cut", ["Y", "mask"])
+def test_a_map_that_counts_as_memory_may_be_cut_short(cut, length, tmp_path):
+    Y = planted((length, 50, 50), 2)[0]
+    np.save(path := tmp_path / "cut.npy", Y if cut == "Y" else random_mask(Y.shape, 0.1))
+    code = f"""
+        import os, numpy as np, fastcp
+        mapped = np.load(path := os.environ["FILE"], mmap_mode="r")
+        Y, mask = (mapped, None) if {cut == "Y"} else (np.ones(mapped.shape), mapped)
+        empty = lambda _: os.truncate(path, 0)
+        try:
+            fastcp.cp_als(Y, 1, mask=mask, max_iter=4, tol=0, callback=empty)
+            print("finished")
+        except OSError as error:
+            print(error)
+    """
+    printed = run_python(code, FILE=str(path))
+    # A small tensor is copied, and so need not notice.
+    assert f"{cut} has become shorter" in printed or (length, printed) == (20, "finished")
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated")
+@pytest.mark.parametrize("view", ["plain", "transposed", "renamed", "indexed"])
+def test_a_lazily_opened_xarray_is_read_in_whole_chunks(view, tmp_path, monkeypatch):
+    xarray, zarr = pytest.importorskip("xarray"), pytest.importorskip("zarr")
+    Y = np.random.default_rng(0).random((2, 64, 48, 40))
+    Y, chunks = (Y, (1, 64, 8, 10)) if view == "indexed" else (Y[0], (64, 8, 10))
+    whole = xarray.DataArray(Y, dims=list("tabc")[-Y.ndim :], name="Y")
+    whole.to_zarr(tmp_path / "Y", encoding={"Y": {"chunks": chunks}})
+    change = {
+        "plain": lambda array: array,
+        "transposed": lambda array: array.transpose("c", "a", "b"),
+        "renamed": lambda array: array.rename(a="x"),
+        "indexed": lambda array: array.isel(t=1),
+    }[view]
+    lazy, Y = change(xarray.open_dataarray(tmp_path / "Y", engine="zarr")), change(whole).values
+    keys, get = [], zarr.storage.LocalStore.get
+
+    async def counted(self, key, *arguments, **keywords):
+        keys.append(key)
+        return await get(self, key, *arguments, **keywords)
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "get", counted)
+    factors = random_problem(Y.shape, 2)[1]
+    assert_close(fastcp.mttkrp(lazy, factors, 0), reference.mttkrp(Y, factors, 0))
+    assert len(keys) == len(set(keys)) == 6 * 4
 
 
 def test_a_source_with_irregular_chunks():

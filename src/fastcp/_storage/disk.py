@@ -12,12 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.cores import move_to, usable_cores
 from .._kernels.threads import for_another_thread, thread_count
 from .._types import Array, Box, Modes
 from .block import Block, Job, Projection
+from .memory import MemoryTensor
 from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges
 from .sources import check_still_mapped, stored_chunks
-from .tensor import Tensor
+from .tensor import SMALLEST_BUDGET, Tensor
 from .tiling import Grid, tile_shape
 
 # Rows of a read, seen as a matrix: enough to repay adding its results to the totals.
@@ -106,6 +108,29 @@ class MappedTensor(DiskTensor):
         return values
 
 
+class MappedMemoryTensor(MemoryTensor):
+    """An array in memory whose values or mask are mapped. Each pass first checks their files."""
+
+    def __init__(self, values: Array, mask: Array | None) -> None:
+        self._mapped = {"Y": values, "mask": mask}
+        if values.size <= SMALLEST_BUDGET:
+            # Solvers take the one block of a small tensor without a pass, and so unchecked.
+            values, mask = values.copy("K"), None if mask is None else mask.copy("K")
+        super().__init__(values, mask)
+
+    def run(self, job: Job) -> list[Projection]:
+        self._check_files()
+        return super().run(job)
+
+    def for_many_passes(self) -> Tensor:
+        self._check_files()
+        return super().for_many_passes()
+
+    def _check_files(self) -> None:
+        for name, array in self._mapped.items():
+            check_still_mapped(name, array)
+
+
 def _touch_pages(values: Array) -> None:
     """Make the system read the pages of a view, by reading entries spread all over it."""
     steps = [max(1, _READ_AROUND // max(abs(stride), 1)) for stride in values.strides]
@@ -126,7 +151,7 @@ def _second_thread(task: Callable[[Job], None], job: Job) -> Iterator[Callable[[
         return job.compute(block)
 
     work = for_another_thread(partial(task, job._replace(compute=compute)), thread_count())
-    with ThreadPoolExecutor(1, thread_name_prefix="fastcp-arithmetic") as executor:
+    with ThreadPoolExecutor(1, "fastcp-arithmetic", move_to, (usable_cores(),)) as executor:
         try:
             yield lambda: executor.submit(work)
         finally:

@@ -22,6 +22,7 @@ from .memory import MemoryTensor
 from .reading import as_boolean
 from .sources import check_still_mapped, file_mapping
 from .tensor import Tensor
+from .workspace import workspace_bytes
 
 
 def checked_sources(Y: Any, mask: Any) -> tuple[Any, Any]:
@@ -65,11 +66,24 @@ def _open_array(source: Array, mask: Any) -> Tensor:
         present = ~np.ma.getmaskarray(source)
         mask = present if mask is None else present & as_boolean(np.asarray(mask))
     values = np.asarray(source)
-    if file_mapping(values) is not None:
+    mapped = file_mapping(values) is not None
+    if mapped and not _fits_workspace(values, mask):
         from .disk import MappedTensor
 
         return MappedTensor(values, mask)
-    return MemoryTensor(values, None if mask is None else as_boolean(np.asarray(mask)))
+    observed = None if mask is None else as_boolean(np.asarray(mask))
+    if mapped or file_mapping(observed) is not None:
+        from .disk import MappedMemoryTensor
+
+        return MappedMemoryTensor(values, observed)
+    return MemoryTensor(values, observed)
+
+
+def _fits_workspace(values: Array, mask: Any) -> bool:
+    """Whether a map can count as memory, as those that joblib makes of its arguments should."""
+    if mask is not None and not isinstance(mask, np.ndarray):
+        return False
+    return values.nbytes + (0 if mask is None else mask.size) <= workspace_bytes.get()
 
 
 def _package(value: object) -> str:

@@ -15,10 +15,21 @@ from .._types import Shape
 def stored_chunks(source: Any) -> Shape | None:
     """The shape of the chunks of an array on disk, if they have one shape."""
     try:
-        return tuple(map(int, source.chunks))
+        return tuple(map(int, source.chunks or _encoded_chunks(source)))
     except (AttributeError, NotImplementedError, TypeError):
         # Zarr raises the second for an irregular grid.
         return None
+
+
+def _encoded_chunks(variable: Any) -> Any:
+    """xarray keeps a file's chunks in the encoding, since its `chunks` are those of Dask."""
+    encoding = variable.encoding
+    by_name = encoding.get("preferred_chunks") or {}
+    # Names outlast transposing and indexing, and positions outlast renaming.
+    if all(name in by_name for name in variable.dims):
+        return [by_name[name] for name in variable.dims]
+    by_position = encoding.get("chunks") or encoding.get("chunksizes") or ()
+    return by_position if len(by_position) == len(variable.dims) else None
 
 
 def file_mapping(array: Any) -> mmap.mmap | None:
