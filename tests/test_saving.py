@@ -1,4 +1,7 @@
 import json
+import os
+import threading
+import time
 
 import numpy as np
 import pytest
@@ -122,3 +125,83 @@ def test_saving_to_a_folder_names_it(tmp_path):
     with pytest.raises((IsADirectoryError, PermissionError)) as caught:
         fastcp.CPModel([[1], [1]]).save(folder)
     assert caught.value.filename == str(folder) and list(tmp_path.iterdir()) == [folder]
+
+
+@pytest.fixture
+def in_use(monkeypatch):
+    """For each file's name, how many more times replacing it fails as it does on Windows."""
+    refusals, replace = {}, os.replace
+
+    def as_on_windows(source, target):
+        if refusals.get(name := os.path.basename(target), 0):
+            refusals[name] -= 1
+            error = PermissionError(13, "Access is denied", source)
+            error.winerror = 5
+            raise error
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", as_on_windows)
+    monkeypatch.setattr(time, "sleep", lambda seconds: None)
+    return refusals
+
+
+def save_weight(weight, path):
+    fastcp.CPModel([[weight], [1]]).save(path)
+
+
+def saved_weights(folder):
+    return {path.name: fastcp.load_model(path).to_tensor().item() for path in folder.iterdir()}
+
+
+def test_saving_waits_for_a_brief_reader(tmp_path, in_use):
+    save_weight(1, tmp_path / "a.npz")
+    in_use["a.npz"] = 10
+    save_weight(2, tmp_path / "a.npz")
+    assert saved_weights(tmp_path) == {"a.npz": 2}
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_a_file_that_stays_in_use_loses_neither_model(suffix, tmp_path, in_use):
+    name, spare = f"a.{suffix}", f"a.fastcp-new.{suffix}"
+    save_weight(1, tmp_path / name)
+    in_use[name] = 10**6
+    for weight in (2, 3):
+        with pytest.warns(UserWarning, match=f"in use.*{spare}"):
+            save_weight(weight, tmp_path / name)
+        assert saved_weights(tmp_path) == {name: 1, spare: weight}
+    in_use.clear()
+    save_weight(4, tmp_path / name)
+    assert saved_weights(tmp_path) == {name: 4}
+
+
+def test_a_fit_goes_on_when_the_spare_is_in_use_too(tmp_path, in_use):
+    in_use.update({"a.npz": 10**6, "a.fastcp-new.npz": 10**6})
+    with pytest.warns(UserWarning, match="in use") as caught:
+        fit = fastcp.cp_als(
+            planted((4, 5, 6), 2)[0],
+            2,
+            tol=0,
+            max_iter=3,
+            callback=lambda state: state.save(tmp_path / "a.npz"),
+        )
+    last = fastcp.load_model(str(caught[-1].message).partition("saved as ")[2])
+    assert last.n_iter == fit.n_iter == 3
+
+
+def test_a_folder_in_the_way_is_not_taken_for_a_file_in_use(tmp_path, in_use):
+    (folder := tmp_path / "a.npz").mkdir()
+    in_use["a.npz"] = 10**6
+    with pytest.raises(PermissionError):
+        save_weight(1, folder)
+    assert list(tmp_path.iterdir()) == [folder]
+
+
+@pytest.mark.skipif(os.name != "nt", reason="only Windows refuses")
+def test_saving_over_a_file_that_is_really_open(tmp_path):
+    save_weight(1, path := tmp_path / "a.npz")
+    with open(path, "rb"), pytest.warns(UserWarning, match="in use"):
+        save_weight(2, path)
+    assert saved_weights(tmp_path) == {"a.npz": 1, "a.fastcp-new.npz": 2}
+    threading.Timer(0.2, path.open("rb").close).start()
+    save_weight(3, path)
+    assert saved_weights(tmp_path) == {"a.npz": 3}

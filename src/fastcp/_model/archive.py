@@ -9,6 +9,8 @@ from __future__ import annotations
 import contextlib
 import json
 import os
+import stat
+import time
 from collections.abc import Callable, Mapping
 from typing import IO, Any
 
@@ -16,10 +18,15 @@ import numpy as np
 
 from .._types import Array
 from .._validate import check_path
+from .._warnings import warn
 
 FORMAT_VERSION = 1
 # The field that marks a file as a fastcp model, and holds all that is not an array.
 HEADER = "fastcp"
+# Windows's codes for a file that is open elsewhere: access denied, sharing and lock violations.
+_IN_USE = (5, 32, 33)
+# Seconds between attempts to replace such a file, about one in all.
+_PAUSES = (0.001, 0.003, 0.01, 0.03, *[0.05] * 19)
 
 
 def write_model(
@@ -124,10 +131,45 @@ def _replace_atomically(path: str, write: Callable[[IO[bytes]], None]) -> None:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):
             os.chmod(temporary, os.stat(target).st_mode)
-        os.replace(temporary, target)
+        saved = _put_in_place(temporary, target)
     except BaseException as error:
+        with contextlib.suppress(OSError):
+            # Windows does not remove a read-only file.
+            os.chmod(temporary, stat.S_IWRITE)
         with contextlib.suppress(OSError):
             os.remove(temporary)
         if isinstance(error, OSError) and error.filename == temporary:
             raise OSError(error.errno, error.strerror, path) from None
         raise
+    if saved != target:
+        warn(f"{path} is in use and was left as it is: the model is saved as {saved}", UserWarning)
+
+
+def _put_in_place(temporary: str, target: str) -> str:
+    """Rename a finished file and return its name: another, if Windows has the target in use."""
+    spare = "{}.fastcp-new{}".format(*os.path.splitext(target))
+    for pause in _PAUSES:
+        if _replace_unless_in_use(temporary, target):
+            # A spare from an earlier save is now out of date.
+            with contextlib.suppress(OSError):
+                os.remove(spare)
+            return target
+        time.sleep(pause)
+    with contextlib.suppress(OSError):
+        os.replace(temporary, spare)
+        return spare
+    return temporary
+
+
+def _replace_unless_in_use(temporary: str, target: str) -> bool:
+    try:
+        os.replace(temporary, target)
+    except PermissionError as error:
+        # A folder or a read-only file gives the same code, and waiting does not help.
+        lasting = os.path.isdir(target) or (
+            os.path.exists(target) and not os.access(target, os.W_OK)
+        )
+        if lasting or getattr(error, "winerror", None) not in _IN_USE:
+            raise
+        return False
+    return True
