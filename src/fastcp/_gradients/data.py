@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,16 @@ from .._core import contractions, tucker
 from .._core.patterns import Pattern, find_pattern
 from .._kernels.choice import steps_for
 from .._kernels.steps import Steps
+from .._storage.memory import MemoryTensor
 from .._storage.opening import open_tensor
 from .._storage.reading import times_power_of_two
 from .._storage.survey import Survey, count_negative, safe_exponent, survey
 from .._storage.tensor import Tensor
-from .._types import Array, Rows
+from .._types import Array, Modes, Rows
 from .._validate import format_first
 from .._warnings import DataWarning, warn
 from .gradient import gradient_from_products, gradient_from_residual
+from .normal_equations import NormalEquations
 from .operands import operands, scaled_model
 
 # Building a model's entries and contracting them costs as much as this many pairs of components.
@@ -139,6 +141,26 @@ class Data:
 
     def cores_but_one(self, bases: Rows) -> list[Array]:
         return [self.relative(result) for result in tucker.cores_but_one(self.zero_filled, bases)]
+
+    def normal_equations(self, order: Modes, rank: int) -> NormalEquations:
+        """For updates of the modes in this order, over and over."""
+        return NormalEquations(self, order, rank)
+
+    def observed_grams(self, factors: Rows, modes: Modes) -> Iterator[Array]:
+        """The Γ of the normal equations of each of `modes`, for stacked factors."""
+        if self.pattern is not None:
+            return (self.pattern.grams(mode, factors, factors) for mode in modes)
+        equations = self.normal_equations(modes, factors[0].shape[1])
+        return (equations.at(mode, factors)[0] for mode in modes)
+
+    def filled(self, rows: Rows) -> Data:
+        """Complete data with a model's values in the holes, if `can_fill`."""
+        assert isinstance(self.tensor, MemoryTensor)
+        return Data(self.tensor.filled(scaled_model(self.tensor, rows, self.norm)))
+
+    @property
+    def can_fill(self) -> bool:
+        return self.tensor.reading.cleared and not self.exponent
 
     def count_negative(self) -> int:
         return count_negative(self.zero_filled)

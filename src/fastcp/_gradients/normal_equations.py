@@ -8,13 +8,16 @@ with the products of components r and q, so the same sweep gives both sides.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._algebra import hadamard, pair_products, unpack_pairs
 from .._core.sweep import new_sweep
 from .._types import Array, Modes
-from .data import Data
+
+if TYPE_CHECKING:
+    from .data import Data
 
 
 class NormalEquations:

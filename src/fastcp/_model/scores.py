@@ -8,7 +8,6 @@ import numpy as np
 
 from .._algebra import float_type, live_components, shift_exponents, unit_factors
 from .._gradients.data import Data
-from .._gradients.normal_equations import NormalEquations
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
 from .._sizes import check_memory
 from .._storage.opening import open_tensor, unwrap, unwrap_mask
@@ -54,7 +53,7 @@ def _least_squares_factor(data: Data, rows: Rows, mode: int, nonneg: bool) -> Ar
     """The best factor for `mode`, with those of the other modes held."""
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
-    gram, target = NormalEquations(data, (mode,), len(rows[0])).at(mode, stacked)
+    gram, target = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if nonneg:
         return solve_nonneg_exactly(gram[0], target[0])
     # The second solve removes the bias that keeps a singular system stable.

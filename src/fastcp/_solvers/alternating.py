@@ -13,7 +13,6 @@ from collections.abc import Callable
 import numpy as np
 
 from .._algebra import add_to_diagonal
-from .._gradients.normal_equations import NormalEquations
 from .._types import Array, Modes, RowList
 from .error_meter import ErrorMeter
 from .extrapolation import Extrapolation
@@ -56,7 +55,7 @@ class Alternating:
         self._problem, self._update, self._leftover = problem, update, leftover
         self._order = tuple(mode for mode in order if mode in problem.free)
         self._accelerate = accelerate and len(self._order) > 1
-        self._equations = NormalEquations(problem.data, self._order, problem.rank)
+        self._equations = problem.data.normal_equations(self._order, problem.rank)
         self._steps = problem.data.steps(problem.rank)
         self._starts = [_StartState(problem, factors) for factors in starts]
         self._working = [

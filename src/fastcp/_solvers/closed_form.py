@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._gradients.normal_equations import NormalEquations
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
 from .settings import Settings
 from .units import Units
@@ -35,7 +34,7 @@ def _no_iterations(reason: str) -> dict[str, Any]:
 def _fit_weights(units: Units, settings: Settings) -> dict[str, Any]:
     data, rows = units.problem.data, list(units.fixed.values())
     first = rows[0]
-    gram, target = NormalEquations(data, (0,), len(first)).at(0, [factor[None] for factor in rows])
+    gram, target = data.normal_equations((0,), len(first)).at(0, [factor[None] for factor in rows])
     each = gram[0] if gram.ndim == 4 else gram[0, :, :, None]
     gram = np.einsum("ri,rsi,si->rs", first.conj(), each, first)
     target = (first.conj() * target[0]).sum(axis=1, keepdims=True)

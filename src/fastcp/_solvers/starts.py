@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._algebra import apply_gram, inner, row_norms
-from .._gradients.normal_equations import NormalEquations
 from .._types import Array, RowList
 from .gevd import gevd_start
 from .problem import Problem
@@ -106,7 +105,7 @@ def to_scale(problem: Problem, factors: RowList) -> RowList:
     """The start times one number, and balanced. A start that is already a fit keeps its scale."""
     first = problem.free[0]
     rows = [factor[None] for factor in factors]
-    gram, target = NormalEquations(problem.data, (first,), problem.rank).at(first, rows)
+    gram, target = problem.data.normal_equations((first,), problem.rank).at(first, rows)
     overlap = inner(rows[first], target)
     squares = inner(rows[first], apply_gram(gram, rows[first]))
     scale = 1.0

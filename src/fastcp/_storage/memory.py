@@ -6,8 +6,9 @@ import copy
 
 import numpy as np
 
+from .._algebra import hadamard
 from .._kernels.masks import zero_where_missing
-from .._types import Array
+from .._types import Array, Rows
 from .block import Job, Projection
 from .passes import Chunk, memory_order, run_pass, whole_ranges
 from .tensor import SMALLEST_BUDGET, Tensor, budget_for
@@ -57,6 +58,15 @@ class MemoryTensor(Tensor):
         if self.only_block is not None:
             other.only_block = self.only_block._replace(observed=None)
         return other
+
+    def filled(self, model: Rows) -> MemoryTensor:
+        """A complete copy of a cleared tensor, with a model's values in its few holes."""
+        values, mask, modes, _ = self.chunk
+        assert mask is not None
+        holes, values = np.flatnonzero(~mask), values.copy()
+        places = zip(modes, np.unravel_index(holes, mask.shape), strict=True)
+        values.reshape(-1)[holes] = hadamard([model[m][:, at] for m, at in places]).sum(axis=0)
+        return MemoryTensor(values.transpose(np.argsort(modes))).read_as(policy=self.reading.policy)
 
     def for_many_passes(self) -> Tensor:
         other = self._with_one_mask() if self.has_mask else copy.copy(self)
