@@ -53,7 +53,7 @@ def sweep_time(Y, start, sweeps):
 
 
 def ratios(complete, masks, rank, kernel, rounds):
-    """The time of a complete sweep, and the ratio for each mask: medians of rounds taken in turn."""
+    """The time of a complete sweep, and the ratio for each mask: medians of the rounds."""
     rng = np.random.default_rng(0)
     start = [rng.random((size, rank)) for size in complete.shape]
     sweeps = 6 * int(np.clip(3e7 / complete.size, 5, 50))

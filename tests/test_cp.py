@@ -80,17 +80,25 @@ def test_noise_gets_one_start(shape):
     "options",
     [
         {"nonneg": True},
-        {"mask": random_mask((40, 41, 42), 0.6)},
+        {"mask": random_mask((40, 41, 42), 0.02)},
+        {"mask": random_mask((40, 41, 42), 0.02), "nonneg": [1], "ridge": 0.1},
         {"ridge": 0.1},
-        {"n_starts": 11},
         {"init": "random", "rng": 0},
     ],
 )
-def test_options_on_the_compressed_route(options):
+def test_options_on_the_compressed_route(kernel, options):
     Y, truth = planted((40, 41, 42), 4, positive=True)
     fit = fastcp.cp(Y, 4, **options)
     assert "compressed to" in fit.route[0] and match(fit.factors, truth) > 0.999
-    assert fit.n_starts == options.get("n_starts", fit.n_starts) >= fit.n_agreeing
+    assert 4 <= fit.n_starts >= fit.n_agreeing >= 2
+
+
+@pytest.mark.parametrize("count", [1, 3, 21])
+@pytest.mark.parametrize("missing", [0, 0.6])
+def test_a_given_number_of_starts_is_tried(kernel, count, missing):
+    Y, mask = planted((40, 41, 42), 2)[0], random_mask((40, 41, 42), missing)
+    fit = fastcp.cp(Y, 2, n_starts=count, mask=mask)
+    assert fit.n_starts == count >= fit.n_agreeing >= 0.7 * count
 
 
 def test_amino_acids(amino):
@@ -98,9 +106,10 @@ def test_amino_acids(amino):
 
 
 def test_real_data_with_poor_local_minima():
-    Y = pytest.importorskip("tensorly.datasets").load_kinetic().tensor
-    # TensorLy and pyttb both end above 0.0432.
-    assert fastcp.cp(Y, 4).rel_error < 0.0427
+    kinetic = pytest.importorskip("tensorly.datasets").load_kinetic()
+    Y = np.where(kinetic.missing_values_position, np.nan, kinetic.tensor)
+    # The best of 40 random starts has 0.027022, and their median is 2.5% higher.
+    assert fastcp.cp(Y, 5, nonneg=True).rel_error < 0.02703
 
 
 @pytest.mark.parametrize("shape", [(30,) * 5, (20, 100_000, 20)])

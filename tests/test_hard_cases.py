@@ -342,6 +342,7 @@ def test_the_advice_on_a_negative_fixed_factor_works(Y):
     assert cp_als(Y, 2, nonneg=[1], **options).factors[1].min() >= 0
 
 
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
 def test_a_mask_whose_true_byte_is_255(kernel):
     Y, mask = planted((5, 70, 66), 2)[0], random_mask((5, 70, 66), 0.2)
     mask[:, 2] = False

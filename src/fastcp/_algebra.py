@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ._types import Array, RowList, Rows
+from ._types import Array, RowList, Rows, Shape
 
 _TINY = float(np.finfo(float).tiny)
 # Gradient methods stop before a dying component has sunk to the level of rounding.
@@ -96,8 +96,9 @@ def pair_products(first: Array, second: Array, symmetric: bool) -> Array:
     return pairs.reshape(-1, first.shape[2])
 
 
-def unpack_pairs(pairs: Array, count: int, rank: int, symmetric: bool) -> Array:
-    """Sums of `pair_products` as S × R × R × I."""
+def unpack_pairs(pairs: Array, shape: Shape, symmetric: bool) -> Array:
+    """Sums of `pair_products` as S × R × R × I, for factors of this shape."""
+    count, rank, _ = shape
     if not symmetric:
         return pairs.reshape(count, rank, -1, pairs.shape[1])
     matrix = pairs.reshape(count, -1, pairs.shape[1]).take(_triangle(rank)[2], 1)
@@ -180,9 +181,13 @@ def live_components(weights: Array, factors: Sequence[Array]) -> Array:
     return logs > logs.max() + math.log(share)
 
 
+def _term_squares(rows: Rows) -> Array:
+    return hadamard([np.add.reduce((a.conj() * a).real, 1) for a in rows])
+
+
 def component_squares(rows: Rows) -> float:
     """The sum of the squared norms of the rank-1 terms, which scales the rounding errors."""
-    return float(hadamard([np.einsum("ri,ri->r", a.conj(), a).real for a in rows]).sum())
+    return sum(_term_squares(rows).tolist())
 
 
 def peak_phases(rows: Array) -> Array:
@@ -192,10 +197,13 @@ def peak_phases(rows: Array) -> Array:
     return peaks / np.abs(peaks)
 
 
-def congruence(first: Rows, second: Rows) -> Array:
-    """The cosine between each rank-1 term of one model and each of another, at a sane scale."""
-    cosines = []
-    for a, b in zip(first, second, strict=True):
-        lengths = row_norms(a)[:, None] * row_norms(b)
-        cosines.append(a.conj() @ b.T / np.maximum(lengths, _TINY))
-    return hadamard(cosines)
+def least_cosines(models: Sequence[Rows], other: Rows) -> list[float]:
+    """For each model at a sane scale, how well it matches `other`: the least cosine between a
+    rank-1 term of either and the nearest term of the other."""
+    if not models:
+        return []
+    joined = [np.concatenate(parts) for parts in zip(*models, strict=True)]
+    products = hadamard([a.conj() @ b.T for a, b in zip(joined, other, strict=True)]).real
+    lengths = np.multiply.outer(*(np.sqrt(_term_squares(rows)) for rows in (joined, other)))
+    cosines = (products / np.maximum(lengths, _TINY)).reshape(len(models), -1, len(other[0]))
+    return list(np.minimum(cosines.max(axis=1), cosines.max(axis=2)).min(axis=1).tolist())

@@ -14,7 +14,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class DegeneracyWarning(UserWarning):
-    """Two components have grown large and cancel each other."""
+    """A component has no meaning: it cancels another, or lies where data are missing."""
 
     __module__ = "fastcp"
 

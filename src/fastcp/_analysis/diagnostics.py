@@ -15,6 +15,7 @@ from .._algebra import (
     unit_rows,
 )
 from .._gradients.data import Data
+from .._kernels.threads import serial_blas
 from .._model.labels import aligned
 from .._model.model import CPModel
 from .._sizes import check_memory
@@ -23,6 +24,7 @@ from .._types import Array, RowList
 from .._validate import check_mode, format_shape
 
 
+@serial_blas
 def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:
     """The core consistency diagnostic (CORCONDIA) of Bro and Kiers, in percent.
 
@@ -68,6 +70,7 @@ def check_core_fits(rank: int, order: int) -> None:
     check_memory(f"the core consistency of rank {rank} at order {order}", 40 * rank**order)
 
 
+@serial_blas
 def explained_variance(Y: Any, model: Any, *, mask: Any = None) -> float:
     """1 − ‖Y − Ŷ‖² / ‖Y‖² over the observed entries, for any data. Nothing is centred.
 
@@ -87,6 +90,7 @@ def explained_variance(Y: Any, model: Any, *, mask: Any = None) -> float:
     return 1 - data.squared_error(_relative_rows(data, model, "explained variance"))
 
 
+@serial_blas
 def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> Array:
     """The sum of squared residuals of each slice along `mode`, over its observed entries.
 
@@ -113,6 +117,7 @@ def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> A
     return data.in_units(np.sqrt(squares)) ** 2
 
 
+@serial_blas
 def leverage(model: Any, mode: int = 0) -> Array:
     """The influence, from 0 to 1, of each slice along `mode`: the diagonal of A A⁺.
 

@@ -67,6 +67,7 @@ class RankReport:
             "recommended": row.rank == self.best,
             "fits noise": row.gain_over_noise < 1,
             "degenerate": row.degenerate,
+            "ridge added": any(step.startswith("without a ridge") for step in fit.route),
             "not converged": not fit.converged,
         }
         return (

@@ -14,14 +14,12 @@ from .._kernels.threads import serial_blas
 from .._model.labels import labels_of
 from .._model.result import CPResult
 from .._solvers.auto import cp_method
-from .._solvers.compression import core_width
 from .._solvers.driver import check_workspace, fit
 from .._solvers.noise import noise_gain
 from .._solvers.options import Options
 from .._solvers.progress import Progress
 from .._solvers.settings import Settings, check_names, check_options, refuse_given_start
-from .._solvers.subspaces import Subspaces
-from .._solvers.verdict import cancelling_pair
+from .._solvers.verdict import cancelling_pair, warn_of_runaway
 from .._storage.opening import open_tensor
 from .._validate import check_integer, describe
 from .diagnostics import check_core_fits, consistency_of
@@ -67,7 +65,9 @@ def select_rank(Y: Any, ranks: Iterable[int], **options: Unpack[Options]) -> Ran
     refuse_given_start("select_rank", options)
     tensor, checked = open_tensor(Y, options.get("mask")), _check_ranks(ranks)
     is_complex = tensor.dtype.kind == "c"
-    settings = check_options({"n_starts": None, **options}, tensor.shape, checked[-1], is_complex)
+    settings = check_options(
+        {"n_starts": None, "ridge": None, **options}, tensor.shape, checked[-1], is_complex
+    )
     check_workspace(cp_method(), tensor.shape, checked[-1], settings, masked=False)
     check_core_fits(checked[-1], len(tensor.shape))
     with serial_blas:
@@ -92,13 +92,14 @@ def _fit_each_rank(
     data: Data, ranks: list[int], settings: Settings, labels: dict[str, Any]
 ) -> Iterator[RankRow]:
     data.warn_of_empty_slices("the models say nothing about those slices", range(len(data.shape)))
-    width = max(core_width(data.shape, rank) for rank in ranks)
-    method = cp_method(Subspaces(data, ranks[-1], settings.rng, width=width))._replace(warns=False)
+    method = cp_method(ranks[-1])
     before = 0, 1.0
     with Progress(settings.progress, "select_rank", len(ranks)) as progress:
         for rank in ranks:
-            result = fit(method, data, rank, replace(settings, progress=False), labels)
-            degenerate = cancelling_pair(result, data.log_norm) is not None
+            result, _, runaways = fit(method, data, rank, replace(settings, progress=False), labels)
+            if runaways:
+                warn_of_runaway(runaways, result.ridge or 0.0, f"at rank {rank}, ")
+            degenerate = bool(runaways) or cancelling_pair(result, data.log_norm) is not None
             gain = _gain_over_noise(data, settings.tol, *before, result)
             yield RankRow(rank, result, consistency_of(data, result), degenerate, gain)
             before = rank, result.rel_error

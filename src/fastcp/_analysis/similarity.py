@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._algebra import directions_and_log_norms
+from .._kernels.threads import serial_blas
 from .._model.labels import check_same_modes
 from .._model.model import CPModel
 from .._validate import check_flag, check_mode
 
 
+@serial_blas
 def factor_match_score(
     a: Any, b: Any, *, skip_mode: int | None = None, consider_weights: bool = False
 ) -> float:

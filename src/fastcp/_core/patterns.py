@@ -63,7 +63,9 @@ def find_pattern(tensor: Tensor, mask: Array, present: list[Array]) -> Pattern:
     compiled = uses_compiled(tensor.reading.policy, tensor.dtype)
     setting = _Setting(tensor.reading.policy, double_type(tensor.dtype), compiled, tensor.workspace)
     observed = int(np.count_nonzero(mask))
-    choices = [(_whole_cost(mask, observed, setting), (), mask, 0)]
+    choices: list[tuple[float, Modes, Array, int]] = [
+        (_whole_cost(mask, observed, setting), (), mask, 0)
+    ]
     for constant, small in _repeats(mask, present, observed):
         count = int(np.count_nonzero(small))
         holes = count * math.prod(int(present[mode].sum()) for mode in constant) - observed
@@ -77,7 +79,7 @@ def find_pattern(tensor: Tensor, mask: Array, present: list[Array]) -> Pattern:
     repeated = _Repeated(constant, small, present, setting)
     if not holes:
         return repeated
-    missing = small & ~mask
+    missing = np.greater(small, mask, out=np.empty_like(mask))
     for mode in constant:
         missing[(slice(None),) * mode + (~present[mode],)] = False
     return _Listed(mask, _coordinates(missing), repeated, setting)
@@ -87,7 +89,9 @@ def _repeats(mask: Array, present: list[Array], observed: int) -> Iterator[tuple
     """More and more modes, and the least mask that is constant along them and covers this one."""
     constant: Modes = ()
     while len(constant) < mask.ndim - 2 and observed < (1 - _FEW_HOLES) * mask.size:
-        merged = {m: mask.any(m, keepdims=True) for m in range(mask.ndim) if m not in constant}
+        merged: dict[int, Any] = {
+            m: mask.any(m, keepdims=True) for m in range(mask.ndim) if m not in constant
+        }
         mode = min(merged, key=lambda m: np.count_nonzero(merged[m]) * int(present[m].sum()))
         constant, mask = (*constant, mode), merged[mode]
         yield constant, mask
@@ -117,7 +121,8 @@ def _coordinates(flags: Array) -> list[Array]:
     axes = memory_order(flags)
     ordered = flags.transpose(axes)
     found = np.unravel_index(np.flatnonzero(ordered), ordered.shape)
-    return [found[axes.index(mode)] for mode in range(flags.ndim)]
+    kind = np.int32 if max(flags.shape) < 2**31 else np.int64
+    return [found[axes.index(mode)].astype(kind) for mode in range(flags.ndim)]
 
 
 class _Memo:
@@ -278,7 +283,7 @@ class _Dense(Pattern):
 
     def __init__(self, mask: Array, setting: _Setting) -> None:
         fits = 2 * setting.dtype.itemsize * mask.size <= setting.workspace
-        tensor = MemoryTensor(mask.astype(setting.dtype) if fits else mask)
+        tensor: Tensor = MemoryTensor(mask.astype(setting.dtype) if fits else mask)
         tensor = tensor.read_as(policy=setting.policy, dtype=setting.dtype).for_many_passes()
         self._sweep = Sweep(tensor, tuple(range(mask.ndim)), repeats=True)
         self._memo = _Memo()
@@ -291,4 +296,4 @@ class _Dense(Pattern):
             for m, both in enumerate(zip(first, second, strict=True))
         ]
         (sums,) = self._sweep.products(mode, [pairs])
-        return unpack_pairs(sums, *first[0].shape[:2], symmetric)
+        return unpack_pairs(sums, first[0].shape, symmetric)

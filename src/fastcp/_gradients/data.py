@@ -27,6 +27,8 @@ from .operands import operands, scaled_model
 
 # Building a model's entries and contracting them costs as much as this many pairs of components.
 _DENSE_COST = 16
+# Entries up to which a tensor and its transpose stay in cache.
+_MOST_SMALL = 2**16
 
 
 class Data:
@@ -145,6 +147,14 @@ class Data:
     def normal_equations(self, order: Modes, rank: int) -> NormalEquations:
         """For updates of the modes in this order, over and over."""
         return NormalEquations(self, order, rank)
+
+    def small_sweeps(self, rank: int, nonneg: Modes, bases: Rows = ()) -> Any:
+        """Compiled sweeps over these data, as the core of `bases` if given, or None."""
+        block = self.tensor.only_block
+        if self.masked or block is None or self.size > _MOST_SMALL:
+            return None
+        core = self.relative(block.values).transpose(np.argsort(block.modes))
+        return self.steps(rank).small_sweeps(core, bases, rank, nonneg)
 
     def observed_grams(self, factors: Rows, modes: Modes) -> Iterator[Array]:
         """The Γ of the normal equations of each of `modes`, for stacked factors."""

@@ -43,7 +43,7 @@ class NormalEquations:
         shape = factors[mode].shape
         if data.masked and data.pattern is None:
             target, pairs = self._sweep.products(mode, (self._operands, self._squares))
-            matrix = unpack_pairs(pairs, *shape[:2], symmetric=True)
+            matrix = unpack_pairs(pairs, shape, symmetric=True)
         else:
             (target,) = self._sweep.products(mode, (self._operands,))
             if data.pattern is None:

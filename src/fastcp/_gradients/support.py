@@ -7,22 +7,26 @@ observed entries say nothing about it.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import add_to_diagonal, gram, hadamard, unit_rows
+from .._algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
 from .._kernels.steps import stable_inverse
 from .._types import Array, Modes, Rows
 from .data import Data
 
+MANY_HOLES = 0.15
 # A component is hidden if its observed share is below this multiple of that of the entries.
 _LEAST_SHARE = 0.1
+# So it is below this multiple, if holes are many and the whole model is below the next.
+_LOW_SHARE, _LOW_SHARE_OF_MODEL = 0.4, 0.6
 # Holes have left a loading open if they raise its variance this much more than their number would,
 _MOST_INFLATION = 25.0
 # and it is within this many standard errors of zero.
-_SIGNIFICANT = 5.0
+_SIGNIFICANT = 10.0
 # A component counts if its squared norm is this many times the variance of the noise.
 _LEAST_SIZE = 10.0
 
@@ -38,11 +42,8 @@ class Support(NamedTuple):
     mode: int
     open_share: float
     # The index of the largest of those loadings.
-    index: int
-
-    @property
-    def is_hidden(self) -> bool:
-        return self.observed < _LEAST_SHARE * self.expected
+    place: int
+    hidden: bool
 
 
 def noise_variance(data: Data, rank: int, error: float) -> float:
@@ -54,23 +55,34 @@ def noise_variance(data: Data, rank: int, error: float) -> float:
 
 def supports(data: Data, rows: Rows, free: Modes, ridge: float, error: float) -> list[Support]:
     """The support of each component that is larger than the noise, for a fit to data with holes."""
+    # Slices with nothing observed have a warning of their own.
     rows = [factor * (share > 0) for factor, share in zip(rows, data.coverage, strict=True)]
-    squares = [np.abs(factor) ** 2 for factor in rows]
-    sizes = hadamard([part.sum(axis=1) for part in squares])
-    variance = noise_variance(data, len(sizes), error)
-    present = np.prod([np.mean(share > 0) for share in data.coverage])
-    expected, loose = data.observed_share / present, []
-    for mode, (seen, spread, inflation) in zip(free, _evidence(data, rows, free, ridge), strict=True):
-        observed = (seen * squares[mode]).sum(axis=1)
-        vague = squares[mode] < _SIGNIFICANT**2 * variance * spread
+    expected = data.observed_share / math.prod(float(np.mean(s > 0)) for s in data.coverage)
+    stacked, grams = [factor[None] for factor in rows], [gram(factor) for factor in rows]
+    sizes, variance = hadamard(grams).diagonal().real, noise_variance(data, len(rows[0]), error)
+    open_parts = []
+    for mode, matrices in zip(free, data.observed_grams(stacked, free), strict=True):
+        seen, spread, inflation = _compare(
+            matrices, hadamard(grams, (mode,)), ridge, data.precision
+        )
+        squares = np.abs(rows[mode]) ** 2
+        vague = squares < _SIGNIFICANT**2 * variance * spread
         is_open = vague & (inflation * expected > _MOST_INFLATION)
-        loose.append(np.abs(unit_rows(rows[mode])[0]) ** 2 * is_open)
-    shares = np.array([part.sum(axis=1) for part in loose])
-    found = []
+        open_parts.append(np.abs(unit_rows(rows[mode])[0]) ** 2 * is_open)
+    ratios = (seen * squares).sum(axis=1) / np.maximum(sizes, 1e-300) / expected
+    hidden = ratios < _LEAST_SHARE
+    whole = inner(stacked[mode], apply_gram(matrices, stacked[mode]))
+    if whole < _LOW_SHARE_OF_MODEL * expected * hadamard(grams).sum().real:
+        # A few holes over a real peak, as from saturation, can hide as much as that.
+        culprit, many_holes = (sizes * (1 - ratios)).argmax(), 1 - expected > MANY_HOLES
+        # Components that cancel where there are data can add up in the holes.
+        cancelling = whole < _LEAST_SHARE * expected * hadamard(grams).sum().real
+        hidden[culprit] |= cancelling or (many_holes and ratios[culprit] < _LOW_SHARE)
+    found, shares = [], np.array([part.sum(axis=1) for part in open_parts])
     for r in np.flatnonzero(sizes > max(_LEAST_SIZE * variance, 1e-12)).tolist():
         worst = int(shares[:, r].argmax())
-        where = free[worst], float(shares[worst, r]), int(loose[worst][r].argmax())
-        found.append(Support(r, float(observed[r] / sizes[r]), float(expected), *where))
+        where = free[worst], float(shares[worst, r]), int(open_parts[worst][r].argmax())
+        found.append(Support(r, float(ratios[r] * expected), expected, *where, bool(hidden[r])))
     return found
 
 
@@ -86,18 +98,12 @@ def open_scores(data: Data, rows: Rows, mode: int, matrices: Array) -> Array:
     return (hidden | (inflation * coverage > 4 * _MOST_INFLATION)) & (coverage > 0)
 
 
-def _evidence(data: Data, rows: Rows, modes: Modes, ridge: float) -> Iterator[Sequence[Array]]:
-    stacked, grams = [factor[None] for factor in rows], [gram(factor) for factor in rows]
-    for mode, matrices in zip(modes, data.observed_grams(stacked, modes), strict=True):
-        yield _compare(matrices, hadamard(grams, (mode,)), ridge, data.precision)
-
-
 def _compare(matrices: Array, complete: Array, ridge: float, precision: float) -> Sequence[Array]:
     """For each component and index: the observed squared norm of its other modes, the variance of
     its loading under unit noise, and how many times larger that is than without holes."""
     matrices = matrices if matrices.ndim == 4 else matrices[..., None]
     seen = matrices[0].diagonal().real.T
-    # The trace of the complete matrix keeps the variance finite where nothing is observed.
+    # A trace of the complete matrix keeps the variance finite where nothing is observed.
     both = np.concatenate([matrices, complete[None, :, :, None]], axis=3)
     both = add_to_diagonal(both + 1e-12 * np.diag(complete.diagonal())[:, :, None], ridge)
     variances = stable_inverse(np.moveaxis(both[0], -1, 0), precision).diagonal(0, 1, 2).real.T

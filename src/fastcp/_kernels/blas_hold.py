@@ -10,7 +10,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ContextDecorator, contextmanager
 from typing import Any
 
 import numpy as np
@@ -31,8 +31,8 @@ class _ThisThread(threading.local):
         self.errors: Any = None
 
 
-class _SerialBlas:
-    """Context that holds NumPy's BLAS at one thread, and hides its false warnings.
+class _SerialBlas(ContextDecorator):
+    """Context or decorator that holds NumPy's BLAS at one thread, and hides its false warnings.
 
     A limit for each thread is restored when that thread leaves, and one for the whole
     process when the last user does.

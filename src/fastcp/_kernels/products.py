@@ -54,6 +54,8 @@ def project_both(
     policy: str, matrix: Array, left: Array, right: Array, squares: bool
 ) -> tuple[Array, Array, float]:
     """left @ matrix, right @ matrix.T and, if asked for, the matrix's sum of squares."""
+    if policy != "numba" and matrix.size * len(left) <= _SMALL_WORK:
+        return left @ matrix, right @ matrix.T, blas.sum_of_squares(matrix) if squares else 0.0
     left_out, right_out, total = _products(policy, matrix[None], left, right, squares)
     return left_out[:, 0], right_out, total
 

@@ -11,21 +11,30 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._algebra import apply_gram, gram, gram_diagonal, inner
-from .._types import Array, Shape
-from .limits import SMALLEST_SCALE
+from .._types import Array, Modes, Rows, Shape
+from .limits import CG_LOOSEST, CG_STEPS, CG_TIGHTEST, HALS_PASSES, SMALLEST_SCALE
 
-HALS_PASSES = 4
 # Up to this many numbers are compared faster by Python than by NumPy.
 _FEW = 32
 # The routine inside numpy.linalg.inv, whose checks take most of the time for a small matrix.
 _invert = getattr(getattr(np.linalg, "_umath_linalg", None), "inv", np.linalg.inv)
 
 Operator = Callable[[Array], Array]
+
+
+class GaussNewton(NamedTuple):
+    """The matrix H for which (H V)_n = own_n V_n + (Σ_m cross_nm ⊛ conj(X_m) V_mᵀ) X_n."""
+
+    own: Array
+    cross: Array
+    # The X_n end to end, and the length of each one's mode.
+    factors: Array
+    sizes: Shape
 
 
 class Limits(NamedTuple):
@@ -47,6 +56,9 @@ def singularity_limits(rank: int, precision: float) -> Limits:
 
 class Steps:
     """The statement of each step. It serves every type, and any rank."""
+
+    # The unknowns up to which Gauss-Newton's system is solved sooner directly than by iteration.
+    most_direct = 256
 
     def solve(
         self, gram: Array, target: Array, current: Array, precision: float, singular: bool = False
@@ -123,6 +135,10 @@ class Steps:
         pushed += new
         return pushed
 
+    def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> Any:
+        """Whole sweeps of ALS as one step, where a kernel has that. NumPy would gain nothing."""
+        return None
+
     def block_diagonal(self, blocks: Array, sizes: Shape) -> Operator:
         """The product of one R × R matrix with each of the factors that a vector holds."""
         split = _splitter(blocks.shape[-1], sizes)
@@ -133,8 +149,9 @@ class Steps:
 
         return product
 
-    def gauss_newton(self, own: Array, cross: Array, factors: Array, sizes: Shape) -> Operator:
-        """V ↦ own_n V_n + (Σ_m cross_nm ⊛ conj(X_m) V_mᵀ) X_n, for the X that `factors` holds."""
+    def gauss_newton(self, system: GaussNewton, inverses: Array, gradient: Array) -> Array:
+        """The step, by conjugate gradients that are preconditioned with these blocks."""
+        own, cross, factors, sizes = system
         split = _splitter(own.shape[-1], sizes)
         rows, conjugates = split(factors), split(factors.conj())
 
@@ -144,7 +161,31 @@ class Steps:
             terms = zip(own, parts, (cross * overlaps).sum(axis=1), rows, strict=True)
             return np.concatenate([(a @ v + b @ x).ravel() for a, v, b, x in terms])
 
-        return product
+        return conjugate_gradients(
+            product, self.block_diagonal(inverses, sizes), gradient, CG_STEPS
+        )
+
+
+def conjugate_gradients(
+    product: Operator, precondition: Operator, gradient: Array, most: int
+) -> Array:
+    """The solution of H step = −gradient, found more exactly as the gradient shrinks."""
+    step, residual = np.zeros_like(gradient), -gradient
+    direction = precondition(residual)
+    size = inner(residual, direction)
+    goal = size * min(CG_LOOSEST, max(abs(size) ** 0.5, CG_TIGHTEST))
+    for _ in range(most):
+        if not size > goal:
+            break
+        image = product(direction)
+        if not (curvature := inner(direction, image)) > 0:
+            break
+        step += size / curvature * direction
+        residual -= size / curvature * image
+        preconditioned = precondition(residual)
+        size, last_size = inner(residual, preconditioned), size
+        direction = preconditioned + size / last_size * direction
+    return step
 
 
 def _splitter(rank: int, sizes: Shape) -> Callable[[Array], list[Array]]:

@@ -23,6 +23,10 @@ from .._warnings import warn
 FORMAT_VERSION = 1
 # The field that marks a file as a fastcp model, and holds all that is not an array.
 HEADER = "fastcp"
+# The first release refuses any other key under "fit", but passes over a new key beside it.
+_FIRST_DETAILS = (
+    "rel_error", "n_iter", "converged", "stop_reason", "solver", "route", "n_starts", "n_agreeing",
+)  # fmt: skip
 # Windows's codes for a file that is open elsewhere: access denied, sharing and lock violations.
 _IN_USE = (5, 32, 33)
 # Seconds between attempts to replace such a file, about one in all.
@@ -52,7 +56,8 @@ def _encode(weights: Array, factors: list[Array], keywords: Mapping[str, Any]) -
             if coords[name].dtype.kind in "iufc":
                 fields[f"coords_{mode}"] = coords[name]
     header = {"version": FORMAT_VERSION, "order": len(factors), "dims": dims, "coords": labels}
-    return {HEADER: json.dumps(header | {"fit": details or None}), **fields}
+    added = {name: details.pop(name) for name in list(details) if name not in _FIRST_DETAILS}
+    return {HEADER: json.dumps(header | {"fit": details or None, "problem": added}), **fields}
 
 
 def _encode_coordinates(values: Array) -> dict[str, Any]:
@@ -90,7 +95,9 @@ def decode(fields: Mapping[str, Any]) -> tuple[Array, list[Array], dict[str, Any
     }
     keywords = {"dims": header["dims"], "coords": coords}
     if header["fit"] is not None:
-        keywords |= header["fit"] | {"history": np.ravel(fields["history"])}
+        keywords |= (
+            header["fit"] | header.get("problem", {}) | {"history": np.ravel(fields["history"])}
+        )
     return np.ravel(fields["weights"]), factors, keywords
 
 

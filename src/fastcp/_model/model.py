@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._algebra import balanced_rows, float_type, outer_sum
+from .._kernels.threads import serial_blas
 from .._storage.tiling import Grid, tile_shape
 from .._types import Array, Shape
 from .._validate import check_flag, check_mode, check_model, format_shape
@@ -88,6 +89,7 @@ class CPModel(tuple[Any, Any]):
         """Coordinates by the name of the mode, for the modes that have them."""
         return dict(self._coords)
 
+    @serial_blas
     def to_tensor(self) -> Array:
         """The dense tensor Ŷ. It is built in blocks, so it takes little more than its own size."""
         dtype = np.result_type(self.weights, *self.factors)

@@ -14,7 +14,7 @@ from .model import CPModel
 
 DETAILS = (
     "rel_error", "n_iter", "converged", "stop_reason", "history",
-    "solver", "route", "n_starts", "n_agreeing",
+    "solver", "route", "n_starts", "n_agreeing", "ridge",
 )  # fmt: skip
 
 
@@ -39,6 +39,8 @@ class CPResult(CPModel):
         The steps that led to the result: start, compression, algorithm.
     n_starts, n_agreeing : int
         How many starts were tried, and how many (the winner too) found the same components.
+    ridge : float or None
+        The ridge that was used. None if the fit was saved by a release that did not record it.
     """
 
     rel_error: float
@@ -50,6 +52,7 @@ class CPResult(CPModel):
     route: tuple[str, ...]
     n_starts: int
     n_agreeing: int
+    ridge: float | None
 
     def __new__(
         cls,
@@ -65,6 +68,7 @@ class CPResult(CPModel):
         route: Sequence[str] = (),
         n_starts: int = 1,
         n_agreeing: int = 1,
+        ridge: float | None = None,
         dims: Sequence[str] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
@@ -79,6 +83,7 @@ class CPResult(CPModel):
             route=tuple(map(str, route)),
             n_starts=int(n_starts),
             n_agreeing=int(n_agreeing),
+            ridge=None if ridge is None else float(ridge),
         )
         return result
 

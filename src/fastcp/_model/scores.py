@@ -8,11 +8,14 @@ import numpy as np
 
 from .._algebra import float_type, live_components, shift_exponents, unit_factors
 from .._gradients.data import Data
+from .._gradients.support import open_scores
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
+from .._kernels.threads import serial_blas
 from .._sizes import check_memory
 from .._storage.opening import open_tensor, unwrap, unwrap_mask
 from .._types import Array, Rows, Shape
-from .._validate import format_shape
+from .._validate import format_first, format_shape
+from .._warnings import DegeneracyWarning, warn
 
 
 def project_samples(
@@ -28,14 +31,16 @@ def project_samples(
     telling = factors if factors[mode].any() else factors[:mode] + factors[mode + 1 :]
     live = live_components(weights, telling)
     if data.norm and live.any():
-        scores[:, live] = _scores(data, [factor[:, live] for factor in factors], mode, nonneg).T
+        parts = [factor[:, live] for factor in factors]
+        with serial_blas:
+            scores[:, live] = _scores(data, parts, mode, nonneg, np.flatnonzero(live)).T
     return scores
 
 
-def _scores(data: Data, factors: list[Array], mode: int, nonneg: bool) -> Array:
+def _scores(data: Data, factors: list[Array], mode: int, nonneg: bool, numbers: Array) -> Array:
     _check_workspace(data, factors[0].shape[1], mode)
     directions, norms = unit_factors(factors, data.dtype)
-    scores = _least_squares_factor(data, directions, mode, nonneg)
+    scores = _least_squares_factor(data, directions, mode, nonneg, numbers)
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
@@ -49,16 +54,31 @@ def _check_workspace(data: Data, rank: int, mode: int) -> None:
     check_memory(what, matrices * rank**2 * data.dtype.itemsize)
 
 
-def _least_squares_factor(data: Data, rows: Rows, mode: int, nonneg: bool) -> Array:
+def _least_squares_factor(data: Data, rows: Rows, mode: int, nonneg: bool, numbers: Array) -> Array:
     """The best factor for `mode`, with those of the other modes held."""
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
     gram, target = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
+    if data.masked:
+        _warn_of_open_scores(open_scores(data, rows, mode, gram), numbers)
     if nonneg:
         return solve_nonneg_exactly(gram[0], target[0])
     # The second solve removes the bias that keeps a singular system stable.
     biased = numpy_steps.solve(gram, target, zero, data.precision)
     return numpy_steps.solve(gram, target, biased, data.precision)[0]
+
+
+def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
+    """`numbers` are those of the components in the model."""
+    if flags.any():
+        components = format_first(numbers[flags.any(axis=1)].tolist(), 5)
+        samples = format_first(np.flatnonzero(flags.any(axis=0)).tolist(), 10)
+        warn(
+            f"component {components} lies almost wholly where sample {samples} has no data, so "
+            "those scores cannot be trusted: measure more of the sample, or fit the model with "
+            'ridge="auto" or a lower rank',
+            DegeneracyWarning,
+        )
 
 
 def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> Data:

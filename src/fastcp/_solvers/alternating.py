@@ -38,6 +38,8 @@ class _StartState:
         self.lead = 0.0
         self.leftover = 0.0
         self.step_size = 0.0
+        # Whether the error is followed by summing its changes.
+        self.summing = False
 
 
 class Alternating:
@@ -62,7 +64,6 @@ class Alternating:
             np.stack(parts) if len(parts) > 1 else parts[0][None]
             for parts in zip(*starts, strict=True)
         ]
-        self._summing = False
         self._last_step = np.zeros_like(self._working[self._order[-1]])
 
     def keep(self, places: list[int]) -> None:
@@ -70,15 +71,19 @@ class Alternating:
         self._working = [factor[places] for factor in self._working]
         self._last_step = self._last_step[places]
 
+    def add(self, starts: list[RowList]) -> None:
+        """Take on more starts, after those that are running."""
+        self._starts += [_StartState(self._problem, factors) for factors in starts]
+        columns = zip(self._working, zip(*starts, strict=True), strict=True)
+        self._working = [np.concatenate([running, parts]) for running, parts in columns]
+        fresh = np.zeros((len(starts), *self._last_step.shape[1:]))
+        self._last_step = np.concatenate([self._last_step, fresh])
+
     def step(self) -> list[Iterate]:
         point = self._sweep()
         if self._problem.ridge:
             point, self._working = map(self._problem.balanced, (point, self._working))
-        iterates = [
-            self._judge(start, [factor[place] for factor in point])
-            for place, start in enumerate(self._starts)
-        ]
-        self._summing = self._summing or any(start.meter.wants_changes for start in self._starts)
+        iterates = list(map(self._judge, self._starts, map(list, zip(*point, strict=True))))
         if self._accelerate and not all(start.extrapolation.active for start in self._starts):
             self._undo_failures()
         return iterates
@@ -89,6 +94,7 @@ class Alternating:
         for start in starts:
             start.reading = start.lead
             start.lead = start.leftover = start.step_size = 0.0
+        self._summing = [start.summing for start in starts]
         if self._accelerate:
             self._amounts = np.array([start.extrapolation.push for start in starts])
         for mode in self._order[:-1]:
@@ -108,15 +114,16 @@ class Alternating:
         if self._leftover is not None:
             for start, gain in zip(starts, self._leftover(damped, target, new), strict=True):
                 start.leftover += gain
-        if self._summing:
+        if any(self._summing):
             moves = steps.changes(gram, target, old, new if is_last else pushed)
             sizes = steps.step_squares(gram, old, pushed)
             for start, change, size in zip(starts, moves, sizes, strict=True):
                 start.reading += change
                 start.step_size += size**0.5
-        elif is_last:
+        if is_last and not all(self._summing):
             for start, change in zip(starts, steps.changes(gram, target, None, new), strict=True):
-                start.reading = 1 + change
+                if not start.summing:
+                    start.reading = 1 + change
         if is_last and self._accelerate:
             for start, lead in zip(starts, steps.changes(gram, target, new, pushed), strict=True):
                 start.lead = lead
@@ -137,10 +144,11 @@ class Alternating:
 
     def _judge(self, start: _StartState, factors: RowList) -> Iterate:
         meter = start.meter
-        if self._summing:
+        if start.summing:
             squares = meter.add(start.reading, start.step_size, factors)
         else:
             squares = meter.read(start.reading, factors)
+            start.summing = meter.wants_changes
         total = squares + self._problem.penalty(factors)
         objective = math.sqrt(total)
         gain = start.best.objective - objective
@@ -158,8 +166,8 @@ class Alternating:
         return start.best
 
     def _undo_failures(self) -> None:
+        failed = [pair for pair in enumerate(self._starts) if not pair[1].extrapolation.active]
         for mode in self._order:
-            self._working[mode] = self._working[mode].copy()
-            for place, start in enumerate(self._starts):
-                if not start.extrapolation.active:
-                    self._working[mode][place] = start.best.factors[mode]
+            self._working[mode] = factor = self._working[mode].copy()
+            for place, start in failed:
+                factor[place] = start.best.factors[mode]

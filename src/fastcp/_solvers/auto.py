@@ -2,42 +2,62 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import islice
-from typing import Any, NamedTuple, Unpack
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain, cycle, islice
+from typing import Any, Unpack
 
 import numpy as np
 
+from .._gradients.data import Data
 from .._model.result import CPResult
 from .._types import RowList
 from .._validate import format_shape
-from .als import als_stepper
 from .compression import Compression, core_width, pays
 from .driver import Method, solve
 from .gevd import gevd_factors, gevd_start
+from .holes import damped_sweeps
+from .lm import lm_stepper
 from .noise import has_structure
 from .options import Options, with_shared_options
 from .problem import Problem
+from .race import Runner, race
 from .search import StartSearch, room_for_starts
 from .settings import Settings
-from .starts import Lineup, Start, feasible, plain_lineup, random_start, svd_start
+from .starts import (
+    Lineup,
+    Start,
+    cautious,
+    feasible,
+    has_many_holes,
+    inside_start,
+    plain_lineup,
+    random_start,
+    svd_start,
+    to_scale,
+)
 from .subspaces import Subspaces
 from .units import Units
+from .updates import als_stepper
 
-# Starts on the full tensor when a mask or a bound makes the core only a guide.
-_FULL_STARTS, _FULL_STARTS_IF_SMALL = 4, 8
-_SMALL_TENSOR = 2**17
-_FINALISTS = 3
-_MIX = ("gevd", "svd", "gevd", "random", "gevd", "gevd")
+_FINALISTS = 4
+_FINISHING_STEPS = 30
+_MIX = ("gevd", "svd", *["random"] * 6, *["gevd"] * 3)
+# Up to this share of holes can be filled from a rough fit, for the search alone.
+_FILLABLE = 0.05
+_FILLING_SWEEPS = 6
+# Entries × rank up to which a search on a tensor with holes or bounds is over in seconds.
+_SEARCHABLE = 2**25
 
 
-@with_shared_options(n_starts=None)
+@with_shared_options(n_starts=None, ridge=None)
 def cp(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by the route that suits the data: the one to call unless you have a reason.
 
-    Where it pays, `Y` is compressed and several starts are raced on the small core. The fit
-    always ends on the full tensor. ``result.route`` tells what was done, and
+    Where it pays, `Y` is compressed and many starts are tried on the small core. The fit
+    always ends on the full tensor. If it grows where data are missing, it is made again with a
+    ridge, unless `ridge` is given. ``result.route`` tells what was done, and
     ``result.n_agreeing`` how many starts found the same components. By default the number
     of starts is chosen as the search goes, and is 1 if `init` is a model. `tol`, `max_iter`
     and `callback` concern the sweeps on the full tensor.
@@ -59,95 +79,174 @@ def cp(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fit.rel_error < 1e-10, fit.n_agreeing > 1
     (True, True)
     """
-    return solve(cp_method(), Y, rank, {"n_starts": None, **options})
+    return solve(cp_method(), Y, rank, {"n_starts": None, "ridge": None, **options})
 
 
-def cp_method(subspaces: Subspaces | None = None) -> Method:
-    """`subspaces`, if wide enough, can be shared by fits of several ranks."""
-    return Method("cp", "extrapolated ALS", als_stepper, partial(_lineup, subspaces), copies=24)
+def cp_method(highest_rank: int = 0) -> Method:
+    """Fits of one tensor at ranks up to `highest_rank` share their subspaces."""
+    lineup = _Lineups(highest_rank)
+    return Method("cp", "extrapolated ALS", als_stepper, lineup, copies=24, guards_holes=True)
 
 
-def _lineup(subspaces: Subspaces | None, units: Units, settings: Settings) -> Lineup:
-    problem, shape = units.problem, units.problem.data.shape
-    if not isinstance(settings.init, str):
-        return plain_lineup(units, settings)
-    width, rng_state = core_width(shape, problem.rank), settings.rng.bit_generator.state
-    subspaces = subspaces or Subspaces(problem.data, problem.rank, settings.rng, width=width)
-    bases = [basis[:width] for basis in subspaces.bases]
-    plain = svd_start(problem, bases, settings.rng)
-    if pays(shape, width):
-        del subspaces
-        ground = _on_core(Compression(problem, bases), settings)
-    else:
-        route = "not compressed: the core would not be much smaller"
-        ground = _Ground(problem, plain, partial(gevd_start, subspaces), None, route)
+class _Lineups:
+    def __init__(self, highest_rank: int) -> None:
+        self._highest_rank = highest_rank
+        self._shared: Subspaces | None = None
 
-    if problem.data.masked or problem.nonneg:
-        return _guided_lineup(problem, ground, plain, settings)
-    by_default = settings.init == "auto" and settings.n_starts is None
-    if by_default and not has_structure(ground.problem, shape, ground.svd):
-        # No start is better than another, so this becomes the very fit of cp_als.
-        settings.rng.bit_generator.state = rng_state
-        lineup = plain_lineup(units, settings)
-        return lineup._replace(route=["start: svd alone, since the data look like noise"])
-    return _searched_lineup(problem, ground, settings.n_starts, settings)
-
-
-class _Ground(NamedTuple):
-    """The problem on which starts are tried, the core's or the full one, and its starts."""
-
-    problem: Problem
-    svd: Start
-    gevd: Callable[[int, np.random.Generator, int], RowList | None]
-    compression: Compression | None
-    route: str
-
-
-def _on_core(compression: Compression, settings: Settings) -> _Ground:
-    problem, core = compression.problem, compression.core
-    svd = svd_start(problem, [np.eye(size) for size in core.shape], settings.rng)
-    route = f"compressed to {format_shape(core.shape)}, which holds {compression.kept:.2%} of ‖Y‖²"
-    return _Ground(problem, svd, partial(gevd_factors, core), compression, route)
-
-
-def _searched_lineup(
-    problem: Problem, ground: _Ground, count: int | None, settings: Settings
-) -> Lineup:
-    shape = problem.data.shape
-    search = StartSearch(ground.problem, _starts(ground, settings), count, shape)
-    if ground.compression is None:
-        best, where = search.best(1), "the full tensor"
-    else:
-        expand, where = ground.compression.expand, "the core"
-        most = min(_FINALISTS, room_for_starts(shape, shape, problem.rank))
-        best = [start._replace(factors=expand(start.factors)) for start in search.best(most)]
-    route = f"starts: {search.n_tried} on {where}, the best finished by damped Gauss-Newton"
-    return Lineup(best, search.n_tried, [ground.route, route])
-
-
-def _guided_lineup(problem: Problem, ground: _Ground, plain: Start, settings: Settings) -> Lineup:
-    """A core knows nothing of masks and bounds, so its best fit is only one start of several."""
-    shape = problem.data.shape
-    wanted = _FULL_STARTS_IF_SMALL if problem.data.size <= _SMALL_TENSOR else _FULL_STARTS
-    count = settings.n_starts or min(wanted, room_for_starts(shape, shape, problem.rank))
-    route = f"starts: {count} on the full tensor"
-    if ground.compression is None:
-        return Lineup(list(islice(_starts(ground, settings), count)), count, [ground.route, route])
-    guide = _searched_lineup(problem, ground, None, settings).starts[0]
-    starts = [Start(feasible(problem, guide.factors), "given"), plain]
-    starts += [random_start(problem, settings.rng, {}) for _ in range(count - 2)]
-    return Lineup(starts[:count], count, [ground.route, f"{route}, the first from the core"])
-
-
-def _starts(ground: _Ground, settings: Settings) -> Iterator[Start]:
-    """Starts without end: the kind that `init` names, or for "auto" a mix, then random ones."""
-    problem, rng = ground.problem, settings.rng
-    for variant, kind in enumerate(_MIX if settings.init == "auto" else [settings.init]):
-        if kind == "gevd" and (factors := ground.gevd(problem.rank, rng, variant)) is not None:
-            yield Start(feasible(problem, problem.balanced(factors)), "gevd")
-        elif kind == "svd" or (kind == settings.init == "gevd"):
-            yield ground.svd
+    def __call__(self, units: Units, settings: Settings) -> Lineup:
+        problem, rng = units.problem, settings.rng
+        data, shape, rank = problem.data, problem.data.shape, problem.rank
+        if not isinstance(settings.init, str):
+            return plain_lineup(units, settings)
+        rng_state, width = rng.bit_generator.state, core_width(shape, rank)
+        subspaces = self._subspaces(problem, rng)
+        searchable = data.size * rank <= _SEARCHABLE or not (data.masked or problem.nonneg)
+        faithful = not subspaces.data.masked
+        full = _SearchProblem(problem, subspaces)
+        if not pays(shape, width) or (searchable and not faithful):
+            reason = (
+                "the core would not be much smaller"
+                if not pays(shape, width)
+                else "a core would not do justice to the holes"
+            )
+            place, route = full, [f"not compressed: {reason}"]
         else:
-            yield random_start(problem, rng, {})
-    while True:
-        yield random_start(problem, rng, {})
+            place = _CoreProblem(Compression(problem, subspaces, width))
+            route = [place.route]
+            if faithful:
+                del subspaces, full
+
+        by_default = settings.init == "auto" and settings.n_starts is None
+        plain = by_default and not (data.masked or problem.nonneg)
+        if plain and not has_structure(place.problem, shape, place.svd(rng)):
+            # No start is better than another, so this becomes the very fit of cp_als.
+            rng.bit_generator.state = rng_state
+            lineup = plain_lineup(units, settings)
+            return lineup._replace(route=["start: svd alone, since the data look like noise"])
+        if searchable or (faithful and place.problem is not problem):
+            return _searched(problem, place, settings, route)
+        return _raced(full, place, settings, route)
+
+    def _subspaces(self, problem: Problem, rng: np.random.Generator) -> Subspaces:
+        if self._shared is not None:
+            return self._shared
+        rank = max(self._highest_rank, problem.rank)
+        width = max(core_width(problem.data.shape, r) for r in range(problem.rank, rank + 1))
+        guide = (
+            _filled(problem._replace(rank=rank), rng) if pays(problem.data.shape, width) else None
+        )
+        subspaces = Subspaces(guide or problem.data, rank, rng, width=width)
+        if self._highest_rank:
+            self._shared = subspaces
+        return subspaces
+
+
+def _filled(problem: Problem, rng: np.random.Generator) -> Data | None:
+    """The data with a rough fit in their holes, if those are few and hide nothing special."""
+    data = problem.data
+    if not (data.masked and data.can_fill and (holes := 1 - data.observed_share) <= _FILLABLE):
+        return None
+    start = inside_start(problem, [np.ones((1, size)) for size in data.shape], rng)
+    ((_, model),) = damped_sweeps(problem, to_scale(problem, [start.factors]), _FILLING_SWEEPS)
+    filled = data.filled(model)
+    hidden = math.exp(2 * (filled.log_norm - data.log_norm)) - 1
+    return filled if hidden < 3 * holes + 1e-3 else None
+
+
+class _SearchProblem:
+    """The full problem as a place to try starts, with the starts that it offers."""
+
+    where = "the full tensor"
+
+    def __init__(self, problem: Problem, subspaces: Subspaces) -> None:
+        self.problem, self.shape, self._subspaces = problem, problem.data.shape, subspaces
+        self._bases = subspaces.bases
+
+    def svd(self, rng: np.random.Generator) -> Start:
+        return svd_start(self.problem, self._bases, rng)
+
+    def gevd(self, rng: np.random.Generator, variant: int) -> RowList | None:
+        return gevd_start(self._subspaces, self.problem.rank, rng, variant)
+
+    def expand(self, factors: RowList) -> RowList:
+        return factors
+
+    def starts(self, init: str, rng: np.random.Generator) -> Iterator[Start]:
+        """Starts without end: the kind that `init` names, or for "auto" a mix, then random ones."""
+        kinds: Iterator[str] = chain(_MIX if init == "auto" else [init], cycle(["random"]))
+        if init != "auto" or not has_many_holes(self.problem):
+            yield from (self._start(kind, init, rng, n) for n, kind in enumerate(kinds))
+        mixed = chain.from_iterable(zip(cycle(["inside"]), chain(["svd"], kinds), strict=False))
+        starts = (self._start(kind, init, rng, n // 4) for n, kind in enumerate(mixed))
+        while True:
+            batch = cautious(self.problem, list(islice(starts, 4)))
+            yield from (Start(factors, "cautious") for _, factors in batch)
+
+    def _start(self, kind: str, init: str, rng: np.random.Generator, variant: int) -> Start:
+        problem = self.problem
+        if kind == "gevd" and (factors := self.gevd(rng, variant)) is not None:
+            return Start(feasible(problem, problem.balanced(factors)), "gevd")
+        if kind == "svd" or kind == init == "gevd":
+            return self.svd(rng)
+        if kind == "inside":
+            return inside_start(problem, self._bases, rng)
+        return random_start(problem, rng, {})
+
+
+class _CoreProblem(_SearchProblem):
+    """The compressed problem as such a place."""
+
+    where = "the core"
+
+    def __init__(self, compression: Compression) -> None:
+        self._compression, self.problem = compression, compression.problem
+        self.shape = compression.core.shape
+        self._bases = compression.lengthen([np.eye(size) for size in self.shape])
+        share = f"{compression.kept:.2%} of ‖Y‖²"
+        self.route = f"compressed to {format_shape(self.shape)}, which holds {share}"
+
+    def gevd(self, rng: np.random.Generator, variant: int) -> RowList | None:
+        factors = gevd_factors(self._compression.core, self.problem.rank, rng, variant)
+        return None if factors is None else self._compression.lengthen(factors)
+
+    def expand(self, factors: RowList) -> RowList:
+        return self._compression.expand(factors)
+
+
+def _searched(
+    problem: Problem, place: _SearchProblem, settings: Settings, route: list[str]
+) -> Lineup:
+    """The best minima that a search finds."""
+    shape, rng = problem.data.shape, settings.rng
+    starts = place.starts(str(settings.init), rng)
+    search = StartSearch(place.problem, starts, settings.n_starts, (place.shape, shape), rng)
+    most = min(_FINALISTS, room_for_starts(shape, shape, problem.rank))
+    finalists = search.finalists(1 if place.problem is problem else most)
+    step = f"starts: {search.n_tried} on {place.where}"
+    if search.n_varied:
+        step += f", and {search.n_varied} variations of the best"
+    if not (problem.nonneg or place.problem.data.masked):
+        finalists[0].factors = _finished(place.problem, finalists[0].factors)
+        step += ", the best finished by damped Gauss-Newton"
+    found = [(feasible(problem, place.expand(c.factors)), c.n_agreeing) for c in finalists]
+    return Lineup([Start(x, "given", n) for x, n in found], search.n_tried, [*route, step])
+
+
+def _finished(problem: Problem, factors: RowList) -> RowList:
+    problem, runner = problem._replace(tol=problem.tol or 1e-8), Runner.at(factors)
+    race(problem, lm_stepper(problem, [Start(factors, "given")]), [runner], _FINISHING_STEPS)
+    return runner.iterate.factors
+
+
+def _raced(
+    full: _SearchProblem, core: _SearchProblem, settings: Settings, route: list[str]
+) -> Lineup:
+    """A few starts for a tensor that is too large to search. A core with holes is only a guide."""
+    problem, shape = full.problem, full.shape
+    count = settings.n_starts or min(_FINALISTS, room_for_starts(shape, shape, problem.rank))
+    starts, step = [], f"starts: {count} on the full tensor"
+    if core is not full:
+        best = _searched(problem, core, replace(settings, n_starts=None), []).starts[0]
+        starts, step = [best._replace(votes=1)], f"{step}, the first from the core"
+    starts += islice(full.starts(str(settings.init), settings.rng), count - len(starts))
+    return Lineup(starts, count, [*route, step])

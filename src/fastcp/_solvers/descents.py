@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from .._types import RowList
-from .als import settled
 from .landscape import Landscape, Point
 from .problem import Iterate, Problem
 from .starts import Start
+from .updates import settled
 
 # One step of a solver: a lower point, or None if it finds none.
 Search = Callable[[Point], Point | None]
@@ -20,7 +20,7 @@ class Descents:
     def __init__(
         self, new_search: Callable[[], Search], problem: Problem, starts: list[Start]
     ) -> None:
-        self._runs = [_descend(problem, settled(problem, start), new_search) for start in starts]
+        self._runs = [_descend(problem, start, new_search) for start in settled(problem, starts)]
 
     def step(self) -> list[Iterate]:
         return [next(run) for run in self._runs]

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._algebra import component_squares
 from .._gradients.data import Data
+from .._gradients.support import Support, supports
 from .._kernels.threads import serial_blas
 from .._model.labels import check_same_modes, labels_of
 from .._model.result import CPResult
@@ -18,16 +22,31 @@ from .._storage.opening import open_tensor
 from .._types import Shape
 from .._validate import check_integer, format_shape
 from .closed_form import closed_form
+from .holes import automatic_ridge
 from .problem import Problem, Stepper
 from .progress import Progress
 from .race import Runner, Stop, count_agreeing, leader, race
 from .settings import Settings, check_names, check_options
-from .starts import Lineup, Start, plain_lineup
+from .starts import Lineup, Start, first_start, plain_lineup
 from .units import Units
-from .verdict import CONVERGED, stop_reason, warn_of_trouble
+from .updates import als_stepper
+from .verdict import (
+    CONVERGED,
+    describe_runaway,
+    doubtful,
+    stop_reason,
+    warn_of_runaway,
+    warn_of_trouble,
+)
 
 # A result's squared error must be good to this share of itself, or it is computed afresh.
 _TRUSTED_SHARE = 1e-8
+_PILOT_SWEEPS = 50
+_RIDGE_ESTIMATES = 4
+# A ridge costs so little that it is added well before a warning would be due.
+_MOST_OPEN_WITHOUT_RIDGE = 0.03
+# A ridge that does not suffice is raised, unless that makes the error this many times larger.
+_RIDGE_RAISES, _RIDGE_RAISE, _MOST_LOSS = 2, 5, 1.05
 
 
 class Method(NamedTuple):
@@ -41,8 +60,8 @@ class Method(NamedTuple):
     check: Callable[[Settings, int], None] = lambda settings, order: None
     # Copies of the factors that the solver holds.
     copies: int = 8
-    # False if the caller reports trouble in its own way.
-    warns: bool = True
+    # Whether it adds a ridge by itself when a fit grows in the holes.
+    guards_holes: bool = False
 
 
 def solve(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) -> CPResult:
@@ -56,20 +75,83 @@ def solve(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) -> CPRe
     method.check(settings, len(tensor.shape))
     check_workspace(method, tensor.shape, rank, settings, masked=False)
     with serial_blas:
-        return fit(method, Data(tensor), rank, settings, labels)
+        data = Data(tensor)
+        free = [mode for mode in range(len(data.shape)) if mode not in settings.fixed]
+        data.warn_of_empty_slices("the model says nothing about those slices", free)
+        result, stop, runaways = fit(method, data, rank, settings, labels)
+        if stop is not None:
+            warn_of_trouble(result, stop, settings, data.log_norm)
+        if runaways:
+            warn_of_runaway(runaways, result.ridge or 0.0)
+        return result
+
+
+class Outcome(NamedTuple):
+    """A result, and what the caller may want to warn of."""
+
+    result: CPResult
+    # None if there was nothing to iterate.
+    stop: Stop | None
+    runaways: list[Support]
 
 
 def fit(
     method: Method, data: Data, rank: int, settings: Settings, labels: dict[str, Any]
-) -> CPResult:
+) -> Outcome:
     """Fit data that are already open. The caller holds `serial_blas`."""
     check_workspace(method, data.shape, rank, settings, data.masked)
     units = Units(data, rank, settings)
-    if method.warns:
-        data.warn_of_empty_slices("the model says nothing about those slices", units.problem.free)
     if not data.norm or not units.problem.free:
-        return CPResult(**closed_form(units, settings), solver=method.name, **labels)
-    return _Fit(method, units, settings, labels).run()
+        fields = closed_form(units, settings)
+        return Outcome(
+            CPResult(**fields, solver=method.name, ridge=units.ridge, **labels), None, []
+        )
+    run = partial(_Fit, method, settings, labels)
+    if settings.ridge == "auto":
+        done = _with_automatic_ridge(run, units, pilot_error(units, settings), [])
+    else:
+        done = run(units)
+        if method.guards_holes and settings.ridge is None:
+            done = _guarded(run, done)
+    return Outcome(done.result, done.stop, doubtful(done.supports))
+
+
+def _with_automatic_ridge(
+    run: Callable[..., _Fit], units: Units, error: float, route: list[str]
+) -> _Fit:
+    """A fit whose ridge suits its own residual. `error` is a first estimate of that."""
+    lineup, ridge = None, automatic_ridge(units.problem, error, units.fixed.values())
+    for _ in range(_RIDGE_ESTIMATES):
+        done = run(units.with_ridge(ridge), route, lineup)
+        ridge = automatic_ridge(units.problem, done.result.rel_error, units.fixed.values())
+        if not done.finished or ridge >= done.problem.ridge / 2:
+            break
+        lineup = done.resumption()
+    return done
+
+
+def _guarded(run: Callable[..., _Fit], plain: _Fit) -> _Fit:
+    """The plain fit if it is sound. Otherwise one with the least ridge that makes it so."""
+    flagged = doubtful(plain.supports, _MOST_OPEN_WITHOUT_RIDGE)
+    if not (flagged and plain.finished):
+        return plain
+    route = [f"without a ridge, {describe_runaway(flagged)}"]
+    first = done = _with_automatic_ridge(run, plain.units, plain.result.rel_error, route)
+    for _ in range(_RIDGE_RAISES):
+        if not (doubtful(done.supports) and done.finished):
+            break
+        done = run(plain.units.with_ridge(_RIDGE_RAISE * done.problem.ridge), route)
+    costly = done.result.rel_error > _MOST_LOSS * first.result.rel_error
+    return first if done.finished and (costly or doubtful(done.supports)) else done
+
+
+def pilot_error(units: Units, settings: Settings) -> float:
+    """The relative error of a short fit by ALS without a ridge, on a copy of the generator."""
+    problem = units.problem._replace(tol=1e-5)
+    start = first_start(units, replace(settings, rng=copy.deepcopy(settings.rng)))
+    runner = Runner.at(start.factors)
+    race(problem, als_stepper(problem, [start]), [runner], _PILOT_SWEEPS)
+    return runner.iterate.error
 
 
 def check_workspace(
@@ -86,31 +168,56 @@ class _Fit:
     """One race on the full tensor, from its starts to its result."""
 
     def __init__(
-        self, method: Method, units: Units, settings: Settings, labels: dict[str, Any]
+        self,
+        method: Method,
+        settings: Settings,
+        labels: dict[str, Any],
+        units: Units,
+        route: Sequence[str] = (),
+        lineup: Lineup | None = None,
     ) -> None:
         self.method, self.units, self.settings, self.labels = method, units, settings, labels
-        self.problem = units.problem
-        starts, self.n_tried, self.route = method.lineup(units, settings)
+        self.problem = problem = units.problem
+        starts, self.n_tried, self.steps = lineup or method.lineup(units, settings)
+        chosen = units.ridge and not isinstance(settings.ridge, float)
+        self.route = [
+            *route,
+            *[f"ridge: {units.ridge:.3g}, from the noise"] * bool(chosen),
+            *self.steps,
+        ]
         self.runners = [Runner.at(start.factors, start.votes) for start in starts]
-        self.stepper = method.stepper(self.problem, starts)
+        stepper = method.stepper(problem, starts)
+        del starts
         self.progress = Progress(settings.progress, method.name, settings.max_iter)
-
-    def run(self) -> CPResult:
-        watched = self.progress.enabled or self.settings.callback is not None
+        watched = self.progress.enabled or settings.callback is not None
         try:
             with self.progress:
-                observe = self._observe if watched else None
-                race(self.problem, self.stepper, self.runners, self.settings.max_iter, observe)
+                race(
+                    problem,
+                    stepper,
+                    self.runners,
+                    settings.max_iter,
+                    self._observe if watched else None,
+                )
         except KeyboardInterrupt as interrupt:
             self._attach_last_iterate(interrupt)
             raise
         # Free its projections before the last pass over the tensor.
-        del self.stepper
-        winner = leader(self.runners)
-        result = self._result(winner, self._true_error(winner), final=True)
-        if self.method.warns:
-            warn_of_trouble(result, winner.stop, self.settings, self.problem.data.log_norm)
-        return result
+        del stepper
+        self.winner = winner = leader(self.runners)
+        self.stop = winner.stop
+        self.result = self._result(winner, self._true_error(winner), final=True)
+        # Whether it ran its course, so that another fit may follow.
+        self.finished = bool(winner.errors) and winner.stop is not Stop.CALLBACK
+        self.supports: list[Support] = []
+        if problem.data.masked and winner.errors:
+            rows = units.from_user(*self.result, rescale=False)
+            error = self.result.rel_error
+            self.supports = supports(problem.data, rows, problem.free, problem.ridge, error)
+
+    def resumption(self) -> Lineup:
+        start = Start(self.winner.iterate.factors, "given", self.result.n_agreeing)
+        return Lineup([start], self.n_tried, self.steps)
 
     def _observe(self) -> bool:
         best = leader(self.runners)
@@ -151,6 +258,8 @@ class _Fit:
             solver=self.method.name,
             route=(*self.route, f"{self.method.description} on the full tensor"),
             n_starts=self.n_tried,
-            n_agreeing=n_agreeing,
+            # A variation of the best start can find what no start did.
+            n_agreeing=max(n_agreeing, 1),
+            ridge=self.units.ridge,
             **self.labels,
         )

@@ -7,12 +7,14 @@ the angle between successive steps: up while they agree, down once they oscillat
 
 from __future__ import annotations
 
-_FIRST_PUSH = 0.3
-# Shares of the distance to 1 by which the push, and its ceiling, grow in a sweep.
-_GROWTH = 0.11
-_CEILING_GROWTH = 0.03
-_CUT_ON_FAILURE = 1.5
-_AGREEING_COSINE = 0.5
+from .._kernels.limits import (
+    AGREEING_COSINE,
+    CEILING_GROWTH,
+    CUT_ON_FAILURE,
+    FIRST_PUSH,
+    GROWTH,
+    LEAST_CUT,
+)
 
 
 class Extrapolation:
@@ -20,7 +22,7 @@ class Extrapolation:
 
     def __init__(self) -> None:
         self.active = False
-        self._strength, self._ceiling = _FIRST_PUSH, 1.0
+        self._strength, self._ceiling = FIRST_PUSH, 1.0
         self._last_squares = 0.0
         self._cosine = 0.0
 
@@ -38,11 +40,11 @@ class Extrapolation:
             self.active = True
             return
         if self._cosine < 0:
-            self._strength *= max(0.3, 1 + self._cosine)
-        elif self._cosine > _AGREEING_COSINE:
-            self._strength = min(self._ceiling, self._strength + _GROWTH * (1 - self._strength))
-        self._ceiling += _CEILING_GROWTH * (1 - self._ceiling)
+            self._strength *= max(LEAST_CUT, 1 + self._cosine)
+        elif self._cosine > AGREEING_COSINE:
+            self._strength = min(self._ceiling, self._strength + GROWTH * (1 - self._strength))
+        self._ceiling += CEILING_GROWTH * (1 - self._ceiling)
 
     def fail(self) -> None:
-        self._ceiling, self._strength = self._strength, self._strength / _CUT_ON_FAILURE
+        self._ceiling, self._strength = self._strength, self._strength / CUT_ON_FAILURE
         self.active = False

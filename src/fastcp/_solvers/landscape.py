@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from .._algebra import component_squares, gram, hadamard, inner
+from .._algebra import add_to_diagonal, component_squares, gram, hadamard, inner
 from .._kernels.steps import stable_inverse
 from .._types import Array, RowList
 from .problem import Iterate, Problem, gain_in_root
@@ -124,17 +124,23 @@ class Point:
             return self.gradient
         return np.where(bounded & (self.vector <= 0) & (self.gradient > 0), 0, self.gradient)
 
+    @cached_property
+    def blocks(self) -> Array:
+        """The Hessian's diagonal blocks Γ, the ones that ALS solves with, for complete data."""
+        return np.array([hadamard(self.grams, (mode,)) for mode in self.landscape.problem.free])
+
+    def inverse_blocks(self, damping: float = 0.0) -> Array:
+        problem = self.landscape.problem
+        shift = (damping + problem.ridge) / problem.data.observed_share
+        return stable_inverse(add_to_diagonal(self.blocks, shift), problem.data.precision)
+
     def block_inverse(self, damping: float = 0.0) -> Callable[[Array], Array]:
-        """The inverse of the Hessian's diagonal blocks Γ + damping, the ones ALS solves with.
+        """The product with the inverse of Γ + damping in each mode.
 
         With missing data, each index's Γ is taken as its observed share of the whole.
         """
-        landscape, problem = self.landscape, self.landscape.problem
-        shares = landscape.coverage
-        blocks = np.stack([hadamard(self.grams, (mode,)) for mode in problem.free])
-        shift = (damping + problem.ridge) / problem.data.observed_share
-        inverses = stable_inverse(blocks + shift * np.eye(problem.rank), problem.data.precision)
-        solve = landscape.steps.block_diagonal(inverses, landscape.sizes)
+        landscape, shares = self.landscape, self.landscape.coverage
+        solve = landscape.steps.block_diagonal(self.inverse_blocks(damping), landscape.sizes)
         return solve if shares is None else lambda vector: solve(vector) / shares
 
     def iterate(self, gain: float, stalled: bool = False) -> Iterate:

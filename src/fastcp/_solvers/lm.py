@@ -14,12 +14,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from itertools import combinations_with_replacement
+from itertools import combinations, combinations_with_replacement
 from typing import Any, Unpack
 
 import numpy as np
 
-from .._algebra import hadamard, inner
+from .._algebra import add_to_diagonal, hadamard, inner
+from .._kernels.steps import GaussNewton, conjugate_gradients
 from .._model.result import CPResult
 from .._types import Array
 from .descents import Descents
@@ -28,13 +29,9 @@ from .landscape import Point
 from .options import Options, with_shared_options
 from .settings import Settings
 
-Operator = Callable[[Array], Array]
-
 _FIRST_DAMPING = 0.01
 _LEAST_DAMPING = 1e-12
 _MAX_TRIALS = 12
-_DENSE_SIDE = 256
-_CG_STEPS = 100
 _CG_STEPS_MASKED = 25
 
 
@@ -98,7 +95,7 @@ lm_stepper = partial(Descents, _Search)
 
 def _curvature_scale(point: Point) -> float:
     problem = point.landscape.problem
-    largest = max(hadamard(point.grams, (mode,)).diagonal().real.max() for mode in problem.free)
+    largest = point.blocks.diagonal(0, 1, 2).real.max()
     return float(largest * problem.data.observed_share) or 1.0
 
 
@@ -106,9 +103,9 @@ def _step_solver(point: Point) -> Callable[[float], Array]:
     """The solution of (H + ridge + damping) step = −gradient, as a function of the damping."""
     problem = point.landscape.problem
     if problem.data.masked:
-        return partial(_conjugate_gradients, point, _masked_product(point))
-    if point.vector.size > _DENSE_SIDE or problem.data.dtype.kind == "c":
-        return partial(_conjugate_gradients, point, _product(point))
+        return partial(_masked_step, point)
+    if point.vector.size > point.landscape.steps.most_direct or problem.data.dtype.kind == "c":
+        return partial(_iterative_step, point, _cross_blocks(point))
     matrix, identity = _dense_matrix(point), np.eye(point.vector.size)
 
     def solve_directly(damping: float) -> Array:
@@ -133,15 +130,23 @@ def _dense_matrix(point: Point) -> Array:
     return matrix
 
 
-def _product(point: Point) -> Operator:
-    landscape, free = point.landscape, point.landscape.problem.free
-    own = np.array([hadamard(point.grams, (n,)) for n in free])
-    cross = np.array([[hadamard(point.grams, (n, m)) * (n != m) for m in free] for n in free])
-    return landscape.steps.gauss_newton(own, cross, point.vector, landscape.sizes)
+def _cross_blocks(point: Point) -> Array:
+    free = point.landscape.problem.free
+    cross = np.zeros((len(free), *point.blocks.shape), point.blocks.dtype)
+    for (i, n), (j, m) in combinations(enumerate(free), 2):
+        cross[i, j] = cross[j, i] = hadamard(point.grams, (n, m))
+    return cross
 
 
-def _masked_product(point: Point) -> Operator:
-    landscape, factors = point.landscape, point.factors
+def _iterative_step(point: Point, cross: Array, damping: float) -> Array:
+    landscape = point.landscape
+    own = add_to_diagonal(point.blocks, damping + landscape.problem.ridge)
+    system = GaussNewton(own, cross, point.vector, landscape.sizes)
+    return landscape.steps.gauss_newton(system, point.inverse_blocks(damping), point.gradient)
+
+
+def _masked_step(point: Point, damping: float) -> Array:
+    landscape, factors, problem = point.landscape, point.factors, point.landscape.problem
 
     def product(vector: Array) -> Array:
         # J V is itself a CP model: one copy of the factors for each mode that moves.
@@ -150,27 +155,8 @@ def _masked_product(point: Point) -> Operator:
             np.concatenate([part if moved == mode else factor for moved, part in parts.items()])
             for mode, factor in enumerate(factors)
         ]
-        return landscape.join(landscape.problem.data.model_products(tangent, factors))
+        image = landscape.join(problem.data.model_products(tangent, factors))
+        return image + (damping + problem.ridge) * vector
 
-    return product
-
-
-def _conjugate_gradients(point: Point, product: Operator, damping: float) -> Array:
-    """The step, found more exactly as the gradient shrinks."""
-    problem, precondition = point.landscape.problem, point.block_inverse(damping)
-    step, residual = np.zeros_like(point.vector), -point.gradient
-    direction = precondition(residual)
-    size = inner(residual, direction)
-    goal = size * min(1e-2, max(abs(size) ** 0.5, 1e-6))
-    for _ in range(_CG_STEPS_MASKED if problem.data.masked else _CG_STEPS):
-        if not size > goal:
-            break
-        image = product(direction) + (damping + problem.ridge) * direction
-        if not (curvature := inner(direction, image)) > 0:
-            break
-        step += size / curvature * direction
-        residual -= size / curvature * image
-        preconditioned = precondition(residual)
-        size, last_size = inner(residual, preconditioned), size
-        direction = preconditioned + size / last_size * direction
-    return step
+    precondition = point.block_inverse(damping)
+    return conjugate_gradients(product, precondition, point.gradient, _CG_STEPS_MASKED)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 
 from .._types import Shape
-from .als import als_stepper
 from .problem import Problem
 from .starts import Start
+from .updates import als_stepper
 
 _PROBING_SWEEPS = 6
 

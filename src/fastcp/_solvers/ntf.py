@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,13 +11,13 @@ from .._algebra import apply_gram, gram_diagonal
 from .._model.result import CPResult
 from .._types import Array, RowList
 from .._warnings import DataWarning, warn
-from .als import settled
 from .alternating import Alternating
 from .driver import Method, solve
 from .options import Options, with_shared_options
 from .problem import Problem
 from .settings import Settings
 from .starts import Start, feasible
+from .updates import settled
 
 # An entry of zero could never grow again. Factors are scaled to have entries near 1.
 _FLOOR = 1e-12
@@ -65,13 +66,14 @@ def _stepper(problem: Problem, starts: list[Start]) -> Alternating:
             "cp_als(nonneg=True) copes with them better than cp_ntf",
             DataWarning,
         )
-    factors = [_lifted(problem, start) for start in starts]
+    factors = list(
+        map(partial(_lifted, problem), starts, settled(problem, starts, _SETTLING_SWEEPS))
+    )
     return Alternating(problem, factors, _update, problem.free, leftover=_leftover)
 
 
-def _lifted(problem: Problem, start: Start) -> RowList:
+def _lifted(problem: Problem, start: Start, factors: RowList) -> RowList:
     floor = _FLOOR if start.kind == "given" else _FLOOR_AT_START
-    factors = settled(problem, start, _SETTLING_SWEEPS)
     for mode in problem.free:
         factors[mode] = np.maximum(factors[mode], floor * factors[mode].max())
     return feasible(problem, factors)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, TypedDict, TypeVar
+from typing import Any, Literal, TypedDict, TypeVar
 
 from .._model.result import CPResult
 
@@ -19,7 +19,7 @@ class Options(TypedDict, total=False):
     mask: Any
     nonneg: bool | Sequence[int]
     fixed_modes: Sequence[int]
-    ridge: float
+    ridge: float | Literal["auto"] | None
     n_starts: int | None
     callback: Callable[[CPResult], object] | None
     progress: bool | None
@@ -50,8 +50,9 @@ nonneg : bool or list of int
     The modes whose factors must be non-negative; True for all.
 fixed_modes : list of int
     Modes whose factors in `init` come back bit for bit.
-ridge : float
-    Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed.
+ridge : float or "auto"
+    Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
+    the noise.
 n_starts : int
     Keep the best of this many starts: `init`, then random ones.
 callback : callable, optional

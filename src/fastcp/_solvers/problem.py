@@ -11,6 +11,8 @@ from .._algebra import inner, row_norms
 from .._gradients.data import Data
 from .._types import Modes, RowList, Rows
 
+_TINY = float(np.finfo(float).tiny)
+
 
 class Problem(NamedTuple):
     """Minimise ‖Y − Ŷ‖² + ridge · Σ‖X‖² over the free factors, for the Y of norm 1."""
@@ -32,9 +34,9 @@ class Problem(NamedTuple):
 
     def balanced(self, factors: Rows) -> RowList:
         """The same model with each component equally long in all free modes: the least penalty."""
-        norms = np.stack([row_norms(factors[mode]) for mode in self.free])
-        norms = np.where(norms.min(axis=0) > np.finfo(float).tiny, norms, 1)
-        scales = dict(zip(self.free, np.exp(np.log(norms).mean(axis=0)) / norms, strict=True))
+        norms = np.array([row_norms(factors[mode]) for mode in self.free])
+        logs = np.log(np.where(np.minimum.reduce(norms) > _TINY, norms, 1))
+        scales = dict(zip(self.free, np.exp(np.add.reduce(logs) / len(logs) - logs), strict=True))
         return [x * scales[m][..., None] if m in scales else x for m, x in enumerate(factors)]
 
 

@@ -7,17 +7,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from .._algebra import congruence
+from .._algebra import least_cosines
 from .._types import RowList
 from .problem import Iterate, Problem, Stepper
 
 # Starts are compared this often, and their pace is taken over twice as many iterations.
 _REVIEW_EVERY = 4
 # A start may go on while its pace, kept up this long, would bring it level with the leader.
-_PATIENCE = 200
+PATIENCE = 200
 _CLOSE_ERROR = 1e-3
-_SAME_COMPONENTS = 0.95
-_DUPLICATE_COMPONENTS = 0.995
+SAME_COMPONENTS = 0.95
+DUPLICATE_COMPONENTS = 0.995
 
 
 class Stop(Enum):
@@ -30,6 +30,7 @@ class Stop(Enum):
     CALLBACK = auto()
     INTERRUPTED = auto()
     DROPPED = auto()
+    MERGED = auto()
 
 
 @dataclass(eq=False)
@@ -49,7 +50,7 @@ class Runner:
 
 
 def leader(runners: Sequence[Runner]) -> Runner:
-    contenders = [runner for runner in runners if runner.votes]
+    contenders = [runner for runner in runners if runner.stop is not Stop.MERGED]
     return min(contenders, key=lambda runner: runner.iterate.objective)
 
 
@@ -59,18 +60,14 @@ def race(
     runners: list[Runner],
     max_iter: int,
     observe: Callable[[], bool] | None = None,
-    rivals: Sequence[Runner] = (),
 ) -> None:
-    """Advance the runners until all have stopped. `observe` may end the race by returning True.
-
-    `rivals` have stopped already, but runners can lose to them or be merged into them.
-    """
+    """Advance the runners until all have stopped. `observe` may end the race by returning True."""
     running = list(runners)
     for iteration in range(1, max_iter + 1):
         for runner, iterate in zip(running, stepper.step(), strict=True):
             _advance(problem, runner, iterate)
         if len(runners) > 1 and iteration % _REVIEW_EVERY == 0:
-            _drop_losers(problem, [*rivals, *runners], min(_PATIENCE, max_iter - iteration))
+            _drop_losers(problem, runners, min(PATIENCE, max_iter - iteration))
         if observe is not None and observe():
             _halt(runners, Stop.CALLBACK)
             return
@@ -110,37 +107,26 @@ def _advance(problem: Problem, runner: Runner, iterate: Iterate) -> None:
 
 def _drop_losers(problem: Problem, runners: Sequence[Runner], patience: int) -> None:
     best = leader(runners)
-    for runner in runners:
-        if runner is best or runner.stop is not Stop.RUNNING:
-            continue
-        if agree(problem, runner, best, _DUPLICATE_COMPONENTS):
-            best.votes, runner.votes = best.votes + runner.votes, 0
-            runner.stop = Stop.DROPPED
-        elif len(recent := runner.objectives[-2 * _REVIEW_EVERY - 1 :]) > 2 * _REVIEW_EVERY:
+    others = [runner for runner in runners if runner is not best and runner.stop is Stop.RUNNING]
+    for runner in _agreeing(problem, others, best, DUPLICATE_COMPONENTS):
+        best.votes, runner.votes, runner.stop = best.votes + runner.votes, 0, Stop.MERGED
+    for runner in others:
+        recent = runner.objectives[-2 * _REVIEW_EVERY - 1 :]
+        if runner.stop is Stop.RUNNING and len(recent) > 2 * _REVIEW_EVERY:
             pace = (recent[0] - recent[-1]) / (len(recent) - 1)
             if recent[-1] - patience * pace > best.iterate.objective:
                 runner.stop = Stop.DROPPED
 
 
-def agree(problem: Problem, one: Runner, other: Runner, least: float = _SAME_COMPONENTS) -> bool:
-    """Whether two starts have much the same error and the same components."""
-    lower, higher = sorted((one.iterate.objective, other.iterate.objective))
-    exact = 100 * max(problem.tol, problem.data.precision)
-    if not higher <= lower * (1 + _CLOSE_ERROR) + min(exact, 1e-4):
-        return False
-    return same_components(problem, one, other, least)
-
-
-def same_components(
-    problem: Problem, one: Runner, other: Runner, least: float = _SAME_COMPONENTS
-) -> bool:
-    """Whether each component of either start has its like in the other."""
-    cosines = congruence(one.iterate.factors, other.iterate.factors).real
-    if len(cosines) == 1 or len(problem.data.shape) > 2:
-        return bool(min(cosines.max(axis=0).min(), cosines.max(axis=1).min()) > least)
-    # The factors of a matrix are never unique, but its best fit is.
-    return True
+def _agreeing(problem: Problem, runners: list[Runner], best: Runner, least: float) -> list[Runner]:
+    """Those with much the same error as the best, and the same components."""
+    exact = min(100 * max(problem.tol, problem.data.precision), 1e-4)
+    limit = best.iterate.objective * (1 + _CLOSE_ERROR) + exact
+    close = [runner for runner in runners if runner.iterate.objective <= limit]
+    cosines = least_cosines([runner.iterate.factors for runner in close], best.iterate.factors)
+    return [runner for runner, cosine in zip(close, cosines, strict=True) if cosine > least]
 
 
 def count_agreeing(problem: Problem, runners: Sequence[Runner], winner: Runner) -> int:
-    return sum(r.votes for r in runners if r is winner or (r.votes and agree(problem, r, winner)))
+    others = [runner for runner in runners if runner is not winner and runner.votes]
+    return winner.votes + sum(r.votes for r in _agreeing(problem, others, winner, SAME_COMPONENTS))

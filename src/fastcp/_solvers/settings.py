@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Settings:
     max_iter: int
     nonneg: Modes
     fixed: dict[int, Array]
-    ridge: float
+    # None leaves it to the solver.
+    ridge: float | Literal["auto"] | None
     n_starts: int | None
     callback: Callable[[CPResult], object] | None
     progress: bool | None
@@ -72,7 +73,7 @@ def check_options(
         max_iter=check_integer("max_iter", given["max_iter"], 0),
         nonneg=_check_nonneg(given["nonneg"], len(shape), is_complex),
         fixed=_check_fixed(given["fixed_modes"], init, len(shape)),
-        ridge=check_non_negative("ridge", given["ridge"]),
+        ridge=_check_ridge(given["ridge"]),
         n_starts=None if n_starts is None else check_integer("n_starts", n_starts, 1),
         callback=callback,
         progress=None if progress is None else check_flag("progress", progress),
@@ -93,6 +94,12 @@ def _check_init(init: Any, shape: Shape, rank: int, is_complex: bool) -> Any:
     if not is_complex and any(np.iscomplexobj(array) for array in (weights, *factors)):
         raise TypeError("init must be real when Y is; for a complex model pass Y as complex")
     return weights, factors
+
+
+def _check_ridge(ridge: Any) -> Any:
+    if isinstance(ridge, str) and ridge != "auto":
+        raise ValueError(f"ridge must be 'auto' or a number of at least 0, got {describe(ridge)}")
+    return ridge if ridge is None or isinstance(ridge, str) else check_non_negative("ridge", ridge)
 
 
 def _check_nonneg(nonneg: Any, order: int, is_complex: bool) -> Modes:

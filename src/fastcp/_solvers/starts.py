@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import apply_gram, inner, row_norms
+from .._algebra import apply_gram, row_norms, unit_rows
+from .._gradients.support import MANY_HOLES
 from .._types import Array, RowList
 from .gevd import gevd_start
+from .holes import damped_sweeps
 from .problem import Problem
 from .settings import Settings
 from .subspaces import Subspaces, random_rows
@@ -17,7 +19,7 @@ from .units import Units
 
 class Start(NamedTuple):
     factors: RowList
-    # "given", "random", "svd" or "gevd".
+    # "given", "random", "svd", "gevd", or "cautious" after `damped_sweeps`.
     kind: str
     votes: int = 1
 
@@ -34,7 +36,8 @@ def plain_lineup(units: Units, settings: Settings) -> Lineup:
     """The start that `init` names, then random ones."""
     first, count = first_start(units, settings), settings.n_starts or 1
     others = [random_start(units.problem, settings.rng, units.fixed) for _ in range(count - 1)]
-    route = f"start: {first.kind}"
+    kind = "svd or random, after cautious sweeps" if first.kind == "cautious" else first.kind
+    route = f"start: {kind}"
     if others:
         route += f" and {len(others)} random"
     if settings.init == "gevd" and first.kind != "gevd":
@@ -49,6 +52,12 @@ def first_start(units: Units, settings: Settings) -> Start:
     if init == "random":
         return random_start(problem, rng, units.fixed)
     subspaces = Subspaces(problem.data, problem.rank, rng, steps=2 if init == "gevd" else 1)
+    if init == "auto" and has_many_holes(problem):
+        rivals = [
+            svd_start(problem, subspaces.bases, rng),
+            inside_start(problem, subspaces.bases, rng),
+        ]
+        return Start(min(cautious(problem, rivals), key=lambda pair: pair[0])[1], "cautious")
     if init == "gevd" and (factors := gevd_start(subspaces, problem.rank, rng)) is not None:
         return Start(feasible(problem, problem.balanced(factors)), "gevd")
     return svd_start(problem, subspaces.bases, rng)
@@ -57,6 +66,23 @@ def first_start(units: Units, settings: Settings) -> Start:
 def random_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Array]) -> Start:
     known = [fixed.get(mode, np.empty((0, size))) for mode, size in enumerate(problem.data.shape)]
     return Start(_padded(problem, known, rng), "random")
+
+
+def has_many_holes(problem: Problem) -> bool:
+    return 1 - problem.data.observed_share > MANY_HOLES
+
+
+def cautious(problem: Problem, starts: list[Start]) -> list[tuple[float, RowList]]:
+    """`damped_sweeps` from starts of any scale."""
+    return damped_sweeps(problem, to_scale(problem, [start.factors for start in starts]))
+
+
+def inside_start(problem: Problem, leading: RowList, rng: np.random.Generator) -> Start:
+    """Random components with the signs of the `leading` one, so inside the range of most data."""
+    signs = [np.where(basis[:1].real < 0, -1.0, 1.0) for basis in leading]
+    factors = [(sign * rng.random((problem.rank, sign.shape[1]))) for sign in signs]
+    rows = [unit_rows(factor.astype(problem.data.dtype))[0] for factor in factors]
+    return Start(feasible(problem, rows), "random")
 
 
 def svd_start(problem: Problem, bases: RowList, rng: np.random.Generator) -> Start:
@@ -101,15 +127,19 @@ def _turned_positive(problem: Problem, factors: RowList, bound: list[int]) -> Ro
     return factors
 
 
-def to_scale(problem: Problem, factors: RowList) -> RowList:
-    """The start times one number, and balanced. A start that is already a fit keeps its scale."""
-    first = problem.free[0]
-    rows = [factor[None] for factor in factors]
+def to_scale(problem: Problem, starts: list[RowList]) -> list[RowList]:
+    """Each start times one number, and balanced. A start that is already a fit keeps its scale."""
+    first, steps = problem.free[0], problem.data.steps(problem.rank)
+    rows = [np.stack(parts) for parts in zip(*starts, strict=True)]
     gram, target = problem.data.normal_equations((first,), problem.rank).at(first, rows)
-    overlap = inner(rows[first], target)
-    squares = inner(rows[first], apply_gram(gram, rows[first]))
-    scale = 1.0
-    if squares > 0 and not 0.8 * squares < overlap < 1.25 * squares:
-        # The best multiple of a poor start is nearly zero, a saddle: give it the data's norm.
-        scale = overlap / squares if overlap > 0.5 * squares**0.5 else squares**-0.5
-    return problem.balanced([f * scale if mode == first else f for mode, f in enumerate(factors)])
+    overlaps = steps.inners(rows[first], target)
+    squares = steps.inners(rows[first], apply_gram(gram, rows[first]))
+    rows[first] = rows[first] * np.array(list(map(_scale, overlaps, squares)))[:, None, None]
+    return list(map(list, zip(*problem.balanced(rows), strict=True)))
+
+
+def _scale(overlap: float, squares: float) -> float:
+    if not squares > 0 or 0.8 * squares < overlap < 1.25 * squares:
+        return 1.0
+    # The best multiple of a poor start is nearly zero, a saddle: give it the data's norm.
+    return overlap / squares if overlap > 0.5 * squares**0.5 else squares**-0.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 
@@ -32,8 +33,19 @@ class Units:
         for rows, divisor in zip(self.fixed.values(), self._divisors, strict=True):
             rows /= divisor
         free = tuple(mode for mode in range(len(data.shape)) if mode not in self.fixed)
-        ridge = self._scaled_ridge(settings.ridge, data, len(free))
+        # In the units of the data.
+        self.ridge = settings.ridge if isinstance(settings.ridge, float) else 0.0
+        ridge = self._scaled_ridge(self.ridge, data, len(free))
         self.problem = Problem(data, rank, free, settings.nonneg, ridge, settings.tol)
+
+    def with_ridge(self, scaled: float) -> Units:
+        """The same with a ridge that is given for the scaled problem."""
+        other, data = copy.copy(self), self.problem.data
+        other.problem = self.problem._replace(ridge=scaled)
+        with np.errstate(over="ignore"):
+            unit = np.exp(2 * (data.log_norm - self._log_unit(data) / len(self.problem.free)))
+        other.ridge = float(scaled * unit) if scaled else 0.0
+        return other
 
     def _scaled_ridge(self, ridge: float, data: Data, n_free: int) -> float:
         if not (ridge and data.norm):

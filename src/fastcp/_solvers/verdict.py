@@ -5,13 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from .._algebra import directions_and_log_norms, gram, hadamard, peak_phases
+from .._gradients.support import Support
 from .._model.result import CPResult
+from .._validate import format_first
 from .._warnings import ConvergenceWarning, DegeneracyWarning, warn
 from .race import Runner, Stop
 from .settings import Settings
 
 CONVERGED = (Stop.TOLERANCE, Stop.EXACT, Stop.PRECISION)
 _CANCELLING_COSINE = -0.85
+# The share of a component that may rest on loadings which the data leave open.
+_MOST_OPEN = 0.1
 
 _REASONS = {
     Stop.RUNNING: "still running",
@@ -35,6 +39,31 @@ def stop_reason(runner: Runner, settings: Settings) -> str:
     if settings.tol:
         return f"{reason}; raise it, or pass this result as init to go on"
     return reason
+
+
+def doubtful(found: list[Support], most_open: float = _MOST_OPEN) -> list[Support]:
+    """The components that have grown where nothing is observed, the worst first."""
+    flagged = [part for part in found if part.hidden or part.open_share > most_open]
+    return sorted(flagged, key=lambda part: (not part.hidden, -part.open_share))
+
+
+def describe_runaway(flagged: list[Support]) -> str:
+    worst, *others = flagged
+    if worst.hidden:
+        shares = (
+            f"{worst.observed:.1%} of it is observed, against {worst.expected:.0%} of the entries"
+        )
+    else:
+        place = f"in mode {worst.mode}, most at index {worst.place}"
+        shares = f"{worst.open_share:.0%} of it rests on loadings that no data determine, {place}"
+    also = f" (so has {format_first([part.component for part in others], 5)})" if others else ""
+    return f"component {worst.component} has grown where data are missing{also}: {shares}"
+
+
+def warn_of_runaway(flagged: list[Support], ridge: float, prefix: str = "") -> None:
+    remedy = f"a ridge above {ridge:.3g}" if ridge else 'ridge="auto"'
+    message = f"{prefix}{describe_runaway(flagged)}. Do not trust it: try {remedy} or a lower rank"
+    warn(message, DegeneracyWarning)
 
 
 def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: float) -> None:

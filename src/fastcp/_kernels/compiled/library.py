@@ -20,7 +20,12 @@ from . import cache
 from .target import target_machine
 from .units import UNITS, key_of
 
-_TYPES = {"i": ctypes.c_int64, "d": ctypes.c_double, "O": ctypes.py_object, "v": None}
+_TYPES: dict[str, Any] = {
+    "i": ctypes.c_int64,
+    "d": ctypes.c_double,
+    "O": ctypes.py_object,
+    "v": None,
+}
 _POLL_SECONDS = 0.2
 # A failure may have had a passing cause, such as a full disk.
 _RETRY_SECONDS = 86400

@@ -45,7 +45,11 @@ def multiply(product: Product, cuts: Cuts) -> float:
     blocking = blocking_for(*shape, *ranks, dtype.itemsize, staged)
     memory = scratch.of_size(cuts.threads * blocking.scratch_bytes + LINE)
     squares = np.empty(len(cuts.table)) if product.squares else None
-    places = *operand(cuts.table, 0), *operand(squares, 0), round_up(*operand(memory, 0), LINE)
+    places = (
+        *operand(cuts.table, 0),
+        *operand(squares, 0),
+        round_up(functions.address(memory), LINE),
+    )
     # The fields of a `walk.Job`.
     record = (*_operands(product), *places, *blocking)
     workers.run(f"walk_float{8 * dtype.itemsize}", record, len(cuts.table), cuts.threads)

@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from numpy import ascontiguousarray as dense
 
-from ..._types import Array, Shape
-from ..steps import HALS_PASSES, Operator, Steps, singularity_limits
+from ..._types import Array, Modes, Rows, Shape
+from ..limits import HALS_PASSES
+from ..steps import GaussNewton, Operator, Steps, singularity_limits
 from .blocking import LANES
 from .library import functions
+from .sweeps import SmallSweeps
 
 # With longer or more components than this, BLAS is the faster for their Gram matrix.
 _MOST_GRAM_WORK = 2**14
@@ -16,6 +18,8 @@ _MOST_GRAM_WORK = 2**14
 
 class CompiledSteps(Steps):
     """For real factors in double precision, of at most `rank` components."""
+
+    most_direct = 48
 
     def __init__(self, rank: int) -> None:
         self._scratch = np.empty(LANES * (2 * rank**2 + 3 * rank + 1))
@@ -60,6 +64,9 @@ class CompiledSteps(Steps):
         functions.extrapolate(dense(old), dense(new), amounts, out)
         return out
 
+    def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> SmallSweeps:
+        return SmallSweeps(core, bases, rank, nonneg)
+
     def block_diagonal(self, blocks: Array, sizes: Shape) -> Operator:
         blocks, lengths = dense(blocks), np.array(sizes, np.int64)
 
@@ -70,17 +77,14 @@ class CompiledSteps(Steps):
 
         return product
 
-    def gauss_newton(self, own: Array, cross: Array, factors: Array, sizes: Shape) -> Operator:
-        diagonal, lengths = self.block_diagonal(own, sizes), np.array(sizes, np.int64)
-        cross, factors = dense(cross), dense(factors)
-
-        def product(vector: Array) -> Array:
-            out, couplings = diagonal(vector), np.zeros(own.shape)
-            functions.couplings(cross, lengths, factors, dense(vector), couplings)
-            functions.add_block_product(couplings, lengths, factors, out)
-            return out
-
-        return product
+    def gauss_newton(self, system: GaussNewton, inverses: Array, gradient: Array) -> Array:
+        own, cross, factors, sizes = system
+        blocks = dense(own), dense(cross), dense(inverses), np.empty(own.shape)
+        # The factors, the gradient, the step, and two more vectors.
+        vectors = np.zeros((5, len(gradient)))
+        vectors[0], vectors[1] = factors, gradient
+        functions.gauss_newton(*blocks, np.array(sizes, np.int64), vectors)
+        return vectors[2]
 
 
 def contract_axis(values: Array, factor: Array) -> Array:

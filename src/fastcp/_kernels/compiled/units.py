@@ -11,7 +11,8 @@ from .target import DESCRIPTION
 # For each unit, the modules in `source/` whose `EXPORTS` it holds.
 UNITS = {
     "products": ("walk", "worker_loops", "mask_loops"),
-    "updates": ("update_loops", "gram_loops"),
+    "updates": ("update_loops", "gram_loops", "newton_loops"),
+    "sweeps": ("sweep_loops",),
 }
 
 _HERE = os.path.dirname(__file__)

@@ -11,7 +11,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    register_jitable,
+    register_model,
+    type_callable,
+)
 
 from ..blocking import LANES
 from .vector_ir import I32, I64, VectorBuilder
@@ -125,9 +132,23 @@ def at_least(code: VectorBuilder, value: Any, floor: Any) -> Any:
     return code.ir.select(code.ir.fcmp_ordered("<", value, floor), floor, value)
 
 
+@_intrinsic(lanes(lanes))
+def root(code: VectorBuilder, value: Any) -> Any:
+    return code.call(f"llvm.sqrt.v{LANES}f64", _VECTOR, [value])
+
+
 @_intrinsic(types.float64(lanes))
 def total(code: VectorBuilder, value: Any) -> Any:
     """The sum of the lanes."""
     while value.type.count > 1:
         value = code.ir.fadd(*code.halves(value))
     return code.ir.extract_element(value, I32(0))
+
+
+@register_jitable
+def dot(first: Any, first_at: int, second: Any, second_at: int, size: int) -> float:
+    """Of two runs of plain doubles."""
+    products = splat(0.0)
+    for i in range(0, size, LANES):
+        products += load(first, first_at + i, size - i) * load(second, second_at + i, size - i)
+    return total(products)

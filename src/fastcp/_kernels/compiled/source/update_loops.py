@@ -12,8 +12,9 @@ from numba.extending import register_jitable
 
 from ...limits import SMALLEST_SCALE
 from ..blocking import LANES
-from .addresses import ArrayObject, aligned_doubles, data_of, doubles, ndim_of, pointer_to, size_of
-from .lanes import at_least, get, load, put, splat, store, total, where
+from .addresses import ArrayObject, aligned_doubles, doubles, ndim_of, size_of
+from .factorising import factorise
+from .lanes import at_least, dot, get, load, put, splat, store, total, where
 
 
 @register_jitable
@@ -47,33 +48,6 @@ def _write(table: Any, factor: ArrayObject, start: int, i: int) -> None:
     _, rank, size = _shape(factor)
     for r in range(rank):
         store(doubles(factor), (start * rank + r) * size + i, size - i, get(table, r))
-
-
-@register_jitable
-def _factorise(
-    matrix: Any, rank: int, smallest: float, shift: float, least_pivot: float, out: Any
-) -> bool:
-    """LDLᵀ of Γ with its diagonal raised by the share `shift`. Tells whether no pivot was small.
-
-    `out` gets L below its diagonal, 1/D on it, and DLᵀ above.
-    """
-    zero, small = splat(0.0), splat(0.0)
-    for r in range(rank):
-        diagonal = get(matrix, r * rank + r)
-        pivot = diagonal * (1 + shift)
-        for k in range(r):
-            pivot -= get(out, r * rank + k) * get(out, k * rank + r)
-        alive = diagonal > smallest
-        small += 1.0 - alive * (pivot > least_pivot * diagonal)
-        inverse = where(alive, 1.0 / at_least(pivot, shift * diagonal), zero)
-        put(out, r * rank + r, inverse)
-        for q in range(r + 1, rank):
-            value = get(matrix, r * rank + q)
-            for k in range(r):
-                value -= get(out, r * rank + k) * get(out, k * rank + q)
-            put(out, r * rank + q, value)
-            put(out, q * rank + r, value * inverse)
-    return total(small) == 0
 
 
 @register_jitable
@@ -122,9 +96,9 @@ def solve(
                     # Lanes past the end must not look singular.
                     for lane in range(size - i, LANES):
                         matrix[(r * rank + r) * LANES + lane] = 1
-                regular = _factorise(matrix, rank, smallest, 0.0, least_pivot, factors)
+                regular = factorise(matrix, rank, smallest, 0.0, least_pivot, factors)
                 if not regular:
-                    _factorise(matrix, rank, smallest, shift, 0.0, factors)
+                    factorise(matrix, rank, smallest, shift, 0.0, factors)
             _fetch(target, start, i, x)
             if not regular:
                 _fetch(current, start, i, old)
@@ -211,19 +185,11 @@ def step_squares(gram: ArrayObject, old: ArrayObject, new: ArrayObject, out: Arr
         doubles(out)[start] = total(trace) / (rank * each) * total(squares)
 
 
-@register_jitable
-def _dot(first: Any, first_at: int, second: Any, second_at: int, size: int) -> float:
-    products = splat(0.0)
-    for i in range(0, size, LANES):
-        products += load(first, first_at + i, size - i) * load(second, second_at + i, size - i)
-    return total(products)
-
-
 def inners(first: ArrayObject, second: ArrayObject, out: ArrayObject) -> None:
     count, rank, size = _shape(first)
     for start in range(count):
         at = start * rank * size
-        doubles(out)[start] = _dot(doubles(first), at, doubles(second), at, rank * size)
+        doubles(out)[start] = dot(doubles(first), at, doubles(second), at, rank * size)
 
 
 def grams(factor: ArrayObject, out: ArrayObject) -> None:
@@ -231,7 +197,7 @@ def grams(factor: ArrayObject, out: ArrayObject) -> None:
     for start in range(count):
         for r in range(start * rank, (start + 1) * rank):
             for q in range(r, (start + 1) * rank):
-                value = _dot(x, r * size, x, q * size, size)
+                value = dot(x, r * size, x, q * size, size)
                 matrix[r * rank + q - start * rank] = matrix[q * rank + r - start * rank] = value
 
 
@@ -245,48 +211,6 @@ def extrapolate(old: ArrayObject, new: ArrayObject, amounts: ArrayObject, out: A
             store(doubles(out), at, left, value + amount * (value - load(doubles(old), at, left)))
 
 
-@register_jitable
-def _add_product(
-    matrix: Any, matrix_at: int, x: Any, out: Any, at: int, rank: int, size: int
-) -> None:
-    """Add an R × R matrix times the factor in `x` at `at` to the same place in `out`."""
-    for r in range(rank):
-        for i in range(0, size, LANES):
-            value = load(out, at + r * size + i, size - i)
-            for q in range(rank):
-                value += matrix[matrix_at + r * rank + q] * load(x, at + q * size + i, size - i)
-            store(out, at + r * size + i, size - i, value)
-
-
-def add_block_product(
-    blocks: ArrayObject, sizes: ArrayObject, vector: ArrayObject, out: ArrayObject
-) -> None:
-    (order, rank, _), size, at = _shape(blocks), pointer_to(0, data_of(sizes)), 0
-    for n in range(order):
-        _add_product(doubles(blocks), n * rank**2, doubles(vector), doubles(out), at, rank, size[n])
-        at += rank * size[n]
-
-
-def couplings(
-    cross: ArrayObject,
-    sizes: ArrayObject,
-    factors: ArrayObject,
-    vector: ArrayObject,
-    out: ArrayObject,
-) -> None:
-    """Add to the zeros in `out`."""
-    (order, rank, _), size, at = _shape(out), pointer_to(0, data_of(sizes)), 0
-    weights, sums, x, v = doubles(cross), doubles(out), doubles(factors), doubles(vector)
-    for m in range(order):
-        for r in range(rank):
-            for q in range(rank):
-                overlap = _dot(x, at + r * size[m], v, at + q * size[m], size[m])
-                for n in range(order):
-                    weight = weights[((n * order + m) * rank + r) * rank + q]
-                    sums[(n * rank + r) * rank + q] += weight * overlap
-        at += rank * size[m]
-
-
 def contract_axis(values: ArrayObject, factor: ArrayObject, out: ArrayObject) -> None:
     """R × P × C × S values, contracted with an R × C factor."""
     (rank, before, size), after = _shape(values), size_of(values, 3)
@@ -294,7 +218,7 @@ def contract_axis(values: ArrayObject, factor: ArrayObject, out: ArrayObject) ->
     for r in range(rank):
         for p in range(r * before, (r + 1) * before):
             if after == 1:
-                result[p] = _dot(y, p * size, weights, r * size, size)
+                result[p] = dot(y, p * size, weights, r * size, size)
                 continue
             for s in range(0, after, 2 * LANES):
                 first, second, at, left = splat(0.0), splat(0.0), p * size * after + s, after - s
@@ -307,5 +231,5 @@ def contract_axis(values: ArrayObject, factor: ArrayObject, out: ArrayObject) ->
 
 EXPORTS = (
     solve, solve_nonneg, changes, step_squares, inners, grams, extrapolate,
-    add_block_product, couplings, contract_axis,
+    contract_axis,
 )  # fmt: skip

@@ -68,7 +68,7 @@ class VectorBuilder:
             return self.ir.load(self.pointer(address, self.vector), align=self.itemsize)
         kind = ir.VectorType(self.scalar, mask.type.count)
         arguments = [self.pointer(address, kind), I32(self.itemsize), mask, kind(None)]
-        return self._call(f"llvm.masked.load.{self._suffix(kind)}.p0", kind, arguments)
+        return self.call(f"llvm.masked.load.{self._suffix(kind)}.p0", kind, arguments)
 
     def store(self, value: Any, address: Any, mask: Any = None) -> None:
         pointer = self.pointer(address, value.type)
@@ -76,17 +76,17 @@ class VectorBuilder:
             self.ir.store(value, pointer, align=self.itemsize)
             return
         name = f"llvm.masked.store.{self._suffix(value.type)}.p0"
-        self._call(name, ir.VoidType(), [value, pointer, I32(self.itemsize), mask])
+        self.call(name, ir.VoidType(), [value, pointer, I32(self.itemsize), mask])
 
     def add_product(self, total: Any, first: Any, second: Any) -> None:
         """total += first · second, fused where the CPU can."""
         name = f"llvm.fmuladd.{self._suffix(self.vector)}"
-        self.ir.store(self._call(name, self.vector, [first, second, self.ir.load(total)]), total)
+        self.ir.store(self.call(name, self.vector, [first, second, self.ir.load(total)]), total)
 
     def prefetch(self, address: Any) -> None:
         """Ask for a line in the second-level cache. This cannot fault, whatever the address."""
         arguments = [self.pointer(address, ir.IntType(8)), I32(0), I32(2), I32(1)]
-        self._call("llvm.prefetch.p0", ir.VoidType(), arguments)
+        self.call("llvm.prefetch.p0", ir.VoidType(), arguments)
 
     def run_sums(self, vectors: list[Any], run: int) -> list[Any]:
         """For each run of lanes, one short vector of its sums in the given vectors.
@@ -142,7 +142,7 @@ class VectorBuilder:
     def _suffix(self, kind: Any) -> str:
         return f"v{kind.count}f{8 * self.itemsize}"
 
-    def _call(self, name: str, result: Any, arguments: list[Any]) -> Any:
+    def call(self, name: str, result: Any, arguments: list[Any]) -> Any:
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         function = cgutils.get_or_insert_function(self.ir.module, signature, name)
         return self.ir.call(function, arguments)

@@ -1,0 +1,101 @@
+"""Calls of the compiled sweeps over a small tensor. See `source/sweep_loops.py`."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from ..._types import Array, Modes, RowList
+from ..limits import FIRST_PUSH
+from ..threads import thread_count
+from .blocking import LANES, LINE, round_up
+from .library import functions
+from .products import scratch
+from .workers import workers
+
+# Vector operations that repay giving work to another thread.
+_WORK_PER_THREAD = 2**17
+
+
+class SmallSweeps:
+    """Extrapolated ALS for several starts, on the tensor of norm 1 with this core and these bases.
+
+    Without bases the core is the tensor itself.
+    """
+
+    def __init__(self, core: Array, bases: Sequence[Array], rank: int, nonneg: Modes) -> None:
+        widths, order = core.shape, core.ndim
+        sizes = [basis.shape[1] for basis in bases] or list(widths)
+        split = min(range(1, order), key=lambda n: math.prod(widths[:n]) + math.prod(widths[n:]))
+        matrix = core.reshape(math.prod(widths[:split]), -1)
+        offsets, short = (list(accumulate(rank * n for n in (0, *ns))) for ns in (sizes, widths))
+        self._arrays = [_packed(part) for whole in (matrix, *bases) for part in (whole, whole.T)]
+        places = list(map(functions.address, self._arrays)) + [0] * 2 * order
+        # The fields of each `sweep_loops._Mode`, and then of a `sweep_loops._Task`.
+        self._modes = np.array(
+            [
+                (
+                    sizes[n],
+                    widths[n],
+                    *places[2 * n + 2 : 2 * n + 4],
+                    n in nonneg,
+                    offsets[n],
+                    short[n],
+                )
+                for n in range(order)
+            ],
+            np.int64,
+        )
+        self._rank, self._spans, self._entries = rank, list(pairwise(offsets)), offsets[-1]
+        state, factor = 2 * self._entries + rank * sizes[-1] + 5, rank * max(sizes)
+        # A product with a packed matrix writes up to seven vectors past its end.
+        half = max(matrix.shape) + 8
+        tables = state, order * rank**2, short[-1], rank * half, factor + 8, 2 * rank**2
+        *starts, spare = (LINE * lines for lines in accumulate(tables))
+        self._scratch_bytes = spare + LINE * (3 * half + factor)
+        shape = (
+            order,
+            split,
+            rank,
+            functions.address(self._modes),
+            *places[:2],
+            self._entries,
+            state,
+        )
+        self._record = *shape, *starts, spare, LINE * half, self._scratch_bytes
+        self._work = rank * (2 * core.size + 2 * sum(b.size for b in bases) + 4 * self._entries)
+        self._states = np.empty((0, state))
+
+    def add(self, starts: list[RowList]) -> None:
+        states = np.zeros((len(starts), self._states.shape[1]))
+        for state, factors in zip(states, starts, strict=True):
+            np.concatenate([factor.ravel() for factor in factors], out=state[: self._entries])
+        states[:, -5:-2] = math.inf, FIRST_PUSH, 1.0
+        self._states = np.concatenate([self._states, states])
+
+    def keep(self, places: list[int]) -> None:
+        self._states = self._states[places]
+
+    def advance(self, sweeps: int) -> tuple[RowList, list[float]]:
+        """The best factors of all starts so far, stacked, and their squared errors."""
+        count, entries = len(self._states), self._entries
+        parts = -(-count // LANES)
+        threads = min(parts, thread_count()) if sweeps * self._work > _WORK_PER_THREAD else 1
+        memory = scratch.of_size(threads * self._scratch_bytes + LINE)
+        places = round_up(functions.address(memory), LINE), functions.address(self._states)
+        workers.run("small_sweeps", (*self._record, *places, count, sweeps), parts, threads)
+        best = self._states[:, entries : 2 * entries].copy()
+        factors = [
+            best[:, start:stop].reshape(count, self._rank, -1) for start, stop in self._spans
+        ]
+        return factors, self._states[:, -5].tolist()
+
+
+def _packed(matrix: Array) -> Array:
+    """In bands of eight rows, each stored column by column."""
+    padded = np.zeros((round_up(len(matrix), 8), matrix.shape[1]))
+    padded[: len(matrix)] = matrix
+    return padded.reshape(-1, 8, matrix.shape[1]).swapaxes(1, 2).copy()
