@@ -135,7 +135,7 @@ def calls(draw, solver):
     optional = {
         "mask": st.sampled_from([mask, mask.astype(int)]),
         "nonneg": st.booleans() | subsets(order),
-        "ridge": st.sampled_from([0, 1e-3, 0.5]),
+        "ridge": st.sampled_from([0, 1e-3, 0.5, "auto"]),
         "n_starts": st.integers(1, 3),
         "tol": st.sampled_from([0, 1e-3]),
     }

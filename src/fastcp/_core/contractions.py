@@ -9,8 +9,8 @@ from functools import partial
 from .._storage.block import Block, Compute, Job, Projection, Scratch, block_sized, scalars
 from .._storage.tensor import Tensor
 from .._types import Array, Modes, Rows
-from .costs import best_split, first_step
-from .projections import all_modes, project
+from .costs import best_split, first_step, long_middle
+from .projections import all_modes, around_mode, project
 
 
 def left_modes(tensor: Tensor) -> Modes:
@@ -48,9 +48,22 @@ def _project_scratch(keep: Modes, rank: int, compiled: bool, sizes: Mapping[int,
 
 def products(tensor: Tensor, factors: Rows, squares: bool = False) -> tuple[list[Array], float]:
     """The product of the data for every mode, and their sum of squares if asked for."""
-    compute = partial(_products_block, factors, squares)
-    rank = len(factors[0])
-    return _run(tensor, compute, partial(_split_scratch, rank), rank)
+    rank, layout = len(factors[0]), tensor.layout
+    axis = long_middle(tuple(tensor.shape[mode] for mode in layout), rank)
+    if axis is None or not tensor.in_memory or not tensor.plans_compiled(rank):
+        compute = partial(_products_block, factors, squares)
+        return _run(tensor, compute, partial(_split_scratch, rank), rank)
+    compute = partial(_around_block, layout[axis], factors, squares)
+    return _run(tensor, compute, partial(_around_scratch, layout[axis], rank), rank)
+
+
+def _around_block(mode: int, factors: Rows, squares: bool, block: Block) -> list[Projection]:
+    return [*around_mode(block, mode, factors), scalars(block.squared_norm() if squares else 0.0)]
+
+
+def _around_scratch(mode: int, rank: int, sizes: Mapping[int, int]) -> int:
+    keeps = (mode,), tuple(other for other in sizes if other != mode)
+    return max(_project_scratch(keep, rank, True, sizes) for keep in keeps)
 
 
 def _products_block(factors: Rows, squares: bool, block: Block) -> list[Projection]:

@@ -97,6 +97,27 @@ def _free_runs(held: list[int], order: int) -> Iterator[tuple[int, int]]:
 
 
 @lru_cache(maxsize=4096)
+def long_middle(shape: Shape, rank: int) -> int | None:
+    """An inner axis so long that every split is lopsided, if working around it is cheaper.
+
+    One projection then keeps that axis alone, and the other keeps all the rest.
+    """
+    axis, split = shape.index(max(shape)), best_split(shape)
+    if not 0 < axis < len(shape) - 1:
+        return None
+    axes, rows, columns = (
+        tuple(range(len(shape))),
+        math.prod(shape[:split]),
+        math.prod(shape[split:]),
+    )
+    at_split = _pass_cost((1, rows, columns), False, 2 * rank, True)
+    at_split += 2 * TEMPORARY * rank * max(rows, columns) * (max(rows, columns) > max(shape))
+    keeps = (axis,), axes[:axis] + axes[axis + 1 :]
+    around = sum(first_step(axes, shape, keep, rank, True).cost for keep in keeps)
+    return axis if 1.25 * around + 4 * CALL < at_split else None
+
+
+@lru_cache(maxsize=4096)
 def best_split(shape: Shape, seams: Shape = ()) -> int:
     """n*: how many axes lie left of the split that makes both projections cheapest.
 

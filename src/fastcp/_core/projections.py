@@ -84,6 +84,15 @@ def all_modes(
     return sorted(products, key=lambda product: product.modes), total
 
 
+def around_mode(block: Block, mode: int, factors: Sequence[Array]) -> list[Projection]:
+    """`all_modes` for the compiled kernel, with `mode` as one side and all others as the other."""
+    others = tuple(other for other in block.modes if other != mode)
+    by_mode = dict(zip(block.modes, block.cut(factors, block.modes), strict=True))
+    products = _each_mode(project(block, others, factors, True), others, by_mode, block.policy)
+    products.append(project(block, (mode,), factors, True))
+    return sorted(products, key=lambda product: product.modes)
+
+
 def _each_mode(
     projection: Projection, order: Modes, factors: Factors, policy: str
 ) -> list[Projection]:

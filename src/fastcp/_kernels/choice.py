@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
@@ -21,7 +22,8 @@ from .steps import Steps, numpy_steps
 # Below this many multiplications a product is over before the compiled one has been described.
 _LEAST_WORK = 2**19
 # Above these ranks, by the bytes of a vector, packing the tensor no longer holds BLAS back.
-_MOST_RANK = {64: 128, 32: 24, 16: 12}
+# The last is a cautious guess for ARM, and lower still beside Apple's matrix unit.
+_MOST_RANK = {64: 128, 32: 24, 16: 4 if sys.platform == "darwin" else 8}
 _MOST_RANK_OF_STEPS = 40
 
 _requested: ContextVar[str] = ContextVar("fastcp_kernel", default="auto")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 
 from .._types import Array
@@ -13,27 +15,55 @@ _SPARSE_SHARE = 0.33
 _SPARSE_MIN_RANK = 12
 _SPARSE_MIN_LENGTH = 32
 _SAMPLE_STEP = 17
+# A smaller share of holes is listed sooner than the whole mask is gone through.
+FEW_HOLES = 0.02
 
 
-def zero_where_missing(policy: str, values: Array, observed: Array) -> Array:
-    """A copy with zeros in the holes, whatever they held."""
-    if values.dtype.kind == "c":
-        return np.where(observed, values, 0)
+def clear(policy: str, values: Array, mask: Array | None, nan_too: bool) -> tuple[Array, Array]:
+    """A copy with zeros in the holes, whatever they held, and the flags of the other entries.
+
+    Holes are where the mask is False and, if `nan_too`, where the value is NaN.
+    """
     compiled = uses_compiled(policy, values.dtype) and values.flags.aligned
-    if compiled and (shape := _as_rows(values, observed)):
+    if compiled and (shape := _as_rows(values, mask)):
         from .compiled import masks
 
-        filled = masks.zero_where_missing(values.reshape(shape), observed.reshape(shape))
-        return filled.reshape(values.shape)
+        found = np.empty(values.shape, bool) if nan_too else None
+        rows = None if mask is None else mask.reshape(shape)
+        cleared = masks.clear(values.reshape(shape), rows, found).reshape(values.shape)
+        return cleared, cast(Array, found if nan_too else mask)
+    observed = cast(Array, mask)
+    if nan_too:
+        observed = np.equal(values, values, order="C")
+        if mask is not None:
+            observed &= mask
+    if values.dtype.kind == "c":
+        return np.ascontiguousarray(np.where(observed, values, 0)), observed
+    if observed.size - np.count_nonzero(observed) < FEW_HOLES * observed.size:
+        cleared = values.copy()
+        cleared.reshape(-1)[np.flatnonzero(~observed)] = 0
+        return cleared, observed
     # Multiplying the bits clears NaN too, without the mispredicted branches of `where`.
     bits = observed.astype(f"i{values.itemsize}", order="C")
     bits *= values.view(bits.dtype)
-    return bits.view(values.dtype)
+    return bits.view(values.dtype), observed
 
 
-def _as_rows(values: Array, observed: Array) -> tuple[int, int, int] | None:
+def subtract_observed(policy: str, model: Array, cleared: Array, observed: Array) -> None:
+    """Turn a model's own contiguous array into the residual, which is zero in the holes."""
+    dense = cleared.flags.c_contiguous and cleared.flags.aligned and observed.flags.c_contiguous
+    if dense and model.dtype == cleared.dtype and uses_compiled(policy, model.dtype):
+        from .compiled import masks
+
+        masks.subtract_observed(model, cleared, observed)
+    else:
+        model *= observed
+        model -= cleared
+
+
+def _as_rows(values: Array, mask: Array | None) -> tuple[int, int, int] | None:
     """A shape of order 3 with contiguous rows that both arrays can take without a copy."""
-    cuts = sorted({*seams(values), *seams(observed)})
+    cuts = sorted({*seams(values), *(() if mask is None else seams(mask))})
     if len(cuts) > 2 or 1 in cuts:
         return None
     row, plane = (*cuts, values.size, values.size)[:2]

@@ -59,6 +59,8 @@ class Steps:
 
     # The unknowns up to which Gauss-Newton's system is solved sooner directly than by iteration.
     most_direct = 256
+    # How much longer a sweep of a small tensor takes than with compiled steps.
+    slowdown = 2
 
     def solve(
         self, gram: Array, target: Array, current: Array, precision: float, singular: bool = False

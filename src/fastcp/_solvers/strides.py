@@ -63,8 +63,9 @@ class _StepByStep:
             self._stepper.add(prepared(self._problem, starts))
 
     def cost(self, starts: int) -> float:
-        holes = 2 if self._problem.data.masked else 1
-        return self.sweeps * holes * sweep_cost(self._shape, self._problem.rank, starts)
+        data, rank = self._problem.data, self._problem.rank
+        slowdown = (2 if data.masked else 1) * data.steps(rank).slowdown
+        return self.sweeps * slowdown * sweep_cost(self._shape, rank, starts)
 
 
 class _Compiled:

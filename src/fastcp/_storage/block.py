@@ -83,9 +83,12 @@ class Block(NamedTuple):
 
     def residual(self, factors: Sequence[Array]) -> Block:
         """The model less the data, where observed."""
-        block = self.model(factors)
-        np.subtract(block.values, self.values, out=block.values)
-        return block
+        values = outer_sum(self.cut(factors, self.modes))
+        if self.observed is None:
+            values -= self.values
+        else:
+            masks.subtract_observed(self.policy, values, self.values, self.observed)
+        return self._replace(values=values)
 
 
 Compute = Callable[[Block], list[Projection]]

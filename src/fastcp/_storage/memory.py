@@ -7,7 +7,7 @@ import copy
 import numpy as np
 
 from .._algebra import hadamard
-from .._kernels.masks import zero_where_missing
+from .._kernels.masks import clear
 from .._types import Array, Rows
 from .block import Job, Projection
 from .passes import Chunk, memory_order, run_pass, whole_ranges
@@ -81,17 +81,18 @@ class MemoryTensor(Tensor):
     def _with_one_mask(self) -> MemoryTensor:
         """With NaN in the mask, and with zeros in the holes if a copy fits the workspace."""
         values, mask = self.chunk.values, self.chunk.mask
-        if self.reading.nan_is_missing:
-            present = np.equal(values, values, order="C")
-            mask = present if mask is None else np.logical_and(present, mask, out=present)
-        elif mask is not None and mask.view(np.uint8).max() > 1:
-            # Compiled code counts on True being stored as 1.
-            mask = np.not_equal(mask.view(np.uint8), 0, order="C")
-        mask = np.ascontiguousarray(mask)
+        nan_too = self.reading.nan_is_missing
         fits = values.size <= max(SMALLEST_BUDGET, self.workspace // self.dtype.itemsize)
         if fits:
-            floats = np.require(values, self.dtype, ["C", "A"])
-            values = zero_where_missing(self.reading.policy, floats, mask)
+            floats = np.require(values, self.dtype, ["A"])
+            values, mask = clear(self.reading.policy, floats, mask, nan_too)
+        elif nan_too:
+            present = np.equal(values, values, order="C")
+            mask = present if mask is None else np.logical_and(present, mask, out=present)
+        assert mask is not None
+        if not mask.flags.c_contiguous or mask.view(np.uint8).max() > 1:
+            # Compiled code counts on True being stored as 1.
+            mask = np.not_equal(mask.view(np.uint8), 0, order="C")
         other = self.read_as(nan_is_missing=False, cleared=fits)
         other.mask, other.chunk = mask, self.chunk._replace(values=values, mask=mask)
         return other

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.choice import uses_compiled
-from .._kernels.masks import seams, zero_where_missing
+from .._kernels.masks import clear, seams
 from .._types import Array, Modes
 from .block import Block
 
@@ -47,11 +47,8 @@ class Reading(NamedTuple):
         observed = None if mask is None else as_boolean(mask)
         if values.dtype != self.dtype:
             values = values.astype(self.dtype, order="C")
-        if self.nan_is_missing:
-            present = values == values
-            observed = present if observed is None else present & observed
-        if observed is not None and not self._keeps_holes():
-            values = zero_where_missing(self.policy, values, observed)
+        if self.nan_is_missing or (observed is not None and not self._keeps_holes()):
+            values, observed = clear(self.policy, values, observed, self.nan_is_missing)
         if self.exponent:
             values = times_power_of_two(values, self.exponent)
         return Block(values, modes, ranges, observed, self.policy, not self.leaves_holes)

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.blas import sum_of_squares
-from .._kernels.masks import zero_where_missing
-from .._types import Array
+from .._kernels.masks import FEW_HOLES, clear
+from .._types import Array, Shape
 from .block import Block, Job, Projection, block_sized, scalars
 from .reading import times_power_of_two
 from .tensor import Tensor
 
 # Squares are summed in three bins, of entries scaled by 2**(−600), 1 and 2**600.
 _BIN_EXPONENT = 600
+_PROBED_SIZE = 2**19
 
 
 class Survey(NamedTuple):
@@ -63,6 +64,10 @@ def _in_range(squares: float, dtype: np.dtype) -> bool:
 
 
 def _squares_block(block: Block) -> list[Projection]:
+    # A few entries often show that there are NaN, which saves reading the rest.
+    values = block.values
+    if values.size > _PROBED_SIZE and np.isnan(values.flat[:: values.size // 256 | 1]).any():
+        return [scalars(math.nan)]
     return [scalars(block.squared_norm())]
 
 
@@ -74,16 +79,16 @@ def _survey_block(block: Block) -> list[Projection]:
     values, observed = block.values, block.observed
     squares, n_nan, n_infinite = sum_of_squares(values), 0, 0
     if not math.isfinite(squares):
+        before = values.size if observed is None else np.count_nonzero(observed)
+        values, observed = clear(block.policy, values, observed, nan_too=True)
+        n_nan, squares = int(before - np.count_nonzero(observed)), sum_of_squares(values)
+    if not math.isfinite(squares):
         finite = np.isfinite(values)
-        n_nan = int(np.count_nonzero(np.isnan(values)))
-        n_infinite = values.size - int(np.count_nonzero(finite)) - n_nan
-        values = zero_where_missing(block.policy, values, finite)
-        observed = finite if observed is None else finite & observed
+        n_infinite = values.size - int(np.count_nonzero(finite))
+        values, _ = clear(block.policy, values, finite, nan_too=False)
         squares = sum_of_squares(values)
-    counts = [
-        Projection(_count_missing(observed, values.shape, block.modes.index(mode))[None], (mode,))
-        for mode in sorted(block.modes)
-    ]
+    by_mode = dict(zip(block.modes, _count_missing(observed, values.shape), strict=True))
+    counts = [Projection(by_mode[mode][None], (mode,)) for mode in sorted(by_mode)]
     return [scalars(*_binned(values, squares), n_nan, n_infinite), *counts]
 
 
@@ -97,17 +102,24 @@ def _binned(values: Array, squares: float) -> tuple[float, float, float]:
     return 0.0, 0.0, sum_of_squares(times_power_of_two(values, _BIN_EXPONENT))
 
 
-def _count_missing(observed: Array | None, shape: tuple[int, ...], axis: int) -> Array:
+def _count_missing(observed: Array | None, shape: Shape) -> list[Array]:
+    """For each axis, the holes in each slice."""
     if observed is None:
-        return np.zeros(shape[axis], np.int64)
-    cube = observed.reshape(math.prod(shape[:axis]), shape[axis], -1)
-    # Summed as booleans, not bytes, since True may be stored as 255.
-    # Reducing the longer side first keeps NumPy's inner loops long.
-    if cube.shape[0] >= cube.shape[2]:
-        present = cube.sum(axis=0, dtype=np.uint32).sum(axis=1, dtype=np.int64)
-    else:
-        present = cube.sum(axis=2, dtype=np.uint32).sum(axis=0, dtype=np.int64)
-    return observed.size // shape[axis] - present
+        return [np.zeros(size, np.int64) for size in shape]
+    if observed.size - np.count_nonzero(observed) < FEW_HOLES * observed.size:
+        places = np.unravel_index(np.flatnonzero(~observed), shape)
+        return [np.bincount(at, minlength=size) for at, size in zip(places, shape, strict=True)]
+    # Two sums over the whole leave small arrays. True may be stored as 255, so not as bytes.
+    split = min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    matrix = observed.reshape(math.prod(shape[:split]), -1).astype(np.float32)
+    if max(matrix.shape) >= 2**24:
+        matrix = matrix.astype(np.float64)
+    rows, columns = (np.ones(length, matrix.dtype) for length in matrix.shape)
+    counts = []
+    for side in ((matrix @ columns).reshape(shape[:split]), (rows @ matrix).reshape(shape[split:])):
+        axes = range(side.ndim)
+        counts += [side.sum(tuple(a for a in axes if a != axis), np.int64) for axis in axes]
+    return [observed.size // len(count) - count for count in counts]
 
 
 def count_negative(tensor: Tensor) -> int:

@@ -60,11 +60,17 @@ def _aligned_transpose(weights: Array) -> Array:
     return table
 
 
-def zero_where_missing(values: Array, mask: Array) -> Array:
-    """For two arrays of order 3 whose rows are contiguous."""
+def clear(values: Array, mask: Array | None, observed: Array | None) -> Array:
+    """See `masks.clear`. Arrays are of order 3 with contiguous rows, and `observed` is written."""
     out = np.empty(values.shape, values.dtype)
-    record = array("q", (*operand(values, 2), *operand(mask, 2), *values.shape, *operand(out, 0)))
-    (functions.fill_float32 if out.itemsize == 4 else functions.fill_float64)(
-        record.buffer_info()[0]
-    )
+    outputs = *operand(out, 0), *operand(observed, 0)
+    record = array("q", (*operand(values, 2), *operand(mask, 2), *values.shape, *outputs))
+    fill = functions.fill_float32 if out.itemsize == 4 else functions.fill_float64
+    fill(record.buffer_info()[0])
     return out
+
+
+def subtract_observed(model: Array, values: Array, observed: Array) -> None:
+    """For contiguous arrays."""
+    subtract = functions.subtract_float32 if model.itemsize == 4 else functions.subtract_float64
+    subtract(model, values, observed, model.size)

@@ -19,7 +19,7 @@ _MOST_GRAM_WORK = 2**14
 class CompiledSteps(Steps):
     """For real factors in double precision, of at most `rank` components."""
 
-    most_direct = 48
+    most_direct, slowdown = 48, 1
 
     def __init__(self, rank: int) -> None:
         self._scratch = np.empty(LANES * (2 * rank**2 + 3 * rank + 1))

@@ -37,6 +37,8 @@ class _Filling(NamedTuple):
     mask: tuple[int, int, int]
     shape: tuple[int, int, int]
     out_at: int
+    # If not 0, NaN is missing too, and the flags of what is left go here.
+    observed_at: int
 
 
 _read_gathering, _read_filling = record_reader(_Gathering), record_reader(_Filling)
@@ -176,29 +178,58 @@ def gather(record: int) -> None:
 
 
 @register_jitable
-def _fill(like: Any, filling: _Filling) -> None:
-    values, mask, shape, out_at = filling
-    out, done = pointer_to(like, out_at), 0
-    for i in range(shape[0]):
-        for j in range(shape[1]):
-            row = pointer_to(like, values[0] + i * values[1] + j * values[2])
-            flags = pointer_to(np.uint8(0), mask[0] + i * mask[1] + j * mask[2])
-            for k in range(shape[2]):
-                value = row[k]
-                out[done + k] = value if flags[k] else like
-            done += shape[2]
+def _fill(like: Any, item: int, filling: _Filling) -> None:
+    """A mask at address 0 is absent."""
+    values, mask, (planes, rows, columns), out_at, observed_at = filling
+    for line in range(planes * rows):
+        i, j = line // rows, line % rows
+        row = pointer_to(like, values[0] + i * values[1] + j * values[2])
+        flags = given = pointer_to(np.uint8(0), mask[0] + i * mask[1] + j * mask[2])
+        if observed_at:
+            flags = pointer_to(np.uint8(0), observed_at + line * columns)
+            for k in range(columns):
+                flags[k] = row[k] == row[k]
+            for k in range(columns if mask[0] else 0):
+                flags[k] &= given[k] != 0
+        out = pointer_to(like, out_at + line * columns * item)
+        for k in range(columns):
+            value = row[k]
+            out[k] = value if flags[k] else like
+
+
+@register_jitable
+def _subtract(
+    like: Any, model: ArrayObject, values: ArrayObject, observed: ArrayObject, count: int
+) -> None:
+    out, data = pointer_to(like, data_of(model)), pointer_to(like, data_of(values))
+    flags = pointer_to(np.uint8(0), data_of(observed))
+    for k in range(count):
+        difference = out[k] - data[k]
+        out[k] = difference if flags[k] else like
+
+
+def subtract_float32(
+    model: ArrayObject, values: ArrayObject, observed: ArrayObject, count: int
+) -> None:
+    _subtract(np.float32(0), model, values, observed, count)
+
+
+def subtract_float64(
+    model: ArrayObject, values: ArrayObject, observed: ArrayObject, count: int
+) -> None:
+    _subtract(0.0, model, values, observed, count)
 
 
 def fill_float32(record: int) -> None:
-    _fill(np.float32(0), _read_filling(record))
+    _fill(np.float32(0), 4, _read_filling(record))
 
 
 def fill_float64(record: int) -> None:
-    _fill(0.0, _read_filling(record))
+    _fill(0.0, 8, _read_filling(record))
 
 
 def address(array: ArrayObject) -> int:
     return data_of(array)
 
 
-EXPORTS = (gather, fill_float32, fill_float64, address)
+EXPORTS = (gather, fill_float32, fill_float64, subtract_float32, subtract_float64, address)

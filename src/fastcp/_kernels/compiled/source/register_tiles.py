@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from ..blocking import MAX_FUSED_RANKS, MAX_VECTORS, MIN_SHARED_VECTORS, TILE, shares
+from ..blocking import LINE, MAX_FUSED_RANKS, MAX_VECTORS, MIN_SHARED_VECTORS, TILE, shares
 from ..target import VECTOR_BYTES
 from .vector_ir import I64, VectorBuilder
 
@@ -28,12 +28,23 @@ class _Prefetcher:
     """
 
     def __init__(self, code: VectorBuilder, cursor: Any, pace: Any) -> None:
-        self.code, self.pace = code, pace
+        self.code, ir = code, code.ir
+        # At a slow pace the steps are fewer and longer, or they would crowd out the arithmetic.
+        self.skipped = I64(0)
+        for every in (2, 4, 8, 16):
+            slow = ir.icmp_signed("<=", pace, I64(LINE // every))
+            self.skipped = ir.select(slow, I64(every - 1), self.skipped)
+        self.pace = ir.mul(pace, code.offset(self.skipped, 1))
         self.slots = [code.pointer(code.offset(cursor, i, 8), I64) for i in range(4)]
         address, end, self.width, self.stride = map(code.ir.load, self.slots)
         self.address, self.end = code.variable(address), code.variable(end)
 
-    def step(self) -> None:
+    def step(self, index: Any) -> None:
+        ir = self.code.ir
+        with ir.if_then(ir.icmp_signed("==", ir.and_(index, self.skipped), I64(0)), likely=False):
+            self._advance()
+
+    def _advance(self) -> None:
         code, ir = self.code, self.code.ir
         address, end = ir.load(self.address), ir.load(self.end)
         for row in range(TILE):
@@ -122,7 +133,7 @@ def _emit_right(
         sums.add_run(code.offset(at, index, VECTOR_BYTES // share), ir.load(weights_at), count)
         ir.store(code.offset(ir.load(weights_at), vectors, VECTOR_BYTES), weights_at)
 
-    def vector(at: Any, count: Any) -> None:
+    def vector(number: Any, at: Any, count: Any) -> None:
         with ir.if_then(with_squares, likely=False):
             sums.add_squares(at, count)
         if count is None:
@@ -131,7 +142,7 @@ def _emit_right(
         else:
             with code.plain_loop(ir.udiv(code.offset(count, sums.depth - 1), I64(sums.depth))) as i:
                 run(at, i, ir.sub(count, ir.mul(i, I64(sums.depth))))
-        ahead.step()
+        ahead.step(number)
 
     with code.plain_loop(planes) as plane:
         _each_vector(code, ir.mul(plane, plane_stride), columns, vector)
@@ -141,15 +152,15 @@ def _emit_right(
 
 
 def _each_vector(
-    code: VectorBuilder, start: Any, columns: Any, emit: Callable[[Any, Any], None]
+    code: VectorBuilder, start: Any, columns: Any, emit: Callable[[Any, Any, Any], None]
 ) -> None:
-    """emit(offset, None) for each whole vector of a row, then emit(offset, count) for the rest."""
+    """emit(number, offset, None) for each whole vector of a row, then with a count for the rest."""
     ir = code.ir
     whole, rest = ir.udiv(columns, I64(code.lanes)), ir.urem(columns, I64(code.lanes))
     with code.plain_loop(whole) as index:
-        emit(code.offset(start, index, VECTOR_BYTES), None)
+        emit(index, code.offset(start, index, VECTOR_BYTES), None)
     with ir.if_then(ir.icmp_signed(">", rest, I64(0))):
-        emit(code.offset(start, whole, VECTOR_BYTES), rest)
+        emit(whole, code.offset(start, whole, VECTOR_BYTES), rest)
 
 
 def _emit_both(ranks: int, code: VectorBuilder, ahead: _Prefetcher, args: list[Any]) -> None:
@@ -167,7 +178,7 @@ def _emit_both(ranks: int, code: VectorBuilder, ahead: _Prefetcher, args: list[A
 
     scales = [[scale(code.offset(a[0], r, a[1]), i) for i in range(TILE)] for r in range(ranks)]
 
-    def vector(at: Any, count: Any) -> None:
+    def vector(number: Any, at: Any, count: Any) -> None:
         with ir.if_then(with_squares, likely=False):
             sums.add_squares(at, count)
         values = sums.add_run(at, code.offset(w, at, ranks), count)
@@ -177,7 +188,7 @@ def _emit_both(ranks: int, code: VectorBuilder, ahead: _Prefetcher, args: list[A
             for row, weight in zip(values, scales[r], strict=True):
                 code.add_product(total, row, weight)
             code.store(ir.load(total), address)
-        ahead.step()
+        ahead.step(number)
 
     _each_vector(code, I64(0), columns, vector)
     sums.write(out, I64(ranks), keep)
@@ -211,7 +222,7 @@ def _left_strip(
             values = code.load(code.offset(row, v, VECTOR_BYTES), mask)
             for r in range(ranks):
                 code.add_product(sums[r, v], values, scales[r])
-        ahead.step()
+        ahead.step(i)
     with ir.if_then(ir.icmp_signed("!=", old, I64(0))):
         for (r, v), total in sums.items():
             before = code.load(code.offset(old, r * TILE + v, VECTOR_BYTES), masks[v])

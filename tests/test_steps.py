@@ -1,0 +1,163 @@
+"""The small steps on either kernel, against plain linear algebra and against each other."""
+
+import numpy as np
+import pytest
+import reference
+from reference import assert_close, dense, planted
+
+import fastcp
+from fastcp._gradients.compressed import CompressedData
+from fastcp._gradients.data import Data
+from fastcp._kernels.choice import steps_for
+from fastcp._kernels.steps import GaussNewton, numpy_steps
+from fastcp._solvers.alternating import Alternating
+from fastcp._solvers.problem import Problem
+from fastcp._storage.opening import open_tensor
+
+EPS = float(np.finfo(float).eps)
+
+
+def equations(rank, size, each, rows=30, seed=0):
+    """Γ, G and a factor for three starts, and Γ as a matrix for each start and index."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(3, size if each else 1, rows, rank))
+    matrices = np.broadcast_to(design.swapaxes(2, 3) @ design, (3, size, rank, rank))
+    target = np.einsum(
+        "sikr,sik->sri",
+        np.broadcast_to(design, (3, size, rows, rank)),
+        rng.normal(size=(3, size, rows)),
+    )
+    gram = matrices.transpose(0, 2, 3, 1).copy() if each else matrices[:, 0].copy()
+    return gram, target, rng.random(target.shape), matrices
+
+
+shapes = pytest.mark.parametrize(("rank", "size"), [(1, 1), (3, 5), (4, 8), (7, 43), (20, 17)])
+either_gram = pytest.mark.parametrize("each", [False, True])
+
+
+@shapes
+@either_gram
+def test_solve(kernel, rank, size, each):
+    gram, target, current, matrices = equations(rank, size, each)
+    expected = np.linalg.solve(matrices, target.swapaxes(1, 2)[..., None])[..., 0].swapaxes(1, 2)
+    assert_close(steps_for(kernel, gram.dtype, rank).solve(gram, target, current, EPS), expected)
+
+
+@either_gram
+def test_a_singular_solve_fits_and_stays_near(kernel, each):
+    gram, target, current, matrices = equations(6, 11, each, rows=3)
+    steps, new = steps_for(kernel, gram.dtype, 6), current
+    # The error of each solve is a small share of the change that it makes.
+    for _ in range(3):
+        new = steps.solve(gram, target, new, EPS)
+    assert_close(np.einsum("sirq,sqi->sri", matrices, new), target, 1e-8)
+    # Nearest where each component is measured by its own scale.
+    scales = np.einsum("sirr->sir", matrices)[..., None] ** -0.5
+    slope = target.swapaxes(1, 2)[..., None] - matrices @ current.swapaxes(1, 2)[..., None]
+    change = scales * (np.linalg.pinv(matrices * scales.swapaxes(2, 3), 1e-10) @ slope)
+    assert_close(new, current + change[..., 0].swapaxes(1, 2), 1e-2)
+
+
+@shapes
+@either_gram
+def test_hals_reaches_the_non_negative_minimum(kernel, rank, size, each):
+    gram, target, x, matrices = equations(rank, size, each, rows=80)
+    steps = steps_for(kernel, gram.dtype, rank)
+    assert_close(
+        steps.solve_nonneg(gram, target + 9, x), numpy_steps.solve_nonneg(gram, target + 9, x)
+    )
+    for _ in range(30):
+        x = steps.solve_nonneg(gram, target, x)
+    slope = np.einsum("sirq,sqi->sri", matrices, x) - target
+    assert x.min() >= 0 and np.abs(np.minimum(slope, x)).max() < 1e-9
+
+
+@shapes
+@either_gram
+def test_the_measures_of_a_step(kernel, rank, size, each):
+    gram, target, old, matrices = equations(rank, size, each)
+    steps, new = steps_for(kernel, gram.dtype, rank), np.cos(old)
+
+    def loss(x):
+        return np.einsum("sri,sirq,sqi->s", x, matrices, x) - 2 * np.sum(x * target, axis=(1, 2))
+
+    assert_close(steps.changes(gram, target, old, new), loss(new) - loss(old))
+    assert_close(steps.changes(gram, target, None, new), loss(new))
+    mean_diagonal = np.einsum("sirr->s", matrices) / (rank * size)
+    assert_close(
+        steps.step_squares(gram, old, new), mean_diagonal * np.sum((new - old) ** 2, (1, 2))
+    )
+    assert_close(steps.grams(new), new @ new.swapaxes(1, 2))
+    amounts = np.array([0, 0.5, 1])
+    assert_close(steps.extrapolate(old, new, amounts), new + amounts[:, None, None] * (new - old))
+
+
+def test_the_gauss_newton_step_solves_the_system_of_the_jacobian(kernel):
+    sizes, rank, rng = (5, 9, 12), 3, np.random.default_rng(0)
+    rows = [rng.normal(size=(rank, size)) for size in sizes]
+    columns = []
+    for mode, size in enumerate(sizes):
+        for unit in np.eye(rank * size):
+            moved = [*rows[:mode], unit.reshape(rank, size), *rows[mode + 1 :]]
+            columns.append(dense((None, [x.T for x in moved])).ravel())
+    hessian = np.array(columns) @ np.transpose(columns) + 0.5 * np.eye(len(columns))
+    grams = [x @ x.T for x in rows]
+    own = np.array([grams[n - 1] * grams[n - 2] + 0.5 * np.eye(rank) for n in range(3)])
+    cross = np.array([[grams[(3 - n - m) % 3] * (n != m) for m in range(3)] for n in range(3)])
+    system = GaussNewton(own, cross, np.concatenate([x.ravel() for x in rows]), sizes)
+    gradient = 1e-9 * rng.normal(size=len(columns))
+    step = steps_for(kernel, own.dtype, rank).gauss_newton(system, np.linalg.inv(own), gradient)
+    assert_close(step, -np.linalg.solve(hessian, gradient), 1e-2)
+
+
+def compressed(shape, lengths):
+    rng, core = np.random.default_rng(1), planted(shape, 5, 0.3, positive=True)[0]
+    bases = [np.linalg.qr(rng.random((n, w)))[0].T for n, w in zip(lengths, shape, strict=True)]
+    Y = core / np.linalg.norm(core)
+    for basis in bases:
+        Y = np.tensordot(Y, basis, (0, 0))
+    return CompressedData(Data(open_tensor(core)), bases), Y
+
+
+def test_compressed_data_give_the_products_of_their_tensor(kernel):
+    data, Y = compressed((4, 5, 3), (9, 5, 14))
+    factors = planted(Y.shape, 2)[1]
+    stacked, equations = [a.T[None].copy() for a in factors], data.normal_equations((0, 1, 2), 2)
+    for mode in range(3):
+        assert_close(equations.at(mode, stacked)[1][0].T, reference.mttkrp(Y, factors, mode))
+    error = np.sum((Y - dense((None, factors))) ** 2)
+    assert data.squared_error([a.T for a in factors]) == pytest.approx(error)
+
+
+@pytest.mark.parametrize("count", [1, 8, 19])
+@pytest.mark.parametrize("nonneg", [(), (1,), (0, 1, 2)])
+@pytest.mark.parametrize(
+    ("shape", "lengths"),
+    [
+        ((9, 7, 11), None),
+        ((5, 4, 3, 6, 2), None),
+        ((6, 7, 5), (21, 7, 9)),
+        ((5, 4, 4, 6), (9, 8, 7, 30)),
+    ],
+)
+def test_the_compiled_sweeps_give_the_iterates_of_the_plain_ones(shape, lengths, nonneg, count):
+    pytest.importorskip("numba")
+    with fastcp.use_kernel("numba"):
+        data = Data(open_tensor(planted(shape, 5, 0.3, positive=True)[0]))
+        data = compressed(shape, lengths)[0] if lengths else data
+    rng, order = np.random.default_rng(0), tuple(range(len(shape)))
+    starts = [[rng.random((3, size)) / size**0.5 for size in data.shape] for _ in range(count)]
+
+    def update(mode, gram, target, current):
+        if mode in nonneg:
+            return numpy_steps.solve_nonneg(gram, target, current)
+        return numpy_steps.solve(gram, target, current, EPS)
+
+    plain = Alternating(Problem(data, 3, order, nonneg), starts, update, order, True)
+    compiled = data.small_sweeps(3, nonneg)
+    compiled.add(starts)
+    for sweeps in (1, 4, 7):
+        iterates = [plain.step() for _ in range(sweeps)][-1]
+        factors, squares = compiled.advance(sweeps)
+        assert_close(squares, [iterate.error**2 for iterate in iterates], 1e-7)
+        assert_close(factors[0], [iterate.factors[0] for iterate in iterates], 1e-5)
