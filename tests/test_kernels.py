@@ -12,7 +12,7 @@ from reference import assert_close, random_mask, random_problem, run_python
 import fastcp
 from fastcp._kernels import masks, products
 from fastcp._kernels.cuts import cut
-from fastcp._kernels.pool import run_in_order, run_together
+from fastcp._threads.pool import run_in_order, run_together
 
 pytest.importorskip("numba")
 
@@ -44,7 +44,7 @@ def test_same_bits_from_run_to_run_and_from_many_threads(kernel, large):
 def test_the_blas_limit_returns_whichever_thread_leaves_last():
     code = """
 import threading, threadpoolctl
-from fastcp._kernels.threads import serial_blas
+from fastcp._threads.blas_hold import serial_blas
 def limits():
     return [library["num_threads"] for library in threadpoolctl.threadpool_info()]
 before = limits()
@@ -87,8 +87,8 @@ def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch
         Y, left, right = (rng.standard_normal(shape).astype(dtype) for shape in shapes)
         from_left = (left.astype(float) @ Y).swapaxes(0, 1)
         from_right = right.swapaxes(0, 1).astype(float) @ Y.swapaxes(1, 2)
-        assert_close(products.project(kernel, Y, left), from_left, tolerance)
-        ends = products.project_ends(kernel, Y, right.reshape(rank, -1))
+        assert_close(products.contract_middle(kernel, Y, left), from_left, tolerance)
+        ends = products.contract_ends(kernel, Y, right.reshape(rank, -1))
         assert_close(ends, from_right.sum(axis=0), tolerance)
         both = products.project_both(kernel, Y[0], left, right[:, 0], True)
         assert_close(both[0], from_left[:, 0], tolerance)
@@ -202,7 +202,7 @@ def test_projection_of_observed_entries_whatever_the_holes_hold(shape, rank, dty
     rng, observed = np.random.default_rng(0), random_mask(shape, 0.3)
     Y, weights = rng.random(shape, dtype), rng.random((rank, shape[1]), dtype)
     expected = (weights.astype(float) @ (Y * observed)).swapaxes(0, 1)
-    projected = products.project_observed(np.where(observed, Y, np.nan), observed, weights)
+    projected = products.contract_middle("numba", np.where(observed, Y, np.nan), weights, observed)
     assert_close(projected, expected, 100 * np.finfo(dtype).eps)
 
 
@@ -223,7 +223,7 @@ def test_projection_of_a_mask(shape, missing):
     mask = random_mask((shape[0], shape[1] + 3, shape[2]), missing)[:, 3:]
     mask[0, :, 0] = False
     weights = np.random.default_rng(0).random((150, shape[1]))
-    projected = masks.project_pattern("numba", mask, weights)
+    projected = masks.contract_mask("numba", mask, weights)
     assert_close(
         projected, np.einsum("rc,pcs->rps", weights, mask, optimize=True), 100 * np.finfo(float).eps
     )

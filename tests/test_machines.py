@@ -12,10 +12,11 @@ import threadpoolctl
 from reference import assert_close, mttkrp, planted, run_python
 
 import fastcp
-from fastcp import _sizes
-from fastcp._kernels import blas_hold, blas_libraries, cores
-from fastcp._kernels.pool import run_together
-from fastcp._kernels.threads import for_another_thread, serial_blas, thread_count
+from fastcp._threads import blas_hold, blas_libraries, cores
+from fastcp._threads.blas_hold import serial_blas
+from fastcp._threads.counts import for_another_thread, thread_count
+from fastcp._threads.pool import run_together
+from fastcp._utils import cgroups, sizes
 
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 several_cores = pytest.mark.skipif(cores.core_count() < 2, reason="needs two cores")
@@ -30,8 +31,8 @@ def use_blas(monkeypatch):
         found = [] if binary is None else [blas_libraries._recognise(binary)]
         monkeypatch.setattr(blas_hold, "find_libraries", lambda: found)
         monkeypatch.setattr(blas_hold, "sys", SimpleNamespace(platform=platform))
-        monkeypatch.setattr("fastcp._kernels.threads.core_count", lambda: 8)
-        monkeypatch.setattr("fastcp._kernels.threads._numba_limits", list)
+        monkeypatch.setattr("fastcp._threads.counts.core_count", lambda: 8)
+        monkeypatch.setattr("fastcp._threads.counts._numba_limits", list)
         serial_blas.__init__()
 
     yield use
@@ -140,7 +141,8 @@ def test_the_real_blas_is_held_in_every_thread():
 def test_the_first_fit_does_not_search_all_libraries():
     code = """
         import sys, numpy as np, fastcp
-        from fastcp._kernels.threads import serial_blas, thread_count
+        from fastcp._threads.blas_hold import serial_blas
+        from fastcp._threads.counts import thread_count
         fastcp.cp_als(np.ones((3, 4, 5)), 1), thread_count()
         print(serial_blas.works(), "threadpoolctl" in sys.modules)
     """
@@ -198,7 +200,7 @@ def test_a_local_cluster_limits_only_its_workers(blas, given, monkeypatch):
             os.environ["OMP_NUM_THREADS"] = {given!r}
         def count():
             import scipy.linalg
-            from fastcp._kernels import blas_hold, threads
+            from fastcp._threads import blas_hold, counts as threads
             if {blas == "unknown"}:
                 blas_hold.find_libraries = list
             return threads.thread_count()
@@ -215,8 +217,8 @@ BOUND = """
     ctypes.CDLL("libgomp.so.1")
     {after}
     import fastcp
-    from fastcp._kernels.pool import run_together
-    from fastcp._kernels.threads import thread_count
+    from fastcp._threads.pool import run_together
+    from fastcp._threads.counts import thread_count
     from fastcp._storage.block import Job, scalars
     from fastcp._storage.disk import DiskTensor
     barrier, others = threading.Barrier(2, timeout=20), dict()
@@ -259,12 +261,12 @@ def cgroups(tmp_path, monkeypatch):
             (path := tmp_path / "c group" / name).parent.mkdir(parents=True, exist_ok=True)
             path.write_text(f"{text}\n")
 
-    monkeypatch.setattr(_sizes, "_OWN_PROC", str(tmp_path))
-    monkeypatch.setattr(_sizes, "_physical_memory", lambda: 64 * GIB)
+    monkeypatch.setattr(cgroups, "_OWN_PROC", str(tmp_path))
+    monkeypatch.setattr(sizes, "_physical_memory", lambda: 64 * GIB)
     monkeypatch.setattr(cores, "usable_cores", lambda: set(range(64)))
-    _sizes._memory_limit.cache_clear(), cores._quota.cache_clear()
+    sizes._memory_limit.cache_clear(), cores._quota.cache_clear()
     yield build
-    _sizes._memory_limit.cache_clear(), cores._quota.cache_clear()
+    sizes._memory_limit.cache_clear(), cores._quota.cache_clear()
 
 
 V2 = "cgroup2 cgroup2 rw,nsdelegate"
@@ -325,13 +327,13 @@ def test_limits_of_cgroups(layout, cgroups):
     *tree, (count, gibibytes) = LAYOUTS[layout]
     cgroups(*tree)
     assert cores.core_count() == count and thread_count() <= count
-    _sizes.check_memory("this", gibibytes * GIB)
+    sizes.check_memory("this", gibibytes * GIB)
     with pytest.raises(MemoryError, match=f"has {gibibytes} GiB"):
-        _sizes.check_memory("this", gibibytes * GIB + 1)
+        sizes.check_memory("this", gibibytes * GIB + 1)
 
 
 def test_physical_memory():
-    assert _sizes._physical_memory() == pytest.importorskip("psutil").virtual_memory().total
+    assert sizes._physical_memory() == pytest.importorskip("psutil").virtual_memory().total
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the test above does it for real")
@@ -343,5 +345,5 @@ def test_physical_memory_on_windows(monkeypatch):
 
     kernel32 = SimpleNamespace(GlobalMemoryStatusEx=fill)
     monkeypatch.setattr(ctypes, "WinDLL", lambda name: kernel32, raising=False)
-    monkeypatch.setattr(_sizes, "sys", SimpleNamespace(platform="win32"))
-    assert _sizes._physical_memory() == 24 * GIB
+    monkeypatch.setattr(sizes, "sys", SimpleNamespace(platform="win32"))
+    assert sizes._physical_memory() == 24 * GIB

@@ -10,8 +10,8 @@ from fastcp._gradients.compressed import CompressedData
 from fastcp._gradients.data import Data
 from fastcp._kernels.choice import steps_for
 from fastcp._kernels.steps import GaussNewton, numpy_steps
-from fastcp._solvers.alternating import Alternating
 from fastcp._solvers.problem import Problem
+from fastcp._solvers.steps.alternating import Alternating
 from fastcp._storage.opening import open_tensor
 
 EPS = float(np.finfo(float).eps)

@@ -193,7 +193,7 @@ def test_arithmetic_overlaps_the_next_read_with_two_chunks_alive():
 def test_arithmetic_keeps_the_callers_settings():
     code = """
         import numba, numpy as np, fastcp
-        from fastcp._kernels.threads import thread_count
+        from fastcp._threads.counts import thread_count
         from fastcp._storage.block import Job, scalars
         from fastcp._storage.disk import DiskTensor
         seen = set()

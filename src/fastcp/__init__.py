@@ -21,14 +21,14 @@ if _typing.TYPE_CHECKING:
     from ._kernels.choice import use_kernel
     from ._model.model import CPModel
     from ._model.result import CPResult
-    from ._solvers.als import cp_als
-    from ._solvers.auto import cp
-    from ._solvers.gd import cp_gd
-    from ._solvers.lbfgs import cp_lbfgs
-    from ._solvers.lm import cp_lm
-    from ._solvers.ntf import cp_ntf
+    from ._solvers.auto.cp import cp
+    from ._solvers.methods.als import cp_als
+    from ._solvers.methods.gd import cp_gd
+    from ._solvers.methods.lbfgs import cp_lbfgs
+    from ._solvers.methods.lm import cp_lm
+    from ._solvers.methods.ntf import cp_ntf
     from ._storage.workspace import use_workspace
-    from ._warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
+    from ._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
 
 __version__ = "0.1.0"
 
@@ -67,17 +67,17 @@ __all__ = [
 _HOMES = {
     "CPModel": "._model.model",
     "CPResult": "._model.result",
-    "ConvergenceWarning": "._warnings",
-    "DataWarning": "._warnings",
-    "DegeneracyWarning": "._warnings",
+    "ConvergenceWarning": "._utils.warnings",
+    "DataWarning": "._utils.warnings",
+    "DegeneracyWarning": "._utils.warnings",
     "core_consistency": "._analysis.diagnostics",
-    "cp": "._solvers.auto",
-    "cp_als": "._solvers.als",
-    "cp_gd": "._solvers.gd",
+    "cp": "._solvers.auto.cp",
+    "cp_als": "._solvers.methods.als",
+    "cp_gd": "._solvers.methods.gd",
     "cp_gradient": "._gradients.gradient",
-    "cp_lbfgs": "._solvers.lbfgs",
-    "cp_lm": "._solvers.lm",
-    "cp_ntf": "._solvers.ntf",
+    "cp_lbfgs": "._solvers.methods.lbfgs",
+    "cp_lm": "._solvers.methods.lm",
+    "cp_ntf": "._solvers.methods.ntf",
     "explained_variance": "._analysis.diagnostics",
     "factor_match_score": "._analysis.similarity",
     "leverage": "._analysis.diagnostics",

@@ -11,8 +11,8 @@ import numpy as np
 from ._analysis.rank_report import RankReport
 from ._model.model import CPModel
 from ._model.result import CPResult
-from ._types import Array
-from ._validate import check_mode, describe
+from ._utils.types import Array
+from ._utils.validate import check_mode, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

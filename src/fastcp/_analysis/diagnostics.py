@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import (
+from .._gradients.data import Data
+from .._model.labels import aligned
+from .._model.model import CPModel
+from .._storage.opening import open_tensor
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import (
     balanced_rows,
     double_type,
     live_components,
@@ -14,14 +19,9 @@ from .._algebra import (
     unit_factors,
     unit_rows,
 )
-from .._gradients.data import Data
-from .._kernels.threads import serial_blas
-from .._model.labels import aligned
-from .._model.model import CPModel
-from .._sizes import check_memory
-from .._storage.opening import open_tensor
-from .._types import Array, RowList
-from .._validate import check_mode, format_shape
+from .._utils.sizes import check_memory
+from .._utils.types import Array, RowList
+from .._utils.validate import check_mode, format_shape
 
 
 @serial_blas

@@ -10,18 +10,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._gradients.data import Data
-from .._kernels.threads import serial_blas
 from .._model.labels import labels_of
 from .._model.result import CPResult
-from .._solvers.auto import cp_method
-from .._solvers.driver import check_workspace, fit
-from .._solvers.noise import noise_gain
-from .._solvers.options import Options
-from .._solvers.progress import Progress
-from .._solvers.settings import Settings, check_names, check_options, refuse_given_start
-from .._solvers.verdict import cancelling_pair, warn_of_runaway
+from .._solvers.auto.noise import noise_gain
+from .._solvers.auto.route import cp_method
+from .._solvers.driver.entry import check_workspace, fit
+from .._solvers.driver.options import Options
+from .._solvers.driver.progress import Progress
+from .._solvers.driver.settings import Settings, check_names, check_options, refuse_given_start
+from .._solvers.driver.warnings import cancelling_pair, warn_of_runaway
 from .._storage.opening import open_tensor
-from .._validate import check_integer, describe
+from .._threads.blas_hold import serial_blas
+from .._utils.validate import check_integer, describe
 from .diagnostics import check_core_fits, consistency_of
 from .rank_report import RankReport, RankRow
 

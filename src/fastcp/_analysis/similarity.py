@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import directions_and_log_norms
-from .._kernels.threads import serial_blas
 from .._model.labels import check_same_modes
 from .._model.model import CPModel
-from .._validate import check_flag, check_mode
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import directions_and_log_norms
+from .._utils.validate import check_flag, check_mode
 
 
 @serial_blas

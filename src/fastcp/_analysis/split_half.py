@@ -9,13 +9,13 @@ import numpy as np
 from .._kernels.choice import one_kernel
 from .._model.labels import labels_of
 from .._model.result import CPResult
-from .._solvers.auto import cp
-from .._solvers.options import Options
-from .._solvers.settings import check_names, refuse_given_start
+from .._solvers.auto.cp import cp
+from .._solvers.driver.options import Options
+from .._solvers.driver.settings import check_names, refuse_given_start
 from .._storage.opening import checked_sources
 from .._storage.sources import stored_chunks
-from .._types import Array, Box, Shape
-from .._validate import check_mode, check_rng
+from .._utils.types import Array, Box, Shape
+from .._utils.validate import check_mode, check_rng
 from .similarity import factor_match_score
 
 

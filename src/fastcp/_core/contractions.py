@@ -8,9 +8,9 @@ from functools import partial
 
 from .._storage.block import Block, Compute, Job, Projection, Scratch, block_sized, scalars
 from .._storage.tensor import Tensor
-from .._types import Array, Modes, Rows
+from .._utils.types import Array, Modes, Rows
 from .costs import best_split, first_step, long_middle
-from .projections import all_modes, around_mode, project
+from .projections import all_modes, around_mode, project_block
 
 
 def left_modes(tensor: Tensor) -> Modes:
@@ -21,24 +21,24 @@ def left_modes(tensor: Tensor) -> Modes:
 def project_tensor(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> list[Projection]:
     """Contract all modes but `keep`: of the data and, given a second channel, of the mask."""
     if tensor.only_block is not None:
-        return _project_block(keep, channels, False, tensor.only_block)
+        return _project_channels(keep, channels, False, tensor.only_block)
     return tensor.run(projection_job(tensor, keep, channels))
 
 
 def projection_job(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> Job:
     rank, widest = len(channels[0][0]), max(len(factors[0]) for factors in channels)
     compiled = tensor.plans_compiled(rank)
-    compute = partial(_project_block, keep, channels, compiled)
+    compute = partial(_project_channels, keep, channels, compiled)
     scratch = partial(_project_scratch, keep, widest, compiled)
     return Job(compute, keep, scratch, rank, only_projects=True)
 
 
-def _project_block(
+def _project_channels(
     keep: Modes, channels: Sequence[Rows], compiled: bool, block: Block
 ) -> list[Projection]:
-    projections = [project(block, keep, channels[0], compiled)]
+    projections = [project_block(block, keep, channels[0], compiled)]
     if len(channels) > 1:
-        projections.append(project(block.pattern(), keep, channels[1], False))
+        projections.append(project_block(block.pattern(), keep, channels[1], False))
     return projections
 
 

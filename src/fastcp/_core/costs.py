@@ -12,7 +12,7 @@ from itertools import accumulate, pairwise
 from operator import mul
 from typing import NamedTuple
 
-from .._types import Modes, Shape
+from .._utils.types import Modes, Shape
 
 _MULTIPLICATIONS_PER_READ = 9
 # Writing an entry of a temporary and reading it back.
@@ -60,9 +60,9 @@ def _pass_cost(cube: Cube, ends: bool, rank: int, compiled: bool) -> float:
 
 @lru_cache(maxsize=4096)
 def first_step(
-    modes: Modes, shape: Shape, keep: Modes, rank: int, compiled: bool, seams: Shape = ()
+    modes: Modes, shape: Shape, keep: Modes, rank: int, compiled: bool, stride_breaks: Shape = ()
 ) -> FirstStep:
-    """The cheapest axes to contract first. See `masks.seams` for `seams`.
+    """The cheapest axes to contract first. See `masks.stride_breaks` for `stride_breaks`.
 
     Only the `compiled` kernel can contract both ends without a copy.
     """
@@ -78,7 +78,7 @@ def first_step(
         left_over = cube[1] if ends else cube[0] * cube[2]
         unfinished = left_over > kept
         scratch = rank * (entries // left_over * (len(contracted) > 1) + left_over * unfinished)
-        copied = entries * (not set(seams) <= {cube[2], cube[1] * cube[2]})
+        copied = entries * (not set(stride_breaks) <= {cube[2], cube[1] * cube[2]})
         cost = _pass_cost(cube, ends, rank, compiled)
         cost += TEMPORARY * (scratch + copied) + CALL * unfinished
         return FirstStep(contracted, cube, ends, rest, (rank, *sizes), cost, scratch)
@@ -118,7 +118,7 @@ def long_middle(shape: Shape, rank: int) -> int | None:
 
 
 @lru_cache(maxsize=4096)
-def best_split(shape: Shape, seams: Shape = ()) -> int:
+def best_split(shape: Shape, stride_breaks: Shape = ()) -> int:
     """n*: how many axes lie left of the split that makes both projections cheapest.
 
     The paper's rule, the last n with J_n ≤ K_n, may not exist and may leave one side huge.
@@ -128,7 +128,7 @@ def best_split(shape: Shape, seams: Shape = ()) -> int:
         rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
         # Each row has a fixed cost in the kernels, but a tall matrix is read in one stream.
         streams = columns >= _LONG_ROW and rows * columns >= _BEYOND_CACHE
-        copied = rows * columns * (not set(seams) <= {columns})
+        copied = rows * columns * (not set(stride_breaks) <= {columns})
         return (0.75 if streams else 1.5) * rows + columns + copied
 
     return min(range(1, len(shape)), key=cost)

@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algebra import double_type, hadamard, pair_products, unpack_pairs
 from .._kernels import grams
 from .._kernels.choice import uses_compiled
 from .._storage.memory import MemoryTensor
 from .._storage.passes import memory_order
 from .._storage.tensor import Tensor
-from .._types import Array, Modes, Rows
+from .._utils.algebra import double_type, hadamard, pair_products, unpack_pairs
+from .._utils.types import Array, Modes, Rows
 from .sweep import Sweep
 
 # A listed entry costs as much as this many entries of a whole mask: on BLAS, and compiled.

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.choice import current_policy, takes_product
-from .._sizes import format_bytes
 from .._storage.tensor import budget_for
-from .._types import Modes, Shape
-from .._validate import check_integer, check_shape, format_shape
+from .._utils.sizes import format_bytes
+from .._utils.types import Modes, Shape
+from .._utils.validate import check_integer, check_shape, format_shape
 from .costs import best_split
 from .schedule import Workload, windows
 

@@ -10,16 +10,16 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
-from .._algebra import khatri_rao
 from .._kernels.products import contract_axis
 from .._storage.block import Block, Projection
-from .._types import Array, Modes
+from .._utils.algebra import khatri_rao
+from .._utils.types import Array, Modes
 from .costs import best_split, first_step
 
 Factors = Sequence[Array] | Mapping[int, Array]
 
 
-def fold(projection: Projection, mode: int, factor: Array, policy: str) -> Projection:
+def contract_mode(projection: Projection, mode: int, factor: Array, policy: str) -> Projection:
     """Contract one more mode of a projection.
 
     From its last axis this gives the next right projection, (3.20), and from its first the next
@@ -29,25 +29,29 @@ def fold(projection: Projection, mode: int, factor: Array, policy: str) -> Proje
     axis = modes.index(mode)
     before, after = values.shape[: axis + 1], values.shape[axis + 2 :]
     stacked = values.reshape(len(values), -1, factor.shape[1], math.prod(after))
-    folded = contract_axis(policy, stacked, factor)
-    return Projection(folded.reshape(before + after), modes[:axis] + modes[axis + 1 :])
+    contracted = contract_axis(policy, stacked, factor)
+    return Projection(contracted.reshape(before + after), modes[:axis] + modes[axis + 1 :])
 
 
-def fold_all_but(projection: Projection, keep: Modes, factors: Factors, policy: str) -> Projection:
+def contract_all_but(
+    projection: Projection, keep: Modes, factors: Factors, policy: str
+) -> Projection:
     """(3.12) and (3.16): contract every other mode."""
-    for mode in _fold_order(projection.modes, keep):
-        projection = fold(projection, mode, factors[mode], policy)
+    for mode in _contraction_order(projection.modes, keep):
+        projection = contract_mode(projection, mode, factors[mode], policy)
     return projection
 
 
 @lru_cache(maxsize=4096)
-def _fold_order(modes: Modes, keep: Modes) -> Modes:
+def _contraction_order(modes: Modes, keep: Modes) -> Modes:
     """Inwards from the ends, where the products are plain ones."""
     first_kept = min(map(modes.index, keep))
     return modes[:first_kept] + tuple(mode for mode in modes[:first_kept:-1] if mode not in keep)
 
 
-def project(block: Block, keep: Modes, factors: Sequence[Array], compiled: bool) -> Projection:
+def project_block(
+    block: Block, keep: Modes, factors: Sequence[Array], compiled: bool
+) -> Projection:
     """Contract every mode of the block but those in `keep`.
 
     The step that reads the block is the left projection (3.9) if it contracts the first
@@ -55,14 +59,14 @@ def project(block: Block, keep: Modes, factors: Sequence[Array], compiled: bool)
     contract some of each.
     """
     rank = len(factors[keep[0]])
-    step = first_step(block.modes, block.values.shape, keep, rank, compiled, block.seams())
-    contract = block.project_ends if step.ends else block.project
+    step = first_step(block.modes, block.values.shape, keep, rank, compiled, block.stride_breaks())
+    contract = block.contract_ends if step.ends else block.contract_middle
     values = contract(step.cube, khatri_rao(block.cut(factors, step.contracted)))
     projection = Projection(values.reshape(step.result_shape), step.rest)
     if len(step.rest) == len(keep):
         return projection
     parts = dict(zip(step.rest, block.cut(factors, step.rest), strict=True))
-    return fold_all_but(projection, keep, parts, block.policy)
+    return contract_all_but(projection, keep, parts, block.policy)
 
 
 def all_modes(
@@ -70,7 +74,7 @@ def all_modes(
 ) -> tuple[list[Projection], float]:
     """Algorithm 2: the product for every mode, and the sum of squares if asked for."""
     modes, shape = block.modes, block.values.shape
-    split = best_split(shape, block.seams())
+    split = best_split(shape, block.stride_breaks())
     parts = block.cut(factors, modes)
     # (3.9) and (3.10), in one read since the factors are fixed.
     left, right, total = block.project_both(
@@ -88,8 +92,10 @@ def around_mode(block: Block, mode: int, factors: Sequence[Array]) -> list[Proje
     """`all_modes` for the compiled kernel, with `mode` as one side and all others as the other."""
     others = tuple(other for other in block.modes if other != mode)
     by_mode = dict(zip(block.modes, block.cut(factors, block.modes), strict=True))
-    products = _each_mode(project(block, others, factors, True), others, by_mode, block.policy)
-    products.append(project(block, (mode,), factors, True))
+    products = _each_mode(
+        project_block(block, others, factors, True), others, by_mode, block.policy
+    )
+    products.append(project_block(block, (mode,), factors, True))
     return sorted(products, key=lambda product: product.modes)
 
 
@@ -98,6 +104,6 @@ def _each_mode(
 ) -> list[Projection]:
     products = []
     for mode in order[:-1]:
-        products.append(fold_all_but(projection, (mode,), factors, policy))
-        projection = fold(projection, mode, factors[mode], policy)
+        products.append(contract_all_but(projection, (mode,), factors, policy))
+        projection = contract_mode(projection, mode, factors[mode], policy)
     return [*products, projection]

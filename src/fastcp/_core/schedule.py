@@ -13,7 +13,7 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-from .._types import Modes, Shape
+from .._utils.types import Modes, Shape
 from .costs import CALL, TEMPORARY, best_split, first_step
 
 # Sweeps that the search looks ahead when they repeat.

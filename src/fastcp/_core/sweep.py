@@ -8,9 +8,9 @@ from functools import partial
 
 from .._storage.block import Finish, Projection
 from .._storage.tensor import Tensor
-from .._types import Array, Modes
+from .._utils.types import Array, Modes
 from .contractions import project_tensor, projection_job
-from .projections import fold, fold_all_but
+from .projections import contract_all_but, contract_mode
 from .schedule import Chunks, Workload, windows
 
 # Entries of a projection that take longer to send than a round trip to the scheduler.
@@ -45,9 +45,10 @@ class Sweep:
             self._window = self._window[1:]
             self._inside.append((served, factors[served]))
             for place, channel in enumerate(channels):
-                held[place] = fold(held[place], served, channel[served], policy)
+                held[place] = contract_mode(held[place], served, channel[served], policy)
         return [
-            fold_all_but(held[place], (mode,), c, policy).values for place, c in enumerate(channels)
+            contract_all_but(held[place], (mode,), c, policy).values
+            for place, c in enumerate(channels)
         ]
 
     def _window_at(self, mode: int, channels: Sequence[Sequence[Array]]) -> Modes:
@@ -103,7 +104,7 @@ def _finish(
     held: list[Projection],
 ) -> list[Projection]:
     return [
-        fold_all_but(
+        contract_all_but(
             projection, (mode,), {m: channel[m][:, ranges[m]] for m in projection.modes}, policy
         )
         for projection, channel in zip(held, channels, strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._storage.block import Block, Job, Projection, block_sized
 from .._storage.tensor import Tensor
-from .._types import Array, Modes, Rows
+from .._utils.types import Array, Modes, Rows
 
 
 def core(tensor: Tensor, bases: Rows, model: Rows | None = None) -> Array:
@@ -56,7 +56,7 @@ def _multiply(block: Block, modes: Modes, bases: Rows) -> Block:
     for mode in modes:
         axis, shape = block.modes.index(mode), block.values.shape
         cube = (math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :]))
-        values = block.project(cube, *block.cut(bases, (mode,)))
+        values = block.contract_middle(cube, *block.cut(bases, (mode,)))
         block = block._replace(
             values=values.reshape(-1, *shape[:axis], *shape[axis + 1 :]),
             modes=(mode, *block.modes[:axis], *block.modes[axis + 1 :]),

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._types import Array, Shape
-from .._validate import format_first, format_shape
+from .._utils.types import Array, Shape
+from .._utils.validate import format_first, format_shape
 
 
 class Entry(NamedTuple):

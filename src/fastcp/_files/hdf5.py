@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._sizes import check_memory
-from .._types import Array
-from .._validate import NUMERIC_KINDS, format_shape
-from .._warnings import DataWarning, warn
+from .._utils.sizes import check_memory
+from .._utils.types import Array
+from .._utils.validate import NUMERIC_KINDS, format_shape
+from .._utils.warnings import DataWarning, warn
 from .catalogue import Entry
 from .matlab_tree import Cells, Node, Numeric, Record
 

@@ -13,8 +13,8 @@ from typing import Any
 from .._model.archive import HEADER, decode
 from .._model.model import CPModel
 from .._model.result import DETAILS, CPResult
-from .._types import Array
-from .._validate import NUMERIC_KINDS, check_flag, check_path, describe
+from .._utils.types import Array
+from .._utils.validate import NUMERIC_KINDS, check_flag, check_path, describe
 from . import matlab_tree, text
 from .catalogue import Entry, choose
 

@@ -9,8 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._types import Array, Shape
-from .._warnings import DataWarning, warn
+from .._utils.types import Array, Shape
+from .._utils.warnings import DataWarning, warn
 from .catalogue import Entry
 from .sparse import densify
 

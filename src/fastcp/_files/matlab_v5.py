@@ -14,8 +14,8 @@ import numpy as np
 from scipy.io import loadmat, whosmat
 from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
-from .._types import Array, Shape
-from .._validate import NUMERIC_KINDS, format_shape
+from .._utils.types import Array, Shape
+from .._utils.validate import NUMERIC_KINDS, format_shape
 from .matlab_tree import Cells, Node, Numeric, Record
 
 _HEADER_BYTES = 128

@@ -13,9 +13,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .._sizes import check_memory, format_bytes
-from .._types import Array, Shape
-from .._validate import NUMERIC_KINDS, format_shape
+from .._utils.sizes import check_memory, format_bytes
+from .._utils.types import Array, Shape
+from .._utils.validate import NUMERIC_KINDS, format_shape
 from .catalogue import Entry
 
 

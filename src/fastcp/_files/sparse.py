@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from .._sizes import check_memory
-from .._types import Array, Shape
-from .._validate import format_shape
+from .._utils.sizes import check_memory
+from .._utils.types import Array, Shape
+from .._utils.validate import format_shape
 
 
 def densify(shape: Shape, subscripts: Array, values: Array, base: int) -> Array:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Literal
 
-from .._types import Array, Shape
-from .._validate import format_shape
-from .._warnings import DataWarning, warn
+from .._utils.types import Array, Shape
+from .._utils.validate import format_shape
+from .._utils.warnings import DataWarning, warn
 from .sparse import densify
 from .text_reader import TextReader, open_text
 

@@ -10,8 +10,8 @@ from typing import IO
 
 import numpy as np
 
-from .._sizes import check_memory
-from .._types import Array, Shape
+from .._utils.sizes import check_memory
+from .._utils.types import Array, Shape
 
 _BATCH_CHARACTERS = 2**20
 _ENCODINGS = (

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import gram, hadamard
 from .._core.sweep import new_sweep
 from .._kernels.steps import Steps
-from .._types import Array, Modes, Rows
+from .._utils.algebra import gram, hadamard
+from .._utils.types import Array, Modes, Rows
 from .data import Data
 
 

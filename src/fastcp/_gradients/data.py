@@ -8,19 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import apply_gram, double_type
 from .._core import contractions, tucker
 from .._core.patterns import Pattern, find_pattern
 from .._kernels.choice import steps_for
 from .._kernels.steps import Steps
 from .._storage.memory import MemoryTensor
 from .._storage.opening import open_tensor
-from .._storage.reading import times_power_of_two
 from .._storage.survey import Survey, count_negative, safe_exponent, survey
 from .._storage.tensor import Tensor
-from .._types import Array, Modes, Rows
-from .._validate import format_first
-from .._warnings import DataWarning, warn
+from .._utils.algebra import apply_gram, double_type, times_power_of_two
+from .._utils.types import Array, Modes, Rows
+from .._utils.validate import format_first
+from .._utils.warnings import DataWarning, warn
 from .gradient import gradient_from_products, gradient_from_residual
 from .normal_equations import NormalEquations
 from .operands import operands, scaled_model
@@ -133,11 +132,11 @@ class Data:
         model = scaled_model(self.tensor, rows, self.norm)
         return contractions.slice_residuals(self.tensor, model, mode) / self.norm**2
 
-    def core(self, bases: Rows) -> Array:
+    def tucker_core(self, bases: Rows) -> Array:
         return self.relative(tucker.core(self.zero_filled, bases))
 
     def residual_core(self, rows: Rows, bases: Rows) -> Array:
-        """`core` of the model less the data, with zeros where they are missing."""
+        """`tucker_core` of the model less the data, with zeros where they are missing."""
         model = scaled_model(self.tensor, rows, self.norm)
         return self.relative(tucker.core(self.tensor, bases, model))
 

@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra import component_squares, double_type, gram, hadamard, inner, to_rows
 from .._core import contractions
-from .._kernels.threads import serial_blas
 from .._storage.opening import open_tensor
 from .._storage.survey import safe_exponent, survey
 from .._storage.tensor import Tensor
-from .._types import Array, Rows
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import component_squares, double_type, gram, hadamard, inner, to_rows
+from .._utils.types import Array, Rows
 from .operands import operands, scaled_model, with_factors
 
 

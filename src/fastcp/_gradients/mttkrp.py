@@ -8,16 +8,16 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra import to_rows
 from .._core import contractions
 from .._core.schedule import update_order
 from .._core.sweep import new_sweep
-from .._kernels.threads import serial_blas
 from .._storage.opening import open_tensor
 from .._storage.survey import survey
 from .._storage.tensor import Tensor
-from .._types import Array, Modes
-from .._validate import check_factor, check_mode, check_mode_order
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import to_rows
+from .._utils.types import Array, Modes
+from .._utils.validate import check_factor, check_mode, check_mode_order
 from .operands import operands, with_factors
 
 _NO_MISSING = "Only cp_gradient and the solvers take missing entries"

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._algebra import hadamard, pair_products, unpack_pairs
 from .._core.sweep import new_sweep
-from .._types import Array, Modes
+from .._utils.algebra import hadamard, pair_products, unpack_pairs
+from .._utils.types import Array, Modes
 
 if TYPE_CHECKING:
     from .data import Data

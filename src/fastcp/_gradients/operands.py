@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import float_type
-from .._sizes import check_memory
 from .._storage.tensor import Tensor
-from .._types import Array, RowList, Rows
-from .._validate import check_factors
+from .._utils.algebra import float_type
+from .._utils.sizes import check_memory
+from .._utils.types import Array, RowList, Rows
+from .._utils.validate import check_factors
 
 
 def with_factors(tensor: Tensor, factors: Any) -> tuple[Tensor, list[Array]]:

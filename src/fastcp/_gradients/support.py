@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
 from .._kernels.steps import stable_inverse
-from .._types import Array, Modes, Rows
+from .._utils.algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
+from .._utils.types import Array, Modes, Rows
 from .data import Data
 
 MANY_HOLES = 0.15

@@ -6,11 +6,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._types import Array
-from .cuts import Cuts
-from .kernel import Product
-from .pool import run_together
-from .threads import serial_blas
+from .._threads.blas_hold import serial_blas
+from .._threads.pool import run_together
+from .._utils.types import Array
+from .cuts import Cuts, Product
 
 WORK_PER_THREAD = 2**21
 
@@ -67,7 +66,7 @@ def _summed_right_products(stack: Array, weights: Array, out: Array) -> None:
         out += term
 
 
-def project_small(cube: Array, weights: Array) -> Array:
+def contract_small(cube: Array, weights: Array) -> Array:
     """Contract the middle axis of a small P × C × S array in as few calls as can be."""
     before, _, after = cube.shape
     if before == 1:

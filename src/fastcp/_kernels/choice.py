@@ -12,11 +12,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._context import set_within
-from .._validate import check_choice
-from .._warnings import warn
+from .._utils.context import set_within
+from .._utils.validate import check_choice
+from .._utils.warnings import warn
 from . import blas
-from .kernel import Kernel
+from .cuts import Kernel
 from .steps import Steps, numpy_steps
 
 # Below this many multiplications a product is over before the compiled one has been described.

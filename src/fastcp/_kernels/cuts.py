@@ -1,4 +1,4 @@
-"""How a product is cut into parts for the threads. Pure arithmetic on shapes.
+"""What a kernel is given: a product, and the parts into which it is cut for the threads.
 
 The parts are fixed by the shape and the thread count, and partial sums are added in order,
 so a result has the same bits from run to run.
@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from functools import lru_cache
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._types import Array, Shape
+from .._utils.types import Array, Shape
 
 _ALIGNMENT = 16
 _PARTS_PER_THREAD = 4
@@ -84,3 +84,35 @@ def _spans(length: int, threads: int, each: int, aligned: bool) -> list[tuple[in
     multiple = _ALIGNMENT if aligned and length > 2 * _ALIGNMENT * sum(weights) else 1
     edges = (length * done // sum(weights) for done in accumulate(weights[:-1]))
     return list(pairwise(sorted({0, length, *(edge - edge % multiple for edge in edges)})))
+
+
+class Product(NamedTuple):
+    """A stack of P matrices, J × K, and thin matrices for either side. Rows are contiguous.
+
+    With `left` (R × J), the terms of `left_out` (terms × R × P × K) add up to left @ stack[p]
+    for each p. With `right` (R × P × K), those of `right_out` (terms × R × J) add up to
+    Σ_p right[:, p] @ stack[p].T, and `squares` asks for the sum of squares of a stack of one.
+    """
+
+    stack: Array
+    left: Array | None
+    left_out: Array
+    right: Array | None
+    right_out: Array
+    squares: bool
+    # For the compiled kernel alone: flags like the stack, outside which it counts as zero.
+    # A right product then needs a stack of one. A boolean stack is its own flags.
+    observed: Array | None = None
+
+
+class Kernel(Protocol):
+    """A module that takes products."""
+
+    # Multiplications that repay giving work to another thread.
+    WORK_PER_THREAD: int
+
+    def can_share(self) -> bool:
+        """Whether a product may be cut up for our own threads."""
+
+    def multiply(self, product: Product, cuts: Cuts) -> float:
+        """Fill the outputs, and return the sum of squares if it is asked for."""

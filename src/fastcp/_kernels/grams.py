@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import gram_diagonal
-from .._types import Array, Modes, Rows, Shape
-from .limits import MOST_CANCELLATION
+from .._utils.algebra import gram_diagonal
+from .._utils.types import Array, Modes, Rows, Shape
+from .constants import MOST_CANCELLATION
 
 # The temporaries of one batch of entries stay in cache.
 _BATCH_NUMBERS = 2**16

@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
-from .._types import Array
+from .._utils.types import Array
 from .choice import uses_compiled
-from .products import project, project_observed
+from .products import contract_middle
 
 # With a smaller share of holes, or of observations, visiting just those beats a dense product.
 _SPARSE_SHARE = 0.33
@@ -63,14 +63,14 @@ def subtract_observed(policy: str, model: Array, cleared: Array, observed: Array
 
 def _as_rows(values: Array, mask: Array | None) -> tuple[int, int, int] | None:
     """A shape of order 3 with contiguous rows that both arrays can take without a copy."""
-    cuts = sorted({*seams(values), *(() if mask is None else seams(mask))})
+    cuts = sorted({*stride_breaks(values), *(() if mask is None else stride_breaks(mask))})
     if len(cuts) > 2 or 1 in cuts:
         return None
     row, plane = (*cuts, values.size, values.size)[:2]
     return values.size // plane, plane // row, row
 
 
-def seams(array: Array) -> tuple[int, ...]:
+def stride_breaks(array: Array) -> tuple[int, ...]:
     """Where a reshape must keep axes apart to avoid a copy, as the entries that follow."""
     if array.flags.c_contiguous:
         return ()
@@ -89,14 +89,14 @@ def _observed_share(mask: Array) -> float:
     return int(np.count_nonzero(sample)) / sample.size
 
 
-def project_pattern(policy: str, mask: Array, weights: Array) -> Array:
-    """`project` for a boolean array."""
+def contract_mask(policy: str, mask: Array, weights: Array) -> Array:
+    """`contract_middle` for a boolean array."""
     if not uses_compiled(policy, weights.dtype):
-        return project(policy, mask.astype(weights.dtype, order="C"), weights)
+        return contract_middle(policy, mask.astype(weights.dtype, order="C"), weights)
     if len(weights) >= _SPARSE_MIN_RANK and mask.shape[1] >= _SPARSE_MIN_LENGTH:
         share = _observed_share(mask)
         if min(share, 1 - share) < _SPARSE_SHARE:
             from .compiled import masks
 
-            return masks.project_pattern(mask, weights, by_holes=share > 0.5)
-    return project_observed(mask, mask, weights)
+            return masks.contract_mask(mask, weights, by_holes=share > 0.5)
+    return contract_middle(policy, mask, weights, mask)

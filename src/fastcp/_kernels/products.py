@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import math
+import os
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._types import Array
+from .._threads.counts import thread_count
+from .._threads.pool import run_together
+from .._utils.types import Array, Shape
 from . import blas
-from .buffers import empty
 from .choice import compiled_steps, kernel_for, uses_compiled
-from .cuts import cut, even_spans
-from .kernel import Product
-from .pool import run_together
-from .threads import thread_count
+from .cuts import Product, cut, even_spans
 
 # Reading an entry costs as much as this many multiplications.
 _READ_COST = 6
@@ -24,28 +25,26 @@ _IN_CACHE = 2**18
 _DOUBLE = np.dtype(float)
 
 
-def project(policy: str, cube: Array, weights: Array) -> Array:
-    """Contract the middle axis of a P × C × S array with R × C weights, giving R × P × S."""
-    before, _, after = cube.shape
-    if policy != "numba" and cube.size * len(weights) <= _SMALL_WORK:
-        return blas.project_small(cube, weights)
-    if after == 1 and before > 1:
-        return project_ends(policy, cube[None, :, :, 0], weights)[:, :, None]
-    return _products(policy, cube, weights, None, False)[0]
+def contract_middle(
+    policy: str, cube: Array, weights: Array, observed: Array | None = None
+) -> Array:
+    """Contract the middle axis of a P × C × S array with R × C weights, giving R × P × S.
 
-
-def project_observed(cube: Array, observed: Array, weights: Array) -> Array:
-    """`project` of the observed entries, on the compiled kernel, which needs no cleared copy.
-
-    If the cube is `observed` itself, those entries count as ones.
+    Given the flags of the `observed` entries, the compiled kernel takes only those, and needs no
+    cleared copy. If the cube is `observed` itself, they count as ones.
     """
-    if cube.shape[2] == 1 and len(cube) > 1:
-        matrix, flags = cube[None, :, :, 0], observed[None, :, :, 0]
-        return _products("numba", matrix, None, weights, False, flags)[1][:, :, None]
-    return _products("numba", cube, weights, None, False, observed)[0]
+    before, _, after = cube.shape
+    if observed is not None:
+        policy = "numba"
+    elif policy != "numba" and cube.size * len(weights) <= _SMALL_WORK:
+        return blas.contract_small(cube, weights)
+    if after == 1 and before > 1:
+        flags = None if observed is None else observed[None, :, :, 0]
+        return _products(policy, cube[None, :, :, 0], None, weights, False, flags)[1][:, :, None]
+    return _products(policy, cube, weights, None, False, observed)[0]
 
 
-def project_ends(policy: str, cube: Array, weights: Array) -> Array:
+def contract_ends(policy: str, cube: Array, weights: Array) -> Array:
     """Contract the outer axes of a P × C × S array with R × PS weights, giving R × C."""
     return _products(policy, cube, None, weights, False)[1]
 
@@ -109,8 +108,8 @@ def _products(
     shares = stack.size * max(left_rank + right_rank, _READ_COST) // kernel.WORK_PER_THREAD
     threads = min(shares, thread_count()) if shares > 1 and kernel.can_share() else 1
     cuts = cut(stack.shape, left_rank, right_rank, threads, shares)
-    left_out = empty((cuts.left_terms, left_rank, count, columns), dtype)
-    right_out = empty((cuts.right_terms, right_rank, rows), dtype)
+    left_out = _empty((cuts.left_terms, left_rank, count, columns), dtype)
+    right_out = _empty((cuts.right_terms, right_rank, rows), dtype)
     product = Product(stack, left, left_out, right, right_out, squares, observed)
     total = kernel.multiply(product, cuts)
     return _sum(left_out), _sum(right_out), total
@@ -124,3 +123,19 @@ def _with_dense_rows(array: Array) -> Array:
     if array.flags.aligned and (array.strides[-1] == array.itemsize or array.shape[-1] == 1):
         return array
     return np.array(array, order="C")
+
+
+_HUGE_PAGE = 2**21
+# With this setting, which Dask gives its workers, the C library maps fresh pages for every
+# array. Faulting in small pages then takes a third as long as the product that fills them.
+_ALWAYS_FRESH = "MALLOC_TRIM_THRESHOLD_" in os.environ
+
+
+def _empty(shape: Shape, dtype: np.dtype[Any]) -> Array:
+    """`numpy.empty`, on huge pages where that saves time."""
+    if not _ALWAYS_FRESH or (size := math.prod(shape) * dtype.itemsize) < _HUGE_PAGE // 2:
+        return np.empty(shape, dtype)
+    # NumPy asks for huge pages from 4 MiB on, and the system gives them where they are aligned.
+    memory = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _HUGE_PAGE
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algebra import apply_gram, gram, gram_diagonal, inner
-from .._types import Array, Modes, Rows, Shape
-from .limits import CG_LOOSEST, CG_STEPS, CG_TIGHTEST, HALS_PASSES, SMALLEST_SCALE
+from .._utils.algebra import apply_gram, gram, gram_diagonal, inner
+from .._utils.types import Array, Modes, Rows, Shape
+from .constants import CG_LOOSEST, CG_STEPS, CG_TIGHTEST, HALS_PASSES, SMALLEST_SCALE
 
 # Up to this many numbers are compared faster by Python than by NumPy.
 _FEW = 32

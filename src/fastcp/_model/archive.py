@@ -16,9 +16,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._types import Array
-from .._validate import check_path
-from .._warnings import warn
+from .._utils.types import Array
+from .._utils.validate import check_path
+from .._utils.warnings import warn
 
 FORMAT_VERSION = 1
 # The field that marks a file as a fastcp model, and holds all that is not an array.

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._storage.opening import in_order_of, transposed
-from .._types import Array, Shape
-from .._validate import axes_in_order, describe, warn_of_other_coordinates
+from .._utils.types import Array, Shape
+from .._utils.validate import axes_in_order, describe, warn_of_other_coordinates
 
 
 def labels_of(Y: Any) -> dict[str, Any]:

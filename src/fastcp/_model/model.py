@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, NoReturn, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._algebra import balanced_rows, float_type, outer_sum
-from .._kernels.threads import serial_blas
 from .._storage.tiling import Grid, tile_shape
-from .._types import Array, Shape
-from .._validate import check_flag, check_mode, check_model, format_shape
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import balanced_rows, float_type, outer_sum
+from .._utils.types import Array, Shape
+from .._utils.validate import check_flag, check_mode, check_model, format_shape
 from .archive import write_model
 from .labels import aligned, check_labels, frozen
 from .scores import project_samples

@@ -7,8 +7,8 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
-from .._types import Array
-from .._validate import format_shape
+from .._utils.types import Array
+from .._utils.validate import format_shape
 from .labels import frozen
 from .model import CPModel
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import float_type, live_components, shift_exponents, unit_factors
 from .._gradients.data import Data
 from .._gradients.support import open_scores
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
-from .._kernels.threads import serial_blas
-from .._sizes import check_memory
 from .._storage.opening import open_tensor, unwrap, unwrap_mask
-from .._types import Array, Rows, Shape
-from .._validate import format_first, format_shape
-from .._warnings import DegeneracyWarning, warn
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import float_type, live_components, times_power_of_two, unit_factors
+from .._utils.sizes import check_memory
+from .._utils.types import Array, Rows, Shape
+from .._utils.validate import format_first, format_shape
+from .._utils.warnings import DegeneracyWarning, warn
 
 
 def project_samples(
@@ -44,7 +44,7 @@ def _scores(data: Data, factors: list[Array], mode: int, nonneg: bool, numbers: 
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
-    return shift_exponents(scores, data.exponent - exponents.sum(axis=0))
+    return times_power_of_two(scores, data.exponent - exponents.sum(axis=0))
 
 
 def _check_workspace(data: Data, rank: int, mode: int) -> None:

@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._algebra import inner, row_norms
 from .._gradients.data import Data
-from .._types import Modes, RowList, Rows
+from .._utils.algebra import inner, row_norms
+from .._utils.types import Modes, RowList, Rows
 
 _TINY = float(np.finfo(float).tiny)
 
@@ -48,7 +48,7 @@ class Iterate(NamedTuple):
     # The root of what is minimised: the error itself, unless there is a ridge.
     objective: float
     # How far the objective may yet fall at once, though the last step was short.
-    outlook: float = 0.0
+    expected_gain: float = 0.0
     # Whether the solver has found that it can get no lower.
     stalled: bool = False
 

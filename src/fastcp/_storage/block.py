@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._algebra import outer_sum
 from .._kernels import masks, products
 from .._kernels.blas import sum_of_squares
-from .._types import Array, Modes
+from .._utils.algebra import outer_sum
+from .._utils.types import Array, Modes
 
 
 class Projection(NamedTuple):
@@ -29,32 +29,31 @@ class Block(NamedTuple):
     ranges: Mapping[int, slice]
     observed: Array | None
     policy: str
-    # Whether missing entries are zero. Only `project` can do without that.
+    # Whether missing entries are zero. Only `contract_middle` can do without that.
     cleared: bool = True
 
     def cut(self, factors: Sequence[Array], modes: Modes) -> list[Array]:
         """The parts of the factors of `modes` that this block spans."""
         return [factors[mode][:, self.ranges[mode]] for mode in modes]
 
-    def seams(self) -> tuple[int, ...]:
-        return masks.seams(self.values)
+    def stride_breaks(self) -> tuple[int, ...]:
+        return masks.stride_breaks(self.values)
 
-    def project(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
+    def contract_middle(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
         """Reshape to P × C × S and contract C, giving R × P × S.
 
         This is the left projection if P is 1, and the right projection if S is 1.
         """
         cube = self.values.reshape(cube_shape)
         if cube.dtype == np.bool_:
-            return masks.project_pattern(self.policy, cube, weights)
-        if self.observed is not None and not self.cleared:
-            return products.project_observed(cube, self.observed.reshape(cube_shape), weights)
-        return products.project(self.policy, cube, weights)
+            return masks.contract_mask(self.policy, cube, weights)
+        flags = None if self.observed is None or self.cleared else self.observed.reshape(cube_shape)
+        return products.contract_middle(self.policy, cube, weights, flags)
 
-    def project_ends(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
+    def contract_ends(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
         """Reshape to P × C × S and contract P and S, giving R × C."""
         assert self.cleared
-        return products.project_ends(self.policy, self.values.reshape(cube_shape), weights)
+        return products.contract_ends(self.policy, self.values.reshape(cube_shape), weights)
 
     def project_both(self, left: Array, right: Array, squares: bool) -> tuple[Array, Array, float]:
         """The left and right projections, and the sum of squares if asked for, in one read."""

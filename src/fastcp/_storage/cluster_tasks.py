@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.threads import for_another_thread, serial_blas
-from .._types import Array, Shape
+from .._threads.blas_hold import serial_blas
+from .._threads.counts import for_another_thread
+from .._utils.types import Array, Shape
 from .block import Finish, Job, Projection
 from .passes import Chunk, Ranges, Totals, run_pass, whole_ranges
 from .reading import Reading

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.cores import move_to, usable_cores
-from .._kernels.threads import for_another_thread, thread_count
-from .._types import Array, Box, Modes
+from .._threads.cores import move_to, usable_cores
+from .._threads.counts import for_another_thread, thread_count
+from .._utils.types import Array, Box, Modes
 from .block import Block, Job, Projection
 from .memory import MemoryTensor
 from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges

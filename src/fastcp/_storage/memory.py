@@ -6,9 +6,9 @@ import copy
 
 import numpy as np
 
-from .._algebra import hadamard
 from .._kernels.masks import clear
-from .._types import Array, Rows
+from .._utils.algebra import hadamard
+from .._utils.types import Array, Rows
 from .block import Job, Projection
 from .passes import Chunk, memory_order, run_pass, whole_ranges
 from .tensor import SMALLEST_BUDGET, Tensor, budget_for

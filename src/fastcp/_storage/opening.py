@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Array
-from .._validate import (
+from .._utils.types import Array
+from .._utils.validate import (
     as_numbers,
     axes_in_order,
     check_numeric,

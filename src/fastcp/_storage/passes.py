@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algebra import float_type
-from .._kernels.masks import seams
-from .._kernels.pool import run_in_order
-from .._kernels.threads import thread_count
-from .._types import Array, Box, Modes, Shape
+from .._kernels.masks import stride_breaks
+from .._threads.counts import thread_count
+from .._threads.pool import run_in_order
+from .._utils.algebra import float_type
+from .._utils.types import Array, Box, Modes, Shape
 from .block import Job, Projection
 from .reading import Reading
 from .tiling import Grid, tile_shape
@@ -113,7 +113,11 @@ def run_pass(
     values = chunk.values
     if job.only_projects:
         reading = reading.for_projecting(values, chunk.mask)
-    in_place = values.flags.aligned and len(seams(values)) <= cut_for_job and 1 not in seams(values)
+    in_place = (
+        values.flags.aligned
+        and len(stride_breaks(values)) <= cut_for_job
+        and 1 not in stride_breaks(values)
+    )
     copies = reading.converts(values, chunk.mask) or not in_place
     if job.roomy and not copies:
         budget = max(budget, 4 * _CACHED_SCRATCH)

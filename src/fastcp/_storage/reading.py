@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.choice import uses_compiled
-from .._kernels.masks import clear, seams
-from .._types import Array, Modes
+from .._kernels.masks import clear, stride_breaks
+from .._utils.algebra import times_power_of_two
+from .._utils.types import Array, Modes
 from .block import Block
 
 
@@ -38,7 +39,7 @@ class Reading(NamedTuple):
         """A reading that leaves the holes to the kernel, if that is all that needs a copy."""
         if mask is None or self.cleared or self.converts(values, None) or mask.dtype != np.bool_:
             return self
-        alike = seams(mask) == seams(values)
+        alike = stride_breaks(mask) == stride_breaks(values)
         return self._replace(leaves_holes=alike and uses_compiled(self.policy, self.dtype))
 
     def block(
@@ -62,10 +63,3 @@ def as_boolean(mask: Array) -> Array:
         stray = mask[~observed & (mask != 0)][0]
         raise ValueError(f"mask must hold only True and False, or 1 and 0, but holds {stray}")
     return observed
-
-
-def times_power_of_two(values: Array, exponent: int) -> Array:
-    # In two steps, since the whole power may lie outside the type's range.
-    scaled = values * 2.0 ** (exponent // 2)
-    scaled *= 2.0 ** (exponent - exponent // 2)
-    return scaled

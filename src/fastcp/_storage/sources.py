@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Shape
+from .._utils.types import Shape
 
 
 def stored_chunks(source: Any) -> Shape | None:

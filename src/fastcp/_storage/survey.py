@@ -10,9 +10,9 @@ import numpy as np
 
 from .._kernels.blas import sum_of_squares
 from .._kernels.masks import FEW_HOLES, clear
-from .._types import Array, Shape
+from .._utils.algebra import times_power_of_two
+from .._utils.types import Array, Shape
 from .block import Block, Job, Projection, block_sized, scalars
-from .reading import times_power_of_two
 from .tensor import Tensor
 
 # Squares are summed in three bins, of entries scaled by 2**(−600), 1 and 2**600.

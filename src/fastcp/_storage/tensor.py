@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._algebra import float_type
 from .._kernels.choice import current_policy, takes_product
-from .._types import Array, Modes, Shape
+from .._utils.algebra import float_type
+from .._utils.types import Array, Modes, Shape
 from .block import Block, Finish, Job, Projection
 from .reading import Reading
 from .workspace import workspace_bytes

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 
-from .._types import Box, Shape
+from .._utils.types import Box, Shape
 
 
 class Grid:

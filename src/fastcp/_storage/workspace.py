@@ -5,8 +5,8 @@ from __future__ import annotations
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
-from .._context import set_within
-from .._validate import check_integer
+from .._utils.context import set_within
+from .._utils.validate import check_integer
 
 workspace_bytes: ContextVar[int] = ContextVar("fastcp_workspace", default=256 * 2**20)
 

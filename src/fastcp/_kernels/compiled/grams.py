@@ -7,9 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._types import Array, Modes, Rows, Shape
+from ..._threads.counts import thread_count
+from ..._utils.types import Array, Modes, Rows, Shape
 from ..grams import Difference, size_of_group, sorted_by_index, two_groups
-from ..threads import thread_count
 from .blocking import CODES_IN_BLOCK, LANES, LINE, round_up
 from .library import functions
 from .products import scratch

@@ -7,10 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from ..._types import Array
+from ..._threads.counts import thread_count
+from ..._threads.pool import run_together
+from ..._utils.types import Array
 from ..cuts import even_spans
-from ..pool import run_together
-from ..threads import thread_count
 from .blocking import STAGGER, WORD
 from .library import functions
 from .products import operand
@@ -22,7 +22,7 @@ _SHORTEST_PART = 256
 _ENTRIES_PER_THREAD = 2**18
 
 
-def project_pattern(mask: Array, weights: Array, by_holes: bool) -> Array:
+def contract_mask(mask: Array, weights: Array, by_holes: bool) -> Array:
     """Contract the middle axis of a boolean P × C × S array, visiting only its rarer value."""
     (before, length, after), table = mask.shape, _aligned_transpose(weights)
     sums = np.zeros((before, after, table.shape[1]), table.dtype)

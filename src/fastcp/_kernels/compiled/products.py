@@ -6,9 +6,8 @@ import threading
 
 import numpy as np
 
-from ..._types import Array
-from ..cuts import Cuts
-from ..kernel import Product
+from ..._utils.types import Array
+from ..cuts import Cuts, Product
 from .blocking import LINE, blocking_for, round_up
 from .library import functions
 from .workers import workers
@@ -50,7 +49,7 @@ def multiply(product: Product, cuts: Cuts) -> float:
         *operand(squares, 0),
         round_up(functions.address(memory), LINE),
     )
-    # The fields of a `walk.Job`.
+    # The fields of a `walk.ProductRecord`.
     record = (*_operands(product), *places, *blocking)
     workers.run(f"walk_float{8 * dtype.itemsize}", record, len(cuts.table), cuts.threads)
     return 0.0 if squares is None else float(squares.sum())

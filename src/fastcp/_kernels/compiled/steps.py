@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy import ascontiguousarray as dense
 
-from ..._types import Array, Modes, Rows, Shape
-from ..limits import HALS_PASSES
+from ..._utils.types import Array, Modes, Rows, Shape
+from ..constants import HALS_PASSES
 from ..steps import GaussNewton, Operator, Steps, singularity_limits
 from .blocking import LANES
 from .library import functions

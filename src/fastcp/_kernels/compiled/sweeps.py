@@ -8,9 +8,9 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from ..._types import Array, Modes, RowList
-from ..limits import FIRST_PUSH
-from ..threads import thread_count
+from ..._threads.counts import thread_count
+from ..._utils.types import Array, Modes, RowList
+from ..constants import FIRST_PUSH
 from .blocking import LANES, LINE, round_up
 from .library import functions
 from .products import scratch

@@ -17,7 +17,7 @@ UNITS = {
 
 _HERE = os.path.dirname(__file__)
 # Files outside `source/` that shape the code, or whose constants it holds.
-_ALSO_READ = ("blocking.py", "build.py", "target.py", "workers.py", "../limits.py")
+_ALSO_READ = ("blocking.py", "build.py", "target.py", "workers.py", "../constants.py")
 
 
 @cache

@@ -19,7 +19,7 @@ from functools import cache
 
 import numpy as np
 
-from ..pool import helpers
+from ..._threads.pool import helpers
 from .library import address_of, functions
 
 # The shared words, in bytes from their start.

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ...limits import MOST_CANCELLATION
+from ...constants import MOST_CANCELLATION
 from ..blocking import CODES_IN_BLOCK, LANES, LINE
 from .addresses import pointer_to, record_reader
 from .lanes import get, put, splat

@@ -7,7 +7,7 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from ...limits import CG_LOOSEST, CG_STEPS, CG_TIGHTEST
+from ...constants import CG_LOOSEST, CG_STEPS, CG_TIGHTEST
 from ..blocking import LANES
 from .addresses import ArrayObject, data_of, doubles, pointer_to, size_of
 from .lanes import dot, load, store

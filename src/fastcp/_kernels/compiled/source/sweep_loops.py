@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
-from ...limits import (
+from ...constants import (
     AGREEING_COSINE,
     CEILING_GROWTH,
     CUT_ON_FAILURE,

@@ -10,7 +10,7 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from ...limits import SMALLEST_SCALE
+from ...constants import SMALLEST_SCALE
 from ..blocking import LANES
 from .addresses import ArrayObject, aligned_doubles, doubles, ndim_of, size_of
 from .factorising import factorise

@@ -26,7 +26,7 @@ class Operand(NamedTuple):
     second_stride: int
 
 
-class Job(NamedTuple):
+class ProductRecord(NamedTuple):
     """A `Product` and its `Cuts` as addresses."""
 
     # Absent if the observed entries count as ones.
@@ -69,7 +69,7 @@ class _Block(NamedTuple):
     stride: int
 
 
-_read_job, _read_part = record_reader(Job), record_reader(_Part)
+_read_record, _read_part = record_reader(ProductRecord), record_reader(_Part)
 _PART_BYTES = 8 * len(_Part._fields)
 
 # Numba would compile the tiles anew for each level of calls that is not inlined.
@@ -105,35 +105,39 @@ def _group(plan: Blocking, group: int) -> tuple[int, int, int]:
 
 
 @register_jitable
-def _pack_right_weights(like: Any, item: int, job: Job, panel: _Block, scratch: int) -> None:
+def _pack_right_weights(
+    like: Any, item: int, record: ProductRecord, panel: _Block, scratch: int
+) -> None:
     """For each group, in the order in which the tile loads them, and padded with zeros."""
-    plan = job.blocking
+    plan = record.blocking
     depth = VECTOR_BYTES // item // plan.share
     for group in range(plan.groups):
         first, ranks, vectors = _group(plan, group)
         target = scratch + plan.right_weights_at + group * plan.group_stride
         for matrix in range(panel.matrix, panel.matrix + panel.planes):
             for k in range(0, panel.columns, depth):
-                source = _at(job.right, item, first, matrix, panel.column + k)
+                source = _at(record.right, item, first, matrix, panel.column + k)
                 count = min(depth, panel.columns - k)
                 for r in range(vectors * plan.share):
                     if depth == 1 and r < ranks:
                         pointer_to(like, target)[0] = pointer_to(like, source)[0]
                     else:
                         copy_run(like, source, count if r < ranks else 0, target, depth)
-                    source += job.right.first_stride
+                    source += record.right.first_stride
                     target += depth * item
 
 
 @register_jitable
-def _aim_prefetch(item: int, job: Job, block: _Block, ahead: int, scratch: int) -> None:
-    span, stride = block.columns * item + LINE, job.stack.second_stride
-    if job.blocking.planes > 1:
-        span, stride = block.rows * stride + LINE, job.stack.first_stride
+def _aim_prefetch(
+    item: int, record: ProductRecord, block: _Block, ahead: int, scratch: int
+) -> None:
+    span, stride = block.columns * item + LINE, record.stack.second_stride
+    if record.blocking.planes > 1:
+        span, stride = block.rows * stride + LINE, record.stack.first_stride
     elif block.columns * item == stride:
         # Contiguous rows are fetched as one stream, which memory serves fastest.
         span = stride = LINE
-    if not job.stack.address:
+    if not record.stack.address:
         # Nothing is to be fetched, and asking for an unmapped page is slow.
         ahead = scratch
     cursor = pointer_to(ahead, scratch)
@@ -141,17 +145,17 @@ def _aim_prefetch(item: int, job: Job, block: _Block, ahead: int, scratch: int) 
 
 
 @register_jitable
-def _staged(like: Any, job: Job, block: _Block, scratch: int) -> _Block:
+def _staged(like: Any, record: ProductRecord, block: _Block, scratch: int) -> _Block:
     """A copy of a block of one plane in the scratch memory, with zeros in its holes."""
     matrix, planes, first, rows, column, columns, address, stride = block
-    stage, step = scratch + job.blocking.stage_at, job.blocking.row_stride
+    stage, step = scratch + record.blocking.stage_at, record.blocking.row_stride
     for i in range(rows):
-        flags_at = _at(job.observed, 1, matrix, first + i, column)
+        flags_at = _at(record.observed, 1, matrix, first + i, column)
         flags, target = pointer_to(np.uint8(0), flags_at), pointer_to(like, stage + i * step)
         values = pointer_to(like, address + i * stride)
         for k in range(0, columns + LINE, LINE):
-            prefetch(flags_at + rows * job.observed.second_stride + k)
-        if job.stack.address:
+            prefetch(flags_at + rows * record.observed.second_stride + k)
+        if record.stack.address:
             for k in range(columns):
                 value = values[k]
                 target[k] = value if flags[k] else like
@@ -171,12 +175,14 @@ def _take_squares(like: Any, item: int, scratch: int) -> float:
 
 
 @register_jitable
-def _move_left_sums(like: Any, item: int, job: Job, columns: int, out: int, scratch: int) -> None:
+def _move_left_sums(
+    like: Any, item: int, record: ProductRecord, columns: int, out: int, scratch: int
+) -> None:
     """Copy the fused tile's sums to `out`, unless that is 0, and clear them."""
-    plan = job.blocking
+    plan = record.blocking
     for r in range(plan.rank):
         sums = pointer_to(like, scratch + LEFT_SUMS_AT + r * plan.row_stride)
-        row = pointer_to(like, out + r * job.left_out.first_stride)
+        row = pointer_to(like, out + r * record.left_out.first_stride)
         for k in range(columns if out else 0):
             row[k] = sums[k]
         for k in range(columns + VECTOR_BYTES // item):
@@ -185,16 +191,19 @@ def _move_left_sums(like: Any, item: int, job: Job, columns: int, out: int, scra
 
 @_inlined
 def _right_product(
-    like: Any, item: int, job: Job, block: _Block, term: int, keep: int, scratch: int
+    like: Any, item: int, record: ProductRecord, block: _Block, term: int, keep: int, scratch: int
 ) -> None:
-    plan, stack = job.blocking, job.stack
+    plan, stack = record.blocking, record.stack
     for group in range(plan.groups):
         first, ranks, vectors = _group(plan, group)
         weights = scratch + plan.right_weights_at + group * plan.group_stride
-        squares = scratch + SQUARES_AT if job.squares_at and group == 0 else 0
+        squares = scratch + SQUARES_AT if record.squares_at and group == 0 else 0
         for i in range(0, block.rows, TILE):
             y = block.address + i * block.stride, block.stride
-            out = _at(job.right_out, item, term, first, block.row + i), job.right_out.second_stride
+            out = (
+                _at(record.right_out, item, term, first, block.row + i),
+                record.right_out.second_stride,
+            )
             rows, planes = min(TILE, block.rows - i), (block.planes, stack.first_stride)
             arguments = y, rows, block.columns, planes, weights, ranks, out, keep, squares
             right_tile(like, 8 * plan.share + vectors, (scratch, plan.right_pace), arguments)
@@ -202,29 +211,29 @@ def _right_product(
 
 @_inlined
 def _both_products(
-    like: Any, item: int, job: Job, block: _Block, term: int, keep: int, scratch: int
+    like: Any, item: int, record: ProductRecord, block: _Block, term: int, keep: int, scratch: int
 ) -> None:
     """At a low rank, where a second visit to the block would take longer than its arithmetic."""
-    plan, stride = job.blocking, block.stride
+    plan, stride = record.blocking, block.stride
     weights, squares = scratch + plan.right_weights_at, scratch + SQUARES_AT
-    sums, squares = (scratch + LEFT_SUMS_AT, plan.row_stride), squares * (job.squares_at > 0)
+    sums, squares = (scratch + LEFT_SUMS_AT, plan.row_stride), squares * (record.squares_at > 0)
     for i in range(0, block.rows, TILE):
         y, rows = (block.address + i * stride, stride), min(TILE, block.rows - i)
-        out = _at(job.right_out, item, term, 0, block.row + i), job.right_out.second_stride
-        scales = _at(job.left, item, 0, 0, block.row + i), job.left.first_stride
+        out = _at(record.right_out, item, term, 0, block.row + i), record.right_out.second_stride
+        scales = _at(record.left, item, 0, 0, block.row + i), record.left.first_stride
         arguments = y, rows, block.columns, weights, out, keep, squares, scales, sums
         both_tile(like, plan.rank, (scratch, VECTOR_BYTES), arguments)
 
 
 @_inlined
 def _left_product(
-    like: Any, item: int, job: Job, block: _Block, keep: bool, out: int, scratch: int
+    like: Any, item: int, record: ProductRecord, block: _Block, keep: bool, out: int, scratch: int
 ) -> None:
     """One strip of columns at a time, so that it stays in the first-level cache.
 
     The sums stay in the scratch memory, where they are aligned, until `out` is given.
     """
-    plan, strip = job.blocking, STRIP_BYTES // item
+    plan, strip = record.blocking, STRIP_BYTES // item
     groups, sums = -(-plan.rank // MAX_VECTORS), scratch + LEFT_SUMS_AT
     fewest, larger = divmod(plan.rank, groups)
     k = 0
@@ -235,8 +244,8 @@ def _left_product(
             # Leave the last strip two vectors, which take no longer than one.
             columns -= strip // TILE
         for group in range(groups):
-            ranks, stride = fewest + (group < larger), job.left_out.first_stride
-            weights = _at(job.left, item, r, 0, block.row), job.left.first_stride
+            ranks, stride = fewest + (group < larger), record.left_out.first_stride
+            weights = _at(record.left, item, r, 0, block.row), record.left.first_stride
             target = (out + r * stride + k * item, stride) if out else (sums, STRIP_BYTES)
             arguments = y, block.rows, columns, weights, sums * keep, target
             left_tile(like, ranks, (scratch, plan.left_pace), arguments)
@@ -246,47 +255,56 @@ def _left_product(
 
 @_inlined
 def _walk_panel(
-    like: Any, item: int, job: Job, part: _Part, panel: _Block, next_panel: int, scratch: int
+    like: Any,
+    item: int,
+    record: ProductRecord,
+    part: _Part,
+    panel: _Block,
+    next_panel: int,
+    scratch: int,
 ) -> float:
-    plan, total = job.blocking, 0.0
+    plan, total = record.blocking, 0.0
     height = _even_part(panel.rows, plan.height, TILE)
     keep = int(panel.matrix > part.first_matrix or panel.column > part.first_column)
-    out = _at(job.left_out, item, 0, panel.matrix, panel.column)
-    out += part.left_term * job.left_term_stride
-    if job.right.address:
-        _pack_right_weights(like, item, job, panel, scratch)
+    out = _at(record.left_out, item, 0, panel.matrix, panel.column)
+    out += part.left_term * record.left_term_stride
+    if record.right.address:
+        _pack_right_weights(like, item, record, panel, scratch)
     if plan.fused:
-        _move_left_sums(like, item, job, panel.columns, 0, scratch)
+        _move_left_sums(like, item, record, panel.columns, 0, scratch)
     for j in range(0, panel.rows, height):
         block, last = _rows_of(panel, j, height), j + height >= panel.rows
         ahead = next_panel if last else block.address + height * block.stride
-        _aim_prefetch(item, job, block, ahead, scratch)
-        if job.observed.address:
-            block = _staged(like, job, block, scratch)
+        _aim_prefetch(item, record, block, ahead, scratch)
+        if record.observed.address:
+            block = _staged(like, record, block, scratch)
         if plan.fused:
-            _both_products(like, item, job, block, part.right_term, keep, scratch)
-        elif job.right.address:
-            _right_product(like, item, job, block, part.right_term, keep, scratch)
-        if job.left.address and not plan.fused:
-            _left_product(like, item, job, block, j > 0, out * last, scratch)
-        if job.squares_at:
+            _both_products(like, item, record, block, part.right_term, keep, scratch)
+        elif record.right.address:
+            _right_product(like, item, record, block, part.right_term, keep, scratch)
+        if record.left.address and not plan.fused:
+            _left_product(like, item, record, block, j > 0, out * last, scratch)
+        if record.squares_at:
             total += _take_squares(like, item, scratch)
     if plan.fused:
-        _move_left_sums(like, item, job, panel.columns, out, scratch)
+        _move_left_sums(like, item, record, panel.columns, out, scratch)
     return total
 
 
 @_inlined
-def _walk_part(like: Any, item: int, job_at: int, index: int, worker_id: int) -> None:
-    job = _read_job(job_at)
-    part, plan = _read_part(job.parts_at + index * _PART_BYTES), job.blocking
-    scratch, row, total = job.scratch_at + worker_id * plan.scratch_bytes, part.first_row, 0.0
+def _walk_part(like: Any, item: int, record_at: int, index: int, worker_id: int) -> None:
+    record = _read_record(record_at)
+    part, plan = _read_part(record.parts_at + index * _PART_BYTES), record.blocking
+    scratch, row, total = record.scratch_at + worker_id * plan.scratch_bytes, part.first_row, 0.0
     width = _even_part(part.end_column - part.first_column, plan.width, STRIP_BYTES // item)
     _take_squares(like, item, scratch)
     for matrix in range(part.first_matrix, part.end_matrix, plan.planes):
         planes = min(plan.planes, part.end_matrix - matrix)
         for k in range(part.first_column, part.end_column, width):
-            columns, address = min(width, part.end_column - k), _at(job.stack, item, matrix, row, k)
+            columns, address = (
+                min(width, part.end_column - k),
+                _at(record.stack, item, matrix, row, k),
+            )
             panel = _Block(
                 matrix,
                 planes,
@@ -295,22 +313,22 @@ def _walk_part(like: Any, item: int, job_at: int, index: int, worker_id: int) ->
                 k,
                 columns,
                 address,
-                job.stack.second_stride,
+                record.stack.second_stride,
             )
             next_panel = address + width * item
             if k + width >= part.end_column:
-                next_panel = _at(job.stack, item, matrix + planes, row, part.first_column)
-            total += _walk_panel(like, item, job, part, panel, next_panel, scratch)
-    if job.squares_at:
-        pointer_to(total, job.squares_at)[index] = total
+                next_panel = _at(record.stack, item, matrix + planes, row, part.first_column)
+            total += _walk_panel(like, item, record, part, panel, next_panel, scratch)
+    if record.squares_at:
+        pointer_to(total, record.squares_at)[index] = total
 
 
-def walk_float32(job_at: int, index: int, worker_id: int) -> None:
-    _walk_part(np.float32(0), 4, job_at, index, worker_id)
+def walk_float32(record_at: int, index: int, worker_id: int) -> None:
+    _walk_part(np.float32(0), 4, record_at, index, worker_id)
 
 
-def walk_float64(job_at: int, index: int, worker_id: int) -> None:
-    _walk_part(np.float64(0), 8, job_at, index, worker_id)
+def walk_float64(record_at: int, index: int, worker_id: int) -> None:
+    _walk_part(np.float64(0), 8, record_at, index, worker_id)
 
 
 EXPORTS = (walk_float32, walk_float64)

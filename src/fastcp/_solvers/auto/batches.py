@@ -1,0 +1,106 @@
+"""Starts that advance by several sweeps of ALS at a time, for a search that has many."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol
+
+from ..._utils.algebra import gram, hadamard
+from ..._utils.types import RowList, Shape
+from ..problem import Iterate, Problem
+from ..steps.least_squares import Start, als_stepper, prepared
+
+
+class Batch(Protocol):
+    # The sweeps of one stride, and the starts that cost little more than one does.
+    sweeps: int
+    batch: int
+
+    def advance(self) -> list[Iterate]: ...
+
+    def keep(self, places: list[int]) -> None:
+        """Go on with only these starts, given by their places in the last stride."""
+
+    def add(self, starts: list[Start]) -> None:
+        """Take on more starts, after those that are running."""
+
+    def cost(self, starts: int) -> float:
+        """Of a stride, in the time of one multiplication within a large product."""
+
+
+def batch_for(problem: Problem, shape: Shape) -> Batch:
+    """`shape` is that of the tensor that is contracted: the core's, if the data are compressed."""
+    sweeps = None if problem.ridge else problem.data.small_sweeps(problem.rank, problem.nonneg)
+    return _StepByStep(problem, shape) if sweeps is None else _Compiled(problem, shape, sweeps)
+
+
+def sweep_cost(shape: Shape, rank: int, starts: int) -> float:
+    """The passes, and a fixed cost for each update of a factor and for each start in it."""
+    passes = 2 * math.prod(shape) * max(rank * starts, 8)
+    return passes + len(shape) * (1e6 + starts * (1e5 + 20 * rank**3))
+
+
+class _StepByStep:
+    sweeps, batch = 8, 4
+
+    def __init__(self, problem: Problem, shape: Shape) -> None:
+        self._problem, self._shape = problem, shape
+        self._stepper: Any = None
+
+    def advance(self) -> list[Iterate]:
+        for _ in range(self.sweeps - 1):
+            self._stepper.step()
+        return list(self._stepper.step())
+
+    def keep(self, places: list[int]) -> None:
+        self._stepper.keep(places)
+
+    def add(self, starts: list[Start]) -> None:
+        if self._stepper is None:
+            self._stepper = als_stepper(self._problem, starts)
+        else:
+            self._stepper.add(prepared(self._problem, starts))
+
+    def cost(self, starts: int) -> float:
+        data, rank = self._problem.data, self._problem.rank
+        slowdown = (2 if data.masked else 1) * data.steps(rank).slowdown
+        return self.sweeps * slowdown * sweep_cost(self._shape, rank, starts)
+
+
+class _Compiled:
+    sweeps, batch = 16, 8
+
+    def __init__(self, problem: Problem, shape: Shape, sweeps: Any) -> None:
+        self._problem, self._shape, self._sweeps = problem, shape, sweeps
+
+    def advance(self) -> list[Iterate]:
+        stacked, squares = self._sweeps.advance(self.sweeps)
+        offset, iterates = self._problem.offset, []
+        for value, *factors in zip(squares, *stacked, strict=True):
+            # Rounding can take the error of an exact fit below zero.
+            value = max(value, 0.0)
+            iterates.append(Iterate(factors, math.sqrt(value), math.sqrt(value + offset)))
+        return iterates
+
+    def keep(self, places: list[int]) -> None:
+        self._sweeps.keep(places)
+
+    def add(self, starts: list[Start]) -> None:
+        models = [start.factors for start in starts]
+        self._sweeps.add(list(map(_of_norm_one, models)) if self._problem.nonneg else models)
+
+    def cost(self, starts: int) -> float:
+        rank, lengths = self._problem.rank, self._problem.data.shape
+        bases = (
+            0
+            if lengths == self._shape
+            else sum(map(math.prod, zip(lengths, self._shape, strict=True)))
+        )
+        each = 2 * rank * (math.prod(self._shape) + bases + 4 * rank * sum(lengths))
+        return self.sweeps * each * (starts + -starts % 8) + 3e6 + 3e5 * starts
+
+
+def _of_norm_one(factors: RowList) -> RowList:
+    """A bound clips a start that is far too large to zero."""
+    squares = float(hadamard([gram(factor) for factor in factors]).sum())
+    return [factors[0] * squares**-0.5, *factors[1:]] if squares > 0 else factors

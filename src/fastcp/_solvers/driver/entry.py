@@ -1,0 +1,90 @@
+"""The driver of every solver: checks, starts, the race, the callback and the result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from ..._gradients.data import Data
+from ..._gradients.support import Support
+from ..._model.labels import check_same_modes, labels_of
+from ..._model.result import CPResult
+from ..._storage.opening import open_tensor
+from ..._threads.blas_hold import serial_blas
+from ..._utils.sizes import check_memory
+from ..._utils.types import Shape
+from ..._utils.validate import check_integer, format_shape
+from .closed_form import closed_form
+from .fitting import Fit, Method
+from .iteration import Stop
+from .ridge import guarded, pilot_error, with_automatic_ridge
+from .scaling import Scaling
+from .settings import Settings, check_names, check_options
+from .warnings import (
+    doubtful,
+    warn_of_runaway,
+    warn_of_trouble,
+)
+
+
+def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) -> CPResult:
+    """Check everything that can be checked without reading Y, then fit."""
+    check_names(method.name, options)
+    tensor = open_tensor(Y, options.get("mask"))
+    rank = check_integer("rank", rank, 1)
+    settings = check_options(options, tensor.shape, rank, tensor.dtype.kind == "c")
+    labels = labels_of(Y)
+    check_same_modes("Y and init", labels.get("dims"), getattr(options.get("init"), "dims", None))
+    method.check(settings, len(tensor.shape))
+    check_workspace(method, tensor.shape, rank, settings, masked=False)
+    with serial_blas:
+        data = Data(tensor)
+        free = [mode for mode in range(len(data.shape)) if mode not in settings.fixed]
+        data.warn_of_empty_slices("the model says nothing about those slices", free)
+        result, stop, runaways = fit(method, data, rank, settings, labels)
+        if stop is not None:
+            warn_of_trouble(result, stop, settings, data.log_norm)
+        if runaways:
+            warn_of_runaway(runaways, result.ridge or 0.0)
+        return result
+
+
+class Outcome(NamedTuple):
+    """A result, and what the caller may want to warn of."""
+
+    result: CPResult
+    # None if there was nothing to iterate.
+    stop: Stop | None
+    runaways: list[Support]
+
+
+def fit(
+    method: Method, data: Data, rank: int, settings: Settings, labels: dict[str, Any]
+) -> Outcome:
+    """Fit data that are already open. The caller holds `serial_blas`."""
+    check_workspace(method, data.shape, rank, settings, data.masked)
+    scaling = Scaling(data, rank, settings)
+    if not data.norm or not scaling.problem.free:
+        fields = closed_form(scaling, settings)
+        return Outcome(
+            CPResult(**fields, solver=method.name, ridge=scaling.ridge, **labels), None, []
+        )
+    run = partial(Fit, method, settings, labels)
+    if settings.ridge == "auto":
+        done = with_automatic_ridge(run, scaling, pilot_error(scaling, settings), [])
+    else:
+        done = run(scaling)
+        if method.guards_holes and settings.ridge is None:
+            done = guarded(run, done)
+    return Outcome(done.result, done.stop, doubtful(done.supports))
+
+
+def check_workspace(
+    method: Method, shape: Shape, rank: int, settings: Settings, masked: bool
+) -> None:
+    n_starts = settings.n_starts or 1
+    squares = rank * (3 * sum(shape) if masked else len(shape) ** 2 // 2 + 6)
+    entries = n_starts * rank * (method.copies * sum(shape) + squares)
+    starts = f" with n_starts={n_starts}" if n_starts > 1 else ""
+    check_memory(f"rank {rank}{starts} for shape {format_shape(shape)}", 8 * entries)

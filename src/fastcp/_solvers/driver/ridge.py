@@ -1,0 +1,87 @@
+"""A ridge that follows the noise: on request, or when a fit of `cp` grows in the holes."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ..._gradients.support import noise_variance
+from ..._utils.algebra import row_norms
+from ..._utils.types import Array
+from ..problem import Problem
+from ..steps.least_squares import als_stepper
+from .fitting import Fit
+from .guesses import first_start
+from .iteration import StartState, iterate_starts
+from .scaling import Scaling
+from .settings import Settings
+from .warnings import (
+    describe_runaway,
+    doubtful,
+)
+
+# The automatic ridge is up to this many times the one that a Gaussian prior on the factors gives,
+_MOST_PRIORS = 10
+# while the error of its shrinking stays below this share of the error that the noise causes.
+_MOST_BIAS = 0.1
+_PILOT_SWEEPS = 50
+_RIDGE_ESTIMATES = 4
+# A ridge costs so little that it is added well before a warning would be due.
+_MOST_OPEN_WITHOUT_RIDGE = 0.03
+# A ridge that does not suffice is raised, unless that makes the error this many times larger.
+_RIDGE_RAISES, _RIDGE_RAISE, _MOST_LOSS = 2, 5, 1.05
+
+
+def automatic_ridge(problem: Problem, error: float, fixed: Iterable[Array]) -> float:
+    """The ridge for the noise that a fit with this relative error has left. See docs/method.md."""
+    data, rank, sizes = problem.data, problem.rank, [problem.data.shape[m] for m in problem.free]
+    variance = noise_variance(data, rank, error)
+    # The squared norm in each free mode of R equal components that have the data's mean square.
+    others = math.prod(float(np.mean(row_norms(factor) ** 2)) or 1.0 for factor in fixed)
+    squares = (rank * data.observed_share * others) ** (-1 / len(sizes))
+    # The ridge shrinks such a component by the share rank · ridge · squares.
+    prior = variance * rank * math.prod(sizes) ** (1 / len(sizes))
+    harmless = (_MOST_BIAS * variance * rank * sum(sizes)) ** 0.5
+    return min(max(harmless, prior), _MOST_PRIORS * prior) / (rank * squares)
+
+
+def with_automatic_ridge(
+    run: Callable[..., Fit], scaling: Scaling, error: float, route: list[str]
+) -> Fit:
+    """A fit whose ridge suits its own residual. `error` is a first estimate of that."""
+    guesses, ridge = None, automatic_ridge(scaling.problem, error, scaling.fixed.values())
+    for _ in range(_RIDGE_ESTIMATES):
+        done = run(scaling.with_ridge(ridge), route, guesses)
+        ridge = automatic_ridge(scaling.problem, done.result.rel_error, scaling.fixed.values())
+        if not done.finished or ridge >= done.problem.ridge / 2:
+            break
+        guesses = done.resumption()
+    return done
+
+
+def guarded(run: Callable[..., Fit], plain: Fit) -> Fit:
+    """The plain fit if it is sound. Otherwise one with the least ridge that makes it so."""
+    flagged = doubtful(plain.supports, _MOST_OPEN_WITHOUT_RIDGE)
+    if not (flagged and plain.finished):
+        return plain
+    route = [f"without a ridge, {describe_runaway(flagged)}"]
+    first = done = with_automatic_ridge(run, plain.scaling, plain.result.rel_error, route)
+    for _ in range(_RIDGE_RAISES):
+        if not (doubtful(done.supports) and done.finished):
+            break
+        done = run(plain.scaling.with_ridge(_RIDGE_RAISE * done.problem.ridge), route)
+    costly = done.result.rel_error > _MOST_LOSS * first.result.rel_error
+    return first if done.finished and (costly or doubtful(done.supports)) else done
+
+
+def pilot_error(scaling: Scaling, settings: Settings) -> float:
+    """The relative error of a short fit by ALS without a ridge, on a copy of the generator."""
+    problem = scaling.problem._replace(tol=1e-5)
+    start = first_start(scaling, replace(settings, rng=copy.deepcopy(settings.rng)))
+    state = StartState.at(start.factors)
+    iterate_starts(problem, als_stepper(problem, [start]), [state], _PILOT_SWEEPS)
+    return state.iterate.error

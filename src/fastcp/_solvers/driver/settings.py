@@ -1,0 +1,132 @@
+"""The shared options once they are checked, and the checks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ..._model.result import CPResult
+from ..._utils.types import Array, Modes, Shape
+from ..._utils.validate import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_model,
+    check_modes,
+    check_non_negative,
+    check_rng,
+    describe,
+)
+from .options import DEFAULTS
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The shared options, checked."""
+
+    init: str | tuple[Array, list[Array]]
+    rng: np.random.Generator
+    tol: float
+    max_iter: int
+    nonneg: Modes
+    fixed: dict[int, Array]
+    # None leaves it to the solver.
+    ridge: float | Literal["auto"] | None
+    n_starts: int | None
+    callback: Callable[[CPResult], object] | None
+    progress: bool | None
+
+
+def check_names(solver: str, options: Mapping[str, Any]) -> None:
+    if unknown := sorted(options.keys() - DEFAULTS.keys()):
+        raise TypeError(
+            f"{solver}() got an unknown option {unknown[0]!r}; "
+            f"the options of every solver are {', '.join(DEFAULTS)}"
+        )
+
+
+def refuse_given_start(function: str, options: Mapping[str, Any]) -> None:
+    if not isinstance(options.get("init", "auto"), str):
+        raise ValueError(
+            f"{function} makes several independent fits, so init must be 'auto', 'svd', 'gevd' "
+            "or 'random', not a model, and no mode can be fixed"
+        )
+
+
+def check_options(
+    options: Mapping[str, Any], shape: Shape, rank: int, is_complex: bool
+) -> Settings:
+    given: dict[str, Any] = {**DEFAULTS, **options}
+    init = _check_init(given["init"], shape, rank, is_complex)
+    callback, progress, n_starts = given["callback"], given["progress"], given["n_starts"]
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function or None, got {describe(callback)}")
+    # Only an explicitly random start draws fresh entropy.
+    repeatable = given["rng"] is None and init != "random"
+    settings = Settings(
+        init=init,
+        rng=check_rng(0 if repeatable else given["rng"]),
+        tol=check_non_negative("tol", given["tol"]),
+        max_iter=check_integer("max_iter", given["max_iter"], 0),
+        nonneg=_check_nonneg(given["nonneg"], len(shape), is_complex),
+        fixed=_check_fixed(given["fixed_modes"], init, len(shape)),
+        ridge=_check_ridge(given["ridge"]),
+        n_starts=None if n_starts is None else check_integer("n_starts", n_starts, 1),
+        callback=callback,
+        progress=None if progress is None else check_flag("progress", progress),
+    )
+    _check_combination(settings, len(shape))
+    return settings
+
+
+def _check_init(init: Any, shape: Shape, rank: int, is_complex: bool) -> Any:
+    if isinstance(init, str):
+        return check_choice("init", init, ("auto", "svd", "gevd", "random"))
+    if not hasattr(init, "__len__") and not hasattr(init, "factor_matrices"):
+        raise TypeError(
+            "init must be 'auto', 'svd', 'gevd', 'random', a list of factors or "
+            f"(weights, factors), got {describe(init)}"
+        )
+    weights, factors = check_model("init", init, shape, rank)
+    if not is_complex and any(np.iscomplexobj(array) for array in (weights, *factors)):
+        raise TypeError("init must be real when Y is; for a complex model pass Y as complex")
+    return weights, factors
+
+
+def _check_ridge(ridge: Any) -> Any:
+    if isinstance(ridge, str) and ridge != "auto":
+        raise ValueError(f"ridge must be 'auto' or a number of at least 0, got {describe(ridge)}")
+    return ridge if ridge is None or isinstance(ridge, str) else check_non_negative("ridge", ridge)
+
+
+def _check_nonneg(nonneg: Any, order: int, is_complex: bool) -> Modes:
+    if isinstance(nonneg, bool | np.bool_):
+        nonneg = range(order) if nonneg else ()
+    elif isinstance(nonneg, str) or not np.iterable(nonneg):
+        raise TypeError(f"nonneg must be True, False or a list of modes, got {describe(nonneg)}")
+    modes = check_modes("nonneg", nonneg, order)
+    if modes and is_complex:
+        raise ValueError("nonneg has no meaning for complex data: Y must be real")
+    return modes
+
+
+def _check_fixed(fixed_modes: Any, init: Any, order: int) -> dict[int, Array]:
+    modes = check_modes("fixed_modes", () if fixed_modes is None else fixed_modes, order)
+    if modes and isinstance(init, str):
+        raise ValueError(f"fixed_modes needs the factors to keep in init, but init is {init!r}")
+    return {mode: init[1][mode] for mode in modes}
+
+
+def _check_combination(settings: Settings, order: int) -> None:
+    fixed = settings.fixed
+    if negative := [mode for mode in settings.nonneg if mode in fixed and (fixed[mode] < 0).any()]:
+        others = [mode for mode in settings.nonneg if mode not in negative]
+        raise ValueError(
+            f"mode {negative[0]} is in both nonneg and fixed_modes, but its factor in init has "
+            f"negative entries: constrain only the other modes, as in cp_als(nonneg={others})"
+        )
+    if len(settings.fixed) == order and settings.ridge:
+        raise ValueError("ridge has no factor to act on when fixed_modes holds every mode")

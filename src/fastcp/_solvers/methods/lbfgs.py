@@ -1,0 +1,106 @@
+"""Limited-memory BFGS on all factors at once (CP-OPT, and CP-WOPT with missing data).
+
+The first guess of the inverse Hessian is the block inverse that ALS uses, not the identity,
+which takes care of collinear components and uneven scales. Bounds follow Bertsekas's
+two-metric projection: entries that are about to reach zero take a plain gradient step.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..._model.result import CPResult
+from ..._utils.algebra import hadamard, inner
+from ..._utils.types import Array
+from ..driver.entry import run_solver
+from ..driver.fitting import Method
+from ..driver.options import Options, with_shared_options
+from ..steps.gradient_stepper import GradientStepper
+from ..steps.objective import Point
+
+_MEMORY = 10
+# A step and a change of gradient that are nearer a right angle say nothing of the curvature.
+_LEAST_COSINE = 1e-10
+
+
+@with_shared_options()
+def cp_lbfgs(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
+    """Fit a CP model by a quasi-Newton method on all factors at once.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    CPResult
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> Y = np.outer([1.0, 2.0, 3.0], [4.0, 5.0])
+    >>> Y[2, 1] = np.nan
+    >>> round(float(fastcp.cp_lbfgs(Y, 1).to_tensor()[2, 1]), 3)
+    15.0
+    """
+    method = Method("cp_lbfgs", "L-BFGS", partial(GradientStepper, _Search), copies=2 * _MEMORY + 8)
+    return run_solver(method, Y, rank, options)
+
+
+class _Search:
+    def __init__(self) -> None:
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+
+    def __call__(self, point: Point) -> Point | None:
+        lower = point.objective.line_search(point, self._direction(point))
+        if lower is not None:
+            self._pairs.append((lower.vector - point.vector, lower.gradient - point.gradient))
+        return lower
+
+    def _direction(self, point: Point) -> Array:
+        if point.objective.bounded is None:
+            return -_inverse_hessian_times(point, point.gradient, list(self._pairs), 1.0)
+        plain = _diagonal_step(point)
+        free = ~(point.objective.bounded & (point.vector <= plain))
+        pairs = [(step * free, change * free) for step, change in self._pairs]
+        curved = _inverse_hessian_times(point, point.gradient * free, pairs, free)
+        return -np.where(free, curved, plain)
+
+
+def _inverse_hessian_times(
+    point: Point, gradient: Array, pairs: list[tuple[Array, Array]], free: Array | float
+) -> Array:
+    """The two-loop recursion, over the pairs that show positive curvature."""
+    usable = [
+        (step, change, curvature)
+        for step, change in pairs
+        if (curvature := inner(step, change))
+        > _LEAST_COSINE * (inner(step, step) * inner(change, change)) ** 0.5
+    ]
+    vector, shares = gradient.copy(), []
+    for step, change, curvature in reversed(usable):
+        shares.append(inner(step, vector) / curvature)
+        vector -= shares[-1] * change
+    block_inverse = point.block_inverse()
+    # Each block's step would mend the whole error alone, so at first they share it.
+    scale = 1 / len(point.objective.problem.free)
+    if usable:
+        _, change, curvature = usable[-1]
+        scale = curvature / (inner(change, block_inverse(change)) or curvature)
+    vector = scale * free * block_inverse(vector)
+    for step, change, curvature in usable:
+        vector += (shares.pop() - inner(change, vector) / curvature) * step
+    return vector
+
+
+def _diagonal_step(point: Point) -> Array:
+    """The gradient divided by the Hessian's diagonal."""
+    objective, steps = point.objective, {}
+    for mode, slope in objective.split(point.gradient).items():
+        curvature = hadamard(point.grams, (mode,)).diagonal() + objective.problem.ridge
+        steps[mode] = slope / np.maximum(curvature, 1e-100)[:, None]
+    return objective.join(steps)

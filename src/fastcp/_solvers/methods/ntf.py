@@ -1,0 +1,96 @@
+"""Multiplicative updates for non-negative factors, (2.18)."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, Unpack
+
+import numpy as np
+
+from ..._model.result import CPResult
+from ..._utils.algebra import apply_gram, gram_diagonal
+from ..._utils.types import Array, RowList
+from ..._utils.warnings import DataWarning, warn
+from ..driver.entry import run_solver
+from ..driver.fitting import Method
+from ..driver.options import Options, with_shared_options
+from ..driver.settings import Settings
+from ..problem import Problem
+from ..starts.kinds import feasible
+from ..steps.alternating import Alternating
+from ..steps.least_squares import Start, warm_up
+
+# An entry of zero could never grow again. Factors are scaled to have entries near 1.
+_FLOOR = 1e-12
+_FLOOR_AT_START = 1e-3
+_SETTLING_SWEEPS = 20
+
+
+@with_shared_options(nonneg=True)
+def cp_ntf(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
+    """Fit a non-negative CP model by multiplicative updates.
+
+    Every mode is non-negative. ``cp_als(nonneg=True)`` fits the same model, nearly always
+    in far fewer iterations.
+
+    Parameters
+    ----------
+    {shared}
+
+    Returns
+    -------
+    CPResult
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> fit = fastcp.cp_ntf(np.outer([1, 2, 3], [4, 5]), 1)
+    >>> fit.converged, bool(min(factor.min() for factor in fit.factors) >= 0)
+    (True, True)
+    """
+    method = Method("cp_ntf", "multiplicative updates", _stepper, check=_check)
+    return run_solver(method, Y, rank, {"nonneg": True, **options})
+
+
+def _check(settings: Settings, order: int) -> None:
+    if len(settings.nonneg) < order:
+        raise ValueError(
+            f"cp_ntf keeps every mode non-negative, so nonneg must be True, got modes "
+            f"{list(settings.nonneg)}: for some modes only, use cp_als(nonneg=...)"
+        )
+
+
+def _stepper(problem: Problem, starts: list[Start]) -> Alternating:
+    if count := problem.data.count_negative():
+        warn(
+            f"Y has negative entries ({count}), which a non-negative model cannot follow; "
+            "cp_als(nonneg=True) copes with them better than cp_ntf",
+            DataWarning,
+        )
+    factors = list(
+        map(partial(_lifted, problem), starts, warm_up(problem, starts, _SETTLING_SWEEPS))
+    )
+    return Alternating(problem, factors, _update, problem.free, leftover=_leftover)
+
+
+def _lifted(problem: Problem, start: Start, factors: RowList) -> RowList:
+    floor = _FLOOR if start.kind == "given" else _FLOOR_AT_START
+    for mode in problem.free:
+        factors[mode] = np.maximum(factors[mode], floor * factors[mode].max())
+    return feasible(problem, factors)
+
+
+def _update(mode: int, gram: Array, target: Array, current: Array) -> Array:
+    fitted = apply_gram(gram, current)
+    # Raising a negative G to the floor still minimises the bound behind (2.18), so the loss
+    # cannot rise.
+    new = np.divide(current * target, fitted, out=current.copy(), where=fitted > 0)
+    return np.maximum(new, _FLOOR * (current > 0), out=new)
+
+
+def _leftover(gram: Array, target: Array, factor: Array) -> Array:
+    """What moving each entry alone would gain. Small entries take short steps regardless."""
+    curvature = gram_diagonal(gram, factor)
+    slope = apply_gram(gram, factor) - target
+    move = np.minimum(slope / np.maximum(curvature, 1e-100), factor)
+    return (move * slope).sum(axis=(1, 2))

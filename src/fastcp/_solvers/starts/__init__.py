@@ -1,0 +1,1 @@
+"""The points that solvers start from. Imports `steps`."""

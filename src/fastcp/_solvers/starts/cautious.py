@@ -1,0 +1,39 @@
+"""Starts and ridges that keep a fit from growing in the missing entries."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._utils.algebra import hadamard, row_norms
+from ..._utils.types import RowList
+from ..problem import Problem
+
+_DAMPED_SWEEPS = 12
+_DAMPING_DECAY = 0.65
+
+
+def damped_sweeps(
+    problem: Problem, starts: list[RowList], sweeps: int = _DAMPED_SWEEPS
+) -> list[tuple[float, RowList]]:
+    """The squared error and the factors of each start after a few cautious sweeps.
+
+    Each update is penalised by a share of the squared norms of the components, holes included,
+    and the share fades. Unlike a ridge, that cannot shrink a weak component to zero.
+    """
+    data, steps = problem.data, problem.data.steps(problem.rank)
+    equations, diagonal = data.normal_equations(problem.free, problem.rank), np.arange(problem.rank)
+    factors = [np.stack(parts) for parts in zip(*starts, strict=True)]
+    for sweep in range(sweeps):
+        share = min(data.observed_share, 1 - data.observed_share) * _DAMPING_DECAY**sweep
+        for mode in problem.free:
+            matrix, target = equations.at(mode, factors)
+            extra = share * hadamard([row_norms(factor) ** 2 for factor in factors], (mode,))
+            damped = matrix.copy()
+            damped[:, diagonal, diagonal] += extra if matrix.ndim == 3 else extra[..., None]
+            if mode in problem.nonneg:
+                factors[mode] = steps.solve_nonneg(damped, target, factors[mode])
+            else:
+                factors[mode] = steps.solve(damped, target, factors[mode], data.precision)
+    errors = steps.changes(matrix, target, None, factors[mode])
+    models = map(list, zip(*problem.balanced(factors), strict=True))
+    return [(1 + change, model) for change, model in zip(errors, models, strict=True)]

@@ -1,0 +1,1 @@
+"""Small helpers for every layer. They import nothing else of fastcp."""

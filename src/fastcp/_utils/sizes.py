@@ -1,0 +1,46 @@
+"""Sizes in bytes: how they are printed, and whether they fit this machine."""
+
+import math
+import os
+import sys
+from functools import cache
+
+from .cgroups import cgroup_folders, read_numbers
+
+
+def format_bytes(count: float) -> str:
+    units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
+    power = min(int(math.log(max(count, 1), 1024)), len(units) - 1)
+    return f"{count / 1024**power:.4g} {units[power]}"
+
+
+def check_memory(what: str, needed: float) -> None:
+    """Refuse work that cannot fit, before the system starts to swap or kills the process."""
+    if needed > _memory_limit():
+        raise MemoryError(
+            f"{what} needs about {format_bytes(needed)} of workspace, but this machine has "
+            f"{format_bytes(_memory_limit())} of memory for this process"
+        )
+
+
+@cache
+def _memory_limit() -> int:
+    limits = [_physical_memory() or 2**42]
+    for folder in cgroup_folders("memory"):
+        limits += read_numbers(folder, "memory.max")
+        limits += read_numbers(folder, "memory.limit_in_bytes")
+    return min(limits)
+
+
+def _physical_memory() -> int:
+    """In bytes, or 0 if the system does not tell."""
+    if sys.platform == "win32":
+        import ctypes
+
+        # MEMORYSTATUSEX: eight words, of which the first holds its size and the second the total.
+        status = (ctypes.c_uint64 * 8)(64)
+        return status[1] if ctypes.WinDLL("kernel32").GlobalMemoryStatusEx(status) else 0
+    try:
+        return max(0, os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        return 0

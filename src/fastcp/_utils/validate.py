@@ -1,0 +1,257 @@
+"""Checks of arguments. Each error names the argument, what came and what is valid."""
+
+from __future__ import annotations
+
+import math
+import operator
+import os
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .types import Array, Modes, Shape
+from .warnings import DataWarning, warn
+
+# The dtype kinds that count as numbers: boolean, integer, real and complex.
+NUMERIC_KINDS = "biufc"
+
+
+def describe(value: object) -> str:
+    return f"{reprlib.repr(value)} ({type(value).__name__})"
+
+
+def format_shape(shape: Iterable[int]) -> str:
+    return "×".join(map(str, shape))
+
+
+def format_first(items: Sequence[object], most: int) -> str:
+    """Up to `most` items, and how many more there are."""
+    listed = ", ".join(map(str, items[:most]))
+    return f"{listed} and {len(items) - most} more" if len(items) > most else listed
+
+
+def check_integer(name: str, value: Any, minimum: int) -> int:
+    valid = f"{name} must be an integer of at least {minimum}"
+    if not _is_integer(value):
+        raise TypeError(f"{valid}, got {describe(value)}")
+    if value < minimum:
+        raise ValueError(f"{valid}, got {value}")
+    return operator.index(value)
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
+
+
+def check_non_negative(name: str, value: Any) -> float:
+    valid = f"{name} must be a finite number of at least 0"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{valid}, got {describe(value)}")
+    if not 0 <= float(value) < math.inf:
+        raise ValueError(f"{valid}, got {value}")
+    return float(value)
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {describe(value)}")
+    return bool(value)
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        valid = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {valid}, got {describe(value)}")
+    return value
+
+
+def check_mode_order(value: Any) -> str:
+    return check_choice("mode_order", value, ("natural", "pivot"))
+
+
+def check_mode(name: str, value: Any, order: int) -> int:
+    """A mode in 0..order − 1. Negative modes count from the end, like NumPy's axes."""
+    valid = f"{name} must be a mode from 0 to {order - 1}"
+    if not _is_integer(value):
+        raise TypeError(f"{valid}, got {describe(value)}")
+    if not -order <= value < order:
+        raise ValueError(f"{valid}, got {value}")
+    return operator.index(value) % order
+
+
+def check_modes(name: str, value: Any, order: int) -> Modes:
+    if _is_integer(value):
+        value = [value]
+    if isinstance(value, str) or not np.iterable(value):
+        raise TypeError(f"{name} must be a list of modes, got {describe(value)}")
+    return tuple(sorted({check_mode(f"each of {name}", mode, order) for mode in value}))
+
+
+def check_shape(name: str, shape: Any) -> Shape:
+    if isinstance(shape, str) or not np.iterable(shape):
+        raise TypeError(f"{name} must be a sequence of sizes, got {describe(shape)}")
+    sizes = tuple(check_integer(f"each size in {name}", size, 0) for size in shape)
+    if len(sizes) < 2:
+        raise ValueError(f"{name} must have order 2 or more (2 dimensions), got shape {sizes}")
+    if 0 in sizes:
+        raise ValueError(f"{name} must not be empty: every mode needs entries, got shape {sizes}")
+    return sizes
+
+
+def check_rng(value: Any) -> np.random.Generator:
+    valid = f"rng must be None, a seed of at least 0 or a numpy Generator, got {describe(value)}"
+    if isinstance(value, np.random.RandomState):
+        value = value.randint(2**31, size=4)
+    if isinstance(value, bool):
+        raise TypeError(valid)
+    try:
+        return np.random.default_rng(value)
+    except (TypeError, ValueError) as error:
+        raise type(error)(valid) from None
+
+
+def check_path(value: Any) -> str:
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise TypeError(f"path must be a string or a Path, got {describe(value)}")
+    return os.path.expanduser(os.fsdecode(value))
+
+
+def as_numbers(name: str, value: Any) -> Array:
+    """`value` as an array of numbers, without a copy if it is one."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    check_numeric(name, array.dtype, value)
+    if isinstance(value, list | tuple) and (parts := list(_masked_parts(value, array.ndim))):
+        missing = np.zeros(array.shape, bool)
+        for index, part in parts:
+            missing[index] = part.mask
+        return np.ma.array(array, mask=missing)
+    return array
+
+
+def _masked_parts(
+    value: Any, order: int, index: tuple[int, ...] = ()
+) -> Iterator[tuple[tuple[int, ...], Any]]:
+    """The masked arrays within nested lists, whose masks NumPy drops, and their places."""
+    if np.ma.is_masked(value):
+        yield index, value
+    elif isinstance(value, list | tuple) and len(index) + 1 < order:
+        for place, part in enumerate(value):
+            yield from _masked_parts(part, order, (*index, place))
+
+
+def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
+    if dtype.kind not in NUMERIC_KINDS:
+        came = f"{type(value).__name__} of dtype {dtype}"
+        raise TypeError(f"{name} must be a dense array of real or complex numbers, got {came}")
+
+
+def check_finite(name: str, value: Any) -> Array:
+    array = as_numbers(name, value)
+    masked = np.ma.is_masked(value) or isinstance(array, np.ma.MaskedArray)
+    if masked or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN, infinite or masked entries")
+    return array
+
+
+def check_factor(name: str, value: Any, rows: int | None, rank: int | None) -> Array:
+    """One finite factor matrix. A vector is a factor of rank 1."""
+    factor = check_finite(name, value)
+    matrix = factor[:, None] if factor.ndim == 1 else factor
+    fits = matrix.ndim == 2 and rows in (None, matrix.shape[0]) and rank in (None, matrix.shape[1])
+    if not fits or matrix.size == 0:
+        expected = f"({rows or 'size of the mode'}, {rank or 'rank'})"
+        raise ValueError(f"{name} must have shape {expected}, got shape {factor.shape}")
+    return matrix
+
+
+def check_factors(
+    name: str, factors: Any, shape: Shape | None = None, rank: int | None = None
+) -> list[Array]:
+    """Factor matrices of one rank, one for each mode."""
+    if _is_pair(factors) or isinstance(factors, str | dict) or not hasattr(factors, "__len__"):
+        hint = "; pass the model's .factors" if _is_pair(factors) else ""
+        came = type(factors).__name__
+        raise TypeError(f"{name} must be a list of matrices, one for each mode, got {came}{hint}")
+    if len(factors) < 2 if shape is None else len(factors) != len(shape):
+        count = "at least 2" if shape is None else len(shape)
+        raise ValueError(f"{name} must hold {count} factors, one for each mode, got {len(factors)}")
+    checked: list[Array] = []
+    for mode, factor in enumerate(factors):
+        size = shape[mode] if shape else None
+        checked.append(check_factor(f"{name}[{mode}]", factor, size, rank))
+        rank = checked[0].shape[1]
+    return checked
+
+
+def check_model(
+    name: str, model: Any, shape: Shape | None = None, rank: int | None = None
+) -> tuple[Array, list[Array]]:
+    """Weights and factors from a list of factors, a pair, or a TensorLy or pyttb model."""
+    _refuse_other_objects(name, model, shape)
+    weights, factors = None, model
+    if hasattr(model, "factor_matrices"):
+        weights, factors = model.weights, model.factor_matrices
+    elif _is_pair(model):
+        weights, factors = model[0], model[1]
+    factors = check_factors(name, factors, shape, rank)
+    rank = factors[0].shape[1]
+    if weights is None:
+        real_type = np.result_type(*factors, np.float32).type(0).real.dtype
+        return np.ones(rank, real_type), factors
+    weights = check_finite(f"the weights of {name}", weights)
+    if weights.shape != (rank,):
+        raise ValueError(f"the weights of {name} must have shape ({rank},), got {weights.shape}")
+    return weights, factors
+
+
+def _refuse_other_objects(name: str, model: Any, shape: Shape | None) -> None:
+    valid = f"{name} must be a CP model, (weights, factors) or a list of factors"
+    if hasattr(model, "core"):
+        raise TypeError(f"{valid}, got a Tucker model ({type(model).__name__})")
+    # Without a shape to check it against, any data would pass for a stack of factors.
+    if shape is None and getattr(getattr(model, "dtype", None), "kind", "O") in NUMERIC_KINDS:
+        raise TypeError(
+            f"{valid}, got one array of shape {model.shape}: "
+            "fit data first, and pass stacked factors as list(array)"
+        )
+
+
+def _is_pair(model: Any) -> bool:
+    if hasattr(model, "weights") and hasattr(model, "factors"):
+        return True
+    if not isinstance(model, tuple | list) or len(model) != 2:
+        return False
+    weights, factors = model
+    if not isinstance(factors, tuple | list) or not factors or np.isscalar(factors[0]):
+        return False
+    return weights is None or (np.iterable(weights) and all(np.isscalar(w) for w in weights))
+
+
+def axes_in_order(names: Sequence[Any], wanted: Sequence[Any]) -> list[int]:
+    """The axis of each wanted name. Other names take the places left over, in their order."""
+    if tuple(names) == tuple(wanted):
+        return list(range(len(names)))
+    unknown = (axis for axis, name in enumerate(names) if name not in wanted)
+    return [names.index(name) if name in names else next(unknown) for name in wanted]
+
+
+def warn_of_other_coordinates(own: Mapping[Any, Any], given: Mapping[Any, Any], whose: str) -> None:
+    for name, values in own.items():
+        if name in given and not _same_coordinates(np.asarray(values), np.asarray(given[name])):
+            differ = f"the coordinates of {name!r} differ from {whose}"
+            warn(f"{differ}, and are matched by position", DataWarning)
+
+
+def _same_coordinates(first: Array, second: Array) -> bool:
+    """Different lengths count as the same here: the check of shapes reports them."""
+    if first.shape != second.shape:
+        return True
+    if first.dtype.kind == second.dtype.kind == "f":
+        return np.allclose(first, second, rtol=1e-6, atol=0, equal_nan=True)
+    return np.array_equal(first, second, equal_nan=first.dtype.kind == second.dtype.kind == "M")
