@@ -20,6 +20,7 @@ import numpy as np
 from guard_pages import SIDES, guard_new_threads
 
 import fastcp
+from fastcp.constraints import Monotone, NonNegative, Smooth, Unimodal
 
 DTYPES = (np.float32, np.float64)
 TOLERANCES = {np.float32: 2e-4, np.float64: 1e-10}
@@ -202,10 +203,16 @@ def cases(rng):
             yield check_fit, shape, rank, mask_kind, solver, options
         shape, rank = LARGE_SHAPES[rng.choice([0, 2])], int(rng.integers(1, 17))
         yield check_fit, shape, rank, mask_kind, *FITS[rng.integers(len(FITS))]
+    for constraint in (Unimodal(), Monotone(), Smooth(0.5), [Smooth(0.5), NonNegative()]):
+        options = {"constraints": {1: constraint}, "n_starts": 2}
+        for shape, mask_kind in (((9, 2, 8), "complete"), (FIT_SHAPES[0], 0.3)):
+            yield check_fit, shape, 2, mask_kind, "cp_als", options
+    yield check_contractions, (9, 3001, 7), 10, "complete"
     search = {"init": "auto", "max_iter": 30, "tol": 1e-6}
     yield check_fit, LARGE_SHAPES[0], 3, "complete", "cp", search
     yield check_fit, FIT_SHAPES[1], 5, "complete", "cp", search
     yield check_fit, FIT_SHAPES[0], 2, "few holes", "cp", search | {"nonneg": True}
+    yield check_fit, FIT_SHAPES[1], 3, "complete", "cp", search | {"nonneg": True}
     yield check_fit, FIT_SHAPES[1], 3, 0.3, "cp", search
 
 

@@ -1,11 +1,6 @@
-"""Time to the answer: `cp` against TensorLy and pyttb, at tolerance 1e-8 and 1000 iterations.
+"""Time to the answer on planted tensors: `cp` against TensorLy and pyttb, at tolerance 1e-8."""
 
-The amino-acid data are read from the folder in FASTCP_DATA, and skipped without it.
-"""
-
-import os
 import time
-from pathlib import Path
 
 import numpy as np
 import pyttb
@@ -21,22 +16,16 @@ from harness import (
     times,
 )
 from matplotlib import pyplot
-from tensorly import datasets
 from tensorly.decomposition import parafac
 
 import fastcp
 
 
 def problems():
-    """Name, tensor, rank, and the speed-up that we aim for."""
-    if "FASTCP_DATA" in os.environ:
-        yield "amino acids", fastcp.load_tensor(Path(os.environ["FASTCP_DATA"]) / "claus.mat"), 3, 3
-    yield "kinetic", datasets.load_kinetic().tensor, 4, 15
-    yield "Indian Pines", datasets.load_indian_pines().tensor, 10, 15
+    """Name, tensor and rank. Real tensors are in `jobs.py`."""
     for shape in [(100,) * 3, (40,) * 4]:
         Y, _ = collinear_problem(shape, 5, 0.9, np.random.default_rng(0))
-        yield f"collinear {shape_name(shape)}", Y, 5, 50
-    yield "COVID-19 serology", datasets.load_covid19_serology().tensor, 5, None
+        yield f"collinear {shape_name(shape)}", Y, 5
 
 
 def true_error(Y, model):
@@ -98,7 +87,7 @@ def contest(Y, rank):
 
 
 def answer_rows(traces):
-    for name, Y, rank, target in problems():
+    for name, Y, rank in problems():
         traces[name] = results = contest(Y, rank)
         peer_time, peer_error = (
             min(results[peer][i] for peer in ("TensorLy", "pyttb")) for i in (0, 1)
@@ -114,12 +103,11 @@ def answer_rows(traces):
             f"{results['auto'][1] / peer_error:.4f}",
             times(peer_time / results["blas"][0]),
             f"**{times(peer_time / results['auto'][0])}**",
-            f"{target}×" if target else "",
         )
 
 
 def figure(traces):
-    figure, panels = pyplot.subplots(2, 3, figsize=(9, 5.2), layout="constrained")
+    figure, panels = pyplot.subplots(1, 2, figsize=(7, 3.2), layout="constrained")
     styles = {
         "auto": ("fastcp.cp", "#0072B2"),
         "TensorLy": ("TensorLy", "#D55E00"),
@@ -186,7 +174,6 @@ if __name__ == "__main__":
         "error / better peer's",
         "speed-up, blas",
         "speed-up, auto",
-        "target",
     ]
     table("answer", header, answer_rows(traces), arguments.write)
     save_figure(figure(traces), "answer.png", arguments.write)

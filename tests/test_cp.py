@@ -118,3 +118,11 @@ def test_memory_beyond_the_tensor(shape):
         [np.random.default_rng(n).random((size, 10)) for n, size in enumerate(shape)]
     ).to_tensor()
     assert peak_memory(lambda: fastcp.cp(Y, 10, tol=0, max_iter=3)) < 0.25 * Y.nbytes
+
+
+@pytest.mark.parametrize("solver", [fastcp.cp, fastcp.cp_als])
+def test_starts_on_a_matrix_agree_only_if_their_components_do(solver):
+    Y = planted((30, 20), 3, noise=0.01, positive=True)[0]
+    assert solver(Y, 1, n_starts=6).n_agreeing == 6
+    # Any rotation of the components has the same error.
+    assert solver(Y, 3, n_starts=6).n_agreeing <= 2

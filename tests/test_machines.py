@@ -16,7 +16,7 @@ from fastcp._threads import blas_hold, blas_libraries, cores
 from fastcp._threads.blas_hold import serial_blas
 from fastcp._threads.counts import for_another_thread, thread_count
 from fastcp._threads.pool import run_together
-from fastcp._utils import cgroups, sizes
+from fastcp._utils import sizes
 
 CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 several_cores = pytest.mark.skipif(cores.core_count() < 2, reason="needs two cores")
@@ -261,7 +261,7 @@ def cgroups(tmp_path, monkeypatch):
             (path := tmp_path / "c group" / name).parent.mkdir(parents=True, exist_ok=True)
             path.write_text(f"{text}\n")
 
-    monkeypatch.setattr(cgroups, "_OWN_PROC", str(tmp_path))
+    monkeypatch.setattr("fastcp._utils.cgroups._OWN_PROC", str(tmp_path))
     monkeypatch.setattr(sizes, "_physical_memory", lambda: 64 * GIB)
     monkeypatch.setattr(cores, "usable_cores", lambda: set(range(64)))
     sizes._memory_limit.cache_clear(), cores._quota.cache_clear()

@@ -1,6 +1,7 @@
 """The public names, the layers, and the code in the docs."""
 
 import ast
+import inspect
 import os
 import re
 import subprocess
@@ -19,13 +20,28 @@ LAYERS = [
     "plot",
     "_analysis",
     "_files",
+    "_solvers.fits",
+    "_solvers.auto",
+    "_solvers.methods",
+    "_solvers.driver",
+    "_solvers.starts",
+    "_solvers.steps",
+    "_solvers.problem",
     "_solvers",
     "_model",
+    "constraints",
+    "losses",
     "_gradients",
     "_core",
     "_storage",
     "_kernels",
+    "_threads",
+    "_utils",
 ]
+MODULES = {
+    ".".join(file.relative_to(PACKAGE).with_suffix("").parts): file
+    for file in sorted(PACKAGE.rglob("*.py"))
+}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -48,25 +64,61 @@ def test_the_public_names_are_those_of_the_reference():
             re.M,
         )
     )
-    assert listed == {*fastcp.__all__, *(f"plot.{name}" for name in fastcp.plot.__all__)} - {"plot"}
+    modules = ("plot", "constraints", "losses")
+    inner = {f"{module}.{name}" for module in modules for name in getattr(fastcp, module).__all__}
+    assert listed == {*fastcp.__all__, *inner} - {*modules}
     assert {name for name in dir(fastcp) if not name.startswith("_")} == set(fastcp.__all__)
 
 
-@pytest.mark.parametrize("file", sorted(PACKAGE.rglob("*.py")), ids=lambda file: file.name)
-def test_imports_point_one_way(file):
-    def depth(name):
-        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+def layer_of(module):
+    return next(layer for layer in LAYERS if f"{module}.".startswith(f"{layer}."))
 
-    parts = file.relative_to(PACKAGE).with_suffix("").parts
-    imports = [
-        n for n in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
+
+def imports_of(module):
+    """The names that a module imports, with fastcp's own given from the package down."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (f"outside.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = module.split(".")[: -node.level] if node.level else ["outside"]
+            yield from (".".join(filter(None, [*base, node.module, a.name])) for a in node.names)
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_imports_point_one_way(module):
+    names, own = list(imports_of(module)), layer_of(module)
+    layers = {layer_of(name) for name in names if not name.startswith("outside.")}
+    assert [layer for layer in layers if LAYERS.index(layer) < LAYERS.index(own)] == []
+    if own == "_analysis":
+        assert {layer for layer in layers if layer.startswith("_solvers")} <= {"_solvers.fits"}
+    if own.startswith("_solvers"):
+        assert "_storage" not in layers and ".tensor" not in MODULES[module].read_text("utf-8")
+    if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.build")):
+        assert not any(name.startswith("outside.numba") for name in names)
+
+
+@pytest.mark.parametrize("module", [name for name in MODULES if name.endswith(".__init__")])
+def test_each_folder_says_what_it_holds(module):
+    assert ast.get_docstring(ast.parse(MODULES[module].read_text("utf-8")))
+
+
+@pytest.mark.parametrize("name", [name for name in fastcp.__all__ if name[0].islower()])
+def test_docstrings_are_literal_text_and_arguments_have_types(name):
+    function = inspect.unwrap(getattr(fastcp, name))
+    if inspect.isfunction(function):
+        node = ast.parse(inspect.getsource(function)).body[0]
+        assert ast.get_docstring(node) == inspect.getdoc(function)
+        assert "Any" not in {
+            ast.unparse(a.annotation) for a in node.args.args + node.args.kwonlyargs
+        }
+
+
+def test_the_solvers_describe_their_shared_options_alike():
+    solvers = [
+        getattr(fastcp, name) for name in ["cp", "cp_als", "cp_gd", "cp_lbfgs", "cp_lm", "cp_ntf"]
     ]
-    targets = [
-        (node.module or node.names[0].name).split(".")[0]
-        for node in imports
-        if node.level == len(parts)
-    ]
-    assert [target for target in targets if depth(target) < depth(parts[0])] == []
+    texts = {re.search(r"Y : array_like.*after 2 s", solver.__doc__, re.S)[0] for solver in solvers}
+    assert len(texts) == 1
 
 
 def run_script(script, folder):

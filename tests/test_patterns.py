@@ -7,7 +7,7 @@ import pytest
 from reference import LETTERS, assert_close, dense, normal, planted, random_mask
 
 import fastcp
-from fastcp._gradients.data import Data
+from fastcp._gradients.dense import DenseData
 from fastcp._storage.opening import open_tensor
 
 
@@ -50,7 +50,7 @@ def expected_grams(mask, mode, first, second):
 
 
 def pattern_of(mask, dtype=float):
-    return Data(open_tensor(np.where(mask, 1, np.nan).astype(dtype))).pattern
+    return DenseData(open_tensor(np.where(mask, 1, np.nan).astype(dtype))).pattern
 
 
 @pytest.mark.parametrize(

@@ -220,7 +220,9 @@ def test_gauss_newton_is_quick_on_collinear_data(shape):
 def test_the_signature_shows_every_option(solver):
     parameters = list(inspect.signature(solver).parameters.values())[2:]
     assert {"init", "rng", "tol", "max_iter", "mask", "progress"} < {p.name for p in parameters}
-    assert all(p.kind is p.KEYWORD_ONLY and f"\n{p.name} :" in solver.__doc__ for p in parameters)
+    assert all(
+        p.kind is p.KEYWORD_ONLY and f"\n{p.name} :" in inspect.getdoc(solver) for p in parameters
+    )
     defaults = {parameter.name: parameter.default for parameter in parameters}
     Y = planted(SHAPE, 2, positive=True)[0]
     assert solver(Y, 2, **defaults) == solver(Y, 2)

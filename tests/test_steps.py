@@ -6,13 +6,15 @@ import reference
 from reference import assert_close, dense, planted
 
 import fastcp
-from fastcp._gradients.compressed import CompressedData
-from fastcp._gradients.data import Data
+from fastcp._gradients.dense import DenseData
 from fastcp._kernels.choice import steps_for
 from fastcp._kernels.steps import GaussNewton, numpy_steps
 from fastcp._solvers.problem import Problem
 from fastcp._solvers.steps.alternating import Alternating
 from fastcp._storage.opening import open_tensor
+from fastcp.constraints._option import check_constraints
+from fastcp.constraints._set import ConstraintSet
+from fastcp.losses import Squared
 
 EPS = float(np.finfo(float).eps)
 
@@ -116,7 +118,7 @@ def compressed(shape, lengths):
     Y = core / np.linalg.norm(core)
     for basis in bases:
         Y = np.tensordot(Y, basis, (0, 0))
-    return CompressedData(Data(open_tensor(core)), bases), Y
+    return DenseData(open_tensor(core)).in_bases(bases), Y
 
 
 def test_compressed_data_give_the_products_of_their_tensor(kernel):
@@ -143,17 +145,18 @@ def test_compressed_data_give_the_products_of_their_tensor(kernel):
 def test_the_compiled_sweeps_give_the_iterates_of_the_plain_ones(shape, lengths, nonneg, count):
     pytest.importorskip("numba")
     with fastcp.use_kernel("numba"):
-        data = Data(open_tensor(planted(shape, 5, 0.3, positive=True)[0]))
+        data = DenseData(open_tensor(planted(shape, 5, 0.3, positive=True)[0]))
         data = compressed(shape, lengths)[0] if lengths else data
     rng, order = np.random.default_rng(0), tuple(range(len(shape)))
     starts = [[rng.random((3, size)) / size**0.5 for size in data.shape] for _ in range(count)]
 
-    def update(mode, gram, target, current):
+    def update(mode, gram, target, factors):
         if mode in nonneg:
-            return numpy_steps.solve_nonneg(gram, target, current)
-        return numpy_steps.solve(gram, target, current, EPS)
+            return numpy_steps.solve_nonneg(gram, target, factors[mode])
+        return numpy_steps.solve(gram, target, factors[mode], EPS)
 
-    plain = Alternating(Problem(data, 3, order, nonneg), starts, update, order, True)
+    bounds = ConstraintSet(check_constraints(None, nonneg, data.shape, 3, None))
+    plain = Alternating(Problem(data, Squared(), bounds, 3, order), starts, update, order, True)
     compiled = data.small_sweeps(3, nonneg)
     compiled.add(starts)
     for sweeps in (1, 4, 7):

@@ -4,17 +4,18 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import plot
+    from . import constraints, losses, plot
     from ._analysis.diagnostics import (
         core_consistency,
         explained_variance,
         leverage,
         slice_residuals,
     )
+    from ._analysis.rank_report import RankReport
     from ._analysis.select_rank import select_rank
     from ._analysis.similarity import factor_match_score
-    from ._analysis.split_half import split_half
-    from ._core.plan import plan
+    from ._analysis.split_half import SplitHalf, split_half
+    from ._core.plan import Plan, plan
     from ._files.loading import load_model, load_tensor
     from ._gradients.gradient import cp_gradient
     from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
@@ -38,6 +39,10 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "DegeneracyWarning",
+    "Plan",
+    "RankReport",
+    "SplitHalf",
+    "constraints",
     "core_consistency",
     "cp",
     "cp_als",
@@ -51,6 +56,7 @@ __all__ = [
     "leverage",
     "load_model",
     "load_tensor",
+    "losses",
     "mttkrp",
     "mttkrp_all",
     "mttkrp_sweep",
@@ -70,6 +76,9 @@ _HOMES = {
     "ConvergenceWarning": "._utils.warnings",
     "DataWarning": "._utils.warnings",
     "DegeneracyWarning": "._utils.warnings",
+    "Plan": "._core.plan",
+    "RankReport": "._analysis.rank_report",
+    "SplitHalf": "._analysis.split_half",
     "core_consistency": "._analysis.diagnostics",
     "cp": "._solvers.auto.cp",
     "cp_als": "._solvers.methods.als",
@@ -102,8 +111,8 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name == "plot":
-            return _importlib.import_module(".plot", __name__)
+        if name in ("constraints", "losses", "plot"):
+            return _importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module 'fastcp' has no attribute {name!r}")
         globals()[name] = getattr(_importlib.import_module(_HOMES[name], __name__), name)

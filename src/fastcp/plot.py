@@ -11,7 +11,7 @@ import numpy as np
 from ._analysis.rank_report import RankReport
 from ._model.model import CPModel
 from ._model.result import CPResult
-from ._utils.types import Array
+from ._utils.types import Array, Mode, ModelLike
 from ._utils.validate import check_mode, describe
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ _PANEL_INCHES = (3.3, 2.7)
 
 
 def components(
-    model: Any, *, weights_in: int | None = None, names: Sequence[str] | None = None
+    model: ModelLike, *, weights_in: Mode | None = None, names: Sequence[str] | None = None
 ) -> Figure:
     """One panel for each mode, with a line for each component.
 
@@ -41,14 +41,16 @@ def components(
     Parameters
     ----------
     model : CPModel, (weights, factors) or list of factors
-    weights_in : int, optional
+    weights_in : int or str, optional
         A mode to multiply by the weights, such as that of the samples.
     names : list of str, optional
         The components' names in the legend. By default their numbers, from 0.
     """
     model = CPModel(model)
     order = len(model.shape)
-    weighted = None if weights_in is None else check_mode("weights_in", weights_in, order)
+    weighted = (
+        None if weights_in is None else check_mode("weights_in", weights_in, order, model.dims)
+    )
     labels = _names(names, [f"Component {r}" for r in range(model.rank)])
     figure, panels = _figure(order, 2 if order == 4 else 3)
     for mode, (axes, factor) in enumerate(zip(panels, model.factors, strict=True)):

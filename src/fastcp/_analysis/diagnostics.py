@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._gradients.data import Data
+from .._gradients.dense import DenseData
 from .._model.labels import aligned
 from .._model.model import CPModel
 from .._storage.opening import open_tensor
@@ -20,12 +21,12 @@ from .._utils.algebra import (
     unit_rows,
 )
 from .._utils.sizes import check_memory
-from .._utils.types import Array, RowList
-from .._utils.validate import check_mode, format_shape
+from .._utils.types import Array, Mode, ModelLike, RowList, TensorLike
+from .._utils.validate import check_mode, dims_of, format_shape
 
 
 @serial_blas
-def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:
+def core_consistency(Y: TensorLike, model: ModelLike, *, mask: TensorLike | None = None) -> float:
     """The core consistency diagnostic (CORCONDIA) of Bro and Kiers, in percent.
 
     Near 100 the components need no interactions between them. Below about 50 the rank is
@@ -40,6 +41,20 @@ def core_consistency(Y: Any, model: Any, *, mask: Any = None) -> float:
     model : CPModel, (weights, factors) or list of factors
     mask : array_like, optional
         True where `Y` is observed.
+
+    Returns
+    -------
+    float
+        100 · (1 − ‖C − I‖² / R), for the least-squares Tucker core C and the diagonal of ones I.
+
+    See Also
+    --------
+    select_rank : Tabulates it for several ranks.
+
+    References
+    ----------
+    Bro and Kiers (2003), A new efficient method for determining the number of components in
+    PARAFAC models.
 
     Examples
     --------
@@ -71,13 +86,22 @@ def check_core_fits(rank: int, order: int) -> None:
 
 
 @serial_blas
-def explained_variance(Y: Any, model: Any, *, mask: Any = None) -> float:
+def explained_variance(Y: TensorLike, model: ModelLike, *, mask: TensorLike | None = None) -> float:
     """1 − ‖Y − Ŷ‖² / ‖Y‖² over the observed entries, for any data. Nothing is centred.
 
     Parameters
     ----------
     Y, model, mask
         As for `core_consistency`.
+
+    Returns
+    -------
+    float
+        At most 1. It is negative if the model is worse than none.
+
+    See Also
+    --------
+    slice_residuals : The same residual, slice by slice.
 
     Examples
     --------
@@ -91,7 +115,9 @@ def explained_variance(Y: Any, model: Any, *, mask: Any = None) -> float:
 
 
 @serial_blas
-def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> Array:
+def slice_residuals(
+    Y: TensorLike, model: ModelLike, mode: Mode = 0, *, mask: TensorLike | None = None
+) -> Array:
     """The sum of squared residuals of each slice along `mode`, over its observed entries.
 
     A sample with a large residual is not described by the components. See `leverage`.
@@ -100,7 +126,16 @@ def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> A
     ----------
     Y, model, mask
         As for `core_consistency`.
-    mode : int
+    mode : int or str
+
+    Returns
+    -------
+    ndarray
+        One number for each index of the mode, in the squared units of the data.
+
+    See Also
+    --------
+    leverage : How much each slice steers the model.
 
     Examples
     --------
@@ -109,7 +144,7 @@ def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> A
     array([9., 0.])
     """
     model = _model_of_data(model)
-    mode = check_mode("mode", mode, len(model.shape))
+    mode = check_mode("mode", mode, len(model.shape), model.dims or dims_of(Y))
     data = _open_for(model, Y, mask, mode)
     # The result is not relative, so data that are all zero can take any unit.
     data.norm = data.norm or 1.0
@@ -118,7 +153,7 @@ def slice_residuals(Y: Any, model: Any, mode: int = 0, *, mask: Any = None) -> A
 
 
 @serial_blas
-def leverage(model: Any, mode: int = 0) -> Array:
+def leverage(model: ModelLike, mode: Mode = 0) -> Array:
     """The influence, from 0 to 1, of each slice along `mode`: the diagonal of A A⁺.
 
     A sample near 1 has a component to itself. Dead components, below 1e-10 of the largest
@@ -127,7 +162,16 @@ def leverage(model: Any, mode: int = 0) -> Array:
     Parameters
     ----------
     model : CPModel, (weights, factors) or list of factors
-    mode : int
+    mode : int or str
+
+    Returns
+    -------
+    ndarray
+        One number for each index of the mode. They add up to the rank of the factor A.
+
+    See Also
+    --------
+    slice_residuals : How well each slice is described.
 
     Examples
     --------
@@ -136,7 +180,7 @@ def leverage(model: Any, mode: int = 0) -> Array:
     array([0.36, 0.64])
     """
     model = CPModel(model)
-    factor = model.factors[check_mode("mode", mode, len(model.shape))]
+    factor = model.factors[check_mode("mode", mode, len(model.shape), model.dims)]
     (directions,), _ = unit_factors([factor], double_type(factor.dtype))
     rows = directions * live_components(*model)[:, None]
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
@@ -149,13 +193,13 @@ def _model_of_data(model: Any) -> CPModel:
     return CPModel(list(model) if isinstance(model, np.ndarray) and model.ndim else model)
 
 
-def _open_for(model: CPModel, Y: Any, mask: Any, new_mode: int | None = None) -> Data:
+def _open_for(model: CPModel, Y: Any, mask: Any, new_mode: int | None = None) -> DenseData:
     tensor = open_tensor(*aligned(model.dims, model.coords, Y, mask, new_mode))
     if tensor.shape != model.shape:
         shapes = f"{format_shape(model.shape)}, got {format_shape(tensor.shape)}"
         raise ValueError(f"Y must have the shape of the model, {shapes}")
     dtype = np.result_type(tensor.dtype, model.weights, *model.factors)
-    return Data(tensor.read_as(dtype=dtype), many_passes=False)
+    return DenseData(tensor.read_as(dtype=dtype), many_passes=False)
 
 
 def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:

@@ -99,6 +99,9 @@ class RankReport:
         return f"{table}<p><b>Rank {self.best}</b>: {escape(self.reason)}.</p>"
 
 
+RankReport.__module__ = "fastcp"
+
+
 def _text_line(cells: tuple[str, ...], widths: list[int]) -> str:
     """Numbers are set to the right, and the notes at the end to the left."""
     return "  ".join([*map(str.rjust, cells[:-1], widths), cells[-1]]).rstrip()

@@ -4,23 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 
 from .._gradients.data import Data
-from .._model.labels import labels_of
+from .._gradients.support import noise_gain
 from .._model.result import CPResult
-from .._solvers.auto.noise import noise_gain
-from .._solvers.auto.route import cp_method
-from .._solvers.driver.entry import check_workspace, fit
-from .._solvers.driver.options import Options
-from .._solvers.driver.progress import Progress
-from .._solvers.driver.settings import Settings, check_names, check_options, refuse_given_start
-from .._solvers.driver.warnings import cancelling_pair, warn_of_runaway
-from .._storage.opening import open_tensor
+from .._solvers.fits import FitsByRank, Options, check_for_many_fits
 from .._threads.blas_hold import serial_blas
+from .._utils.types import TensorLike
 from .._utils.validate import check_integer, describe
 from .diagnostics import check_core_fits, consistency_of
 from .rank_report import RankReport, RankRow
@@ -32,7 +25,7 @@ _NOISE_MARGIN = 1.3
 _CLEAR_GAIN = 2.0
 
 
-def select_rank(Y: Any, ranks: Iterable[int], **options: Unpack[Options]) -> RankReport:
+def select_rank(Y: TensorLike, ranks: Iterable[int], **options: Unpack[Options]) -> RankReport:
     """Fit each rank with `cp`, tabulate the evidence, and recommend one.
 
     Ranks beyond which components gain no more than they would on noise are ruled out. If
@@ -53,6 +46,17 @@ def select_rank(Y: Any, ranks: Iterable[int], **options: Unpack[Options]) -> Ran
     RankReport
         Printable, with ``.best``, ``.reason`` and ``.fits``.
 
+    Warns
+    -----
+    DegeneracyWarning
+        If a component grows where data are missing, or a penalty removes one. Components that
+        cancel are only noted in the table.
+
+    See Also
+    --------
+    split_half : Tests whether the components of one rank are stable.
+    plot.ranks : Draws the report.
+
     Examples
     --------
     >>> import fastcp, numpy as np
@@ -61,21 +65,15 @@ def select_rank(Y: Any, ranks: Iterable[int], **options: Unpack[Options]) -> Ran
     >>> fastcp.select_rank(Y + 0.1 * rng.normal(size=Y.shape), range(1, 5)).best
     2
     """
-    check_names("select_rank", options)
-    refuse_given_start("select_rank", options)
-    tensor, checked = open_tensor(Y, options.get("mask")), _check_ranks(ranks)
-    is_complex = tensor.dtype.kind == "c"
-    settings = check_options(
-        {"n_starts": None, "ridge": None, **options}, tensor.shape, checked[-1], is_complex
-    )
-    check_workspace(cp_method(), tensor.shape, checked[-1], settings, masked=False)
-    check_core_fits(checked[-1], len(tensor.shape))
+    check_for_many_fits("select_rank", options)
+    checked = _check_ranks(ranks)
+    fits = FitsByRank("select_rank", Y, checked, options)
+    check_core_fits(checked[-1], len(fits.source.shape))
     with serial_blas:
-        data = Data(tensor)
+        data = fits.source.read()
         if not data.norm:
             raise ValueError("Y has no rank to select: every observed entry is zero")
-        check_workspace(cp_method(), data.shape, checked[-1], settings, data.masked)
-        rows = tuple(_fit_each_rank(data, checked, settings, labels_of(Y)))
+        rows = tuple(_evidence(data, fits))
     return RankReport(rows, *_recommend(rows))
 
 
@@ -88,22 +86,12 @@ def _check_ranks(ranks: Any) -> list[int]:
     return checked
 
 
-def _fit_each_rank(
-    data: Data, ranks: list[int], settings: Settings, labels: dict[str, Any]
-) -> Iterator[RankRow]:
-    data.warn_of_empty_slices("the models say nothing about those slices", range(len(data.shape)))
-    method = cp_method(ranks[-1])
+def _evidence(data: Data, fits: FitsByRank) -> Iterator[RankRow]:
     before = 0, 1.0
-    with Progress(settings.progress, "select_rank", len(ranks)) as progress:
-        for rank in ranks:
-            result, _, runaways = fit(method, data, rank, replace(settings, progress=False), labels)
-            if runaways:
-                warn_of_runaway(runaways, result.ridge or 0.0, f"at rank {rank}, ")
-            degenerate = bool(runaways) or cancelling_pair(result, data.log_norm) is not None
-            gain = _gain_over_noise(data, settings.tol, *before, result)
-            yield RankRow(rank, result, consistency_of(data, result), degenerate, gain)
-            before = rank, result.rel_error
-            progress.advance(f"rank {rank}: error {result.rel_error:.4g}")
+    for result, degenerate in fits.each(data):
+        gain = _gain_over_noise(data, fits.settings.tol, *before, result)
+        yield RankRow(result.rank, result, consistency_of(data, result), degenerate, gain)
+        before = result.rank, result.rel_error
 
 
 def _gain_over_noise(data: Data, tol: float, rank: int, error: float, result: CPResult) -> float:

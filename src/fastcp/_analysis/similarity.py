@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._model.labels import check_same_modes
 from .._model.model import CPModel
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import directions_and_log_norms
+from .._utils.types import Mode, ModelLike
 from .._utils.validate import check_flag, check_mode
 
 
 @serial_blas
 def factor_match_score(
-    a: Any, b: Any, *, skip_mode: int | None = None, consider_weights: bool = False
+    a: ModelLike, b: ModelLike, *, skip_mode: Mode | None = None, consider_weights: bool = False
 ) -> float:
     """How alike the components of two models are, from 0 to 1, in any order, scale and sign.
 
@@ -26,10 +25,19 @@ def factor_match_score(
     Parameters
     ----------
     a, b : CPModel, (weights, factors) or list of factors
-    skip_mode : int, optional
+    skip_mode : int or str, optional
         A mode to leave out, such as that of the samples. Its sizes may differ.
     consider_weights : bool
         Also multiply by the ratio of the smaller norm of the two components to the larger.
+
+    Returns
+    -------
+    float
+        1 if the components are the same.
+
+    See Also
+    --------
+    split_half : Compares the fits of two halves of the samples.
 
     Examples
     --------
@@ -42,7 +50,11 @@ def factor_match_score(
 
     a, b = CPModel(a), CPModel(b)
     check_same_modes("a and b", a.dims, b.dims)
-    skipped = None if skip_mode is None else check_mode("skip_mode", skip_mode, len(a.shape))
+    skipped = (
+        None
+        if skip_mode is None
+        else check_mode("skip_mode", skip_mode, len(a.shape), a.dims or b.dims)
+    )
     modes = [mode for mode in range(len(a.shape)) if mode != skipped]
     if len(a.shape) != len(b.shape) or any(a.shape[mode] != b.shape[mode] for mode in modes):
         raise ValueError(f"a and b must have the same shape, got {a.shape} and {b.shape}")

@@ -9,18 +9,19 @@ import numpy as np
 from .._kernels.choice import one_kernel
 from .._model.labels import labels_of
 from .._model.result import CPResult
-from .._solvers.auto.cp import cp
-from .._solvers.driver.options import Options
-from .._solvers.driver.settings import check_names, refuse_given_start
+from .._solvers.fits import Options, check_for_many_fits, cp
 from .._storage.opening import checked_sources
 from .._storage.sources import stored_chunks
-from .._utils.types import Array, Box, Shape
-from .._utils.validate import check_mode, check_rng
+from .._utils.types import Array, Box, Mode, Shape, TensorLike
+from .._utils.validate import check_integer, check_mode, check_modes, check_rng, dims_of
+from ..constraints._option import check_constraints
 from .similarity import factor_match_score
 
 
 class SplitHalf(float):
     """The factor match score of the two halves, with `fits` and the `indices` of each half."""
+
+    __module__ = "fastcp"
 
     fits: tuple[CPResult, CPResult]
     indices: tuple[Array, Array]
@@ -35,14 +36,14 @@ class SplitHalf(float):
         return float(self)
 
 
-def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> SplitHalf:
+def split_half(Y: TensorLike, rank: int, mode: Mode = 0, **options: Unpack[Options]) -> SplitHalf:
     """Fit two random halves of the samples apart, and compare the other modes' factors.
 
     Parameters
     ----------
     Y : array_like
     rank : int
-    mode : int
+    mode : int or str
         The mode of the samples.
     **options
         Passed on to `cp`. `rng` also chooses the halves; by default they are always the same.
@@ -50,9 +51,13 @@ def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> 
 
     Returns
     -------
-    float
-        The `factor_match_score` without `mode`: above about 0.95 the components are stable.
+    SplitHalf
+        A float, the `factor_match_score` without `mode`. Above about 0.95 the fit is stable.
         It also has ``.fits`` and ``.indices``, one for each half.
+
+    See Also
+    --------
+    factor_match_score : The measure of likeness.
 
     Examples
     --------
@@ -62,10 +67,10 @@ def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> 
     >>> fastcp.split_half(Y, 2) > 0.999
     True
     """
-    check_names("split_half", options)
-    refuse_given_start("split_half", options)
+    check_for_many_fits("split_half", options)
     source, mask = checked_sources(Y, options.get("mask"))
-    mode = check_mode("mode", mode, len(source.shape))
+    mode = check_mode("mode", mode, len(source.shape), dims_of(Y))
+    options = _by_numbers(options, source.shape, rank, mode, dims_of(Y))
     halves, fits = _random_halves(source.shape, mode, options.get("rng")), []
     with one_kernel():
         for half in halves:
@@ -75,6 +80,18 @@ def split_half(Y: Any, rank: int, mode: int = 0, **options: Unpack[Options]) -> 
                 raise ValueError("the halves cannot be compared: the model of one of them is zero")
             fits.append(_labelled(fit, labels_of(Y), mode, half))
     return SplitHalf(factor_match_score(*fits, skip_mode=mode), fits, halves)
+
+
+def _by_numbers(options: Options, shape: Shape, rank: int, mode: int, dims: Any) -> Options:
+    """The options with numbers for the names of modes, since the halves have no labels."""
+    if dims and not isinstance(options.get("nonneg", False), bool | np.bool_):
+        options["nonneg"] = check_modes("nonneg", options["nonneg"], len(shape), dims)
+    rank = check_integer("rank", rank, 1)
+    groups = check_constraints(options.get("constraints"), (), shape, rank, dims)
+    if mode in groups and groups[mode].pinned is not None:
+        raise ValueError(f"split_half divides mode {mode}, so that mode cannot have Known columns")
+    options["constraints"] = {key: group.items for key, group in groups.items()}
+    return options
 
 
 def _random_halves(shape: Shape, mode: int, rng: Any) -> list[Array]:

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,7 @@ from .._storage.memory import MemoryTensor
 from .._storage.passes import memory_order
 from .._storage.tensor import Tensor
 from .._utils.algebra import double_type, hadamard, pair_products, unpack_pairs
+from .._utils.memo import Memo
 from .._utils.types import Array, Modes, Rows
 from .sweep import Sweep
 
@@ -125,22 +126,6 @@ def _coordinates(flags: Array) -> list[Array]:
     return [found[axes.index(mode)].astype(kind) for mode in range(flags.ndim)]
 
 
-class _Memo:
-    """Keeps the last result under each key for as long as it came from the very same arrays."""
-
-    def __init__(self) -> None:
-        self._last: dict[object, tuple[list[int], Rows, Array]] = {}
-
-    def get(
-        self, key: object, arrays: Rows, compute: Callable[..., Array], *arguments: Any
-    ) -> Array:
-        identities = list(map(id, arrays))
-        if (last := self._last.get(key)) is None or last[0] != identities:
-            # Holding the arrays keeps their identities from being used again.
-            last = self._last[key] = identities, arrays, compute(*arguments)
-        return last[2]
-
-
 class _Repeated(Pattern):
     """A mask that is the same in all slices of the `constant` modes that have any entries."""
 
@@ -150,7 +135,7 @@ class _Repeated(Pattern):
         self._present = {m: None if present[m].all() else present[m] for m in sorted(constant)}
         self._varying = [mode for mode in range(small.ndim) if mode not in constant]
         self._small = _whole_pattern(small.squeeze(constant), setting) if self._varying else None
-        self._memo = _Memo()
+        self._memo = Memo()
         self.cost = self._small.cost if self._small else 0
 
     def empty(self, mode: int) -> Array | None:
@@ -286,7 +271,7 @@ class _Dense(Pattern):
         tensor: Tensor = MemoryTensor(mask.astype(setting.dtype) if fits else mask)
         tensor = tensor.read_as(policy=setting.policy, dtype=setting.dtype).for_many_passes()
         self._sweep = Sweep(tensor, tuple(range(mask.ndim)), repeats=True)
-        self._memo = _Memo()
+        self._memo = Memo()
         self.cost = mask.size
 
     def grams(self, mode: int, first: Rows, second: Rows) -> Array:

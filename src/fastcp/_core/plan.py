@@ -80,6 +80,9 @@ class Plan:
         return "\n".join(lines)
 
 
+Plan.__module__ = "fastcp"
+
+
 def plan(shape: Sequence[int], rank: int) -> Plan:
     """Show how a tensor of this shape would be contracted, and at what cost.
 

@@ -1,1 +1,1 @@
-"""Reading tensors and models from files. Nothing is ever unpickled."""
+"""Reading tensors and models from files. Imports `_model` and what lies below."""

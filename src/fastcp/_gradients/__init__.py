@@ -1,1 +1,4 @@
-"""Gradients of the CP loss. Solvers contract the tensor through this package alone."""
+"""All that a solver may ask of the data (`data.py`), and the public contractions.
+
+Imports `_core` and what lies below.
+"""

@@ -6,7 +6,7 @@ small core and carried back through the bases.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,15 +14,17 @@ from .._core.sweep import new_sweep
 from .._kernels.steps import Steps
 from .._utils.algebra import gram, hadamard
 from .._utils.types import Array, Modes, Rows
-from .data import Data
+
+if TYPE_CHECKING:
+    from .dense import DenseData
 
 
 class CompressedData:
-    """The tensor of norm 1 that has this core in these bases."""
+    """`SweepData` for the tensor of norm 1 that has this core in these bases."""
 
     masked, observed_share = False, 1.0
 
-    def __init__(self, core: Data, bases: Rows) -> None:
+    def __init__(self, core: DenseData, bases: Rows) -> None:
         self.core, self.bases = core, bases
         self.shape = tuple(basis.shape[1] for basis in bases)
         self.size, self.dtype, self.precision = int(np.prod(self.shape)), core.dtype, core.precision

@@ -1,183 +1,123 @@
-"""The tensor as solvers see it: of norm 1, whatever its units, storage and type."""
+"""All that a solver may ask of the data. `dense.py` serves it for every kind of storage."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._core import contractions, tucker
-from .._core.patterns import Pattern, find_pattern
-from .._kernels.choice import steps_for
 from .._kernels.steps import Steps
-from .._storage.memory import MemoryTensor
-from .._storage.opening import open_tensor
-from .._storage.survey import Survey, count_negative, safe_exponent, survey
-from .._storage.tensor import Tensor
-from .._utils.algebra import apply_gram, double_type, times_power_of_two
-from .._utils.types import Array, Modes, Rows
-from .._utils.validate import format_first
-from .._utils.warnings import DataWarning, warn
-from .gradient import gradient_from_products, gradient_from_residual
-from .normal_equations import NormalEquations
-from .operands import operands, scaled_model
-
-# Building a model's entries and contracting them costs as much as this many pairs of components.
-_DENSE_COST = 16
-# Entries up to which a tensor and its transpose stay in cache.
-_MOST_SMALL = 2**16
+from .._utils.types import Array, Modes, Rows, Shape
 
 
-class Data:
-    """Y divided by the norm of its observed entries. That norm is `norm` · 2**`exponent`.
+class NormalEquations(Protocol):
+    """Γ and G of (2.14) for one mode after another, for S models side by side."""
 
-    Factors go in, and results come out, by rows and in double precision. Only the passes
-    over the tensor run in its own type. For `many_passes` a view may be copied.
+    def at(self, mode: int, factors: Rows) -> tuple[Array, Array]:
+        """Γ, S × R × R or with holes perhaps S × R × R × I, and G, S × R × I.
+
+        Factors are S × R × I. They must be replaced, never changed in place: what is derived
+        from a factor is kept for as long as it is the same object.
+        """
+
+
+class SweepData(Protocol):
+    """What sweeps of least squares need, which a compressed tensor can give too.
+
+    Solvers see Y in the unit of its norm over the observed entries, whatever its own units.
+    Factors go in, and results come out, by rows and in double precision.
     """
 
-    def __init__(self, tensor: Tensor, many_passes: bool = True) -> None:
-        found = survey(tensor)
-        found.refuse_infinite()
-        self.shape, self.size = tensor.shape, math.prod(tensor.shape)
-        self.dtype = double_type(tensor.dtype)
-        self.precision = float(np.finfo(tensor.dtype).eps)
-        self.masked = bool(found.missing)
-        # For each mode, the share of each slice that is observed.
-        self.coverage = [1 - counts * (len(counts) / self.size) for counts in found.missing]
-        self.observed_share = self.coverage[0].mean() if self.masked else 1.0
-        self.empty = [np.flatnonzero(c == self.size // len(c)) for c in found.missing]
-        if self.masked and len(self.empty[0]) == self.shape[0]:
-            raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
-        self.norm, self.exponent = _norm_and_exponent(found, tensor.dtype)
-        tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
-        self.tensor = tensor.for_many_passes() if many_passes else tensor
-        self.zero_filled = self.tensor.zero_filled()
-        self.pattern: Pattern | None = None
-        if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
-            present = [counts < self.size // len(counts) for counts in found.missing]
-            self.pattern = find_pattern(self.tensor, mask, present)
-        # Whether the gradient can be had from the MTTKRPs, without forming the residual.
-        self.has_quick_gradient = not self.masked or self.pattern is not None
-
-    def of_core(self, core: Array) -> Data:
-        """A compressed form of these data, on the same kernel."""
-        return Data(open_tensor(core).read_as(policy=self.tensor.reading.policy))
+    shape: Shape
+    size: int
+    dtype: np.dtype[Any]
+    # The relative rounding error of a pass.
+    precision: float
+    masked: bool
+    observed_share: float
 
     def steps(self, rank: int) -> Steps:
         """The small steps of a solver, on the kernel that serves these data."""
-        return steps_for(self.tensor.reading.policy, self.dtype, rank)
-
-    @property
-    def log_norm(self) -> float:
-        return math.log(self.norm) + self.exponent * math.log(2)
-
-    def in_units(self, values: Array) -> Array:
-        """Values that are relative to the norm, in the units of Y."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return times_power_of_two(values * self.norm, self.exponent)
-
-    def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
-        for mode in modes if self.masked else ():
-            if indices := self.empty[mode].tolist():
-                where = f"mode {mode} at index {format_first(indices, 10)}"
-                warn(f"nothing is observed in {where}: {consequence}", DataWarning)
-
-    def relative(self, values: Array) -> Array:
-        """The result of a pass over the tensor, for the tensor of norm 1."""
-        return np.asarray(values, self.dtype) * (1 / self.norm)
-
-    def products(self, rows: Rows) -> list[Array]:
-        """The MTTKRP for every mode. Missing entries count as zero."""
-        results, _ = contractions.products(self.zero_filled, operands(self.tensor, rows))
-        return [self.relative(result) for result in results]
-
-    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
-        """The squared error, and the gradient of half of it. `exact` avoids cancellation."""
-        if exact or not self.has_quick_gradient:
-            return gradient_from_residual(self._read(double), rows, self.norm)
-        if self.pattern is None:
-            return gradient_from_products(self.products(rows), rows, 1.0)
-        return gradient_from_products(self.products(rows), rows, 1.0, self._fitted(rows, rows))
-
-    def _fitted(self, model: Rows, rows: Rows) -> list[Array]:
-        """`model_products` from the Gram matrices of the observed entries."""
-        assert self.pattern is not None
-        first = [factor[None] for factor in rows]
-        second = first if model is rows else [factor[None] for factor in model]
-        grams = (self.pattern.grams(mode, first, second) for mode in range(len(rows)))
-        return [apply_gram(gram, factor)[0] for gram, factor in zip(grams, second, strict=True)]
-
-    def model_products(self, model: Rows, rows: Rows) -> list[Array]:
-        """The MTTKRP for every mode of a model's observed entries, in place of the data's."""
-        if self.pattern and self.pattern.cost * len(rows) * len(rows[0]) < _DENSE_COST * self.size:
-            return self._fitted(model, rows)
-        terms = scaled_model(self.tensor, model, 1.0)
-        results, _ = contractions.model_products(self.tensor, terms, operands(self.tensor, rows))
-        return [np.asarray(result, self.dtype) for result in results]
-
-    def squared_error(self, rows: Rows, double: bool = False) -> float:
-        """‖Y − Ŷ‖² without cancellation; with `double`, in double precision throughout."""
-        tensor = self._read(double)
-        model = scaled_model(tensor, rows, self.norm)
-        return contractions.squared_residual(tensor, model) / self.norm**2
-
-    def _read(self, double: bool) -> Tensor:
-        widen = double and self.tensor.dtype != self.dtype
-        return self.tensor.read_as(dtype=self.dtype) if widen else self.tensor
-
-    def slice_errors(self, rows: Rows, mode: int) -> Array:
-        """`squared_error` for each slice along a mode."""
-        model = scaled_model(self.tensor, rows, self.norm)
-        return contractions.slice_residuals(self.tensor, model, mode) / self.norm**2
-
-    def tucker_core(self, bases: Rows) -> Array:
-        return self.relative(tucker.core(self.zero_filled, bases))
-
-    def residual_core(self, rows: Rows, bases: Rows) -> Array:
-        """`tucker_core` of the model less the data, with zeros where they are missing."""
-        model = scaled_model(self.tensor, rows, self.norm)
-        return self.relative(tucker.core(self.tensor, bases, model))
-
-    def cores_but_one(self, bases: Rows) -> list[Array]:
-        return [self.relative(result) for result in tucker.cores_but_one(self.zero_filled, bases)]
 
     def normal_equations(self, order: Modes, rank: int) -> NormalEquations:
         """For updates of the modes in this order, over and over."""
-        return NormalEquations(self, order, rank)
 
-    def small_sweeps(self, rank: int, nonneg: Modes, bases: Rows = ()) -> Any:
-        """Compiled sweeps over these data, as the core of `bases` if given, or None."""
-        block = self.tensor.only_block
-        if self.masked or block is None or self.size > _MOST_SMALL:
-            return None
-        core = self.relative(block.values).transpose(np.argsort(block.modes))
-        return self.steps(rank).small_sweeps(core, bases, rank, nonneg)
+    def squared_error(self, rows: Rows, double: bool = False) -> float:
+        """‖Y − Ŷ‖² without cancellation; with `double`, in double precision throughout."""
+
+    def small_sweeps(self, rank: int, nonneg: Modes) -> Any:
+        """Compiled sweeps for many starts (see `SmallSweeps`), or None if there are none."""
+
+
+class Data(SweepData, Protocol):
+    """The rest."""
+
+    # The norm of the observed entries is `norm` · 2**`exponent`.
+    norm: float
+    exponent: int
+    # The type in which passes run, and in which results are returned.
+    pass_dtype: np.dtype[Any]
+    # With holes: for each mode, the observed share of each slice, and the slices that have none.
+    coverage: list[Array]
+    empty: list[Array]
+    # Whether the gradient can be had from the MTTKRPs, without forming the residual.
+    has_quick_gradient: bool
+
+    @property
+    def log_norm(self) -> float: ...
+
+    @property
+    def unit(self) -> float:
+        """The norm as one number, kept within the range of floats. 1 for data that are zero."""
+
+    def in_units(self, values: Array) -> Array:
+        """Values that are relative to the norm, in the units of Y."""
+
+    def products(self, rows: Rows) -> list[Array]:
+        """The MTTKRP for every mode. Missing entries count as zero."""
+
+    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
+        """The squared error, and the gradient of half of it. `exact` avoids cancellation."""
+
+    def model_products(self, model: Rows, rows: Rows) -> list[Array]:
+        """The MTTKRP for every mode of a model's observed entries, in place of the data's."""
 
     def observed_grams(self, factors: Rows, modes: Modes) -> Iterator[Array]:
         """The Γ of the normal equations of each of `modes`, for stacked factors."""
-        if self.pattern is not None:
-            return (self.pattern.grams(mode, factors, factors) for mode in modes)
-        equations = self.normal_equations(modes, factors[0].shape[1])
-        return (equations.at(mode, factors)[0] for mode in modes)
+
+    def slice_errors(self, rows: Rows, mode: int) -> Array:
+        """`squared_error` for each slice along a mode."""
+
+    def tucker_core(self, bases: Rows) -> Array:
+        """The tensor times the conjugate of a matrix of orthonormal rows in every mode."""
+
+    def residual_core(self, rows: Rows, bases: Rows) -> Array:
+        """`tucker_core` of the model less the data, with zeros where they are missing."""
+
+    def cores_but_one(self, bases: Rows) -> list[Array]:
+        """For each mode, the unfolding of the tensor projected in all others: (Π widths) × I."""
+
+    def compressed(self, core: Array) -> Data:
+        """A Tucker core as data of its own, on the same kernel."""
+
+    def in_bases(self, bases: Rows) -> SweepData:
+        """The tensor that has these data as its core."""
+
+    @property
+    def can_fill(self) -> bool: ...
 
     def filled(self, rows: Rows) -> Data:
         """Complete data with a model's values in the holes, if `can_fill`."""
-        assert isinstance(self.tensor, MemoryTensor)
-        return Data(self.tensor.filled(scaled_model(self.tensor, rows, self.norm)))
 
-    @property
-    def can_fill(self) -> bool:
-        return self.tensor.reading.cleared and not self.exponent
+    def count_negative(self) -> int: ...
 
-    def count_negative(self) -> int:
-        return count_negative(self.zero_filled)
+    def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None: ...
 
 
-def _norm_and_exponent(found: Survey, dtype: np.dtype[Any]) -> tuple[float, int]:
-    """The exponent is 0 unless the data must be rescaled to be worked in `dtype`."""
-    mantissa, exponent = math.frexp(found.norm)
-    if abs(exponent + found.exponent) > safe_exponent(dtype):
-        return mantissa, exponent + found.exponent
-    return math.ldexp(found.norm, found.exponent), 0
+class Source(NamedTuple):
+    """What is known of `Y` before any entry is read, and the way to read it."""
+
+    shape: Shape
+    is_complex: bool
+    read: Callable[[], Data]

@@ -21,12 +21,12 @@ from .._storage.survey import safe_exponent, survey
 from .._storage.tensor import Tensor
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import component_squares, double_type, gram, hadamard, inner, to_rows
-from .._utils.types import Array, Rows
+from .._utils.types import Array, Rows, TensorLike
 from .operands import operands, scaled_model, with_factors
 
 
 def cp_gradient(
-    Y: Any, factors: Sequence[ArrayLike], *, mask: Any = None
+    Y: TensorLike, factors: Sequence[ArrayLike], *, mask: TensorLike | None = None
 ) -> tuple[float, list[Array]]:
     """The loss ½‖Y − Ŷ‖² over the observed entries, and its derivative by each factor.
 
@@ -44,6 +44,10 @@ def cp_gradient(
     loss : float
     grads : list of ndarray
         Shaped like the factors. For complex factors, ∂/∂Re + i ∂/∂Im.
+
+    See Also
+    --------
+    cp_lbfgs : A solver that uses it.
 
     Examples
     --------

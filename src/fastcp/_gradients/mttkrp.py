@@ -16,14 +16,14 @@ from .._storage.survey import survey
 from .._storage.tensor import Tensor
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import to_rows
-from .._utils.types import Array, Modes
-from .._utils.validate import check_factor, check_mode, check_mode_order
+from .._utils.types import Array, Mode, Modes, TensorLike
+from .._utils.validate import check_factor, check_mode, check_mode_order, dims_of
 from .operands import operands, with_factors
 
 _NO_MISSING = "Only cp_gradient and the solvers take missing entries"
 
 
-def mttkrp_all(Y: Any, factors: Sequence[ArrayLike]) -> list[Array]:
+def mttkrp_all(Y: TensorLike, factors: Sequence[ArrayLike]) -> list[Array]:
     """Multiply each unfolding of `Y` by the Khatri-Rao product of the other factors.
 
     This is Algorithm 2 of the paper. It reads `Y` once and never permutes it.
@@ -40,6 +40,16 @@ def mttkrp_all(Y: Any, factors: Sequence[ArrayLike]) -> list[Array]:
     list of ndarray
         One matrix for each mode, shaped like its factor, in the common type of the inputs.
 
+    See Also
+    --------
+    mttkrp : One mode alone.
+    mttkrp_sweep : For factors that change from mode to mode.
+
+    References
+    ----------
+    Phan, Tichavský and Cichocki, On fast computation of gradients for CANDECOMP/PARAFAC
+    algorithms, arXiv:1204.1586.
+
     Examples
     --------
     >>> import fastcp, numpy as np
@@ -55,14 +65,24 @@ def mttkrp_all(Y: Any, factors: Sequence[ArrayLike]) -> list[Array]:
     return [_checked(tensor, product) for product in products]
 
 
-def mttkrp(Y: Any, factors: Sequence[ArrayLike], mode: int) -> Array:
+def mttkrp(Y: TensorLike, factors: Sequence[ArrayLike], mode: Mode) -> Array:
     """The product of `mttkrp_all` for one mode, at about half the cost.
 
     Parameters
     ----------
     Y, factors
         As for `mttkrp_all`. The values of ``factors[mode]`` play no part.
-    mode : int
+    mode : int or str
+        A number, or the name of a dimension of a labelled array.
+
+    Returns
+    -------
+    ndarray
+        Shaped like ``factors[mode]``. Mode 0 of 3 gives G[i, r] = Σ Y[i, j, k] B[j, r] C[k, r].
+
+    See Also
+    --------
+    mttkrp_all : Every mode, from one read of `Y`.
 
     Examples
     --------
@@ -72,14 +92,17 @@ def mttkrp(Y: Any, factors: Sequence[ArrayLike], mode: int) -> Array:
            [3.]])
     """
     tensor, matrices = _open_complete(Y, factors)
-    mode = check_mode("mode", mode, len(matrices))
+    mode = check_mode("mode", mode, len(matrices), dims_of(Y))
     with serial_blas, np.errstate(all="ignore"):
         (product,) = contractions.project_tensor(tensor, (mode,), [_operands(tensor, matrices)])
     return _checked(tensor, product.values)
 
 
 def mttkrp_sweep(
-    Y: Any, factors: Sequence[ArrayLike], *, mode_order: Literal["natural", "pivot"] = "natural"
+    Y: TensorLike,
+    factors: Sequence[ArrayLike],
+    *,
+    mode_order: Literal["natural", "pivot"] = "natural",
 ) -> Iterator[tuple[int, Array]]:
     """Yield ``(mode, G)`` for each mode, reading ``factors[mode]`` again after each yield.
 
@@ -92,6 +115,12 @@ def mttkrp_sweep(
         for the next mode. Changes to other factors during the sweep are not seen.
     mode_order : {"natural", "pivot"}
         0 to N − 1, or the paper's order from the split outwards.
+
+    Yields
+    ------
+    mode : int
+    G : ndarray
+        The `mttkrp` of that mode, for the factors as they then are.
 
     Examples
     --------

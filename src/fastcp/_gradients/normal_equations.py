@@ -17,17 +17,13 @@ from .._utils.algebra import hadamard, pair_products, unpack_pairs
 from .._utils.types import Array, Modes
 
 if TYPE_CHECKING:
-    from .data import Data
+    from .dense import DenseData
 
 
-class NormalEquations:
-    """Γ and G for one mode after another, for S models side by side.
+class DenseEquations:
+    """The `NormalEquations` of a dense tensor."""
 
-    Factors are S × R × I. They must be replaced, never changed in place: what is derived
-    from a factor is kept for as long as it is the same object.
-    """
-
-    def __init__(self, data: Data, order: Modes, rank: int) -> None:
+    def __init__(self, data: DenseData, order: Modes, rank: int) -> None:
         self._data, self._dtype, self._steps = data, data.tensor.dtype, data.steps(rank)
         self._sweep = new_sweep(data.zero_filled, order, repeats=True)
         nothing: Array = np.empty(0)
@@ -35,7 +31,6 @@ class NormalEquations:
         self._operands, self._squares = list(self._seen), list(self._seen)
 
     def at(self, mode: int, factors: Sequence[Array]) -> tuple[Array, Array]:
-        """Γ, S × R × R or with a mask S × R × R × I, and G, S × R × I."""
         data = self._data
         for other, factor in enumerate(factors):
             if factor is not self._seen[other]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._kernels.steps import stable_inverse
 from .._utils.algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
-from .._utils.types import Array, Modes, Rows
+from .._utils.types import Array, Modes, Rows, Shape
 from .data import Data
 
 MANY_HOLES = 0.15
@@ -53,8 +53,18 @@ def noise_variance(data: Data, rank: int, error: float) -> float:
     return error**2 / max(observed - parameters, 0.2 * observed)
 
 
-def supports(data: Data, rows: Rows, free: Modes, ridge: float, error: float) -> list[Support]:
-    """The support of each component that is larger than the noise, for a fit to data with holes."""
+def noise_gain(shape: Shape) -> float:
+    """About the most that one component explains of white noise of variance 1: (Σ√I)²."""
+    return sum(size**0.5 for size in shape if size > 1) ** 2
+
+
+def supports(
+    data: Data, rows: Rows, free: Modes, tied: Sequence[int], ridge: float, error: float
+) -> list[Support]:
+    """The support of each component that is larger than the noise, for a fit to data with holes.
+
+    In the `tied` modes a constraint settles what the data leave open.
+    """
     # Slices with nothing observed have a warning of their own.
     rows = [factor * (share > 0) for factor, share in zip(rows, data.coverage, strict=True)]
     expected = data.observed_share / math.prod(float(np.mean(s > 0)) for s in data.coverage)
@@ -67,7 +77,7 @@ def supports(data: Data, rows: Rows, free: Modes, ridge: float, error: float) ->
         )
         squares = np.abs(rows[mode]) ** 2
         vague = squares < _SIGNIFICANT**2 * variance * spread
-        is_open = vague & (inflation * expected > _MOST_INFLATION)
+        is_open = vague & (inflation * expected > _MOST_INFLATION) & (mode not in tied)
         open_parts.append(np.abs(unit_rows(rows[mode])[0]) ** 2 * is_open)
     ratios = (seen * squares).sum(axis=1) / np.maximum(sizes, 1e-300) / expected
     hidden = ratios < _LEAST_SHARE

@@ -1,1 +1,4 @@
-"""Matrix products that read the tensor in place, on BLAS or on compiled code."""
+"""The arithmetic, in NumPy and compiled: products with the tensor, and the solvers' small steps.
+
+Imports `_threads` and `_utils`.
+"""

@@ -17,6 +17,7 @@ import numpy as np
 
 from .._utils.algebra import apply_gram, gram, gram_diagonal, inner
 from .._utils.types import Array, Modes, Rows, Shape
+from . import columns
 from .constants import CG_LOOSEST, CG_STEPS, CG_TIGHTEST, HALS_PASSES, SMALLEST_SCALE
 
 # Up to this many numbers are compared faster by Python than by NumPy.
@@ -81,8 +82,8 @@ class Steps:
         # Solving for the change keeps the error of an ill-conditioned inverse relative to it.
         gradient = apply_gram(gram, current) - target
         if gram.ndim > target.ndim:
-            columns = gradient.swapaxes(-1, -2)[..., None]
-            change = _shifted_solve(np.moveaxis(gram, -1, -3), columns, precision)
+            sides = gradient.swapaxes(-1, -2)[..., None]
+            change = _shifted_solve(np.moveaxis(gram, -1, -3), sides, precision)
             return current - change[..., 0].swapaxes(-1, -2)
         if size > rank:
             return current - stable_inverse(gram, precision) @ gradient
@@ -136,6 +137,26 @@ class Steps:
         pushed *= amounts[:, None, None]
         pushed += new
         return pushed
+
+    def fit_columns(
+        self,
+        name: str,
+        curvature: Array,
+        pull: Array,
+        weights: Array | None = None,
+        current: Array | None = None,
+    ) -> Array:
+        """A fit of `columns.py` for each start. See `constraints.Column` for the arguments."""
+        fit, (count, size) = columns.FITS[name], pull.shape
+        fitted, work = (
+            (pull if current is None else current).tolist(),
+            [0.0] * (columns.WORK * size),
+        )
+        scales = [0.0] * count if weights is None else weights.ravel().tolist()
+        curvatures = np.broadcast_to(curvature, pull.shape).tolist()
+        for d, g, weight, x in zip(curvatures, pull.tolist(), scales, fitted, strict=True):
+            fit(size, d, g, weight, x, work)
+        return np.array(fitted)
 
     def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> Any:
         """Whole sweeps of ALS as one step, where a kernel has that. NumPy would gain nothing."""
@@ -238,9 +259,9 @@ def stable_inverse(gram: Array, precision: float) -> Array:
     return np.linalg.inv(shifted) * (scale[..., :, None] * scale[..., None, :])
 
 
-def _shifted_solve(gram: Array, columns: Array, precision: float) -> Array:
+def _shifted_solve(gram: Array, sides: Array, precision: float) -> Array:
     shifted, scale = _scaled_and_shifted(gram, precision)
-    return np.linalg.solve(shifted, columns * scale[..., None]) * scale[..., None]
+    return np.linalg.solve(shifted, sides * scale[..., None]) * scale[..., None]
 
 
 def _scaled_and_shifted(gram: Array, precision: float) -> tuple[Array, Array]:

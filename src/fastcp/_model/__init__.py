@@ -1,1 +1,1 @@
-"""CP models and the results of fits."""
+"""CP models, the results of fits, and their files. Imports `constraints` and what lies below."""

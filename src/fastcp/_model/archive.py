@@ -19,6 +19,7 @@ import numpy as np
 from .._utils.types import Array
 from .._utils.validate import check_path
 from .._utils.warnings import warn
+from ..constraints._option import decode_constraints, encode_constraints
 
 FORMAT_VERSION = 1
 # The field that marks a file as a fastcp model, and holds all that is not an array.
@@ -57,6 +58,8 @@ def _encode(weights: Array, factors: list[Array], keywords: Mapping[str, Any]) -
                 fields[f"coords_{mode}"] = coords[name]
     header = {"version": FORMAT_VERSION, "order": len(factors), "dims": dims, "coords": labels}
     added = {name: details.pop(name) for name in list(details) if name not in _FIRST_DETAILS}
+    if added.get("constraints"):
+        added["constraints"] = encode_constraints(added["constraints"])
     return {HEADER: json.dumps(header | {"fit": details or None, "problem": added}), **fields}
 
 
@@ -98,6 +101,8 @@ def decode(fields: Mapping[str, Any]) -> tuple[Array, list[Array], dict[str, Any
         keywords |= (
             header["fit"] | header.get("problem", {}) | {"history": np.ravel(fields["history"])}
         )
+    if keywords.get("constraints"):
+        keywords["constraints"] = decode_constraints(keywords["constraints"])
     return np.ravel(fields["weights"]), factors, keywords
 
 

@@ -9,15 +9,15 @@ import numpy as np
 
 from .._storage.opening import in_order_of, transposed
 from .._utils.types import Array, Shape
-from .._utils.validate import axes_in_order, describe, warn_of_other_coordinates
+from .._utils.validate import axes_in_order, describe, dims_of, warn_of_other_coordinates
 
 
 def labels_of(Y: Any) -> dict[str, Any]:
     """The `dims` and `coords` of a labelled array; nothing for any other."""
-    if not (hasattr(Y, "dims") and hasattr(Y, "coords")):
+    if not (dims := dims_of(Y)):
         return {}
     coords = {str(dim): np.asarray(Y.coords[dim]) for dim in Y.dims if dim in Y.coords}
-    return {"dims": tuple(map(str, Y.dims)), "coords": coords}
+    return {"dims": dims, "coords": coords}
 
 
 def check_labels(

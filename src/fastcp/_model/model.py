@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike
 from .._storage.tiling import Grid, tile_shape
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows, float_type, outer_sum
-from .._utils.types import Array, Shape
+from .._utils.types import Array, Mode, ModelLike, Shape, TensorLike
 from .._utils.validate import check_flag, check_mode, check_model, format_shape
+from ..constraints._option import ConstraintsLike
 from .archive import write_model
 from .labels import aligned, check_labels, frozen
 from .scores import project_samples
@@ -51,7 +52,7 @@ class CPModel(tuple[Any, Any]):
 
     def __new__(
         cls,
-        weights: Any,
+        weights: ArrayLike | ModelLike | None,
         factors: Sequence[ArrayLike] | None = None,
         *,
         dims: Sequence[str] | None = None,
@@ -103,7 +104,13 @@ class CPModel(tuple[Any, Any]):
         return tensor
 
     def project(
-        self, Y_new: Any, mode: int = 0, *, mask: Any = None, nonneg: bool = False
+        self,
+        Y_new: TensorLike,
+        mode: Mode = 0,
+        *,
+        mask: TensorLike | None = None,
+        nonneg: bool = False,
+        constraints: ConstraintsLike | None = None,
     ) -> Array:
         """The least-squares scores of new samples, with the other modes' factors held.
 
@@ -111,12 +118,15 @@ class CPModel(tuple[Any, Any]):
         ----------
         Y_new : array_like
             Samples stacked along `mode`, or one sample without that mode. NaN is missing.
-        mode : int
+        mode : int or str
             The mode of the samples.
         mask : array_like, optional
             True where `Y_new` is observed.
         nonneg : bool
             Keep the scores non-negative.
+        constraints : dict, optional
+            As for the solvers. Those of `mode` apply to the scores, and the penalties of other
+            modes shrink them. With ``fit.constraints``, samples are scored as in the fit.
 
         Returns
         -------
@@ -124,10 +134,16 @@ class CPModel(tuple[Any, Any]):
             One row for each sample. The weights are included, so the rows compare with
             ``model.factors[mode] * model.weights``. Dead components, below 1e-10 of the
             largest (1e-7 in single precision), score 0.
+
+        Warns
+        -----
+        DegeneracyWarning
+            If a sample has no data where a component lies.
         """
-        mode, nonneg = check_mode("mode", mode, len(self.shape)), check_flag("nonneg", nonneg)
+        mode = check_mode("mode", mode, len(self.shape), self.dims)
+        options = check_flag("nonneg", nonneg), constraints, self.dims
         Y_new, mask = aligned(self.dims, self.coords, Y_new, mask, mode)
-        return project_samples(self.weights, self.factors, Y_new, mode, mask, nonneg)
+        return project_samples(self.weights, self.factors, Y_new, mode, mask, *options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `load_model`: a MATLAB file if `path` ends in .mat, else .npz.

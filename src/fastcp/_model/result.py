@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from .._utils.types import Array
 from .._utils.validate import format_shape
+from ..constraints import Constraint
+from ..constraints._option import ByMode
 from .labels import frozen
 from .model import CPModel
 
 DETAILS = (
     "rel_error", "n_iter", "converged", "stop_reason", "history",
-    "solver", "route", "n_starts", "n_agreeing", "ridge",
+    "solver", "route", "n_starts", "n_agreeing", "ridge", "objective", "constraints",
 )  # fmt: skip
 
 
@@ -39,8 +41,13 @@ class CPResult(CPModel):
         The steps that led to the result: start, compression, algorithm.
     n_starts, n_agreeing : int
         How many starts were tried, and how many (the winner too) found the same components.
+    objective : float or None
+        What was minimised, in the units of the data: ½‖Y − Ŷ‖² plus the penalties.
     ridge : float or None
-        The ridge that was used. None if the fit was saved by a release that did not record it.
+        The ridge that was used.
+    constraints : dict or None
+        For each constrained mode, a tuple of its constraints. These last three are None if the
+        fit was saved by a release that did not record them.
     """
 
     rel_error: float
@@ -53,10 +60,12 @@ class CPResult(CPModel):
     n_starts: int
     n_agreeing: int
     ridge: float | None
+    objective: float | None
+    _constraints: ByMode | None
 
     def __new__(
         cls,
-        weights: Any,
+        weights: ArrayLike | None,
         factors: Sequence[ArrayLike],
         *,
         rel_error: float,
@@ -69,6 +78,8 @@ class CPResult(CPModel):
         n_starts: int = 1,
         n_agreeing: int = 1,
         ridge: float | None = None,
+        objective: float | None = None,
+        constraints: Mapping[int, Sequence[Constraint]] | None = None,
         dims: Sequence[str] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
@@ -84,8 +95,16 @@ class CPResult(CPModel):
             n_starts=int(n_starts),
             n_agreeing=int(n_agreeing),
             ridge=None if ridge is None else float(ridge),
+            objective=None if objective is None else float(objective),
+            _constraints=None
+            if constraints is None
+            else {m: tuple(c) for m, c in constraints.items()},
         )
         return result
+
+    @property
+    def constraints(self) -> ByMode | None:
+        return None if self._constraints is None else dict(self._constraints)
 
     @property
     def explained_variance(self) -> float:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._gradients.data import Data
+from .._gradients.dense import DenseData
 from .._gradients.support import open_scores
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
 from .._storage.opening import open_tensor, unwrap, unwrap_mask
@@ -15,57 +16,104 @@ from .._utils.algebra import float_type, live_components, times_power_of_two, un
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Rows, Shape
 from .._utils.validate import format_first, format_shape
-from .._utils.warnings import DegeneracyWarning, warn
+from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
+from ..constraints._option import check_constraints
+from ..constraints._set import ConstraintSet
+
+# Constrained scores are updated until they move by less than this share, or this many times.
+_TOLERANCE, _MOST_UPDATES = 1e-11, 5000
 
 
 def project_samples(
-    weights: Array, factors: list[Array], Y: Any, mode: int, mask: Any, nonneg: bool
+    weights: Array,
+    factors: list[Array],
+    Y: Any,
+    mode: int,
+    mask: Any,
+    nonneg: bool,
+    constraints: Any,
+    dims: Sequence[str] | None,
 ) -> Array:
     """See `CPModel.project`."""
     data = _open_samples(factors, Y, mode, mask)
-    if nonneg and data.dtype.kind == "c":
-        raise ValueError("nonneg has no meaning for complex scores")
-    data.warn_of_empty_slices("its scores are zero", (mode,))
-    scores = np.zeros((data.shape[mode], len(weights)), data.tensor.dtype)
+    if (nonneg or constraints) and data.dtype.kind == "c":
+        raise ValueError(
+            f"{'nonneg' if nonneg else 'a constraint'} has no meaning for complex scores"
+        )
     # A factor of zeros in the samples' mode only stands in for the scores that are sought.
     telling = factors if factors[mode].any() else factors[:mode] + factors[mode + 1 :]
     live = live_components(weights, telling)
+    groups = check_constraints(constraints, (mode,) * nonneg, data.shape, len(weights), dims)
+    if mode in groups and groups[mode].pinned is not None:
+        raise ValueError(
+            f"Known columns of mode {mode} belong to the samples that were fitted, not to new ones"
+        )
+    data.warn_of_empty_slices("its scores are zero", (mode,))
+    scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
     if data.norm and live.any():
-        parts = [factor[:, live] for factor in factors]
+        parts, limits = (
+            [factor[:, live] for factor in factors],
+            ConstraintSet(groups, unit=data.unit),
+        )
         with serial_blas:
-            scores[:, live] = _scores(data, parts, mode, nonneg, np.flatnonzero(live)).T
+            scores[:, live] = _scores(data, parts, mode, limits, np.flatnonzero(live)).T
     return scores
 
 
-def _scores(data: Data, factors: list[Array], mode: int, nonneg: bool, numbers: Array) -> Array:
+def _scores(
+    data: DenseData, factors: list[Array], mode: int, constraints: ConstraintSet, numbers: Array
+) -> Array:
     _check_workspace(data, factors[0].shape[1], mode)
     directions, norms = unit_factors(factors, data.dtype)
-    scores = _least_squares_factor(data, directions, mode, nonneg, numbers)
+    scores = _best_factor(data, directions, mode, constraints, numbers)
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
     return times_power_of_two(scores, data.exponent - exponents.sum(axis=0))
 
 
-def _check_workspace(data: Data, rank: int, mode: int) -> None:
+def _check_workspace(data: DenseData, rank: int, mode: int) -> None:
     # With missing entries each sample has an R × R matrix of its own.
     matrices = sum(data.shape) + 3 * data.shape[mode] if data.masked else len(data.shape) + 3
     what = f"projecting shape {format_shape(data.shape)} at rank {rank}"
     check_memory(what, matrices * rank**2 * data.dtype.itemsize)
 
 
-def _least_squares_factor(data: Data, rows: Rows, mode: int, nonneg: bool, numbers: Array) -> Array:
+def _best_factor(
+    data: DenseData, rows: Rows, mode: int, constraints: ConstraintSet, numbers: Array
+) -> Array:
     """The best factor for `mode`, with those of the other modes held."""
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
     gram, target = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if data.masked:
         _warn_of_open_scores(open_scores(data, rows, mode, gram), numbers)
-    if nonneg:
-        return solve_nonneg_exactly(gram[0], target[0])
-    # The second solve removes the bias that keeps a singular system stable.
-    biased = numpy_steps.solve(gram, target, zero, data.precision)
-    return numpy_steps.solve(gram, target, biased, data.precision)[0]
+    if mode in constraints.nonneg:
+        best = solve_nonneg_exactly(gram[0], target[0])
+    else:
+        # The second solve removes the bias that keeps a singular system stable.
+        biased = numpy_steps.solve(gram, target, zero, data.precision)
+        best = numpy_steps.solve(gram, target, biased, data.precision)[0]
+    if not constraints.shrinks and (
+        mode not in constraints.modes or constraints.modes[mode].is_simple
+    ):
+        return best
+    steps = data.steps(len(best))
+    stacked[mode] = constraints.nearest(steps, [*rows[:mode], best, *rows[mode + 1 :]], (mode,))[
+        mode
+    ][None]
+    for _ in range(_MOST_UPDATES):
+        old, damped = stacked[mode], constraints.damped(mode, gram, stacked)
+        new = constraints.update(steps, mode, damped, target, stacked)
+        stacked[mode] = steps.solve(damped, target, old, data.precision) if new is None else new
+        if np.abs(stacked[mode] - old).max() <= _TOLERANCE * np.abs(best).max():
+            break
+    else:
+        warn(
+            "the constrained scores did not converge: components are too much alike",
+            ConvergenceWarning,
+        )
+    return stacked[mode][0]
 
 
 def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
@@ -81,7 +129,7 @@ def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
         )
 
 
-def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> Data:
+def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> DenseData:
     shape: Shape = tuple(len(factor) for factor in factors)
     others = _without(shape, mode)
     if (source := unwrap("Y_new", Y)).shape == others:
@@ -93,7 +141,7 @@ def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> Data:
         raise ValueError(f"Y_new must have shape ({wanted}), got {source.shape}")
     tensor = open_tensor(Y, mask)
     dtype = np.result_type(tensor.dtype, *(float_type(factor.dtype) for factor in factors))
-    return Data(tensor.read_as(dtype=dtype), many_passes=False)
+    return DenseData(tensor.read_as(dtype=dtype), many_passes=False)
 
 
 def _without(shape: Shape, mode: int) -> Shape:

@@ -3,34 +3,56 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from .._gradients.data import Data
-from .._utils.algebra import inner, row_norms
+from .._gradients.data import Data, NormalEquations
+from .._utils.algebra import row_norms
 from .._utils.types import Modes, RowList, Rows
+from ..constraints._set import ConstraintSet
+from ..losses import Loss, Squared
 
 _TINY = float(np.finfo(float).tiny)
 
 
 class Problem(NamedTuple):
-    """Minimise ‖Y − Ŷ‖² + ridge · Σ‖X‖² over the free factors, for the Y of norm 1."""
+    """Minimise the loss plus the penalties over the free factors, under the constraints.
+
+    Values are twice the user's, for data in the unit of their norm: with the squared loss,
+    ‖Y − Ŷ‖² + ridge · Σ‖X‖² for the Y of norm 1.
+    """
 
     data: Data
+    loss: Loss
+    constraints: ConstraintSet
     rank: int
     free: Modes
-    nonneg: Modes = ()
-    ridge: float = 0.0
     tol: float = 0.0
     # Added to the objective of a compressed problem, to put it on the scale of the full one.
     offset: float = 0.0
 
+    @property
+    def ridge(self) -> float:
+        """The curvature that the ridge adds in every direction."""
+        return self.constraints.ridge.strength
+
+    def relaxed(self) -> Problem:
+        """With no penalty, and no constraint but the bounds at zero."""
+        return self._replace(constraints=self.constraints.relaxed())
+
+    def normal_equations(self, order: Modes) -> NormalEquations:
+        """For a solver that lists "normal_equations" among its needs."""
+        return cast(Squared, self.loss).normal_equations(self.data, order, self.rank)
+
+    def penalties(self, stacked: Rows) -> list[float]:
+        """What the objective of each start holds besides the loss."""
+        if not self.constraints.shrinks:
+            return [self.offset] * len(stacked[0])
+        return [self.offset + value for value in self.constraints.twice_penalties(stacked)]
+
     def penalty(self, factors: Rows) -> float:
-        """What the objective holds besides the squared error."""
-        if not self.ridge:
-            return self.offset
-        return self.offset + self.ridge * sum(inner(factors[m], factors[m]) for m in self.free)
+        return self.penalties([factor[None] for factor in factors])[0]
 
     def balanced(self, factors: Rows) -> RowList:
         """The same model with each component equally long in all free modes: the least penalty."""
@@ -45,7 +67,7 @@ class Iterate(NamedTuple):
 
     factors: RowList
     error: float
-    # The root of what is minimised: the error itself, unless there is a ridge.
+    # What is minimised, as `Loss.progress` measures it.
     objective: float
     # How far the objective may yet fall at once, though the last step was short.
     expected_gain: float = 0.0

@@ -79,10 +79,10 @@ def gram_diagonal(matrix: Array, rows: Array) -> Array:
     return matrix.diagonal(0, -3, -2).real.swapaxes(-1, -2)
 
 
-def add_to_diagonal(matrix: Array, value: float) -> Array:
-    """Either kind of Γ for several starts, plus a multiple of the identity."""
+def add_to_diagonal(matrix: Array, value: float | Array) -> Array:
+    """Either kind of Γ for S starts, with a number, or S × R of them, added to its diagonal."""
     result, rank = matrix.copy(), matrix.shape[1]
-    result.reshape(len(matrix), rank * rank, -1)[:, :: rank + 1] += value
+    result.reshape(len(matrix), rank * rank, -1)[:, :: rank + 1] += np.asarray(value)[..., None]
     return result
 
 
@@ -145,7 +145,7 @@ def unit_factors(factors: Sequence[Array], dtype: np.dtype[Any]) -> tuple[RowLis
 
 
 def times_power_of_two(values: Array, exponent: int | Array) -> Array:
-    """Exactly, though the power may lie outside the type's range. An array gives one for each row."""
+    """Exactly, even if the power is out of the type's range. An array gives one for each row."""
     parts = np.ascontiguousarray(values).view(values.real.dtype)
     powers = exponent.astype(np.intc)[:, None] if isinstance(exponent, np.ndarray) else exponent
     return np.ldexp(parts, powers).view(values.dtype)

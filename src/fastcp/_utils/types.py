@@ -1,9 +1,10 @@
 """Type aliases shared by every layer."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 Shape: TypeAlias = tuple[int, ...]
@@ -14,3 +15,35 @@ Box: TypeAlias = tuple[slice, ...]
 Rows: TypeAlias = Sequence[Array]
 # The same, where they must be a list: to be sliced and joined, or to have one replaced.
 RowList: TypeAlias = list[Array]
+
+
+class StoredArray(Protocol):
+    """An array that is read by slices, such as one of h5py, Zarr or Dask."""
+
+    @property
+    def shape(self) -> Any: ...
+
+    @property
+    def dtype(self) -> Any: ...
+
+    def __getitem__(self, index: Any, /) -> Any: ...
+
+
+class Rebuilds(Protocol):
+    """A model that stands for its tensor."""
+
+    def to_tensor(self) -> Any: ...
+
+
+class ToolboxObject(Protocol):
+    """A tensor or a model of pyttb."""
+
+    def full(self) -> Any: ...
+
+
+# What users pass. A mode is a number, or the name of a dimension.
+Mode: TypeAlias = int | str
+TensorLike: TypeAlias = ArrayLike | StoredArray | Rebuilds | ToolboxObject
+ModelLike: TypeAlias = (
+    Sequence[ArrayLike] | tuple[ArrayLike | None, Sequence[ArrayLike]] | Rebuilds | ToolboxObject
+)

@@ -72,22 +72,43 @@ def check_mode_order(value: Any) -> str:
     return check_choice("mode_order", value, ("natural", "pivot"))
 
 
-def check_mode(name: str, value: Any, order: int) -> int:
-    """A mode in 0..order − 1. Negative modes count from the end, like NumPy's axes."""
+def check_mode(name: str, value: Any, order: int, dims: Sequence[str] | None = None) -> int:
+    """A mode in 0..order − 1, or one of the `dims`. Negative modes count from the end."""
     valid = f"{name} must be a mode from 0 to {order - 1}"
+    if isinstance(value, str) and dims:
+        if list(dims).count(value) != 1:
+            raise ValueError(
+                f"{valid} or name just one of the dimensions {tuple(dims)}, got {value!r}"
+            )
+        return list(dims).index(value)
     if not _is_integer(value):
-        raise TypeError(f"{valid}, got {describe(value)}")
+        hint = ": only labelled data have names for their modes" if isinstance(value, str) else ""
+        raise TypeError(f"{valid}, got {describe(value)}{hint}")
     if not -order <= value < order:
         raise ValueError(f"{valid}, got {value}")
     return operator.index(value) % order
 
 
-def check_modes(name: str, value: Any, order: int) -> Modes:
-    if _is_integer(value):
+def check_modes(name: str, value: Any, order: int, dims: Sequence[str] | None = None) -> Modes:
+    if _is_integer(value) or (isinstance(value, str) and dims):
         value = [value]
     if isinstance(value, str) or not np.iterable(value):
         raise TypeError(f"{name} must be a list of modes, got {describe(value)}")
-    return tuple(sorted({check_mode(f"each of {name}", mode, order) for mode in value}))
+    modes = [check_mode(f"each of {name}", mode, order, dims) for mode in value]
+    if repeated := sorted({mode for mode in modes if modes.count(mode) > 1}):
+        warn(
+            f"{name} repeats mode {format_first(repeated, 5)}: it lists the modes concerned, "
+            f"and has no entry for each mode, so it now covers only {sorted(set(modes))}",
+            UserWarning,
+        )
+    return tuple(sorted(set(modes)))
+
+
+def dims_of(Y: Any) -> tuple[str, ...] | None:
+    """The names of the dimensions of a labelled array."""
+    return (
+        tuple(map(str, Y.dims)) if hasattr(Y, "dims") and hasattr(Y, "coords") and Y.dims else None
+    )
 
 
 def check_shape(name: str, shape: Any) -> Shape:

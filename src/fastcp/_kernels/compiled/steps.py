@@ -6,6 +6,7 @@ import numpy as np
 from numpy import ascontiguousarray as dense
 
 from ..._utils.types import Array, Modes, Rows, Shape
+from ..columns import FITS, WORK
 from ..constants import HALS_PASSES
 from ..steps import GaussNewton, Operator, Steps, singularity_limits
 from .blocking import LANES
@@ -14,6 +15,7 @@ from .sweeps import SmallSweeps
 
 # With longer or more components than this, BLAS is the faster for their Gram matrix.
 _MOST_GRAM_WORK = 2**14
+_NUMBERS = {name: number for number, name in enumerate(FITS)}
 
 
 class CompiledSteps(Steps):
@@ -62,6 +64,20 @@ class CompiledSteps(Steps):
     def extrapolate(self, old: Array, new: Array, amounts: Array) -> Array:
         out = np.empty(new.shape)
         functions.extrapolate(dense(old), dense(new), amounts, out)
+        return out
+
+    def fit_columns(
+        self,
+        name: str,
+        curvature: Array,
+        pull: Array,
+        weights: Array | None = None,
+        current: Array | None = None,
+    ) -> Array:
+        out = np.empty(pull.shape) if current is None else current.copy()
+        work = np.empty((WORK + 1) * pull.shape[1])
+        arrays = dense(curvature), dense(pull), dense(pull if weights is None else weights)
+        functions.fit_columns(_NUMBERS[name], *arrays, work, out)
         return out
 
     def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> SmallSweeps:

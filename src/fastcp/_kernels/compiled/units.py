@@ -12,10 +12,13 @@ from .target import DESCRIPTION
 UNITS = {
     "products": ("walk", "worker_loops", "mask_loops"),
     "updates": ("update_loops", "gram_loops", "newton_loops"),
+    "columns": ("column_loops",),
     "sweeps": ("sweep_loops",),
 }
 
 _HERE = os.path.dirname(__file__)
+# For a unit, files outside `source/` whose functions it compiles.
+_COMPILED_AS_WELL = {"columns": ("../columns.py",)}
 # Files outside `source/` that shape the code, or whose constants it holds.
 _ALSO_READ = ("blocking.py", "build.py", "target.py", "workers.py", "../constants.py")
 
@@ -27,7 +30,7 @@ def key_of(unit: str) -> str:
     names = sorted(set(os.listdir(os.path.join(_HERE, "source"))) - foreign)
     paths = [os.path.join("source", name) for name in names if name.endswith((".py", ".pyc"))]
     checksum = 0
-    for path in (*paths, *_ALSO_READ):
+    for path in (*paths, *_ALSO_READ, *_COMPILED_AS_WELL.get(unit, ())):
         with open(os.path.join(_HERE, path), "rb") as file:
             checksum = zlib.crc32(file.read(), checksum)
     return f"{unit} {checksum:08x} {DESCRIPTION}"

@@ -30,7 +30,9 @@ class Batch(Protocol):
 
 def batch_for(problem: Problem, shape: Shape) -> Batch:
     """`shape` is that of the tensor that is contracted: the core's, if the data are compressed."""
-    sweeps = None if problem.ridge else problem.data.small_sweeps(problem.rank, problem.nonneg)
+    constraints, sweeps = problem.constraints, None
+    if constraints.is_simple and not constraints.shrinks:
+        sweeps = problem.data.small_sweeps(problem.rank, constraints.nonneg)
     return _StepByStep(problem, shape) if sweeps is None else _Compiled(problem, shape, sweeps)
 
 
@@ -63,7 +65,8 @@ class _StepByStep:
 
     def cost(self, starts: int) -> float:
         data, rank = self._problem.data, self._problem.rank
-        slowdown = (2 if data.masked else 1) * data.steps(rank).slowdown
+        by_columns = not self._problem.constraints.is_simple
+        slowdown = (1 + data.masked + 2 * by_columns) * data.steps(rank).slowdown
         return self.sweeps * slowdown * sweep_cost(self._shape, rank, starts)
 
 
@@ -87,7 +90,9 @@ class _Compiled:
 
     def add(self, starts: list[Start]) -> None:
         models = [start.factors for start in starts]
-        self._sweeps.add(list(map(_of_norm_one, models)) if self._problem.nonneg else models)
+        self._sweeps.add(
+            list(map(_of_norm_one, models)) if self._problem.constraints.nonneg else models
+        )
 
     def cost(self, starts: int) -> float:
         rank, lengths = self._problem.rank, self._problem.data.shape

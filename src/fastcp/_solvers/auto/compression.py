@@ -7,11 +7,11 @@ energy that the core leaves out.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from ..._gradients.compressed import CompressedData
+from ..._gradients.data import Data
 from ..._utils.algebra import inner
 from ..._utils.types import Array, RowList, Shape
 from ..problem import Problem
@@ -52,7 +52,7 @@ def _core_size(shape: Shape, width: int) -> int:
 class Compression:
     """The problem on compressed data, and the way back from its factors.
 
-    Without bounds the factors are compressed too. With them the factors keep their length.
+    Without constraints the factors are compressed too. With them the factors keep their length.
     """
 
     def __init__(self, problem: Problem, subspaces: Subspaces, width: int) -> None:
@@ -62,13 +62,12 @@ class Compression:
         self.bases = [basis[:width] for basis, width in zip(bases, core.shape, strict=True)]
         # The norm of the compressed tensor, where that of the problem's data is 1.
         self._norm = self.kept**0.5 * math.exp(data.log_norm - problem.data.log_norm)
-        self._short = not problem.nonneg
-        compressed: Any = data.of_core(core)
-        if not self._short:
-            compressed = CompressedData(compressed, self.bases)
+        self._short = not problem.constraints.is_entrywise
+        compressed = data.compressed(core)
         self.problem = problem._replace(
-            data=compressed,
-            ridge=problem.ridge * self._norm ** (2 / core.ndim - 2),
+            # Only sweeps are run on a tensor in its bases.
+            data=compressed if self._short else cast(Data, compressed.in_bases(self.bases)),
+            constraints=problem.constraints.for_norm(self._norm),
             offset=1 / self.kept - 1,
         )
 

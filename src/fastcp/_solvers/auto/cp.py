@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from ..._model.result import CPResult
+from ..._utils.types import TensorLike
 from ..driver.entry import run_solver
 from ..driver.options import Options, with_shared_options
 from .route import cp_method
 
+# None leaves a choice to the route.
+DEFAULTS_OF_CP = {"n_starts": None, "ridge": None}
 
-@with_shared_options(n_starts=None, ridge=None)
-def cp(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
+
+@with_shared_options(**DEFAULTS_OF_CP)
+def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by the route that suits the data: the one to call unless you have a reason.
+
+    The model is Ŷ = Σ_r w_r · a_r ∘ b_r ∘ …, with one vector from each mode in each component.
+    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties.
 
     Where it pays, `Y` is compressed and many starts are tried on the small core. The fit
     always ends on the full tensor. If it grows where data are missing, it is made again with a
@@ -23,11 +30,57 @@ def cp(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
 
     Parameters
     ----------
-    {shared}
+    Y : array_like
+        A tensor of order 2 or more: in memory, on disk or on Dask. NaN and masked entries
+        are missing. It is never changed.
+    rank : int
+        The number of components.
+    init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
+        The start. "auto" gives the same result on every call.
+    rng : int or numpy.random.Generator, optional
+        The source of random starts. The global state is never used.
+    tol : float
+        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+    max_iter : int
+        The most iterations.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+    nonneg : bool or list of modes
+        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
+        number or the name of a dimension of a labelled array.
+    constraints : dict, optional
+        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
+        `cp_als` take others than ``NonNegative()``.
+    fixed_modes : list of modes
+        Modes whose factors in `init` come back bit for bit.
+    ridge : float or "auto"
+        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
+        the noise.
+    n_starts : int
+        Keep the best of this many starts.
+    callback : callable, optional
+        Called after each iteration with the `CPResult` so far. Returning True stops.
+    progress : bool, optional
+        A bar on standard error. By default only in a terminal or notebook, after 2 s.
 
     Returns
     -------
     CPResult
+        The weights and the factors, with unit columns, and an account of the fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it stops before the tolerance is met.
+    DegeneracyWarning
+        If two components cancel, one grows where data are missing, or a penalty removes one.
+    DataWarning
+        If a slice has no observed entry.
+
+    See Also
+    --------
+    cp_als : One start, with no search.
+    select_rank : Fits several ranks and recommends one.
 
     Examples
     --------
@@ -38,4 +91,4 @@ def cp(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fit.rel_error < 1e-10, fit.n_agreeing > 1
     (True, True)
     """
-    return run_solver(cp_method(), Y, rank, {"n_starts": None, "ridge": None, **options})
+    return run_solver(cp_method(), Y, rank, {**DEFAULTS_OF_CP, **options})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from ..._gradients.support import noise_gain
 from ..._utils.types import Shape
 from ..problem import Problem
 from ..steps.least_squares import Start, als_stepper
@@ -25,14 +26,9 @@ def has_structure(problem: Problem, shape: Shape, start: Start) -> bool:
 
 
 def _explains(problem: Problem, start: Start, share: float) -> bool:
-    stepper = als_stepper(problem._replace(ridge=0.0), [start])
+    stepper = als_stepper(problem.relaxed(), [start])
     for sweep in range(1, _PROBING_SWEEPS + 1):
         explained = 1 - stepper.step()[0].objective ** 2 / (1 + problem.offset)
         if explained > share or (sweep >= 2 and explained < share / 2):
             break
     return explained > share
-
-
-def noise_gain(shape: Shape) -> float:
-    """About the most that one component explains of white noise of variance 1: (Σ√I)²."""
-    return sum(size**0.5 for size in shape if size > 1) ** 2

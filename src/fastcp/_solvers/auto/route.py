@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._gradients.data import Data
 from ..._utils.types import RowList
-from ..driver.fitting import Method
+from ..driver.fitting import SWEEPS, Method
 from ..driver.guesses import InitialGuesses, plain_guesses
 from ..driver.iteration import StartState, iterate_starts
 from ..driver.scaling import Scaling
@@ -38,7 +38,16 @@ _SEARCHABLE = 2**25
 def cp_method(highest_rank: int = 0) -> Method:
     """Fits of one tensor at ranks up to `highest_rank` share their subspaces."""
     guesses = _Route(highest_rank)
-    return Method("cp", "extrapolated ALS", als_stepper, guesses, copies=24, guards_holes=True)
+    return Method(
+        "cp",
+        "extrapolated ALS",
+        als_stepper,
+        guesses,
+        needs=SWEEPS,
+        takes="all",
+        copies=24,
+        guards_holes=True,
+    )
 
 
 class _Route:
@@ -53,25 +62,22 @@ class _Route:
             return plain_guesses(scaling, settings)
         rng_state, width = rng.bit_generator.state, core_width(shape, rank)
         subspaces = self._subspaces(problem, rng)
-        searchable = data.size * rank <= _SEARCHABLE or not (data.masked or problem.nonneg)
-        faithful = not subspaces.data.masked
-        full = SearchProblem(problem, subspaces)
-        if not worth_compressing(shape, width) or (searchable and not faithful):
-            reason = (
-                "the core would not be much smaller"
-                if not worth_compressing(shape, width)
-                else "a core would not do justice to the holes"
-            )
-            place, route = full, [f"not compressed: {reason}"]
+        plain = not (data.masked or problem.constraints.is_entrywise)
+        searchable, faithful = plain or data.size * rank <= _SEARCHABLE, not subspaces.data.masked
+        place = full = SearchProblem(problem, subspaces)
+        if not worth_compressing(shape, width):
+            route = ["not compressed: the core would not be much smaller"]
+        elif searchable and not faithful:
+            route = ["not compressed: a core would not do justice to the holes"]
         else:
             place = CompressedProblem(Compression(problem, subspaces, width))
             route = [place.route]
             if faithful:
+                # Frees the unfoldings, which can be large.
                 del subspaces, full
 
         by_default = settings.init == "auto" and settings.n_starts is None
-        plain = by_default and not (data.masked or problem.nonneg)
-        if plain and not has_structure(place.problem, shape, place.svd(rng)):
+        if plain and by_default and not has_structure(place.problem, shape, place.svd(rng)):
             # No start is better than another, so this becomes the very fit of cp_als.
             rng.bit_generator.state = rng_state
             guesses = plain_guesses(scaling, settings)
@@ -101,6 +107,7 @@ def _filled(problem: Problem, rng: np.random.Generator) -> Data | None:
     data = problem.data
     if not (data.masked and data.can_fill and (holes := 1 - data.observed_share) <= _FILLABLE):
         return None
+    problem = problem.relaxed()
     start = inside_start(problem, [np.ones((1, size)) for size in data.shape], rng)
     ((_, model),) = damped_sweeps(problem, to_scale(problem, [start.factors]), _FILLING_SWEEPS)
     filled = data.filled(model)
@@ -120,7 +127,7 @@ def _searched(
     step = f"starts: {search.n_tried} on {place.where}"
     if search.n_varied:
         step += f", and {search.n_varied} variations of the best"
-    if not (problem.nonneg or place.problem.data.masked):
+    if not (problem.constraints.is_entrywise or place.problem.data.masked):
         finalists[0].factors = _finished(place.problem, finalists[0].factors)
         step += ", the best finished by damped Gauss-Newton"
     found = [(feasible(problem, place.expand(c.factors)), c.n_agreeing) for c in finalists]

@@ -1,4 +1,4 @@
-"""The driver of every solver: checks, starts, the race, the callback and the result."""
+"""The driver of every solver: checks, starts, the iteration, the callback and the result."""
 
 from __future__ import annotations
 
@@ -7,16 +7,16 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..._gradients.data import Data
+from ..._gradients.dense import open_data
 from ..._gradients.support import Support
 from ..._model.labels import check_same_modes, labels_of
 from ..._model.result import CPResult
-from ..._storage.opening import open_tensor
 from ..._threads.blas_hold import serial_blas
 from ..._utils.sizes import check_memory
 from ..._utils.types import Shape
 from ..._utils.validate import check_integer, format_shape
 from .closed_form import closed_form
-from .fitting import Fit, Method
+from .fitting import Fit, Method, stated_problem
 from .iteration import Stop
 from .ridge import guarded, pilot_error, with_automatic_ridge
 from .scaling import Scaling
@@ -31,15 +31,14 @@ from .warnings import (
 def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) -> CPResult:
     """Check everything that can be checked without reading Y, then fit."""
     check_names(method.name, options)
-    tensor = open_tensor(Y, options.get("mask"))
+    source, labels = open_data(Y, options.get("mask")), labels_of(Y)
     rank = check_integer("rank", rank, 1)
-    settings = check_options(options, tensor.shape, rank, tensor.dtype.kind == "c")
-    labels = labels_of(Y)
+    settings = check_options(options, source, rank, labels.get("dims"))
     check_same_modes("Y and init", labels.get("dims"), getattr(options.get("init"), "dims", None))
-    method.check(settings, len(tensor.shape))
-    check_workspace(method, tensor.shape, rank, settings, masked=False)
+    method.check_settings(settings, len(source.shape))
+    check_workspace(method, source.shape, rank, settings, masked=False)
     with serial_blas:
-        data = Data(tensor)
+        data = source.read()
         free = [mode for mode in range(len(data.shape)) if mode not in settings.fixed]
         data.warn_of_empty_slices("the model says nothing about those slices", free)
         result, stop, runaways = fit(method, data, rank, settings, labels)
@@ -68,7 +67,7 @@ def fit(
     if not data.norm or not scaling.problem.free:
         fields = closed_form(scaling, settings)
         return Outcome(
-            CPResult(**fields, solver=method.name, ridge=scaling.ridge, **labels), None, []
+            CPResult(**fields, solver=method.name, **stated_problem(scaling), **labels), None, []
         )
     run = partial(Fit, method, settings, labels)
     if settings.ridge == "auto":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ..._gradients.support import Support, supports
 from ..._model.result import CPResult
 from ..._threads.blas_hold import serial_blas
 from ..._utils.algebra import component_squares
+from ..._utils.types import RowList
+from ...constraints import NonNegative
 from ..problem import Problem, Stepper
 from ..steps.least_squares import Start
 from .guesses import InitialGuesses, plain_guesses
@@ -26,6 +28,8 @@ from .warnings import (
 
 # A result's squared error must be good to this share of itself, or it is computed afresh.
 _TRUSTED_SHARE = 1e-8
+# What an alternating method needs of a loss.
+SWEEPS = ("normal_equations",)
 
 
 class Method(NamedTuple):
@@ -35,16 +39,42 @@ class Method(NamedTuple):
     description: str
     stepper: Callable[[Problem, list[Start]], Stepper]
     guesses: Callable[[Scaling, Settings], InitialGuesses] = plain_guesses
-    # Raises if the solver cannot honour the settings for data of this order.
+    # The methods that it needs of a loss, and the constraints that it can keep.
+    needs: tuple[str, ...] = ("gradient",)
+    takes: Literal["all", "bounds"] | None = "bounds"
+    # Raises if it cannot honour some other setting, for data of this order.
     check: Callable[[Settings, int], None] = lambda settings, order: None
     # Copies of the factors that the solver holds.
     copies: int = 8
     # Whether it adds a ridge by itself when a fit grows in the holes.
     guards_holes: bool = False
 
+    def check_settings(self, settings: Settings, order: int) -> None:
+        """Refuse by name what this method cannot honour."""
+        if not all(hasattr(settings.loss, need) for need in self.needs):
+            raise ValueError(f"{self.name} cannot minimise the {settings.loss.name} loss")
+        for mode, group in settings.constraints.modes.items():
+            if self.takes != "all" and not group.is_simple:
+                other = next(item for item in group.items if not isinstance(item, NonNegative))
+                raise ValueError(
+                    f"{self.name} cannot keep {other!r} on mode {mode}: use cp or cp_als"
+                )
+        if self.takes is None and settings.constraints.nonneg:
+            raise ValueError(
+                f"{self.name} takes no bounds, so nonneg must be False and no mode NonNegative(): "
+                "use cp_als or cp_lbfgs"
+            )
+        self.check(settings, order)
+
+
+def stated_problem(scaling: Scaling) -> dict[str, Any]:
+    """What a result records of the problem that was solved."""
+    by_mode = {mode: group.items for mode, group in scaling.problem.constraints.modes.items()}
+    return {"ridge": scaling.ridge, "constraints": by_mode}
+
 
 class Fit:
-    """One race on the full tensor, from its starts to its result."""
+    """One run on the full tensor, from its starts to its result."""
 
     def __init__(
         self,
@@ -64,7 +94,7 @@ class Fit:
             *[f"ridge: {scaling.ridge:.3g}, from the noise"] * bool(chosen),
             *self.steps,
         ]
-        self.states = [StartState.at(start.factors, start.n_merged) for start in starts]
+        self.states = [StartState.at(self._feasible(start), start.n_merged) for start in starts]
         stepper = method.stepper(problem, starts)
         del starts
         self.progress = Progress(settings.progress, method.name, settings.max_iter)
@@ -92,7 +122,17 @@ class Fit:
         if problem.data.masked and winner.errors:
             rows = scaling.from_user(*self.result, rescale=False)
             error = self.result.rel_error
-            self.supports = supports(problem.data, rows, problem.free, problem.ridge, error)
+            tied = [m for m, group in problem.constraints.modes.items() if not group.is_simple]
+            self.supports = supports(problem.data, rows, problem.free, tied, problem.ridge, error)
+
+    def _feasible(self, start: Start) -> RowList:
+        """What is returned if there is no iteration."""
+        problem = self.problem
+        if problem.constraints.is_simple:
+            return start.factors
+        return problem.constraints.nearest(
+            problem.data.steps(problem.rank), start.factors, problem.free
+        )
 
     def resumption(self) -> InitialGuesses:
         start = Start(self.winner.iterate.factors, "given", self.result.n_agreeing)
@@ -126,9 +166,13 @@ class Fit:
         return math.sqrt(data.squared_error(returned, double=error < 250 * rounding))
 
     def _result(self, state: StartState, error: float, final: bool = False) -> CPResult:
-        n_agreeing = count_agreeing(self.problem, self.states, state) if final else state.n_merged
+        problem, factors = self.problem, state.iterate.factors
+        penalty = problem.penalty(problem.balanced(factors) if problem.ridge else factors)
+        n_agreeing = count_agreeing(problem, self.states, state) if final else state.n_merged
+        weights, matrices = self.scaling.to_user(factors)
         return CPResult(
-            *self.scaling.to_user(state.iterate.factors),
+            weights,
+            matrices,
             rel_error=error,
             n_iter=len(state.errors),
             converged=state.stop in CONVERGED,
@@ -139,6 +183,7 @@ class Fit:
             n_starts=self.n_tried,
             # A variation of the best start can find what no start did.
             n_agreeing=max(n_agreeing, 1),
-            ridge=self.scaling.ridge,
+            objective=problem.loss.in_units(problem.data, error**2 + penalty),
+            **stated_problem(self.scaling),
             **self.labels,
         )

@@ -11,6 +11,7 @@ import numpy as np
 from ..._gradients.data import Data
 from ..._utils.algebra import peak_phases, row_norms, to_rows, unit_rows
 from ..._utils.types import Array, RowList, Shape
+from ...constraints._set import ConstraintSet, Ridge
 from ..problem import Problem
 from .settings import Settings
 
@@ -36,12 +37,17 @@ class Scaling:
         # In the units of the data.
         self.ridge = settings.ridge if isinstance(settings.ridge, float) else 0.0
         ridge = self._scaled_ridge(self.ridge, data, len(free))
-        self.problem = Problem(data, rank, free, settings.nonneg, ridge, settings.tol)
+        constraints = ConstraintSet(settings.constraints.modes, Ridge(ridge, free), data.unit)
+        if not isinstance(settings.init, str):
+            constraints = constraints.with_places_from(to_rows(settings.init[1], data.dtype))
+        self.problem = Problem(data, settings.loss, constraints, rank, free, settings.tol)
 
     def with_ridge(self, scaled: float) -> Scaling:
         """The same with a ridge that is given for the scaled problem."""
         other, data = copy.copy(self), self.problem.data
-        other.problem = self.problem._replace(ridge=scaled)
+        other.problem = self.problem._replace(
+            constraints=self.problem.constraints.with_ridge(scaled)
+        )
         with np.errstate(over="ignore"):
             unit = np.exp(2 * (data.log_norm - self._log_unit(data) / len(self.problem.free)))
         other.ridge = float(scaled * unit) if scaled else 0.0
@@ -95,7 +101,7 @@ class Scaling:
             weights *= norms
         self._apply_sign_rule(rows)
         order = np.arange(problem.rank) if self.fixed else np.argsort(-weights, kind="stable")
-        dtype = problem.data.tensor.dtype
+        dtype = problem.data.pass_dtype
         factors = [
             self._given[mode] if mode in self.fixed else part[order].T.astype(dtype, copy=False)
             for mode, part in enumerate(rows)
@@ -104,7 +110,7 @@ class Scaling:
 
     def weights_to_user(self, weights: Array) -> Array:
         data = self.problem.data
-        dtype = data.tensor.dtype if np.iscomplexobj(weights) else np.finfo(data.tensor.dtype).dtype
+        dtype = data.pass_dtype if np.iscomplexobj(weights) else np.finfo(data.pass_dtype).dtype
         with np.errstate(over="ignore"):
             weights = data.in_units(weights)
             for divisor in self._divisors:
@@ -115,10 +121,10 @@ class Scaling:
         return weights
 
     def _apply_sign_rule(self, rows: RowList) -> None:
-        """Make each component's largest entry positive, in all free modes but the sign's."""
+        """Make each component's largest entry positive, where it may turn and carries no sign."""
         carrier = self._sign_mode()
         for mode in self.problem.free:
-            if mode != carrier:
+            if mode != carrier and self.problem.constraints.is_symmetric(mode):
                 phases = peak_phases(rows[mode])
                 rows[mode] *= phases.conj()
                 rows[carrier] *= phases
@@ -126,7 +132,7 @@ class Scaling:
     def _sign_mode(self) -> int:
         """The mode that carries each component's sign: the first that is free to."""
         free = self.problem.free
-        return next((mode for mode in free if mode not in self.problem.nonneg), free[0])
+        return next((mode for mode in free if self.problem.constraints.is_symmetric(mode)), free[0])
 
 
 def _some_directions(shape: Shape, seed: int) -> Array:

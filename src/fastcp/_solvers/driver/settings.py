@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
+from ..._gradients.data import Source
 from ..._model.result import CPResult
 from ..._utils.types import Array, Modes, Shape
 from ..._utils.validate import (
@@ -20,6 +21,9 @@ from ..._utils.validate import (
     check_rng,
     describe,
 )
+from ...constraints._option import check_constraints, check_fixed_factor
+from ...constraints._set import ConstraintSet
+from ...losses import Loss, Squared
 from .options import DEFAULTS
 
 
@@ -31,7 +35,9 @@ class Settings:
     rng: np.random.Generator
     tol: float
     max_iter: int
-    nonneg: Modes
+    loss: Loss
+    # Without the ridge, whose strength depends on the data.
+    constraints: ConstraintSet
     fixed: dict[int, Array]
     # None leaves it to the solver.
     ridge: float | Literal["auto"] | None
@@ -48,17 +54,10 @@ def check_names(solver: str, options: Mapping[str, Any]) -> None:
         )
 
 
-def refuse_given_start(function: str, options: Mapping[str, Any]) -> None:
-    if not isinstance(options.get("init", "auto"), str):
-        raise ValueError(
-            f"{function} makes several independent fits, so init must be 'auto', 'svd', 'gevd' "
-            "or 'random', not a model, and no mode can be fixed"
-        )
-
-
 def check_options(
-    options: Mapping[str, Any], shape: Shape, rank: int, is_complex: bool
+    options: Mapping[str, Any], source: Source, rank: int, dims: Sequence[str] | None
 ) -> Settings:
+    shape, is_complex, _ = source
     given: dict[str, Any] = {**DEFAULTS, **options}
     init = _check_init(given["init"], shape, rank, is_complex)
     callback, progress, n_starts = given["callback"], given["progress"], given["n_starts"]
@@ -66,13 +65,19 @@ def check_options(
         raise TypeError(f"callback must be a function or None, got {describe(callback)}")
     # Only an explicitly random start draws fresh entropy.
     repeatable = given["rng"] is None and init != "random"
+    nonneg = _check_nonneg(given["nonneg"], len(shape), is_complex, dims)
+    if given["constraints"] and is_complex:
+        raise ValueError("constraints are for real data, but Y is complex")
     settings = Settings(
         init=init,
         rng=check_rng(0 if repeatable else given["rng"]),
         tol=check_non_negative("tol", given["tol"]),
         max_iter=check_integer("max_iter", given["max_iter"], 0),
-        nonneg=_check_nonneg(given["nonneg"], len(shape), is_complex),
-        fixed=_check_fixed(given["fixed_modes"], init, len(shape)),
+        loss=Squared(),
+        constraints=ConstraintSet(
+            check_constraints(given["constraints"], nonneg, shape, rank, dims)
+        ),
+        fixed=_check_fixed(given["fixed_modes"], init, len(shape), dims),
         ridge=_check_ridge(given["ridge"]),
         n_starts=None if n_starts is None else check_integer("n_starts", n_starts, 1),
         callback=callback,
@@ -102,31 +107,40 @@ def _check_ridge(ridge: Any) -> Any:
     return ridge if ridge is None or isinstance(ridge, str) else check_non_negative("ridge", ridge)
 
 
-def _check_nonneg(nonneg: Any, order: int, is_complex: bool) -> Modes:
+def _check_nonneg(nonneg: Any, order: int, is_complex: bool, dims: Sequence[str] | None) -> Modes:
     if isinstance(nonneg, bool | np.bool_):
         nonneg = range(order) if nonneg else ()
-    elif isinstance(nonneg, str) or not np.iterable(nonneg):
+    elif (isinstance(nonneg, str) and not dims) or not np.iterable(nonneg):
         raise TypeError(f"nonneg must be True, False or a list of modes, got {describe(nonneg)}")
-    modes = check_modes("nonneg", nonneg, order)
+    modes = check_modes("nonneg", nonneg, order, dims)
     if modes and is_complex:
         raise ValueError("nonneg has no meaning for complex data: Y must be real")
     return modes
 
 
-def _check_fixed(fixed_modes: Any, init: Any, order: int) -> dict[int, Array]:
-    modes = check_modes("fixed_modes", () if fixed_modes is None else fixed_modes, order)
+def _check_fixed(
+    fixed_modes: Any, init: Any, order: int, dims: Sequence[str] | None
+) -> dict[int, Array]:
+    modes = check_modes("fixed_modes", () if fixed_modes is None else fixed_modes, order, dims)
     if modes and isinstance(init, str):
         raise ValueError(f"fixed_modes needs the factors to keep in init, but init is {init!r}")
     return {mode: init[1][mode] for mode in modes}
 
 
 def _check_combination(settings: Settings, order: int) -> None:
-    fixed = settings.fixed
-    if negative := [mode for mode in settings.nonneg if mode in fixed and (fixed[mode] < 0).any()]:
-        others = [mode for mode in settings.nonneg if mode not in negative]
+    fixed, nonneg = settings.fixed, settings.constraints.nonneg
+    if negative := [mode for mode in nonneg if mode in fixed and (fixed[mode] < 0).any()]:
+        others = [mode for mode in nonneg if mode not in negative]
         raise ValueError(
             f"mode {negative[0]} is in both nonneg and fixed_modes, but its factor in init has "
             f"negative entries: constrain only the other modes, as in cp_als(nonneg={others})"
         )
-    if len(settings.fixed) == order and settings.ridge:
+    for mode, group in settings.constraints.modes.items():
+        if mode in fixed:
+            check_fixed_factor(mode, group, fixed[mode])
+    if len(fixed) == order and settings.constraints.shrinks:
+        raise ValueError(
+            "a penalty in constraints has no factor to act on when fixed_modes holds every mode"
+        )
+    if len(fixed) == order and settings.ridge:
         raise ValueError("ridge has no factor to act on when fixed_modes holds every mode")

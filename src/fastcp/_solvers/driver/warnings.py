@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._gradients.support import Support
 from ..._model.result import CPResult
-from ..._utils.algebra import directions_and_log_norms, gram, hadamard, peak_phases
+from ..._utils.algebra import directions_and_log_norms, gram, hadamard, live_components, peak_phases
 from ..._utils.validate import format_first
 from ..._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from .iteration import StartState, Stop
@@ -69,10 +69,23 @@ def warn_of_runaway(flagged: list[Support], ridge: float, prefix: str = "") -> N
 def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: float) -> None:
     if settings.tol and stop in (Stop.MAX_ITER, Stop.STALLED):
         warn(f"{result.solver} did not converge: {result.stop_reason}", ConvergenceWarning)
+    warn_of_removed(result)
     if result.n_iter and (pair := cancelling_pair(result, log_norm)):
         warn(
             "components {} and {} are large and cancel each other (cosine {:.3f}), so neither "
             "has a meaning: try ridge, nonneg or a lower rank".format(*pair),
+            DegeneracyWarning,
+        )
+
+
+def warn_of_removed(result: CPResult, prefix: str = "") -> None:
+    """Say so if a penalty of some mode has taken a component to zero."""
+    items = (result.constraints or {}).items()
+    penalties = [f"{item!r} on mode {m}" for m, group in items for item in group if item.strength]
+    if penalties and (dead := np.flatnonzero(~live_components(*result)).tolist()):
+        warn(
+            f"{prefix}component {format_first(dead, 10)} is zero under {' and '.join(penalties)}: "
+            "lower the strength, or the rank",
             DegeneracyWarning,
         )
 

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Literal, Unpack
+from typing import Literal, Unpack
 
 from ..._model.result import CPResult
+from ..._utils.types import TensorLike
 from ..._utils.validate import check_flag, check_mode_order
 from ..driver.entry import run_solver
-from ..driver.fitting import Method
+from ..driver.fitting import SWEEPS, Method
 from ..driver.options import Options, with_shared_options
 from ..steps.least_squares import als_stepper
 
 
 @with_shared_options()
 def cp_als(
-    Y: Any,
+    Y: TensorLike,
     rank: int,
     *,
     accelerate: bool = True,
@@ -24,9 +25,44 @@ def cp_als(
 ) -> CPResult:
     """Fit a CP model by alternating least squares.
 
+    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each factor in turn
+    is set to A = G Γ⁻¹, where G is its `mttkrp` and Γ the entrywise product of the other factors'
+    Gram matrices. A constrained factor is updated one column at a time.
+
     Parameters
     ----------
-    {shared}
+    Y : array_like
+        A tensor of order 2 or more: in memory, on disk or on Dask. NaN and masked entries
+        are missing. It is never changed.
+    rank : int
+        The number of components.
+    init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
+        The start. "auto" gives the same result on every call.
+    rng : int or numpy.random.Generator, optional
+        The source of random starts. The global state is never used.
+    tol : float
+        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+    max_iter : int
+        The most iterations.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+    nonneg : bool or list of modes
+        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
+        number or the name of a dimension of a labelled array.
+    constraints : dict, optional
+        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
+        `cp_als` take others than ``NonNegative()``.
+    fixed_modes : list of modes
+        Modes whose factors in `init` come back bit for bit.
+    ridge : float or "auto"
+        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
+        the noise.
+    n_starts : int
+        Keep the best of this many starts.
+    callback : callable, optional
+        Called after each iteration with the `CPResult` so far. Returning True stops.
+    progress : bool, optional
+        A bar on standard error. By default only in a terminal or notebook, after 2 s.
     accelerate : bool
         Extrapolate between updates, which often saves most sweeps. False is plain ALS.
     mode_order : {"natural", "pivot"}
@@ -35,6 +71,25 @@ def cp_als(
     Returns
     -------
     CPResult
+        The weights and the factors, with unit columns, and an account of the fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it stops before the tolerance is met.
+    DegeneracyWarning
+        If two components cancel, one grows where data are missing, or a penalty removes one.
+    DataWarning
+        If a slice has no observed entry.
+
+    See Also
+    --------
+    cp : Searches among many starts, and finishes with this solver.
+
+    References
+    ----------
+    Phan, Tichavský and Cichocki, On fast computation of gradients for CANDECOMP/PARAFAC
+    algorithms, arXiv:1204.1586, (2.14). Ang, Cohen, Gillis and Hien, arXiv:2001.04321.
 
     Examples
     --------
@@ -49,4 +104,6 @@ def cp_als(
     check_mode_order(mode_order)
     stepper = partial(als_stepper, accelerate=accelerate, mode_order=mode_order)
     description = "extrapolated ALS" if accelerate else "ALS"
-    return run_solver(Method("cp_als", description, stepper), Y, rank, options)
+    return run_solver(
+        Method("cp_als", description, stepper, needs=SWEEPS, takes="all"), Y, rank, options
+    )

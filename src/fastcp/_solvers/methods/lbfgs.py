@@ -9,13 +9,13 @@ from __future__ import annotations
 
 from collections import deque
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from ..._model.result import CPResult
 from ..._utils.algebra import hadamard, inner
-from ..._utils.types import Array
+from ..._utils.types import Array, TensorLike
 from ..driver.entry import run_solver
 from ..driver.fitting import Method
 from ..driver.options import Options, with_shared_options
@@ -28,16 +28,64 @@ _LEAST_COSINE = 1e-10
 
 
 @with_shared_options()
-def cp_lbfgs(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
+def cp_lbfgs(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by a quasi-Newton method on all factors at once.
+
+    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. The inverse Hessian
+    is estimated from the last ten steps (L-BFGS), beginning with the blocks that ALS solves with.
 
     Parameters
     ----------
-    {shared}
+    Y : array_like
+        A tensor of order 2 or more: in memory, on disk or on Dask. NaN and masked entries
+        are missing. It is never changed.
+    rank : int
+        The number of components.
+    init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
+        The start. "auto" gives the same result on every call.
+    rng : int or numpy.random.Generator, optional
+        The source of random starts. The global state is never used.
+    tol : float
+        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+    max_iter : int
+        The most iterations.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+    nonneg : bool or list of modes
+        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
+        number or the name of a dimension of a labelled array.
+    constraints : dict, optional
+        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
+        `cp_als` take others than ``NonNegative()``.
+    fixed_modes : list of modes
+        Modes whose factors in `init` come back bit for bit.
+    ridge : float or "auto"
+        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
+        the noise.
+    n_starts : int
+        Keep the best of this many starts.
+    callback : callable, optional
+        Called after each iteration with the `CPResult` so far. Returning True stops.
+    progress : bool, optional
+        A bar on standard error. By default only in a terminal or notebook, after 2 s.
 
     Returns
     -------
     CPResult
+        The weights and the factors, with unit columns, and an account of the fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it stops before the tolerance is met.
+    DegeneracyWarning
+        If two components cancel, one grows where data are missing, or a penalty removes one.
+    DataWarning
+        If a slice has no observed entry.
+
+    See Also
+    --------
+    cp_gradient : The loss and the gradient, for an optimiser of your own.
 
     Examples
     --------

@@ -15,18 +15,17 @@ from __future__ import annotations
 from collections.abc import Callable
 from functools import partial
 from itertools import combinations, combinations_with_replacement
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from ..._kernels.steps import GaussNewton, conjugate_gradients
 from ..._model.result import CPResult
 from ..._utils.algebra import add_to_diagonal, hadamard, inner
-from ..._utils.types import Array
+from ..._utils.types import Array, TensorLike
 from ..driver.entry import run_solver
 from ..driver.fitting import Method
 from ..driver.options import Options, with_shared_options
-from ..driver.settings import Settings
 from ..steps.gradient_stepper import GradientStepper
 from ..steps.objective import Point
 
@@ -37,18 +36,71 @@ _CG_STEPS_MASKED = 25
 
 
 @with_shared_options()
-def cp_lm(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
+def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by damped Gauss-Newton steps, which cope well with collinear components.
+
+    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each step solves
+    (JᴴJ + μI) step = −gradient, for the model's Jacobian J and a damping μ that adapts.
 
     It takes no bounds: `nonneg` must be False.
 
     Parameters
     ----------
-    {shared}
+    Y : array_like
+        A tensor of order 2 or more: in memory, on disk or on Dask. NaN and masked entries
+        are missing. It is never changed.
+    rank : int
+        The number of components.
+    init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
+        The start. "auto" gives the same result on every call.
+    rng : int or numpy.random.Generator, optional
+        The source of random starts. The global state is never used.
+    tol : float
+        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+    max_iter : int
+        The most iterations.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+    nonneg : bool or list of modes
+        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
+        number or the name of a dimension of a labelled array.
+    constraints : dict, optional
+        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
+        `cp_als` take others than ``NonNegative()``.
+    fixed_modes : list of modes
+        Modes whose factors in `init` come back bit for bit.
+    ridge : float or "auto"
+        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
+        the noise.
+    n_starts : int
+        Keep the best of this many starts.
+    callback : callable, optional
+        Called after each iteration with the `CPResult` so far. Returning True stops.
+    progress : bool, optional
+        A bar on standard error. By default only in a terminal or notebook, after 2 s.
 
     Returns
     -------
     CPResult
+        The weights and the factors, with unit columns, and an account of the fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it stops before the tolerance is met.
+    DegeneracyWarning
+        If two components cancel, one grows where data are missing, or a penalty removes one.
+    DataWarning
+        If a slice has no observed entry.
+
+    See Also
+    --------
+    cp_als : Cheaper iterations, and it takes constraints.
+
+    References
+    ----------
+    Phan, Tichavský and Cichocki, On fast computation of gradients for CANDECOMP/PARAFAC
+    algorithms, arXiv:1204.1586, (2.16).
 
     Examples
     --------
@@ -58,13 +110,8 @@ def cp_lm(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fastcp.cp_lm(Y, 2).rel_error < 1e-9
     True
     """
-    method = Method("cp_lm", "damped Gauss-Newton", lm_stepper, check=_check, copies=14)
+    method = Method("cp_lm", "damped Gauss-Newton", lm_stepper, takes=None, copies=14)
     return run_solver(method, Y, rank, options)
-
-
-def _check(settings: Settings, order: int) -> None:
-    if settings.nonneg:
-        raise ValueError("cp_lm takes no bounds, so nonneg must be False: use cp_als or cp_lbfgs")
 
 
 class _Search:

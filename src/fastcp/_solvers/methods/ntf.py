@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from ..._model.result import CPResult
 from ..._utils.algebra import apply_gram, gram_diagonal
-from ..._utils.types import Array, RowList
+from ..._utils.types import Array, RowList, TensorLike
 from ..._utils.warnings import DataWarning, warn
 from ..driver.entry import run_solver
-from ..driver.fitting import Method
+from ..driver.fitting import SWEEPS, Method
 from ..driver.options import Options, with_shared_options
 from ..driver.settings import Settings
 from ..problem import Problem
@@ -27,19 +27,72 @@ _SETTLING_SWEEPS = 20
 
 
 @with_shared_options(nonneg=True)
-def cp_ntf(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
+def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a non-negative CP model by multiplicative updates.
+
+    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each factor in turn
+    becomes A ⊛ G / (A Γ), entry by entry, with G and Γ as in `cp_als`.
 
     Every mode is non-negative. ``cp_als(nonneg=True)`` fits the same model, nearly always
     in far fewer iterations.
 
     Parameters
     ----------
-    {shared}
+    Y : array_like
+        A tensor of order 2 or more: in memory, on disk or on Dask. NaN and masked entries
+        are missing. It is never changed.
+    rank : int
+        The number of components.
+    init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
+        The start. "auto" gives the same result on every call.
+    rng : int or numpy.random.Generator, optional
+        The source of random starts. The global state is never used.
+    tol : float
+        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+    max_iter : int
+        The most iterations.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+    nonneg : bool or list of modes
+        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
+        number or the name of a dimension of a labelled array.
+    constraints : dict, optional
+        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
+        `cp_als` take others than ``NonNegative()``.
+    fixed_modes : list of modes
+        Modes whose factors in `init` come back bit for bit.
+    ridge : float or "auto"
+        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
+        the noise.
+    n_starts : int
+        Keep the best of this many starts.
+    callback : callable, optional
+        Called after each iteration with the `CPResult` so far. Returning True stops.
+    progress : bool, optional
+        A bar on standard error. By default only in a terminal or notebook, after 2 s.
 
     Returns
     -------
     CPResult
+        The weights and the factors, with unit columns, and an account of the fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it stops before the tolerance is met.
+    DegeneracyWarning
+        If two components cancel, one grows where data are missing, or a penalty removes one.
+    DataWarning
+        If a slice has no observed entry.
+
+    See Also
+    --------
+    cp_als : With ``nonneg=True``, the same model.
+
+    References
+    ----------
+    Phan, Tichavský and Cichocki, On fast computation of gradients for CANDECOMP/PARAFAC
+    algorithms, arXiv:1204.1586, (2.18).
 
     Examples
     --------
@@ -48,15 +101,15 @@ def cp_ntf(Y: Any, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fit.converged, bool(min(factor.min() for factor in fit.factors) >= 0)
     (True, True)
     """
-    method = Method("cp_ntf", "multiplicative updates", _stepper, check=_check)
+    method = Method("cp_ntf", "multiplicative updates", _stepper, needs=SWEEPS, check=_check)
     return run_solver(method, Y, rank, {"nonneg": True, **options})
 
 
 def _check(settings: Settings, order: int) -> None:
-    if len(settings.nonneg) < order:
+    if len(settings.constraints.nonneg) < order:
         raise ValueError(
             f"cp_ntf keeps every mode non-negative, so nonneg must be True, got modes "
-            f"{list(settings.nonneg)}: for some modes only, use cp_als(nonneg=...)"
+            f"{list(settings.constraints.nonneg)}: for some modes only, use cp_als(nonneg=...)"
         )
 
 
@@ -80,7 +133,8 @@ def _lifted(problem: Problem, start: Start, factors: RowList) -> RowList:
     return feasible(problem, factors)
 
 
-def _update(mode: int, gram: Array, target: Array, current: Array) -> Array:
+def _update(mode: int, gram: Array, target: Array, factors: RowList) -> Array:
+    current = factors[mode]
     fitted = apply_gram(gram, current)
     # Raising a negative G to the floor still minimises the bound behind (2.18), so the loss
     # cannot rise.

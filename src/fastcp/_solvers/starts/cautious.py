@@ -1,4 +1,4 @@
-"""Starts and ridges that keep a fit from growing in the missing entries."""
+"""Sweeps that keep a start from growing in the missing entries."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def damped_sweeps(
     and the share fades. Unlike a ridge, that cannot shrink a weak component to zero.
     """
     data, steps = problem.data, problem.data.steps(problem.rank)
-    equations, diagonal = data.normal_equations(problem.free, problem.rank), np.arange(problem.rank)
+    equations, diagonal = problem.normal_equations(problem.free), np.arange(problem.rank)
     factors = [np.stack(parts) for parts in zip(*starts, strict=True)]
     for sweep in range(sweeps):
         share = min(data.observed_share, 1 - data.observed_share) * _DAMPING_DECAY**sweep
@@ -30,7 +30,7 @@ def damped_sweeps(
             extra = share * hadamard([row_norms(factor) ** 2 for factor in factors], (mode,))
             damped = matrix.copy()
             damped[:, diagonal, diagonal] += extra if matrix.ndim == 3 else extra[..., None]
-            if mode in problem.nonneg:
+            if mode in problem.constraints.nonneg:
                 factors[mode] = steps.solve_nonneg(damped, target, factors[mode])
             else:
                 factors[mode] = steps.solve(damped, target, factors[mode], data.precision)

@@ -46,13 +46,13 @@ def _padded(problem: Problem, known: RowList, rng: np.random.Generator) -> RowLi
     for mode in problem.free:
         missing = (problem.rank - len(known[mode]), problem.data.shape[mode])
         rows = np.concatenate([known[mode], random_rows(rng, missing, problem.data.dtype)])
-        factors[mode] = np.abs(rows) if mode in problem.nonneg else rows
+        factors[mode] = np.abs(rows) if mode in problem.constraints.nonneg else rows
     return feasible(problem, factors)
 
 
 def feasible(problem: Problem, factors: RowList) -> RowList:
-    """A nearby model that meets the constraints, and is zero where nothing is observed."""
-    bound = [mode for mode in problem.free if mode in problem.nonneg]
+    """A nearby model that keeps the bounds at zero, and is zero where nothing is observed."""
+    bound = [mode for mode in problem.free if mode in problem.constraints.nonneg]
     if any((factors[mode] < 0).any() for mode in bound):
         factors = _turned_positive(problem, factors, bound)
     if problem.data.masked:

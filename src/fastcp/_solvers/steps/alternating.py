@@ -12,14 +12,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._utils.algebra import add_to_diagonal
 from ..._utils.types import Array, Modes, RowList
 from ..problem import Iterate, Problem, gain_in_root
 from .error_meter import ErrorMeter
 from .extrapolation import Extrapolation
 
-# (mode, Γ, G, present factor) -> the new factor.
-Update = Callable[[int, Array, Array, Array], Array]
+# (mode, Γ, G, present factors) -> the mode's new factor.
+Update = Callable[[int, Array, Array, RowList], Array]
 # (Γ, G, new factor) -> for each start, the gain in squared error that the update has left.
 Leftover = Callable[[Array, Array, Array], Array]
 
@@ -57,7 +56,7 @@ class Alternating:
         self._problem, self._update, self._leftover = problem, update, leftover
         self._order = tuple(mode for mode in order if mode in problem.free)
         self._accelerate = accelerate and len(self._order) > 1
-        self._equations = problem.data.normal_equations(self._order, problem.rank)
+        self._equations = problem.normal_equations(self._order)
         self._steps = problem.data.steps(problem.rank)
         self._starts = [_SweepState(problem, factors) for factors in starts]
         self._working = [
@@ -83,7 +82,8 @@ class Alternating:
         point = self._sweep()
         if self._problem.ridge:
             point, self._working = map(self._problem.balanced, (point, self._working))
-        iterates = list(map(self._judge, self._starts, map(list, zip(*point, strict=True))))
+        models, penalties = map(list, zip(*point, strict=True)), self._problem.penalties(point)
+        iterates = list(map(self._judge, self._starts, models, penalties))
         if self._accelerate and not all(start.extrapolation.active for start in self._starts):
             self._undo_failures()
         return iterates
@@ -103,11 +103,11 @@ class Alternating:
         return [*working[:last], new, *working[last + 1 :]]
 
     def _update_mode(self, mode: int, is_last: bool) -> Array:
-        starts, steps, ridge = self._starts, self._steps, self._problem.ridge
+        starts, steps = self._starts, self._steps
         gram, target = self._equations.at(mode, self._working)
-        damped = add_to_diagonal(gram, ridge) if ridge else gram
+        damped = self._problem.constraints.damped(mode, gram, self._working)
         old = self._working[mode]
-        new = self._update(mode, damped, target, old)
+        new = self._update(mode, damped, target, self._working)
         pushed = self._push(mode, old, new, is_last) if self._accelerate else new
         self._working[mode] = pushed
 
@@ -140,17 +140,17 @@ class Alternating:
                 start.extrapolation.note_step(squares, overlap)
             self._last_step = step
         pushed = steps.extrapolate(old, new, self._amounts)
-        return np.maximum(pushed, 0, out=pushed) if mode in self._problem.nonneg else pushed
+        return self._problem.constraints.after_push(steps, mode, pushed, new)
 
-    def _judge(self, start: _SweepState, factors: RowList) -> Iterate:
+    def _judge(self, start: _SweepState, factors: RowList, penalty: float) -> Iterate:
         meter = start.meter
         if start.summing:
             squares = meter.add(start.reading, start.step_size, factors)
         else:
             squares = meter.read(start.reading, factors)
             start.summing = meter.wants_changes
-        total = squares + self._problem.penalty(factors)
-        objective = math.sqrt(total)
+        total = squares + penalty
+        objective = self._problem.loss.progress(total)
         gain = start.best.objective - objective
         if start.extrapolation.active and not gain >= 0 and not meter.was_reset:
             start.extrapolation.fail()

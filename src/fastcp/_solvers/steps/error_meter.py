@@ -66,6 +66,6 @@ class ErrorMeter:
         exact = self._problem.data.squared_error(factors)
         correction = abs(gain_in_root(exact, exact - squares))
         self.rounding_bound = correction + gain_in_root(exact, self._uncertainty)
-        self.at_floor = exact >= self._last_exact and not self._problem.ridge
+        self.at_floor = exact >= self._last_exact and not self._problem.constraints.shrinks
         self._last_exact, self._uncertainty = exact, self._precision * exact**0.5
         return exact

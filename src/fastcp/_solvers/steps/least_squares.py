@@ -13,7 +13,7 @@ from ..._utils.types import Array, RowList
 from ..problem import Iterate, Problem
 from .alternating import Alternating
 
-_SWEEPS_BEFORE_RIDGE = 5
+_RELAXED_SWEEPS = 5
 
 
 class Start(NamedTuple):
@@ -30,10 +30,10 @@ def als_stepper(
     # A mode's equations have at most as many independent rows as its slices have entries.
     singular = [not problem.ridge and problem.rank > data.size // size for size in data.shape]
 
-    def update(mode: int, gram: Array, target: Array, current: Array) -> Array:
-        if mode in problem.nonneg:
-            return steps.solve_nonneg(gram, target, current)
-        return steps.solve(gram, target, current, data.precision, singular[mode])
+    def update(mode: int, gram: Array, target: Array, factors: RowList) -> Array:
+        if (new := problem.constraints.update(steps, mode, gram, target, factors)) is not None:
+            return new
+        return steps.solve(gram, target, factors[mode], data.precision, singular[mode])
 
     order = update_order(data.shape, mode_order)
     factors = prepared(problem, starts)
@@ -41,25 +41,31 @@ def als_stepper(
 
 
 def prepared(problem: Problem, starts: list[Start]) -> list[RowList]:
-    """Least squares takes any start as it is; a bound or a ridge does not."""
-    if problem.ridge:
+    """Least squares takes any start as it is; a constraint or a penalty does not."""
+    constraints, steps = problem.constraints, problem.data.steps(problem.rank)
+    if not constraints.is_simple:
+        return [
+            constraints.nearest(steps, start, problem.free) for start in warm_up(problem, starts)
+        ]
+    if constraints.shrinks:
         return warm_up(problem, starts)
     factors = [start.factors for start in starts]
-    return to_scale(problem, factors) if problem.nonneg else factors
+    return to_scale(problem, factors) if constraints.nonneg else factors
 
 
 def warm_up(problem: Problem, starts: list[Start], sweeps: int = 5) -> list[RowList]:
-    """Starts that are in scale and balanced, after a few sweeps without a ridge if need be.
+    """Starts that are in scale and balanced, after a few relaxed sweeps if need be.
 
     Singular vectors come with arbitrary signs and pairings, which short steps are slow to put
-    right. And a ridge shrinks a component that does not yet fit anything to zero, for good.
+    right. And a penalty or a constraint can end a component that does not yet fit anything.
     """
-    raw = [s.kind == "svd" or (s.kind == "random" and problem.ridge > 0) for s in starts]
+    harsh = problem.constraints.shrinks or not problem.constraints.is_simple
+    raw = [s.kind == "svd" or (s.kind == "random" and harsh) for s in starts]
     ready = [start.factors for start, is_raw in zip(starts, raw, strict=True) if not is_raw]
     scaled, swept = iter(to_scale(problem, ready) if ready else []), iter(list[Iterate]())
     if any(raw):
-        stepper = als_stepper(problem._replace(tol=0.0, ridge=0.0), list(compress(starts, raw)))
-        for _ in range(sweeps + _SWEEPS_BEFORE_RIDGE * bool(problem.ridge)):
+        stepper = als_stepper(problem.relaxed()._replace(tol=0.0), list(compress(starts, raw)))
+        for _ in range(sweeps + _RELAXED_SWEEPS * harsh):
             swept = iter(stepper.step())
     return [problem.balanced(next(swept).factors) if is_raw else next(scaled) for is_raw in raw]
 
@@ -68,7 +74,7 @@ def to_scale(problem: Problem, starts: list[RowList]) -> list[RowList]:
     """Each start times one number, and balanced. A start that is already a fit keeps its scale."""
     first, steps = problem.free[0], problem.data.steps(problem.rank)
     rows = [np.stack(parts) for parts in zip(*starts, strict=True)]
-    gram, target = problem.data.normal_equations((first,), problem.rank).at(first, rows)
+    gram, target = problem.normal_equations((first,)).at(first, rows)
     overlaps = steps.inners(rows[first], target)
     squares = steps.inners(rows[first], apply_gram(gram, rows[first]))
     rows[first] = rows[first] * np.array(list(map(_scale, overlaps, squares)))[:, None, None]

@@ -36,8 +36,8 @@ class Objective:
         self.steps = problem.data.steps(problem.rank)
         self.sizes = tuple(problem.data.shape[mode] for mode in problem.free)
         self.bounded = None
-        if any(mode in problem.nonneg for mode in problem.free):
-            flags = [np.full(f.shape, m in problem.nonneg) for m, f in enumerate(start)]
+        if any(mode in problem.constraints.nonneg for mode in problem.free):
+            flags = [np.full(f.shape, m in problem.constraints.nonneg) for m, f in enumerate(start)]
             self.bounded = self.join(flags)
         self.coverage = None
         if problem.data.masked:
@@ -100,8 +100,8 @@ class Point:
         problem = objective.problem
         self.objective, self.vector, self.factors = objective, vector, objective.factors(vector)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.squares, gradient = problem.data.gradient(
-                self.factors, objective.exact, objective.precision == _DOUBLE
+            self.squares, gradient = problem.loss.gradient(
+                problem.data, self.factors, objective.exact, objective.precision == _DOUBLE
             )
             self.gradient = objective.join(gradient)
             self.total = self.squares + problem.penalty(self.factors)
@@ -151,4 +151,6 @@ class Point:
             slope = self.free_gradient
             expected_gain = gain_in_root(total, inner(slope, self.block_inverse()(slope)))
         error = math.sqrt(max(self.squares, 0.0))
-        return Iterate(self.factors, error, math.sqrt(total), expected_gain, stalled)
+        return Iterate(
+            self.factors, error, self.objective.problem.loss.progress(total), expected_gain, stalled
+        )

@@ -1,0 +1,184 @@
+"""`Data` for a dense tensor, whatever its units, storage and type."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._core import contractions, tucker
+from .._core.patterns import Pattern, find_pattern
+from .._kernels.choice import steps_for
+from .._kernels.steps import Steps
+from .._storage.memory import MemoryTensor
+from .._storage.opening import open_tensor
+from .._storage.survey import Survey, count_negative, safe_exponent, survey
+from .._storage.tensor import Tensor
+from .._utils.algebra import apply_gram, double_type, times_power_of_two
+from .._utils.types import Array, Modes, Rows
+from .._utils.validate import format_first
+from .._utils.warnings import DataWarning, warn
+from .compressed import CompressedData
+from .data import Source
+from .gradient import gradient_from_products, gradient_from_residual
+from .normal_equations import DenseEquations
+from .operands import operands, scaled_model
+
+# Building a model's entries and contracting them costs as much as this many pairs of components.
+_DENSE_COST = 16
+# Entries up to which a tensor and its transpose stay in cache.
+_MOST_SMALL = 2**16
+
+
+class DenseData:
+    """Y divided by the norm of its observed entries.
+
+    For `many_passes` a view may be copied, and a mask is studied.
+    """
+
+    def __init__(self, tensor: Tensor, many_passes: bool = True) -> None:
+        found = survey(tensor)
+        found.refuse_infinite()
+        self.shape, self.size = tensor.shape, math.prod(tensor.shape)
+        self.dtype, self.pass_dtype = double_type(tensor.dtype), tensor.dtype
+        self.precision = float(np.finfo(tensor.dtype).eps)
+        self.masked = bool(found.missing)
+        self.coverage = [1 - counts * (len(counts) / self.size) for counts in found.missing]
+        self.observed_share = float(self.coverage[0].mean()) if self.masked else 1.0
+        self.empty = [np.flatnonzero(c == self.size // len(c)) for c in found.missing]
+        if self.masked and len(self.empty[0]) == self.shape[0]:
+            raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
+        self.norm, self.exponent = _norm_and_exponent(found, tensor.dtype)
+        tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
+        self.tensor = tensor.for_many_passes() if many_passes else tensor
+        self.zero_filled = self.tensor.zero_filled()
+        self.pattern: Pattern | None = None
+        if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
+            present = [counts < self.size // len(counts) for counts in found.missing]
+            self.pattern = find_pattern(self.tensor, mask, present)
+        self.has_quick_gradient = not self.masked or self.pattern is not None
+
+    def compressed(self, core: Array) -> DenseData:
+        return DenseData(open_tensor(core).read_as(policy=self.tensor.reading.policy))
+
+    def in_bases(self, bases: Rows) -> CompressedData:
+        return CompressedData(self, bases)
+
+    def steps(self, rank: int) -> Steps:
+        return steps_for(self.tensor.reading.policy, self.dtype, rank)
+
+    @property
+    def log_norm(self) -> float:
+        return math.log(self.norm) + self.exponent * math.log(2)
+
+    @property
+    def unit(self) -> float:
+        return math.exp(min(max(self.log_norm, -700), 700)) if self.norm else 1.0
+
+    def in_units(self, values: Array) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return times_power_of_two(values * self.norm, self.exponent)
+
+    def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
+        for mode in modes if self.masked else ():
+            if indices := self.empty[mode].tolist():
+                where = f"mode {mode} at index {format_first(indices, 10)}"
+                warn(f"nothing is observed in {where}: {consequence}", DataWarning)
+
+    def relative(self, values: Array) -> Array:
+        """The result of a pass over the tensor, for the tensor of norm 1."""
+        return np.asarray(values, self.dtype) * (1 / self.norm)
+
+    def products(self, rows: Rows) -> list[Array]:
+        results, _ = contractions.products(self.zero_filled, operands(self.tensor, rows))
+        return [self.relative(result) for result in results]
+
+    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
+        if exact or not self.has_quick_gradient:
+            return gradient_from_residual(self._read(double), rows, self.norm)
+        if self.pattern is None:
+            return gradient_from_products(self.products(rows), rows, 1.0)
+        return gradient_from_products(self.products(rows), rows, 1.0, self._fitted(rows, rows))
+
+    def _fitted(self, model: Rows, rows: Rows) -> list[Array]:
+        """`model_products` from the Gram matrices of the observed entries."""
+        assert self.pattern is not None
+        first = [factor[None] for factor in rows]
+        second = first if model is rows else [factor[None] for factor in model]
+        grams = (self.pattern.grams(mode, first, second) for mode in range(len(rows)))
+        return [apply_gram(gram, factor)[0] for gram, factor in zip(grams, second, strict=True)]
+
+    def model_products(self, model: Rows, rows: Rows) -> list[Array]:
+        if self.pattern and self.pattern.cost * len(rows) * len(rows[0]) < _DENSE_COST * self.size:
+            return self._fitted(model, rows)
+        terms = scaled_model(self.tensor, model, 1.0)
+        results, _ = contractions.model_products(self.tensor, terms, operands(self.tensor, rows))
+        return [np.asarray(result, self.dtype) for result in results]
+
+    def squared_error(self, rows: Rows, double: bool = False) -> float:
+        tensor = self._read(double)
+        model = scaled_model(tensor, rows, self.norm)
+        return contractions.squared_residual(tensor, model) / self.norm**2
+
+    def _read(self, double: bool) -> Tensor:
+        widen = double and self.tensor.dtype != self.dtype
+        return self.tensor.read_as(dtype=self.dtype) if widen else self.tensor
+
+    def slice_errors(self, rows: Rows, mode: int) -> Array:
+        model = scaled_model(self.tensor, rows, self.norm)
+        return contractions.slice_residuals(self.tensor, model, mode) / self.norm**2
+
+    def tucker_core(self, bases: Rows) -> Array:
+        return self.relative(tucker.core(self.zero_filled, bases))
+
+    def residual_core(self, rows: Rows, bases: Rows) -> Array:
+        model = scaled_model(self.tensor, rows, self.norm)
+        return self.relative(tucker.core(self.tensor, bases, model))
+
+    def cores_but_one(self, bases: Rows) -> list[Array]:
+        return [self.relative(result) for result in tucker.cores_but_one(self.zero_filled, bases)]
+
+    def normal_equations(self, order: Modes, rank: int) -> DenseEquations:
+        return DenseEquations(self, order, rank)
+
+    def small_sweeps(self, rank: int, nonneg: Modes, bases: Rows = ()) -> Any:
+        """Compiled sweeps over these data, as the core of `bases` if given, or None."""
+        block = self.tensor.only_block
+        if self.masked or block is None or self.size > _MOST_SMALL:
+            return None
+        core = self.relative(block.values).transpose(np.argsort(block.modes))
+        return self.steps(rank).small_sweeps(core, bases, rank, nonneg)
+
+    def observed_grams(self, factors: Rows, modes: Modes) -> Iterator[Array]:
+        if self.pattern is not None:
+            return (self.pattern.grams(mode, factors, factors) for mode in modes)
+        equations = self.normal_equations(modes, factors[0].shape[1])
+        return (equations.at(mode, factors)[0] for mode in modes)
+
+    def filled(self, rows: Rows) -> DenseData:
+        assert isinstance(self.tensor, MemoryTensor)
+        return DenseData(self.tensor.filled(scaled_model(self.tensor, rows, self.norm)))
+
+    @property
+    def can_fill(self) -> bool:
+        return self.tensor.reading.cleared and not self.exponent
+
+    def count_negative(self) -> int:
+        return count_negative(self.zero_filled)
+
+
+def open_data(Y: Any, mask: Any) -> Source:
+    """Check shapes and types. No entry is read yet."""
+    tensor = open_tensor(Y, mask)
+    return Source(tensor.shape, tensor.dtype.kind == "c", partial(DenseData, tensor))
+
+
+def _norm_and_exponent(found: Survey, dtype: np.dtype[Any]) -> tuple[float, int]:
+    """The exponent is 0 unless the data must be rescaled to be worked in `dtype`."""
+    mantissa, exponent = math.frexp(found.norm)
+    if abs(exponent + found.exponent) > safe_exponent(dtype):
+        return mantissa, exponent + found.exponent
+    return math.ldexp(found.norm, found.exponent), 0

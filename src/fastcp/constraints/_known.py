@@ -1,0 +1,56 @@
+"""Columns that are known beforehand."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.algebra import unit_rows
+from .._utils.types import Array
+from .._utils.validate import check_factor
+from ._constraint import Constraint
+
+
+class Known(Constraint):
+    """Some components have the given columns, up to a positive scale: known spectra, for example.
+
+    The other components are fitted as usual, under the mode's other constraints. Results are
+    ordered by weight, so a known column may come at any place in the factor.
+
+    Parameters
+    ----------
+    columns : array_like
+        A matrix with a column for each known component, or one vector. It is copied.
+    """
+
+    symmetric, has_own_update = False, False
+    columns: Array
+    pinned: Array
+
+    def __init__(self, columns: ArrayLike) -> None:
+        matrix = check_factor("the columns of Known", columns, None, None)
+        if matrix.dtype.kind == "c":
+            raise TypeError("the columns of Known must be real, got complex numbers")
+        matrix = np.array(matrix, float)
+        directions, norms = unit_rows(matrix.T.copy())
+        if not norms.all():
+            raise ValueError(f"column {norms.argmin()} of Known is zero, so it has no direction")
+        matrix.flags.writeable = directions.flags.writeable = False
+        vars(self).update(columns=matrix, pinned=directions)
+
+    def check(self, mode: int, size: int, rank: int) -> None:
+        length, count = self.columns.shape
+        if length != size:
+            raise ValueError(
+                f"the columns of Known must have the {size} entries of mode {mode}, got {length}"
+            )
+        if count > rank:
+            raise ValueError(
+                f"Known has {count} columns for mode {mode}, more than the rank, {rank}"
+            )
+
+    def arguments(self) -> dict[str, Any]:
+        return {"columns": self.columns.tolist()}
+
+    def __repr__(self) -> str:
+        return "Known({}×{} matrix)".format(*self.columns.shape)

@@ -1,0 +1,83 @@
+"""The option `constraints`: its checks, and its form in a saved model."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._kernels.steps import numpy_steps
+from .._utils.types import Array, Mode, Modes, Shape
+from .._utils.validate import check_mode, describe
+from ._constraint import Constraint
+from ._mode import ModeConstraints
+from ._non_negative import NonNegative
+
+ConstraintsLike: TypeAlias = Mapping[Mode, Constraint | Sequence[Constraint]]
+ByMode: TypeAlias = dict[int, tuple[Constraint, ...]]
+
+
+def check_constraints(
+    value: Any, nonneg: Modes, shape: Shape, rank: int, dims: Sequence[str] | None
+) -> dict[int, ModeConstraints]:
+    """The constraints of each mode that has any, with the modes of the option `nonneg`."""
+    if value is not None and not isinstance(value, Mapping):
+        example = "{1: fastcp.constraints.Unimodal()}"
+        raise TypeError(
+            f"constraints must be a dictionary such as {example}, got {describe(value)}"
+        )
+    lists: dict[int, list[Constraint]] = {mode: [NonNegative()] for mode in nonneg}
+    for key, given in (value or {}).items():
+        mode = check_mode("each key of constraints", key, len(shape), dims)
+        for item in given if isinstance(given, list | tuple) else [given]:
+            if not isinstance(item, Constraint):
+                is_class = isinstance(item, type) and issubclass(item, Constraint)
+                came = f"the class {item.__name__}: call it" if is_class else describe(item)
+                raise TypeError(
+                    f"constraints[{key!r}] must hold objects from fastcp.constraints, got {came}"
+                )
+            item.check(mode, shape[mode], rank)
+            lists.setdefault(mode, []).append(item)
+    groups = {mode: ModeConstraints(mode, lists[mode]) for mode in sorted(lists)}
+    for mode, group in groups.items():
+        if group.pinned is not None and not group.holds_for(numpy_steps, group.pinned):
+            raise ValueError(
+                f"the known columns of mode {mode} break its other constraints, {_hard(group)}"
+            )
+    return groups
+
+
+def check_fixed_factor(mode: int, group: ModeConstraints, factor: Array) -> None:
+    if group.pinned is not None:
+        raise ValueError(f"mode {mode} is in fixed_modes, so it has no columns left for Known")
+    if not group.holds_for(numpy_steps, np.array(factor.T, float)):
+        raise ValueError(
+            f"mode {mode} is in fixed_modes, but its factor in init breaks {_hard(group)}"
+        )
+
+
+def _hard(group: ModeConstraints) -> str:
+    return " and ".join(
+        repr(item) for item in group.items if not item.degree and item.pinned is None
+    )
+
+
+def encode_constraints(constraints: ByMode) -> dict[str, list[dict[str, Any]]]:
+    return {
+        str(mode): [{"name": type(item).__name__, **item.arguments()} for item in items]
+        for mode, items in constraints.items()
+    }
+
+
+def decode_constraints(encoded: Mapping[str, Sequence[Mapping[str, Any]]]) -> ByMode:
+    package = sys.modules[__package__]
+
+    def made(name: str, **arguments: Any) -> Constraint:
+        if name not in package.__all__:
+            raise ValueError(f"it has a constraint {name} that this release lacks: upgrade fastcp")
+        constraint: Constraint = getattr(package, name)(**arguments)
+        return constraint
+
+    return {int(mode): tuple(made(**item) for item in items) for mode, items in encoded.items()}

@@ -1,0 +1,44 @@
+"""The penalty on curvature."""
+
+from typing import Any
+
+import numpy as np
+
+from .._utils.types import Array
+from .._utils.validate import check_non_negative
+from ._constraint import Column, Constraint
+
+
+class Smooth(Constraint):
+    """Adds ½ · strength · Σ w²‖second differences of a‖² to the loss.
+
+    The indices count as equally spaced. A slice with nothing observed is interpolated.
+
+    Parameters
+    ----------
+    strength : float
+        It has no unit. Ripples that are shorter than about 2π · strength**0.25 indices are damped
+        to half or less: 6 indices at strength 1, and 20 at strength 100.
+    """
+
+    degree = 2
+
+    def __init__(self, strength: float) -> None:
+        vars(self)["strength"] = check_non_negative("the strength of Smooth", strength)
+
+    def penalty(self, rows: Array) -> Array:
+        slopes = rows[..., 1:] - rows[..., :-1]
+        bends = slopes[..., 1:] - slopes[..., :-1]
+        return np.add.reduce(bends * bends, -1) / 2
+
+    def minimise(self, column: Column) -> Array:
+        name = "smooth_nonneg" if column.nonneg else "smooth"
+        return column.steps.fit_columns(
+            name, column.curvature, column.pull, column.weight, column.current
+        )
+
+    def after_push(self, pushed: Array, new: Array) -> Array:
+        return pushed
+
+    def arguments(self) -> dict[str, Any]:
+        return {"strength": self.strength}
