@@ -4,7 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import constraints, losses, plot
+    from . import constraints, plot
     from ._analysis.diagnostics import (
         core_consistency,
         explained_variance,
@@ -56,7 +56,6 @@ __all__ = [
     "leverage",
     "load_model",
     "load_tensor",
-    "losses",
     "mttkrp",
     "mttkrp_all",
     "mttkrp_sweep",
@@ -105,13 +104,13 @@ _HOMES = {
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*(name for name in globals() if name.startswith("_")), *__all__})
 
 
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "losses", "plot"):
+        if name in ("constraints", "plot"):
             return _importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module 'fastcp' has no attribute {name!r}")

@@ -14,7 +14,8 @@ workspace_bytes: ContextVar[int] = ContextVar("fastcp_workspace", default=256 * 
 def use_workspace(n_bytes: int) -> AbstractContextManager[None]:
     """Bound the workspace for tensors that are read in blocks, inside a ``with`` block.
 
-    This concerns tensors on disk or on Dask, and large integer arrays. The factors come on
+    This concerns tensors on disk or on Dask, large integer arrays, and the copy that a fit makes
+    of a tensor with missing entries. The factors come on
     top, and a stored chunk is always read whole.
 
     Parameters
