@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 from numba.extending import register_jitable
@@ -10,7 +9,7 @@ from numba.extending import register_jitable
 from ...constants import CG_LOOSEST, CG_STEPS, CG_TIGHTEST
 from ..blocking import LANES
 from .addresses import ArrayObject, data_of, doubles, pointer_to, size_of
-from .lanes import dot, load, store
+from .lanes import dot, load, root, splat, store, total
 
 
 @register_jitable
@@ -84,7 +83,8 @@ def gauss_newton(
     _combine(-1.0, residual, 0.0, step, count)
     _add_blocks(inverses, sizes, residual, direction)
     size = dot(residual, 0, direction, 0, count)
-    goal = size * min(CG_LOOSEST, max(math.sqrt(abs(size)), CG_TIGHTEST))
+    # Older versions of Numba would call the C library for `math.sqrt`.
+    goal = size * min(CG_LOOSEST, max(total(root(splat(abs(size)))) / LANES, CG_TIGHTEST))
     for _ in range(CG_STEPS):
         if not size > goal:
             break
