@@ -30,12 +30,15 @@ _EASY_RANK = 4
 _ENOUGH_AGREEING = 3
 _MOST_STARTS = 128
 # For each component: the least number of starts, and of variations since the last clear gain.
-_LEAST_STARTS, _VARIATIONS = 2, 3
+_LEAST_STARTS, _VARIATIONS = 3, 3
 _CLEAR_GAIN = 1e-3
 # The sweeps of one start, of the best one, and of any once the effort is spent.
 _SWEEPS, _SWEEPS_OF_BEST, _LAST_SWEEPS = 500, 1000, 64
 # The effort allowed: this many sweeps of the full tensor, or a second or two if that is more.
 _EFFORT_IN_SWEEPS, _LEAST_EFFORT = 100, 5e10
+# Without constraints a start can crawl for long before it overtakes the best, so it gets this many
+# times the sweeps and the patience. So does the effort, if the steps are compiled.
+_MORE_IF_FREE = 2
 # The order of two minima this close may be reversed on the full tensor.
 _CLOSE_CALL = 2e-3
 _REMEMBERED = 12
@@ -79,7 +82,9 @@ class StartSearch:
         self._batch = batch_for(self._problem, shape)
         self._starts, self._count, self._rng = starts, count, rng
         full_sweep = sweep_cost(full_shape, problem.rank, 1)
-        self._effort = max(_EFFORT_IN_SWEEPS * full_sweep, _LEAST_EFFORT)
+        self._allowance = 1 if problem.constraints.is_entrywise else _MORE_IF_FREE
+        more = max(self._allowance / problem.data.steps(problem.rank).slowdown, 1)
+        self._effort = max(_EFFORT_IN_SWEEPS * full_sweep, more * _LEAST_EFFORT)
         room = room_for_starts(problem.data.shape, full_shape, problem.rank)
         self._width = min(_SIDE_BY_SIDE, room)
         self._running: list[Candidate] = []
@@ -130,8 +135,9 @@ class StartSearch:
             self._batch.keep(places)
 
     def _is_promising(self, candidate: Candidate) -> bool:
-        most = _SWEEPS_OF_BEST if candidate is self._best else _SWEEPS
-        within_reach = candidate.objective - PATIENCE * candidate.pace <= self._best.objective
+        most = _SWEEPS_OF_BEST if candidate is self._best else self._allowance * _SWEEPS
+        reach = candidate.objective - self._allowance * PATIENCE * candidate.pace
+        within_reach = reach <= self._best.objective
         moving = candidate.pace >= self._problem.tol
         return (
             moving
