@@ -238,6 +238,14 @@ def test_a_penalty_that_removes_a_component_says_so():
         assert cp(weak, 3, constraints={0: L1(1e300)}).rel_error == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.parametrize("seed", range(10))
+def test_a_dying_component_stays_within_single_precision(seed):
+    small = np.random.default_rng(seed).normal(0.1, 0.1, (3, 3, 1)).astype("f4")
+    fit = cp(small, 3, constraints={0: NonNegative(), 1: L1(0.02)}, max_iter=30)
+    assert fit.objective <= np.sum(small**2) / 2
+
+
 def test_select_rank_and_split_half():
     rng, curves = np.random.default_rng(0), peaks(np.arange(40), [10, 18, 30], [4, 5, 4])
     noisy = dense((None, [rng.random((20, 3)), curves, rng.random((9, 3))])) + 0.02 * rng.normal(

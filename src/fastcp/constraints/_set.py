@@ -16,6 +16,10 @@ from ._constraint import Constraint
 from ._mode import ModeConstraints
 from ._non_negative import NonNegative
 
+# A ridge too small to show in the objective. Without it, the next mode would make up for a
+# component that a constraint has nearly removed, and overflow single precision.
+_TRACE = 1e-18
+
 
 class Ridge(NamedTuple):
     """½ · strength · Σ‖X‖² over some modes."""
@@ -86,6 +90,13 @@ class ConstraintSet:
             ]
         return totals
 
+    def needs_balancing(self, factors: Rows) -> bool:
+        """A ridge is least for balanced factors. Under a constraint, a component that shrinks
+        in one mode can grow in another without bound. Balancing ends the reuse of projections."""
+        if self.ridge.strength or self.is_simple:
+            return self.shrinks
+        return any(self._squares(mode, factors).max() > 1e8 for mode in self.ridge.modes)
+
     def _penalty(self, mode: int, item: Constraint, factors: Rows) -> Array:
         return self._memo.get((mode, id(item)), (factors[mode],), item.penalty, factors[mode])
 
@@ -106,9 +117,9 @@ class ConstraintSet:
         Those penalties are multiples of ‖x‖² or of ‖x‖. The second is bounded from above by the
         parabola that touches it at the present factor, so the objective still cannot rise.
         """
-        if not self.shrinks:
+        if self.is_simple and not self.shrinks:
             return gram
-        extra: float | Array = self.ridge.strength
+        extra: float | Array = self.ridge.strength + (0.0 if self.is_simple else _TRACE)
         if others := [(m, item) for m, item in self._penalties if m != mode]:
             for other, item in others:
                 term = self._penalty(other, item, factors) * self._weights(
@@ -119,7 +130,7 @@ class ConstraintSet:
                         item.degree / 2 - 1
                     )
                 extra = extra + item.degree * term
-        return add_to_diagonal(gram, extra) if others or extra else gram
+        return add_to_diagonal(gram, extra)
 
     def update(
         self, steps: Steps, mode: int, gram: Array, target: Array, factors: Rows

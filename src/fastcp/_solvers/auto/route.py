@@ -96,6 +96,9 @@ class _Route:
             if worth_compressing(problem.data.shape, width)
             else None
         )
+        if problem.data.masked and guide is None:
+            # Holes blur the subspaces too much for a wide core to be any better.
+            width = min(width, 3 * rank)
         subspaces = Subspaces(guide or problem.data, rank, rng, width=width)
         if self._highest_rank:
             self._shared = subspaces

@@ -80,7 +80,7 @@ class Alternating:
 
     def step(self) -> list[Iterate]:
         point = self._sweep()
-        if self._problem.ridge:
+        if self._problem.constraints.needs_balancing(point):
             point, self._working = map(self._problem.balanced, (point, self._working))
         models, penalties = map(list, zip(*point, strict=True)), self._problem.penalties(point)
         iterates = list(map(self._judge, self._starts, models, penalties))
