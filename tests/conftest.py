@@ -1,6 +1,7 @@
 import os
 from importlib.util import find_spec
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from hypothesis import settings
@@ -16,6 +17,13 @@ def pytest_sessionstart():
     # Otherwise a build in the background could end between two calls that a test compares.
     if find_spec("numba"):
         fastcp.use_kernel("numba")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def own_environment():
+    """A Dask cluster leaves limits on threads behind, which later scripts would inherit."""
+    with mock.patch.dict(os.environ):
+        yield
 
 
 @pytest.fixture(scope="session")

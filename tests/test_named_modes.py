@@ -31,7 +31,7 @@ CALLS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning", "ignore::fastcp.ConvergenceWarning")
 @pytest.mark.parametrize("call", CALLS)
 def test_a_name_stands_for_its_mode(call):
     assert np.array_equal(CALLS[call]("emission"), CALLS[call](1))
