@@ -246,6 +246,46 @@ def test_a_dying_component_stays_within_single_precision(seed):
     assert fit.objective <= np.sum(small**2) / 2
 
 
+@pytest.mark.parametrize("solver", [cp, cp_als])
+@pytest.mark.parametrize("nonneg", [False, True])
+@pytest.mark.parametrize(
+    ("second", "third"), [([0], [1]), ([0], [0]), ([0, 1], [1, 0]), ([2], [0, 1])]
+)
+def test_known_columns_of_two_modes_find_their_components(second, third, nonneg, solver):
+    constraints = {1: Known(TRUTH[1][:, second]), 2: Known(TRUTH[2][:, third])}
+    fit = solver(dense((None, TRUTH)), RANK, constraints=constraints, nonneg=nonneg)
+    assert fit.rel_error < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_known_column_finds_its_component_of_a_fixed_mode(seed):
+    start = [TRUTH[0], *planted(SHAPE, RANK, positive=True, seed=seed + 1)[1][1:]]
+    options = {"init": start, "fixed_modes": [0], "constraints": {1: Known(TRUTH[1][:, 2])}}
+    assert cp_als(dense((None, TRUTH)), RANK, **options).rel_error < 1e-5
+
+
+def test_a_sample_scores_alike_in_any_batch():
+    fit = cp_als(Y, RANK, constraints={1: L1(1)}, tol=1e-13)
+    for count in (1, 2, 14):
+        scores = fit.project(Y[:count], constraints=fit.constraints)
+        assert_close(scores[0], fit.factors[0][0] * fit.weights, 1e-4)
+
+
+def test_a_penalty_that_is_listed_twice_counts_twice():
+    twice, double = ({1: [NonNegative(), *items]} for items in ([L1(0.2)] * 2, [L1(0.4)]))
+    assert cp_als(Y, 2, constraints=twice).objective == pytest.approx(
+        cp_als(Y, 2, constraints=double).objective
+    )
+
+
+def test_the_strongest_smoothing_gives_straight_lines():
+    fit = cp_als(Y, 1, constraints={1: Smooth(1e12)})
+    assert np.abs(np.diff(fit.factors[1], 2, axis=0)).max() < 1e-8
+    assert fit.objective == pytest.approx(
+        cp_als(Y, 1, constraints={1: Smooth(1e8)}).objective, rel=1e-3
+    )
+
+
 def test_select_rank_and_split_half():
     rng, curves = np.random.default_rng(0), peaks(np.arange(40), [10, 18, 30], [4, 5, 4])
     noisy = dense((None, [rng.random((20, 3)), curves, rng.random((9, 3))])) + 0.02 * rng.normal(
@@ -328,6 +368,7 @@ def test_what_has_no_meaning_is_refused(options, message):
     ("kind", "argument", "message"),
     [
         (L1, -1, "strength of L1"),
+        (Smooth, 1e20, "at most 1e\\+12"),
         (Smooth, "much", "strength of Smooth"),
         (Monotone, "up", "increasing must be True or False"),
         (Known, [[1, 0], [2, 0]], "column 1 of Known is zero"),

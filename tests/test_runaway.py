@@ -142,6 +142,17 @@ def test_the_automatic_ridge_leaves_exact_data_exact():
     assert cp(Y, 3, ridge="auto", mask=random_mask(Y.shape, 0.3)).rel_error < 1e-6
 
 
+@pytest.mark.parametrize("place", range(14))
+def test_exact_data_with_one_entry_of_a_slice(place):
+    truth = planted((10, 12, 14), 3, noise=0, positive=True)[0]
+    Y = truth.copy()
+    Y[3], Y[3, 1, place] = np.nan, truth[3, 1, place]
+    # Zeros in that slice would be off by about 0.3.
+    assert distance(cp(Y, 3), truth) < 0.5
+    fit, messages = recorded(cp_als, Y, 3)
+    assert distance(fit, truth) < 0.5 or any(GROWN in message for message in messages)
+
+
 def test_an_unknown_name_of_a_ridge():
     with pytest.raises(ValueError, match=r"ridge must be 'auto' or a number.*'best'"):
         cp(np.ones((2, 2)), 1, ridge="best")

@@ -49,7 +49,7 @@ def select_rank(Y: TensorLike, ranks: Iterable[int], **options: Unpack[Options])
     Warns
     -----
     DegeneracyWarning
-        If a component grows where data are missing, or a penalty removes one. Components that
+        If a component grows where data are missing, or `L1` removes one. Components that
         cancel are only noted in the table.
 
     See Also

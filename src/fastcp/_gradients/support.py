@@ -27,6 +27,8 @@ _LOW_SHARE, _LOW_SHARE_OF_MODEL = 0.4, 0.6
 _MOST_INFLATION = 25.0
 # and it is within this many standard errors of zero.
 _SIGNIFICANT = 10.0
+# Beyond this inflation no entry determines the loading, however exact the data are.
+_SINGULAR = 1e10
 # A component counts if its squared norm is this many times the variance of the noise.
 _LEAST_SIZE = 10.0
 
@@ -76,7 +78,7 @@ def supports(
             matrices, hadamard(grams, (mode,)), ridge, data.precision
         )
         squares = np.abs(rows[mode]) ** 2
-        vague = squares < _SIGNIFICANT**2 * variance * spread
+        vague = (squares < _SIGNIFICANT**2 * variance * spread) | (inflation > _SINGULAR)
         is_open = vague & (inflation * expected > _MOST_INFLATION) & (mode not in tied)
         open_parts.append(np.abs(unit_rows(rows[mode])[0]) ** 2 * is_open)
     ratios = (seen * squares).sum(axis=1) / np.maximum(sizes, 1e-300) / expected

@@ -12,7 +12,14 @@ from .._gradients.support import open_scores
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
 from .._storage.opening import open_tensor, unwrap, unwrap_mask
 from .._threads.blas_hold import serial_blas
-from .._utils.algebra import float_type, live_components, times_power_of_two, unit_factors
+from .._utils.algebra import (
+    directions_and_log_norms,
+    float_type,
+    live_components,
+    row_norms,
+    times_power_of_two,
+    unit_factors,
+)
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Rows, Shape
 from .._utils.validate import format_first, format_shape
@@ -56,16 +63,23 @@ def project_samples(
             ConstraintSet(groups, unit=data.unit),
         )
         with serial_blas:
-            scores[:, live] = _scores(data, parts, mode, limits, np.flatnonzero(live)).T
+            scores[:, live] = _scores(data, parts, mode, limits, live, weights[live]).T
     return scores
 
 
 def _scores(
-    data: DenseData, factors: list[Array], mode: int, constraints: ConstraintSet, numbers: Array
+    data: DenseData,
+    factors: list[Array],
+    mode: int,
+    constraints: ConstraintSet,
+    live: Array,
+    weights: Array,
 ) -> Array:
     _check_workspace(data, factors[0].shape[1], mode)
     directions, norms = unit_factors(factors, data.dtype)
-    scores = _best_factor(data, directions, mode, constraints, numbers)
+    with np.errstate(over="ignore"):
+        sizes = np.exp(directions_and_log_norms(weights, factors)[1]) / data.unit
+    scores = _best_factor(data, directions, mode, constraints, np.flatnonzero(live), sizes)
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
@@ -80,9 +94,9 @@ def _check_workspace(data: DenseData, rank: int, mode: int) -> None:
 
 
 def _best_factor(
-    data: DenseData, rows: Rows, mode: int, constraints: ConstraintSet, numbers: Array
+    data: DenseData, rows: Rows, mode: int, constraints: ConstraintSet, numbers: Array, sizes: Array
 ) -> Array:
-    """The best factor for `mode`, with those of the other modes held."""
+    """The best factor for `mode`, with the others held. `sizes` are the fitted norms."""
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
     gram, target = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
@@ -102,8 +116,11 @@ def _best_factor(
     stacked[mode] = constraints.nearest(steps, [*rows[:mode], best, *rows[mode + 1 :]], (mode,))[
         mode
     ][None]
+    # With the fitted norms, other modes' penalties shrink a sample alike in any batch.
+    fitted = np.where(sizes > 0, sizes, row_norms(best))[None, :, None]
+    damped = constraints.damped(mode, gram, [*stacked[:mode], fitted, *stacked[mode + 1 :]])
     for _ in range(_MOST_UPDATES):
-        old, damped = stacked[mode], constraints.damped(mode, gram, stacked)
+        old = stacked[mode]
         new = constraints.update(steps, mode, damped, target, stacked)
         stacked[mode] = steps.solve(damped, target, old, data.precision) if new is None else new
         if np.abs(stacked[mode] - old).max() <= _TOLERANCE * np.abs(best).max():

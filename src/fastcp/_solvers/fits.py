@@ -49,9 +49,7 @@ class FitsByRank:
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
         """Each fit, and whether it is degenerate. The caller holds `serial_blas`."""
         check_workspace(self._method, data.shape, self._ranks[-1], self.settings, data.masked)
-        data.warn_of_empty_slices(
-            "the models say nothing about those slices", range(len(data.shape))
-        )
+        data.warn_of_empty_slices("no data determine the loadings there", range(len(data.shape)))
         quiet = replace(self.settings, progress=False)
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
             for rank in self._ranks:

@@ -15,7 +15,8 @@ class Known(Constraint):
     """Some components have the given columns, up to a positive scale: known spectra, for example.
 
     The other components are fitted as usual, under the mode's other constraints. Results are
-    ordered by weight, so a known column may come at any place in the factor.
+    ordered by weight, so a known column may come at any place in the factor. With known columns
+    in several modes, or beside a fixed mode, a short fit without them pairs them up.
 
     Parameters
     ----------

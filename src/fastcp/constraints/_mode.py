@@ -24,7 +24,9 @@ class ModeConstraints:
     """Raises ValueError for a list that has no exact update."""
 
     def __init__(self, mode: int, items: Sequence[Constraint]) -> None:
-        self.items = items = tuple(dict.fromkeys(items))
+        # A penalty that is listed twice counts twice.
+        items = [item for n, item in enumerate(items) if item.degree or item not in items[:n]]
+        self.items = tuple(items)
         active = [item for item in items if item.strength or not item.degree]
         self.nonneg = any(item.nonneg for item in active)
         self.symmetric = all(item.symmetric for item in active)
@@ -125,12 +127,7 @@ class ModeConstraints:
         gaps = row_norms(self.nearest(steps, rows) - rows)
         return bool((gaps <= 1e-6 * row_norms(rows)).all()) and not (self.nonneg and rows.min() < 0)
 
-    def matched_places(self, rows: Array) -> Array:
-        """The component that is most like each pinned direction."""
+    def likeness(self, rows: Array) -> Array:
+        """The absolute cosine of each pinned direction with each component."""
         assert self.pinned is not None
-        cosines = self.pinned @ rows.T / np.maximum(row_norms(rows), _SHORTEST)
-        likeness, places = np.abs(cosines), np.zeros(len(cosines), int)
-        for _ in places:
-            known, r = np.unravel_index(likeness.argmax(), likeness.shape)
-            places[known], likeness[known], likeness[:, r] = r, -1, -1
-        return places
+        return np.abs(self.pinned @ rows.T) / np.maximum(row_norms(rows), _SHORTEST)

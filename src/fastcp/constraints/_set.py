@@ -71,7 +71,7 @@ class ConstraintSet:
         for mode, group in self.modes.items():
             if group.pinned is not None:
                 modes[mode] = copy.copy(group)
-                modes[mode].places = group.matched_places(rows[mode])
+                modes[mode].places = _best_pairs(group.likeness(rows[mode]))
         return ConstraintSet(modes, self.ridge, self._unit)
 
     def is_symmetric(self, mode: int) -> bool:
@@ -151,9 +151,9 @@ class ConstraintSet:
         """A model near this one that keeps every constraint. Bounds at zero must hold already."""
         factors, signs = list(factors), np.ones((len(factors[0]), 1))
         special = {m: g for m, g in self.modes.items() if m in free and not g.is_simple}
-        pinning = [mode for mode, group in special.items() if group.pinned is not None]
+        pinning = {mode: group for mode, group in special.items() if group.pinned is not None}
         if pinning and len(free) == len(factors):
-            factors = _in_order(factors, special[pinning[0]], pinning[0])
+            factors = _in_order(factors, pinning)
         for mode, group in special.items():
             rows = group.nearest(steps, factors[mode]).copy()
             if not (group.symmetric or group.nonneg):
@@ -177,10 +177,19 @@ def _squared_norms(factor: Array) -> Array:
     return np.add.reduce(factor * factor, -1)
 
 
-def _in_order(factors: RowList, group: ModeConstraints, mode: int) -> RowList:
+def _in_order(factors: RowList, pinning: Mapping[int, ModeConstraints]) -> RowList:
     """The components reordered so that those most like the pinned directions have their places."""
-    found, rank = group.matched_places(factors[mode]), len(factors[mode])
-    order = np.empty(rank, int)
-    order[group.places] = found
-    order[np.setdiff1d(range(rank), group.places)] = np.setdiff1d(range(rank), found)
+    likeness = np.zeros((len(factors[0]),) * 2)
+    for mode, group in pinning.items():
+        likeness[group.places] += group.likeness(factors[mode])
+    order = _best_pairs(likeness)
     return [factor[order] for factor in factors]
+
+
+def _best_pairs(likeness: Array) -> Array:
+    """A different column for each row, taking the most alike pairs first."""
+    likeness, columns = likeness.copy(), np.zeros(len(likeness), int)
+    for _ in columns:
+        row, column = np.unravel_index(likeness.argmax(), likeness.shape)
+        columns[row], likeness[row], likeness[:, column] = column, -1, -1
+    return columns

@@ -8,6 +8,8 @@ from .._utils.types import Array
 from .._utils.validate import check_non_negative
 from ._constraint import Column, Constraint
 
+_STRONGEST = 1e12
+
 
 class Smooth(Constraint):
     """Adds ½ · strength · Σ w²‖second differences of a‖² to the loss.
@@ -17,14 +19,19 @@ class Smooth(Constraint):
     Parameters
     ----------
     strength : float
-        It has no unit. Ripples that are shorter than about 2π · strength**0.25 indices are damped
-        to half or less: 6 indices at strength 1, and 20 at strength 100.
+        Up to 1e12, with no unit. Ripples that are shorter than about 2π · strength**0.25 indices
+        are damped to half or less: 6 indices at strength 1, and 20 at strength 100.
     """
 
     degree = 2
 
     def __init__(self, strength: float) -> None:
         vars(self)["strength"] = check_non_negative("the strength of Smooth", strength)
+        if self.strength > _STRONGEST:
+            raise ValueError(
+                f"the strength of Smooth must be at most {_STRONGEST:g}, got {strength}: "
+                "beyond that the data would be lost in rounding"
+            )
 
     def penalty(self, rows: Array) -> Array:
         slopes = rows[..., 1:] - rows[..., :-1]

@@ -17,6 +17,7 @@ from ..._utils.types import Shape
 from ..._utils.validate import check_integer, format_shape
 from .closed_form import closed_form
 from .fitting import Fit, Method, stated_problem
+from .guesses import place_known_columns
 from .iteration import Stop
 from .ridge import guarded, pilot_error, with_automatic_ridge
 from .scaling import Scaling
@@ -40,7 +41,7 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
     with serial_blas:
         data = source.read()
         free = [mode for mode in range(len(data.shape)) if mode not in settings.fixed]
-        data.warn_of_empty_slices("the model says nothing about those slices", free)
+        data.warn_of_empty_slices("no data determine the loadings there", free)
         result, stop, runaways = fit(method, data, rank, settings, labels)
         if stop is not None:
             warn_of_trouble(result, stop, settings, data.log_norm)
@@ -69,6 +70,7 @@ def fit(
         return Outcome(
             CPResult(**fields, solver=method.name, **stated_problem(scaling), **labels), None, []
         )
+    place_known_columns(scaling, settings)
     run = partial(Fit, method, settings, labels)
     if settings.ridge == "auto":
         done = with_automatic_ridge(run, scaling, pilot_error(scaling, settings), [])

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import copy
+from dataclasses import replace
 from typing import NamedTuple
 
+from ..problem import Iterate, Problem
 from ..starts.gevd import gevd_start
 from ..starts.kinds import cautious, feasible, has_many_holes, inside_start, random_start, svd_start
 from ..starts.subspaces import Subspaces
-from ..steps.least_squares import Start
+from ..steps.least_squares import Start, als_stepper
+from .iteration import StartState, best_start, iterate_starts
 from .scaling import Scaling
 from .settings import Settings
+
+_PLACING_STARTS, _PLACING_SWEEPS = 4, 100
 
 
 class InitialGuesses(NamedTuple):
@@ -31,6 +37,32 @@ def plain_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
     if settings.init == "gevd" and first.kind != "gevd":
         route += ", since the rank or the order does not suit gevd"
     return InitialGuesses([first, *others], count, [route])
+
+
+def place_known_columns(scaling: Scaling, settings: Settings) -> None:
+    """Decide which components have the known columns, from a fit without them.
+
+    Components can be reordered to suit one mode's columns, but not two modes', or a fixed mode.
+    """
+    problem = scaling.problem
+    pinning = sum(group.pinned is not None for group in problem.constraints.modes.values())
+    if pinning > (0 if scaling.fixed else 1):
+        relaxed = problem.relaxed()
+        factors = pilot_fit(scaling, settings, relaxed, _PLACING_STARTS, _PLACING_SWEEPS).factors
+        scaling.problem = problem._replace(
+            constraints=problem.constraints.with_places_from(factors)
+        )
+
+
+def pilot_fit(
+    scaling: Scaling, settings: Settings, problem: Problem, count: int, sweeps: int
+) -> Iterate:
+    """The best of some short fits by ALS, which leave the generator as it is."""
+    quick = replace(settings, rng=copy.deepcopy(settings.rng), n_starts=count)
+    problem, starts = problem._replace(tol=1e-5), plain_guesses(scaling, quick).starts
+    states = [StartState.at(start.factors) for start in starts]
+    iterate_starts(problem, als_stepper(problem, starts), states, sweeps)
+    return best_start(states).iterate
 
 
 def first_start(scaling: Scaling, settings: Settings) -> Start:

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,10 +11,8 @@ from ..._gradients.support import noise_variance
 from ..._utils.algebra import row_norms
 from ..._utils.types import Array
 from ..problem import Problem
-from ..steps.least_squares import als_stepper
 from .fitting import Fit
-from .guesses import first_start
-from .iteration import StartState, iterate_starts
+from .guesses import pilot_fit
 from .scaling import Scaling
 from .settings import Settings
 from .warnings import (
@@ -28,6 +24,8 @@ from .warnings import (
 _MOST_PRIORS = 10
 # while the error of its shrinking stays below this share of the error that the noise causes.
 _MOST_BIAS = 0.1
+# Even exact data need some ridge, to settle the loadings that no entry determines.
+_LEAST_SHRINKING = 1e-8
 _PILOT_SWEEPS = 50
 _RIDGE_ESTIMATES = 4
 # A ridge costs so little that it is added well before a warning would be due.
@@ -46,7 +44,8 @@ def automatic_ridge(problem: Problem, error: float, fixed: Iterable[Array]) -> f
     # The ridge shrinks such a component by the share rank · ridge · squares.
     prior = variance * rank * math.prod(sizes) ** (1 / len(sizes))
     harmless = (_MOST_BIAS * variance * rank * sum(sizes)) ** 0.5
-    return min(max(harmless, prior), _MOST_PRIORS * prior) / (rank * squares)
+    share = min(max(harmless, prior), _MOST_PRIORS * prior)
+    return max(share, _LEAST_SHRINKING) / (rank * squares)
 
 
 def with_automatic_ridge(
@@ -79,9 +78,5 @@ def guarded(run: Callable[..., Fit], plain: Fit) -> Fit:
 
 
 def pilot_error(scaling: Scaling, settings: Settings) -> float:
-    """The relative error of a short fit by ALS without a ridge, on a copy of the generator."""
-    problem = scaling.problem._replace(tol=1e-5)
-    start = first_start(scaling, replace(settings, rng=copy.deepcopy(settings.rng)))
-    state = StartState.at(start.factors)
-    iterate_starts(problem, als_stepper(problem, [start]), [state], _PILOT_SWEEPS)
-    return state.iterate.error
+    """The relative error of a short fit without a ridge."""
+    return pilot_fit(scaling, settings, scaling.problem, 1, _PILOT_SWEEPS).error

@@ -38,8 +38,6 @@ class Scaling:
         self.ridge = settings.ridge if isinstance(settings.ridge, float) else 0.0
         ridge = self._scaled_ridge(self.ridge, data, len(free))
         constraints = ConstraintSet(settings.constraints.modes, Ridge(ridge, free), data.unit)
-        if not isinstance(settings.init, str):
-            constraints = constraints.with_places_from(to_rows(settings.init[1], data.dtype))
         self.problem = Problem(data, settings.loss, constraints, rank, free, settings.tol)
 
     def with_ridge(self, scaled: float) -> Scaling:

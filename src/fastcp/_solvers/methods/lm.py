@@ -89,7 +89,7 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     ConvergenceWarning
         If it stops before the tolerance is met.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing, or a penalty removes one.
+        If two components cancel, one grows where data are missing, or `L1` removes one.
     DataWarning
         If a slice has no observed entry.
 
