@@ -71,7 +71,8 @@ def supports(
     rows = [factor * (share > 0) for factor, share in zip(rows, data.coverage, strict=True)]
     expected = data.observed_share / math.prod(float(np.mean(s > 0)) for s in data.coverage)
     stacked, grams = [factor[None] for factor in rows], [gram(factor) for factor in rows]
-    sizes, variance = hadamard(grams).diagonal().real, noise_variance(data, len(rows[0]), error)
+    products, variance = hadamard(grams), noise_variance(data, len(rows[0]), error)
+    sizes, total = products.diagonal().real, products.sum().real
     open_parts = []
     for mode, matrices in zip(free, data.observed_grams(stacked, free), strict=True):
         seen, spread, inflation = _compare(
@@ -84,11 +85,11 @@ def supports(
     ratios = (seen * squares).sum(axis=1) / np.maximum(sizes, 1e-300) / expected
     hidden = ratios < _LEAST_SHARE
     whole = inner(stacked[mode], apply_gram(matrices, stacked[mode]))
-    if whole < _LOW_SHARE_OF_MODEL * expected * hadamard(grams).sum().real:
+    if whole < _LOW_SHARE_OF_MODEL * expected * total:
         # A few holes over a real peak, as from saturation, can hide as much as that.
         culprit, many_holes = (sizes * (1 - ratios)).argmax(), 1 - expected > MANY_HOLES
         # Components that cancel where there are data can add up in the holes.
-        cancelling = whole < _LEAST_SHARE * expected * hadamard(grams).sum().real
+        cancelling = whole < _LEAST_SHARE * expected * total
         hidden[culprit] |= cancelling or (many_holes and ratios[culprit] < _LOW_SHARE)
     found, shares = [], np.array([part.sum(axis=1) for part in open_parts])
     for r in np.flatnonzero(sizes > max(_LEAST_SIZE * variance, 1e-12)).tolist():

@@ -126,7 +126,8 @@ class CPModel(tuple[Any, Any]):
             Keep the scores non-negative.
         constraints : dict, optional
             As for the solvers. Those of `mode` apply to the scores, and the penalties of other
-            modes shrink them. With ``fit.constraints``, samples are scored as in the fit.
+            modes shrink them. With ``fit.constraints``, samples are scored as in the fit,
+            except that no ridge is applied.
 
         Returns
         -------

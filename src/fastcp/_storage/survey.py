@@ -10,7 +10,7 @@ import numpy as np
 
 from .._kernels.blas import sum_of_squares
 from .._kernels.masks import FEW_HOLES, clear
-from .._utils.algebra import times_power_of_two
+from .._utils.algebra import even_split, times_power_of_two
 from .._utils.types import Array, Shape
 from .block import Block, Job, Projection, block_sized, scalars
 from .tensor import Tensor
@@ -110,7 +110,7 @@ def _count_missing(observed: Array | None, shape: Shape) -> list[Array]:
         places = np.unravel_index(np.flatnonzero(~observed), shape)
         return [np.bincount(at, minlength=size) for at, size in zip(places, shape, strict=True)]
     # Two sums over the whole leave small arrays. True may be stored as 255, so not as bytes.
-    split = min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    split = even_split(shape)
     matrix = observed.reshape(math.prod(shape[:split]), -1).astype(np.float32)
     if max(matrix.shape) >= 2**24:
         matrix = matrix.astype(np.float64)

@@ -43,10 +43,15 @@ def khatri_rao(rows: Rows) -> Array:
     return product
 
 
+def even_split(shape: Sequence[int]) -> int:
+    """How many axes go to the rows of the unfolding that is nearest to square."""
+    return min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+
+
 def outer_sum(rows: Rows) -> Array:
     """The tensor of a model, (2.7), as one product of two Khatri-Rao matrices."""
     shape = [factor.shape[1] for factor in rows]
-    split = min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
+    split = even_split(shape)
     left, right = khatri_rao(rows[:split]), khatri_rao(rows[split:])
     return (left.T * right if len(left) == 1 else left.T @ right).reshape(shape)
 

@@ -11,7 +11,7 @@ from ..._threads.counts import thread_count
 from ..._threads.pool import run_together
 from ..._utils.types import Array
 from ..cuts import even_spans
-from .blocking import STAGGER, WORD
+from .blocking import STAGGER, WORD, round_up
 from .library import functions
 from .products import operand
 from .target import VECTOR_BYTES
@@ -52,7 +52,7 @@ def _add_pattern(mask: Array, table: Array, totals: Array, by_holes: bool, out: 
 def _aligned_transpose(weights: Array) -> Array:
     """With each row padded to whole vectors."""
     (rank, length), lanes = weights.shape, VECTOR_BYTES // weights.itemsize
-    width = -(-rank // lanes) * lanes
+    width = round_up(rank, lanes)
     memory = np.zeros(length * width + lanes, weights.dtype)
     skip = -memory.ctypes.data % VECTOR_BYTES // weights.itemsize
     table = memory[skip : skip + length * width].reshape(length, width)

@@ -9,6 +9,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ..._threads.counts import thread_count
+from ..._utils.algebra import even_split
 from ..._utils.types import Array, Modes, RowList
 from ..constants import FIRST_PUSH
 from .blocking import LANES, LINE, round_up
@@ -29,7 +30,7 @@ class SmallSweeps:
     def __init__(self, core: Array, bases: Sequence[Array], rank: int, nonneg: Modes) -> None:
         widths, order = core.shape, core.ndim
         sizes = [basis.shape[1] for basis in bases] or list(widths)
-        split = min(range(1, order), key=lambda n: math.prod(widths[:n]) + math.prod(widths[n:]))
+        split = even_split(widths)
         matrix = core.reshape(math.prod(widths[:split]), -1)
         offsets, short = (list(accumulate(rank * n for n in (0, *ns))) for ns in (sizes, widths))
         self._arrays = [_packed(part) for whole in (matrix, *bases) for part in (whole, whole.T)]

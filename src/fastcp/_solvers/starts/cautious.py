@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._utils.algebra import hadamard, row_norms
+from ..._utils.algebra import add_to_diagonal, hadamard, row_norms
 from ..._utils.types import RowList
 from ..problem import Problem
 
@@ -21,15 +21,14 @@ def damped_sweeps(
     and the share fades. Unlike a ridge, that cannot shrink a weak component to zero.
     """
     data, steps = problem.data, problem.data.steps(problem.rank)
-    equations, diagonal = problem.normal_equations(problem.free), np.arange(problem.rank)
+    equations = problem.normal_equations(problem.free)
     factors = [np.stack(parts) for parts in zip(*starts, strict=True)]
     for sweep in range(sweeps):
         share = min(data.observed_share, 1 - data.observed_share) * _DAMPING_DECAY**sweep
         for mode in problem.free:
             matrix, target = equations.at(mode, factors)
             extra = share * hadamard([row_norms(factor) ** 2 for factor in factors], (mode,))
-            damped = matrix.copy()
-            damped[:, diagonal, diagonal] += extra if matrix.ndim == 3 else extra[..., None]
+            damped = add_to_diagonal(matrix, extra)
             if mode in problem.constraints.nonneg:
                 factors[mode] = steps.solve_nonneg(damped, target, factors[mode])
             else:
