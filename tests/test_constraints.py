@@ -232,9 +232,9 @@ def test_a_penalty_that_removes_a_component_says_so():
     weak, message = dense(truth), r"component 2 is zero under L1\(strength=3.0\) on mode 1"
     with pytest.warns(fastcp.DegeneracyWarning, match=message):
         assert cp_als(weak, 3, constraints={1: L1(3)}, init=truth).weights[2] == 0
-    with pytest.warns(fastcp.DegeneracyWarning, match="at rank 2, component 0, 1 is zero"):
+    with pytest.warns(fastcp.DegeneracyWarning, match="at rank 2, components 0, 1 are zero"):
         fastcp.select_rank(weak, [2], constraints={1: L1(100)})
-    with pytest.warns(fastcp.DegeneracyWarning, match="component 0, 1, 2 is zero"):
+    with pytest.warns(fastcp.DegeneracyWarning, match="components 0, 1, 2 are zero"):
         assert cp(weak, 3, constraints={0: L1(1e300)}).rel_error == pytest.approx(1)
 
 
@@ -379,3 +379,14 @@ def test_what_has_no_meaning_is_refused(options, message):
 def test_bad_arguments_of_a_constraint(kind, argument, message):
     with pytest.raises((TypeError, ValueError), match=message):
         kind(argument)
+
+
+@pytest.mark.parametrize("kind", [L1, Smooth])
+def test_two_penalties_of_one_kind_add_up(kind):
+    parts, whole = ({1: items} for items in ([kind(0.1), kind(0.3)], [kind(0.4)]))
+    assert cp_als(Y, 2, constraints=parts) == cp_als(Y, 2, constraints=whole)
+
+
+def test_known_columns_that_the_data_lack_are_named():
+    with pytest.warns(fastcp.DegeneracyWarning, match="zero under Known.*check the known columns"):
+        cp_als(-np.abs(Y), 2, nonneg=True, constraints={1: Known(TRUTH[1][:, 0])})

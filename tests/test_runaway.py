@@ -176,3 +176,29 @@ def test_no_false_alarm_on_real_data(name, rank, request):
     fit, messages = recorded(cp, Y, rank, nonneg=True)
     assert fit.ridge == 0 and messages == []
     assert recorded(cp_als, Y, rank, nonneg=True, init=fit)[1] == []
+
+
+@pytest.mark.parametrize("solver", [cp, cp_als])
+@pytest.mark.parametrize("pattern", ["blocks", "checkerboard"])
+def test_groups_with_nothing_in_common_are_named(solver, pattern):
+    Y, _ = planted((14, 12, 10), 2, 0.03)
+    rows, columns = np.indices((14, 12))
+    apart = (rows < 7) != (columns < 6) if pattern == "blocks" else (rows + columns) % 2 == 1
+    Y[apart] = np.nan
+    _, messages = recorded(solver, Y, 2)
+    assert any("have no observed index of mode 1 in common" in message for message in messages)
+
+
+def test_a_band_links_all_indices():
+    Y, truth = planted((14, 14, 10), 2, 0.001)
+    Y[np.abs(np.subtract(*np.indices((14, 14)))) > 2] = np.nan
+    _, messages = recorded(cp_als, Y, 2, init=truth)
+    assert not any("in common" in message for message in messages)
+
+
+def test_a_slice_with_fewer_entries_than_the_rank_is_named():
+    Y, truth = planted((14, 12, 10), 3, 0.03)
+    Y[5].reshape(-1)[2:] = np.nan
+    _, messages = recorded(cp_als, Y, 3, init=truth)
+    assert any("index 5" in message for message in messages)
+    assert not any("fewer observed" in m for m in recorded(cp_als, Y, 3, ridge="auto")[1])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -58,8 +58,10 @@ class Data(SweepData, Protocol):
     exponent: int
     # The type in which passes run, and in which results are returned.
     pass_dtype: np.dtype[Any]
-    # With holes: for each mode, the observed share of each slice, and the slices that have none.
+    # With holes, for each mode: the share and the number of observed entries in each slice, and
+    # the slices that have none.
     coverage: list[Array]
+    counts: list[Array]
     empty: list[Array]
     # Whether the gradient can be had from the MTTKRPs, without forming the residual.
     has_quick_gradient: bool
@@ -111,8 +113,6 @@ class Data(SweepData, Protocol):
         """Complete data with a model's values in the holes, if `can_fill`."""
 
     def count_negative(self) -> int: ...
-
-    def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None: ...
 
 
 class Source(NamedTuple):

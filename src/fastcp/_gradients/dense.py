@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -19,8 +19,6 @@ from .._storage.survey import Survey, count_negative, safe_exponent, survey
 from .._storage.tensor import Tensor
 from .._utils.algebra import apply_gram, double_type, times_power_of_two
 from .._utils.types import Array, Modes, Rows
-from .._utils.validate import format_first
-from .._utils.warnings import DataWarning, warn
 from .compressed import CompressedData
 from .data import Source
 from .gradient import gradient_from_products, gradient_from_residual
@@ -48,7 +46,8 @@ class DenseData:
         self.masked = bool(found.missing)
         self.coverage = [1 - counts * (len(counts) / self.size) for counts in found.missing]
         self.observed_share = float(self.coverage[0].mean()) if self.masked else 1.0
-        self.empty = [np.flatnonzero(c == self.size // len(c)) for c in found.missing]
+        self.counts = [self.size // len(missing) - missing for missing in found.missing]
+        self.empty = [np.flatnonzero(counts == 0) for counts in self.counts]
         if self.masked and len(self.empty[0]) == self.shape[0]:
             raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
         self.norm, self.exponent = _norm_and_exponent(found, tensor.dtype)
@@ -57,8 +56,7 @@ class DenseData:
         self.zero_filled = self.tensor.zero_filled()
         self.pattern: Pattern | None = None
         if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
-            present = [counts < self.size // len(counts) for counts in found.missing]
-            self.pattern = find_pattern(self.tensor, mask, present)
+            self.pattern = find_pattern(self.tensor, mask, [counts > 0 for counts in self.counts])
         self.has_quick_gradient = not self.masked or self.pattern is not None
 
     def compressed(self, core: Array) -> DenseData:
@@ -81,12 +79,6 @@ class DenseData:
     def in_units(self, values: Array) -> Array:
         with np.errstate(over="ignore", invalid="ignore"):
             return times_power_of_two(values * self.norm, self.exponent)
-
-    def warn_of_empty_slices(self, consequence: str, modes: Sequence[int]) -> None:
-        for mode in modes if self.masked else ():
-            if indices := self.empty[mode].tolist():
-                where = f"mode {mode} at index {format_first(indices, 10)}"
-                warn(f"nothing is observed in {where}: {consequence}", DataWarning)
 
     def relative(self, values: Array) -> Array:
         """The result of a pass over the tensor, for the tensor of norm 1."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._gradients.dense import DenseData
+from .._gradients.gaps import warn_of_empty_slices
 from .._gradients.support import open_scores
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
 from .._storage.opening import open_tensor, unwrap, unwrap_mask
@@ -55,7 +56,7 @@ def project_samples(
         raise ValueError(
             f"Known columns of mode {mode} belong to the samples that were fitted, not to new ones"
         )
-    data.warn_of_empty_slices("its scores are zero", (mode,))
+    warn_of_empty_slices(data, "its scores are zero", (mode,))
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
     if data.norm and live.any():
         parts, limits = (

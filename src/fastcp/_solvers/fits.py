@@ -8,6 +8,7 @@ from typing import Any
 
 from .._gradients.data import Data
 from .._gradients.dense import open_data
+from .._gradients.gaps import warn_of_gaps
 from .._model.labels import labels_of
 from .._model.result import CPResult
 from .auto.cp import DEFAULTS_OF_CP, cp
@@ -16,7 +17,7 @@ from .driver.entry import check_workspace, fit
 from .driver.options import Options
 from .driver.progress import Progress
 from .driver.settings import check_names, check_options
-from .driver.warnings import cancelling_pair, warn_of_removed, warn_of_runaway
+from .driver.warnings import cancelling_pair, warn_of_holes, warn_of_removed
 
 __all__ = ["FitsByRank", "Options", "check_for_many_fits", "cp"]
 
@@ -49,13 +50,12 @@ class FitsByRank:
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
         """Each fit, and whether it is degenerate. The caller holds `serial_blas`."""
         check_workspace(self._method, data.shape, self._ranks[-1], self.settings, data.masked)
-        data.warn_of_empty_slices("no data determine the loadings there", range(len(data.shape)))
+        warn_of_gaps(data, range(len(data.shape)))
         quiet = replace(self.settings, progress=False)
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
             for rank in self._ranks:
                 result, _, runaways = fit(self._method, data, rank, quiet, self._labels)
                 warn_of_removed(result, f"at rank {rank}, ")
-                if runaways:
-                    warn_of_runaway(runaways, result.ridge or 0.0, f"at rank {rank}, ")
+                warn_of_holes(data, result, runaways, quiet, f"at rank {rank}, ")
                 yield result, bool(runaways) or cancelling_pair(result, data.log_norm) is not None
                 progress.advance(f"rank {rank}: error {result.rel_error:.4g}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,14 @@ _INERTIA = 1e-10
 _KEPT_SHARE, _SHORTEST = 0.01, 1e-30
 
 
+def _with_summed_strengths(items: Sequence[Constraint]) -> list[Constraint]:
+    """Penalties of one kind act as one."""
+    kinds: dict[Any, float] = {}
+    for item in (item for item in items if item.degree):
+        kinds[type(item)] = kinds.get(type(item), 0.0) + item.strength
+    return [item for item in items if not item.degree] + [kind(s) for kind, s in kinds.items()]
+
+
 class ModeConstraints:
     """Raises ValueError for a list that has no exact update."""
 
@@ -27,7 +36,9 @@ class ModeConstraints:
         # A penalty that is listed twice counts twice.
         items = [item for n, item in enumerate(items) if item.degree or item not in items[:n]]
         self.items = tuple(items)
-        active = [item for item in items if item.strength or not item.degree]
+        active = [
+            item for item in _with_summed_strengths(items) if item.strength or not item.degree
+        ]
         self.nonneg = any(item.nonneg for item in active)
         self.symmetric = all(item.symmetric for item in active)
         self.penalties = [item for item in active if item.degree]

@@ -45,8 +45,9 @@ class ConstraintSet:
         self._memo = Memo()
         self.nonneg = tuple(sorted(mode for mode, group in modes.items() if group.nonneg))
         self._penalties = [(m, item) for m, group in modes.items() for item in group.penalties]
-        # Whether the factors are at most bounded at zero, and at most under a ridge.
-        self.is_simple = all(group.is_simple for group in modes.values())
+        # The modes with more than a bound at zero. Without any, only a ridge can shrink the model.
+        self.tied = tuple(mode for mode, group in modes.items() if not group.is_simple)
+        self.is_simple = not self.tied
         # Whether anything pulls the model towards zero.
         self.shrinks = bool(ridge.strength or self._penalties)
         # Whether anything depends on the single entries of a factor, so that it must keep them.

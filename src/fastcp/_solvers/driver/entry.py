@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from ..._gradients.data import Data
 from ..._gradients.dense import open_data
+from ..._gradients.gaps import warn_of_gaps
 from ..._gradients.support import Support
 from ..._model.labels import check_same_modes, labels_of
 from ..._model.result import CPResult
@@ -24,7 +25,7 @@ from .scaling import Scaling
 from .settings import Settings, check_names, check_options
 from .warnings import (
     doubtful,
-    warn_of_runaway,
+    warn_of_holes,
     warn_of_trouble,
 )
 
@@ -41,12 +42,11 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
     with serial_blas:
         data = source.read()
         free = [mode for mode in range(len(data.shape)) if mode not in settings.fixed]
-        data.warn_of_empty_slices("no data determine the loadings there", free)
+        warn_of_gaps(data, free)
         result, stop, runaways = fit(method, data, rank, settings, labels)
         if stop is not None:
             warn_of_trouble(result, stop, settings, data.log_norm)
-        if runaways:
-            warn_of_runaway(runaways, result.ridge or 0.0)
+        warn_of_holes(data, result, runaways, settings)
         return result
 
 

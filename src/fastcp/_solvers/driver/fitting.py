@@ -121,8 +121,7 @@ class Fit:
         self.supports: list[Support] = []
         if problem.data.masked and winner.errors:
             rows = scaling.from_user(*self.result, rescale=False)
-            error = self.result.rel_error
-            tied = [m for m, group in problem.constraints.modes.items() if not group.is_simple]
+            error, tied = self.result.rel_error, problem.constraints.tied
             self.supports = supports(problem.data, rows, problem.free, tied, problem.ridge, error)
 
     def _feasible(self, start: Start) -> RowList:

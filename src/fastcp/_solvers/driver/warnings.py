@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._gradients.data import Data
+from ..._gradients.gaps import warn_of_thin_slices
 from ..._gradients.support import Support
 from ..._model.result import CPResult
 from ..._utils.algebra import directions_and_log_norms, gram, hadamard, live_components, peak_phases
@@ -60,10 +62,18 @@ def describe_runaway(flagged: list[Support]) -> str:
     return f"component {worst.component} has grown where data are missing{also}: {shares}"
 
 
-def warn_of_runaway(flagged: list[Support], ridge: float, prefix: str = "") -> None:
-    remedy = f"a ridge above {ridge:.3g}" if ridge else 'ridge="auto"'
-    message = f"{prefix}{describe_runaway(flagged)}. Do not trust it: try {remedy} or a lower rank"
-    warn(message, DegeneracyWarning)
+def warn_of_holes(
+    data: Data, result: CPResult, flagged: list[Support], settings: Settings, prefix: str = ""
+) -> None:
+    """Of components that have grown in the holes, or else of loadings that nothing settles."""
+    if flagged:
+        remedy = f"a ridge above {result.ridge:.3g}" if result.ridge else 'ridge="auto"'
+        advice = f"Do not trust it: try {remedy} or a lower rank"
+        warn(f"{prefix}{describe_runaway(flagged)}. {advice}", DegeneracyWarning)
+    elif result.n_iter and not result.ridge:
+        tied = {*settings.fixed, *settings.constraints.tied}
+        modes = [mode for mode in range(len(data.shape)) if mode not in tied]
+        warn_of_thin_slices(data, result.rank, modes, prefix)
 
 
 def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: float) -> None:
@@ -79,14 +89,17 @@ def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: 
 
 
 def warn_of_removed(result: CPResult, prefix: str = "") -> None:
-    """Say so if a penalty of some mode has taken a component to zero."""
-    items = (result.constraints or {}).items()
-    penalties = [f"{item!r} on mode {m}" for m, group in items for item in group if item.strength]
-    if penalties and (dead := np.flatnonzero(~live_components(*result)).tolist()):
+    """Say so if a penalty, or a known column that the data lack, has left a component zero."""
+    items = [(mode, item) for mode, group in (result.constraints or {}).items() for item in group]
+    causes = [(mode, item) for mode, item in items if item.strength or item.pinned is not None]
+    if causes and (dead := np.flatnonzero(~live_components(*result)).tolist()):
+        listed = format_first(dead, 10)
+        subject = f"components {listed} are" if len(dead) > 1 else f"component {listed} is"
+        under = " and ".join(f"{item!r} on mode {mode}" for mode, item in causes)
+        penalised = any(item.strength for _, item in causes)
+        remedy = "lower the strength" if penalised else "check the known columns and their signs"
         warn(
-            f"{prefix}component {format_first(dead, 10)} is zero under {' and '.join(penalties)}: "
-            "lower the strength, or the rank",
-            DegeneracyWarning,
+            f"{prefix}{subject} zero under {under}: {remedy}, or lower the rank", DegeneracyWarning
         )
 
 
