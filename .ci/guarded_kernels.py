@@ -21,6 +21,7 @@ from guard_pages import SIDES, guard_new_threads
 
 import fastcp
 from fastcp.constraints import Monotone, NonNegative, Smooth, Unimodal
+from fastcp.losses import Beta, NegativeBinomial
 
 DTYPES = (np.float32, np.float64)
 TOLERANCES = {np.float32: 2e-4, np.float64: 1e-10}
@@ -176,6 +177,26 @@ def check_fit(rng, dtype, shape, rank, mask_kind, solver, options):
     assert_close("the model", model, dense(*theirs)[mask], tolerance)
 
 
+def check_loss(rng, dtype, shape, rank, mask_kind, loss):
+    Y = in_layout(rng.integers(0, 2, shape).astype(dtype), some_layout(rng, len(shape)))
+    Y += loss in ("gamma", "rayleigh")
+    factors = [(0.1 + rng.random((size, rank)) / rank**0.5).astype(dtype) for size in shape]
+    mask = make_mask(rng, shape, mask_kind)
+    mask.flat[0] = True
+    options = [{}, {"mask": mask}, {"entry_weights": mask * rng.uniform(1, 2, shape)}][rank % 3]
+
+    def evaluate():
+        fit = fastcp.cp_lbfgs(Y.copy("K"), rank, loss=loss, init=factors, max_iter=1, **options)
+        return fastcp.cp_gradient(Y.copy("K"), factors, loss=loss, **options), fit.objective
+
+    (value, grads), objective = run_guarded(evaluate)
+    with fastcp.use_kernel("blas"):
+        (expected, slopes), lowest = evaluate()
+    assert_close("the loss", value, expected, TOLERANCES[dtype])
+    assert_close("the gradient", np.concatenate(grads), np.concatenate(slopes), TOLERANCES[dtype])
+    assert_close("the objective", objective, lowest, 1e-3)
+
+
 def ragged_shape(rng):
     while True:
         shape = tuple(map(int, rng.choice(SIZES, rng.integers(2, 6))))
@@ -207,6 +228,10 @@ def cases(rng):
         options = {"constraints": {1: constraint}, "n_starts": 2}
         for shape, mask_kind in (((9, 2, 8), "complete"), (FIT_SHAPES[0], 0.3)):
             yield check_fit, shape, 2, mask_kind, "cp_als", options
+    losses = ["poisson", "poisson_log", "bernoulli_odds", "bernoulli_logit", "gamma", "rayleigh"]
+    for rank, loss in enumerate([*losses, "huber", NegativeBinomial(2), Beta(0.5)] * 2, 1):
+        yield check_loss, FIT_SHAPES[rank % len(FIT_SHAPES)], rank % 7 + 1, next(masks), loss
+    yield check_loss, (70, 3, 301), 3, "complete", "poisson"
     yield check_contractions, (9, 3001, 7), 10, "complete"
     search = {"init": "auto", "max_iter": 30, "tol": 1e-6}
     yield check_fit, LARGE_SHAPES[0], 3, "complete", "cp", search

@@ -16,6 +16,7 @@ _FILES = {
     "Dorrit": ("dorrit.mat", "EEM"),
     "tea": ("hplc_tea.npz", "tensor"),
     "Hangzhou": ("hangzhou.npz", "tensor"),
+    "kinship": ("kinship.npz", "tensor"),
     "TV": ("tv.npz", "tensor"),
     "bread": ("brod.mat", "X"),
 }

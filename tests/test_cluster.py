@@ -35,6 +35,16 @@ def projections(request, monkeypatch):
         monkeypatch.setattr("fastcp._core.sweep._WORTH_HOLDING", 0)
 
 
+def test_other_losses_and_weights(client):
+    Y, factors = planted(SHAPE, 3, positive=True)
+    weights = np.random.default_rng(0).random(SHAPE) * random_mask(SHAPE, 0.1)
+    custom = fastcp.losses.Custom(lambda y, m: (m - y) ** 4, lambda y, m: 4 * (m - y) ** 3)
+    for loss in ("poisson", "huber", custom):
+        options = {"loss": loss, "entry_weights": weights, "init": factors, **SHORT}
+        expected = fastcp.cp(Y, 3, **options).objective
+        assert fastcp.cp(persisted(Y), 3, **options).objective == pytest.approx(expected)
+
+
 def persisted(Y, chunks=CHUNKS):
     source = array.from_array(Y, chunks).map_blocks(np.copy).persist()
     distributed.wait(source)

@@ -64,7 +64,7 @@ def test_the_public_names_are_those_of_the_reference():
             re.M,
         )
     )
-    modules = ("plot", "constraints")
+    modules = ("plot", "constraints", "losses")
     inner = {f"{module}.{name}" for module in modules for name in getattr(fastcp, module).__all__}
     assert listed == {*fastcp.__all__, *inner} - {*modules}
     assert {name for name in dir(fastcp) if not name.startswith("_")} == set(fastcp.__all__)

@@ -14,7 +14,8 @@ from fastcp._solvers.steps.alternating import Alternating
 from fastcp._storage.opening import open_tensor
 from fastcp.constraints._option import check_constraints
 from fastcp.constraints._set import ConstraintSet
-from fastcp.losses import Squared
+from fastcp.losses._criteria import SquaredError
+from fastcp.losses._option import check_loss
 
 EPS = float(np.finfo(float).eps)
 
@@ -156,7 +157,8 @@ def test_the_compiled_sweeps_give_the_iterates_of_the_plain_ones(shape, lengths,
         return numpy_steps.solve(gram, target, factors[mode], EPS)
 
     bounds = ConstraintSet(check_constraints(None, nonneg, data.shape, 3, None))
-    plain = Alternating(Problem(data, Squared(), bounds, 3, order), starts, update, order, True)
+    loss = SquaredError(getattr(data, "core", data), check_loss("squared"))
+    plain = Alternating(Problem(data, loss, bounds, 3, order), starts, update, order, True)
     compiled = data.small_sweeps(3, nonneg)
     compiled.add(starts)
     for sweeps in (1, 4, 7):

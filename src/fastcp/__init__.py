@@ -4,7 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
-    from . import constraints, plot
+    from . import constraints, losses, plot
     from ._analysis.diagnostics import (
         core_consistency,
         explained_variance,
@@ -17,7 +17,6 @@ if _typing.TYPE_CHECKING:
     from ._analysis.split_half import SplitHalf, split_half
     from ._core.plan import Plan, plan
     from ._files.loading import load_model, load_tensor
-    from ._gradients.gradient import cp_gradient
     from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
     from ._kernels.choice import use_kernel
     from ._model.model import CPModel
@@ -30,6 +29,7 @@ if _typing.TYPE_CHECKING:
     from ._solvers.methods.ntf import cp_ntf
     from ._storage.workspace import use_workspace
     from ._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
+    from .losses._gradient import cp_gradient
 
 __version__ = "0.1.0"
 
@@ -56,6 +56,7 @@ __all__ = [
     "leverage",
     "load_model",
     "load_tensor",
+    "losses",
     "mttkrp",
     "mttkrp_all",
     "mttkrp_sweep",
@@ -82,7 +83,7 @@ _HOMES = {
     "cp": "._solvers.auto.cp",
     "cp_als": "._solvers.methods.als",
     "cp_gd": "._solvers.methods.gd",
-    "cp_gradient": "._gradients.gradient",
+    "cp_gradient": ".losses._gradient",
     "cp_lbfgs": "._solvers.methods.lbfgs",
     "cp_lm": "._solvers.methods.lm",
     "cp_ntf": "._solvers.methods.ntf",
@@ -110,7 +111,7 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "plot"):
+        if name in ("constraints", "losses", "plot"):
             return _importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module 'fastcp' has no attribute {name!r}")

@@ -147,6 +147,8 @@ def _date_ticks(axes: Axes) -> None:
 def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:
     """The relative error after each iteration, and its decrease, for one or more fits.
 
+    If a fit has another loss than the squared one, the objective is drawn instead.
+
     Parameters
     ----------
     *fits : CPResult
@@ -156,14 +158,23 @@ def convergence(*fits: CPResult, names: Sequence[str] | None = None) -> Figure:
     """
     fits = _check_fits(fits)
     labels = _names(names, [f"{fit.solver}, rank {fit.rank}" for fit in fits])
+    plain = all(fit.loss == "squared" for fit in fits)
+    if not plain and (
+        len({fit.loss.name for fit in fits}) > 1
+        or any(fit.objective_history is None for fit in fits)
+    ):
+        came = ", ".join(repr(fit.loss) for fit in fits)
+        raise ValueError(f"fits must have one kind of loss to share a figure, got {came}")
     figure, (errors, gains) = _figure(2, 2)
     for place, (fit, label) in enumerate(zip(fits, labels, strict=True)):
         iterations = np.arange(1, len(fit.history) + 1)
         style = _style(place, marked=fit.n_iter <= _FEW_POINTS)
-        errors.plot(iterations, fit.history, label=label, **style)
-        falls = -np.diff(fit.history)
+        history = np.asarray(fit.history if plain else fit.objective_history)
+        errors.plot(iterations, history, label=label, **style)
+        falls = -np.diff(history)
         gains.plot(iterations[1:][falls > 0], falls[falls > 0], **style)
-    for axes, label in ((errors, "Relative error"), (gains, "Decrease of the error")):
+    titles = ("Relative error", "Decrease of the error") if plain else ("Objective", "Decrease")
+    for axes, label in zip((errors, gains), titles, strict=True):
         axes.set(xlabel="Iteration", ylabel=label)
         _whole_ticks(axes)
         _log_if_wide(axes)
@@ -183,6 +194,8 @@ def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
 def ranks(report: RankReport) -> Figure:
     """Error, core consistency and agreement between starts by rank, with the best one marked.
 
+    With weights or another loss, the explained deviance takes the place of core consistency.
+
     Parameters
     ----------
     report : RankReport
@@ -193,7 +206,11 @@ def ranks(report: RankReport) -> Figure:
     figure, (errors, cores, starts) = _figure(3, 3)
     consistencies = np.array(report.core_consistencies)
     _draw_by_rank(errors, report, np.array(report.rel_errors), "Relative error")
-    _draw_by_rank(cores, report, np.maximum(consistencies, 0), "Core consistency (%)")
+    if np.isnan(consistencies).all():
+        explained = [100 * fit.explained_variance for fit in report.fits.values()]
+        _draw_by_rank(cores, report, np.array(explained), "Explained deviance (%)")
+    else:
+        _draw_by_rank(cores, report, np.maximum(consistencies, 0), "Core consistency (%)")
     _draw_by_rank(starts, report, 100 * np.array(report.agreements), "Starts that agree (%)")
     _log_if_wide(errors)
     for axes in (errors, cores, starts):

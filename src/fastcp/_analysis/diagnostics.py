@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._gradients.data import Data
-from .._gradients.dense import DenseData
-from .._model.labels import aligned
+from .._gradients.dense import open_data
+from .._model.labels import aligned, labelled_like
 from .._model.model import CPModel
-from .._storage.opening import open_tensor
+from .._model.result import CPResult
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import (
     balanced_rows,
@@ -23,6 +23,8 @@ from .._utils.algebra import (
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Mode, ModelLike, RowList, TensorLike
 from .._utils.validate import check_mode, dims_of, format_shape
+from ..losses._criteria import Deviance, offers
+from ..losses._option import check_real_data
 
 
 @serial_blas
@@ -32,6 +34,7 @@ def core_consistency(Y: TensorLike, model: ModelLike, *, mask: TensorLike | None
     Near 100 the components need no interactions between them. Below about 50 the rank is
     too high, or a CP model does not suit the data. The weights are taken into mode 0, as
     TLViz does, however the model spreads them. Missing entries take the model's values.
+    A fit under another loss than the squared one is refused.
     It says nothing about matrices, and even an exact model falls short of 100 if its rank
     exceeds the size of a mode.
 
@@ -63,6 +66,7 @@ def core_consistency(Y: TensorLike, model: ModelLike, *, mask: TensorLike | None
     >>> round(fastcp.core_consistency(model.to_tensor(), model), 6)
     100.0
     """
+    _refuse_other_loss("core_consistency", model)
     model = _model_of_data(model)
     return consistency_of(_open_for(model, Y, mask), model)
 
@@ -86,13 +90,23 @@ def check_core_fits(rank: int, order: int) -> None:
 
 
 @serial_blas
-def explained_variance(Y: TensorLike, model: ModelLike, *, mask: TensorLike | None = None) -> float:
+def explained_variance(
+    Y: TensorLike,
+    model: ModelLike,
+    *,
+    mask: TensorLike | None = None,
+    entry_weights: TensorLike | None = None,
+) -> float:
     """1 − ‖Y − Ŷ‖² / ‖Y‖² over the observed entries, for any data. Nothing is centred.
+
+    For a fit under another loss it is the explained deviance: see `CPResult`.
 
     Parameters
     ----------
     Y, model, mask
         As for `core_consistency`.
+    entry_weights : array_like, optional
+        As for the solvers. A fit does not remember its weights.
 
     Returns
     -------
@@ -110,22 +124,32 @@ def explained_variance(Y: TensorLike, model: ModelLike, *, mask: TensorLike | No
     0.64
     """
     model = _model_of_data(model)
-    data = _open_for(model, Y, mask)
+    data = _open_for(model, Y, mask, weights=entry_weights)
+    if deviance := _deviance_for(data, model):
+        rows = balanced_rows(model.weights / deviance.unit, model.factors, data.dtype)
+        return deviance.explained(deviance.evaluate(rows).value)
     return 1 - data.squared_error(_relative_rows(data, model, "explained variance"))
 
 
 @serial_blas
 def slice_residuals(
-    Y: TensorLike, model: ModelLike, mode: Mode = 0, *, mask: TensorLike | None = None
+    Y: TensorLike,
+    model: ModelLike,
+    mode: Mode = 0,
+    *,
+    mask: TensorLike | None = None,
+    entry_weights: TensorLike | None = None,
 ) -> Array:
     """The sum of squared residuals of each slice along `mode`, over its observed entries.
 
     A sample with a large residual is not described by the components. See `leverage`.
+    For a fit under another loss it is the slice's deviance: twice the amount by which its loss
+    exceeds that of a perfect fit.
 
     Parameters
     ----------
-    Y, model, mask
-        As for `core_consistency`.
+    Y, model, mask, entry_weights
+        As for `explained_variance`.
     mode : int or str
 
     Returns
@@ -145,7 +169,10 @@ def slice_residuals(
     """
     model = _model_of_data(model)
     mode = check_mode("mode", mode, len(model.shape), model.dims or dims_of(Y))
-    data = _open_for(model, Y, mask, mode)
+    data = _open_for(model, Y, mask, mode, entry_weights)
+    if deviance := _deviance_for(data, model):
+        rows = balanced_rows(model.weights, model.factors, data.dtype)
+        return 2 * data.slice_excess(deviance.loss.excess_formula(), rows, mode)
     # The result is not relative, so data that are all zero can take any unit.
     data.norm = data.norm or 1.0
     squares = data.slice_errors(_relative_rows(data, model, "the residual"), mode)
@@ -157,7 +184,8 @@ def leverage(model: ModelLike, mode: Mode = 0) -> Array:
     """The influence, from 0 to 1, of each slice along `mode`: the diagonal of A A⁺.
 
     A sample near 1 has a component to itself. Dead components, below 1e-10 of the largest
-    (1e-7 in single precision), do not count. See `slice_residuals`.
+    (1e-7 in single precision), do not count. A fit under another loss than the squared one is
+    refused. See `slice_residuals`.
 
     Parameters
     ----------
@@ -179,6 +207,7 @@ def leverage(model: ModelLike, mode: Mode = 0) -> Array:
     >>> fastcp.leverage([[3, 4], [1, 1]]).round(6)
     array([0.36, 0.64])
     """
+    _refuse_other_loss("leverage", model)
     model = CPModel(model)
     factor = model.factors[check_mode("mode", mode, len(model.shape), model.dims)]
     (directions,), _ = unit_factors([factor], double_type(factor.dtype))
@@ -190,16 +219,37 @@ def leverage(model: ModelLike, mode: Mode = 0) -> Array:
 
 def _model_of_data(model: Any) -> CPModel:
     """Here one array can be a stack of factors, since the shape of Y will confirm it."""
+    if isinstance(model, CPModel):
+        return model
     return CPModel(list(model) if isinstance(model, np.ndarray) and model.ndim else model)
 
 
-def _open_for(model: CPModel, Y: Any, mask: Any, new_mode: int | None = None) -> DenseData:
-    tensor = open_tensor(*aligned(model.dims, model.coords, Y, mask, new_mode))
-    if tensor.shape != model.shape:
-        shapes = f"{format_shape(model.shape)}, got {format_shape(tensor.shape)}"
+def _refuse_other_loss(function: str, model: Any) -> None:
+    if isinstance(model, CPResult) and model.loss != "squared":
+        raise ValueError(
+            f"{function} rests on least squares, but this model was fitted under the loss "
+            f"{model.loss!r}. To apply it to the factors all the same, pass CPModel(fit)"
+        )
+
+
+def _deviance_for(data: Data, model: CPModel) -> Deviance | None:
+    """None for the squared loss without weights."""
+    loss = model._loss()
+    check_real_data(loss, data.weighted, data.dtype.kind == "c")
+    return None if "normal_equations" in offers(loss, data.weighted) else Deviance(data, loss)
+
+
+def _open_for(
+    model: CPModel, Y: Any, mask: Any, new_mode: int | None = None, weights: Any = None
+) -> Data:
+    if dims_of(Y) and weights is not None:
+        weights = labelled_like(Y, weights)
+    Y, mask = aligned(model.dims, model.coords, Y, mask, new_mode)
+    source = open_data(Y, mask, weights, np.result_type(model.weights, *model.factors))
+    if source.shape != model.shape:
+        shapes = f"{format_shape(model.shape)}, got {format_shape(source.shape)}"
         raise ValueError(f"Y must have the shape of the model, {shapes}")
-    dtype = np.result_type(tensor.dtype, model.weights, *model.factors)
-    return DenseData(tensor.read_as(dtype=dtype), many_passes=False)
+    return source.read()
 
 
 def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:

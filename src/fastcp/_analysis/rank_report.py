@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -33,6 +34,8 @@ class RankReport:
         Why.
     ranks, rel_errors, core_consistencies, agreements : tuple
         The columns of the table. An agreement is the share of starts that found the fit.
+        Core consistencies are NaN with weights or another loss than the squared one, and the
+        column "explained" is then the explained deviance.
     fits : dict
         The `CPResult` of each rank.
     """
@@ -74,7 +77,11 @@ class RankReport:
             str(row.rank),
             f"{fit.rel_error:#.4g}",
             f"{fit.explained_variance:.3%}",
-            "< -999" if consistency < -999 else f"{consistency:.1f}",
+            "n/a"
+            if math.isnan(consistency)
+            else "< -999"
+            if consistency < -999
+            else f"{consistency:.1f}",
             f"{fit.n_agreeing} of {fit.n_starts}",
             ", ".join(note for note, applies in notes.items() if applies),
         )

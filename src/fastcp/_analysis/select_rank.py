@@ -13,8 +13,10 @@ from .._gradients.support import noise_gain
 from .._model.result import CPResult
 from .._solvers.fits import FitsByRank, Options, check_for_many_fits
 from .._threads.blas_hold import serial_blas
+from .._utils.algebra import balanced_rows
 from .._utils.types import TensorLike
 from .._utils.validate import check_integer, describe
+from ..losses._criteria import Deviance
 from .diagnostics import check_core_fits, consistency_of
 from .rank_report import RankReport, RankRow
 
@@ -32,6 +34,9 @@ def select_rank(Y: TensorLike, ranks: Iterable[int], **options: Unpack[Options])
     the gains end abruptly at some rank, that is the one. Otherwise it is the highest rank
     with no cancelling components that either has a core consistency of at least 50, or
     halves the squared error with most starts agreeing.
+
+    With weights or another loss the gains are in deviance. There is no core consistency then, and
+    the rank is the highest that gains more than noise would and is not degenerate.
 
     Parameters
     ----------
@@ -68,7 +73,8 @@ def select_rank(Y: TensorLike, ranks: Iterable[int], **options: Unpack[Options])
     check_for_many_fits("select_rank", options)
     checked = _check_ranks(ranks)
     fits = FitsByRank("select_rank", Y, checked, options)
-    check_core_fits(checked[-1], len(fits.source.shape))
+    if fits.is_least_squares:
+        check_core_fits(checked[-1], len(fits.source.shape))
     with serial_blas:
         data = fits.source.read()
         if not data.norm:
@@ -87,11 +93,32 @@ def _check_ranks(ranks: Any) -> list[int]:
 
 
 def _evidence(data: Data, fits: FitsByRank) -> Iterator[RankRow]:
-    before = 0, 1.0
+    before: CPResult | None = None
     for result, degenerate in fits.each(data):
-        gain = _gain_over_noise(data, fits.settings.tol, *before, result)
-        yield RankRow(result.rank, result, consistency_of(data, result), degenerate, gain)
-        before = result.rank, result.rel_error
+        if fits.is_least_squares:
+            known = (before.rank, before.rel_error) if before else (0, 1.0)
+            gain = _gain_over_noise(data, fits.settings.tol, *known, result)
+            consistency = consistency_of(data, result)
+        else:
+            gain, consistency = _gain_in_deviance(data, before, result), math.nan
+        yield RankRow(result.rank, result, consistency, degenerate, gain)
+        before = result
+
+
+def _gain_in_deviance(data: Data, before: CPResult | None, result: CPResult) -> float:
+    """`_gain_over_noise` for any loss. Both fits are measured with the later one's parameter."""
+    deviance = Deviance(data, result.loss)
+
+    def value(fit: CPResult) -> float:
+        rows = balanced_rows(fit.weights / deviance.unit, fit.factors, data.dtype)
+        return deviance.evaluate(rows).value
+
+    old, new = value(before) if before else deviance.null_value, value(result)
+    if old < 1e-8:
+        return 0.0 if before else math.inf
+    on_noise = _NOISE_MARGIN * deviance.noise(result.rank, new) * noise_gain(data.shape)
+    gain = (old - new) / (result.rank - (before.rank if before else 0))
+    return gain / on_noise if on_noise else math.inf
 
 
 def _gain_over_noise(data: Data, tol: float, rank: int, error: float, result: CPResult) -> float:
@@ -120,8 +147,8 @@ def _recommend(rows: Sequence[RankRow]) -> tuple[int, str]:
         caveat = f"; rank {last.rank - 1} was not tried, and may do as well" if untried else ""
         return last.rank, f"further components gain no more than they would on noise{caveat}"
     if not supported:
-        reason = "the lowest rank tried, since none has a consistent core: try lower ranks"
-        return rows[0].rank, reason
+        lack = "is sound" if math.isnan(last.core_consistency) else "has a consistent core"
+        return rows[0].rank, f"the lowest rank tried, since none {lack}: try lower ranks"
     best = max(supported)
     if best < last.rank and untried:
         return best, f"{supported[best]}; also try the ranks between it and {last.rank}"
@@ -140,7 +167,10 @@ def _supported(rows: Sequence[RankRow]) -> Iterator[tuple[int, str]]:
     for before, row in zip([None, *rows], rows, strict=False):
         if row.degenerate:
             continue
-        if row.core_consistency >= _LEAST_CONSISTENCY:
+        if math.isnan(row.core_consistency):
+            if row.gain_over_noise >= 1:
+                yield row.rank, "the highest rank that gains more than noise and is not degenerate"
+        elif row.core_consistency >= _LEAST_CONSISTENCY:
             yield row.rank, "the highest rank with a consistent core and no cancelling components"
         # Components that are much alike upset the core, however real they are.
         elif before and _halves_the_error(before, row) and _most_starts_agree(row):

@@ -12,6 +12,7 @@ from .._model.result import CPResult
 from .._solvers.fits import Options, check_for_many_fits, cp
 from .._storage.opening import checked_sources
 from .._storage.sources import stored_chunks
+from .._storage.weights import checked_weights
 from .._utils.types import Array, Box, Mode, Shape, TensorLike
 from .._utils.validate import check_integer, check_mode, check_modes, check_rng, dims_of
 from ..constraints._option import check_constraints
@@ -72,9 +73,14 @@ def split_half(Y: TensorLike, rank: int, mode: Mode = 0, **options: Unpack[Optio
     mode = check_mode("mode", mode, len(source.shape), dims_of(Y))
     options = _by_numbers(options, source.shape, rank, mode, dims_of(Y))
     halves, fits = _random_halves(source.shape, mode, options.get("rng")), []
+    weights = options.get("entry_weights")
+    weights = None if weights is None else checked_weights(weights, Y, tuple(source.shape))
     with one_kernel():
         for half in halves:
             options["mask"] = None if mask is None else _take(mask, mode, half)
+            if weights is not None:
+                shared = weights.shape[mode] == 1
+                options["entry_weights"] = weights if shared else _take(weights, mode, half)
             fit = cp(_take(source, mode, half), rank, **options)
             if not fit.weights.any():
                 raise ValueError("the halves cannot be compared: the model of one of them is zero")

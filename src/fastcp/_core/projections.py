@@ -83,8 +83,8 @@ def all_modes(
     right_side = Projection(right.reshape(-1, *shape[:split]), modes[:split])
     left_side = Projection(left.reshape(-1, *shape[split:]), modes[split:])
     by_mode = dict(zip(modes, parts, strict=True))
-    products = _each_mode(right_side, modes[:split][::-1], by_mode, block.policy)
-    products += _each_mode(left_side, modes[split:], by_mode, block.policy)
+    products = each_mode(right_side, modes[:split][::-1], by_mode, block.policy)
+    products += each_mode(left_side, modes[split:], by_mode, block.policy)
     return sorted(products, key=lambda product: product.modes), total
 
 
@@ -92,16 +92,15 @@ def around_mode(block: Block, mode: int, factors: Sequence[Array]) -> list[Proje
     """`all_modes` for the compiled kernel, with `mode` as one side and all others as the other."""
     others = tuple(other for other in block.modes if other != mode)
     by_mode = dict(zip(block.modes, block.cut(factors, block.modes), strict=True))
-    products = _each_mode(
-        project_block(block, others, factors, True), others, by_mode, block.policy
-    )
+    products = each_mode(project_block(block, others, factors, True), others, by_mode, block.policy)
     products.append(project_block(block, (mode,), factors, True))
     return sorted(products, key=lambda product: product.modes)
 
 
-def _each_mode(
+def each_mode(
     projection: Projection, order: Modes, factors: Factors, policy: str
 ) -> list[Projection]:
+    """The product for each of a projection's modes, from one end to the other."""
     products = []
     for mode in order[:-1]:
         products.append(contract_all_but(projection, (mode,), factors, policy))

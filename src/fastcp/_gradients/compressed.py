@@ -28,6 +28,7 @@ class CompressedData:
         self.core, self.bases = core, bases
         self.shape = tuple(basis.shape[1] for basis in bases)
         self.size, self.dtype, self.precision = int(np.prod(self.shape)), core.dtype, core.precision
+        self.work = core.size
 
     def steps(self, rank: int) -> Steps:
         return self.core.steps(rank)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._core.entrywise import Fault, FormulaSums, Summary
+from .._kernels.formulas import Formula
 from .._kernels.steps import Steps
 from .._utils.types import Array, Modes, Rows, Shape
 
@@ -31,6 +33,8 @@ class SweepData(Protocol):
 
     shape: Shape
     size: int
+    # The entries that a pass goes through.
+    work: int
     dtype: np.dtype[Any]
     # The relative rounding error of a pass.
     precision: float
@@ -50,7 +54,31 @@ class SweepData(Protocol):
         """Compiled sweeps for many starts (see `SmallSweeps`), or None if there are none."""
 
 
-class Data(SweepData, Protocol):
+class EntryData(Protocol):
+    """What any entrywise loss needs. Here alone the data and the model keep the user's units."""
+
+    # Whether entries have weights. Only the methods of this protocol apply them.
+    weighted: bool
+
+    def formula_products(
+        self, formula: Formula, model: Rows, operands: Rows, modes: Modes
+    ) -> FormulaSums:
+        """The MTTKRPs of a formula's values, for some modes, and for a loss its sums."""
+
+    def slice_excess(self, formula: Formula, model: Rows, mode: int) -> Array:
+        """The excess of a loss in each slice along a mode."""
+
+    def summarise(self, summary: Summary, model: Rows | None = None) -> Array:
+        """Sums over the observed entries. A weight may stand for a number of equal entries."""
+
+    def find_fault(self, fault: Fault) -> tuple[Shape, float, float]:
+        """The index, the value and the weight of an entry that has this fault. One must."""
+
+    def transformed(self, function: Callable[[Array], Array]) -> Data:
+        """A function of the observed entries as data of their own, without weights."""
+
+
+class Data(SweepData, EntryData, Protocol):
     """The rest."""
 
     # The norm of the observed entries is `norm` · 2**`exponent`.
@@ -120,4 +148,5 @@ class Source(NamedTuple):
 
     shape: Shape
     is_complex: bool
+    weighted: bool
     read: Callable[[], Data]

@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._core import contractions, tucker
+from .._core import contractions, entrywise, tucker
 from .._core.patterns import Pattern, find_pattern
 from .._kernels.choice import steps_for
+from .._kernels.formulas import Formula
 from .._kernels.steps import Steps
 from .._storage.memory import MemoryTensor
 from .._storage.opening import open_tensor
 from .._storage.survey import Survey, count_negative, safe_exponent, survey
 from .._storage.tensor import Tensor
+from .._storage.weights import open_weighted
 from .._utils.algebra import apply_gram, double_type, times_power_of_two
-from .._utils.types import Array, Modes, Rows
+from .._utils.types import Array, Modes, Rows, Shape
 from .compressed import CompressedData
 from .data import Source
-from .gradient import gradient_from_products, gradient_from_residual
 from .normal_equations import DenseEquations
 from .operands import operands, scaled_model
+from .squared import gradient_from_products, gradient_from_residual
 
 # Building a model's entries and contracting them costs as much as this many pairs of components.
 _DENSE_COST = 16
@@ -34,13 +36,17 @@ _MOST_SMALL = 2**16
 class DenseData:
     """Y divided by the norm of its observed entries.
 
-    For `many_passes` a view may be copied, and a mask is studied.
+    For `many_passes` a view may be copied, and a mask is studied. `weighted` is the same tensor
+    with the weights of its entries.
     """
 
-    def __init__(self, tensor: Tensor, many_passes: bool = True) -> None:
+    def __init__(
+        self, tensor: Tensor, weighted: Tensor | None = None, many_passes: bool = True
+    ) -> None:
         found = survey(tensor)
         found.refuse_infinite()
         self.shape, self.size = tensor.shape, math.prod(tensor.shape)
+        self.work = self.size
         self.dtype, self.pass_dtype = double_type(tensor.dtype), tensor.dtype
         self.precision = float(np.finfo(tensor.dtype).eps)
         self.masked = bool(found.missing)
@@ -57,6 +63,13 @@ class DenseData:
         self.pattern: Pattern | None = None
         if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
             self.pattern = find_pattern(self.tensor, mask, [counts > 0 for counts in self.counts])
+        self.weighted = weighted is not None
+        self._unscaled = self.tensor.read_as(exponent=0) if self.exponent else self.tensor
+        self._entries = self._unscaled
+        if weighted is not None:
+            policy = tensor.reading.policy
+            weighted = weighted.read_as(nan_is_missing=found.n_nan > 0, policy=policy)
+            self._entries = weighted.for_many_passes() if many_passes else weighted
         self.has_quick_gradient = not self.masked or self.pattern is not None
 
     def compressed(self, core: Array) -> DenseData:
@@ -161,11 +174,34 @@ class DenseData:
     def count_negative(self) -> int:
         return count_negative(self.zero_filled)
 
+    def formula_products(
+        self, formula: Formula, model: Rows, operands: Rows, modes: Modes
+    ) -> entrywise.FormulaSums:
+        return entrywise.formula_products(self._entries, formula, model, operands, modes)
 
-def open_data(Y: Any, mask: Any) -> Source:
-    """Check shapes and types. No entry is read yet."""
-    tensor = open_tensor(Y, mask)
-    return Source(tensor.shape, tensor.dtype.kind == "c", partial(DenseData, tensor))
+    def slice_excess(self, formula: Formula, model: Rows, mode: int) -> Array:
+        return entrywise.slice_excess(self._entries, formula, model, mode)
+
+    def summarise(self, summary: entrywise.Summary, model: Rows | None = None) -> Array:
+        return entrywise.summarise(self._entries, summary, model)
+
+    def find_fault(self, fault: entrywise.Fault) -> tuple[Shape, float, float]:
+        return entrywise.find_fault(self._entries, fault)
+
+    def transformed(self, function: Callable[[Array], Array]) -> DenseData:
+        return DenseData(self._unscaled.transformed(function))
+
+
+def open_data(Y: Any, mask: Any, weights: Any = None, model_type: Any = None) -> Source:
+    """Check shapes and types. No entry is read yet.
+
+    With the type of a model, the data are for a few passes, in the type that they share with it.
+    """
+    tensor, weighted = open_weighted(Y, mask, weights)
+    if model_type is not None:
+        tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, model_type))
+    read = partial(DenseData, tensor, weighted, model_type is None)
+    return Source(tensor.shape, tensor.dtype.kind == "c", weighted is not None, read)
 
 
 def _norm_and_exponent(found: Survey, dtype: np.dtype[Any]) -> tuple[float, int]:

@@ -61,17 +61,17 @@ def noise_gain(shape: Shape) -> float:
 
 
 def supports(
-    data: Data, rows: Rows, free: Modes, tied: Sequence[int], ridge: float, error: float
+    data: Data, rows: Rows, free: Modes, tied: Sequence[int], ridge: float, variance: float
 ) -> list[Support]:
     """The support of each component that is larger than the noise, for a fit to data with holes.
 
-    In the `tied` modes a constraint settles what the data leave open.
+    `variance` is that of the noise. In the `tied` modes a constraint settles what is left open.
     """
     # Slices with nothing observed have a warning of their own.
     rows = [factor * (share > 0) for factor, share in zip(rows, data.coverage, strict=True)]
     expected = data.observed_share / math.prod(float(np.mean(s > 0)) for s in data.coverage)
     stacked, grams = [factor[None] for factor in rows], [gram(factor) for factor in rows]
-    products, variance = hadamard(grams), noise_variance(data, len(rows[0]), error)
+    products = hadamard(grams)
     sizes, total = products.diagonal().real, products.sum().real
     open_parts = []
     for mode, matrices in zip(free, data.observed_grams(stacked, free), strict=True):

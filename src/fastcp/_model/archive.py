@@ -20,6 +20,7 @@ from .._utils.types import Array
 from .._utils.validate import check_path
 from .._utils.warnings import warn
 from ..constraints._option import decode_constraints, encode_constraints
+from ..losses._option import from_record, to_record
 
 FORMAT_VERSION = 1
 # The field that marks a file as a fastcp model, and holds all that is not an array.
@@ -50,6 +51,10 @@ def _encode(weights: Array, factors: list[Array], keywords: Mapping[str, Any]) -
     fields |= {f"factor_{mode}": factor for mode, factor in enumerate(factors)}
     if history is not None:
         fields["history"] = history
+    if (objectives := details.pop("objective_history", None)) is not None:
+        fields["objective_history"] = objectives
+    if "loss" in details:
+        details["loss"] = to_record(details["loss"])
     labels = {}
     for mode, name in enumerate(dims or ()):
         if name in coords:
@@ -101,6 +106,10 @@ def decode(fields: Mapping[str, Any]) -> tuple[Array, list[Array], dict[str, Any
         keywords |= (
             header["fit"] | header.get("problem", {}) | {"history": np.ravel(fields["history"])}
         )
+    if "objective_history" in fields:
+        keywords["objective_history"] = np.ravel(fields["objective_history"])
+    if "loss" in keywords:
+        keywords["loss"] = from_record(keywords["loss"])
     if keywords.get("constraints"):
         keywords["constraints"] = decode_constraints(keywords["constraints"])
     return np.ravel(fields["weights"]), factors, keywords

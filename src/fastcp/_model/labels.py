@@ -46,6 +46,14 @@ def frozen(values: Any, dtype: Any = None) -> Array:
     return array
 
 
+def labelled_like(Y: Any, values: Any) -> Any:
+    """Plain values that broadcast against a labelled array, with its names, to follow its axes."""
+    if dims_of(values) or np.ndim(values) > Y.ndim:
+        return values
+    names = Y.dims[Y.ndim - np.ndim(values) :]
+    return type(Y)(values, dims=names)
+
+
 def check_same_modes(what: str, first: Sequence[str] | None, second: Sequence[str] | None) -> None:
     """Refuse two sets of names in which one name stands for different modes."""
     if first and second and any(n in second and second.index(n) != m for m, n in enumerate(first)):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -12,13 +13,23 @@ from numpy.typing import ArrayLike
 
 from .._storage.tiling import Grid, tile_shape
 from .._threads.blas_hold import serial_blas
-from .._utils.algebra import balanced_rows, float_type, outer_sum
+from .._utils.algebra import balanced_rows, float_type, outer_sum, values_at
+from .._utils.sizes import check_memory
 from .._utils.types import Array, Mode, ModelLike, Shape, TensorLike
-from .._utils.validate import check_flag, check_mode, check_model, format_shape
+from .._utils.validate import (
+    check_flag,
+    check_indices,
+    check_mode,
+    check_model,
+    dims_of,
+    format_shape,
+)
 from ..constraints._option import ConstraintsLike
+from ..losses import Loss
+from ..losses._option import LossLike, check_loss
 from .archive import write_model
-from .labels import aligned, check_labels, frozen
-from .scores import project_samples
+from .labels import aligned, check_labels, frozen, labelled_like
+from .scores import open_samples, project_samples
 
 _REBUILD_ENTRIES = 2**17
 
@@ -90,17 +101,58 @@ class CPModel(tuple[Any, Any]):
         """Coordinates by the name of the mode, for the modes that have them."""
         return dict(self._coords)
 
-    @serial_blas
     def to_tensor(self) -> Array:
-        """The dense tensor Ŷ. It is built in blocks, so it takes little more than its own size."""
+        """The sum of the components. It is built in blocks, in little more than its own size."""
+        return self._dense(lambda values: values)
+
+    def predict(self, indices: ArrayLike | None = None) -> Array:
+        """The expected value of the data.
+
+        For most losses this is `to_tensor`. For the Bernoulli losses it is a probability, and for
+        "poisson_log" and `NegativeBinomial` a mean count.
+
+        Parameters
+        ----------
+        indices : array_like, optional
+            An n × N array with the index of one entry in each row, counted from 0.
+
+        Returns
+        -------
+        ndarray
+            The whole tensor, or the n entries.
+
+        Examples
+        --------
+        >>> import fastcp
+        >>> fastcp.CPModel([2.0], [[1, 2], [1, 0, 1]]).predict([[0, 0], [1, 2]])
+        array([2., 4.])
+        """
+        if indices is None:
+            return self._dense(self._loss().predict)
+        rows = balanced_rows(
+            self.weights, self.factors, np.result_type(self.weights, *self.factors)
+        )
+        return self._loss().predict(
+            values_at(rows, check_indices("indices", indices, self.shape).T)
+        )
+
+    def _loss(self) -> Loss:
+        return check_loss("squared")
+
+    @serial_blas
+    def _dense(self, function: Callable[[Array], Array]) -> Array:
         dtype = np.result_type(self.weights, *self.factors)
+        what = f"the dense tensor of shape {format_shape(self.shape)}"
+        check_memory(what, math.prod(self.shape) * dtype.itemsize)
         rows = balanced_rows(self.weights, self.factors, dtype)
         tensor = np.empty(self.shape, dtype)
         side = range(len(rows) // 2)
         entries = min(_REBUILD_ENTRIES, 16 * _REBUILD_ENTRIES // self.rank + 1)
         grid = Grid(self.shape, tile_shape(self.shape, side, entries, 128))
         for box in map(grid.__getitem__, range(len(grid))):
-            tensor[box] = outer_sum([factor[:, cut] for factor, cut in zip(rows, box, strict=True)])
+            tensor[box] = function(
+                outer_sum([factor[:, cut] for factor, cut in zip(rows, box, strict=True)])
+            )
         return tensor
 
     def project(
@@ -111,8 +163,10 @@ class CPModel(tuple[Any, Any]):
         mask: TensorLike | None = None,
         nonneg: bool = False,
         constraints: ConstraintsLike | None = None,
+        loss: LossLike | None = None,
+        entry_weights: TensorLike | None = None,
     ) -> Array:
-        """The least-squares scores of new samples, with the other modes' factors held.
+        """The scores that suit new samples best, with the other modes' factors held.
 
         Parameters
         ----------
@@ -128,6 +182,10 @@ class CPModel(tuple[Any, Any]):
             As for the solvers. Those of `mode` apply to the scores, and the penalties of other
             modes shrink them. With ``fit.constraints``, samples are scored as in the fit,
             except that no ridge is applied.
+        loss : str or object from `fastcp.losses`, optional
+            By default the loss of the fit, or the squared loss for a plain model.
+        entry_weights : array_like, optional
+            As for the solvers, broadcast against `Y_new`.
 
         Returns
         -------
@@ -142,9 +200,13 @@ class CPModel(tuple[Any, Any]):
             If a sample has no data where a component lies.
         """
         mode = check_mode("mode", mode, len(self.shape), self.dims)
-        options = check_flag("nonneg", nonneg), constraints, self.dims
+        loss = self._loss() if loss is None else check_loss(loss)
+        options = check_flag("nonneg", nonneg) or loss.nonneg, constraints, self.dims, loss
+        if dims_of(Y_new) and entry_weights is not None:
+            entry_weights = labelled_like(Y_new, entry_weights)
         Y_new, mask = aligned(self.dims, self.coords, Y_new, mask, mode)
-        return project_samples(self.weights, self.factors, Y_new, mode, mask, *options)
+        data = open_samples(self.factors, Y_new, mode, mask, entry_weights)
+        return project_samples(self.weights, self.factors, data, mode, *options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `load_model`: a MATLAB file if `path` ends in .mat, else .npz.

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, Self
 
 from numpy.typing import ArrayLike
@@ -11,12 +13,15 @@ from .._utils.types import Array
 from .._utils.validate import format_shape
 from ..constraints import Constraint
 from ..constraints._option import ByMode
+from ..losses import Loss
+from ..losses._option import LossLike, check_loss, from_record, to_record
 from .labels import frozen
 from .model import CPModel
 
 DETAILS = (
     "rel_error", "n_iter", "converged", "stop_reason", "history",
     "solver", "route", "n_starts", "n_agreeing", "ridge", "objective", "constraints",
+    "loss", "objective_history", "explained_deviance",
 )  # fmt: skip
 
 
@@ -26,7 +31,7 @@ class CPResult(CPModel):
     Attributes
     ----------
     rel_error : float
-        ‖Y − Ŷ‖ / ‖Y‖ over the observed entries.
+        ‖Y − Ŷ‖ / ‖Y‖ over the observed entries, for Ŷ = `predict()` and without any weights.
     n_iter : int
         Iterations of the winning start on the full tensor.
     converged : bool
@@ -41,12 +46,20 @@ class CPResult(CPModel):
         The steps that led to the result: start, compression, algorithm.
     n_starts, n_agreeing : int
         How many starts were tried, and how many (the winner too) found the same components.
+    loss : fastcp.losses.Loss
+        The loss that was used. It is equal to its name, if it has one.
     objective : float or None
-        What was minimised, in the units of the data: ½‖Y − Ŷ‖² plus the penalties.
+        What was minimised, in the units of the data: the weighted sum of the loss over the
+        observed entries, plus the penalties.
+    objective_history : ndarray or None
+        The objective after each iteration.
+    explained_deviance : float or None
+        The share, up to 1, of the loss that the model removes, on a scale from the best constant
+        to a perfect fit. The squared loss and Huber's count from the model 0.
     ridge : float or None
         The ridge that was used.
     constraints : dict or None
-        For each constrained mode, a tuple of its constraints. These last three are None if the
+        For each constrained mode, a tuple of its constraints. These last five are None if the
         fit was saved by a release that did not record them.
     """
 
@@ -61,6 +74,9 @@ class CPResult(CPModel):
     n_agreeing: int
     ridge: float | None
     objective: float | None
+    loss: Loss
+    objective_history: Array | None
+    explained_deviance: float | None
     _constraints: ByMode | None
 
     def __new__(
@@ -80,6 +96,9 @@ class CPResult(CPModel):
         ridge: float | None = None,
         objective: float | None = None,
         constraints: Mapping[int, Sequence[Constraint]] | None = None,
+        loss: LossLike = "squared",
+        objective_history: ArrayLike | None = None,
+        explained_deviance: float | None = None,
         dims: Sequence[str] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
@@ -96,6 +115,11 @@ class CPResult(CPModel):
             n_agreeing=int(n_agreeing),
             ridge=None if ridge is None else float(ridge),
             objective=None if objective is None else float(objective),
+            loss=check_loss(loss),
+            objective_history=None
+            if objective_history is None
+            else frozen(objective_history, float),
+            explained_deviance=None if explained_deviance is None else float(explained_deviance),
             _constraints=None
             if constraints is None
             else {m: tuple(c) for m, c in constraints.items()},
@@ -108,16 +132,34 @@ class CPResult(CPModel):
 
     @property
     def explained_variance(self) -> float:
-        """The share, from 0 to 1, of the uncentred sum of squares that the model explains."""
-        return 1 - self.rel_error**2
+        """The share, from 0 to 1, of the uncentred sum of squares that the model explains.
+
+        With weights or another loss than the squared one it is `explained_deviance`.
+        """
+        return 1 - self.rel_error**2 if self.explained_deviance is None else self.explained_deviance
+
+    def _loss(self) -> Loss:
+        return self.loss
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {name: getattr(self, name) for name in DETAILS}
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        keywords = self._keywords()
+        try:
+            pickle.dumps(self.loss)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            # The functions of a Custom loss, such as lambdas, should not cost the whole model.
+            keywords["loss"] = from_record(to_record(self.loss))
+        return partial(type(self), **keywords), (self.weights, self.factors)
+
     def __repr__(self) -> str:
+        loss = "" if self.loss == "squared" else f"loss={self.loss!r}, "
+        if loss and self.objective is not None:
+            loss += f"objective={self.objective:.10g}, "
         starts = f", {self.n_agreeing} of {self.n_starts} starts agree" if self.n_starts > 1 else ""
         return (
-            f"CPResult(shape={format_shape(self.shape)}, rank={self.rank}, "
+            f"CPResult(shape={format_shape(self.shape)}, rank={self.rank}, {loss}"
             f"rel_error={self.rel_error:.6g}, n_iter={self.n_iter}, "
             f"converged={self.converged}{starts})"
         )

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._gradients.dense import DenseData
+from .._gradients.data import Data
+from .._gradients.dense import open_data
 from .._gradients.gaps import warn_of_empty_slices
 from .._gradients.support import open_scores
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
-from .._storage.opening import open_tensor, unwrap, unwrap_mask
+from .._storage.opening import unwrap, unwrap_mask
+from .._storage.weights import checked_weights
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import (
     directions_and_log_norms,
-    float_type,
     live_components,
     row_norms,
     times_power_of_two,
@@ -27,6 +28,10 @@ from .._utils.validate import format_first, format_shape
 from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from ..constraints._option import check_constraints
 from ..constraints._set import ConstraintSet
+from ..losses import Loss
+from ..losses._criteria import offers
+from ..losses._option import check_real_data
+from .loss_scores import scores_under_loss
 
 # Constrained scores are updated until they move by less than this share, or this many times.
 _TOLERANCE, _MOST_UPDATES = 1e-11, 5000
@@ -35,15 +40,15 @@ _TOLERANCE, _MOST_UPDATES = 1e-11, 5000
 def project_samples(
     weights: Array,
     factors: list[Array],
-    Y: Any,
+    data: Data,
     mode: int,
-    mask: Any,
     nonneg: bool,
     constraints: Any,
     dims: Sequence[str] | None,
+    loss: Loss,
 ) -> Array:
     """See `CPModel.project`."""
-    data = _open_samples(factors, Y, mode, mask)
+    check_real_data(loss, data.weighted, data.dtype.kind == "c")
     if (nonneg or constraints) and data.dtype.kind == "c":
         raise ValueError(
             f"{'nonneg' if nonneg else 'a constraint'} has no meaning for complex scores"
@@ -58,7 +63,16 @@ def project_samples(
         )
     warn_of_empty_slices(data, "its scores are zero", (mode,))
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
-    if data.norm and live.any():
+    if "normal_equations" not in offers(loss, data.weighted):
+        with serial_blas:
+            parts = [factor[:, live] for factor in factors]
+            scores[:, live] = scores_under_loss(data, loss, weights[live], parts, mode, groups).T
+            if data.masked and live.any():
+                rows = unit_factors(parts, data.dtype)[0]
+                rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
+                (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
+                _warn_of_open_scores(open_scores(data, rows, mode, gram), np.flatnonzero(live))
+    elif data.norm and live.any():
         parts, limits = (
             [factor[:, live] for factor in factors],
             ConstraintSet(groups, unit=data.unit),
@@ -69,7 +83,7 @@ def project_samples(
 
 
 def _scores(
-    data: DenseData,
+    data: Data,
     factors: list[Array],
     mode: int,
     constraints: ConstraintSet,
@@ -87,7 +101,7 @@ def _scores(
     return times_power_of_two(scores, data.exponent - exponents.sum(axis=0))
 
 
-def _check_workspace(data: DenseData, rank: int, mode: int) -> None:
+def _check_workspace(data: Data, rank: int, mode: int) -> None:
     # With missing entries each sample has an R × R matrix of its own.
     matrices = sum(data.shape) + 3 * data.shape[mode] if data.masked else len(data.shape) + 3
     what = f"projecting shape {format_shape(data.shape)} at rank {rank}"
@@ -95,7 +109,7 @@ def _check_workspace(data: DenseData, rank: int, mode: int) -> None:
 
 
 def _best_factor(
-    data: DenseData, rows: Rows, mode: int, constraints: ConstraintSet, numbers: Array, sizes: Array
+    data: Data, rows: Rows, mode: int, constraints: ConstraintSet, numbers: Array, sizes: Array
 ) -> Array:
     """The best factor for `mode`, with the others held. `sizes` are the fitted norms."""
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
@@ -147,19 +161,19 @@ def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
         )
 
 
-def _open_samples(factors: list[Array], Y: Any, mode: int, mask: Any) -> DenseData:
+def open_samples(factors: list[Array], Y: Any, mode: int, mask: Any, weights: Any) -> Data:
     shape: Shape = tuple(len(factor) for factor in factors)
     others = _without(shape, mode)
     if (source := unwrap("Y_new", Y)).shape == others:
         if mask is not None and (mask := unwrap_mask(mask, Y)).shape == others:
             mask = _with_axis(mask, mode)
+        if weights is not None:
+            weights = _with_axis(checked_weights(weights, Y, others), mode)
         Y = _with_axis(source, mode)
     elif len(source.shape) != len(shape) or _without(source.shape, mode) != others:
         wanted = ", ".join("any" if n == mode else str(size) for n, size in enumerate(shape))
         raise ValueError(f"Y_new must have shape ({wanted}), got {source.shape}")
-    tensor = open_tensor(Y, mask)
-    dtype = np.result_type(tensor.dtype, *(float_type(factor.dtype) for factor in factors))
-    return DenseData(tensor.read_as(dtype=dtype), many_passes=False)
+    return open_data(Y, mask, weights, np.result_type(*factors)).read()
 
 
 def _without(shape: Shape, mode: int) -> Shape:

@@ -17,7 +17,7 @@ from .driver.entry import check_workspace, fit
 from .driver.options import Options
 from .driver.progress import Progress
 from .driver.settings import check_names, check_options
-from .driver.warnings import cancelling_pair, warn_of_holes, warn_of_removed
+from .driver.warnings import warn_of_holes, warn_of_removed
 
 __all__ = ["FitsByRank", "Options", "check_for_many_fits", "cp"]
 
@@ -39,9 +39,11 @@ class FitsByRank:
     ) -> None:
         """Checks the options. No entry is read yet."""
         self._function, self._ranks, self._labels = function, ranks, labels_of(Y)
-        self.source, self._method = open_data(Y, options.get("mask")), cp_method(ranks[-1])
+        self.source = open_data(Y, options.get("mask"), options.get("entry_weights"))
         given = {**DEFAULTS_OF_CP, **options}
         self.settings = check_options(given, self.source, ranks[-1], self._labels.get("dims"))
+        self._method = cp_method(ranks[-1]).for_settings(self.settings, len(self.source.shape))
+        self.is_least_squares = "normal_equations" in self.settings.offers
         for mode, group in self.settings.constraints.modes.items():
             for item in group.items:
                 item.check(mode, self.source.shape[mode], ranks[0])
@@ -54,8 +56,8 @@ class FitsByRank:
         quiet = replace(self.settings, progress=False)
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
             for rank in self._ranks:
-                result, _, runaways = fit(self._method, data, rank, quiet, self._labels)
+                result, _, runaways, trouble = fit(self._method, data, rank, quiet, self._labels)
                 warn_of_removed(result, f"at rank {rank}, ")
                 warn_of_holes(data, result, runaways, quiet, f"at rank {rank}, ")
-                yield result, bool(runaways) or cancelling_pair(result, data.log_norm) is not None
+                yield result, bool(runaways) or trouble is not None
                 progress.advance(f"rank {rank}: error {result.rel_error:.4g}")

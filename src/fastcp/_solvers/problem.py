@@ -11,7 +11,7 @@ from .._gradients.data import Data, NormalEquations
 from .._utils.algebra import row_norms
 from .._utils.types import Modes, RowList, Rows
 from ..constraints._set import ConstraintSet
-from ..losses import Loss, Squared
+from ..losses._criteria import Criterion, Deviance
 
 _TINY = float(np.finfo(float).tiny)
 
@@ -19,12 +19,12 @@ _TINY = float(np.finfo(float).tiny)
 class Problem(NamedTuple):
     """Minimise the loss plus the penalties over the free factors, under the constraints.
 
-    Values are twice the user's, for data in the unit of their norm: with the squared loss,
+    Values are in the units of the `Criterion`: with the squared loss,
     ‖Y − Ŷ‖² + ridge · Σ‖X‖² for the Y of norm 1.
     """
 
     data: Data
-    loss: Loss
+    loss: Criterion
     constraints: ConstraintSet
     rank: int
     free: Modes
@@ -43,7 +43,12 @@ class Problem(NamedTuple):
 
     def normal_equations(self, order: Modes) -> NormalEquations:
         """For a solver that lists "normal_equations" among its needs."""
-        return cast(Squared, self.loss).normal_equations(self.data, order, self.rank)
+        return self.data.normal_equations(order, self.rank)
+
+    @property
+    def deviance(self) -> Deviance:
+        """For a solver that does not."""
+        return cast(Deviance, self.loss)
 
     def penalties(self, stacked: Rows) -> list[float]:
         """What the objective of each start holds besides the loss."""
@@ -67,12 +72,14 @@ class Iterate(NamedTuple):
 
     factors: RowList
     error: float
-    # What is minimised, as `Loss.progress` measures it.
+    # What is minimised, as `Criterion.progress` measures it.
     objective: float
     # How far the objective may yet fall at once, though the last step was short.
     expected_gain: float = 0.0
     # Whether the solver has found that it can get no lower.
     stalled: bool = False
+    # The loss without the penalties, if that is not the square of the error.
+    value: float | None = None
 
 
 def gain_in_root(squares: float, gain: float) -> float:

@@ -31,6 +31,8 @@ class Block(NamedTuple):
     policy: str
     # Whether missing entries are zero. Only `contract_middle` can do without that.
     cleared: bool = True
+    # Doubles that multiply each entry's loss. They are zero in the holes.
+    weights: Array | None = None
 
     def cut(self, factors: Sequence[Array], modes: Modes) -> list[Array]:
         """The parts of the factors of `modes` that this block spans."""
@@ -67,6 +69,9 @@ class Block(NamedTuple):
         """The sum of squares of each slice along `mode`."""
         axes = tuple(axis for axis, other in enumerate(self.modes) if other != mode)
         return (np.abs(self.values) ** 2).sum(axis=axes, dtype=np.float64)
+
+    def weights_or_flags(self) -> Array | None:
+        return self.observed if self.weights is None else self.weights
 
     def pattern(self) -> Block:
         """The mask as a block, which can be projected like the data."""

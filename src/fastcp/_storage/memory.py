@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
@@ -68,7 +69,20 @@ class MemoryTensor(Tensor):
         values.reshape(-1)[holes] = hadamard([model[m][:, at] for m, at in places]).sum(axis=0)
         return MemoryTensor(values.transpose(np.argsort(modes))).read_as(policy=self.reading.policy)
 
+    def transformed(self, function: Callable[[Array], Array]) -> Tensor:
+        lazy = self.read_as(transform=function)
+        if not self._copy_fits(self.dtype.itemsize):
+            return lazy
+        block, axes = lazy.reading.block(*self.chunk), np.argsort(self.chunk.modes)
+        mask = None if block.observed is None else block.observed.transpose(axes)
+        return MemoryTensor(block.values.transpose(axes), mask).read_as(policy=self.reading.policy)
+
+    def _copy_fits(self, entry_bytes: int) -> bool:
+        return self.chunk.values.size <= max(SMALLEST_BUDGET, self.workspace // entry_bytes)
+
     def for_many_passes(self) -> Tensor:
+        if self.reading.weighted:
+            return self._with_cleared_weights()
         other = self._with_one_mask() if self.has_mask else copy.copy(self)
         values = other.chunk.values
         if not self.has_mask:
@@ -78,11 +92,22 @@ class MemoryTensor(Tensor):
             other.only_block = other.reading.block(*other.chunk)
         return other
 
+    def _with_cleared_weights(self) -> MemoryTensor:
+        if not self._copy_fits(8 + self.dtype.itemsize):
+            return self
+        block, other = (
+            self.reading.block(*self.chunk),
+            self.read_as(nan_is_missing=False, cleared=True),
+        )
+        other.mask = block.weights
+        other.chunk = self.chunk._replace(values=block.values, mask=block.weights)
+        return other
+
     def _with_one_mask(self) -> MemoryTensor:
         """With NaN in the mask, and with zeros in the holes if a copy fits the workspace."""
         values, mask = self.chunk.values, self.chunk.mask
         nan_too = self.reading.nan_is_missing
-        fits = values.size <= max(SMALLEST_BUDGET, self.workspace // self.dtype.itemsize)
+        fits = self._copy_fits(self.dtype.itemsize)
         if fits:
             floats = np.require(values, self.dtype, ["A"])
             values, mask = clear(self.reading.policy, floats, mask, nan_too)

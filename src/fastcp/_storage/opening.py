@@ -38,18 +38,21 @@ def checked_sources(Y: Any, mask: Any) -> tuple[Any, Any]:
     return source, mask
 
 
-def open_tensor(Y: Any, mask: Any = None) -> Tensor:
-    """Check shapes and types, and wrap the data. No entry of `Y` is read or copied."""
+def open_tensor(Y: Any, mask: Any = None, weighted: bool = False) -> Tensor:
+    """Check shapes and types, and wrap the data. No entry of `Y` is read or copied.
+
+    If `weighted`, the mask holds weights. See `weights.py`.
+    """
     source, mask = checked_sources(Y, mask)
-    if _package(source) == "dask":
+    if package_of(source) == "dask":
         from .cluster import open_dask
 
-        if mask is not None and _package(mask) != "dask" and _holds_h5py_lock():
+        if mask is not None and package_of(mask) != "dask" and _holds_h5py_lock():
             # Dask's threads would wait for the lock for ever.
             mask = np.asanyarray(mask)
         return open_dask(source, mask)
     if isinstance(source, np.ndarray):
-        return _open_array(source, mask)
+        return _open_array(source, mask, weighted)
     from .disk import DiskTensor
 
     return DiskTensor(source, mask)
@@ -61,7 +64,7 @@ def _holds_h5py_lock() -> bool:
     return getattr(lock, "_is_owned", lambda: False)()
 
 
-def _open_array(source: Array, mask: Any) -> Tensor:
+def _open_array(source: Array, mask: Any, weighted: bool) -> Tensor:
     if np.ma.is_masked(source):
         present = ~np.ma.getmaskarray(source)
         mask = present if mask is None else present & as_boolean(np.asarray(mask))
@@ -71,7 +74,7 @@ def _open_array(source: Array, mask: Any) -> Tensor:
         from .disk import MappedTensor
 
         return MappedTensor(values, mask)
-    observed = None if mask is None else as_boolean(np.asarray(mask))
+    observed = mask if mask is None or weighted else as_boolean(np.asarray(mask))
     if mapped or file_mapping(observed) is not None:
         from .disk import MappedMemoryTensor
 
@@ -86,12 +89,12 @@ def _fits_workspace(values: Array, mask: Any) -> bool:
     return values.nbytes + (0 if mask is None else mask.size) <= workspace_bytes.get()
 
 
-def _package(value: object) -> str:
+def package_of(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
 def _is_labelled(value: object) -> bool:
-    return _package(value) == "xarray" and hasattr(value, "dtype")
+    return package_of(value) == "xarray" and hasattr(value, "dtype")
 
 
 def transposed(name: str, value: Any, axes: list[int]) -> Any:
@@ -113,11 +116,13 @@ def in_order_of(Y: Any, mask: Any) -> Any:
     return mask
 
 
-def unwrap_mask(mask: Any, Y: Any) -> Any:
+def unwrap_mask(mask: Any, Y: Any, name: str = "mask") -> Any:
     """`unwrap` for a mask, whose labels are first held against those of `Y`."""
     if _is_labelled(Y) and _is_labelled(mask):
-        warn_of_other_coordinates(_coordinates(Y), _coordinates(mask), "the mask's")
-    return unwrap("mask", in_order_of(Y, mask))
+        warn_of_other_coordinates(
+            _coordinates(Y), _coordinates(mask), "the mask's" if name == "mask" else "the weights'"
+        )
+    return unwrap(name, in_order_of(Y, mask))
 
 
 def _coordinates(array: Any) -> dict[Any, Any]:
@@ -133,20 +138,20 @@ def unwrap(name: str, value: Any) -> Any:
             f"{name} must be a dense array, got {describe(value)}: read a file with load_tensor, "
             "or pick one array from a collection"
         )
-    if _package(value) == "h5py" and hasattr(value, "id") and not value.id.valid:
+    if package_of(value) == "h5py" and hasattr(value, "id") and not value.id.valid:
         raise ValueError(f"{name} is a dataset of a closed HDF5 file: keep the file open")
     if _is_labelled(value):
         # Asking for the data of a lazily opened file would load it whole.
         variable = getattr(value, "variable", value)
         on_disk = not getattr(variable, "_in_memory", True) and variable.chunks is None
         value = variable if on_disk else variable.data
-    elif _package(value) == "pyttb":
+    elif package_of(value) == "pyttb":
         value = value.data if hasattr(value, "data") else value.full().data
     elif hasattr(value, "to_tensor"):
         value = value.to_tensor()
     sliced = all(hasattr(value, member) for member in ("shape", "__getitem__"))
     sliced = sliced and isinstance(getattr(value, "dtype", None), np.dtype)
-    if not sliced or _package(value) in ("scipy", "sparse", "jax", "jaxlib"):
+    if not sliced or package_of(value) in ("scipy", "sparse", "jax", "jaxlib"):
         return as_numbers(name, value)
     check_numeric(name, value.dtype, value)
     check_still_mapped(name, value)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,10 +26,14 @@ class Reading(NamedTuple):
     leaves_holes: bool = False
     # Whether the stored entries are zero in the holes already.
     cleared: bool = False
+    # Whether the mask holds weights, of which zero means missing.
+    weighted: bool = False
+    # A function that the entries go through, which must pickle.
+    transform: Callable[[Array], Array] | None = None
 
     def converts(self, values: Any, mask: Any) -> bool:
         """Whether reading makes a copy."""
-        changed = values.dtype != self.dtype or self.exponent != 0
+        changed = values.dtype != self.dtype or self.exponent != 0 or self.transform is not None
         return changed or self.nan_is_missing or (mask is not None and not self._keeps_holes())
 
     def _keeps_holes(self) -> bool:
@@ -45,14 +49,24 @@ class Reading(NamedTuple):
     def block(
         self, values: Array, mask: Array | None, modes: Modes, ranges: Mapping[int, slice]
     ) -> Block:
-        observed = None if mask is None else as_boolean(mask)
+        if self.weighted and self.cleared:
+            return Block(values, modes, ranges, None, self.policy, weights=mask)
+        observed = None if mask is None else mask != 0 if self.weighted else as_boolean(mask)
         if values.dtype != self.dtype:
             values = values.astype(self.dtype, order="C")
         if self.nan_is_missing or (observed is not None and not self._keeps_holes()):
             values, observed = clear(self.policy, values, observed, self.nan_is_missing)
+        if self.transform is not None:
+            values = np.asarray(self.transform(values), self.dtype)
+            values = values if observed is None else clear(self.policy, values, observed, False)[0]
         if self.exponent:
             values = times_power_of_two(values, self.exponent)
-        return Block(values, modes, ranges, observed, self.policy, not self.leaves_holes)
+        weights = (
+            clear(self.policy, np.asarray(mask, float), observed, False)[0]
+            if self.weighted
+            else None
+        )
+        return Block(values, modes, ranges, observed, self.policy, not self.leaves_holes, weights)
 
 
 def as_boolean(mask: Array) -> Array:

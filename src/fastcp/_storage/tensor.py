@@ -78,6 +78,10 @@ class Tensor(ABC):
         other.reading = self.reading._replace(**changes)
         return other
 
+    def transformed(self, function: Callable[[Array], Array]) -> Tensor:
+        """The tensor of a function of the observed entries."""
+        return self.read_as(transform=function)
+
     def mask_in_memory(self) -> Array | None:
         """After `for_many_passes`, the flags of all that is observed, if they are at hand."""
         return None

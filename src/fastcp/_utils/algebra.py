@@ -56,6 +56,16 @@ def outer_sum(rows: Rows) -> Array:
     return (left.T * right if len(left) == 1 else left.T @ right).reshape(shape)
 
 
+def values_at(rows: Rows, coordinates: Array | Sequence[Array]) -> Array:
+    """A model's values at some entries, given by an array of indices for each mode."""
+    tables = [np.ascontiguousarray(factor.T) for factor in rows]
+    values, step = np.empty(len(coordinates[0]), rows[0].dtype), max(2**16 // len(rows[0]), 1)
+    for batch in (slice(start, start + step) for start in range(0, len(values), step)):
+        parts = [table.take(at[batch], 0) for table, at in zip(tables, coordinates, strict=True)]
+        values[batch] = np.einsum("er,er->e", hadamard(parts[1:]), parts[0])
+    return values
+
+
 def gram(rows: Array) -> Array:
     """AᴴA of a factor."""
     return rows.conj() @ rows.swapaxes(-1, -2)

@@ -47,12 +47,23 @@ def _is_integer(value: object) -> bool:
 
 
 def check_non_negative(name: str, value: Any) -> float:
-    valid = f"{name} must be a finite number of at least 0"
+    if (number := check_real(name, value, valid := "a finite number of at least 0")) < 0:
+        raise ValueError(f"{name} must be {valid}, got {value}")
+    return number
+
+
+def check_real(name: str, value: Any, valid: str = "a finite number") -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{valid}, got {describe(value)}")
-    if not 0 <= float(value) < math.inf:
-        raise ValueError(f"{valid}, got {value}")
+        raise TypeError(f"{name} must be {valid}, got {describe(value)}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be {valid}, got {value}")
     return float(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    if (number := check_real(name, value, valid := "a finite number above 0")) <= 0:
+        raise ValueError(f"{name} must be {valid}, got {value}")
+    return number
 
 
 def check_flag(name: str, value: Any) -> bool:
@@ -120,6 +131,32 @@ def check_shape(name: str, shape: Any) -> Shape:
     if 0 in sizes:
         raise ValueError(f"{name} must not be empty: every mode needs entries, got shape {sizes}")
     return sizes
+
+
+def check_indices(name: str, value: Any, shape: Shape) -> Array:
+    """An n × N array of whole numbers, each within its mode. It may be the caller's own."""
+    indices = as_numbers(name, value)
+    if indices.size == 0 and indices.ndim < 2:
+        indices = indices.reshape(0, len(shape))
+    if indices.ndim != 2 or indices.shape[1] != len(shape):
+        raise ValueError(
+            f"{name} must have a row for each entry and {len(shape)} columns, one for each mode, "
+            f"got shape {indices.shape}"
+        )
+    if indices.dtype.kind not in "iuf" or np.ma.is_masked(indices):
+        raise TypeError(f"{name} must be whole numbers, got {indices.dtype} or masked values")
+    indices = np.asarray(indices)
+    for mode, (column, size) in enumerate(zip(indices.T, shape, strict=True)):
+        whole = indices.dtype.kind != "f" or (column == np.floor(column)).all()
+        if len(column) and not (
+            whole and column.min() >= 0 and int(min(column.max(), 1e30)) < size
+        ):
+            row = int(np.argmin((column >= 0) & (column < size) & (column == np.floor(column))))
+            raise ValueError(
+                f"{name} must be whole numbers from 0 to {size - 1} in mode {mode}, but row {row} "
+                f"has {column[row]}"
+            )
+    return indices.astype(np.intp) if indices.dtype.kind == "f" else indices
 
 
 def check_rng(value: Any) -> np.random.Generator:

@@ -32,16 +32,21 @@ class Ridge(NamedTuple):
 
 
 class ConstraintSet:
-    """For data whose norm is `unit` in the user's units. The ridge is for data of norm 1.
+    """For a problem in which a model of norm 1 has the norm `unit` in the user's units, and a
+    value of 1 is unit² / `gain`. The ridge is given for that problem.
 
     Factors are by rows. Several starts stack to S × R × I.
     """
 
     def __init__(
-        self, modes: Mapping[int, ModeConstraints], ridge: Ridge | None = None, unit: float = 1.0
+        self,
+        modes: Mapping[int, ModeConstraints],
+        ridge: Ridge | None = None,
+        unit: float = 1.0,
+        gain: float = 1.0,
     ) -> None:
         ridge = ridge or Ridge()
-        self.modes, self.ridge, self._unit = dict(modes), ridge, unit
+        self.modes, self.ridge, self._unit, self._gain = dict(modes), ridge, unit, gain
         self._memo = Memo()
         self.nonneg = tuple(sorted(mode for mode, group in modes.items() if group.nonneg))
         self._penalties = [(m, item) for m, group in modes.items() for item in group.penalties]
@@ -54,7 +59,9 @@ class ConstraintSet:
         self.is_entrywise = bool(self.nonneg) or not self.is_simple
 
     def with_ridge(self, strength: float) -> ConstraintSet:
-        return ConstraintSet(self.modes, self.ridge._replace(strength=strength), self._unit)
+        return ConstraintSet(
+            self.modes, self.ridge._replace(strength=strength), self._unit, self._gain
+        )
 
     def for_norm(self, norm: float) -> ConstraintSet:
         """For data of this norm, divided by it."""
@@ -73,7 +80,7 @@ class ConstraintSet:
             if group.pinned is not None:
                 modes[mode] = copy.copy(group)
                 modes[mode].places = _best_pairs(group.likeness(rows[mode]))
-        return ConstraintSet(modes, self.ridge, self._unit)
+        return ConstraintSet(modes, self.ridge, self._unit, self._gain)
 
     def is_symmetric(self, mode: int) -> bool:
         """Whether a component may change its sign in this mode."""
@@ -107,7 +114,7 @@ class ConstraintSet:
     def _weights(self, item: Constraint, factors: Rows, skip: Modes) -> Array:
         """The strength, times the norms in all modes but some, to the penalty's degree."""
         # Long before this bound, the best model is zero.
-        strength = min(item.strength / self._unit ** (2 - item.degree), 1e30)
+        strength = min(self._gain * item.strength / self._unit ** (2 - item.degree), 1e30)
         others = [self._squares(m, factors) for m in range(len(factors)) if m not in skip]
         squares = hadamard(others) if others else np.ones(factors[0].shape[:2])
         return strength * (squares if item.degree == 2 else squares ** (item.degree / 2))

@@ -14,11 +14,12 @@ UNITS = {
     "updates": ("update_loops", "gram_loops", "newton_loops"),
     "columns": ("column_loops",),
     "sweeps": ("sweep_loops",),
+    "losses": ("entry_loops",),
 }
 
 _HERE = os.path.dirname(__file__)
 # For a unit, files outside `source/` whose functions it compiles.
-_COMPILED_AS_WELL = {"columns": ("../columns.py",)}
+_COMPILED_AS_WELL = {"columns": ("../columns.py",), "losses": ("../formulas.py",)}
 # Files outside `source/` that shape the code, or whose constants it holds.
 _ALSO_READ = ("blocking.py", "build.py", "target.py", "workers.py", "../constants.py")
 

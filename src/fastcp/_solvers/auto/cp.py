@@ -19,7 +19,7 @@ def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by the route that suits the data: the one to call unless you have a reason.
 
     The model is Ŷ = Σ_r w_r · a_r ∘ b_r ∘ …, with one vector from each mode in each component.
-    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties.
+    It minimises the `loss` over the observed entries, plus any penalties.
 
     Where it pays, `Y` is compressed and many starts are tried on the small core. The fit
     always ends on the full tensor. If it grows where data are missing, it is made again with a
@@ -40,11 +40,19 @@ def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     rng : int or numpy.random.Generator, optional
         The source of random starts. The global state is never used.
     tol : float
-        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+        Stop when the relative error changes by less: with weights or another loss, the root of
+        the share of the deviance that is left. 0 runs `max_iter` iterations.
     max_iter : int
         The most iterations.
     mask : array_like, optional
         True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
+        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
+        "poisson", "gamma" and `Beta`.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
+        but `cp_lm` takes it.
     nonneg : bool or list of modes
         The modes whose factors must be non-negative; True for all. Here and below, a mode is a
         number or the name of a dimension of a labelled array.
@@ -73,9 +81,10 @@ def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     ConvergenceWarning
         If it stops before the tolerance is met.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing, or `L1` removes one.
+        If two components cancel, one grows where data are missing or without bound, or a
+        constraint removes one.
     DataWarning
-        If a slice has no observed entry.
+        If the holes leave some loadings undetermined.
 
     See Also
     --------

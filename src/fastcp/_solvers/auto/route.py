@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._gradients.data import Data
 from ..._utils.types import RowList
-from ..driver.fitting import SWEEPS, Method
+from ..driver.fitting import Method
 from ..driver.guesses import InitialGuesses, plain_guesses
 from ..driver.iteration import StartState, iterate_starts
 from ..driver.scaling import Scaling
@@ -22,6 +22,7 @@ from ..starts.kinds import feasible, inside_start
 from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper, to_scale
 from .compression import Compression, core_width, worth_compressing
+from .loss_route import loss_stepper, searched_guesses
 from .noise import has_structure
 from .search import StartSearch, room_for_starts
 from .search_problems import CompressedProblem, SearchProblem
@@ -38,16 +39,11 @@ _SEARCHABLE = 2**25
 def cp_method(highest_rank: int = 0) -> Method:
     """Fits of one tensor at ranks up to `highest_rank` share their subspaces."""
     guesses = _Route(highest_rank)
-    return Method(
-        "cp",
-        "extrapolated ALS",
-        als_stepper,
-        guesses,
-        needs=SWEEPS,
-        takes="all",
-        copies=24,
-        guards_holes=True,
+    method = Method(
+        "cp", "extrapolated ALS", als_stepper, guesses, takes="all", copies=24, guards_holes=True
     )
+    description = "L-BFGS, or Newton's steps under constraints,"
+    return method.or_for_losses(loss_stepper, guesses=searched_guesses, description=description)
 
 
 class _Route:

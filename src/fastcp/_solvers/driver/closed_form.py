@@ -8,14 +8,29 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.steps import numpy_steps, solve_nonneg_exactly
+from ..._utils.algebra import row_norms
+from ..._utils.types import Array
+from ...losses._newton import NewtonSteps
+from ..problem import Problem
 from .scaling import Scaling
 from .settings import Settings
+
+_MOST_NEWTON_STEPS = 200
+
+
+def has_closed_form(problem: Problem) -> bool:
+    if problem.data.norm or not problem.free:
+        return not problem.free
+    # Under some losses data that are all zero need a model that is not.
+    loss, zero = problem.loss.loss, np.zeros(1)
+    slope = loss.terms(zero, zero, loss.parameter)[1][0]
+    return bool(slope == 0 or (slope > 0 and loss.nonneg))
 
 
 def closed_form(scaling: Scaling, settings: Settings) -> dict[str, Any]:
     """The arguments of the `CPResult`."""
     data, rank = scaling.problem.data, scaling.problem.rank
-    if data.norm:
+    if not scaling.problem.free and (data.norm or not scaling.problem.loss.is_least_squares):
         reason = "every mode is fixed, so only the weights were fitted"
         return _fit_weights(scaling, settings) | _no_iterations(reason)
     if scaling.problem.free:
@@ -26,30 +41,62 @@ def closed_form(scaling: Scaling, settings: Settings) -> dict[str, Any]:
         weights, factors = scaling.to_user(rows)
     else:
         weights, factors = scaling.weights_to_user(np.zeros(rank)), list(settings.fixed.values())
-    model = {"weights": weights, "factors": factors, "rel_error": 0.0, "objective": 0.0}
+    model = {"weights": weights, "factors": factors, "rel_error": 0.0, "explained_deviance": 1.0}
+    model["objective"] = scaling.problem.loss.in_units(np.zeros(1))[0]
     return model | _no_iterations("every observed entry is zero")
 
 
 def _no_iterations(reason: str) -> dict[str, Any]:
-    return {"n_iter": 0, "converged": True, "stop_reason": reason, "history": [], "route": [reason]}
+    return {
+        "n_iter": 0,
+        "converged": True,
+        "stop_reason": reason,
+        "route": [reason],
+        "history": [],
+        "objective_history": [],
+    }
 
 
 def _fit_weights(scaling: Scaling, settings: Settings) -> dict[str, Any]:
-    data, rows = scaling.problem.data, list(scaling.fixed.values())
-    first = rows[0]
-    gram, target = scaling.problem.normal_equations((0,)).at(0, [factor[None] for factor in rows])
-    each = gram[0] if gram.ndim == 4 else gram[0, :, :, None]
-    gram = np.einsum("ri,rsi,si->rs", first.conj(), each, first)
-    target = (first.conj() * target[0]).sum(axis=1, keepdims=True)
-    if settings.constraints.nonneg:
-        weights = solve_nonneg_exactly(gram, target)
+    problem, (first, *others) = scaling.problem, scaling.fixed.values()
+
+    def best_weights(gram: Array, target: Array, precision: float) -> Array:
+        """From the normal equations of mode 0."""
+        each = gram[0] if gram.ndim == 4 else gram[0, :, :, None]
+        gram = np.einsum("ri,rsi,si->rs", first.conj(), each, first)
+        target = (first.conj() * target[0]).sum(axis=1, keepdims=True)
+        if settings.constraints.nonneg:
+            return solve_nonneg_exactly(gram, target)
+        return numpy_steps.solve(gram, target, np.zeros_like(target), precision)
+
+    if problem.loss.is_least_squares:
+        stacked = [factor[None] for factor in (first, *others)]
+        weights = best_weights(
+            *problem.normal_equations((0,)).at(0, stacked), problem.data.precision
+        )
+        value = problem.data.squared_error([first * weights, *others], double=True)
+        error = math.sqrt(value)
     else:
-        weights = numpy_steps.solve(gram, target, np.zeros_like(target), data.precision)
-    rows = [first * weights, *rows[1:]]
-    squares = data.squared_error(rows, double=True)
+        newton = NewtonSteps(
+            problem.deviance,
+            lambda _, gram, target, __: (
+                first * best_weights(gram, target, problem.loss.precision)
+            )[None],
+            lambda _: 0.0,
+            (0,),
+        )
+        position = newton.at([first * problem.loss.loss.nonneg / problem.rank, *others], 0)
+        for _ in range(_MOST_NEWTON_STEPS):
+            before, position = position, newton.step(position, 0, 0)
+            if not position.total < before.total:
+                break
+        squares = np.maximum(row_norms(first) ** 2, 1e-300)[:, None]
+        weights = (position.factors[0] * first).sum(axis=1, keepdims=True) / squares
+        value, error, _ = position.evaluation
     return {
         "weights": scaling.weights_to_user(weights[:, 0]),
         "factors": list(settings.fixed.values()),
-        "rel_error": math.sqrt(squares),
-        "objective": scaling.problem.loss.in_units(data, squares),
+        "rel_error": error,
+        "objective": problem.loss.in_units(np.array([value]))[0],
+        "explained_deviance": problem.loss.explained(value),
     }

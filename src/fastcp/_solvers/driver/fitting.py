@@ -11,12 +11,11 @@ import numpy as np
 from ..._gradients.support import Support, supports
 from ..._model.result import CPResult
 from ..._threads.blas_hold import serial_blas
-from ..._utils.algebra import component_squares
 from ..._utils.types import RowList
 from ...constraints import NonNegative
 from ..problem import Problem, Stepper
 from ..steps.least_squares import Start
-from .guesses import InitialGuesses, plain_guesses
+from .guesses import InitialGuesses, loss_guesses, plain_guesses
 from .iteration import StartState, Stop, best_start, count_agreeing, iterate_starts
 from .progress import Progress
 from .scaling import Scaling
@@ -26,11 +25,6 @@ from .warnings import (
     stop_reason,
 )
 
-# A result's squared error must be good to this share of itself, or it is computed afresh.
-_TRUSTED_SHARE = 1e-8
-# What an alternating method needs of a loss.
-SWEEPS = ("normal_equations",)
-
 
 class Method(NamedTuple):
     """All that the driver needs to know of a solver."""
@@ -39,8 +33,8 @@ class Method(NamedTuple):
     description: str
     stepper: Callable[[Problem, list[Start]], Stepper]
     guesses: Callable[[Scaling, Settings], InitialGuesses] = plain_guesses
-    # The methods that it needs of a loss, and the constraints that it can keep.
-    needs: tuple[str, ...] = ("gradient",)
+    # What it needs of a loss (see `Loss.offers`), and the constraints that it can keep.
+    needs: str = "normal_equations"
     takes: Literal["all", "bounds"] | None = "bounds"
     # Raises if it cannot honour some other setting, for data of this order.
     check: Callable[[Settings, int], None] = lambda settings, order: None
@@ -48,29 +42,48 @@ class Method(NamedTuple):
     copies: int = 8
     # Whether it adds a ridge by itself when a fit grows in the holes.
     guards_holes: bool = False
+    # The form that it takes for a loss that lacks what this one needs.
+    otherwise: Method | None = None
 
-    def check_settings(self, settings: Settings, order: int) -> None:
-        """Refuse by name what this method cannot honour."""
-        if not all(hasattr(settings.loss, need) for need in self.needs):
-            raise ValueError(f"{self.name} cannot minimise the {settings.loss.name} loss")
+    def or_for_losses(
+        self,
+        stepper: Callable[[Problem, list[Start]], Stepper],
+        needs: str = "gradient",
+        **more: Any,
+    ) -> Method:
+        """With a second form, for weights and for the other losses that offer what it needs."""
+        changes: dict[str, Any] = {
+            "stepper": stepper,
+            "needs": needs,
+            "guesses": loss_guesses,
+        } | more
+        return self._replace(otherwise=self._replace(**changes))
+
+    def for_settings(self, settings: Settings, order: int) -> Method:
+        """The form of this method that honours the settings. What none can is refused by name."""
+        if self.needs not in settings.offers:
+            if self.otherwise is None:
+                what = settings.describe_loss()
+                raise ValueError(f"{self.name} cannot minimise {what}: use cp or cp_lbfgs")
+            return self.otherwise.for_settings(settings, order)
         for mode, group in settings.constraints.modes.items():
             if self.takes != "all" and not group.is_simple:
+                others = "cp or cp_als" if "bounding_parabola" in settings.offers else "cp"
                 other = next(item for item in group.items if not isinstance(item, NonNegative))
-                raise ValueError(
-                    f"{self.name} cannot keep {other!r} on mode {mode}: use cp or cp_als"
-                )
+                raise ValueError(f"{self.name} cannot keep {other!r} on mode {mode}: use {others}")
         if self.takes is None and settings.constraints.nonneg:
             raise ValueError(
                 f"{self.name} takes no bounds, so nonneg must be False and no mode NonNegative(): "
                 "use cp_als or cp_lbfgs"
             )
         self.check(settings, order)
+        return self
 
 
 def stated_problem(scaling: Scaling) -> dict[str, Any]:
     """What a result records of the problem that was solved."""
     by_mode = {mode: group.items for mode, group in scaling.problem.constraints.modes.items()}
-    return {"ridge": scaling.ridge, "constraints": by_mode}
+    return {"ridge": scaling.ridge, "constraints": by_mode, "loss": scaling.problem.loss.loss}
 
 
 class Fit:
@@ -87,7 +100,8 @@ class Fit:
     ) -> None:
         self.method, self.scaling, self.settings, self.labels = method, scaling, settings, labels
         self.problem = problem = scaling.problem
-        starts, self.n_tried, self.steps = guesses or method.guesses(scaling, settings)
+        self.reasons = list(route)
+        starts, self.n_tried, self.steps, patience = guesses or method.guesses(scaling, settings)
         chosen = scaling.ridge and not isinstance(settings.ridge, float)
         self.route = [
             *route,
@@ -107,6 +121,7 @@ class Fit:
                     self.states,
                     settings.max_iter,
                     self._observe if watched else None,
+                    patience,
                 )
         except KeyboardInterrupt as interrupt:
             self._attach_last_iterate(interrupt)
@@ -115,14 +130,22 @@ class Fit:
         del stepper
         self.winner = winner = best_start(self.states)
         self.stop = winner.stop
-        self.result = self._result(winner, self._true_error(winner), final=True)
+        # Of the model as it is returned, which may be rounded to single precision.
+        self.value, error = problem.loss.settled(*winner.iterate[:2], self.returned_rows)
+        self.result = self._result(winner, error, self.value, final=True)
         # Whether it ran its course, so that another fit may follow.
         self.finished = bool(winner.errors) and winner.stop is not Stop.CALLBACK
         self.supports: list[Support] = []
         if problem.data.masked and winner.errors:
-            rows = scaling.from_user(*self.result, rescale=False)
-            error, tied = self.result.rel_error, problem.constraints.tied
-            self.supports = supports(problem.data, rows, problem.free, tied, problem.ridge, error)
+            rows, tied = self.returned_rows(), problem.constraints.tied
+            variance = problem.loss.noise(problem.rank, self.value)
+            self.supports = supports(
+                problem.data, rows, problem.free, tied, problem.ridge, variance
+            )
+
+    def returned_rows(self) -> RowList:
+        model = self.scaling.to_user(self.winner.iterate.factors)
+        return self.scaling.from_user(*model, rescale=False)
 
     def _feasible(self, start: Start) -> RowList:
         """What is returned if there is no iteration."""
@@ -142,7 +165,7 @@ class Fit:
         self.progress.advance(f"error {best.iterate.error:.6g}")
         if self.settings.callback is None:
             return False
-        state = self._result(best, best.iterate.error)
+        state = self._result(best, best.iterate.error, best.iterate.value)
         with serial_blas.released():
             answer = self.settings.callback(state)
         return isinstance(answer, bool | np.bool_) and bool(answer)
@@ -152,23 +175,19 @@ class Fit:
         best.stop = Stop.INTERRUPTED
         # Before the first iteration ends the error is unknown, and a pass would delay the stop.
         error = best.iterate.error if best.errors else math.nan
-        interrupt.result = self._result(best, error)  # type: ignore[attr-defined]
+        interrupt.result = self._result(best, error, best.iterate.value)  # type: ignore[attr-defined]
         interrupt.add_note("The last iterate is this exception's .result (sys.last_value.result).")
 
-    def _true_error(self, state: StartState) -> float:
-        data, (factors, error, *_) = self.problem.data, state.iterate
-        rounding = 4 * data.precision * (1 + component_squares(factors))
-        if rounding < _TRUSTED_SHARE * error**2 < math.inf:
-            return error
-        # Of the model as it is returned, which may be rounded to single precision.
-        returned = self.scaling.from_user(*self.scaling.to_user(factors), rescale=False)
-        return math.sqrt(data.squared_error(returned, double=error < 250 * rounding))
-
-    def _result(self, state: StartState, error: float, final: bool = False) -> CPResult:
+    def _result(
+        self, state: StartState, error: float, value: float | None, final: bool = False
+    ) -> CPResult:
         problem, factors = self.problem, state.iterate.factors
+        value = error**2 if value is None else value
         penalty = problem.penalty(problem.balanced(factors) if problem.ridge else factors)
         n_agreeing = count_agreeing(problem, self.states, state) if final else state.n_merged
         weights, matrices = self.scaling.to_user(factors)
+        roots = np.array(state.objectives[:-1])
+        objectives = problem.loss.in_units(np.append(roots * np.abs(roots), value + penalty))
         return CPResult(
             weights,
             matrices,
@@ -182,7 +201,9 @@ class Fit:
             n_starts=self.n_tried,
             # A variation of the best start can find what no start did.
             n_agreeing=max(n_agreeing, 1),
-            objective=problem.loss.in_units(problem.data, error**2 + penalty),
+            objective=objectives[-1],
+            objective_history=objectives if state.errors else [],
+            explained_deviance=problem.loss.explained(value),
             **stated_problem(self.scaling),
             **self.labels,
         )

@@ -6,16 +6,27 @@ import copy
 from dataclasses import replace
 from typing import NamedTuple
 
+from ...losses._option import check_loss
 from ..problem import Iterate, Problem
 from ..starts.gevd import gevd_start
-from ..starts.kinds import cautious, feasible, has_many_holes, inside_start, random_start, svd_start
+from ..starts.kinds import (
+    cautious,
+    feasible,
+    has_many_holes,
+    inside_start,
+    loss_start,
+    random_start,
+    svd_start,
+)
 from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper
-from .iteration import StartState, best_start, iterate_starts
+from ..steps.newton_sweeps import newton_stepper
+from .iteration import PATIENCE, StartState, best_start, iterate_starts
 from .scaling import Scaling
 from .settings import Settings
 
 _PLACING_STARTS, _PLACING_SWEEPS = 4, 100
+_LEAST_SQUARES_SWEEPS = 30
 
 
 class InitialGuesses(NamedTuple):
@@ -24,6 +35,8 @@ class InitialGuesses(NamedTuple):
     starts: list[Start]
     n_tried: int
     route: list[str]
+    # See `iterate_starts`.
+    patience: int = PATIENCE
 
 
 def plain_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
@@ -37,6 +50,35 @@ def plain_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
     if settings.init == "gevd" and first.kind != "gevd":
         route += ", since the rank or the order does not suit gevd"
     return InitialGuesses([first, *others], count, [route])
+
+
+def loss_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
+    """`plain_guesses` for weights or another loss. A named start first gets least squares."""
+    problem, init, count = scaling.problem, settings.init, settings.n_starts or 1
+    starts, route = [], "start: given" if not isinstance(init, str) else "start: random"
+    if not isinstance(init, str):
+        starts.append(first_start(scaling, settings))
+    elif init != "random" and (working := least_squares_problem(scaling, settings)):
+        end = pilot_fit(*working, working[0].problem, 1, _LEAST_SQUARES_SWEEPS)
+        starts.append(Start(scaling.from_user(*working[0].to_user(end.factors)), "fitted"))
+        route = f"start: {'svd' if init == 'auto' else init}, then least squares"
+    starts += [loss_start(problem, settings.rng, scaling.fixed) for _ in range(count - len(starts))]
+    return InitialGuesses(starts, count, [route + f" and {count - 1} random" * (count > 1)])
+
+
+def least_squares_problem(scaling: Scaling, settings: Settings) -> tuple[Scaling, Settings] | None:
+    """The problem whose minima are fair starts for a loss, or None if its data are all zero."""
+    problem = scaling.problem
+    function = problem.loss.loss.working_values(problem.data)
+    data = problem.data if function is None else problem.data.transformed(function)
+    plain = replace(
+        settings,
+        loss=check_loss("squared"),
+        weighted=False,
+        ridge=0.0,
+        constraints=settings.constraints.relaxed(),
+    )
+    return (Scaling(data, problem.rank, plain), plain) if data.norm else None
 
 
 def place_known_columns(scaling: Scaling, settings: Settings) -> None:
@@ -57,11 +99,13 @@ def place_known_columns(scaling: Scaling, settings: Settings) -> None:
 def pilot_fit(
     scaling: Scaling, settings: Settings, problem: Problem, count: int, sweeps: int
 ) -> Iterate:
-    """The best of some short fits by ALS, which leave the generator as it is."""
+    """The best of some short alternating fits, which leave the generator as it is."""
     quick = replace(settings, rng=copy.deepcopy(settings.rng), n_starts=count)
-    problem, starts = problem._replace(tol=1e-5), plain_guesses(scaling, quick).starts
+    guesses = plain_guesses if problem.loss.is_least_squares else loss_guesses
+    stepper = als_stepper if problem.loss.is_least_squares else newton_stepper
+    problem, starts = problem._replace(tol=1e-5), guesses(scaling, quick).starts
     states = [StartState.at(start.factors) for start in starts]
-    iterate_starts(problem, als_stepper(problem, starts), states, sweeps)
+    iterate_starts(problem, stepper(problem, starts), states, sweeps)
     return best_start(states).iterate
 
 

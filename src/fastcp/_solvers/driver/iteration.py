@@ -60,6 +60,7 @@ def iterate_starts(
     states: list[StartState],
     max_iter: int,
     observe: Callable[[], bool] | None = None,
+    patience: int = PATIENCE,
 ) -> None:
     """Advance the states until all have stopped. `observe` may end the race by returning True."""
     running = list(states)
@@ -67,7 +68,7 @@ def iterate_starts(
         for state, iterate in zip(running, stepper.step(), strict=True):
             _advance(problem, state, iterate)
         if len(states) > 1 and iteration % _REVIEW_EVERY == 0:
-            _drop_losers(problem, states, min(PATIENCE, max_iter - iteration))
+            _drop_losers(problem, states, min(patience, max_iter - iteration))
         if observe is not None and observe():
             _halt(states, Stop.CALLBACK)
             return
@@ -93,10 +94,10 @@ def _advance(problem: Problem, state: StartState, iterate: Iterate) -> None:
     state.iterate = iterate
     state.errors.append(iterate.error)
     state.objectives.append(iterate.objective)
-    precision = problem.data.precision
+    precision = min(problem.data.precision, problem.loss.precision)
     if not problem.tol:
         return
-    if iterate.objective < 2 * precision:
+    if abs(iterate.objective) < 2 * precision:
         state.stop = Stop.EXACT
     elif max(gain, iterate.expected_gain) < problem.tol:
         state.stop = Stop.TOLERANCE
@@ -118,12 +119,24 @@ def _drop_losers(problem: Problem, states: Sequence[StartState], patience: int) 
                 state.stop = Stop.DROPPED
 
 
+def merge_duplicates(problem: Problem, states: Sequence[StartState]) -> list[StartState]:
+    """The different ends, the lowest first. Each counts the starts that came to it."""
+    left = sorted((s for s in states if s.n_merged), key=lambda state: state.iterate.objective)
+    kept: list[StartState] = []
+    while left:
+        kept.append(best := left.pop(0))
+        for state in _agreeing(problem, left, best, DUPLICATE_COMPONENTS):
+            best.n_merged += state.n_merged
+            left.remove(state)
+    return kept
+
+
 def _agreeing(
     problem: Problem, states: list[StartState], best: StartState, least: float
 ) -> list[StartState]:
     """Those with much the same error as the best, and the same components."""
     exact = min(100 * max(problem.tol, problem.data.precision), 1e-4)
-    limit = best.iterate.objective * (1 + _CLOSE_ERROR) + exact
+    limit = best.iterate.objective + abs(best.iterate.objective) * _CLOSE_ERROR + exact
     close = [state for state in states if state.iterate.objective <= limit]
     cosines = least_cosines([state.iterate.factors for state in close], best.iterate.factors)
     return [state for state, cosine in zip(close, cosines, strict=True) if cosine > least]

@@ -11,6 +11,7 @@ import numpy as np
 from ..._model.result import CPResult
 from ..._utils.types import Mode, ModelLike, TensorLike
 from ...constraints._option import ConstraintsLike
+from ...losses._option import LossLike
 
 Solver = TypeVar("Solver", bound=Callable[..., Any])
 
@@ -21,6 +22,8 @@ class Options(TypedDict, total=False):
     tol: float
     max_iter: int
     mask: TensorLike | None
+    loss: LossLike
+    entry_weights: TensorLike | None
     nonneg: bool | Sequence[Mode]
     constraints: ConstraintsLike | None
     fixed_modes: Sequence[Mode]
@@ -33,7 +36,7 @@ class Options(TypedDict, total=False):
 DEFAULTS: Options = {
     "init": "auto", "rng": None, "tol": 1e-8, "max_iter": 1000, "mask": None, "nonneg": False,
     "fixed_modes": (), "ridge": 0.0, "n_starts": 1, "callback": None, "progress": None,
-    "constraints": None,
+    "constraints": None, "loss": "squared", "entry_weights": None,
 }  # fmt: skip
 
 

@@ -7,12 +7,11 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ..._gradients.support import noise_variance
 from ..._utils.algebra import row_norms
 from ..._utils.types import Array
 from ..problem import Problem
 from .fitting import Fit
-from .guesses import pilot_fit
+from .guesses import InitialGuesses, pilot_fit
 from .scaling import Scaling
 from .settings import Settings
 from .warnings import (
@@ -34,10 +33,10 @@ _MOST_OPEN_WITHOUT_RIDGE = 0.03
 _RIDGE_RAISES, _RIDGE_RAISE, _MOST_LOSS = 2, 5, 1.05
 
 
-def automatic_ridge(problem: Problem, error: float, fixed: Iterable[Array]) -> float:
-    """The ridge for the noise that a fit with this relative error has left. See docs/method.md."""
+def automatic_ridge(problem: Problem, value: float, fixed: Iterable[Array]) -> float:
+    """The ridge for the noise that a fit with this value has left. See docs/method.md."""
     data, rank, sizes = problem.data, problem.rank, [problem.data.shape[m] for m in problem.free]
-    variance = noise_variance(data, rank, error)
+    variance = problem.loss.noise(rank, value)
     # The squared norm in each free mode of R equal components that have the data's mean square.
     others = math.prod(float(np.mean(row_norms(factor) ** 2)) or 1.0 for factor in fixed)
     squares = (rank * data.observed_share * others) ** (-1 / len(sizes))
@@ -49,13 +48,17 @@ def automatic_ridge(problem: Problem, error: float, fixed: Iterable[Array]) -> f
 
 
 def with_automatic_ridge(
-    run: Callable[..., Fit], scaling: Scaling, error: float, route: list[str]
+    run: Callable[..., Fit],
+    scaling: Scaling,
+    value: float,
+    route: list[str],
+    guesses: InitialGuesses | None = None,
 ) -> Fit:
-    """A fit whose ridge suits its own residual. `error` is a first estimate of that."""
-    guesses, ridge = None, automatic_ridge(scaling.problem, error, scaling.fixed.values())
+    """A fit whose ridge suits its own residual. `value` is a first estimate of its loss."""
+    ridge = automatic_ridge(scaling.problem, value, scaling.fixed.values())
     for _ in range(_RIDGE_ESTIMATES):
         done = run(scaling.with_ridge(ridge), route, guesses)
-        ridge = automatic_ridge(scaling.problem, done.result.rel_error, scaling.fixed.values())
+        ridge = automatic_ridge(scaling.problem, done.value, scaling.fixed.values())
         if not done.finished or ridge >= done.problem.ridge / 2:
             break
         guesses = done.resumption()
@@ -68,15 +71,16 @@ def guarded(run: Callable[..., Fit], plain: Fit) -> Fit:
     if not (flagged and plain.finished):
         return plain
     route = [f"without a ridge, {describe_runaway(flagged)}"]
-    first = done = with_automatic_ridge(run, plain.scaling, plain.result.rel_error, route)
+    first = done = with_automatic_ridge(run, plain.scaling, plain.value, route)
     for _ in range(_RIDGE_RAISES):
         if not (doubtful(done.supports) and done.finished):
             break
         done = run(plain.scaling.with_ridge(_RIDGE_RAISE * done.problem.ridge), route)
-    costly = done.result.rel_error > _MOST_LOSS * first.result.rel_error
+    costly = done.value > _MOST_LOSS**2 * first.value
     return first if done.finished and (costly or doubtful(done.supports)) else done
 
 
-def pilot_error(scaling: Scaling, settings: Settings) -> float:
-    """The relative error of a short fit without a ridge."""
-    return pilot_fit(scaling, settings, scaling.problem, 1, _PILOT_SWEEPS).error
+def pilot_value(scaling: Scaling, settings: Settings) -> float:
+    """The loss of a short fit without a ridge."""
+    end = pilot_fit(scaling, settings, scaling.problem, 1, _PILOT_SWEEPS)
+    return end.error**2 if end.value is None else end.value

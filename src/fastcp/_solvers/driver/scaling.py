@@ -12,6 +12,7 @@ from ..._gradients.data import Data
 from ..._utils.algebra import peak_phases, row_norms, to_rows, unit_rows
 from ..._utils.types import Array, RowList, Shape
 from ...constraints._set import ConstraintSet, Ridge
+from ...losses._criteria import Deviance, SquaredError
 from ..problem import Problem
 from .settings import Settings
 
@@ -22,11 +23,14 @@ _PLAUSIBLE_LOG_SCALE = math.log(1e6)
 class Scaling:
     """The scaled problem for some data and settings, and the way there and back.
 
-    Y is divided by its norm and each fixed factor by the norm of its longest column. The
-    free factors absorb both, which rescales the ridge.
+    The model is divided by the unit of the `Criterion`, as a rule the norm of Y, and each fixed
+    factor by the norm of its longest column. The free factors absorb both, which rescales the
+    ridge.
     """
 
     def __init__(self, data: Data, rank: int, settings: Settings) -> None:
+        kind = SquaredError if "normal_equations" in settings.offers else Deviance
+        self._criterion = loss = kind(data, settings.loss)
         self._given: Mapping[int, Array] = settings.fixed
         given_rows = to_rows(list(self._given.values()), data.dtype)
         self.fixed = dict(zip(self._given, given_rows, strict=True))
@@ -36,31 +40,33 @@ class Scaling:
         free = tuple(mode for mode in range(len(data.shape)) if mode not in self.fixed)
         # In the units of the data.
         self.ridge = settings.ridge if isinstance(settings.ridge, float) else 0.0
-        ridge = self._scaled_ridge(self.ridge, data, len(free))
-        constraints = ConstraintSet(settings.constraints.modes, Ridge(ridge, free), data.unit)
-        self.problem = Problem(data, settings.loss, constraints, rank, free, settings.tol)
+        ridge = self._scaled_ridge(self.ridge, len(free))
+        constraints = ConstraintSet(
+            settings.constraints.modes, Ridge(ridge, free), loss.unit, loss.gain
+        )
+        self.problem = Problem(data, loss, constraints, rank, free, settings.tol)
 
     def with_ridge(self, scaled: float) -> Scaling:
         """The same with a ridge that is given for the scaled problem."""
-        other, data = copy.copy(self), self.problem.data
+        other, log_root = copy.copy(self), self._criterion.log_root
         other.problem = self.problem._replace(
             constraints=self.problem.constraints.with_ridge(scaled)
         )
         with np.errstate(over="ignore"):
-            unit = np.exp(2 * (data.log_norm - self._log_unit(data) / len(self.problem.free)))
+            unit = np.exp(2 * (log_root - self._log_unit() / len(self.problem.free)))
         other.ridge = float(scaled * unit) if scaled else 0.0
         return other
 
-    def _scaled_ridge(self, ridge: float, data: Data, n_free: int) -> float:
-        if not (ridge and data.norm):
+    def _scaled_ridge(self, ridge: float, n_free: int) -> float:
+        if not ridge:
             return 0.0
-        log_ridge = math.log(ridge) + 2 * (self._log_unit(data) / n_free - data.log_norm)
+        log_ridge = math.log(ridge) + 2 * (self._log_unit() / n_free - self._criterion.log_root)
         # Long before this bound, the best model is zero.
         return math.exp(min(log_ridge, math.log(1e30)))
 
-    def _log_unit(self, data: Data) -> float:
+    def _log_unit(self) -> float:
         """The logarithm of a weight that is 1 in the scaled problem."""
-        return data.log_norm - sum(map(math.log, self._divisors))
+        return self._criterion.log_unit - sum(map(math.log, self._divisors))
 
     def from_user(self, weights: Array, factors: list[Array], rescale: bool = True) -> RowList:
         """A given model as a start, with its weights spread over the free factors."""
@@ -81,7 +87,7 @@ class Scaling:
     def _take_out_scale(self, weights: Array, rows: RowList) -> Array:
         """Make the free factors' components unit, and return the logs of the scaled weights."""
         with np.errstate(divide="ignore"):
-            logs = np.log(np.abs(weights)) - self._log_unit(self.problem.data)
+            logs = np.log(np.abs(weights)) - self._log_unit()
             for mode in self.problem.free:
                 rows[mode], norms = unit_rows(rows[mode])
                 logs += np.log(norms)[:, None]
@@ -110,7 +116,7 @@ class Scaling:
         data = self.problem.data
         dtype = data.pass_dtype if np.iscomplexobj(weights) else np.finfo(data.pass_dtype).dtype
         with np.errstate(over="ignore"):
-            weights = data.in_units(weights)
+            weights = self._criterion.weights_in_units(weights)
             for divisor in self._divisors:
                 weights /= divisor
             weights = weights.astype(dtype)

@@ -23,7 +23,9 @@ from ..._utils.validate import (
 )
 from ...constraints._option import check_constraints, check_fixed_factor
 from ...constraints._set import ConstraintSet
-from ...losses import Loss, Squared
+from ...losses import Loss
+from ...losses._criteria import offers
+from ...losses._option import check_loss, check_real_data
 from .options import DEFAULTS
 
 
@@ -36,6 +38,7 @@ class Settings:
     tol: float
     max_iter: int
     loss: Loss
+    weighted: bool
     # Without the ridge, whose strength depends on the data.
     constraints: ConstraintSet
     fixed: dict[int, Array]
@@ -44,6 +47,13 @@ class Settings:
     n_starts: int | None
     callback: Callable[[CPResult], object] | None
     progress: bool | None
+
+    @property
+    def offers(self) -> set[str]:
+        return offers(self.loss, self.weighted)
+
+    def describe_loss(self) -> str:
+        return f"the loss {self.loss!r}" + " with entry_weights" * self.weighted
 
 
 def check_names(solver: str, options: Mapping[str, Any]) -> None:
@@ -57,7 +67,7 @@ def check_names(solver: str, options: Mapping[str, Any]) -> None:
 def check_options(
     options: Mapping[str, Any], source: Source, rank: int, dims: Sequence[str] | None
 ) -> Settings:
-    shape, is_complex, _ = source
+    shape, is_complex, weighted, _ = source
     given: dict[str, Any] = {**DEFAULTS, **options}
     init = _check_init(given["init"], shape, rank, is_complex)
     callback, progress, n_starts = given["callback"], given["progress"], given["n_starts"]
@@ -66,6 +76,10 @@ def check_options(
     # Only an explicitly random start draws fresh entropy.
     repeatable = given["rng"] is None and init != "random"
     nonneg = _check_nonneg(given["nonneg"], len(shape), is_complex, dims)
+    loss = check_loss(given["loss"])
+    check_real_data(loss, weighted, is_complex)
+    if loss.nonneg:
+        nonneg = tuple(range(len(shape)))
     if given["constraints"] and is_complex:
         raise ValueError("constraints are for real data, but Y is complex")
     settings = Settings(
@@ -73,7 +87,8 @@ def check_options(
         rng=check_rng(0 if repeatable else given["rng"]),
         tol=check_non_negative("tol", given["tol"]),
         max_iter=check_integer("max_iter", given["max_iter"], 0),
-        loss=Squared(),
+        loss=loss,
+        weighted=weighted,
         constraints=ConstraintSet(
             check_constraints(given["constraints"], nonneg, shape, rank, dims)
         ),
@@ -130,6 +145,11 @@ def _check_fixed(
 def _check_combination(settings: Settings, order: int) -> None:
     fixed, nonneg = settings.fixed, settings.constraints.nonneg
     if negative := [mode for mode in nonneg if mode in fixed and (fixed[mode] < 0).any()]:
+        if settings.loss.nonneg:
+            raise ValueError(
+                f"the loss {settings.loss!r} needs every mode non-negative, but the factor of "
+                f"fixed mode {negative[0]} has negative entries"
+            )
         others = [mode for mode in nonneg if mode not in negative]
         raise ValueError(
             f"mode {negative[0]} is in both nonneg and fixed_modes, but its factor in init has "

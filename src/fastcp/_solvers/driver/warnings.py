@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._gradients.data import Data
 from ..._gradients.gaps import warn_of_thin_slices
 from ..._gradients.support import Support
 from ..._model.result import CPResult
-from ..._utils.algebra import directions_and_log_norms, gram, hadamard, live_components, peak_phases
+from ..._utils.algebra import (
+    directions_and_log_norms,
+    gram,
+    gram_diagonal,
+    hadamard,
+    live_components,
+    peak_phases,
+)
+from ..._utils.types import Rows
 from ..._utils.validate import format_first
 from ..._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
+from ..problem import Problem
 from .iteration import StartState, Stop
 from .settings import Settings
 
@@ -18,6 +29,8 @@ CONVERGED = (Stop.TOLERANCE, Stop.EXACT, Stop.PRECISION)
 _CANCELLING_COSINE = -0.85
 # The share of a component that may rest on loadings which the data leave open.
 _MOST_OPEN = 0.1
+# A loading can as well double if that adds less to the deviance than this share of an entry's.
+_FLAT = 0.1
 
 _REASONS = {
     Stop.RUNNING: "still running",
@@ -76,16 +89,44 @@ def warn_of_holes(
         warn_of_thin_slices(data, result.rank, modes, prefix)
 
 
-def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, log_norm: float) -> None:
+def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, trouble: str | None) -> None:
     if settings.tol and stop in (Stop.MAX_ITER, Stop.STALLED):
         warn(f"{result.solver} did not converge: {result.stop_reason}", ConvergenceWarning)
     warn_of_removed(result)
-    if result.n_iter and (pair := cancelling_pair(result, log_norm)):
-        warn(
-            "components {} and {} are large and cancel each other (cosine {:.3f}), so neither "
-            "has a meaning: try ridge, nonneg or a lower rank".format(*pair),
-            DegeneracyWarning,
+    if trouble:
+        warn(trouble, DegeneracyWarning)
+
+
+def describe_degeneracy(problem: Problem, result: CPResult, rows: Rows, value: float) -> str | None:
+    """What is wrong with a fit whose components have no limit, if anything is."""
+    if (growing := _unbounded_component(problem, rows)) is not None:
+        return (
+            f"component {growing} grows without bound, since the loss {result.loss!r} keeps "
+            'falling as it predicts some entries ever more surely: try a ridge, such as "auto"'
         )
+    error = math.sqrt(max(value, 0.0) / problem.loss.gain)
+    if pair := _cancelling_pair(result, problem.loss.log_unit, error):
+        return (
+            "components {} and {} are large and cancel each other (cosine {:.3f}), so neither "
+            "has a meaning: try ridge, nonneg or a lower rank".format(*pair)
+        )
+    return None
+
+
+def _unbounded_component(problem: Problem, rows: Rows) -> int | None:
+    """One with a loading that takes m to where the loss is flat, and that could as well double."""
+    if problem.loss.loss.saturation == math.inf or problem.constraints.shrinks:
+        return None
+    peaks = [np.abs(factor).max(axis=1, keepdims=True) for factor in rows]
+    largest = np.zeros(problem.rank)
+    for mode, matrices in zip(
+        problem.free, problem.deviance.curvatures(rows, problem.free), strict=True
+    ):
+        effects = np.abs(rows[mode]) * hadamard(peaks, (mode,)) * problem.loss.unit
+        costs = rows[mode] ** 2 * gram_diagonal(matrices[0], rows[mode])
+        flat = costs < _FLAT * problem.loss.noise(problem.rank, 1.0)
+        largest = np.maximum(largest, (effects * flat).max(axis=1))
+    return int(largest.argmax()) if largest.max() > problem.loss.loss.saturation else None
 
 
 def warn_of_removed(result: CPResult, prefix: str = "") -> None:
@@ -103,12 +144,14 @@ def warn_of_removed(result: CPResult, prefix: str = "") -> None:
         )
 
 
-def cancelling_pair(result: CPResult, log_norm: float) -> tuple[int, int, float] | None:
+def _cancelling_pair(
+    result: CPResult, log_norm: float, error: float
+) -> tuple[int, int, float] | None:
     if sum(size > 1 for size in result.shape) < 3 or result.rank < 2:
         return None
     rows, logs = directions_and_log_norms(*result)
     # A pair that is small beside the residual is only fitting noise.
-    large = np.exp(logs - log_norm) > max(result.rel_error, 0.05)
+    large = np.exp(logs - log_norm) > max(min(error, 1.0), 0.05)
     rows[0] *= peak_phases(result.weights[:, None])
     cosines = hadamard([gram(factor) for factor in rows]).real * np.outer(large, large)
     first, second = sorted(np.unravel_index(cosines.argmin(), cosines.shape))

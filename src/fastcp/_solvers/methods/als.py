@@ -9,9 +9,10 @@ from ..._model.result import CPResult
 from ..._utils.types import TensorLike
 from ..._utils.validate import check_flag, check_mode_order
 from ..driver.entry import run_solver
-from ..driver.fitting import SWEEPS, Method
+from ..driver.fitting import Method
 from ..driver.options import Options, with_shared_options
 from ..steps.least_squares import als_stepper
+from ..steps.newton_sweeps import newton_stepper
 
 
 @with_shared_options()
@@ -25,9 +26,10 @@ def cp_als(
 ) -> CPResult:
     """Fit a CP model by alternating least squares.
 
-    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each factor in turn
+    It minimises the `loss` over the observed entries, plus any penalties. Each factor in turn
     is set to A = G Γ⁻¹, where G is its `mttkrp` and Γ the entrywise product of the other factors'
-    Gram matrices. A constrained factor is updated one column at a time.
+    Gram matrices. A constrained factor is updated one column at a time. With weights or
+    Huber's loss each index has a Γ of its own, which is renewed for every update.
 
     Parameters
     ----------
@@ -41,11 +43,19 @@ def cp_als(
     rng : int or numpy.random.Generator, optional
         The source of random starts. The global state is never used.
     tol : float
-        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+        Stop when the relative error changes by less: with weights or another loss, the root of
+        the share of the deviance that is left. 0 runs `max_iter` iterations.
     max_iter : int
         The most iterations.
     mask : array_like, optional
         True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
+        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
+        "poisson", "gamma" and `Beta`.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
+        but `cp_lm` takes it.
     nonneg : bool or list of modes
         The modes whose factors must be non-negative; True for all. Here and below, a mode is a
         number or the name of a dimension of a labelled array.
@@ -78,9 +88,10 @@ def cp_als(
     ConvergenceWarning
         If it stops before the tolerance is met.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing, or `L1` removes one.
+        If two components cancel, one grows where data are missing or without bound, or a
+        constraint removes one.
     DataWarning
-        If a slice has no observed entry.
+        If the holes leave some loadings undetermined.
 
     See Also
     --------
@@ -102,8 +113,9 @@ def cp_als(
     """
     accelerate = check_flag("accelerate", accelerate)
     check_mode_order(mode_order)
-    stepper = partial(als_stepper, accelerate=accelerate, mode_order=mode_order)
-    description = "extrapolated ALS" if accelerate else "ALS"
-    return run_solver(
-        Method("cp_als", description, stepper, needs=SWEEPS, takes="all"), Y, rank, options
+    plain, reweighted = (
+        partial(stepper, accelerate=accelerate, mode_order=mode_order)
+        for stepper in (als_stepper, newton_stepper)
     )
+    method = Method("cp_als", "extrapolated ALS" if accelerate else "ALS", plain, takes="all")
+    return run_solver(method.or_for_losses(reweighted, "bounding_parabola"), Y, rank, options)

@@ -11,15 +11,13 @@ from collections import deque
 from functools import partial
 from typing import Unpack
 
-import numpy as np
-
 from ..._model.result import CPResult
-from ..._utils.algebra import hadamard, inner
+from ..._utils.algebra import inner
 from ..._utils.types import TensorLike
 from ..driver.entry import run_solver
 from ..driver.fitting import Method
 from ..driver.options import Options, with_shared_options
-from ..steps.gradient_stepper import GradientStepper
+from ..steps.gradient_stepper import gradient_stepper, gradient_stepper_for_loss
 from ..steps.objective import Point
 
 
@@ -27,7 +25,7 @@ from ..steps.objective import Point
 def cp_gd(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by gradient descent, with step lengths that need no tuning.
 
-    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each step is
+    It minimises the `loss` over the observed entries, plus any penalties. Each step is
     A ← A − η ∇A for all factors at once, with Barzilai and Borwein's length η.
 
     Parameters
@@ -42,11 +40,19 @@ def cp_gd(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     rng : int or numpy.random.Generator, optional
         The source of random starts. The global state is never used.
     tol : float
-        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+        Stop when the relative error changes by less: with weights or another loss, the root of
+        the share of the deviance that is left. 0 runs `max_iter` iterations.
     max_iter : int
         The most iterations.
     mask : array_like, optional
         True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
+        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
+        "poisson", "gamma" and `Beta`.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
+        but `cp_lm` takes it.
     nonneg : bool or list of modes
         The modes whose factors must be non-negative; True for all. Here and below, a mode is a
         number or the name of a dimension of a labelled array.
@@ -75,9 +81,10 @@ def cp_gd(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     ConvergenceWarning
         If it stops before the tolerance is met.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing, or `L1` removes one.
+        If two components cancel, one grows where data are missing or without bound, or a
+        constraint removes one.
     DataWarning
-        If a slice has no observed entry.
+        If the holes leave some loadings undetermined.
 
     See Also
     --------
@@ -94,8 +101,9 @@ def cp_gd(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fastcp.cp_gd(np.outer([1, 2, 3], [4, 5]), 1, init="random", rng=0).rel_error < 1e-6
     True
     """
+    method = Method("cp_gd", "gradient descent", partial(gradient_stepper, _Search))
     return run_solver(
-        Method("cp_gd", "gradient descent", partial(GradientStepper, _Search)), Y, rank, options
+        method.or_for_losses(partial(gradient_stepper_for_loss, _Search)), Y, rank, options
     )
 
 
@@ -105,7 +113,7 @@ class _Search:
         self._short_lengths: deque[float] = deque(maxlen=5)
 
     def __call__(self, point: Point) -> Point | None:
-        length = self._length or _safe_length(point)
+        length = self._length or point.safe_length()
         lower = point.objective.line_search(point, -length * point.gradient)
         if lower is not None:
             self._length = self._next_length(point, lower) or 2 * length
@@ -120,10 +128,3 @@ class _Search:
         long, short = inner(step, step) / curvature, curvature / inner(change, change)
         self._short_lengths.append(short)
         return min(self._short_lengths) if short < 0.8 * long else long
-
-
-def _safe_length(point: Point) -> float:
-    """The inverse of a bound on the curvature within any one factor."""
-    problem = point.objective.problem
-    bound = max(np.linalg.norm(hadamard(point.grams, (mode,))) for mode in problem.free)
-    return 1 / (float(bound) + problem.ridge or 1.0)

@@ -7,22 +7,22 @@ two-metric projection: entries that are about to reach zero take a plain gradien
 
 from __future__ import annotations
 
-from collections import deque
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
 from ..._model.result import CPResult
-from ..._utils.algebra import hadamard, inner
+from ..._utils.algebra import inner
 from ..._utils.types import Array, TensorLike
 from ..driver.entry import run_solver
 from ..driver.fitting import Method
 from ..driver.options import Options, with_shared_options
-from ..steps.gradient_stepper import GradientStepper
+from ..steps.gradient_stepper import gradient_stepper, gradient_stepper_for_loss
 from ..steps.objective import Point
 
 _MEMORY = 10
+COPIES = 4 * _MEMORY + 8
 # A step and a change of gradient that are nearer a right angle say nothing of the curvature.
 _LEAST_COSINE = 1e-10
 
@@ -31,7 +31,7 @@ _LEAST_COSINE = 1e-10
 def cp_lbfgs(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by a quasi-Newton method on all factors at once.
 
-    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. The inverse Hessian
+    It minimises the `loss` over the observed entries, plus any penalties. The inverse Hessian
     is estimated from the last ten steps (L-BFGS), beginning with the blocks that ALS solves with.
 
     Parameters
@@ -46,11 +46,19 @@ def cp_lbfgs(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     rng : int or numpy.random.Generator, optional
         The source of random starts. The global state is never used.
     tol : float
-        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+        Stop when the relative error changes by less: with weights or another loss, the root of
+        the share of the deviance that is left. 0 runs `max_iter` iterations.
     max_iter : int
         The most iterations.
     mask : array_like, optional
         True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
+        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
+        "poisson", "gamma" and `Beta`.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
+        but `cp_lm` takes it.
     nonneg : bool or list of modes
         The modes whose factors must be non-negative; True for all. Here and below, a mode is a
         number or the name of a dimension of a labelled array.
@@ -79,9 +87,10 @@ def cp_lbfgs(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     ConvergenceWarning
         If it stops before the tolerance is met.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing, or `L1` removes one.
+        If two components cancel, one grows where data are missing or without bound, or a
+        constraint removes one.
     DataWarning
-        If a slice has no observed entry.
+        If the holes leave some loadings undetermined.
 
     See Also
     --------
@@ -95,60 +104,57 @@ def cp_lbfgs(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> round(float(fastcp.cp_lbfgs(Y, 1).to_tensor()[2, 1]), 3)
     15.0
     """
-    method = Method("cp_lbfgs", "L-BFGS", partial(GradientStepper, _Search), copies=2 * _MEMORY + 8)
-    return run_solver(method, Y, rank, options)
+    method = Method("cp_lbfgs", "L-BFGS", partial(gradient_stepper, _Search), copies=COPIES)
+    return run_solver(method.or_for_losses(lbfgs_for_loss), Y, rank, options)
 
 
 class _Search:
     def __init__(self) -> None:
-        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        # The last steps and the changes of the gradient, as real rows that are used in turn.
+        self._steps = self._changes = np.empty((0, 0))
+        self._count = 0
 
     def __call__(self, point: Point) -> Point | None:
         lower = point.objective.line_search(point, self._direction(point))
         if lower is not None:
-            self._pairs.append((lower.vector - point.vector, lower.gradient - point.gradient))
+            step, row = (lower.vector - point.vector).view(float), self._count % _MEMORY
+            if not self._count:
+                self._steps, self._changes = np.empty((2, _MEMORY, len(step)))
+            self._steps[row], self._changes[row] = (
+                step,
+                (lower.gradient - point.gradient).view(float),
+            )
+            self._count += 1
         return lower
 
     def _direction(self, point: Point) -> Array:
-        if point.objective.bounded is None:
-            return -_inverse_hessian_times(point, point.gradient, list(self._pairs), 1.0)
-        plain = _diagonal_step(point)
-        free = ~(point.objective.bounded & (point.vector <= plain))
-        pairs = [(step * free, change * free) for step, change in self._pairs]
-        curved = _inverse_hessian_times(point, point.gradient * free, pairs, free)
-        return -np.where(free, curved, plain)
+        if (free := point.free_entries()) is None:
+            return -self._inverse_hessian_times(point, point.gradient, None)
+        curved = self._inverse_hessian_times(point, point.gradient * free, free)
+        return -np.where(free, curved, point.gradient / point.diagonal())
+
+    def _inverse_hessian_times(self, point: Point, gradient: Array, free: Array | None) -> Array:
+        """The two-loop recursion as two triangular solves, over the pairs of positive curvature."""
+        block_inverse, held = point.block_inverse(free=free), min(self._count, _MEMORY)
+        steps, changes = self._steps[:held], self._changes[:held]
+        if held and free is not None:
+            steps, changes = steps * free, changes * free
+        overlaps = steps @ changes.T
+        lengths = np.einsum("ki,ki->k", steps, steps) * np.einsum("ki,ki->k", changes, changes)
+        usable = (overlaps.diagonal() > _LEAST_COSINE * np.sqrt(lengths)).tolist()
+        rows = [k % _MEMORY for k in range(self._count - held, self._count) if usable[k % _MEMORY]]
+        if not rows:
+            # Each block's step would mend the whole error alone, so at first they share it.
+            return block_inverse(gradient) / len(point.objective.problem.free)
+        curvatures, inverse = overlaps.diagonal(), np.zeros((held, held))
+        place = np.ix_(rows, rows)
+        inverse[place] = np.linalg.inv(np.triu(overlaps[place]))
+        shares = inverse @ (steps @ gradient.view(float))
+        last, curvature = changes[rows[-1]].view(gradient.dtype), curvatures[rows[-1]]
+        scale = curvature / (inner(last, block_inverse(last)) or curvature)
+        vector = scale * block_inverse(gradient - (shares @ changes).view(gradient.dtype))
+        amounts = (curvatures * shares - changes @ vector.view(float)) @ inverse
+        return vector + (amounts @ steps).view(gradient.dtype)
 
 
-def _inverse_hessian_times(
-    point: Point, gradient: Array, pairs: list[tuple[Array, Array]], free: Array | float
-) -> Array:
-    """The two-loop recursion, over the pairs that show positive curvature."""
-    usable = [
-        (step, change, curvature)
-        for step, change in pairs
-        if (curvature := inner(step, change))
-        > _LEAST_COSINE * (inner(step, step) * inner(change, change)) ** 0.5
-    ]
-    vector, shares = gradient.copy(), []
-    for step, change, curvature in reversed(usable):
-        shares.append(inner(step, vector) / curvature)
-        vector -= shares[-1] * change
-    block_inverse = point.block_inverse()
-    # Each block's step would mend the whole error alone, so at first they share it.
-    scale = 1 / len(point.objective.problem.free)
-    if usable:
-        _, change, curvature = usable[-1]
-        scale = curvature / (inner(change, block_inverse(change)) or curvature)
-    vector = scale * free * block_inverse(vector)
-    for step, change, curvature in usable:
-        vector += (shares.pop() - inner(change, vector) / curvature) * step
-    return vector
-
-
-def _diagonal_step(point: Point) -> Array:
-    """The gradient divided by the Hessian's diagonal."""
-    objective, steps = point.objective, {}
-    for mode, slope in objective.split(point.gradient).items():
-        curvature = hadamard(point.grams, (mode,)).diagonal() + objective.problem.ridge
-        steps[mode] = slope / np.maximum(curvature, 1e-100)[:, None]
-    return objective.join(steps)
+lbfgs_for_loss = partial(gradient_stepper_for_loss, _Search)

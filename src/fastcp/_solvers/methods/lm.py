@@ -26,7 +26,7 @@ from ..._utils.types import Array, TensorLike
 from ..driver.entry import run_solver
 from ..driver.fitting import Method
 from ..driver.options import Options, with_shared_options
-from ..steps.gradient_stepper import GradientStepper
+from ..steps.gradient_stepper import gradient_stepper
 from ..steps.objective import Point
 
 _FIRST_DAMPING = 0.01
@@ -56,11 +56,19 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     rng : int or numpy.random.Generator, optional
         The source of random starts. The global state is never used.
     tol : float
-        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+        Stop when the relative error changes by less: with weights or another loss, the root of
+        the share of the deviance that is left. 0 runs `max_iter` iterations.
     max_iter : int
         The most iterations.
     mask : array_like, optional
         True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
+        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
+        "poisson", "gamma" and `Beta`.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
+        but `cp_lm` takes it.
     nonneg : bool or list of modes
         The modes whose factors must be non-negative; True for all. Here and below, a mode is a
         number or the name of a dimension of a labelled array.
@@ -89,9 +97,10 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     ConvergenceWarning
         If it stops before the tolerance is met.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing, or `L1` removes one.
+        If two components cancel, one grows where data are missing or without bound, or a
+        constraint removes one.
     DataWarning
-        If a slice has no observed entry.
+        If the holes leave some loadings undetermined.
 
     See Also
     --------
@@ -138,7 +147,7 @@ class _Search:
         return None
 
 
-lm_stepper = partial(GradientStepper, _Search)
+lm_stepper = partial(gradient_stepper, _Search)
 
 
 def _curvature_scale(point: Point) -> float:

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
+from ..._kernels.formulas import Formula, beta_data_side, beta_model_side
 from ..._model.result import CPResult
 from ..._utils.algebra import apply_gram, gram_diagonal
 from ..._utils.types import Array, RowList, TensorLike
 from ..._utils.warnings import DataWarning, warn
 from ..driver.entry import run_solver
-from ..driver.fitting import SWEEPS, Method
+from ..driver.fitting import Method
 from ..driver.options import Options, with_shared_options
 from ..driver.settings import Settings
-from ..problem import Problem
+from ..problem import Iterate, Problem
 from ..starts.kinds import feasible
 from ..steps.alternating import Alternating
+from ..steps.gradient_stepper import EachStart
 from ..steps.least_squares import Start, warm_up
+from ..steps.loss_starts import ready_for_loss
 
 # An entry of zero could never grow again. Factors are scaled to have entries near 1.
 _FLOOR = 1e-12
@@ -30,8 +34,9 @@ _SETTLING_SWEEPS = 20
 def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a non-negative CP model by multiplicative updates.
 
-    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each factor in turn
-    becomes A ⊛ G / (A Γ), entry by entry, with G and Γ as in `cp_als`.
+    It minimises the `loss` over the observed entries, plus any penalties. Each factor in turn
+    becomes A ⊛ G / (A Γ), entry by entry, with G and Γ as in `cp_als`. Other losses take
+    Févotte and Idier's form of that update (arXiv:1010.1763).
 
     Every mode is non-negative. ``cp_als(nonneg=True)`` fits the same model, nearly always
     in far fewer iterations.
@@ -48,11 +53,19 @@ def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     rng : int or numpy.random.Generator, optional
         The source of random starts. The global state is never used.
     tol : float
-        Stop when the relative error changes by less. 0 runs `max_iter` iterations.
+        Stop when the relative error changes by less: with weights or another loss, the root of
+        the share of the deviance that is left. 0 runs `max_iter` iterations.
     max_iter : int
         The most iterations.
     mask : array_like, optional
         True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
+        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
+        "poisson", "gamma" and `Beta`.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
+        but `cp_lm` takes it.
     nonneg : bool or list of modes
         The modes whose factors must be non-negative; True for all. Here and below, a mode is a
         number or the name of a dimension of a labelled array.
@@ -81,9 +94,10 @@ def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     ConvergenceWarning
         If it stops before the tolerance is met.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing, or `L1` removes one.
+        If two components cancel, one grows where data are missing or without bound, or a
+        constraint removes one.
     DataWarning
-        If a slice has no observed entry.
+        If the holes leave some loadings undetermined.
 
     See Also
     --------
@@ -101,7 +115,8 @@ def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fit.converged, bool(min(factor.min() for factor in fit.factors) >= 0)
     (True, True)
     """
-    method = Method("cp_ntf", "multiplicative updates", _stepper, needs=SWEEPS, check=_check)
+    method = Method("cp_ntf", "multiplicative updates", _stepper, check=_check)
+    method = method.or_for_losses(_beta_stepper, "multiplicative_update")
     return run_solver(method, Y, rank, {"nonneg": True, **options})
 
 
@@ -113,13 +128,17 @@ def _check(settings: Settings, order: int) -> None:
         )
 
 
-def _stepper(problem: Problem, starts: list[Start]) -> Alternating:
+def _warn_of_negative(problem: Problem) -> None:
     if count := problem.data.count_negative():
         warn(
             f"Y has negative entries ({count}), which a non-negative model cannot follow; "
             "cp_als(nonneg=True) copes with them better than cp_ntf",
             DataWarning,
         )
+
+
+def _stepper(problem: Problem, starts: list[Start]) -> Alternating:
+    _warn_of_negative(problem)
     factors = list(
         map(partial(_lifted, problem), starts, warm_up(problem, starts, _SETTLING_SWEEPS))
     )
@@ -148,3 +167,31 @@ def _leftover(gram: Array, target: Array, factor: Array) -> Array:
     slope = apply_gram(gram, factor) - target
     move = np.minimum(slope / np.maximum(curvature, 1e-100), factor)
     return (move * slope).sum(axis=(1, 2))
+
+
+def _beta_stepper(problem: Problem, starts: list[Start]) -> EachStart:
+    if not problem.loss.loss.nonneg:
+        _warn_of_negative(problem)
+    ready = (_lifted(problem, start, ready_for_loss(problem, start)) for start in starts)
+    return EachStart([_beta_sweeps(problem, factors) for factors in ready])
+
+
+def _beta_sweeps(problem: Problem, factors: RowList) -> Iterator[Iterate]:
+    """Févotte and Idier's update for the β-divergence, with the power that never raises it."""
+    deviance, beta = problem.deviance, problem.loss.loss.beta
+    # A ridge grows as the square of a loading, so it acts like β = 2.
+    power = 1 / (max(beta, 2 if problem.ridge else 1) - min(beta - 1, 0))
+    sides = Formula(beta_data_side, beta), Formula(beta_model_side, beta)
+    while True:
+        for mode in problem.free:
+            current = factors[mode]
+            up, down = (deviance.products(side, factors, mode) for side in sides)
+            down += problem.ridge * current
+            ratio = np.divide(np.maximum(up, 0), down, out=np.ones_like(up), where=down > 0)
+            new = np.maximum(current * ratio**power, _FLOOR * (current > 0))
+            factors = [*factors[:mode], new, *factors[mode + 1 :]]
+        factors = problem.balanced(factors) if problem.ridge else factors
+        value, error, _ = deviance.evaluate(factors)
+        yield Iterate(
+            factors, error, deviance.progress(value + problem.penalty(factors)), value=value
+        )

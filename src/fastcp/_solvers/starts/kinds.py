@@ -5,17 +5,33 @@ from __future__ import annotations
 import numpy as np
 
 from ..._gradients.support import MANY_HOLES
-from ..._utils.algebra import row_norms, unit_rows
+from ..._utils.algebra import hadamard, row_norms, unit_rows
 from ..._utils.types import Array, RowList
 from ..problem import Problem
 from ..steps.least_squares import Start, to_scale
 from .cautious import damped_sweeps
 from .subspaces import random_rows
 
+_SMALL_START = 0.1
+
 
 def random_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Array]) -> Start:
     known = [fixed.get(mode, np.empty((0, size))) for mode, size in enumerate(problem.data.shape)]
     return Start(_padded(problem, known, rng), "random")
+
+
+def loss_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Array]) -> Start:
+    """A random start for any loss: about the best constant if it must be positive, else small."""
+    rank, shape, deviance = problem.rank, problem.data.shape, problem.deviance
+    factors = random_start(problem, rng, fixed).factors
+    scale = _SMALL_START / rank**0.5
+    if deviance.loss.nonneg:
+        for mode in problem.free:
+            factors[mode] = rng.random((rank, shape[mode]))
+        mean = float(hadamard([factor.mean(axis=1) for factor in factors]).sum())
+        scale = (abs(deviance.constant) / deviance.unit or problem.data.size**-0.5) / (mean or 1.0)
+    factors[problem.free[0]] *= scale
+    return Start(feasible(problem, factors), "random")
 
 
 def has_many_holes(problem: Problem) -> bool:

@@ -6,20 +6,20 @@ from collections.abc import Callable, Iterator
 
 from ..._utils.types import RowList
 from ..problem import Iterate, Problem
+from .deviance_objective import DevianceObjective
 from .least_squares import Start, warm_up
+from .loss_starts import ready_for_loss
 from .objective import Objective, Point
 
 # One step of a solver: a lower point, or None if it finds none.
 Search = Callable[[Point], Point | None]
 
 
-class GradientStepper:
-    """A `Stepper` that runs a search of its own for each start."""
+class EachStart:
+    """A `Stepper` for starts that share no work."""
 
-    def __init__(
-        self, new_search: Callable[[], Search], problem: Problem, starts: list[Start]
-    ) -> None:
-        self._runs = [_descend(problem, start, new_search) for start in warm_up(problem, starts)]
+    def __init__(self, runs: list[Iterator[Iterate]]) -> None:
+        self._runs = runs
 
     def step(self) -> list[Iterate]:
         return [next(run) for run in self._runs]
@@ -28,10 +28,25 @@ class GradientStepper:
         self._runs = [self._runs[place] for place in places]
 
 
+def gradient_stepper(
+    new_search: Callable[[], Search], problem: Problem, starts: list[Start]
+) -> EachStart:
+    """For the squared loss."""
+    return EachStart(
+        [_descend(Objective(problem, x), x, new_search) for x in warm_up(problem, starts)]
+    )
+
+
+def gradient_stepper_for_loss(
+    new_search: Callable[[], Search], problem: Problem, starts: list[Start]
+) -> EachStart:
+    ready = [ready_for_loss(problem, start) for start in starts]
+    return EachStart([_descend(DevianceObjective(problem, x), x, new_search) for x in ready])
+
+
 def _descend(
-    problem: Problem, start: RowList, new_search: Callable[[], Search]
+    objective: Objective, start: RowList, new_search: Callable[[], Search]
 ) -> Iterator[Iterate]:
-    objective = Objective(problem, start)
     point, search = objective.at(objective.join(start)), new_search()
     del start
     while True:

@@ -11,14 +11,14 @@ from ..._core.schedule import update_order
 from ..._utils.algebra import apply_gram
 from ..._utils.types import Array, RowList
 from ..problem import Iterate, Problem
-from .alternating import Alternating
+from .alternating import Alternating, Update
 
 _RELAXED_SWEEPS = 5
 
 
 class Start(NamedTuple):
     factors: RowList
-    # "given", "random", "svd", "gevd", or "cautious" after `damped_sweeps`.
+    # "given", "random", "svd", "gevd", "fitted" by least squares, or "cautious".
     kind: str
     n_merged: int = 1
 
@@ -26,18 +26,23 @@ class Start(NamedTuple):
 def als_stepper(
     problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
 ) -> Alternating:
+    order, update = update_order(problem.data.shape, mode_order), least_squares_update(problem)
+    return Alternating(problem, prepared(problem, starts), update, order, accelerate)
+
+
+def least_squares_update(problem: Problem) -> Update:
+    """The best factor, or a better one, under the mode's constraints. Γ must be `damped`."""
     data, steps = problem.data, problem.data.steps(problem.rank)
+    precision = min(data.precision, problem.loss.precision)
     # A mode's equations have at most as many independent rows as its slices have entries.
     singular = [not problem.ridge and problem.rank > data.size // size for size in data.shape]
 
     def update(mode: int, gram: Array, target: Array, factors: RowList) -> Array:
         if (new := problem.constraints.update(steps, mode, gram, target, factors)) is not None:
             return new
-        return steps.solve(gram, target, factors[mode], data.precision, singular[mode])
+        return steps.solve(gram, target, factors[mode], precision, singular[mode])
 
-    order = update_order(data.shape, mode_order)
-    factors = prepared(problem, starts)
-    return Alternating(problem, factors, update, order, accelerate)
+    return update
 
 
 def prepared(problem: Problem, starts: list[Start]) -> list[RowList]:

@@ -58,7 +58,8 @@ class Objective:
     def at(self, vector: Array) -> Point:
         return Point(self, vector)
 
-    def clip(self, vector: Array) -> Array:
+    def clip(self, vector: Array, origin: Array) -> Array:
+        """A step from `origin`, kept within the bounds."""
         if self.bounded is not None:
             np.maximum(vector, 0, out=vector, where=self.bounded)
         return vector
@@ -78,7 +79,7 @@ class Objective:
         """Backtrack from a full step until the loss falls enough; None if it never does."""
         length = 1.0
         for _ in range(_MAX_BACKTRACKS):
-            vector = self.clip(point.vector + length * direction)
+            vector = self.clip(point.vector + length * direction, point.vector)
             slope = 2 * inner(point.gradient, vector - point.vector)
             if abs(slope) <= point.rounding:
                 return None
@@ -100,8 +101,8 @@ class Point:
         problem = objective.problem
         self.objective, self.vector, self.factors = objective, vector, objective.factors(vector)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.squares, gradient = problem.loss.gradient(
-                problem.data, self.factors, objective.exact, objective.precision == _DOUBLE
+            self.squares, gradient = problem.data.gradient(
+                self.factors, objective.exact, objective.precision == _DOUBLE
             )
             self.gradient = objective.join(gradient)
             self.total = self.squares + problem.penalty(self.factors)
@@ -134,10 +135,30 @@ class Point:
         shift = (damping + problem.ridge) / problem.data.observed_share
         return stable_inverse(add_to_diagonal(self.blocks, shift), problem.data.precision)
 
-    def block_inverse(self, damping: float = 0.0) -> Callable[[Array], Array]:
+    def diagonal(self) -> Array:
+        """Of the Hessian, for complete data."""
+        objective, diagonals = self.objective, self.blocks.diagonal(0, 1, 2).real
+        parts = [np.repeat(*pair) for pair in zip(diagonals, objective.sizes, strict=True)]
+        return np.maximum(np.concatenate(parts) + objective.problem.ridge, 1e-100)
+
+    def safe_length(self) -> float:
+        """The inverse of a bound on the curvature within any one factor."""
+        bound = max(float(np.linalg.norm(block)) for block in self.blocks)
+        return 1 / (bound + self.objective.problem.ridge or 1.0)
+
+    def free_entries(self) -> Array | None:
+        """Flags of the entries that a step along the gradient would not take to their bound."""
+        if (bounded := self.objective.bounded) is None:
+            return None
+        return ~(bounded & (self.vector <= self.gradient / self.diagonal()))
+
+    def block_inverse(
+        self, damping: float = 0.0, free: Array | None = None
+    ) -> Callable[[Array], Array]:
         """The product with the inverse of Γ + damping in each mode.
 
-        With missing data, each index's Γ is taken as its observed share of the whole.
+        With missing data, each index's Γ is taken as its observed share of the whole. Only the
+        `free` entries will be used, which a Γ that all indices share cannot take into account.
         """
         objective, shares = self.objective, self.objective.coverage
         solve = objective.steps.block_diagonal(self.inverse_blocks(damping), objective.sizes)

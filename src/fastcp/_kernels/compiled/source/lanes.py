@@ -9,6 +9,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import (
@@ -21,6 +22,7 @@ from numba.extending import (
 )
 
 from ..blocking import LANES
+from .addresses import pointer_to
 from .vector_ir import I32, I64, VectorBuilder
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -63,9 +65,10 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
     _define(getattr(operator, _name), _arithmetic(_instruction))
     _define(getattr(operator, f"i{_name}"), _arithmetic(_instruction))
 _define(operator.gt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered(">", a, b), _VECTOR))
+_define(operator.lt, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<", a, b), _VECTOR))
 
 
-def _intrinsic(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+def lane_intrinsic(signature: Any) -> Callable[[Callable[..., Any]], Any]:
     """Make an intrinsic of `emit(code, *values)`."""
 
     def make(emit: Callable[..., Any]) -> Any:
@@ -94,55 +97,97 @@ def _first(code: VectorBuilder, count: Any) -> Any:
     return code.first_lanes(code.ir.select(few, count, I64(LANES)))
 
 
-@_intrinsic(lanes(types.float64))
+@lane_intrinsic(lanes(types.float64))
 def splat(code: VectorBuilder, value: Any) -> Any:
     return code.splat(value, LANES)
 
 
-@_intrinsic(lanes(_POINTER, types.int64, types.int64))
+@lane_intrinsic(lanes(_POINTER, types.int64, types.int64))
 def load(code: VectorBuilder, pointer: Any, index: Any, count: Any) -> Any:
     """The entries from `index` on. Lanes from `count` on are zero, and are not read."""
     return code.load(_address(code, pointer, index, 8), _first(code, count))
 
 
-@_intrinsic(types.void(_POINTER, types.int64, types.int64, lanes))
+@lane_intrinsic(types.void(_POINTER, types.int64, types.int64, lanes))
 def store(code: VectorBuilder, pointer: Any, index: Any, count: Any, value: Any) -> None:
     code.store(value, _address(code, pointer, index, 8), _first(code, count))
 
 
-@_intrinsic(lanes(_POINTER, types.int64))
+@lane_intrinsic(lanes(types.int64, types.int64))
+def load_singles(code: VectorBuilder, address: Any, count: Any) -> Any:
+    """`load` for numbers in single precision."""
+    singles = VectorBuilder(code.ir, ir.FloatType(), LANES)
+    return code.ir.fpext(singles.load(address, _first(code, count)), _VECTOR)
+
+
+@lane_intrinsic(lanes(types.int64))
+def ones(code: VectorBuilder, count: Any) -> Any:
+    """1 in the lanes below `count`, and 0 in the rest."""
+    return code.ir.uitofp(_first(code, count), _VECTOR)
+
+
+@lane_intrinsic(lanes(types.int64))
+def _bytes_as_flags(code: VectorBuilder, word: Any) -> Any:
+    parts = code.ir.bitcast(word, ir.VectorType(ir.IntType(8), LANES))
+    return code.ir.uitofp(code.ir.icmp_unsigned("!=", parts, parts.type(None)), _VECTOR)
+
+
+@register_jitable(forceinline=True)
+def load_flags(address: int, count: int) -> Any:
+    """`load` for booleans."""
+    if count >= LANES:
+        return _bytes_as_flags(unaligned_word(address))
+    word = np.int64(0)
+    for lane in range(count):
+        word |= np.int64(pointer_to(np.uint8(0), address)[lane]) << 8 * lane
+    return _bytes_as_flags(word)
+
+
+@lane_intrinsic(types.int64(types.int64))
+def unaligned_word(code: VectorBuilder, address: Any) -> Any:
+    return code.ir.load(code.pointer(address, I64), align=1)
+
+
+@lane_intrinsic(lanes(_POINTER, types.int64))
 def get(code: VectorBuilder, table: Any, index: Any) -> Any:
     """An item of a table of whole vectors."""
     return code.load(_address(code, table, index, 8 * LANES))
 
 
-@_intrinsic(types.void(_POINTER, types.int64, lanes))
+@lane_intrinsic(types.void(_POINTER, types.int64, lanes))
 def put(code: VectorBuilder, table: Any, index: Any, value: Any) -> None:
     code.store(value, _address(code, table, index, 8 * LANES))
 
 
-@_intrinsic(lanes(lanes, lanes, lanes))
+@lane_intrinsic(lanes(lanes, lanes, lanes))
 def where(code: VectorBuilder, condition: Any, first: Any, second: Any) -> Any:
     return code.ir.select(code.ir.fcmp_ordered("!=", condition, code.zero), first, second)
 
 
-@_intrinsic(lanes(lanes, lanes))
+@lane_intrinsic(lanes(lanes, lanes))
 def at_least(code: VectorBuilder, value: Any, floor: Any) -> Any:
     """The larger of the two. NaN in `value` stays."""
     return code.ir.select(code.ir.fcmp_ordered("<", value, floor), floor, value)
 
 
-@_intrinsic(lanes(lanes))
+@lane_intrinsic(lanes(lanes))
 def root(code: VectorBuilder, value: Any) -> Any:
     return code.call(f"llvm.sqrt.v{LANES}f64", _VECTOR, [value])
 
 
-@_intrinsic(types.float64(lanes))
+@lane_intrinsic(types.float64(lanes))
 def total(code: VectorBuilder, value: Any) -> Any:
     """The sum of the lanes."""
     while value.type.count > 1:
         value = code.ir.fadd(*code.halves(value))
     return code.ir.extract_element(value, I32(0))
+
+
+@lane_intrinsic(lanes(lanes, lanes, lanes, lanes))
+def four_totals(code: VectorBuilder, *vectors: Any) -> Any:
+    """The `total` of each, in the first four lanes."""
+    (sums,) = code.run_sums(list(vectors), LANES)
+    return code.shuffle(sums, sums, [0, 1, 2, 3] * (LANES // 4))
 
 
 @register_jitable

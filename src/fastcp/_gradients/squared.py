@@ -9,64 +9,23 @@ the residual itself is formed block by block and contracted.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from .._core import contractions
-from .._storage.opening import open_tensor
-from .._storage.survey import safe_exponent, survey
+from .._storage.survey import safe_exponent
 from .._storage.tensor import Tensor
-from .._threads.blas_hold import serial_blas
-from .._utils.algebra import component_squares, double_type, gram, hadamard, inner, to_rows
-from .._utils.types import Array, Rows, TensorLike
-from .operands import operands, scaled_model, with_factors
+from .._utils.algebra import component_squares, gram, hadamard, inner
+from .._utils.types import Array, Rows
+from .operands import operands, scaled_model
 
 
-def cp_gradient(
-    Y: TensorLike, factors: Sequence[ArrayLike], *, mask: TensorLike | None = None
-) -> tuple[float, list[Array]]:
-    """The loss ½‖Y − Ŷ‖² over the observed entries, and its derivative by each factor.
-
-    Parameters
-    ----------
-    Y : array_like
-        A tensor of order 2 or more. NaN and masked entries are missing.
-    factors : list of array_like
-        ``factors[n]`` has shape ``(Y.shape[n], R)``.
-    mask : array_like, optional
-        True, or 1, where `Y` is observed.
-
-    Returns
-    -------
-    loss : float
-    grads : list of ndarray
-        Shaped like the factors. For complex factors, ∂/∂Re + i ∂/∂Im.
-
-    See Also
-    --------
-    cp_lbfgs : A solver that uses it.
-
-    Examples
-    --------
-    >>> import fastcp
-    >>> loss, grads = fastcp.cp_gradient([[1, 2], [3, 4]], [[1, 1], [1, 2]])
-    >>> loss, grads[0].ravel()
-    (4.0, array([ 0., -6.]))
-    """
-    tensor, matrices = with_factors(open_tensor(Y, mask), factors)
-    dtype = tensor.dtype
-    rows = to_rows(matrices, double_type(dtype))
-    with serial_blas, np.errstate(all="ignore"):
-        squares, gradient = _trusted_gradient(tensor, rows)
-        if dtype != rows[0].dtype and not _is_representable(squares, dtype):
-            squares, gradient = _trusted_gradient(tensor.read_as(dtype=rows[0].dtype), rows)
-        gradient = [np.array(part.T, dtype, order="C") for part in gradient]
-    if not (math.isfinite(squares) and all(np.isfinite(part).all() for part in gradient)):
-        survey(tensor).refuse_infinite()
-        raise ValueError(f"the loss or its gradient overflows {dtype}: rescale Y and factors")
+def squared_gradient(tensor: Tensor, rows: Rows) -> tuple[float, list[Array]]:
+    """The loss and its gradient for a tensor that has not been surveyed. NaN is missing."""
+    squares, gradient = _trusted_gradient(tensor, rows)
+    if tensor.dtype != rows[0].dtype and not _is_representable(squares, tensor.dtype):
+        squares, gradient = _trusted_gradient(tensor.read_as(dtype=rows[0].dtype), rows)
     return squares / 2, gradient
 
 

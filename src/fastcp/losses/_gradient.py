@@ -1,0 +1,112 @@
+"""The loss and its gradient, for an optimiser of the user's own."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._core.entrywise import formula_products
+from .._gradients.dense import DenseData
+from .._gradients.operands import with_factors
+from .._gradients.squared import squared_gradient
+from .._storage.survey import survey
+from .._storage.tensor import Tensor
+from .._storage.weights import open_weighted
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import double_type, to_rows
+from .._utils.types import Array, Rows, TensorLike
+from ._criteria import checked_sums, offers
+from ._loss import Loss
+from ._option import LossLike, check_loss, check_real_data
+
+
+def cp_gradient(
+    Y: TensorLike,
+    factors: Sequence[ArrayLike],
+    *,
+    mask: TensorLike | None = None,
+    loss: LossLike = "squared",
+    entry_weights: TensorLike | None = None,
+) -> tuple[float, list[Array]]:
+    """The sum of a loss over the observed entries, and its derivative by each factor.
+
+    The derivative is the `mttkrp_all` of the loss's derivative at each entry. For complete data
+    all of it comes from one read of `Y`.
+
+    Parameters
+    ----------
+    Y : array_like
+        A tensor of order 2 or more. NaN and masked entries are missing.
+    factors : list of array_like
+        ``factors[n]`` has shape ``(Y.shape[n], R)``. They must not be negative under a loss
+        that needs a non-negative model.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        By default ½(m − y)². "huber" takes its δ from the residuals of these factors, so give
+        ``Huber(delta)`` to an optimiser.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing.
+
+    Returns
+    -------
+    loss : float
+    grads : list of ndarray
+        Shaped like the factors. For complex factors, ∂/∂Re + i ∂/∂Im.
+
+    See Also
+    --------
+    cp_lbfgs : A solver that uses it.
+
+    References
+    ----------
+    Hong, Kolda and Duersch, Generalized canonical polyadic tensor decomposition, arXiv:1808.07452.
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> loss, grads = fastcp.cp_gradient([[1, 2], [3, 4]], [[1, 1], [1, 2]])
+    >>> loss, grads[0].ravel()
+    (4.0, array([ 0., -6.]))
+    """
+    loss = check_loss(loss)
+    tensor, weighted = open_weighted(Y, mask, entry_weights)
+    tensor, matrices = with_factors(tensor, factors)
+    dtype = tensor.dtype
+    check_real_data(loss, weighted is not None, dtype.kind == "c")
+    rows = to_rows(matrices, double_type(dtype))
+    if loss.nonneg and (negative := [n for n, factor in enumerate(rows) if factor.min() < 0]):
+        raise ValueError(
+            f"the loss {loss!r} needs non-negative factors, but factors[{negative[0]}] has "
+            f"{rows[negative[0]].min():g}"
+        )
+    with serial_blas, np.errstate(all="ignore"):
+        if "normal_equations" in offers(loss, weighted is not None):
+            value, gradient = squared_gradient(tensor, rows)
+        else:
+            value, gradient = _any_gradient(tensor, weighted, loss, rows)
+        gradient = [np.array(part.T, dtype, order="C") for part in gradient]
+    if not (math.isfinite(value) and all(np.isfinite(part).all() for part in gradient)):
+        survey(tensor).refuse_infinite()
+        raise ValueError(f"the loss or its gradient overflows {dtype}: rescale Y and factors")
+    return value, gradient
+
+
+def _any_gradient(
+    tensor: Tensor, weighted: Tensor | None, loss: Loss, rows: Rows
+) -> tuple[float, list[Array]]:
+    modes = tuple(range(len(rows)))
+    if weighted is None and not loss.is_open:
+        # NaN, and any other entry that the loss does not allow, show in the value.
+        gradient, value, squares = formula_products(tensor, loss.formula(True), rows, rows, modes)
+        if math.isfinite(value) and not math.isnan(squares):
+            return value, gradient
+    data = DenseData(tensor, weighted, many_passes=False)
+    checked_sums(data, loss)
+    gradient, value, _ = data.formula_products(
+        loss.estimated(data, rows).formula(True), rows, rows, modes
+    )
+    return value, gradient

@@ -1,0 +1,82 @@
+"""The loss for data with outliers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._gradients.data import Data
+from .._kernels import formulas
+from .._utils.types import Array, Rows
+from .._utils.validate import check_positive
+from ._loss import Loss
+
+# δ over the median size of the residuals: 1.345 standard deviations of Gaussian noise, at which
+# the fit keeps 95% of the efficiency of least squares.
+_DELTA_IN_MEDIANS = 1.345 / 0.6745
+# Sizes are counted in bins of this many to a factor of two, from 2**-reach to 2**reach times the
+# norm of the data.
+_BINS_IN_OCTAVE, _REACH = 32, 64
+# For a start, values are clipped at this many times the size that nine in ten are below.
+_CLIP = 2.0
+
+
+class Huber(Loss):
+    """½d² up to |d| = δ, and δ(|d| − δ/2) beyond, for the residual d = m − y.
+
+    A wild entry then pulls on the model no harder than one that is off by δ.
+
+    Parameters
+    ----------
+    delta : float, optional
+        In the units of the data. By default it is 1.345 standard deviations of the noise, which
+        is estimated from the median residual. ``fit.loss.delta`` is the value that was used.
+
+    References
+    ----------
+    Huber (1964), Robust estimation of a location parameter.
+    """
+
+    name, offers, is_uncentred = "huber", ("bounding_parabola",), True
+    terms, curvature = staticmethod(formulas.huber), staticmethod(formulas.huber_curvature)
+    delta: float | None
+
+    def __init__(self, delta: float | None = None) -> None:
+        delta = None if delta is None else check_positive("delta of Huber", delta)
+        vars(self).update(delta=delta, parameter=delta or 1.0)
+
+    def estimated(self, data: Data, model: Rows | None) -> Loss:
+        if self.delta is not None:
+            return self
+        # Exact data would take it to zero.
+        least = 1e-7 * _quantile(data, None, 0.5) if model else 0.0
+        return Huber(max(_DELTA_IN_MEDIANS * _quantile(data, model, 0.5), least) or data.unit)
+
+    def working_values(self, data: Data) -> Callable[[Array], Array]:
+        return partial(_clipped, _CLIP * _quantile(data, None, 0.9))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"delta": self.delta}
+
+
+def _clipped(limit: float, y: Array) -> Array:
+    return np.clip(y, -limit, limit)
+
+
+def _quantile(data: Data, model: Rows | None, share: float) -> float:
+    """Of the sizes of the residuals that are not zero, to about 1%. 0 if all are zero."""
+    counts = np.cumsum(data.summarise(partial(_histogram, data.unit), model))
+    if not counts[-1]:
+        return 0.0
+    place = int(np.searchsorted(counts, share * counts[-1]))
+    return float(data.unit * 2 ** ((place + 0.5) / _BINS_IN_OCTAVE - _REACH))
+
+
+def _histogram(unit: float, y: Array, weights: Array, m: Array | None) -> Array:
+    # A blank region of zeros says nothing about the noise elsewhere.
+    sizes, last = np.abs(y if m is None else y - m), 2 * _REACH * _BINS_IN_OCTAVE
+    places = np.clip((np.log2(sizes / unit) + _REACH) * _BINS_IN_OCTAVE, 0, last).astype(np.intp)
+    return np.bincount(places, weights * (y != 0) * (sizes > 0), last + 1)
