@@ -16,7 +16,9 @@ _FILES = {
     "Dorrit": ("dorrit.mat", "EEM"),
     "tea": ("hplc_tea.npz", "tensor"),
     "Hangzhou": ("hangzhou.npz", "tensor"),
-    "kinship": ("kinship.npz", "tensor"),
+    "kinship": ("kinship.npz", None),
+    "Uber": ("uber.npz", None),
+    "Enron": ("enron.npz", None),
     "TV": ("tv.npz", "tensor"),
     "bread": ("brod.mat", "X"),
 }

@@ -46,8 +46,9 @@ def genten(Y, rank, loss, seed, iterations=1000):
     if find_spec("pygenten") is None or THEIRS[loss][1] is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
-        np.save(data := Path(folder, "Y.npy"), Y)
-        arguments = data, rank, THEIRS[loss][1], seed, iterations, out := Path(folder, "model.npz")
+        data, out = Path(folder, "Y.npy"), Path(folder, "model.npz")
+        np.save(data, Y)
+        arguments = data, rank, THEIRS[loss][1], seed, iterations, out
         command = [sys.executable, Path(__file__).with_name("genten_gcp.py"), *map(str, arguments)]
         environment = {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"} | dict(os.environ)
         subprocess.run(command, env=environment, capture_output=True, check=True)
