@@ -197,6 +197,25 @@ def check_loss(rng, dtype, shape, rank, mask_kind, loss):
     assert_close("the objective", objective, lowest, 1e-3)
 
 
+def check_list(rng, dtype, shape, rank, share, unlisted):
+    mask = rng.random(shape) < share
+    mask.flat[0] = True
+    Y = np.where(mask, rng.integers(1, 9, shape), 0 if unlisted == "zero" else np.nan).astype(dtype)
+    factors = [(0.1 + rng.random((size, rank))).astype(dtype) for size in shape]
+
+    def evaluate():
+        S = fastcp.SparseTensor(np.argwhere(mask), Y[mask], shape, unlisted=unlisted)
+        return [fastcp.cp_gradient(S, factors, loss=loss) for loss in ("squared", "poisson")]
+
+    for loss, (value, grads) in zip(("squared", "poisson"), run_guarded(evaluate), strict=True):
+        with fastcp.use_kernel("blas"):
+            expected, slopes = fastcp.cp_gradient(Y, factors, loss=loss)
+        assert_close("the loss", value, expected, TOLERANCES[dtype])
+        assert_close(
+            "its gradient", np.concatenate(grads), np.concatenate(slopes), TOLERANCES[dtype]
+        )
+
+
 def ragged_shape(rng):
     while True:
         shape = tuple(map(int, rng.choice(SIZES, rng.integers(2, 6))))
@@ -232,6 +251,9 @@ def cases(rng):
     for rank, loss in enumerate([*losses, "huber", NegativeBinomial(2), Beta(0.5)] * 2, 1):
         yield check_loss, FIT_SHAPES[rank % len(FIT_SHAPES)], rank % 7 + 1, next(masks), loss
     yield check_loss, (70, 3, 301), 3, "complete", "poisson"
+    for rank, unlisted in itertools.product((1, 8, 9, 17, 24), ("zero", "missing")):
+        yield check_list, ragged_shape(rng), rank, 0.3, unlisted
+    yield check_list, (7, 9, 300, 4, 3), 10, 0.4, "zero"
     yield check_contractions, (9, 3001, 7), 10, "complete"
     search = {"init": "auto", "max_iter": 30, "tol": 1e-6}
     yield check_fit, LARGE_SHAPES[0], 3, "complete", "cp", search

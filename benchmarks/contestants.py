@@ -45,18 +45,18 @@ def direct_als(Y, start, mttkrp=algorithm_1_by_rows):
     return run
 
 
-def genten_sweep_time(shape, rank):
-    """Seconds, or None if pygenten is not installed."""
+def genten_seconds(script, *arguments):
+    """The seconds that one of the GenTen scripts prints, or None if pygenten is not installed."""
     if find_spec("pygenten") is None:
         return None
-    command = [
-        sys.executable,
-        Path(__file__).with_name("genten_peer.py"),
-        *map(str, (rank, *shape)),
-    ]
+    command = [sys.executable, Path(__file__).with_name(script), *map(str, arguments)]
     environment = {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"} | dict(os.environ)
     output = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     return float(output.stdout.rpartition("seconds")[2].split()[0])
+
+
+def genten_sweep_time(shape, rank):
+    return genten_seconds("genten_peer.py", rank, *shape)
 
 
 def tensorly_start(start):

@@ -28,7 +28,7 @@ def available(names):
     return [name for name in names if name not in _FILES or "FASTCP_DATA" in os.environ]
 
 
-def load(name):
+def load(name, sparse=False):
     from tensorly import datasets
 
     with warnings.catch_warnings():
@@ -36,9 +36,8 @@ def load(name):
         warnings.simplefilter("ignore")
         if name in _FILES:
             file, variable = _FILES[name]
-            return fastcp.load_tensor(Path(os.environ["FASTCP_DATA"]) / file, variable).astype(
-                float
-            )
+            Y = fastcp.load_tensor(Path(os.environ["FASTCP_DATA"], file), variable, sparse=sparse)
+            return Y if sparse else Y.astype(float)
         if name == "Oslo bikes":
             from tlviz.data import load_oslo_city_bike
 

@@ -19,3 +19,5 @@ took = time.perf_counter() - start
 last = history[history.size() - 1]
 each = (last.cum_time - history[0].cum_time) / max(last.iteration - history[0].iteration, 1)
 np.savez(out, *model.factor_matrices, weights=model.weights, took=took, each=each)
+# GenTen aborts if one of its arrays outlives its shutdown.
+del model, history, last, _

@@ -120,3 +120,13 @@ def test_an_error_in_a_chunk_is_raised(client):
         fastcp.cp_als(
             array.ones(SHAPE, chunks=CHUNKS).map_blocks(unreadable, meta=np.empty((0, 0, 0))), 2
         )
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson", "huber"])
+def test_sparse_chunks(client, loss):
+    sparse = pytest.importorskip("sparse")
+    Y, factors = planted(SHAPE, 3, positive=True)
+    Y *= random_mask(SHAPE, 0.9)
+    source = array.from_array(sparse.COO(Y), CHUNKS).map_blocks(lambda x: x.copy()).persist()
+    fit, expected = (fastcp.cp(X, 3, loss=loss, init=factors, **SHORT) for X in (source, Y))
+    assert_close(fit.objective_history, expected.objective_history, 1e-8)

@@ -1,3 +1,4 @@
+import gzip
 import struct
 import subprocess
 import sys
@@ -5,6 +6,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import scipy.sparse
 from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 
@@ -214,7 +216,7 @@ def test_ambiguous_sparse_indices(path):
         ("sptensor\n3\n100000 100000 100000\n1\n0 0 0 1\n", "needs about 7.105 PiB"),
         ("sptensor\n2\n2 2\n2\n0 1 5\n2 1 5\n", r"entry 2 has the index \(2, 1\)"),
         ("sptensor\n2\n2 2\n2\n1 1\n2 1 5 5\n", "line 5 has the wrong number"),
-        ("1,2,3\n", "its format is none of"),
+        ("one two\n", "its format is none of"),
     ],
 )
 def test_faults_in_text_are_located(path, text, message):
@@ -274,3 +276,47 @@ def test_hdf5_that_another_process_writes(path):
         writer.stdout.readline()
         with pytest.raises(ValueError, match="is locked"):
             load_tensor(path)
+
+
+FROSTT = "# counts\n1 1 1 1.5\n\n2 3 4 7.0  # a remark\n1 1 1 1\n"
+
+
+@pytest.mark.parametrize("name", ["a.tns", "a.tns.gz", "A.TNS"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_frostt(name, encoding, tmp_path):
+    content = FROSTT.replace("\n", "\r\n").encode(encoding)
+    (tmp_path / name).write_bytes(gzip.compress(content) if name.endswith("gz") else content)
+    S = fastcp.load_tensor(tmp_path / name, sparse=True)
+    assert S.shape == (2, 3, 4) and S.indices.tolist() == [[0, 0, 0], [1, 2, 3]]
+    assert S.values.tolist() == [2.5, 7]
+    assert np.array_equal(fastcp.load_tensor(tmp_path / name), S.to_tensor())
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.txt", FROSTT, "begins with numbers.* sparse=True"),
+        ("a.tns", "1 1 1 2\n# note\n1 2 3\n", "line 3 has the wrong number of values"),
+        ("a.tns", "1 1.5 1 2\n", r"entry 1 has the index \(1, 1.5, 1\)"),
+        ("a.tns", "1 -1 1 2\n", r"entry 1 has the index \(1, -1, 1\)"),
+        ("a.tns", "1 1 1 2,5\n", "decimal point"),
+        ("a.tns", "1 2\n", "not 2 or more indices"),
+        ("a.tns", "100000 100000 100000 2\n", "without sparse=True"),
+    ],
+)
+def test_bad_frostt(name, content, message, tmp_path):
+    (tmp_path / name).write_text(content)
+    with pytest.raises(ValueError, match=message):
+        fastcp.load_tensor(tmp_path / name)
+
+
+def test_every_format_can_give_a_list(tmp_path):
+    Y = np.zeros((2, 3))
+    Y[0, 1], Y[1, 2] = 4, 5
+    np.save(tmp_path / "dense.npy", Y)
+    np.savez(tmp_path / "list.npz", indices=[[0, 1], [1, 2]], values=[4, 5], shape=Y.shape)
+    scipy.sparse.save_npz(tmp_path / "scipy.npz", scipy.sparse.csr_array(Y))
+    (tmp_path / "toolbox.txt").write_text("sptensor\n2\n2 3\n2\n1 2 4\n2 3 5\n")
+    (tmp_path / "from_zero.txt").write_text("0 1 4\n1 2 5\n")
+    for path in tmp_path.iterdir():
+        assert np.array_equal(fastcp.load_tensor(path, sparse=True).to_tensor(), Y), path

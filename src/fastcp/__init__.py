@@ -1,4 +1,4 @@
-"""Fast CP (CANDECOMP/PARAFAC) decomposition of dense tensors."""
+"""Fast CP (CANDECOMP/PARAFAC) decomposition of dense and sparse tensors."""
 
 import importlib as _importlib
 import typing as _typing
@@ -27,6 +27,7 @@ if _typing.TYPE_CHECKING:
     from ._solvers.methods.lbfgs import cp_lbfgs
     from ._solvers.methods.lm import cp_lm
     from ._solvers.methods.ntf import cp_ntf
+    from ._storage.sparse import SparseTensor
     from ._storage.workspace import use_workspace
     from ._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
     from .losses._gradient import cp_gradient
@@ -41,6 +42,7 @@ __all__ = [
     "DegeneracyWarning",
     "Plan",
     "RankReport",
+    "SparseTensor",
     "SplitHalf",
     "constraints",
     "core_consistency",
@@ -78,6 +80,7 @@ _HOMES = {
     "DegeneracyWarning": "._utils.warnings",
     "Plan": "._core.plan",
     "RankReport": "._analysis.rank_report",
+    "SparseTensor": "._storage.sparse",
     "SplitHalf": "._analysis.split_half",
     "core_consistency": "._analysis.diagnostics",
     "cp": "._solvers.auto.cp",

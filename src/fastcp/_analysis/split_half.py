@@ -10,8 +10,9 @@ from .._kernels.choice import one_kernel
 from .._model.labels import labels_of
 from .._model.result import CPResult
 from .._solvers.fits import Options, check_for_many_fits, cp
-from .._storage.opening import checked_sources
+from .._storage.opening import checked_sources, sparse_source
 from .._storage.sources import stored_chunks
+from .._storage.sparse import SparseTensor, as_sparse, is_sparse, take_slices
 from .._storage.weights import checked_weights
 from .._utils.types import Array, Box, Mode, Shape, TensorLike
 from .._utils.validate import check_integer, check_mode, check_modes, check_rng, dims_of
@@ -69,7 +70,11 @@ def split_half(Y: TensorLike, rank: int, mode: Mode = 0, **options: Unpack[Optio
     True
     """
     check_for_many_fits("split_half", options)
-    source, mask = checked_sources(Y, options.get("mask"))
+    source, mask = sparse_source(Y), options.get("mask")
+    if source is None or mask is not None:
+        dense, mask = checked_sources(Y, mask)
+        source = dense if source is None else source
+    source = as_sparse("Y", source) if is_sparse(source) else source
     mode = check_mode("mode", mode, len(source.shape), dims_of(Y))
     options = _by_numbers(options, source.shape, rank, mode, dims_of(Y))
     halves, fits = _random_halves(source.shape, mode, options.get("rng")), []
@@ -114,6 +119,8 @@ def _labelled(fit: CPResult, labels: dict[str, Any], mode: int, half: Array) -> 
 
 
 def _take(source: Any, mode: int, indices: Array) -> Any:
+    if isinstance(source, SparseTensor):
+        return take_slices(source, mode, indices)
     in_memory = isinstance(source, np.ndarray) and not isinstance(source, np.memmap)
     if in_memory or hasattr(source, "dask"):
         return source[(slice(None),) * mode + (indices,)]

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 from .._utils.types import Array, Shape
 from .._utils.validate import format_first, format_shape
+from .sparse import Listed
 
 
 class Entry(NamedTuple):
     name: str
     shape: Shape
-    read: Callable[[], Array]
+    read: Callable[[], Array | Listed]
 
 
 def choose(entries: Sequence[Entry], name: str | None) -> Entry:

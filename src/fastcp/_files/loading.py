@@ -8,20 +8,43 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal, overload
 
 from .._model.archive import HEADER, decode
 from .._model.model import CPModel
 from .._model.result import DETAILS, CPResult
+from .._storage.sparse import SparseTensor
 from .._utils.types import Array
 from .._utils.validate import NUMERIC_KINDS, check_flag, check_path, describe
 from . import matlab_tree, text
 from .catalogue import Entry, choose
+from .sparse import Listed, as_dense, as_list
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST_USER_BLOCK = 512
 # The version and byte order that end the header, little-endian and big-endian.
 _MATLAB_V5_MARKS = (b"\0\1IM", b"\1\0MI")
+
+
+@overload
+def load_tensor(
+    path: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    mmap: bool = False,
+    index_base: int | None = None,
+    sparse: Literal[False] = False,
+) -> Array: ...
+
+
+@overload
+def load_tensor(
+    path: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    index_base: int | None = None,
+    sparse: Literal[True],
+) -> SparseTensor: ...
 
 
 def load_tensor(
@@ -30,8 +53,9 @@ def load_tensor(
     *,
     mmap: bool = False,
     index_base: int | None = None,
-) -> Array:
-    """Read an array from a .npy, .npz, MATLAB, HDF5 or Tensor Toolbox text file.
+    sparse: bool = False,
+) -> Array | SparseTensor:
+    """Read an array from a .npy, .npz, MATLAB, HDF5, Tensor Toolbox text or FROSTT file.
 
     Parameters
     ----------
@@ -43,11 +67,13 @@ def load_tensor(
         Map a .npy file read-only instead of reading it, for tensors larger than memory.
     index_base : {0, 1}, optional
         What the indices of sparse text count from, if the file does not show it.
+    sparse : bool
+        Return a `SparseTensor`. A sparse file is then never made dense.
 
     Returns
     -------
-    ndarray
-        Dense, with the axes as MATLAB shows them.
+    ndarray or SparseTensor
+        With the axes as MATLAB shows them.
 
     Raises
     ------
@@ -59,16 +85,29 @@ def load_tensor(
         raise TypeError(f"name must be a string or None, got {describe(name)}")
     if index_base not in (None, 0, 1):
         raise ValueError(f"index_base must be None, 0 or 1, got {describe(index_base)}")
+    if check_flag("sparse", sparse) and mmap:
+        raise ValueError(
+            "mmap=True and sparse=True cannot be combined: a SparseTensor is in memory"
+        )
     with _reading(path) as kind:
         _check_format_allows(kind, name, mmap)
-        if kind == "text":
-            return text.read_tensor(path, index_base)
-        if kind == "npy":
-            from .numpy_files import read_npy
+        content = (
+            text.read_tensor(path, index_base, sparse)
+            if kind == "text"
+            else _content(path, kind, name, mmap)
+        )
+        return as_list(content) if sparse else as_dense(content)
 
-            return read_npy(path, mmap)
-        with _entries(path, kind, name) as entries:
-            return choose(entries, name).read()
+
+def _content(path: str, kind: str, name: str | None, mmap: bool) -> Array | Listed:
+    from .numpy_files import read_npy, sparse_content
+
+    if kind == "npy":
+        return read_npy(path, mmap)
+    with _entries(path, kind, name) as entries:
+        if kind == "npz" and name is None and (content := sparse_content(path, entries)):
+            return content
+        return choose(entries, name).read()
 
 
 def _check_format_allows(kind: str, name: str | None, mmap: bool) -> None:

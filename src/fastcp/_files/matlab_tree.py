@@ -12,7 +12,7 @@ import numpy as np
 from .._utils.types import Array, Shape
 from .._utils.warnings import DataWarning, warn
 from .catalogue import Entry
-from .sparse import densify
+from .sparse import Listed, listed
 
 
 class Numeric(NamedTuple):
@@ -69,9 +69,9 @@ def _tensor_object(name: str, record: Record) -> Entry | None:
     return Entry(name, shape, partial(_read_sparse, shape, record))
 
 
-def _read_sparse(shape: Shape, record: Record) -> Array:
+def _read_sparse(shape: Shape, record: Record) -> Listed:
     subscripts = numbers(record.fields["subs"]).reshape(-1, len(shape)).astype(float)
-    return densify(shape, subscripts, numbers(record.fields["vals"]).ravel(), base=1)
+    return listed(shape, subscripts, numbers(record.fields["vals"]).ravel(), base=1)
 
 
 def _read_dataset(name: str, data: Numeric, record: Record) -> Array:

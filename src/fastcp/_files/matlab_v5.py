@@ -17,10 +17,9 @@ from scipy.io.matlab import MatlabFunction, MatlabOpaque
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
 from .matlab_tree import Cells, Node, Numeric, Record
+from .text_reader import MOST_COMPRESSION
 
 _HEADER_BYTES = 128
-# The most that deflate, the compression of these files, can shrink data by.
-_MOST_COMPRESSION = 1032
 
 
 def read_fields(path: str, names: list[str] | None = None) -> dict[str, Any]:
@@ -85,7 +84,7 @@ def _check_sizes(path: str) -> None:
             raise ValueError(f"it is truncated or damaged: {cause}")
         listed = _listed_variables(file)
     for name, shape, kind in listed:
-        if kind != "sparse" and not 0 <= math.prod(shape) <= size * _MOST_COMPRESSION:
+        if kind != "sparse" and not 0 <= math.prod(shape) <= size * MOST_COMPRESSION:
             claim = f"{name} is {format_shape(shape)}"
             raise ValueError(f"it claims that {claim}, impossible in {size} bytes")
 

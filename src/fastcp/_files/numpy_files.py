@@ -13,10 +13,12 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from .._storage.sparse import as_sparse
 from .._utils.sizes import check_memory, format_bytes
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
 from .catalogue import Entry
+from .sparse import Listed, listed
 
 
 def read_npy(path: str, mmap: bool) -> Array:
@@ -43,6 +45,24 @@ def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
                     read = partial(_read_member, archive, member)
                     entries.append(Entry(member.filename.removesuffix(".npy"), shape, read))
         yield entries
+
+
+def sparse_content(path: str, entries: list[Entry]) -> Listed | None:
+    """From an archive of `indices`, `values` and `shape`, or one that SciPy's `save_npz` wrote."""
+    read: dict[str, Any] = {entry.name: entry.read for entry in entries}
+    if {"data", "shape"} < read.keys() and read.keys() & {"indptr", "row", "coords", "offsets"}:
+        from scipy.sparse import load_npz
+
+        tensor = as_sparse("it", load_npz(path))
+        return Listed(tensor.shape, tensor.indices, tensor.values)
+    if not {"indices", "values", "shape"} <= read.keys() or any(len(e.shape) > 2 for e in entries):
+        return None
+    shape, indices, values = tuple(read["shape"]().tolist()), read["indices"](), read["values"]()
+    if indices.shape != (values.size, len(shape)):
+        raise ValueError(
+            f"its indices must be {values.size}×{len(shape)}, but are {format_shape(indices.shape)}"
+        )
+    return listed(shape, indices, values.ravel(), 0)
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:

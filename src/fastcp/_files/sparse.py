@@ -1,28 +1,51 @@
-"""Sparse tensors, made dense."""
+"""The list of entries that a sparse file holds, and its two forms for the user."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from .._storage.sparse import SparseTensor
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 from .._utils.validate import format_shape
 
 
-def densify(shape: Shape, subscripts: Array, values: Array, base: int) -> Array:
+class Listed(NamedTuple):
     """Entries that are not listed are zero. Repeated ones add up, as in the Tensor Toolbox."""
-    check_memory(f"the dense form of a {format_shape(shape)} tensor", 8 * math.prod(shape))
-    indices = subscripts - base
+
+    shape: Shape
+    indices: Array
+    values: Array
+
+
+def listed(shape: Shape, subscripts: Array, values: Array, base: int) -> Listed:
+    indices = subscripts - base if base else subscripts
     wrong = ((indices < 0) | (indices >= shape) | (indices != np.floor(indices))).any(axis=1)
     if wrong.any():
         place = int(wrong.argmax())
-        index = ", ".join(f"{number:g}" for number in subscripts[place])
+        index = ", ".join(f"{number:.15g}" for number in subscripts[place])
         raise ValueError(
             f"entry {place + 1} has the index ({index}), which is not in a "
             f"{format_shape(shape)} tensor counted from {base}"
         )
+    return Listed(shape, indices, values)
+
+
+def as_dense(content: Array | Listed) -> Array:
+    if not isinstance(content, Listed):
+        return content
+    shape, indices, values = content
+    what = f"without sparse=True, the dense form of a {format_shape(shape)} tensor"
+    check_memory(what, 8 * math.prod(shape))
     tensor = np.zeros(shape, np.result_type(values, float))
     np.add.at(tensor, tuple(indices.astype(np.intp).T), values)
     return tensor
+
+
+def as_list(content: Array | Listed) -> SparseTensor:
+    if isinstance(content, Listed):
+        return SparseTensor(content.indices, content.values, content.shape)
+    return SparseTensor(np.argwhere(content), content[content != 0], content.shape)

@@ -1,14 +1,16 @@
-"""The Tensor Toolbox's text formats: tensor, matrix, sptensor and ktensor."""
+"""The Tensor Toolbox's text formats (tensor, matrix, sptensor and ktensor), and FROSTT's."""
 
 from __future__ import annotations
 
 import math
 from typing import Literal
 
+import numpy as np
+
 from .._utils.types import Array, Shape
 from .._utils.validate import format_shape
 from .._utils.warnings import DataWarning, warn
-from .sparse import densify
+from .sparse import Listed, listed
 from .text_reader import TextReader, open_text
 
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
@@ -24,8 +26,16 @@ def _kind(reader: TextReader) -> tuple[str, list[str]]:
     return kind, rest
 
 
-def read_tensor(path: str, index_base: int | None) -> Array:
+def read_tensor(path: str, index_base: int | None, sparse: bool) -> Array | Listed:
     with open_text(path) as reader:
+        if reader.begins_with_a_number():
+            # Any table of whole numbers could pass for such a list.
+            if not (sparse or path.lower().removesuffix(".gz").endswith(".tns")):
+                raise ValueError(
+                    "it is text that begins with numbers, not with a header. Pass sparse=True if "
+                    "each line has an entry's indices and its value, or use numpy.loadtxt"
+                )
+            return _headerless(reader, index_base)
         kind, flags = _kind(reader)
         if kind == "ktensor":
             raise ValueError("it holds a model (ktensor): use load_model")
@@ -38,7 +48,20 @@ def read_tensor(path: str, index_base: int | None) -> Array:
     if index_base is None:
         stated = [_BASES[flag] for flag in flags if flag in _BASES]
         index_base = stated[0] if stated else _infer_base(shape, rows[:, :-1])
-    return densify(shape, rows[:, :-1], rows[:, -1], index_base)
+    return listed(shape, rows[:, :-1], rows[:, -1], index_base)
+
+
+def _headerless(reader: TextReader, index_base: int | None) -> Listed:
+    """FROSTT's format. It counts from 1, but files that count from 0 are about too."""
+    rows = reader.table()
+    if rows.shape[1] < 3:
+        raise ValueError(
+            f"its lines have {rows.shape[1]} number(s), not 2 or more indices and a value"
+        )
+    subscripts = rows[:, :-1]
+    base = int(not (subscripts == 0).any()) if index_base is None else index_base
+    largest = np.where(subscripts < 2**53, subscripts, 0).max(axis=0)
+    return listed(tuple(max(int(n) + 1 - base, 1) for n in largest), subscripts, rows[:, -1], base)
 
 
 def _dense(reader: TextReader, order: Literal["C", "F"]) -> Array:

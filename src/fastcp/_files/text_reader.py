@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import gzip
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 
 _BATCH_CHARACTERS = 2**20
+_GZIP_MARK = b"\x1f\x8b"
+# The most that deflate, the compression of gzip and of MATLAB, can shrink data by.
+MOST_COMPRESSION = 1032
 _ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -35,6 +39,21 @@ class TextReader:
             if words := _words(line):
                 return words
         raise ValueError(f"it is truncated: it ends where {what} should be")
+
+    def begins_with_a_number(self) -> bool:
+        """This reads nothing but blank lines and comments."""
+        words = self.words("the data")
+        self._line -= 1
+        self._put_back.append(" ".join(words) + "\n")
+        return words[0].lstrip("+-.")[:1].isdecimal()
+
+    def table(self) -> Array:
+        """All the rest, where each line must have as many numbers as the first."""
+        columns, batches = len(_words(self._put_back[-1])), []
+        while lines := self._put_back[::-1] or self._file.readlines(_BATCH_CHARACTERS):
+            self._put_back = []
+            batches.append(self._convert(lines, columns * len(lines), columns))
+        return np.concatenate(batches).reshape(-1, columns)
 
     def _next_line(self) -> str:
         return self._put_back.pop() if self._put_back else self._file.readline(_BATCH_CHARACTERS)
@@ -105,8 +124,8 @@ class TextReader:
 
 
 def _words(line: str) -> list[str]:
-    """Old Windows tools end a file with Ctrl-Z, and GenTen allows comments after //."""
-    return line.partition("//")[0].replace("\x1a", " ").split()
+    """Old Windows tools end a file with Ctrl-Z. Comments follow // in GenTen, and # in FROSTT."""
+    return line.partition("//")[0].partition("#")[0].replace("\x1a", " ").split()
 
 
 def _quote(words: list[str]) -> str:
@@ -117,11 +136,14 @@ def _quote(words: list[str]) -> str:
 def open_text(path: str) -> Iterator[TextReader]:
     """A reader of the file, which must have been read to its end on leaving."""
     with open(path, "rb") as raw:
+        zipped = raw.read(2) == _GZIP_MARK
+    opener: Any = gzip.open if zipped else open
+    with opener(path, "rb") as raw:
         start = raw.read(4)
     encoding = next((name for mark, name in _ENCODINGS if start.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and start.count(0) == 2:
         encoding = "utf-16-le" if start[0] else "utf-16-be"
-    with open(path, encoding=encoding, errors="replace") as file:
-        reader = TextReader(file, os.path.getsize(path))
+    with opener(path, "rt", encoding=encoding, errors="replace") as file:
+        reader = TextReader(file, os.path.getsize(path) * (MOST_COMPRESSION if zipped else 1))
         yield reader
         reader.finish()

@@ -1,4 +1,4 @@
-"""All that a solver may ask of the data. `dense.py` serves it for every kind of storage."""
+"""All that a solver may ask of the data. `dense.py` and `sparse.py` serve it."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class SweepData(Protocol):
 
     shape: Shape
     size: int
-    # The entries that a pass goes through.
+    # The entries of a dense tensor whose passes take as long.
     work: int
     dtype: np.dtype[Any]
     # The relative rounding error of a pass.
@@ -60,6 +60,9 @@ class EntryData(Protocol):
     # Whether entries have weights. Only the methods of this protocol apply them.
     weighted: bool
 
+    def check_formula(self, formula: Formula, name: str) -> None:
+        """Refuse, by this name, a formula that would have to visit too many unlisted entries."""
+
     def formula_products(
         self, formula: Formula, model: Rows, operands: Rows, modes: Modes
     ) -> FormulaSums:
@@ -69,7 +72,8 @@ class EntryData(Protocol):
         """The excess of a loss in each slice along a mode."""
 
     def summarise(self, summary: Summary, model: Rows | None = None) -> Array:
-        """Sums over the observed entries. A weight may stand for a number of equal entries."""
+        """Sums over the observed entries. Zeros may come as one, with their number as its weight
+        and m = 0."""
 
     def find_fault(self, fault: Fault) -> tuple[Shape, float, float]:
         """The index, the value and the weight of an entry that has this fault. One must."""
@@ -93,6 +97,8 @@ class Data(SweepData, EntryData, Protocol):
     empty: list[Array]
     # Whether the gradient can be had from the MTTKRPs, without forming the residual.
     has_quick_gradient: bool
+    # Whether a Tucker core costs no more than a few sweeps.
+    can_compress: bool
 
     @property
     def log_norm(self) -> float: ...

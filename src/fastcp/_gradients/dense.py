@@ -3,27 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._core import contractions, entrywise, tucker
-from .._core.patterns import Pattern, find_pattern
-from .._kernels.choice import steps_for
+from .._core.patterns import find_pattern
+from .._core.sweep import Sweep, new_sweep
 from .._kernels.formulas import Formula
-from .._kernels.steps import Steps
 from .._storage.memory import MemoryTensor
 from .._storage.opening import open_tensor
-from .._storage.survey import Survey, count_negative, safe_exponent, survey
+from .._storage.survey import count_negative, survey
 from .._storage.tensor import Tensor
-from .._storage.weights import open_weighted
-from .._utils.algebra import apply_gram, double_type, times_power_of_two
+from .._utils.algebra import apply_gram
 from .._utils.types import Array, Modes, Rows, Shape
+from .base import BaseData
 from .compressed import CompressedData
-from .data import Source
-from .normal_equations import DenseEquations
 from .operands import operands, scaled_model
 from .squared import gradient_from_products, gradient_from_residual
 
@@ -33,34 +29,24 @@ _DENSE_COST = 16
 _MOST_SMALL = 2**16
 
 
-class DenseData:
-    """Y divided by the norm of its observed entries.
-
-    For `many_passes` a view may be copied, and a mask is studied. `weighted` is the same tensor
+class DenseData(BaseData):
+    """For `many_passes` a view may be copied, and a mask is studied. `weighted` is the same tensor
     with the weights of its entries.
     """
+
+    can_compress = True
 
     def __init__(
         self, tensor: Tensor, weighted: Tensor | None = None, many_passes: bool = True
     ) -> None:
         found = survey(tensor)
         found.refuse_infinite()
-        self.shape, self.size = tensor.shape, math.prod(tensor.shape)
-        self.work = self.size
-        self.dtype, self.pass_dtype = double_type(tensor.dtype), tensor.dtype
-        self.precision = float(np.finfo(tensor.dtype).eps)
-        self.masked = bool(found.missing)
-        self.coverage = [1 - counts * (len(counts) / self.size) for counts in found.missing]
-        self.observed_share = float(self.coverage[0].mean()) if self.masked else 1.0
-        self.counts = [self.size // len(missing) - missing for missing in found.missing]
-        self.empty = [np.flatnonzero(counts == 0) for counts in self.counts]
-        if self.masked and len(self.empty[0]) == self.shape[0]:
-            raise ValueError("Y has no observed entry: all are NaN or masked (True means observed)")
-        self.norm, self.exponent = _norm_and_exponent(found, tensor.dtype)
+        counts = [math.prod(tensor.shape) // len(lacking) - lacking for lacking in found.missing]
+        super().__init__(tensor.shape, tensor.dtype, tensor.reading.policy, found, counts)
+        self.work, self.operand_type = self.size, tensor.dtype
         tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
         self.tensor = tensor.for_many_passes() if many_passes else tensor
         self.zero_filled = self.tensor.zero_filled()
-        self.pattern: Pattern | None = None
         if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
             self.pattern = find_pattern(self.tensor, mask, [counts > 0 for counts in self.counts])
         self.weighted = weighted is not None
@@ -77,25 +63,6 @@ class DenseData:
 
     def in_bases(self, bases: Rows) -> CompressedData:
         return CompressedData(self, bases)
-
-    def steps(self, rank: int) -> Steps:
-        return steps_for(self.tensor.reading.policy, self.dtype, rank)
-
-    @property
-    def log_norm(self) -> float:
-        return math.log(self.norm) + self.exponent * math.log(2)
-
-    @property
-    def unit(self) -> float:
-        return math.exp(min(max(self.log_norm, -700), 700)) if self.norm else 1.0
-
-    def in_units(self, values: Array) -> Array:
-        with np.errstate(over="ignore", invalid="ignore"):
-            return times_power_of_two(values * self.norm, self.exponent)
-
-    def relative(self, values: Array) -> Array:
-        """The result of a pass over the tensor, for the tensor of norm 1."""
-        return np.asarray(values, self.dtype) * (1 / self.norm)
 
     def products(self, rows: Rows) -> list[Array]:
         results, _ = contractions.products(self.zero_filled, operands(self.tensor, rows))
@@ -146,8 +113,8 @@ class DenseData:
     def cores_but_one(self, bases: Rows) -> list[Array]:
         return [self.relative(result) for result in tucker.cores_but_one(self.zero_filled, bases)]
 
-    def normal_equations(self, order: Modes, rank: int) -> DenseEquations:
-        return DenseEquations(self, order, rank)
+    def new_sweep(self, order: Modes) -> Sweep:
+        return new_sweep(self.zero_filled, order, repeats=True)
 
     def small_sweeps(self, rank: int, nonneg: Modes, bases: Rows = ()) -> Any:
         """Compiled sweeps over these data, as the core of `bases` if given, or None."""
@@ -156,12 +123,6 @@ class DenseData:
             return None
         core = self.relative(block.values).transpose(np.argsort(block.modes))
         return self.steps(rank).small_sweeps(core, bases, rank, nonneg)
-
-    def observed_grams(self, factors: Rows, modes: Modes) -> Iterator[Array]:
-        if self.pattern is not None:
-            return (self.pattern.grams(mode, factors, factors) for mode in modes)
-        equations = self.normal_equations(modes, factors[0].shape[1])
-        return (equations.at(mode, factors)[0] for mode in modes)
 
     def filled(self, rows: Rows) -> DenseData:
         assert isinstance(self.tensor, MemoryTensor)
@@ -173,6 +134,9 @@ class DenseData:
 
     def count_negative(self) -> int:
         return count_negative(self.zero_filled)
+
+    def check_formula(self, formula: Formula, name: str) -> None:
+        """Every entry is at hand."""
 
     def formula_products(
         self, formula: Formula, model: Rows, operands: Rows, modes: Modes
@@ -190,23 +154,3 @@ class DenseData:
 
     def transformed(self, function: Callable[[Array], Array]) -> DenseData:
         return DenseData(self._unscaled.transformed(function))
-
-
-def open_data(Y: Any, mask: Any, weights: Any = None, model_type: Any = None) -> Source:
-    """Check shapes and types. No entry is read yet.
-
-    With the type of a model, the data are for a few passes, in the type that they share with it.
-    """
-    tensor, weighted = open_weighted(Y, mask, weights)
-    if model_type is not None:
-        tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, model_type))
-    read = partial(DenseData, tensor, weighted, model_type is None)
-    return Source(tensor.shape, tensor.dtype.kind == "c", weighted is not None, read)
-
-
-def _norm_and_exponent(found: Survey, dtype: np.dtype[Any]) -> tuple[float, int]:
-    """The exponent is 0 unless the data must be rescaled to be worked in `dtype`."""
-    mantissa, exponent = math.frexp(found.norm)
-    if abs(exponent + found.exponent) > safe_exponent(dtype):
-        return mantissa, exponent + found.exponent
-    return math.ldexp(found.norm, found.exponent), 0

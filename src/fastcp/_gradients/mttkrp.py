@@ -8,9 +8,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._core import contractions
+from .._core import contractions, listed
+from .._core.listed_sums import survey_list
 from .._core.schedule import update_order
 from .._core.sweep import new_sweep
+from .._storage.lists import ListTensor, open_list
 from .._storage.opening import open_tensor
 from .._storage.survey import survey
 from .._storage.tensor import Tensor
@@ -31,7 +33,7 @@ def mttkrp_all(Y: TensorLike, factors: Sequence[ArrayLike]) -> list[Array]:
     Parameters
     ----------
     Y : array_like
-        A finite tensor of order 2 or more: in memory, on disk or on Dask.
+        A finite tensor of order 2 or more: dense or sparse, in memory, on disk or on Dask.
     factors : list of array_like
         ``factors[n]`` has shape ``(Y.shape[n], R)``. Complex factors are conjugated.
 
@@ -59,9 +61,12 @@ def mttkrp_all(Y: TensorLike, factors: Sequence[ArrayLike]) -> list[Array]:
     array([[12., 12.],
            [12., 12.]])
     """
-    tensor, matrices = _open_complete(Y, factors)
+    tensor, rows = _open_complete(Y, factors)
     with serial_blas, np.errstate(all="ignore"):
-        products, _ = contractions.products(tensor, _operands(tensor, matrices))
+        if isinstance(tensor, ListTensor):
+            products, _ = listed.products(tensor, rows, tuple(range(len(rows))))
+        else:
+            products, _ = contractions.products(tensor, rows)
     return [_checked(tensor, product) for product in products]
 
 
@@ -91,11 +96,14 @@ def mttkrp(Y: TensorLike, factors: Sequence[ArrayLike], mode: Mode) -> Array:
     array([[1.],
            [3.]])
     """
-    tensor, matrices = _open_complete(Y, factors)
-    mode = check_mode("mode", mode, len(matrices), dims_of(Y))
+    tensor, rows = _open_complete(Y, factors)
+    mode = check_mode("mode", mode, len(rows), dims_of(Y))
     with serial_blas, np.errstate(all="ignore"):
-        (product,) = contractions.project_tensor(tensor, (mode,), [_operands(tensor, matrices)])
-    return _checked(tensor, product.values)
+        if isinstance(tensor, ListTensor):
+            (product,), _ = listed.products(tensor, rows, (mode,))
+        else:
+            product = contractions.project_tensor(tensor, (mode,), [rows])[0].values
+    return _checked(tensor, product)
 
 
 def mttkrp_sweep(
@@ -135,15 +143,19 @@ def mttkrp_sweep(
     ...     A[n] = np.linalg.solve(gram, G.T).T
     """
     check_mode_order(mode_order)
-    tensor, matrices = _open_complete(Y, factors)
+    tensor, rows = _open_complete(Y, factors)
     order = update_order(tensor.shape, mode_order)
-    return _sweep(tensor.for_many_passes(), factors, _operands(tensor, matrices), order)
+    return _sweep(tensor.for_many_passes(), factors, rows, order)
 
 
 def _sweep(
-    tensor: Tensor, factors: Sequence[ArrayLike], current: list[Array], order: Modes
+    tensor: Tensor | ListTensor, factors: Sequence[ArrayLike], current: list[Array], order: Modes
 ) -> Iterator[tuple[int, Array]]:
-    sweep = new_sweep(tensor, order, repeats=False)
+    sweep = (
+        listed.ListSweep(tensor)
+        if isinstance(tensor, ListTensor)
+        else new_sweep(tensor, order, repeats=False)
+    )
     for mode in order:
         with serial_blas, np.errstate(all="ignore"):
             (product,) = sweep.products(mode, [current])
@@ -158,23 +170,28 @@ def _sweep(
         current[mode] = _operands(tensor, [factor])[0]
 
 
-def _open_complete(Y: Any, factors: Any) -> tuple[Tensor, list[Array]]:
-    tensor = open_tensor(Y)
+def _open_complete(Y: Any, factors: Any) -> tuple[Tensor | ListTensor, list[Array]]:
+    """The tensor, and the factors as it is contracted with them."""
+    tensor: Tensor | ListTensor = open_list(Y) or open_tensor(Y)
     if tensor.has_mask:
-        raise ValueError(f"Y must be complete, but is a masked array. {_NO_MISSING}")
-    return with_factors(tensor, factors)
+        kind = "a list of observations" if isinstance(tensor, ListTensor) else "a masked array"
+        raise ValueError(f"Y must be complete, but is {kind}. {_NO_MISSING}")
+    tensor, matrices = with_factors(tensor, factors)
+    return tensor, _operands(tensor, matrices)
 
 
-def _operands(tensor: Tensor, matrices: Sequence[Array]) -> list[Array]:
+def _operands(tensor: Tensor | ListTensor, matrices: Sequence[Array]) -> list[Array]:
     return operands(tensor, to_rows(matrices, tensor.dtype))
 
 
-def _checked(tensor: Tensor, product: Array) -> Array:
+def _checked(tensor: Tensor | ListTensor, product: Array) -> Array:
     """The product as I × R. Any NaN or infinity in Y shows here, which saves a pass to look."""
+    with np.errstate(over="ignore"):
+        product = product.T.astype(tensor.dtype, order="C")
     if not np.isfinite(product).all():
-        found = survey(tensor)
+        found = survey_list(tensor)[0] if isinstance(tensor, ListTensor) else survey(tensor)
         if found.n_nan:
             raise ValueError(f"Y must be finite, but holds {found.n_nan} NaN. {_NO_MISSING}")
         found.refuse_infinite()
         raise ValueError(f"the product of Y and factors overflows {tensor.dtype}: rescale them")
-    return product.T.copy()
+    return product

@@ -12,20 +12,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._core.sweep import new_sweep
 from .._utils.algebra import hadamard, pair_products, unpack_pairs
 from .._utils.types import Array, Modes
 
 if TYPE_CHECKING:
-    from .dense import DenseData
+    from .base import BaseData
 
 
-class DenseEquations:
-    """The `NormalEquations` of a dense tensor."""
+class SweepEquations:
+    """The `NormalEquations` from the sweeps of a dense or a sparse tensor."""
 
-    def __init__(self, data: DenseData, order: Modes, rank: int) -> None:
-        self._data, self._dtype, self._steps = data, data.tensor.dtype, data.steps(rank)
-        self._sweep = new_sweep(data.zero_filled, order, repeats=True)
+    def __init__(self, data: BaseData, order: Modes, rank: int) -> None:
+        self._data, self._dtype, self._steps = data, data.operand_type, data.steps(rank)
+        self._sweep = data.new_sweep(order)
         nothing: Array = np.empty(0)
         self._seen = [nothing] * len(data.shape)
         self._operands, self._squares = list(self._seen), list(self._seen)

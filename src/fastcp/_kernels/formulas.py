@@ -205,6 +205,19 @@ def beta_data_side(y: Any, m: Any, p: float) -> Any:
     return y * exp((p - 2.0) * log(floored(y, m)))
 
 
+def term_at_zero(formula: Formula) -> float | None:
+    """What a formula projects where y is 0, if that is the same for all m ≥ 0.
+
+    A loss then has the excess m times that there, and the expected value m.
+    """
+    if formula.function in (poisson_curvature, beta_data_side):
+        return 0.0
+    is_poisson = formula.function in (poisson, poisson_whole)
+    return (
+        1.0 if is_poisson or (formula.function, formula.parameter) == (beta_model_side, 1) else None
+    )
+
+
 LOSSES = (
     poisson, squared, huber, poisson_log, bernoulli_odds, bernoulli_logit, gamma, rayleigh,
     negative_binomial, beta, poisson_whole,

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._storage.opening import in_order_of, transposed
-from .._utils.types import Array, Shape
-from .._utils.validate import axes_in_order, describe, dims_of, warn_of_other_coordinates
+from .._storage.sparse import SparseTensor
+from .._utils.types import Array
+from .._utils.validate import axes_in_order, dims_of, warn_of_other_coordinates
 
 
 def labels_of(Y: Any) -> dict[str, Any]:
@@ -20,35 +21,9 @@ def labels_of(Y: Any) -> dict[str, Any]:
     return {"dims": dims, "coords": coords}
 
 
-def check_labels(
-    dims: Sequence[str] | None, coords: Mapping[str, Any] | None, shape: Shape
-) -> tuple[tuple[str, ...] | None, dict[str, Array]]:
-    if dims is not None:
-        names = () if isinstance(dims, str) or not np.iterable(dims) else tuple(dims)
-        if len(names) != len(shape) or not all(isinstance(name, str) for name in names):
-            raise ValueError(f"dims must be {len(shape)} names, one a mode, got {describe(dims)}")
-        dims = names
-    sizes = dict(zip(dims or (), shape, strict=False))
-    checked = {name: frozen(values) for name, values in (coords or {}).items()}
-    for name, values in checked.items():
-        if name not in sizes:
-            raise ValueError(f"the keys of coords must be among dims, {dims}, got {name!r}")
-        if values.shape != (sizes[name],):
-            expected = (sizes[name],)
-            raise ValueError(f"coords[{name!r}] must have shape {expected}, got {values.shape}")
-    return dims, checked
-
-
-def frozen(values: Any, dtype: Any = None) -> Array:
-    """A read-only copy."""
-    array = np.array(values, dtype, order="C")
-    array.flags.writeable = False
-    return array
-
-
 def labelled_like(Y: Any, values: Any) -> Any:
     """Plain values that broadcast against a labelled array, with its names, to follow its axes."""
-    if dims_of(values) or np.ndim(values) > Y.ndim:
+    if isinstance(Y, SparseTensor) or dims_of(values) or np.ndim(values) > Y.ndim:
         return values
     names = Y.dims[Y.ndim - np.ndim(values) :]
     return type(Y)(values, dims=names)

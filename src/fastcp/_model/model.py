@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from .._storage.tiling import Grid, tile_shape
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows, float_type, outer_sum, values_at
+from .._utils.labels import check_labels, frozen
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Mode, ModelLike, Shape, TensorLike
 from .._utils.validate import (
@@ -28,7 +29,7 @@ from ..constraints._option import ConstraintsLike
 from ..losses import Loss
 from ..losses._option import LossLike, check_loss
 from .archive import write_model
-from .labels import aligned, check_labels, frozen, labelled_like
+from .labels import aligned, labelled_like
 from .scores import open_samples, project_samples
 
 _REBUILD_ENTRIES = 2**17

@@ -9,13 +9,13 @@ from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from .._utils.labels import frozen
 from .._utils.types import Array
 from .._utils.validate import format_shape
 from ..constraints import Constraint
 from ..constraints._option import ByMode
 from ..losses import Loss
 from ..losses._option import LossLike, check_loss, from_record, to_record
-from .labels import frozen
 from .model import CPModel
 
 DETAILS = (

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._gradients.data import Data
-from .._gradients.dense import open_data
 from .._gradients.gaps import warn_of_empty_slices
+from .._gradients.opening import open_data
 from .._gradients.support import open_scores
 from .._kernels.steps import numpy_steps, solve_nonneg_exactly
-from .._storage.opening import unwrap, unwrap_mask
+from .._storage.opening import sparse_source, unwrap, unwrap_mask
+from .._storage.sparse import SparseTensor, as_sparse, is_sparse, rearranged
 from .._storage.weights import checked_weights
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import (
@@ -164,7 +165,9 @@ def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
 def open_samples(factors: list[Array], Y: Any, mode: int, mask: Any, weights: Any) -> Data:
     shape: Shape = tuple(len(factor) for factor in factors)
     others = _without(shape, mode)
-    if (source := unwrap("Y_new", Y)).shape == others:
+    listed = sparse_source(Y)
+    source = as_sparse("Y_new", listed) if is_sparse(listed) else unwrap("Y_new", Y)
+    if source.shape == others:
         if mask is not None and (mask := unwrap_mask(mask, Y)).shape == others:
             mask = _with_axis(mask, mode)
         if weights is not None:
@@ -181,5 +184,8 @@ def _without(shape: Shape, mode: int) -> Shape:
 
 
 def _with_axis(source: Any, mode: int) -> Any:
+    if isinstance(source, SparseTensor):
+        shape = (*source.shape[:mode], 1, *source.shape[mode:])
+        return rearranged(source, np.insert(source.indices, mode, 0, axis=1), ..., shape)
     # The first slice reads a file, and keeps a masked or a Dask array what it is.
     return source[...][(slice(None),) * mode + (None,)]

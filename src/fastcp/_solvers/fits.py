@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from .._gradients.data import Data
-from .._gradients.dense import open_data
 from .._gradients.gaps import warn_of_gaps
+from .._gradients.opening import open_data
 from .._model.labels import labels_of
 from .._model.result import CPResult
 from .auto.cp import DEFAULTS_OF_CP, cp

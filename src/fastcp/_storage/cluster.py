@@ -22,6 +22,7 @@ import dask.array
 
 from .block import Finish, Job, Projection
 from .cluster_tasks import Pieces, assemble, finish_held, hold_chunks, merge, run_chunks
+from .entries import ListJob
 from .passes import Ranges
 from .tensor import Tensor, budget_for
 
@@ -49,7 +50,7 @@ class DaskTensor(Tensor):
             i for i, r in enumerate(self.ranges) if all(s.stop > s.start for s in r.values())
         ]
 
-    def run(self, job: Job) -> list[Projection]:
+    def run(self, job: Job | ListJob) -> list[Projection]:
         return self.reduce(self._map(run_chunks, job))
 
     def reduce(self, tasks: list[Any]) -> list[Projection]:
@@ -58,7 +59,7 @@ class DaskTensor(Tensor):
             tasks = self.submit([merge] * len(groups), groups)
         return assemble(self._gather(tasks), self.shape)
 
-    def _map(self, task: Callable[..., Any], job: Job) -> list[Any]:
+    def _map(self, task: Callable[..., Any], job: Job | ListJob) -> list[Any]:
         budget = self.workspace // 8 // self.dtype.itemsize
         groups = self._groups()
         ranges, values, masks = (

@@ -9,10 +9,12 @@ import numpy as np
 
 from .._threads.blas_hold import serial_blas
 from .._threads.counts import for_another_thread
-from .._utils.types import Array, Shape
+from .._utils.types import Shape
 from .block import Finish, Job, Projection
+from .entries import ListJob, entries_of
 from .passes import Chunk, Ranges, Totals, run_pass, whole_ranges
 from .reading import Reading
+from .sparse import SparseTensor, as_sparse, is_sparse
 
 # Each of a job's results, in parts: the ranges that a part spans, and its values.
 Span = tuple[tuple[int, int, int], ...]
@@ -58,7 +60,7 @@ def _as_one_worker(task: Callable[[], Any]) -> Any:
 
 
 def _each_chunk(
-    job: Job,
+    job: Job | ListJob,
     reading: Reading,
     budget: int,
     ranges: list[Ranges],
@@ -66,16 +68,26 @@ def _each_chunk(
     masks: list[Any],
 ) -> Iterator[tuple[Ranges, list[Projection]]]:
     for spans, entries, mask in zip(ranges, values, masks, strict=True):
-        yield spans, run_pass(job, _chunk(spans, entries, mask), reading, budget)
+        expected = tuple(span.stop - span.start for span in spans.values())
+        if entries.shape != expected:
+            raise ValueError(
+                f"a chunk of Y has shape {entries.shape}, but the array declares {expected}"
+            )
+        if isinstance(job, ListJob):
+            yield spans, job.compute(entries_of(_as_list(entries), spans, reading))
+        else:
+            chunk = Chunk.from_source(_as_dense(entries), _as_dense(mask), spans)
+            yield spans, run_pass(job, chunk, reading, budget)
 
 
-def _chunk(ranges: Ranges, values: Array, mask: Array | None) -> Chunk:
-    expected = tuple(span.stop - span.start for span in ranges.values())
-    if values.shape != expected:
-        raise ValueError(
-            f"a chunk of Y has shape {values.shape}, but the array declares {expected}"
-        )
-    return Chunk.from_source(values, mask, ranges)
+def _as_list(chunk: Any) -> SparseTensor:
+    if not is_sparse(chunk):
+        raise ValueError("Y declares sparse chunks, but one of them is dense")
+    return as_sparse("a chunk of Y", chunk)
+
+
+def _as_dense(chunk: Any) -> Any:
+    return as_sparse("a chunk", chunk).to_tensor() if is_sparse(chunk) else chunk
 
 
 def _pieces(ranges: Ranges, parts: list[Projection]) -> Pieces:

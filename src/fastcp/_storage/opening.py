@@ -18,9 +18,11 @@ from .._utils.validate import (
     describe,
     warn_of_other_coordinates,
 )
+from .dense_blocks import DenseBlocks, check_dense_size
 from .memory import MemoryTensor
 from .reading import as_boolean
 from .sources import check_still_mapped, file_mapping
+from .sparse import SparseTensor, as_sparse, is_sparse, rearranged
 from .tensor import Tensor
 from .workspace import workspace_bytes
 
@@ -28,6 +30,8 @@ from .workspace import workspace_bytes
 def checked_sources(Y: Any, mask: Any) -> tuple[Any, Any]:
     """The data and the mask as ndarrays, or as arrays that are read by slices."""
     source = unwrap("Y", Y)
+    if sparse_source(Y) is not None:
+        check_dense_size(source.shape, "a mask or entry_weights")
     shape = check_shape("Y", source.shape)
     if mask is not None:
         mask = unwrap_mask(mask, Y)
@@ -101,6 +105,8 @@ def transposed(name: str, value: Any, axes: list[int]) -> Any:
     """An array with its axes in this order. One of another order is left to the check of shapes."""
     if value is None or axes == sorted(axes):
         return value
+    if isinstance(value, SparseTensor) and value.ndim == len(axes):
+        return rearranged(value, value.indices[:, axes], ..., [value.shape[axis] for axis in axes])
     array = value if _is_labelled(value) else unwrap(name, value)
     if len(array.shape) != len(axes):
         return array
@@ -129,29 +135,43 @@ def _coordinates(array: Any) -> dict[Any, Any]:
     return {name: array[name] for name in array.dims if name in getattr(array, "coords", ())}
 
 
+def _is_on_disk(variable: Any) -> bool:
+    """Asking for the data of a lazily opened file would load it whole."""
+    lazy = not getattr(variable, "_in_memory", True) and variable.chunks is None
+    return lazy and not is_sparse(getattr(variable, "_data", None))
+
+
+def sparse_source(value: Any) -> Any:
+    """The sparse array in `value`, or the Dask array of sparse chunks, or None."""
+    if _is_labelled(value) and not _is_on_disk(variable := getattr(value, "variable", value)):
+        value = variable.data
+    lazy = package_of(value) == "dask" and is_sparse(getattr(value, "_meta", None))
+    return value if lazy or is_sparse(value) else None
+
+
 def unwrap(name: str, value: Any) -> Any:
     """An ndarray, or an array that is read by slices."""
     if isinstance(value, str | os.PathLike) or (
         hasattr(value, "keys") and not hasattr(value, "shape")
     ):
         raise TypeError(
-            f"{name} must be a dense array, got {describe(value)}: read a file with load_tensor, "
+            f"{name} must be an array, got {describe(value)}: read a file with load_tensor, "
             "or pick one array from a collection"
         )
     if package_of(value) == "h5py" and hasattr(value, "id") and not value.id.valid:
         raise ValueError(f"{name} is a dataset of a closed HDF5 file: keep the file open")
+    if (listed := sparse_source(value)) is not None and package_of(listed) != "dask":
+        return DenseBlocks(as_sparse(name, listed))
     if _is_labelled(value):
-        # Asking for the data of a lazily opened file would load it whole.
         variable = getattr(value, "variable", value)
-        on_disk = not getattr(variable, "_in_memory", True) and variable.chunks is None
-        value = variable if on_disk else variable.data
+        value = variable if _is_on_disk(variable) else variable.data
     elif package_of(value) == "pyttb":
         value = value.data if hasattr(value, "data") else value.full().data
     elif hasattr(value, "to_tensor"):
         value = value.to_tensor()
     sliced = all(hasattr(value, member) for member in ("shape", "__getitem__"))
     sliced = sliced and isinstance(getattr(value, "dtype", None), np.dtype)
-    if not sliced or package_of(value) in ("scipy", "sparse", "jax", "jaxlib"):
+    if not sliced or package_of(value) in ("jax", "jaxlib"):
         return as_numbers(name, value)
     check_numeric(name, value.dtype, value)
     check_still_mapped(name, value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -46,12 +46,16 @@ def survey(tensor: Tensor) -> Survey:
         if _in_range(squares, tensor.dtype):
             return Survey(math.sqrt(squares), 0, 0, 0, [])
     summary, *slices = tensor.run(Job(_survey_block, (), block_sized))
-    huge, usual, tiny, n_nan, n_infinite = summary.values
-    bins = ((huge, _BIN_EXPONENT), (usual, 0), (tiny, -_BIN_EXPONENT))
-    largest = next((exponent for squares, exponent in bins if squares), 0)
-    norm = math.hypot(*(math.ldexp(s**0.5, e - largest) for s, e in bins if s))
+    *bins, n_nan, n_infinite = summary.values
     missing = [part.values[0] for part in slices] if slices[0].values.any() else []
-    return Survey(norm, largest, int(n_nan), int(n_infinite), missing)
+    return Survey(*binned_norm(bins), int(n_nan), int(n_infinite), missing)
+
+
+def binned_norm(sums: Sequence[float]) -> tuple[float, int]:
+    """The norm and the exponent of a `Survey`, from the sums of `binned_squares`."""
+    bins = list(zip(sums, (_BIN_EXPONENT, 0, -_BIN_EXPONENT), strict=True))
+    largest = next((exponent for squares, exponent in bins if squares), 0)
+    return math.hypot(*(math.ldexp(s**0.5, e - largest) for s, e in bins if s)), largest
 
 
 def safe_exponent(dtype: np.dtype) -> int:
@@ -89,10 +93,10 @@ def _survey_block(block: Block) -> list[Projection]:
         squares = sum_of_squares(values)
     by_mode = dict(zip(block.modes, _count_missing(observed, values.shape), strict=True))
     counts = [Projection(by_mode[mode][None], (mode,)) for mode in sorted(by_mode)]
-    return [scalars(*_binned(values, squares), n_nan, n_infinite), *counts]
+    return [scalars(*binned_squares(values, squares), n_nan, n_infinite), *counts]
 
 
-def _binned(values: Array, squares: float) -> tuple[float, float, float]:
+def binned_squares(values: Array, squares: float) -> tuple[float, float, float]:
     if _in_range(squares, values.dtype) or not values.any():
         return 0.0, squares, 0.0
     if np.finfo(values.dtype).bits == 32:

@@ -46,9 +46,9 @@ def open_weighted(Y: Any, mask: Any, weights: Any) -> tuple[Tensor, Tensor | Non
 def checked_weights(weights: Any, Y: Any, shape: Shape) -> Any:
     """With as many modes as `Y`, each of its size or of size 1."""
     names, own = dims_of(Y), dims_of(weights)
-    if names and own and set(own) <= set(names):
+    if names and own and set(own) <= set(names) and package_of(weights) == "xarray":
         absent = [name for name in Y.dims if name not in weights.dims]
-        weights = unwrap_mask(weights.expand_dims(absent), Y, "entry_weights")
+        weights = unwrap_mask(weights.expand_dims(absent).transpose(*Y.dims), Y, "entry_weights")
     else:
         weights = unwrap("entry_weights", weights)
     if weights.dtype.kind == "c":

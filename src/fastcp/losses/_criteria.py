@@ -124,6 +124,7 @@ class Deviance(Criterion):
                 f"weights or the loss {loss!r}: multiply Y by a constant"
             )
         self._data, self.loss, self._formula = data, loss, loss.formula()
+        data.check_formula(self._formula, f"the loss {loss!r}")
         total, first, second, self._least = checked_sums(data, loss)
         count = data.size * data.observed_share
         self.constant = 0.0
@@ -182,7 +183,7 @@ class Deviance(Criterion):
         """For each of the modes, the 1 × R × R × I matrices that stand in for the Hessian.
 
         Where the loss is flat they would allow steps of any length. So every entry gets `caution`
-        times the curvature at the best constant on top, unless the curvature is safe as it is.
+        times a mean curvature on top, unless the curvature is safe as it is.
         """
         model, formula = self.model(rows), Formula(self.loss.curvature, self.loss.parameter)
         pairs = [pair_products(factor[None], factor[None], True) for factor in model]
@@ -190,10 +191,10 @@ class Deviance(Criterion):
         scale, shape = self._share**2 / self._value_unit, (1, len(rows[0]), 0)
         if caution and "bounding_parabola" not in self.loss.offers:
             totals = [part.sum(axis=1, keepdims=True) for part in pairs]
-            extra = caution * self._mean_curvature
-            sums = [
-                part + extra * hadamard(totals, (m,)) for m, part in zip(modes, sums, strict=True)
-            ]
+            plain = [hadamard(totals, (mode,)) for mode in modes]
+            own = np.abs(sums[0]).mean(axis=1).sum() / (np.abs(plain[0]).sum() or 1.0)
+            extra = caution * min(self._mean_curvature, own)
+            sums = [part + extra * other for part, other in zip(sums, plain, strict=True)]
         return [unpack_pairs(part * scale, shape, True) for part in sums]
 
     def settled(

@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._core.entrywise import formula_products
+from .._gradients.data import Data
 from .._gradients.dense import DenseData
 from .._gradients.operands import with_factors
+from .._gradients.sparse import read_list
 from .._gradients.squared import squared_gradient
+from .._storage.lists import ListTensor, open_list
 from .._storage.survey import survey
 from .._storage.tensor import Tensor
 from .._storage.weights import open_weighted
@@ -73,10 +76,13 @@ def cp_gradient(
     (4.0, array([ 0., -6.]))
     """
     loss = check_loss(loss)
-    tensor, weighted = open_weighted(Y, mask, entry_weights)
+    tensor: Tensor | ListTensor | None = open_list(Y, mask, entry_weights)
+    weighted = None
+    if tensor is None:
+        tensor, weighted = open_weighted(Y, mask, entry_weights)
     tensor, matrices = with_factors(tensor, factors)
-    dtype = tensor.dtype
-    check_real_data(loss, weighted is not None, dtype.kind == "c")
+    dtype, is_weighted = tensor.dtype, weighted is not None or getattr(tensor, "weighted", False)
+    check_real_data(loss, is_weighted, dtype.kind == "c")
     rows = to_rows(matrices, double_type(dtype))
     if loss.nonneg and (negative := [n for n, factor in enumerate(rows) if factor.min() < 0]):
         raise ValueError(
@@ -84,13 +90,20 @@ def cp_gradient(
             f"{rows[negative[0]].min():g}"
         )
     with serial_blas, np.errstate(all="ignore"):
-        if "normal_equations" in offers(loss, weighted is not None):
+        plain = "normal_equations" in offers(loss, is_weighted)
+        if isinstance(tensor, ListTensor):
+            data = read_list(tensor)
+            value, gradient = (
+                _squared_gradient(data, rows) if plain else _checked_gradient(data, loss, rows)
+            )
+        elif plain:
             value, gradient = squared_gradient(tensor, rows)
         else:
             value, gradient = _any_gradient(tensor, weighted, loss, rows)
         gradient = [np.array(part.T, dtype, order="C") for part in gradient]
     if not (math.isfinite(value) and all(np.isfinite(part).all() for part in gradient)):
-        survey(tensor).refuse_infinite()
+        if isinstance(tensor, Tensor):
+            survey(tensor).refuse_infinite()
         raise ValueError(f"the loss or its gradient overflows {dtype}: rescale Y and factors")
     return value, gradient
 
@@ -104,7 +117,21 @@ def _any_gradient(
         gradient, value, squares = formula_products(tensor, loss.formula(True), rows, rows, modes)
         if math.isfinite(value) and not math.isnan(squares):
             return value, gradient
-    data = DenseData(tensor, weighted, many_passes=False)
+    return _checked_gradient(DenseData(tensor, weighted, many_passes=False), loss, rows)
+
+
+def _squared_gradient(data: Data, rows: Rows) -> tuple[float, list[Array]]:
+    # The result is not relative, so data that are all zero can take any unit.
+    data.norm = data.norm or 1.0
+    unit, share = data.unit, data.unit ** (1 / len(rows))
+    scaled = [factor / share for factor in rows]
+    squares, gradient = data.gradient(scaled, True, True)
+    return squares / 2 * unit * unit, [part * (unit / share) * unit for part in gradient]
+
+
+def _checked_gradient(data: Data, loss: Loss, rows: Rows) -> tuple[float, list[Array]]:
+    modes = tuple(range(len(rows)))
+    data.check_formula(loss.formula(), f"the loss {loss!r}")
     checked_sums(data, loss)
     gradient, value, _ = data.formula_products(
         loss.estimated(data, rows).formula(True), rows, rows, modes

@@ -10,6 +10,9 @@ from .target import REGISTERS, VECTOR_BYTES
 
 # The doubles that the loops over factors take at a time, whatever the CPU.
 LANES = 8
+# The vectors of a list's entries that go through a formula together, and a thread's bytes for them.
+FLAT_VECTORS = 64
+FLAT_SCRATCH = 8 * LANES * (2 + 3 * FLAT_VECTORS)
 # The codes of a packed mask whose look-ups are added before they are weighted.
 CODES_IN_BLOCK = 4
 # The rows, and at most the vectors, of the sums that a product keeps in registers.

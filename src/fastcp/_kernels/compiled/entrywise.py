@@ -23,6 +23,10 @@ _WORK_PER_PART, _MOST_PARTS_PER_THREAD = 2**16, 8
 _NUMBERS = {function: number for number, function in enumerate((*LOSSES, *WEIGHTS, *LEASTS))}
 
 
+def formula_numbers(formula: Formula) -> tuple[int, int]:
+    return _NUMBERS[formula.function], -1 if formula.added is None else _NUMBERS[formula.added]
+
+
 def project_formula(
     formula: Formula,
     matrix: Array,
@@ -55,8 +59,7 @@ def project_formula(
         *(*operand(weights, 1), 0 if weights is None else weights.itemsize),
         *(rows, columns, strip, parts, len(model_left), width),
         *(operand(a, 0)[0] for a in (model_left, model_right, left, right, by_row, by_column)),
-        _NUMBERS[formula.function],
-        -1 if formula.added is None else _NUMBERS[formula.added],
+        *formula_numbers(formula),
         *(functions.address(numbers), round_up(functions.address(memory), LINE), each),
     )
     workers.run("project_formula", record, parts, threads)

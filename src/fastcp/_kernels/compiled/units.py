@@ -14,6 +14,7 @@ UNITS = {
     "updates": ("update_loops", "gram_loops", "newton_loops"),
     "columns": ("column_loops",),
     "sweeps": ("sweep_loops",),
+    "lists": ("list_loops",),
     "losses": ("entry_loops",),
 }
 

@@ -33,20 +33,20 @@ def batch_for(problem: Problem, shape: Shape) -> Batch:
     constraints, sweeps = problem.constraints, None
     if constraints.is_simple and not constraints.shrinks:
         sweeps = problem.data.small_sweeps(problem.rank, constraints.nonneg)
-    return _StepByStep(problem, shape) if sweeps is None else _Compiled(problem, shape, sweeps)
+    return _StepByStep(problem) if sweeps is None else _Compiled(problem, shape, sweeps)
 
 
-def sweep_cost(shape: Shape, rank: int, starts: int) -> float:
+def sweep_cost(work: int, order: int, rank: int, starts: int) -> float:
     """The passes, and a fixed cost for each update of a factor and for each start in it."""
-    passes = 2 * math.prod(shape) * max(rank * starts, 8)
-    return passes + len(shape) * (1e6 + starts * (1e5 + 20 * rank**3))
+    passes = 2 * work * max(rank * starts, 8)
+    return passes + order * (1e6 + starts * (1e5 + 20 * rank**3))
 
 
 class _StepByStep:
     sweeps, batch = 8, 4
 
-    def __init__(self, problem: Problem, shape: Shape) -> None:
-        self._problem, self._shape = problem, shape
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         self._stepper: Any = None
 
     def advance(self) -> list[Iterate]:
@@ -67,7 +67,7 @@ class _StepByStep:
         data, rank = self._problem.data, self._problem.rank
         by_columns = not self._problem.constraints.is_simple
         slowdown = (1 + data.masked + 2 * by_columns) * data.steps(rank).slowdown
-        return self.sweeps * slowdown * sweep_cost(self._shape, rank, starts)
+        return self.sweeps * slowdown * sweep_cost(data.work, len(data.shape), rank, starts)
 
 
 class _Compiled:

@@ -40,7 +40,7 @@ def searched_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
         return loss_guesses(scaling, settings)
     work = problem.data.work * problem.rank
     _, count, patience = next(effort for effort in _EFFORTS if work <= effort[0])
-    room = room_for_starts(shape, (problem.data.work,), problem.rank * (8 + problem.rank // 6))
+    room = room_for_starts(shape, problem.data.work, problem.rank * (8 + problem.rank // 6))
     count = settings.n_starts or min(count, room)
     working = least_squares_problem(scaling, settings)
     n_fitted = count - count // _RANDOM_EVERY if working else 0

@@ -59,9 +59,11 @@ class _Route:
         rng_state, width = rng.bit_generator.state, core_width(shape, rank)
         subspaces = self._subspaces(problem, rng)
         plain = not (data.masked or problem.constraints.is_entrywise)
-        searchable, faithful = plain or data.size * rank <= _SEARCHABLE, not subspaces.data.masked
+        searchable, faithful = plain or data.work * rank <= _SEARCHABLE, not subspaces.data.masked
         place = full = SearchProblem(problem, subspaces)
-        if not worth_compressing(shape, width):
+        if not data.can_compress:
+            route = ["not compressed: the tensor is a list of entries"]
+        elif not worth_compressing(shape, width):
             route = ["not compressed: the core would not be much smaller"]
         elif searchable and not faithful:
             route = ["not compressed: a core would not do justice to the holes"]
@@ -87,9 +89,11 @@ class _Route:
             return self._shared
         rank = max(self._highest_rank, problem.rank)
         width = max(core_width(problem.data.shape, r) for r in range(problem.rank, rank + 1))
+        if not problem.data.can_compress:
+            width = 0
         guide = (
             _filled(problem._replace(rank=rank), rng)
-            if worth_compressing(problem.data.shape, width)
+            if width and worth_compressing(problem.data.shape, width)
             else None
         )
         if problem.data.masked and guide is None:
@@ -120,13 +124,16 @@ def _searched(
     """The best minima that a search finds."""
     shape, rng = problem.data.shape, settings.rng
     starts = place.starts(str(settings.init), rng)
-    search = StartSearch(place.problem, starts, settings.n_starts, (place.shape, shape), rng)
-    most = min(_FINALISTS, room_for_starts(shape, shape, problem.rank))
+    search = StartSearch(
+        place.problem, starts, settings.n_starts, place.shape, problem.data.work, rng
+    )
+    most = min(_FINALISTS, room_for_starts(shape, problem.data.work, problem.rank))
     finalists = search.finalists(1 if place.problem is problem else most)
     step = f"starts: {search.n_tried} on {place.where}"
     if search.n_varied:
         step += f", and {search.n_varied} variations of the best"
-    if not (problem.constraints.is_entrywise or place.problem.data.masked):
+    is_plain = not (problem.constraints.is_entrywise or place.problem.data.masked)
+    if is_plain and problem.data.can_compress:
         finalists[0].factors = _finished(place.problem, finalists[0].factors)
         step += ", the best finished by damped Gauss-Newton"
     found = [(feasible(problem, place.expand(c.factors)), c.n_agreeing) for c in finalists]
@@ -146,7 +153,9 @@ def _raced(
 ) -> InitialGuesses:
     """A few starts for a tensor that is too large to search. A core with holes is only a guide."""
     problem, shape = full.problem, full.shape
-    count = settings.n_starts or min(_FINALISTS, room_for_starts(shape, shape, problem.rank))
+    count = settings.n_starts or min(
+        _FINALISTS, room_for_starts(shape, problem.data.work, problem.rank)
+    )
     starts, step = [], f"starts: {count} on the full tensor"
     if core is not full:
         best = _searched(problem, core, replace(settings, n_starts=None), []).starts[0]

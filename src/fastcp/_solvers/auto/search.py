@@ -44,9 +44,9 @@ _CLOSE_CALL = 2e-3
 _REMEMBERED = 12
 
 
-def room_for_starts(shape: Shape, full_shape: Shape, rank: int) -> int:
+def room_for_starts(shape: Shape, work: int, rank: int) -> int:
     """How many starts fit side by side into a fifth of the full tensor's memory, or 64 MiB."""
-    return max(1, max(math.prod(full_shape) // 5, 2**23) // (6 * rank * sum(shape)))
+    return max(1, max(work // 5, 2**23) // (6 * rank * sum(shape)))
 
 
 @dataclass(eq=False)
@@ -66,7 +66,7 @@ class Candidate:
 class StartSearch:
     """Tries `count` of the starts, or as many as it takes.
 
-    `shapes` are those of the tensor that is contracted and of the user's.
+    `shape` is that of the tensor that is contracted, and `work` that of the user's data.
     """
 
     def __init__(
@@ -74,19 +74,20 @@ class StartSearch:
         problem: Problem,
         starts: Iterator[Start],
         count: int | None,
-        shapes: tuple[Shape, Shape],
+        shape: Shape,
+        work: int,
         rng: np.random.Generator,
     ) -> None:
-        shape, full_shape = shapes
         self._problem = problem._replace(tol=1e-6 * max(problem.offset**0.5, 1e-2))
         self._batch = batch_for(self._problem, shape)
         self._starts, self._count, self._rng = starts, count, rng
-        full_sweep = sweep_cost(full_shape, problem.rank, 1)
+        full_sweep = sweep_cost(work, len(shape), problem.rank, 1)
         self._allowance = 1 if problem.constraints.is_entrywise else _MORE_IF_FREE
         more = max(self._allowance / problem.data.steps(problem.rank).slowdown, 1)
         self._effort = max(_EFFORT_IN_SWEEPS * full_sweep, more * _LEAST_EFFORT)
-        room = room_for_starts(problem.data.shape, full_shape, problem.rank)
+        room = room_for_starts(problem.data.shape, work, problem.rank)
         self._width = min(_SIDE_BY_SIDE, room)
+        self._remembered = min(_REMEMBERED, 2 + 4 * room)
         self._running: list[Candidate] = []
         self._ended: list[Candidate] = []
         self._best = Candidate(0)
@@ -130,7 +131,7 @@ class StartSearch:
             ended = (
                 c for c in (*self._ended, *running) if not c.running and c.objective < math.inf
             )
-            self._ended = sorted(ended, key=lambda other: other.objective)[:_REMEMBERED]
+            self._ended = sorted(ended, key=lambda other: other.objective)[: self._remembered]
             self._running = [running[place] for place in places]
             self._batch.keep(places)
 

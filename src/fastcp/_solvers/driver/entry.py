@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ..._gradients.data import Data
-from ..._gradients.dense import open_data
 from ..._gradients.gaps import warn_of_gaps
+from ..._gradients.opening import open_data
 from ..._gradients.support import Support
 from ..._model.labels import check_same_modes, labels_of
 from ..._model.result import CPResult

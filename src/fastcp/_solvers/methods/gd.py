@@ -31,8 +31,8 @@ def cp_gd(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     Parameters
     ----------
     Y : array_like
-        A tensor of order 2 or more: in memory, on disk or on Dask. NaN and masked entries
-        are missing. It is never changed.
+        A tensor of order 2 or more: dense or sparse, in memory, on disk or on Dask. NaN and
+        masked entries are missing. It is never changed.
     rank : int
         The number of components.
     init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
@@ -121,7 +121,8 @@ class _Search:
 
     def _next_length(self, point: Point, lower: Point) -> float:
         step = lower.vector - point.vector
-        change = (lower.gradient - point.gradient) * (step != 0)
+        # An entry that stays at its bound says nothing of the curvature.
+        change = (lower.gradient - point.gradient) * ((step != 0) | (point.vector != 0))
         curvature = inner(step, change)
         if curvature <= 0:
             return 0.0

@@ -47,8 +47,8 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     Parameters
     ----------
     Y : array_like
-        A tensor of order 2 or more: in memory, on disk or on Dask. NaN and masked entries
-        are missing. It is never changed.
+        A tensor of order 2 or more: dense or sparse, in memory, on disk or on Dask. NaN and
+        masked entries are missing. It is never changed.
     rank : int
         The number of components.
     init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)

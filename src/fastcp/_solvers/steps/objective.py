@@ -41,7 +41,10 @@ class Objective:
             self.bounded = self.join(flags)
         self.coverage = None
         if problem.data.masked:
-            shares = [np.maximum(share, 1e-6) for share in problem.data.coverage]
+            shares = [
+                np.maximum(share, 1e-6 * problem.data.observed_share)
+                for share in problem.data.coverage
+            ]
             self.coverage = self.join([np.tile(share, problem.rank) for share in shares])
 
     def join(self, factors: RowList | dict[int, Array]) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
-from ..blocking import LANES
+from ..blocking import FLAT_SCRATCH, FLAT_VECTORS, LANES
 from .addresses import pointer_to, prefetch, record_reader
 from .lane_functions import LEASTS, LOSSES, WEIGHTS
 from .lanes import (
@@ -76,7 +76,19 @@ class _Tile(NamedTuple):
     sums: Any
 
 
-_read_task = record_reader(_Task)
+class _FlatTask(NamedTuple):
+    size: int
+    parts: int
+    values_at: int
+    weights_at: int
+    model_at: int
+    formula: int
+    added: int
+    numbers_at: int
+    scratch_at: int
+
+
+_read_task, _read_flat_task = record_reader(_Task), record_reader(_FlatTask)
 
 
 @register_jitable
@@ -281,4 +293,33 @@ def project_formula(record: int, part: int, worker_id: int) -> None:
     numbers[1 + 2 * part], numbers[2 + 2 * part] = total(get(sums, 0)), total(get(sums, 1))
 
 
-EXPORTS = (project_formula,)
+def apply_formula(record: int, part: int, worker_id: int) -> None:
+    """The formula alone, over a list of entries whose model values it replaces."""
+    task, step = _read_flat_task(record), FLAT_VECTORS * LANES
+    begin, end = task.size * part // task.parts, task.size * (part + 1) // task.parts
+    sums_at = task.scratch_at + worker_id * FLAT_SCRATCH
+    sums, values = pointer_to(0.0, sums_at), pointer_to(0.0, sums_at + 16 * LANES)
+    weights = pointer_to(0.0, sums_at + 16 * LANES + 8 * step)
+    terms, numbers = (
+        pointer_to(0.0, sums_at + 16 * LANES + 16 * step),
+        pointer_to(0.0, task.numbers_at),
+    )
+    model, given = pointer_to(0.0, task.model_at), pointer_to(0.0, task.weights_at)
+    put(sums, 0, splat(0.0))
+    put(sums, 1, splat(0.0))
+    for start in range(begin, end, step):
+        n = _vectors(min(step, end - start))
+        for j in range(n):
+            at = start + j * LANES
+            put(values, j, load(pointer_to(0.0, task.values_at), at, end - at))
+            put(weights, j, load(given, at, end - at) if task.weights_at else ones(end - at))
+            put(terms, j, load(model, at, end - at))
+        tile = _Tile(n, task.weights_at != 0 or start + step > end, values, weights, terms, sums)
+        for turn in range(2 if task.added >= 0 else 1):
+            _apply(task.added if turn else task.formula, tile, numbers[0])
+        for j in range(n):
+            store(model, start + j * LANES, end - start - j * LANES, get(terms, j))
+    numbers[1 + 2 * part], numbers[2 + 2 * part] = total(get(sums, 0)), total(get(sums, 1))
+
+
+EXPORTS = (project_formula, apply_formula)

@@ -112,7 +112,7 @@ _define(formulas.where, lambda c, x, y: lambda c, x, y: where(c, _as_lanes(x), _
 
 for _, _function in inspect.getmembers(formulas, inspect.isfunction):
     own = _function.__module__ == formulas.__name__
-    if own and _function.__name__ not in ("log", "exp", "at_least", "where"):
+    if own and _function.__name__ not in ("log", "exp", "at_least", "where", "term_at_zero"):
         register_jitable(**_INLINED)(_function)
 
 

@@ -1,0 +1,136 @@
+"""The paper's reuse of projections, for a list of entries.
+
+The list is contracted with all groups of modes but one, which is the left or the right projection
+if there are two groups. That projection then serves every mode of its group. This is a dimension
+tree of two levels (Kaya and Uçar 2018) over compressed fibres (Smith and Karypis 2015).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._kernels.lists import ListKernel, Term, list_kernel
+from .._storage.block import Projection
+from .._storage.entries import Entries, Group, ListJob
+from .._storage.lists import ListTensor
+from .._utils.memo import Memo
+from .._utils.types import Array, Modes, Rows
+
+# The numbers that the tables of the groups may hold at once: for each entry, and at least.
+_TABLE_SHARE, _LEAST_ROOM = 1, 2**21
+
+# The value that each entry is contracted with, or None for ones, and some numbers that add up.
+Weigh = Callable[["Contraction"], tuple[Array | None, Sequence[float]]]
+
+
+class Contraction:
+    """Products of one list. What they need is kept while their operands stay the same objects."""
+
+    def __init__(self, entries: Entries) -> None:
+        self.entries, self._memo = entries, Memo()
+        self.kernel: ListKernel = list_kernel(
+            entries.policy, entries.values.dtype, entries.coordinates.dtype
+        )
+        combinations = sum(
+            g.combinations.shape[1] for g in entries.groups if g.combinations is not None
+        )
+        room = max(_TABLE_SHARE * len(entries.values), _LEAST_ROOM)
+        self._most_columns = max(16, room // (combinations + 1) // 16 * 16)
+
+    def product(self, mode: int, operands: Rows, values: Array | None) -> Array:
+        """The MTTKRP of the entries with these values, or with ones."""
+        if (width := len(operands[0])) > (step := self._most_columns):
+            parts = ([x[start : start + step] for x in operands] for start in range(0, width, step))
+            return np.concatenate([self.product(mode, part, values) for part in parts])
+        group = next(group for group in self.entries.groups if mode in group.modes)
+        if group.combinations is None:
+            return self.kernel.factor(self._projection(group, operands, values), width)
+        inside: list[Any] = [group, values, *(x for other, x in enumerate(operands) if other not in group.modes)]
+        projection = self._memo.get(
+            "projection", inside, self._projection, group, operands, values
+        )
+        terms = [(projection, None), *self._members(group, operands, mode)]
+        target, size = group.combinations[group.modes.index(mode)], self.entries.shape[mode]
+        return self.kernel.factor(self.kernel.add_up(terms, None, target, len(target), size), width)
+
+    def model_values(self, model: Rows) -> Array:
+        """A new array with a model's value at each entry."""
+        step, count = self._most_columns, len(self.entries.values)
+        if (width := len(model[0])) > step:
+            parts = ([x[start : start + step] for x in model] for start in range(0, width, step))
+            return sum(map(self.model_values, parts), np.zeros(count))
+        return self.kernel.model_values([self._term(g, model) for g in self.entries.groups], count)
+
+    def _projection(self, group: Group, operands: Rows, values: Array | None) -> Array:
+        terms = [self._term(other, operands) for other in self.entries.groups if other is not group]
+        size = (
+            self.entries.shape[group.modes[0]]
+            if group.combinations is None
+            else group.combinations.shape[1]
+        )
+        return self.kernel.add_up(terms, values, group.index, len(group.index), size)
+
+    def _term(self, group: Group, operands: Rows) -> Term:
+        """The Khatri-Rao product of a group's factors, at the combinations that occur."""
+        if group.combinations is None:
+            return self._table(group.modes[0], operands), group.index
+        factors, count = [operands[mode] for mode in group.modes], group.combinations.shape[1]
+        arguments = self._members(group, operands), None, None, count, count
+        return self._memo.get(group.modes, factors, self.kernel.add_up, *arguments), group.index
+
+    def _members(self, group: Group, operands: Rows, skip: int = -1) -> list[Term]:
+        assert group.combinations is not None
+        pairs = zip(group.modes, group.combinations, strict=True)
+        return [(self._table(mode, operands), row) for mode, row in pairs if mode != skip]
+
+    def _table(self, mode: int, operands: Rows) -> Array:
+        return self._memo.get(mode, [operands[mode]], self._new_table, operands[mode])
+
+    def _new_table(self, factor: Array) -> Array:
+        return self.kernel.table(np.asarray(factor, self.entries.values.dtype))
+
+
+def data_values(contraction: Contraction) -> tuple[Array, Sequence[float]]:
+    return contraction.entries.values, ()
+
+
+def ones(contraction: Contraction) -> tuple[None, Sequence[float]]:
+    return None, ()
+
+
+def products(
+    tensor: ListTensor, operands: Rows, modes: Modes, weigh: Weigh = data_values
+) -> tuple[list[Array], list[float]]:
+    """One pass: the MTTKRPs, for some modes, of the values that `weigh` gives, and its sums."""
+    *results, sums = tensor.run(ListJob(partial(_products_of_list, operands, modes, weigh)))
+    return [result.values for result in results], sums.values.tolist()
+
+
+def _products_of_list(
+    operands: Rows, modes: Modes, weigh: Weigh, entries: Entries
+) -> list[Projection]:
+    contraction = Contraction(entries)
+    (values, sums), parts = weigh(contraction), entries.cut(operands)
+    results = [Projection(contraction.product(mode, parts, values), (mode,)) for mode in modes]
+    return [*results, Projection(np.array(sums, float), ())]
+
+
+class ListSweep:
+    """`Sweep` for a list. The second channel is contracted with ones at the listed entries."""
+
+    def __init__(self, tensor: ListTensor) -> None:
+        self._tensor, entries = tensor, tensor.only_list
+        self._channels = [] if entries is None else [Contraction(entries), Contraction(entries)]
+
+    def products(self, mode: int, channels: Sequence[Rows]) -> list[Array]:
+        pairs = list(zip(channels, (data_values, ones), strict=False))
+        if not self._channels:
+            return [products(self._tensor, x, (mode,), weigh)[0][0] for x, weigh in pairs]
+        return [
+            own.product(mode, x, weigh(own)[0])
+            for own, (x, weigh) in zip(self._channels, pairs, strict=False)
+        ]

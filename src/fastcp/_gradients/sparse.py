@@ -1,0 +1,219 @@
+"""`Data` for a list of entries, in time proportional to its length.
+
+Where the unlisted entries are zero, a sum over all entries is the sum as if all were zero, which
+has a closed form, corrected at the listed ones.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from .._core import listed, listed_sums
+from .._core.entrywise import Fault, FormulaSums, Summary
+from .._kernels.formulas import Formula, term_at_zero
+from .._storage.lists import ListTensor
+from .._storage.survey import Survey
+from .._utils.algebra import gram, hadamard, outer_sum
+from .._utils.types import Array, Modes, RowList, Rows, Shape
+from .base import BaseData
+from .data import Data
+from .dense import DenseData
+
+# The time of a listed entry in each mode, and of an index of a mode, in entries of a dense tensor.
+_ENTRY_COST, _INDEX_COST = 4, 40
+# The columns of a projection onto subspaces that are contracted in one pass.
+_COLUMNS_AT_ONCE = 64
+# Up to this many entries, a residual that would cancel is summed over dense blocks.
+_SMALL = 2**20
+_DOUBLE = float(np.finfo(float).eps)
+
+
+def read_list(tensor: ListTensor) -> Data:
+    """NaN among entries that are otherwise zero needs a mask, and so dense blocks."""
+    found, counts = listed_sums.survey_list(tensor)
+    if found.n_nan:
+        return DenseData(tensor.in_dense_blocks("NaN among its values"))
+    return SparseData(tensor, found, counts)
+
+
+class SparseData(BaseData):
+    can_compress = can_fill = False
+
+    def __init__(self, tensor: ListTensor, found: Survey, counts: list[Array]) -> None:
+        self.count = int(counts[0].sum())
+        has_holes = tensor.has_mask and self.count < math.prod(tensor.shape)
+        super().__init__(
+            tensor.shape, tensor.dtype, tensor.reading.policy, found, counts * has_holes
+        )
+        self.operand_type, self.weighted = self.dtype, tensor.weighted
+        self.work = _ENTRY_COST * len(self.shape) * self.count + _INDEX_COST * sum(self.shape)
+        self.has_quick_gradient = not self.masked
+        self._zeros = 0 if tensor.has_mask else self.size - self.count
+        self._unscaled = self.tensor = tensor.for_many_passes()
+        if self.exponent:
+            self.tensor = tensor.read_as(exponent=-self.exponent).for_many_passes()
+        self._modes = tuple(range(len(self.shape)))
+        self._dense: DenseData | None = None
+
+    def _in_dense_blocks(self, reason: str) -> DenseData:
+        self._dense = self._dense or DenseData(self._unscaled.in_dense_blocks(reason))
+        return self._dense
+
+    def _pass(
+        self, rows: Rows, modes: Modes, weigh: listed.Weigh = listed.data_values
+    ) -> tuple[list[Array], list[float]]:
+        return listed.products(self.tensor, [factor.conj() for factor in rows], modes, weigh)
+
+    def _scaled(self, rows: Rows) -> RowList:
+        return [rows[0] * self.norm, *rows[1:]]
+
+    def new_sweep(self, order: Modes) -> listed.ListSweep:
+        return listed.ListSweep(self.tensor)
+
+    def small_sweeps(self, rank: int, nonneg: Modes) -> None:
+        return None
+
+    def products(self, rows: Rows) -> list[Array]:
+        return [self.relative(result) for result in self._pass(rows, self._modes)[0]]
+
+    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
+        if not self._zeros:
+            weigh = partial(listed_sums.residuals, self._scaled(rows))
+            results, (squares, _) = self._pass(rows, self._modes, weigh)
+            return squares / self.norm**2, [self.relative(result) for result in results]
+        products, fitted = self.products(rows), self.model_products(rows, rows)
+        gradient = [model - data for model, data in zip(fitted, products, strict=True)]
+        quick = 1 + float(np.vdot(rows[0], gradient[0] - products[0]).real)
+        return self.squared_error(rows) if exact else quick, gradient
+
+    def model_products(self, model: Rows, rows: Rows) -> list[Array]:
+        if self.masked:
+            return self._pass(rows, self._modes, partial(listed_sums.model_values, model))[0]
+        overlaps = [x.conj() @ y.T for x, y in zip(rows, model, strict=True)]
+        return [hadamard(overlaps, (mode,)) @ model[mode] for mode in self._modes]
+
+    def squared_error(self, rows: Rows, double: bool = False) -> float:
+        _, sums = self._pass(rows, (), partial(listed_sums.residuals, self._scaled(rows)))
+        squares, fitted = (value / self.norm**2 for value in sums)
+        if not self._zeros:
+            return squares
+        terms = hadamard([gram(factor) for factor in rows])
+        unlisted, rounding = (
+            float(terms.sum().real) - fitted,
+            16 * _DOUBLE * float(np.abs(terms).sum()),
+        )
+        if squares + unlisted < 1e8 * rounding and self.size <= _SMALL:
+            return self._in_dense_blocks("the error").squared_error(rows, True)
+        return squares + (unlisted if unlisted > rounding else 0.0)
+
+    def slice_errors(self, rows: Rows, mode: int) -> Array:
+        sums = listed_sums.slice_sums(self.tensor, None, self._scaled(rows), mode) / self.norm**2
+        if not self._zeros:
+            return sums[0]
+        whole = (rows[mode].conj() * self.model_products(rows, rows)[mode]).sum(axis=0).real
+        return sums[0] + np.maximum(whole - sums[2], 0)
+
+    def _unfolding(self, bases: Rows, mode: int, weigh: listed.Weigh = listed.data_values) -> Array:
+        """The MTTKRP with every combination of one row from each of the other bases."""
+        picks = np.array(
+            list(product(*(range(1 if m == mode else len(b)) for m, b in enumerate(bases))))
+        )
+        step = min(_COLUMNS_AT_ONCE, max(8, 2**22 // sum(self.shape) // 8 * 8))
+        unfolding = np.empty((len(picks), self.shape[mode]), self.dtype)
+        for start in range(0, len(picks), step):
+            rows = [
+                basis[at] for basis, at in zip(bases, picks[start : start + step].T, strict=True)
+            ]
+            unfolding[start : start + step] = self.relative(self._pass(rows, (mode,), weigh)[0][0])
+        return unfolding
+
+    def cores_but_one(self, bases: Rows) -> list[Array]:
+        return [self._unfolding(bases, mode) for mode in self._modes]
+
+    def tucker_core(self, bases: Rows, weigh: listed.Weigh = listed.data_values) -> Array:
+        mode, widths = int(np.argmin(self.shape)), [len(basis) for basis in bases]
+        core = self._unfolding(bases, mode, weigh) @ bases[mode].conj().T
+        return np.moveaxis(core.reshape(*widths[:mode], *widths[mode + 1 :], -1), -1, mode)
+
+    def residual_core(self, rows: Rows, bases: Rows) -> Array:
+        if not self._zeros:
+            return self.tucker_core(bases, partial(listed_sums.residuals, self._scaled(rows)))
+        inside = [x @ basis.conj().T for x, basis in zip(rows, bases, strict=True)]
+        return outer_sum(inside) - self.tucker_core(bases)
+
+    def count_negative(self) -> int:
+        return int(self.summarise(_count_negative)[0])
+
+    def _at_zero(self, formula: Formula) -> float | None:
+        return term_at_zero(formula) if self._zeros else 0.0
+
+    def check_formula(self, formula: Formula, name: str) -> None:
+        if self._at_zero(formula) is None:
+            self._in_dense_blocks(name)
+
+    def formula_products(
+        self, formula: Formula, model: Rows, operands: Rows, modes: Modes
+    ) -> FormulaSums:
+        if (at_zero := self._at_zero(formula)) is None:
+            return self._in_dense_blocks("this loss").formula_products(
+                formula, model, operands, modes
+            )
+        weigh = partial(listed_sums.formula_terms, formula, at_zero, model)
+        results, (excess, squares, total, fitted) = listed.products(
+            self._unscaled, operands, modes, weigh
+        )
+        if at_zero:
+            sums = [factor.sum(axis=1, keepdims=True) for factor in operands]
+            results = [
+                x + at_zero * hadamard(sums, (m,)) for m, x in zip(modes, results, strict=True)
+            ]
+        if at_zero and formula.is_loss:
+            excess += at_zero * (
+                float(hadamard([factor.sum(axis=1) for factor in model]).sum()) - total
+            )
+            squares += max(float(hadamard([gram(factor) for factor in model]).sum()) - fitted, 0.0)
+        return FormulaSums(results, excess, squares)
+
+    def slice_excess(self, formula: Formula, model: Rows, mode: int) -> Array:
+        if (at_zero := self._at_zero(formula)) is None:
+            return self._in_dense_blocks("this loss").slice_excess(formula, model, mode)
+        excess, total, _ = listed_sums.slice_sums(self._unscaled, formula, model, mode)
+        whole = hadamard([factor.sum(axis=1) for factor in model], (mode,)) @ model[mode]
+        return excess + at_zero * np.maximum(whole - total, 0)
+
+    def summarise(self, summary: Summary, model: Rows | None = None) -> Array:
+        sums, zero = listed_sums.summarise(self._unscaled, summary, model), np.zeros(1)
+        if not self._zeros:
+            return sums
+        with np.errstate(all="ignore"):
+            return sums + summary(
+                zero, np.array([float(self._zeros)]), None if model is None else zero
+            )
+
+    def find_fault(self, fault: Fault) -> tuple[Shape, float, float]:
+        found = listed_sums.find_fault(self._unscaled, fault)
+        return found or self._in_dense_blocks("this loss").find_fault(fault)
+
+    def transformed(self, function: Callable[[Array], Array]) -> Data:
+        if self._zeros and function(np.zeros(1)).any():
+            return self._in_dense_blocks("this loss").transformed(function)
+        return read_list(self._unscaled.read_as(transform=function))
+
+    def compressed(self, core: Array) -> Any:
+        raise NotImplementedError("only data that can_compress have a core")
+
+    def in_bases(self, bases: Rows) -> Any:
+        raise NotImplementedError("only a core has bases")
+
+    def filled(self, rows: Rows) -> Any:
+        raise NotImplementedError("only data that can_fill are filled")
+
+
+def _count_negative(y: Array, weights: Array, m: Array | None) -> Array:
+    return np.array([np.count_nonzero(y < 0)])

@@ -1,0 +1,101 @@
+"""Arithmetic on lists of entries, in NumPy. `compiled/lists.py` does the same, faster.
+
+A table has a row for each index of a mode and a column for each component, so it is the transpose
+of a factor by rows. A term is a table with the row that each entry takes from it, or None if entry
+e takes row e. An entry's product is that of its rows, column by column.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._utils.types import Array
+from .choice import uses_compiled
+from .entrywise import evaluate
+from .formulas import Formula
+
+Term = tuple[Array, Array | None]
+
+# The temporaries of one batch of entries stay in cache.
+_BATCH_NUMBERS = 2**16
+
+
+class ListKernel:
+    """The statement of each step. It serves every type."""
+
+    def table(self, rows: Array) -> Array:
+        """It may have more columns than the factor has components, which are zero."""
+        return np.ascontiguousarray(rows.T)
+
+    def factor(self, table: Array, width: int) -> Array:
+        """The first columns of a table, by rows."""
+        return np.ascontiguousarray(table[:, :width].T)
+
+    def add_up(
+        self,
+        terms: Sequence[Term],
+        values: Array | None,
+        target: Array | None,
+        count: int,
+        size: int,
+    ) -> Array:
+        """A table of `size` rows. Each entry adds its value times its product to its target row."""
+        from scipy.sparse import csc_array
+
+        width, dtype = terms[0][0].shape[1], terms[0][0].dtype
+        if target is None:
+            return _products(terms, slice(0, count))
+        out = np.zeros((size, width), dtype)
+        for batch in _batches(count, max(_BATCH_NUMBERS // width, size)):
+            length = batch.stop - batch.start
+            weights = np.ones(length) if values is None else values[batch]
+            parts = weights, target[batch], np.arange(length + 1, dtype=target.dtype)
+            out += csc_array(parts, shape=(size, length)) @ _products(terms, batch)
+        return out
+
+    def model_values(self, terms: Sequence[Term], count: int) -> Array:
+        """The sum of each entry's product over the columns."""
+        out = np.empty(count, terms[0][0].dtype)
+        for batch in _batches(count, _BATCH_NUMBERS // terms[0][0].shape[1] + 1):
+            out[batch] = np.einsum(
+                "er,er->e", _products(terms[:1], batch), _products(terms[1:], batch)
+            )
+        return out
+
+    def apply(
+        self, formula: Formula, values: Array, weights: Array | None, model: Array
+    ) -> tuple[float, float]:
+        """Replace the model's values by the formula's, and return the two sums of a loss."""
+        excess = squares = 0.0
+        for batch in _batches(len(values), _BATCH_NUMBERS // 2):
+            some = None if weights is None else weights[batch]
+            parts, terms, errors = evaluate(formula, values[batch], some, model[batch])
+            if parts is not None and errors is not None:
+                excess, squares = excess + float(parts.sum()), squares + float(errors @ errors)
+            model[batch] = terms
+        return excess, squares
+
+
+def _batches(count: int, step: int) -> Iterator[slice]:
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def _products(terms: Sequence[Term], batch: slice) -> Array:
+    rows = (
+        table[batch] if at is None else table.take(at[batch], 0, mode="clip") for table, at in terms
+    )
+    product = next(rows)
+    for other in rows:
+        product = product * other
+    return product
+
+
+def list_kernel(policy: str, dtype: np.dtype[Any], index_type: np.dtype[Any]) -> ListKernel:
+    if index_type == np.int32 and uses_compiled(policy, dtype):
+        from .compiled.lists import CompiledLists
+
+        return CompiledLists()
+    return ListKernel()

@@ -1,0 +1,51 @@
+"""A sparse tensor as an array that is read by slices, for work that needs every entry."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._utils.types import Array, Box, Shape
+from .._utils.validate import format_shape
+from .sparse import SparseTensor, blank
+
+# A pass over more entries would take many seconds, and a fit takes hundreds of passes.
+_MOST_ENTRIES = 2**30
+
+
+def check_dense_size(shape: Shape, reason: str) -> None:
+    if (size := math.prod(shape)) > _MOST_ENTRIES:
+        raise ValueError(
+            f"{reason} needs every entry of the sparse tensor, and its shape {format_shape(shape)} "
+            f"has {size:.3g}, where at most {_MOST_ENTRIES:.3g} are gone through. The squared and "
+            "the Poisson loss need only the listed entries, and so does any loss with "
+            "unlisted='missing'"
+        )
+
+
+class DenseBlocks:
+    """Only the block that is asked for is ever dense."""
+
+    def __init__(self, tensor: SparseTensor) -> None:
+        self._tensor, self.shape, self.dtype = tensor, tensor.shape, tensor.dtype
+
+    def __getitem__(self, box: Box) -> Array:
+        tensor = self._tensor
+        spans = [cut.indices(size)[:2] for cut, size in zip(box, self.shape, strict=True)]
+        first = tensor.indices[:, 0]
+        rows = slice(*first.searchsorted(np.array(spans[0], first.dtype)))
+        coordinates, values = tensor.indices[rows].T, tensor.values[rows]
+        for mode, (start, stop) in enumerate(spans):
+            if mode and stop - start < self.shape[mode]:
+                inside = np.flatnonzero((coordinates[mode] >= start) & (coordinates[mode] < stop))
+                coordinates, values = coordinates[:, inside], values[inside]
+        block = blank([stop - start for start, stop in spans], tensor)
+        block[tuple(row - start for row, (start, _) in zip(coordinates, spans, strict=True))] = (
+            values
+        )
+        return block
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self._tensor.to_tensor(), dtype)

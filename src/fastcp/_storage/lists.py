@@ -1,0 +1,123 @@
+"""Tensors that are lists of entries, in memory or as the sparse chunks of a Dask array."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, Self
+
+import numpy as np
+
+from .._kernels.choice import current_policy
+from .._utils.algebra import float_type
+from .._utils.types import Array, Shape
+from .block import Projection
+from .dense_blocks import check_dense_size
+from .entries import Entries, ListJob, entries_of, grouped
+from .opening import open_tensor, package_of, sparse_source, unwrap_mask
+from .passes import whole_ranges
+from .reading import Reading, as_boolean
+from .sparse import SparseTensor, as_sparse, rearranged
+from .tensor import Tensor
+from .weights import checked_weights
+
+
+class ListTensor(ABC):
+    """It runs a `ListJob` as a `Tensor` runs a `Job`."""
+
+    # A list in memory, which can be used without a pass.
+    only_list: Entries | None = None
+    weighted = False
+
+    def __init__(self, source: Any, has_mask: bool) -> None:
+        """With `has_mask` the unlisted entries are missing, and otherwise they are zero."""
+        self.source, self.has_mask = source, has_mask
+        self.shape: Shape = tuple(source.shape)
+        self.reading = Reading(float_type(source.dtype), current_policy())
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.reading.dtype
+
+    @abstractmethod
+    def run(self, job: ListJob) -> list[Projection]: ...
+
+    def read_as(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        other.reading, other.only_list = self.reading._replace(**changes), None
+        return other
+
+    def for_many_passes(self) -> Self:
+        return self
+
+    def in_dense_blocks(self, reason: str) -> Tensor:
+        """The same entries and all the others, or a ValueError that begins with `reason`."""
+        check_dense_size(self.shape, reason)
+        dense = open_tensor(self.source)
+        return dense.read_as(**self.reading._asdict() | {"exponent": 0})
+
+
+class MemoryList(ListTensor):
+    def __init__(self, source: SparseTensor, weights: Array | None = None) -> None:
+        super().__init__(source, source.unlisted == "missing")
+        self._weights, self.weighted = weights, weights is not None
+
+    def _entries(self) -> Entries:
+        entries = entries_of(
+            self.source, whole_ranges(self.shape), self.reading, grouped(self.source)
+        )
+        return entries if self.reading.transform else entries._replace(weights=self._weights)
+
+    def run(self, job: ListJob) -> list[Projection]:
+        return job.compute(self.only_list or self._entries())
+
+    def for_many_passes(self) -> Self:
+        other = copy.copy(self)
+        other.only_list = self.only_list or self._entries()
+        return other
+
+
+class DaskList(ListTensor):
+    def __init__(self, source: Any) -> None:
+        from .cluster import open_dask
+
+        super().__init__(source, bool(np.isnan(getattr(source._meta, "fill_value", 0))))
+        self._chunks = open_dask(source, None)
+
+    def run(self, job: ListJob) -> list[Projection]:
+        return self._chunks.read_as(**self.reading._asdict()).run(job)
+
+
+def open_list(Y: Any, mask: Any = None, weights: Any = None) -> ListTensor | None:
+    """None unless `Y` is sparse, and its list is enough with this mask and these weights."""
+    if (source := sparse_source(Y)) is None:
+        return None
+    extras = mask is not None or weights is not None
+    if package_of(source) == "dask":
+        return None if extras else DaskList(source)
+    tensor = as_sparse("Y", source)
+    if not extras:
+        return MemoryList(tensor)
+    if tensor.unlisted == "zero":
+        return None
+    kept, listed = np.ones(len(tensor.values), bool), None
+    if mask is not None:
+        if tuple((mask := unwrap_mask(mask, Y)).shape) != tensor.shape:
+            raise ValueError(f"mask must have the shape of Y, {tensor.shape}, got {mask.shape}")
+        kept = as_boolean(_at_entries(np.ma.filled(mask, 0), tensor))
+    if weights is not None:
+        listed = _at_entries(checked_weights(weights, Y, tensor.shape), tensor)
+        kept = kept & (listed != 0)
+        listed = None if listed.dtype == np.bool_ else np.asarray(listed[kept], float)
+    if not kept.all():
+        tensor = rearranged(tensor, tensor.indices[kept], kept, tensor.shape)
+    return MemoryList(tensor, listed)
+
+
+def _at_entries(array: Any, tensor: SparseTensor) -> Array:
+    """The values at the listed entries of an array that broadcasts against the tensor."""
+    places = (
+        row if size > 1 else 0 * row
+        for row, size in zip(tensor.indices.T, array.shape, strict=True)
+    )
+    return np.asarray(array)[tuple(places)]

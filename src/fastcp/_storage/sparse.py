@@ -1,0 +1,227 @@
+"""`SparseTensor`, and the other libraries' sparse arrays as one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._utils.algebra import float_type
+from .._utils.labels import check_labels
+from .._utils.sizes import check_memory
+from .._utils.types import Array, Shape
+from .._utils.validate import as_numbers, check_choice, check_indices, check_shape, format_shape
+
+
+class SparseTensor:
+    """A tensor that is given by a list of its entries. It is immutable, and copies the list.
+
+    Parameters
+    ----------
+    indices : array_like
+        An n × N array with the index of one entry in each row, counted from 0.
+    values : array_like
+        n numbers. NaN means missing.
+    shape : tuple of int
+    unlisted : {"zero", "missing"}
+        What the other entries are. With "zero", the values of a repeated index add up. With
+        "missing" the list is one of observations, and no index may repeat.
+    dims, coords : optional
+        Names of the modes and coordinates along them, as for `CPModel`.
+
+    Attributes
+    ----------
+    indices, values : ndarray
+        The list with each index once, sorted by index.
+    shape : tuple of int
+    unlisted : str
+
+    Examples
+    --------
+    >>> import fastcp
+    >>> fastcp.SparseTensor([[0, 1], [1, 2], [0, 1]], [1, 5, 2], (2, 3)).to_tensor()
+    array([[0., 3., 0.],
+           [0., 0., 5.]])
+    """
+
+    __module__ = "fastcp"
+
+    values: Array
+    shape: Shape
+    unlisted: Literal["zero", "missing"]
+    dims: tuple[str, ...] | None
+    coords: dict[str, Array]
+    # The transpose of `indices`.
+    _coordinates: Array
+
+    def __init__(
+        self,
+        indices: ArrayLike,
+        values: ArrayLike,
+        shape: Sequence[int],
+        *,
+        unlisted: Literal["zero", "missing"] = "zero",
+        dims: Sequence[str] | None = None,
+        coords: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
+        check_choice("unlisted", unlisted, ("zero", "missing"))
+        shape = check_shape("shape", shape)
+        if max(shape) >= 2**63 or math.prod(shape) > 10**250:
+            raise ValueError(f"shape is too large to be counted, got {format_shape(shape)}")
+        dims, labels = check_labels(dims, coords, shape)
+        indices = check_indices("indices", indices, shape)
+        coordinates = np.array(indices.T, np.int32 if max(shape) < 2**31 else np.int64, order="C")
+        values = _checked_values(values, indices)
+        if unlisted == "missing" and np.isnan(values).any():
+            coordinates, values = coordinates[:, ~np.isnan(values)], values[~np.isnan(values)]
+        coordinates, values = _sorted_once_each(coordinates, values, shape, unlisted == "zero")
+        coordinates.flags.writeable = values.flags.writeable = False
+        vars(self).update(_coordinates=coordinates, values=values, shape=shape, unlisted=unlisted)
+        vars(self).update(dims=dims, coords=labels)
+
+    @property
+    def indices(self) -> Array:
+        return self._coordinates.T
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.values.dtype
+
+    def to_tensor(self) -> Array:
+        """The dense array, with NaN where entries are missing."""
+        what = f"the dense form of a {format_shape(self.shape)} tensor"
+        check_memory(what, math.prod(self.shape) * self.dtype.itemsize)
+        tensor = blank(self.shape, self)
+        tensor[tuple(self._coordinates)] = self.values
+        return tensor
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"a SparseTensor is immutable: cannot set {name!r}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from functools import partial
+
+        make = partial(SparseTensor, unlisted=self.unlisted, dims=self.dims, coords=self.coords)
+        return make, (self.indices, self.values, self.shape)
+
+    def __repr__(self) -> str:
+        listed = f"{len(self.values):,} entries, unlisted={self.unlisted!r}"
+        return f"SparseTensor(shape={format_shape(self.shape)}, {listed})"
+
+
+def blank(shape: Sequence[int], like: SparseTensor) -> Array:
+    """What a dense array holds where nothing is listed."""
+    return (
+        np.zeros(shape, like.dtype)
+        if like.unlisted == "zero"
+        else np.full(shape, np.nan, like.dtype)
+    )
+
+
+def _checked_values(given: Any, indices: Array) -> Array:
+    numbers = as_numbers("values", given)
+    values = np.array(numbers, float_type(numbers.dtype))
+    if np.ma.is_masked(given):
+        values[np.ma.getmaskarray(given)] = np.nan
+    if values.shape not in ((len(indices),), (len(indices), 1)):
+        raise ValueError(
+            f"values must be {len(indices)} numbers, one for each row of indices, got shape "
+            f"{values.shape}"
+        )
+    if np.isinf(values).any():
+        row = int(np.isinf(values).argmax())
+        raise ValueError(
+            f"values must not be infinite, but is at the index {indices[row].tolist()}"
+        )
+    return values.reshape(-1)
+
+
+def _sorted_once_each(
+    coordinates: Array, values: Array, shape: Shape, add_up: bool
+) -> tuple[Array, Array]:
+    """The arrays are the caller's own, and may be changed."""
+    keys = _keys(coordinates, shape)
+    if len(keys) == 1 and (keys[0][1:] > keys[0][:-1]).all():
+        return np.ascontiguousarray(coordinates), values
+    order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys[::-1])
+    del keys
+    for row in (*coordinates, values):
+        row[:] = row[order]
+    del order
+    new = np.ones(len(values), bool)
+    new[1:] = (coordinates[:, 1:] != coordinates[:, :-1]).any(axis=0)
+    if new.all():
+        return np.ascontiguousarray(coordinates), values
+    if not add_up:
+        raise ValueError(
+            f"the index {coordinates[:, new.argmin()].tolist()} is listed more than once. With "
+            "unlisted='missing' each entry is one observation: take the mean of repeats first"
+        )
+    with np.errstate(over="ignore"):
+        sums = np.add.reduceat(values, np.flatnonzero(new))
+    coordinates = coordinates.compress(new, axis=1)
+    return coordinates, _checked_values(sums, coordinates.T)
+
+
+def _keys(coordinates: Array, shape: Shape) -> list[Array]:
+    """As few 64-bit numbers for each entry as sort like its index."""
+    keys, span = list[Array](), 2**63
+    for row, size in zip(coordinates, shape, strict=True):
+        if span * size >= 2**63:
+            keys.append(row.astype(np.int64))
+            span = size
+        else:
+            keys[-1] *= size
+            keys[-1] += row
+            span *= size
+    return keys
+
+
+def is_sparse(value: Any) -> bool:
+    package = type(value).__module__.partition(".")[0]
+    if package == "pyttb":
+        return hasattr(value, "subs")
+    known = package in ("scipy", "sparse") and hasattr(value, "nnz")
+    return known or isinstance(value, SparseTensor)
+
+
+def as_sparse(name: str, value: Any) -> SparseTensor:
+    """For a value that `is_sparse`: ours, SciPy's, pydata's or pyttb's."""
+    if isinstance(value, SparseTensor):
+        return value
+    shape = check_shape(name, value.shape)
+    if hasattr(value, "subs"):
+        return SparseTensor(np.reshape(value.subs, (-1, len(shape))), np.ravel(value.vals), shape)
+    fill = getattr(value, "fill_value", 0)
+    if fill != 0 and not np.isnan(fill):
+        raise ValueError(f"the fill_value of {name} must be 0, or NaN for missing, got {fill}")
+    listed = value.asformat("coo")
+    coordinates = listed.coords if hasattr(listed, "coords") else (listed.row, listed.col)
+    unlisted: Any = "zero" if fill == 0 else "missing"
+    return SparseTensor(np.array(coordinates).T, listed.data, shape, unlisted=unlisted)
+
+
+def rearranged(
+    tensor: SparseTensor, indices: Array, kept: Any, shape: Sequence[int]
+) -> SparseTensor:
+    """Some of the entries, at new indices and without labels."""
+    return SparseTensor(indices, tensor.values[kept], shape, unlisted=tensor.unlisted)
+
+
+def take_slices(tensor: SparseTensor, mode: int, wanted: Array) -> SparseTensor:
+    """The slices at some different indices of a mode."""
+    places = np.full(tensor.shape[mode], -1)
+    places[wanted] = np.arange(len(wanted))
+    kept = np.flatnonzero(places[tensor._coordinates[mode]] >= 0)
+    indices = tensor.indices[kept]
+    indices[:, mode] = places[indices[:, mode]]
+    return rearranged(
+        tensor, indices, kept, (*tensor.shape[:mode], len(wanted), *tensor.shape[mode + 1 :])
+    )

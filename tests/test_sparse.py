@@ -1,0 +1,277 @@
+"""Lists of entries give what the same data give when dense."""
+
+import pickle
+
+import numpy as np
+import pytest
+import reference
+import scipy.sparse
+from losses import LOSSES, drawn
+from reference import assert_close, dense, match, peak_memory, planted, random_mask, random_problem
+
+import fastcp
+from fastcp import SparseTensor, cp, cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf
+from fastcp.constraints import L1, Smooth
+
+SHAPE, SHORT = (12, 7, 9, 11), {"tol": 0, "max_iter": 4}
+SOLVERS = [cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf]
+KINDS = ["ours", "scipy", "pydata", "gcxs", "pyttb", "dask", "xarray"]
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::fastcp.ConvergenceWarning", "ignore::fastcp.DegeneracyWarning"
+)
+
+
+def listed(Y, kind="ours"):
+    """The entries that are not zero or, if there is NaN, those that are not NaN."""
+    missing = bool(np.isnan(Y).any())
+    indices = np.argwhere(~np.isnan(Y) if missing else Y)[::-1]
+    values = Y[tuple(indices.T)]
+    if kind == "ours":
+        return SparseTensor(indices, values, Y.shape, unlisted="missing" if missing else "zero")
+    if kind == "scipy":
+        pytest.importorskip("scipy", "1.15")
+        return scipy.sparse.coo_array((values, tuple(indices.T)), shape=Y.shape)
+    if kind == "pyttb":
+        return pytest.importorskip("pyttb").sptensor(indices, values[:, None], Y.shape)
+    array = pytest.importorskip("sparse").COO(
+        indices.T, values, Y.shape, fill_value=np.nan if missing else 0
+    )
+    if kind == "dask":
+        return pytest.importorskip("dask.array").from_array(array, (7, 4, *Y.shape[2:]))
+    if kind == "xarray":
+        return pytest.importorskip("xarray").DataArray(array)
+    return array.asformat("gcxs") if kind == "gcxs" else array
+
+
+def thinned(fill=0.0, shape=SHAPE, share=0.4, **options):
+    Y, factors = planted(shape, 3, 0.05, positive=True, **options)
+    return np.where(random_mask(shape, 1 - share), np.abs(Y), fill).astype(Y.dtype), factors
+
+
+@pytest.mark.parametrize(
+    ("shape", "share"),
+    [((40, 30), 0.2), ((5, 6, 4000), 0.5), ((900, 5, 6), 0.5), ((6, 5, 7, 8, 9), 0.6),
+     ((3, 4, 300, 4, 3), 0.7), ((60, 70, 80), 0.002), ((1, 9, 1), 0.5), ((4, 5, 6), 0)],
+)  # fmt: skip
+@pytest.mark.parametrize(("rank", "dtype"), [(1, "f8"), (8, "f4"), (19, "f8"), (3, "c16")])
+def test_contractions(shape, share, rank, dtype, kernel):
+    Y, factors = random_problem(shape, rank, dtype)
+    Y *= random_mask(shape, 1 - share)
+    S, tolerance = listed(Y), 1e-5 if dtype == "f4" else 1e-12
+    together, moving = fastcp.mttkrp_all(S, factors), list(factors)
+    for mode, swept in fastcp.mttkrp_sweep(S, moving):
+        assert together[mode].dtype == dtype
+        assert_close(together[mode], reference.mttkrp(Y, factors, mode), tolerance)
+        assert np.array_equal(fastcp.mttkrp(S, factors, mode), together[mode])
+        assert_close(swept, reference.mttkrp(Y, moving, mode), tolerance)
+        moving[mode] = moving[mode][::-1]
+    (loss, grads), (expected, slopes) = (fastcp.cp_gradient(X, factors) for X in (S, Y))
+    assert loss == pytest.approx(expected, rel=10 * tolerance)
+    assert_close(np.concatenate(grads), np.concatenate(slopes), 10 * tolerance)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("kind", "fill"), [*((kind, 0.0) for kind in KINDS), ("ours", np.nan), ("dask", np.nan)]
+)
+def test_the_iterates_are_those_of_dense_data(solver, kind, fill):
+    Y, _ = thinned(fill)
+    fit, expected = solver(listed(Y, kind), 3, **SHORT), solver(Y, 3, **SHORT)
+    assert_close(fit.history, expected.history, 1e-7)
+    assert_close(dense(fit), dense(expected), 1e-7)
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"init": "gevd"},
+        {"init": "random", "rng": 1, "n_starts": 3, "ridge": 0.1},
+        {"nonneg": True, "constraints": {1: L1(0.01), 2: Smooth(1)}},
+        {"entry_weights": np.arange(11.0) + 1},
+        {"mask": random_mask(SHAPE, 0.2, 7)},
+        {"loss": "huber"},
+    ],
+)
+def test_options(fill, options, kernel):
+    Y, _ = thinned(fill)
+    fit, expected = (cp_als(X, 3, **SHORT, **options) for X in (listed(Y), Y))
+    assert fit.objective == pytest.approx(expected.objective, rel=1e-7)
+    assert_close(dense(fit), dense(expected), 1e-5)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.parametrize("unlisted", ["zero", "missing"])
+def test_every_loss(name, unlisted, kernel):
+    loss, Y, factors = drawn(name)
+    if unlisted == "missing":
+        Y[~random_mask(Y.shape, 0.5)] = np.nan
+    S = listed(Y)
+    (value, grads), (expected, slopes) = (fastcp.cp_gradient(X, factors, loss=loss) for X in (S, Y))
+    assert value == pytest.approx(expected, rel=1e-11)
+    assert_close(np.concatenate(grads), np.concatenate(slopes))
+    fit, other = (cp_lbfgs(X, 3, loss=loss, **SHORT) for X in (S, Y))
+    for field in ("objective", "rel_error", "explained_deviance"):
+        assert getattr(fit, field) == pytest.approx(getattr(other, field), rel=1e-6)
+    assert_close(*(fastcp.slice_residuals(X, fit, 1) for X in (S, Y)))
+
+
+@pytest.mark.parametrize("kind", ["ours", "dask"])
+def test_multiplicative_updates_for_counts(kind):
+    _, Y, _ = drawn("poisson")
+    fit, expected = (cp_ntf(X, 3, loss="poisson", **SHORT) for X in (listed(Y, kind), Y))
+    assert_close(fit.objective_history, expected.objective_history, 1e-9)
+
+
+@pytest.mark.parametrize("fill", [0.0, np.nan])
+def test_cp_and_the_diagnostics(fill):
+    Y, _ = thinned(fill, share=0.8)
+    S, fit = listed(Y), cp(Y, 2)
+    assert cp(S, 2).rel_error == pytest.approx(fit.rel_error, rel=1e-6)
+    for function in (fastcp.core_consistency, fastcp.explained_variance, fastcp.slice_residuals):
+        assert_close(function(S, fit), function(Y, fit), 1e-8)
+    assert_close(fit.project(S), fit.project(Y), 1e-8)
+    assert_close(fit.project(listed(Y[:, 2]), 1), fit.project(Y[:, 2], 1), 1e-8)
+    assert fastcp.select_rank(S, [1, 2, 3]).best == fastcp.select_rank(Y, [1, 2, 3]).best
+    assert fastcp.split_half(S, 1) == pytest.approx(fastcp.split_half(Y, 1), rel=1e-6)
+
+
+def blocks(shape, per_mode, rank=3, seed=0):
+    """A tensor of exactly this rank, whose factors are zero except at a few indices."""
+    rng, indices, values = np.random.default_rng(seed), [], []
+    factors = [np.zeros((size, rank)) for size in shape]
+    for r in range(rank):
+        places = [rng.choice(size, per_mode, replace=False) for size in shape]
+        for factor, place in zip(factors, places, strict=True):
+            factor[place, r] = rng.uniform(1, 2, per_mode)
+        indices.append(np.stack(np.meshgrid(*places), -1).reshape(-1, len(shape)))
+        values.append(np.prod([a[i, r] for a, i in zip(factors, indices[-1].T, strict=True)], 0))
+    return np.concatenate(indices), np.concatenate(values), factors
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.filterwarnings("error::fastcp.ConvergenceWarning")
+def test_a_shape_beyond_64_bits(loss):
+    shape = (7000,) * 5
+    indices, values, truth = blocks(shape, 4)
+    fit = cp(SparseTensor(indices, values, shape), 3, loss=loss)
+    assert match(fit.factors, truth) > 0.9999 and fit.rel_error < 1e-4
+    assert_close(fit.predict(indices), values, 1e-4)
+    with pytest.raises(MemoryError, match="dense tensor of shape 7000×"):
+        fit.predict()
+
+
+@pytest.mark.filterwarnings("error::fastcp.ConvergenceWarning")
+@pytest.mark.parametrize("size", [20, 500])
+@pytest.mark.parametrize("solver", [cp, cp_als, cp_lbfgs, cp_lm])
+def test_an_exact_fit_stops_by_itself(solver, size):
+    indices, values, _ = blocks((size,) * 3, 6)
+    assert solver(SparseTensor(indices, values, (size,) * 3), 3).rel_error < 1e-6
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_extreme_scales(scale):
+    Y, _ = thinned()
+    fit, expected = cp_als(listed(Y * scale), 2, **SHORT), cp_als(Y, 2, **SHORT)
+    assert_close(fit.weights / scale, expected.weights, 1e-8)
+
+
+def test_completion_warns_as_dense_data_do():
+    Y, _ = thinned(np.nan)
+    Y[:, 3] = np.nan
+    with pytest.warns(fastcp.DataWarning, match="nothing is observed in mode 1 at index 3"):
+        cp_als(listed(Y), 2)
+
+
+def test_nan_among_zeros_is_missing():
+    Y, _ = thinned()
+    Y[1, 2, 3, 4] = np.nan
+    S = SparseTensor(np.argwhere(Y), Y[Y != 0], Y.shape)
+    assert_close(dense(cp_als(S, 2, **SHORT)), dense(cp_als(Y, 2, **SHORT)), 1e-8)
+    with pytest.raises(ValueError, match="holds 1 NaN"):
+        fastcp.mttkrp_all(S, [np.ones(size) for size in SHAPE])
+
+
+def test_an_empty_list():
+    S = SparseTensor([], [], (3, 4, 5))
+    assert not cp(S, 2).weights.any() and not cp(S, 2, loss="poisson").weights.any()
+    with pytest.raises(ValueError, match="no observed entry"):
+        cp(SparseTensor([], [], (3, 4, 5), unlisted="missing"), 2)
+
+
+def test_the_list_is_sorted_summed_and_its_own():
+    indices, values = np.array([[1, 2], [0, 1], [1, 2.0]]), np.array([1, 2, 3])
+    S = SparseTensor(indices, values, (2, 3), dims=["a", "b"], coords={"a": ["x", "y"]})
+    indices[:] = values[:] = 0
+    for other in (S, pickle.loads(pickle.dumps(S))):
+        assert other.indices.tolist() == [[0, 1], [1, 2]] and other.values.tolist() == [2, 4]
+        assert cp(other, 1).coords["a"].tolist() == ["x", "y"]
+    assert not S.values.flags.writeable and not S.indices.flags.writeable
+    observed = SparseTensor([[0, 0], [1, 1]], [np.nan, 0], (2, 2), unlisted="missing")
+    assert np.array_equal(observed.to_tensor(), [[np.nan, np.nan], [np.nan, 0]], equal_nan=True)
+
+
+HUGE = SparseTensor([[0, 1, 2]], [1], (10**4,) * 3)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: SparseTensor([[0, 3]], [1], (2, 3)), ValueError, "0 to 2 in mode 1.* row 0 has 3"),
+        (lambda: SparseTensor([[0, 0], [-1, 0]], [1, 1], (2, 3)), ValueError, "row 1 has -1"),
+        (lambda: SparseTensor([[0.5, 0]], [1], (2, 3)), ValueError, "whole numbers.* has 0.5"),
+        (lambda: SparseTensor([[np.nan, 0]], [1], (2, 3)), ValueError, "whole numbers.* has nan"),
+        (lambda: SparseTensor([[0, 0, 0]], [1], (2, 3)), ValueError, "and 2 columns"),
+        (lambda: SparseTensor([[0, 0]], [1, 2], (2, 3)), ValueError, "one for each row"),
+        (lambda: SparseTensor([[0, 1]], [np.inf], (2, 3)), ValueError, r"infinite.* \[0, 1\]"),
+        (lambda: SparseTensor([[0]], [1], (2,)), ValueError, "order 2 or more"),
+        (lambda: SparseTensor([[0, 0]], [1], (2, 3), unlisted="nan"), ValueError, "'missing'"),
+        (
+            lambda: SparseTensor([[0, 1], [0, 1]], [1, 2], (2, 3), unlisted="missing"),
+            ValueError,
+            r"\[0, 1\] is listed more than once",
+        ),
+        (lambda: cp(HUGE, 1, loss="bernoulli_logit"), ValueError, r"logit' needs every.* 1e\+12"),
+        (lambda: cp(HUGE, 1, entry_weights=2), ValueError, "entry_weights needs every entry"),
+        (lambda: HUGE.to_tensor(), MemoryError, "dense form"),
+        (lambda: cp(SparseTensor([[0, 0]], [1], (10**15, 2)), 1), MemoryError, "needs about"),
+        (
+            lambda: cp(SparseTensor([[1, 2]], [-1], (2, 3)), 1, loss="poisson"),
+            ValueError,
+            r"Y\[1, 2\] is -1",
+        ),
+        (
+            lambda: cp(SparseTensor([[0, 0]], [1], (2, 3)), 1, loss="gamma"),
+            ValueError,
+            r"Y\[0, 1\] is 0",
+        ),
+        (
+            lambda: fastcp.mttkrp_all(listed(np.array([[1, np.nan]])), [[1], [1, 1]]),
+            ValueError,
+            "a list of observations",
+        ),
+    ],
+)
+def test_bad_input(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
+
+
+def test_memory_follows_the_list_and_bits_repeat(kernel):
+    rng, shape = np.random.default_rng(0), (3000, 2000, 1000)
+    indices = (rng.random((10**6, 3)) ** 3 * shape).astype(int)
+    values, fits = rng.random(10**6), []
+
+    def fit():
+        fits.append(cp_als(SparseTensor(indices, values, shape), 10, init="random", rng=0, **SHORT))
+
+    assert peak_memory(fit) < 3 * (indices.nbytes + values.nbytes)
+    assert fits[0] == fits[1]
+
+
+def test_counts_of_e_mails(data_folder):
+    S = fastcp.load_tensor(data_folder / "enron.npz", sparse=True)
+    fit = cp(S, 10, loss="poisson")
+    means = fit.predict(S.indices)
+    assert fit.to_tensor().sum() - S.values @ np.log(means) == pytest.approx(fit.objective)
+    assert fit.objective <= 59_258
