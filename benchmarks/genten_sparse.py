@@ -10,8 +10,10 @@ import pygenten
 import pyttb
 
 with np.load(sys.argv[1]) as saved:
-    indices, values, shape = saved["indices"].astype(int), saved["values"], saved["shape"]
+    indices, values, shape = saved["indices"].astype(int, "C"), saved["values"], saved["shape"]
 tensor = pyttb.sptensor(indices, values[:, None].astype(float), tuple(shape.tolist()))
+# pygenten cannot take the Fortran order that pyttb may give the indices.
+tensor.subs = np.ascontiguousarray(tensor.subs)
 
 
 def sweep_time(method):

@@ -49,10 +49,12 @@ class Contraction:
         group = next(group for group in self.entries.groups if mode in group.modes)
         if group.combinations is None:
             return self.kernel.factor(self._projection(group, operands, values), width)
-        inside: list[Any] = [group, values, *(x for other, x in enumerate(operands) if other not in group.modes)]
-        projection = self._memo.get(
-            "projection", inside, self._projection, group, operands, values
-        )
+        inside: list[Any] = [
+            group,
+            values,
+            *(x for other, x in enumerate(operands) if other not in group.modes),
+        ]
+        projection = self._memo.get("projection", inside, self._projection, group, operands, values)
         terms = [(projection, None), *self._members(group, operands, mode)]
         target, size = group.combinations[group.modes.index(mode)], self.entries.shape[mode]
         return self.kernel.factor(self.kernel.add_up(terms, None, target, len(target), size), width)

@@ -25,8 +25,8 @@ from .base import BaseData
 from .data import Data
 from .dense import DenseData
 
-# The time of a listed entry in each mode, and of an index of a mode, in entries of a dense tensor.
-_ENTRY_COST, _INDEX_COST = 4, 40
+# The time of a listed entry for each pair of groups, and of an index of a mode, in dense entries.
+_ENTRY_COST, _INDEX_COST = 1, 40
 # The columns of a projection onto subspaces that are contracted in one pass.
 _COLUMNS_AT_ONCE = 64
 # Up to this many entries, a residual that would cancel is summed over dense blocks.
@@ -52,10 +52,12 @@ class SparseData(BaseData):
             tensor.shape, tensor.dtype, tensor.reading.policy, found, counts * has_holes
         )
         self.operand_type, self.weighted = self.dtype, tensor.weighted
-        self.work = _ENTRY_COST * len(self.shape) * self.count + _INDEX_COST * sum(self.shape)
+        tensor = tensor.for_many_passes()
+        groups = len(tensor.only_list.groups if tensor.only_list else self.shape)
+        self.work = _ENTRY_COST * groups**2 * self.count + _INDEX_COST * sum(self.shape)
         self.has_quick_gradient = not self.masked
         self._zeros = 0 if tensor.has_mask else self.size - self.count
-        self._unscaled = self.tensor = tensor.for_many_passes()
+        self._unscaled = self.tensor = tensor
         if self.exponent:
             self.tensor = tensor.read_as(exponent=-self.exponent).for_many_passes()
         self._modes = tuple(range(len(self.shape)))

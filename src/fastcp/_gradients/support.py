@@ -46,6 +46,8 @@ class Support(NamedTuple):
     # The index of the largest of those loadings.
     place: int
     hidden: bool
+    # For the whole model: the variance of its values in the holes, over that of the noise.
+    uncertainty: float
 
 
 def noise_variance(data: Data, rank: int, error: float) -> float:
@@ -73,11 +75,12 @@ def supports(
     stacked, grams = [factor[None] for factor in rows], [gram(factor) for factor in rows]
     products = hadamard(grams)
     sizes, total = products.diagonal().real, products.sum().real
-    open_parts = []
+    open_parts, leverage = [], 0.0
     for mode, matrices in zip(free, data.observed_grams(stacked, free), strict=True):
-        seen, spread, inflation = _compare(
+        seen, spread, inflation, reach = _compare(
             matrices, hadamard(grams, (mode,)), ridge, data.precision
         )
+        leverage += float(np.sum(reach * (data.coverage[mode] > 0))) * (mode not in tied)
         squares = np.abs(rows[mode]) ** 2
         vague = (squares < _SIGNIFICANT**2 * variance * spread) | (inflation > _SINGULAR)
         is_open = vague & (inflation * expected > _MOST_INFLATION) & (mode not in tied)
@@ -89,13 +92,20 @@ def supports(
         # A few holes over a real peak, as from saturation, can hide as much as that.
         culprit, many_holes = (sizes * (1 - ratios)).argmax(), 1 - expected > MANY_HOLES
         # Components that cancel where there are data can add up in the holes.
-        cancelling = whole < _LEAST_SHARE * expected * total
+        cancelling = whole < (_LOW_SHARE if many_holes else _LEAST_SHARE) * expected * total
         hidden[culprit] |= cancelling or (many_holes and ratios[culprit] < _LOW_SHARE)
+    holes = data.size * data.observed_share * (1 / expected - 1)
+    # Exact data are in no doubt, however little is observed.
+    uncertainty = (
+        leverage / holes if 1 - expected > MANY_HOLES and variance * leverage > 1e-6 else 0.0
+    )
     found, shares = [], np.array([part.sum(axis=1) for part in open_parts])
     for r in np.flatnonzero(sizes > max(_LEAST_SIZE * variance, 1e-12)).tolist():
         worst = int(shares[:, r].argmax())
         where = free[worst], float(shares[worst, r]), int(open_parts[worst][r].argmax())
-        found.append(Support(r, float(ratios[r] * expected), expected, *where, bool(hidden[r])))
+        found.append(
+            Support(r, float(ratios[r] * expected), expected, *where, bool(hidden[r]), uncertainty)
+        )
     return found
 
 
@@ -105,7 +115,7 @@ def open_scores(data: Data, rows: Rows, mode: int, matrices: Array) -> Array:
     `matrices` are the samples' Γ. Samples with nothing observed are not flagged.
     """
     complete = hadamard([gram(factor) for factor in rows], (mode,))
-    seen, _, inflation = _compare(matrices, complete, 0.0, data.precision)
+    seen, _, inflation, _ = _compare(matrices, complete, 0.0, data.precision)
     coverage = data.coverage[mode]
     hidden = seen < _LEAST_SHARE * coverage * complete.diagonal().real[:, None]
     return (hidden | (inflation * coverage > 4 * _MOST_INFLATION)) & (coverage > 0)
@@ -113,12 +123,15 @@ def open_scores(data: Data, rows: Rows, mode: int, matrices: Array) -> Array:
 
 def _compare(matrices: Array, complete: Array, ridge: float, precision: float) -> Sequence[Array]:
     """For each component and index: the observed squared norm of its other modes, the variance of
-    its loading under unit noise, and how many times larger that is than without holes."""
+    its loading under unit noise, and how many times larger that is than without holes.
+    Then for each index the sum of the variances that its loadings give the model in its holes."""
     matrices = matrices if matrices.ndim == 4 else matrices[..., None]
     seen = matrices[0].diagonal().real.T
     # A trace of the complete matrix keeps the variance finite where nothing is observed.
     both = np.concatenate([matrices, complete[None, :, :, None]], axis=3)
     both = add_to_diagonal(both + 1e-12 * np.diag(complete.diagonal())[:, :, None], ridge)
-    variances = stable_inverse(np.moveaxis(both[0], -1, 0), precision).diagonal(0, 1, 2).real.T
+    inverses = stable_inverse(np.moveaxis(both[0], -1, 0), precision)
+    variances = inverses.diagonal(0, 1, 2).real.T
+    reach = np.einsum("irq,qri->i", inverses[:-1], complete[:, :, None] - matrices[0]).real
     spread, least = variances[:, :-1], variances[:, -1:]
-    return seen, spread, spread / np.where(least > 0, least, 1)
+    return seen, spread, spread / np.where(least > 0, least, 1), reach

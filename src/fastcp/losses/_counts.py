@@ -21,7 +21,7 @@ class Poisson(Loss):
     """m − y log m."""
 
     name, nonneg, domain, beta = "poisson", True, "at least 0", 1.0
-    offers = ("multiplicative_update",)
+    offers, start_powers = ("multiplicative_update",), (0.5, 1.0)
     terms, least = staticmethod(formulas.poisson), staticmethod(formulas.poisson_least)
     curvature = staticmethod(formulas.poisson_curvature)
 
@@ -66,6 +66,7 @@ class NegativeBinomial(Loss):
     """
 
     name, nonneg, domain = "negative_binomial", True, "at least 0"
+    start_powers = (0.5, 1.0)
     terms = staticmethod(formulas.negative_binomial)
     least = staticmethod(formulas.negative_binomial_least)
     curvature = staticmethod(formulas.odds_curvature)

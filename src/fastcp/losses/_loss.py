@@ -34,6 +34,9 @@ class Loss:
     is_uncentred = False
     # The mean deviance of pure noise, where the distribution fixes it.
     dispersion: float | None = None
+    # Starts are least-squares fits of these powers of the `working_values`. Under a root, the
+    # largest of some counts no longer rule the fit.
+    start_powers: tuple[float, ...] = (1.0,)
     # Beyond this size of m the loss can be so flat that a fit has no minimum.
     saturation = math.inf
 

@@ -15,7 +15,7 @@ class Gamma(Loss):
     """y/m + log m."""
 
     name, nonneg, domain, beta, parameter = "gamma", True, "above 0", 0.0, 1.0
-    offers = ("multiplicative_update",)
+    offers, start_powers = ("multiplicative_update",), (0.5, 1.0)
     terms, least = staticmethod(formulas.gamma), staticmethod(formulas.gamma_least)
     curvature = staticmethod(formulas.scale_curvature)
 
@@ -24,6 +24,7 @@ class Rayleigh(Loss):
     """2 log m + (π/4)(y/m)²."""
 
     name, nonneg, domain, parameter = "rayleigh", True, "above 0", 4.0
+    start_powers = (0.5, 1.0)
     terms, least = staticmethod(formulas.rayleigh), staticmethod(formulas.rayleigh_least)
     curvature = staticmethod(formulas.scale_curvature)
 
@@ -48,6 +49,7 @@ class Beta(Loss):
     """
 
     name, nonneg, offers = "beta", True, ("multiplicative_update",)
+    start_powers = (0.5, 1.0)
     terms, least = staticmethod(formulas.beta), staticmethod(formulas.beta_least)
     curvature = staticmethod(formulas.beta_curvature)
 

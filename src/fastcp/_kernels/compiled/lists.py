@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,7 +28,7 @@ def _threads(work: int) -> int:
 
 def _empty(*shape: int) -> Array:
     """With each row of a table at the start of a line of the cache."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.empty(size + LANES)
     skip = -functions.address(memory) % LINE // 8
     return memory[skip : skip + size].reshape(shape)
@@ -86,6 +87,8 @@ class CompiledLists(ListKernel):
     ) -> None:
         # The fields of a `list_loops._Task`.
         record = [count, parts, len(terms), terms[0][0].shape[1] // LANES, *own, _address(out)]
+        memory = scratch.of_size(LINE * (len(terms) + 1) * parts)
+        record.append(_address(memory))
         record += (_address(array) for term in terms for array in term)
         workers.run(task, record, parts, parts)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from itertools import islice
 
-from ..driver.guesses import InitialGuesses, least_squares_problem, loss_guesses
+from ..driver.guesses import InitialGuesses, StandIn, least_squares_problems, loss_guesses
 from ..driver.iteration import StartState, iterate_starts, merge_duplicates
 from ..driver.scaling import Scaling
 from ..driver.settings import Settings
@@ -18,13 +18,15 @@ from ..starts.kinds import loss_start
 from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper
 from ..steps.newton_sweeps import newton_stepper
+from .pruning import pruned, spare_components
 from .search import room_for_starts
 from .search_problems import SearchProblem
 
 _SWEEPS = 40
-# Up to each product of entries and rank: the starts, and the iterations for which one that is
-# behind may count on its present pace.
-_EFFORTS = ((2**19, 12, 60), (2**24, 7, 20), (2**28, 4, 15), (float("inf"), 2, 10))
+# Up to each product of entries and rank: the starts, the rounds of pruning, and the iterations for
+# which a start that is behind may count on its present pace.
+_EFFORTS = ((2**20, 12, 6, 30), (2**23, 5, 1, 15), (2**28, 3, 0, 10), (float("inf"), 2, 0, 10))
+_PRUNED_RANKS = range(5, 41)
 # One start in this many skips least squares, which weights or outliers can mislead.
 _RANDOM_EVERY = 4
 
@@ -39,25 +41,37 @@ def searched_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
     if not isinstance(settings.init, str):
         return loss_guesses(scaling, settings)
     work = problem.data.work * problem.rank
-    _, count, patience = next(effort for effort in _EFFORTS if work <= effort[0])
+    _, count, rounds, patience = next(effort for effort in _EFFORTS if work <= effort[0])
+    stand_ins, starts = least_squares_problems(scaling, settings), list[Start]()
+    suits = problem.rank in _PRUNED_RANKS and problem.loss.loss.nonneg and settings.init == "auto"
+    prunes = bool(rounds and stand_ins and suits)
     room = room_for_starts(shape, problem.data.work, problem.rank * (8 + problem.rank // 6))
-    count = settings.n_starts or min(count, room)
-    working = least_squares_problem(scaling, settings)
-    n_fitted = count - count // _RANDOM_EVERY if working else 0
-    starts = _fitted_starts(scaling, *working, n_fitted) if working else []
+    # Several rounds of pruning do more than further starts would.
+    count = settings.n_starts or min(count // 3 if prunes and rounds > 1 else count, room)
+    n_fitted = count - count // _RANDOM_EVERY if stand_ins else 0
+    route = [f"starts: {n_fitted} fitted by least squares, and {count - n_fitted} random"]
+    if prunes:
+        larger = stand_ins[-1].scaling.at_rank(problem.rank + spare_components(problem.rank))
+        (start,) = _fitted_starts(scaling, stand_ins[-1]._replace(scaling=larger), 1)
+        starts.append(pruned(problem, start, rounds := max(rounds, count // 3), rng))
+        route.append(f"the first start pruned from a higher rank, in {rounds} round(s)")
+    for place, stand_in in enumerate(stand_ins[: n_fitted - prunes]):
+        starts += _fitted_starts(
+            scaling, stand_in, len(range(place, n_fitted - prunes, len(stand_ins)))
+        )
     starts += [loss_start(problem, rng, {}) for _ in range(count - n_fitted)]
-    route = f"starts: {n_fitted} fitted by least squares, and {count - n_fitted} random"
-    return InitialGuesses(starts, count, [route], patience)
+    return InitialGuesses(starts, count, route, patience)
 
 
-def _fitted_starts(scaling: Scaling, plain: Scaling, settings: Settings, count: int) -> list[Start]:
+def _fitted_starts(scaling: Scaling, stand_in: StandIn, count: int) -> list[Start]:
     """The different ends of some short fits by least squares."""
-    problem, rng = plain.problem._replace(tol=1e-5), settings.rng
+    problem, settings = stand_in.scaling.problem._replace(tol=1e-5), stand_in.settings
+    rng = settings.rng
     place = SearchProblem(problem, Subspaces(problem.data, problem.rank, rng))
     starts = list(islice(place.starts(str(settings.init), rng), count))
     states = [StartState.at(start.factors) for start in starts]
     iterate_starts(problem, als_stepper(problem, starts), states, _SWEEPS)
     return [
-        Start(scaling.from_user(*plain.to_user(state.iterate.factors)), "fitted", state.n_merged)
+        stand_in.start_for(scaling, state.iterate.factors, state.n_merged)
         for state in merge_duplicates(problem, states)
     ]

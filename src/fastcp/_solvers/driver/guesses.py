@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
+from ..._utils.types import Array, RowList
 from ...losses._option import check_loss
 from ..problem import Iterate, Problem
 from ..starts.gevd import gevd_start
@@ -20,6 +25,7 @@ from ..starts.kinds import (
 )
 from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper
+from ..steps.loss_starts import ready_for_loss
 from ..steps.newton_sweeps import newton_stepper
 from .iteration import PATIENCE, StartState, best_start, iterate_starts
 from .scaling import Scaling
@@ -58,19 +64,39 @@ def loss_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
     starts, route = [], "start: given" if not isinstance(init, str) else "start: random"
     if not isinstance(init, str):
         starts.append(first_start(scaling, settings))
-    elif init != "random" and (working := least_squares_problem(scaling, settings)):
-        end = pilot_fit(*working, working[0].problem, 1, _LEAST_SQUARES_SWEEPS)
-        starts.append(Start(scaling.from_user(*working[0].to_user(end.factors)), "fitted"))
+    elif init != "random" and (stand_ins := least_squares_problems(scaling, settings)):
+        ends = (
+            pilot_fit(x.scaling, x.settings, x.scaling.problem, 1, _LEAST_SQUARES_SWEEPS)
+            for x in stand_ins
+        )
+        rivals = (
+            other.start_for(scaling, end.factors)
+            for other, end in zip(stand_ins, ends, strict=True)
+        )
+        starts.append(
+            min(rivals, key=lambda x: problem.deviance.evaluate(ready_for_loss(problem, x)).value)
+        )
         route = f"start: {'svd' if init == 'auto' else init}, then least squares"
     starts += [loss_start(problem, settings.rng, scaling.fixed) for _ in range(count - len(starts))]
     return InitialGuesses(starts, count, [route + f" and {count - 1} random" * (count > 1)])
 
 
-def least_squares_problem(scaling: Scaling, settings: Settings) -> tuple[Scaling, Settings] | None:
-    """The problem whose minima are fair starts for a loss, or None if its data are all zero."""
-    problem = scaling.problem
-    function = problem.loss.loss.working_values(problem.data)
-    data = problem.data if function is None else problem.data.transformed(function)
+class StandIn(NamedTuple):
+    """A least-squares problem whose minima are fair starts for a loss. See `Loss.start_powers`."""
+
+    scaling: Scaling
+    settings: Settings
+    power: float
+
+    def start_for(self, scaling: Scaling, rows: RowList, n_merged: int = 1) -> Start:
+        weights, factors = self.scaling.to_user(rows)
+        weights, *factors = (np.asarray(x, float) ** (1 / self.power) for x in (weights, *factors))
+        return Start(scaling.from_user(weights, factors), "fitted", n_merged)
+
+
+def least_squares_problems(scaling: Scaling, settings: Settings) -> list[StandIn]:
+    """None at all if their data would be zero."""
+    problem, found = scaling.problem, []
     plain = replace(
         settings,
         loss=check_loss("squared"),
@@ -78,7 +104,17 @@ def least_squares_problem(scaling: Scaling, settings: Settings) -> tuple[Scaling
         ridge=0.0,
         constraints=settings.constraints.relaxed(),
     )
-    return (Scaling(data, problem.rank, plain), plain) if data.norm else None
+    own = problem.loss.loss.working_values(problem.data)
+    for power in problem.loss.loss.start_powers:
+        function = own if power == 1 else partial(_power_of, own, power)
+        data = problem.data if function is None else problem.data.transformed(function)
+        if data.norm:
+            found.append(StandIn(Scaling(data, problem.rank, plain), plain, power))
+    return found
+
+
+def _power_of(function: Callable[[Array], Array] | None, power: float, y: Array) -> Array:
+    return (y if function is None else function(y)) ** power
 
 
 def place_known_columns(scaling: Scaling, settings: Settings) -> None:

@@ -28,7 +28,7 @@ _LEAST_SHRINKING = 1e-8
 _PILOT_SWEEPS = 50
 _RIDGE_ESTIMATES = 4
 # A ridge costs so little that it is added well before a warning would be due.
-_MOST_OPEN_WITHOUT_RIDGE = 0.03
+_MOST_OPEN_WITHOUT_RIDGE, _MOST_UNCERTAINTY = 0.03, 0.25
 # A ridge that does not suffice is raised, unless that makes the error this many times larger.
 _RIDGE_RAISES, _RIDGE_RAISE, _MOST_LOSS = 2, 5, 1.05
 
@@ -68,9 +68,11 @@ def with_automatic_ridge(
 def guarded(run: Callable[..., Fit], plain: Fit) -> Fit:
     """The plain fit if it is sound. Otherwise one with the least ridge that makes it so."""
     flagged = doubtful(plain.supports, _MOST_OPEN_WITHOUT_RIDGE)
-    if not (flagged and plain.finished):
+    uncertainty = max((part.uncertainty for part in plain.supports), default=0.0)
+    if not (plain.finished and (flagged or uncertainty > _MOST_UNCERTAINTY)):
         return plain
-    route = [f"without a ridge, {describe_runaway(flagged)}"]
+    unsure = f"the standard error in the holes is {uncertainty**0.5:.2g} times the noise"
+    route = [f"without a ridge, {describe_runaway(flagged) if flagged else unsure}"]
     first = done = with_automatic_ridge(run, plain.scaling, plain.value, route)
     for _ in range(_RIDGE_RAISES):
         if not (doubtful(done.supports) and done.finished):

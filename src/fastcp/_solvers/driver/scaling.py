@@ -46,6 +46,12 @@ class Scaling:
         )
         self.problem = Problem(data, loss, constraints, rank, free, settings.tol)
 
+    def at_rank(self, rank: int) -> Scaling:
+        """For a problem without fixed modes."""
+        other = copy.copy(self)
+        other.problem = self.problem._replace(rank=rank)
+        return other
+
     def with_ridge(self, scaled: float) -> Scaling:
         """The same with a ridge that is given for the scaled problem."""
         other, log_root = copy.copy(self), self._criterion.log_root

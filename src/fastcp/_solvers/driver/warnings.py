@@ -64,7 +64,9 @@ def doubtful(found: list[Support], most_open: float = _MOST_OPEN) -> list[Suppor
 
 def describe_runaway(flagged: list[Support]) -> str:
     worst, *others = flagged
-    if worst.hidden:
+    if worst.hidden and worst.observed > worst.expected / 2:
+        shares = "it cancels other components where there are data, but not in the holes"
+    elif worst.hidden:
         shares = (
             f"{worst.observed:.1%} of it is observed, against {worst.expected:.0%} of the entries"
         )

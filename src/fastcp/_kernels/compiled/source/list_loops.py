@@ -24,6 +24,7 @@ class _Task(NamedTuple):
     target_at: int
     size: int
     out_at: int
+    scratch_at: int
     # The record goes on with a table and its indices for each term.
 
 
@@ -34,57 +35,120 @@ _STRIP = 64
 
 
 @register_jitable(forceinline=True)
-def _row(indices_at: int, entry: int) -> int:
-    return np.int64(pointer_to(np.int32(0), indices_at)[entry]) if indices_at else entry  # type: ignore[return-value]
+def _row(indices_at: int, entry: int, plain: bool) -> Any:
+    """In a `plain` task no array is None. Each case gets its own copy of the loops."""
+    return np.int64(pointer_to(np.int32(0), indices_at)[entry]) if plain or indices_at else entry
 
 
 @register_jitable(forceinline=True)
-def _product(task: _Task, terms: Any, entry: int, first: int, second: int, scale: float) -> Any:
-    """Two vectors of an entry's product."""
-    row = pointer_to(0.0, terms[0] + LINE * task.vectors * _row(terms[1], entry))
-    a, b = scale * get(row, first), scale * get(row, second)
-    for k in range(2, 2 * task.terms, 2):
-        row = pointer_to(0.0, terms[k] + LINE * task.vectors * _row(terms[k + 1], entry))
-        a, b = a * get(row, first), b * get(row, second)
-    return a, b
+def _value(task: _Task, entry: int, plain: bool) -> Any:
+    return pointer_to(0.0, task.values_at)[entry] if plain or task.values_at else 1.0
 
 
 @register_jitable(forceinline=True)
-def _add_to_row(out: Any, at: int, first: int, second: int, a: Any, b: Any) -> None:
-    put(out, at + first, get(out, at + first) + a)
-    if second > first:
-        put(out, at + second, get(out, at + second) + b)
+def _times_row(task: _Task, term: Any, entry: int, plain: bool, a: Any, b: Any) -> Any:
+    """The first and the last vector of a row, which may be one and the same."""
+    row = pointer_to(0.0, term[0] + LINE * task.vectors * _row(term[1], entry, plain))
+    return a * get(row, 0), b * get(row, task.vectors - 1)
+
+
+@register_jitable(forceinline=True)
+def _add_to_row(task: _Task, out: Any, target: int, a: Any, b: Any) -> None:
+    first, last = target * task.vectors, (target + 1) * task.vectors - 1
+    a, b = get(out, first) + a, get(out, last) + b
+    put(out, first, a)
+    put(out, last, b)
+
+
+@register_jitable(forceinline=True)
+def _add_up_narrow(
+    task: _Task, terms: Any, count: int, plain: bool, begin: int, end: int, out: Any
+) -> None:
+    """For rows of one or two vectors. A run of entries with one target is summed in registers."""
+    first, zero = (terms[0], terms[1]), splat(0.0)
+    target, a, b = _row(task.target_at, begin, plain), zero, zero
+    for entry in range(begin, end):
+        if _row(task.target_at, entry, plain) != target:
+            _add_to_row(task, out, target, a, b)
+            target, a, b = _row(task.target_at, entry, plain), zero, zero
+        value = splat(_value(task, entry, plain))
+        c, d = _times_row(task, first, entry, plain, value, value)
+        for k in range(2, 2 * count, 2):
+            c, d = _times_row(task, (terms[k], terms[k + 1]), entry, plain, c, d)
+        a, b = a + c, b + d
+    _add_to_row(task, out, target, a, b)
+
+
+@register_jitable(forceinline=True)
+def _rows_of(task: _Task, terms: Any, entry: int, rows: Any) -> None:
+    for k in range(task.terms):
+        rows[k] = terms[2 * k] + LINE * task.vectors * _row(terms[2 * k + 1], entry, False)
+
+
+@register_jitable(forceinline=True)
+def _vector_product(rows: Any, count: int, v: int) -> Any:
+    product = get(pointer_to(0.0, rows[0]), v)
+    for k in range(1, count):
+        product *= get(pointer_to(0.0, rows[k]), v)
+    return product
+
+
+@register_jitable(forceinline=True)
+def _add_up_wide(
+    task: _Task, terms: Any, count: int, begin: int, end: int, rows: Any, out: Any
+) -> None:
+    for entry in range(begin, end):
+        _rows_of(task, terms, entry, rows)
+        at, value = _row(task.target_at, entry, False) * task.vectors, _value(task, entry, False)
+        for v in range(task.vectors):
+            put(out, at + v, get(out, at + v) + value * _vector_product(rows, count, v))
+
+
+@register_jitable(forceinline=True)
+def _own_words(task: _Task, worker_id: int) -> Any:
+    """Room for an address for each term, on lines that no other thread writes."""
+    return pointer_to(0, task.scratch_at + worker_id * LINE * (task.terms + 1))
 
 
 def add_up(record: int, part: int, worker_id: int) -> None:
-    task, terms, zero = _read_task(record), pointer_to(0, record + _TASK_BYTES), splat(0.0)
+    task, terms = _read_task(record), pointer_to(0, record + _TASK_BYTES)
     begin, end = task.count * part // task.parts, task.count * (part + 1) // task.parts
     out = pointer_to(0.0, task.out_at + part * task.size * task.vectors * LINE)
     for at in range(task.size * task.vectors):
-        put(out, at, zero)
-    for first in range(0, task.vectors if end > begin else 0, 2):
-        second = min(first + 1, task.vectors - 1)
-        # A run of entries with one target is summed in registers.
-        target, a, b = _row(task.target_at, begin), zero, zero
-        for entry in range(begin, end):
-            if _row(task.target_at, entry) != target:
-                _add_to_row(out, target * task.vectors, first, second, a, b)
-                target, a, b = _row(task.target_at, entry), zero, zero
-            value = pointer_to(0.0, task.values_at)[entry] if task.values_at else 1.0
-            c, d = _product(task, terms, entry, first, second, value)
-            a, b = a + c, b + d
-        _add_to_row(out, target * task.vectors, first, second, a, b)
+        put(out, at, splat(0.0))
+    # Only the first term can be without indices.
+    plain = task.values_at != 0 and task.target_at != 0 and terms[1] != 0
+    if end == begin:
+        return
+    if task.vectors > 2 and task.terms == 1:
+        _add_up_wide(task, terms, 1, begin, end, _own_words(task, worker_id), out)
+    elif task.vectors > 2:
+        _add_up_wide(task, terms, task.terms, begin, end, _own_words(task, worker_id), out)
+    elif plain and task.terms == 1:
+        _add_up_narrow(task, terms, 1, True, begin, end, out)
+    elif plain and task.terms == 2:
+        _add_up_narrow(task, terms, 2, True, begin, end, out)
+    else:
+        _add_up_narrow(task, terms, task.terms, False, begin, end, out)
 
 
 def model_values(record: int, part: int, worker_id: int) -> None:
     task, terms = _read_task(record), pointer_to(0, record + _TASK_BYTES)
-    for entry in range(task.count * part // task.parts, task.count * (part + 1) // task.parts):
-        sums = splat(0.0)
-        for first in range(0, task.vectors, 2):
-            second = min(first + 1, task.vectors - 1)
-            a, b = _product(task, terms, entry, first, second, 1.0)
-            sums += a + b if second > first else a
-        pointer_to(0.0, task.out_at)[entry] = total(sums)
+    begin, end = task.count * part // task.parts, task.count * (part + 1) // task.parts
+    out, rows = pointer_to(0.0, task.out_at), _own_words(task, worker_id)
+    if task.vectors > 2 or task.terms > 2:
+        for entry in range(begin, end):
+            _rows_of(task, terms, entry, rows)
+            sums = splat(0.0)
+            for v in range(task.vectors):
+                sums += _vector_product(rows, task.terms, v)
+            out[entry] = total(sums)
+        return
+    first, second, last = (terms[0], terms[1]), (terms[2], terms[3]), splat(task.vectors - 1.0)
+    for entry in range(begin, end):
+        a, b = _times_row(task, first, entry, True, splat(1.0), last)
+        a, b = _times_row(task, second, entry, True, a, b)
+        out[entry] = total(a + b)
 
 
 def fill_table(rows: ArrayObject, table: ArrayObject) -> None:
