@@ -24,7 +24,7 @@ from harness import (
 
 import fastcp
 
-# The objectives that pyttb's cp_apr reached in about a minute, on a machine like ours.
+# The objectives that pyttb's cp_apr reached in about a minute, on another machine.
 POISSON = {"Enron": 59_258, "Uber": -14_579_356}
 
 
@@ -116,7 +116,7 @@ def other_rows():
         # As in the published figure, a count of zero is neither fitted nor scored.
         seen, asked = (np.argwhere(flags & (Y > 0)) for flags in (~hidden, hidden))
         S = fastcp.SparseTensor(seen, Y[tuple(seen.T)], Y.shape, unlisted="missing")
-        for options in ({}, {"ridge": "auto"}, {"loss": "poisson"}):
+        for options in ({}, {"loss": "poisson"}):
             took, fit = timed(lambda S=S, options=options: fastcp.cp(S, 30, **options))
             error = np.mean((fit.predict(asked) - Y[tuple(asked.T)]) ** 2) ** 0.5
             given = "".join(f', `{key}="{value}"`' for key, value in options.items())

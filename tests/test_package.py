@@ -18,9 +18,12 @@ ROOT, PACKAGE = Path(__file__).parent.parent, Path(fastcp.__file__).parent
 LAYERS = [
     "__init__",
     "plot",
+    "estimator",
     "_analysis",
+    "_preparation",
     "_files",
     "_solvers.fits",
+    "_solvers.refits",
     "_solvers.auto",
     "_solvers.methods",
     "_solvers.driver",
@@ -66,6 +69,7 @@ def test_the_public_names_are_those_of_the_reference():
     )
     modules = ("plot", "constraints", "losses")
     inner = {f"{module}.{name}" for module in modules for name in getattr(fastcp, module).__all__}
+    inner.add("estimator.CP")
     assert listed == {*fastcp.__all__, *inner} - {*modules}
     assert {name for name in dir(fastcp) if not name.startswith("_")} == set(fastcp.__all__)
 
@@ -122,7 +126,7 @@ def test_the_solvers_describe_their_shared_options_alike():
 
 
 def run_script(script, folder):
-    for package in ("tensorly", "matplotlib", "h5py", "distributed", "xarray", "pyttb"):
+    for package in ("tensorly", "matplotlib", "h5py", "distributed", "xarray", "pyttb", "sklearn"):
         pytest.importorskip(package)
     done = subprocess.run(
         [sys.executable, "-W", "error::UserWarning:__main__", script],

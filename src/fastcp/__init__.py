@@ -5,6 +5,8 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from . import constraints, losses, plot
+    from . import estimator as estimator
+    from ._analysis.cross_validate import cross_validate
     from ._analysis.diagnostics import (
         core_consistency,
         explained_variance,
@@ -12,15 +14,20 @@ if _typing.TYPE_CHECKING:
         slice_residuals,
     )
     from ._analysis.rank_report import RankReport
+    from ._analysis.resample import resample
+    from ._analysis.resamples import Resamples
     from ._analysis.select_rank import select_rank
     from ._analysis.similarity import factor_match_score
     from ._analysis.split_half import SplitHalf, split_half
+    from ._analysis.validation_report import CrossValidation
     from ._core.plan import Plan, plan
     from ._files.loading import load_model, load_tensor
     from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
     from ._kernels.choice import use_kernel
     from ._model.model import CPModel
     from ._model.result import CPResult
+    from ._preparation.preprocess import Preprocessing, preprocess
+    from ._preparation.tables import from_table
     from ._solvers.auto.cp import cp
     from ._solvers.methods.als import cp_als
     from ._solvers.methods.gd import cp_gd
@@ -38,10 +45,13 @@ __all__ = [
     "CPModel",
     "CPResult",
     "ConvergenceWarning",
+    "CrossValidation",
     "DataWarning",
     "DegeneracyWarning",
     "Plan",
+    "Preprocessing",
     "RankReport",
+    "Resamples",
     "SparseTensor",
     "SplitHalf",
     "constraints",
@@ -53,8 +63,10 @@ __all__ = [
     "cp_lbfgs",
     "cp_lm",
     "cp_ntf",
+    "cross_validate",
     "explained_variance",
     "factor_match_score",
+    "from_table",
     "leverage",
     "load_model",
     "load_tensor",
@@ -64,6 +76,8 @@ __all__ = [
     "mttkrp_sweep",
     "plan",
     "plot",
+    "preprocess",
+    "resample",
     "select_rank",
     "slice_residuals",
     "split_half",
@@ -76,10 +90,13 @@ _HOMES = {
     "CPModel": "._model.model",
     "CPResult": "._model.result",
     "ConvergenceWarning": "._utils.warnings",
+    "CrossValidation": "._analysis.validation_report",
     "DataWarning": "._utils.warnings",
     "DegeneracyWarning": "._utils.warnings",
     "Plan": "._core.plan",
+    "Preprocessing": "._preparation.preprocess",
     "RankReport": "._analysis.rank_report",
+    "Resamples": "._analysis.resamples",
     "SparseTensor": "._storage.sparse",
     "SplitHalf": "._analysis.split_half",
     "core_consistency": "._analysis.diagnostics",
@@ -90,8 +107,10 @@ _HOMES = {
     "cp_lbfgs": "._solvers.methods.lbfgs",
     "cp_lm": "._solvers.methods.lm",
     "cp_ntf": "._solvers.methods.ntf",
+    "cross_validate": "._analysis.cross_validate",
     "explained_variance": "._analysis.diagnostics",
     "factor_match_score": "._analysis.similarity",
+    "from_table": "._preparation.tables",
     "leverage": "._analysis.diagnostics",
     "load_model": "._files.loading",
     "load_tensor": "._files.loading",
@@ -99,6 +118,8 @@ _HOMES = {
     "mttkrp_all": "._gradients.mttkrp",
     "mttkrp_sweep": "._gradients.mttkrp",
     "plan": "._core.plan",
+    "preprocess": "._preparation.preprocess",
+    "resample": "._analysis.resample",
     "select_rank": "._analysis.select_rank",
     "slice_residuals": "._analysis.diagnostics",
     "split_half": "._analysis.split_half",
@@ -114,7 +135,7 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "losses", "plot"):
+        if name in ("constraints", "estimator", "losses", "plot"):
             return _importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module 'fastcp' has no attribute {name!r}")

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._analysis.rank_report import RankReport
+from ._analysis.resamples import ByMode, Resamples
+from ._analysis.validation_report import CrossValidation
 from ._model.model import CPModel
 from ._model.result import CPResult
 from ._utils.types import Array, Mode, ModelLike
@@ -32,7 +34,11 @@ _PANEL_INCHES = (3.3, 2.7)
 
 
 def components(
-    model: ModelLike, *, weights_in: Mode | None = None, names: Sequence[str] | None = None
+    model: ModelLike,
+    *,
+    weights_in: Mode | None = None,
+    names: Sequence[str] | None = None,
+    bands: Resamples | tuple[ByMode, ByMode] | None = None,
 ) -> Figure:
     """One panel for each mode, with a line for each component.
 
@@ -45,6 +51,8 @@ def components(
         A mode to multiply by the weights, such as that of the samples.
     names : list of str, optional
         The components' names in the legend. By default their numbers, from 0.
+    bands : Resamples or (low, high), optional
+        From `resample`, whose 95% intervals are drawn around the lines, or from its `interval`.
     """
     model = CPModel(model)
     order = len(model.shape)
@@ -52,15 +60,40 @@ def components(
         None if weights_in is None else check_mode("weights_in", weights_in, order, model.dims)
     )
     labels = _names(names, [f"Component {r}" for r in range(model.rank)])
+    ends = _band_ends(bands, model)
     figure, panels = _figure(order, 2 if order == 4 else 3)
     for mode, (axes, factor) in enumerate(zip(panels, model.factors, strict=True)):
         name = model.dims[mode] if model.dims else f"Mode {mode} index"
         coordinates, unit = _plottable(model.coords.get(name))
-        _draw_factor(axes, factor * model.weights if mode == weighted else factor, coordinates)
+        scale = model.weights if mode == weighted else 1
+        band = None if (own := ends[mode]) is None else own * scale
+        _draw_factor(axes, factor * scale, coordinates, band)
         axes.set_xlabel(name + unit)
         axes.set_ylabel("Loading × weight" if mode == weighted else "Loading")
     _legend_above(figure, labels, marked=any(axes.lines[0].get_marker() for axes in panels))
     return figure
+
+
+def _band_ends(bands: Any, model: CPModel) -> ByMode:
+    """For each mode None, or 2 × I × R on the scale of the model's own columns."""
+    if bands is None:
+        return [None] * len(model.shape)
+    if isinstance(bands, Resamples) and bands.fit != model:
+        raise ValueError("bands must come from resampling this very model")
+    pair = bands.interval() if isinstance(bands, Resamples) else bands
+    try:
+        ends = [
+            None if low is None else np.array([low, high], float)
+            for low, high in zip(*pair, strict=True)
+        ]
+        pairs = list(zip(ends, model.factors, strict=True))
+    except (TypeError, ValueError):
+        pairs = []
+    if not pairs or any(end is not None and end.shape[1:] != x.shape for end, x in pairs):
+        raise ValueError(
+            f"bands must be the result of resample or of its interval(), got {describe(bands)}"
+        )
+    return [None if end is None else end * np.linalg.norm(x, axis=0) for end, x in pairs]
 
 
 def _legend_above(figure: Figure, labels: list[str], marked: bool) -> None:
@@ -97,7 +130,7 @@ def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:
     return coordinates, ""
 
 
-def _draw_factor(axes: Axes, factor: Array, coordinates: Array | None) -> None:
+def _draw_factor(axes: Axes, factor: Array, coordinates: Array | None, band: Array | None) -> None:
     positions: Array = np.arange(len(factor))
     categories = coordinates is not None and coordinates.dtype.kind not in "iufM"
     if coordinates is not None and categories:
@@ -105,9 +138,16 @@ def _draw_factor(axes: Axes, factor: Array, coordinates: Array | None) -> None:
     elif coordinates is not None:
         order = np.argsort(coordinates, kind="stable")
         positions, factor = coordinates[order], factor[order]
+        band = None if band is None else band[:, order]
     if positions.dtype.kind in "iu" and not categories:
         _whole_ticks(axes)
     _draw_columns(axes, positions, factor, categories)
+    for r, (low, high) in enumerate(() if band is None else np.moveaxis(band, 2, 0)):
+        colour = _style(r, marked=False)["color"]
+        if categories:
+            axes.vlines(positions, low, high, color=colour, linewidth=1)
+        else:
+            axes.fill_between(positions, low, high, color=colour, alpha=0.25, linewidth=0)
     if positions.dtype.kind == "M":
         _date_ticks(axes)
     if factor.real.min() < 0:
@@ -191,18 +231,22 @@ def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
     return fits
 
 
-def ranks(report: RankReport) -> Figure:
+def ranks(report: RankReport | CrossValidation) -> Figure:
     """Error, core consistency and agreement between starts by rank, with the best one marked.
 
     With weights or another loss, the explained deviance takes the place of core consistency.
 
     Parameters
     ----------
-    report : RankReport
-        From `select_rank`.
+    report : RankReport or CrossValidation
+        From `select_rank`; or from `cross_validate`, for its test and training errors.
     """
+    if isinstance(report, CrossValidation):
+        return _cross_validation(report)
     if not isinstance(report, RankReport):
-        raise TypeError(f"report must be the result of select_rank, got {describe(report)}")
+        raise TypeError(
+            f"report must be the result of select_rank or cross_validate, got {describe(report)}"
+        )
     figure, (errors, cores, starts) = _figure(3, 3)
     consistencies = np.array(report.core_consistencies)
     _draw_by_rank(errors, report, np.array(report.rel_errors), "Relative error")
@@ -219,6 +263,21 @@ def ranks(report: RankReport) -> Figure:
         axes.set_ylim(-6, 106)
     _mark_below_zero(cores, np.array(report.ranks)[consistencies < 0])
     errors.legend(frameon=False)
+    return figure
+
+
+def _cross_validation(report: CrossValidation) -> Figure:
+    figure, (axes,) = _figure(1, 1)
+    figure.set_figwidth(1.4 * _PANEL_INCHES[0])
+    test, train = report.test_errors.mean(axis=1), report.train_errors.mean(axis=1)
+    label = "Hidden entries, ± standard error"
+    axes.errorbar(report.ranks, test, report.standard_errors, label=label, **_style(0, marked=True))
+    axes.plot(report.ranks, train, label="Fitted entries", **_style(2, marked=True))
+    axes.set(xlabel="Rank", ylabel=report.measure.capitalize())
+    _whole_ticks(axes)
+    _log_if_wide(axes)
+    _mark_best(axes, report.best)
+    axes.legend(frameon=False)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Judging a model: its diagnostics, its stability and its rank.
+"""Judging a model: its diagnostics, its stability, its error bars and its rank.
 
 It reaches the solvers through `_solvers/fits.py` alone.
 """

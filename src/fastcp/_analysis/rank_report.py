@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._model.result import CPResult
+from .tables import as_html, as_text
 
 _HEADER = ("rank", "rel. error", "explained", "core consistency", "starts agreeing", "notes")
 
@@ -87,28 +88,10 @@ class RankReport:
         )
 
     def __repr__(self) -> str:
-        import textwrap
-
-        table = [_HEADER, *map(self._cells, self.rows)]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [_text_line(cells, widths) for cells in table]
-        return "\n".join([*lines, "", *textwrap.wrap(f"Rank {self.best}: {self.reason}.", 79)])
+        return as_text(_HEADER, list(map(self._cells, self.rows)), self.best, self.reason)
 
     def _repr_html_(self) -> str:
-        from html import escape
-
-        def line(tag: str, cells: tuple[str, ...], bold: bool = False) -> str:
-            style = ' style="font-weight: bold"' if bold else ""
-            return f"<tr{style}>" + "".join(f"<{tag}>{escape(c)}</{tag}>" for c in cells) + "</tr>"
-
-        body = "".join(line("td", self._cells(row), row.rank == self.best) for row in self.rows)
-        table = f"<table><thead>{line('th', _HEADER)}</thead><tbody>{body}</tbody></table>"
-        return f"{table}<p><b>Rank {self.best}</b>: {escape(self.reason)}.</p>"
+        return as_html(_HEADER, list(map(self._cells, self.rows)), self.best, self.reason)
 
 
 RankReport.__module__ = "fastcp"
-
-
-def _text_line(cells: tuple[str, ...], widths: list[int]) -> str:
-    """Numbers are set to the right, and the notes at the end to the left."""
-    return "  ".join([*map(str.rjust, cells[:-1], widths), cells[-1]]).rstrip()

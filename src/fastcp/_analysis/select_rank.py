@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Unpack
-
-import numpy as np
+from typing import Unpack
 
 from .._gradients.data import Data
 from .._gradients.support import noise_gain
@@ -15,7 +13,7 @@ from .._solvers.fits import FitsByRank, Options, check_for_many_fits
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows
 from .._utils.types import TensorLike
-from .._utils.validate import check_integer, describe
+from .._utils.validate import check_ranks
 from ..losses._criteria import Deviance
 from .diagnostics import check_core_fits, consistency_of
 from .rank_report import RankReport, RankRow
@@ -59,6 +57,7 @@ def select_rank(Y: TensorLike, ranks: Iterable[int], **options: Unpack[Options])
 
     See Also
     --------
+    cross_validate : Slower, but judges each rank on data that it has not seen.
     split_half : Tests whether the components of one rank are stable.
     plot.ranks : Draws the report.
 
@@ -71,25 +70,16 @@ def select_rank(Y: TensorLike, ranks: Iterable[int], **options: Unpack[Options])
     2
     """
     check_for_many_fits("select_rank", options)
-    checked = _check_ranks(ranks)
+    checked = check_ranks(ranks)
     fits = FitsByRank("select_rank", Y, checked, options)
     if fits.is_least_squares:
         check_core_fits(checked[-1], len(fits.source.shape))
     with serial_blas:
-        data = fits.source.read()
+        data = fits.read()
         if not data.norm:
             raise ValueError("Y has no rank to select: every observed entry is zero")
         rows = tuple(_evidence(data, fits))
     return RankReport(rows, *_recommend(rows))
-
-
-def _check_ranks(ranks: Any) -> list[int]:
-    if isinstance(ranks, str) or not np.iterable(ranks):
-        raise TypeError(f"ranks must be a list or range of ranks, got {describe(ranks)}")
-    checked = sorted({check_integer("each of ranks", rank, 1) for rank in ranks})
-    if not checked:
-        raise ValueError("ranks must hold at least one rank, but is empty")
-    return checked
 
 
 def _evidence(data: Data, fits: FitsByRank) -> Iterator[RankRow]:

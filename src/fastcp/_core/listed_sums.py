@@ -74,15 +74,16 @@ def residuals(model: Rows, contraction: Contraction) -> tuple[Array, Sequence[fl
 def formula_terms(
     formula: Formula, at_zero: float, model: Rows, contraction: Contraction
 ) -> tuple[Array, Sequence[float]]:
-    """The formula less `at_zero`. The sums are those of a loss, of the model and of its squares."""
+    """The formula less `at_zero`. The sums are a loss's two, and the model's with its squares."""
     entries = contraction.entries
     values = contraction.model_values(entries.cut(model))
-    own = (
-        (float(values.sum()), float(values @ values)) if formula.is_loss and at_zero else (0.0, 0.0)
-    )
+    own, weights = (0.0, 0.0), entries.weights
+    if formula.is_loss and at_zero:
+        total = values.sum() if weights is None else values @ weights
+        own = float(total), float(values @ (values if weights is None else values * (weights > 0)))
     sums = contraction.kernel.apply(formula, entries.values, entries.weights, values)
     if at_zero:
-        values -= at_zero
+        values -= at_zero if weights is None else at_zero * weights
     return values, (*sums, *own)
 
 

@@ -13,12 +13,13 @@ from .._utils.warnings import DataWarning, warn
 from .sparse import Listed, listed
 from .text_reader import TextReader, open_text
 
+_KINDS = ("tensor", "matrix", "sptensor", "ktensor")
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 
 
 def _kind(reader: TextReader) -> tuple[str, list[str]]:
     kind, *rest = (word.lower() for word in reader.words("the kind of tensor"))
-    if kind not in ("tensor", "matrix", "sptensor", "ktensor"):
+    if kind not in _KINDS:
         raise ValueError(
             "its format is none of .npy, .npz, MATLAB, HDF5 and Tensor Toolbox text, which begins "
             f"with 'tensor', 'sptensor', 'ktensor' or 'matrix', not with {kind[:20]!r}"
@@ -28,9 +29,17 @@ def _kind(reader: TextReader) -> tuple[str, list[str]]:
 
 def read_tensor(path: str, index_base: int | None, sparse: bool) -> Array | Listed:
     with open_text(path) as reader:
-        if reader.begins_with_a_number():
+        first, name = " ".join(reader.peek()).lower(), path.lower().removesuffix(".gz")
+        separated = "," in first or ";" in first or name.endswith((".csv", ".tsv"))
+        if separated and not name.endswith(".tns") and first.split()[0] not in _KINDS:
+            raise ValueError(
+                "it is a table (CSV), which can hold a tensor in many ways. Read it with "
+                "pandas.read_csv, and see docs/tables.md for a long table and for one matrix per "
+                "sample"
+            )
+        if first.lstrip("+-.")[:1].isdecimal():
             # Any table of whole numbers could pass for such a list.
-            if not (sparse or path.lower().removesuffix(".gz").endswith(".tns")):
+            if not (sparse or name.endswith(".tns")):
                 raise ValueError(
                     "it is text that begins with numbers, not with a header. Pass sparse=True if "
                     "each line has an entry's indices and its value, or use numpy.loadtxt"

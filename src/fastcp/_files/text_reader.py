@@ -40,12 +40,12 @@ class TextReader:
                 return words
         raise ValueError(f"it is truncated: it ends where {what} should be")
 
-    def begins_with_a_number(self) -> bool:
-        """This reads nothing but blank lines and comments."""
+    def peek(self) -> list[str]:
+        """`words`, which stay to be read."""
         words = self.words("the data")
         self._line -= 1
         self._put_back.append(" ".join(words) + "\n")
-        return words[0].lstrip("+-.")[:1].isdecimal()
+        return words
 
     def table(self) -> Array:
         """All the rest, where each line must have as many numbers as the first."""

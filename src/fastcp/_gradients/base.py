@@ -12,6 +12,7 @@ import numpy as np
 from .._core.patterns import Pattern
 from .._kernels.choice import steps_for
 from .._kernels.steps import Steps
+from .._storage.selection import SliceWeights
 from .._storage.survey import Survey, safe_exponent
 from .._utils.algebra import double_type, times_power_of_two
 from .._utils.types import Array, Modes, Rows, Shape
@@ -27,6 +28,8 @@ class BaseData(ABC):
     """Y divided by the norm of its observed entries. `counts` is empty for complete data."""
 
     pattern: Pattern | None = None
+    held_out = 0.0
+    slice_weights: SliceWeights | None = None
     # The type of the operands of a pass.
     operand_type: np.dtype[Any]
 

@@ -58,6 +58,9 @@ class _CompressedEquations:
         self._seen = [nothing] * len(data.shape)
         self._operands, self._grams = list(self._seen), list(self._seen)
 
+    def scale_slices(self, mode: int, scales: Array) -> None:
+        raise NotImplementedError("a core has no slices of the data")
+
     def at(self, mode: int, factors: Rows) -> tuple[Array, Array]:
         for other, factor in enumerate(factors):
             if factor is not self._seen[other]:

@@ -10,6 +10,7 @@ import numpy as np
 from .._core.entrywise import Fault, FormulaSums, Summary
 from .._kernels.formulas import Formula
 from .._kernels.steps import Steps
+from .._storage.selection import Folds, Part, SliceWeights
 from .._utils.types import Array, Modes, Rows, Shape
 
 
@@ -22,6 +23,9 @@ class NormalEquations(Protocol):
         Factors are S × R × I. They must be replaced, never changed in place: what is derived
         from a factor is kept for as long as it is the same object.
         """
+
+    def scale_slices(self, mode: int, scales: Array) -> None:
+        """From now on each model has the data with the slices of a mode times its row of scales."""
 
 
 class SweepData(Protocol):
@@ -59,6 +63,7 @@ class EntryData(Protocol):
 
     # Whether entries have weights. Only the methods of this protocol apply them.
     weighted: bool
+    slice_weights: SliceWeights | None
 
     def check_formula(self, formula: Formula, name: str) -> None:
         """Refuse, by this name, a formula that would have to visit too many unlisted entries."""
@@ -77,6 +82,9 @@ class EntryData(Protocol):
 
     def find_fault(self, fault: Fault) -> tuple[Shape, float, float]:
         """The index, the value and the weight of an entry that has this fault. One must."""
+
+    def with_slice_weights(self, mode: int, weights: Array) -> Data:
+        """The same data, with the weight of each entry times that of its slice."""
 
     def transformed(self, function: Callable[[Array], Array]) -> Data:
         """A function of the observed entries as data of their own, without weights."""
@@ -97,6 +105,8 @@ class Data(SweepData, EntryData, Protocol):
     empty: list[Array]
     # Whether the gradient can be had from the MTTKRPs, without forming the residual.
     has_quick_gradient: bool
+    # The share of the entries that a cross-validation has hidden, which is among the holes.
+    held_out: float
     # Whether a Tucker core costs no more than a few sweeps.
     can_compress: bool
 
@@ -145,6 +155,9 @@ class Data(SweepData, EntryData, Protocol):
 
     def filled(self, rows: Rows) -> Data:
         """Complete data with a model's values in the holes, if `can_fill`."""
+
+    def in_folds(self, folds: Folds) -> Iterator[tuple[Part, Data, Data]]:
+        """For each fold, the data without it and the data in it."""
 
     def count_negative(self) -> int: ...
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._core import contractions, entrywise, tucker
+from .._core.folds import Surveyed, survey_folds
 from .._core.patterns import find_pattern
 from .._core.sweep import Sweep, new_sweep
 from .._kernels.formulas import Formula
 from .._storage.memory import MemoryTensor
 from .._storage.opening import open_tensor
-from .._storage.survey import count_negative, survey
+from .._storage.selection import Folds, Part, SliceWeights
+from .._storage.survey import Survey, count_negative, survey
 from .._storage.tensor import Tensor
 from .._utils.algebra import apply_gram
 from .._utils.types import Array, Modes, Rows, Shape
@@ -31,20 +34,24 @@ _MOST_SMALL = 2**16
 
 class DenseData(BaseData):
     """For `many_passes` a view may be copied, and a mask is studied. `weighted` is the same tensor
-    with the weights of its entries.
+    with the weights of its entries. What is `known`, the survey and the counts, is not read again.
     """
 
     can_compress = True
 
     def __init__(
-        self, tensor: Tensor, weighted: Tensor | None = None, many_passes: bool = True
+        self,
+        tensor: Tensor,
+        weighted: Tensor | None = None,
+        many_passes: bool = True,
+        known: tuple[Survey, list[Array]] | None = None,
     ) -> None:
-        found = survey(tensor)
-        found.refuse_infinite()
-        counts = [math.prod(tensor.shape) // len(lacking) - lacking for lacking in found.missing]
+        found, counts = known or _surveyed(tensor)
         super().__init__(tensor.shape, tensor.dtype, tensor.reading.policy, found, counts)
         self.work, self.operand_type = self.size, tensor.dtype
-        tensor = tensor.read_as(nan_is_missing=found.n_nan > 0, exponent=-self.exponent)
+        tensor = tensor.read_as(
+            nan_is_missing=found.n_nan > 0 or tensor.reading.nan_is_missing, exponent=-self.exponent
+        )
         self.tensor = tensor.for_many_passes() if many_passes else tensor
         self.zero_filled = self.tensor.zero_filled()
         if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
@@ -54,7 +61,8 @@ class DenseData(BaseData):
         self._entries = self._unscaled
         if weighted is not None:
             policy = tensor.reading.policy
-            weighted = weighted.read_as(nan_is_missing=found.n_nan > 0, policy=policy)
+            has_nan = found.n_nan > 0 or weighted.reading.nan_is_missing
+            weighted = weighted.read_as(nan_is_missing=has_nan, policy=policy)
             self._entries = weighted.for_many_passes() if many_passes else weighted
         self.has_quick_gradient = not self.masked or self.pattern is not None
 
@@ -152,5 +160,28 @@ class DenseData(BaseData):
     def find_fault(self, fault: entrywise.Fault) -> tuple[Shape, float, float]:
         return entrywise.find_fault(self._entries, fault)
 
+    def with_slice_weights(self, mode: int, weights: Array) -> DenseData:
+        other = copy.copy(self)
+        other._entries = self._entries.read_as(slice_weights=SliceWeights(mode, weights))
+        other.weighted, other.slice_weights = True, SliceWeights(mode, weights)
+        return other
+
+    def in_folds(self, folds: Folds) -> Iterator[tuple[Part, DenseData, DenseData]]:
+        def data_of(surveyed: Surveyed) -> DenseData:
+            part, found, counts = surveyed
+            weighted = self._entries.restricted(part) if self.weighted else None
+            return DenseData(
+                self._unscaled.restricted(part), weighted, not part.held_out, (found, counts)
+            )
+
+        for train, test in survey_folds(self._unscaled, folds):
+            yield train[0], data_of(train), data_of(test)
+
     def transformed(self, function: Callable[[Array], Array]) -> DenseData:
         return DenseData(self._unscaled.transformed(function))
+
+
+def _surveyed(tensor: Tensor) -> tuple[Survey, list[Array]]:
+    found = survey(tensor)
+    found.refuse_infinite()
+    return found, [math.prod(tensor.shape) // len(lacking) - lacking for lacking in found.missing]

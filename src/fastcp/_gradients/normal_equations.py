@@ -28,6 +28,10 @@ class SweepEquations:
         nothing: Array = np.empty(0)
         self._seen = [nothing] * len(data.shape)
         self._operands, self._squares = list(self._seen), list(self._seen)
+        self._scaled_mode, self._scales = -1, nothing
+
+    def scale_slices(self, mode: int, scales: Array) -> None:
+        self._scaled_mode, self._scales, self._seen[mode] = mode, scales[:, None], np.empty(0)
 
     def at(self, mode: int, factors: Sequence[Array]) -> tuple[Array, Array]:
         data = self._data
@@ -44,11 +48,13 @@ class SweepEquations:
                 matrix = hadamard(self._squares, (mode,))
             else:
                 matrix = data.pattern.grams(mode, factors, factors)
-        return matrix, data.relative(target).reshape(shape)
+        target = data.relative(target).reshape(shape)
+        return matrix, target * self._scales if mode == self._scaled_mode else target
 
     def _refresh(self, mode: int, factor: Array) -> None:
         self._seen[mode] = factor
-        self._operands[mode] = np.asarray(factor.conj(), self._dtype).reshape(-1, factor.shape[-1])
+        scaled = factor * self._scales if mode == self._scaled_mode else factor
+        self._operands[mode] = np.asarray(scaled.conj(), self._dtype).reshape(-1, factor.shape[-1])
         if not self._data.masked:
             self._squares[mode] = self._steps.grams(factor)
         elif self._data.pattern is None:

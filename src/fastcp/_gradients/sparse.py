@@ -6,8 +6,9 @@ has a closed form, corrected at the listed ones.
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import product
 from typing import Any
@@ -16,8 +17,10 @@ import numpy as np
 
 from .._core import listed, listed_sums
 from .._core.entrywise import Fault, FormulaSums, Summary
+from .._core.folds import survey_folds
 from .._kernels.formulas import Formula, term_at_zero
 from .._storage.lists import ListTensor
+from .._storage.selection import Folds, Part, SliceWeights
 from .._storage.survey import Survey
 from .._utils.algebra import gram, hadamard, outer_sum
 from .._utils.types import Array, Modes, RowList, Rows, Shape
@@ -57,15 +60,22 @@ class SparseData(BaseData):
         self.work = _ENTRY_COST * groups**2 * self.count + _INDEX_COST * sum(self.shape)
         self.has_quick_gradient = not self.masked
         self._zeros = 0 if tensor.has_mask else self.size - self.count
-        self._unscaled = self.tensor = tensor
+        self._listed, self._weight_of_zeros = counts, float(self._zeros)
+        self._plain = self._unscaled = self.tensor = tensor
         if self.exponent:
             self.tensor = tensor.read_as(exponent=-self.exponent).for_many_passes()
         self._modes = tuple(range(len(self.shape)))
-        self._dense: DenseData | None = None
+        # Made when it is first needed, and shared with the copies that have slice weights.
+        self._dense: list[DenseData] = []
 
     def _in_dense_blocks(self, reason: str) -> DenseData:
-        self._dense = self._dense or DenseData(self._unscaled.in_dense_blocks(reason))
-        return self._dense
+        if not self._dense:
+            self._dense.append(DenseData(self._plain.in_dense_blocks(reason)))
+        return (
+            self._dense[0]
+            if self.slice_weights is None
+            else self._dense[0].with_slice_weights(*self.slice_weights)
+        )
 
     def _pass(
         self, rows: Rows, modes: Modes, weigh: listed.Weigh = listed.data_values
@@ -170,16 +180,18 @@ class SparseData(BaseData):
         results, (excess, squares, total, fitted) = listed.products(
             self._unscaled, operands, modes, weigh
         )
+        weights = [np.ones(size) for size in self.shape]
+        if self.slice_weights is not None:
+            weights[self.slice_weights.mode] = self.slice_weights.values
         if at_zero:
-            sums = [factor.sum(axis=1, keepdims=True) for factor in operands]
-            results = [
-                x + at_zero * hadamard(sums, (m,)) for m, x in zip(modes, results, strict=True)
-            ]
+            sums = [(x @ w)[:, None] for x, w in zip(operands, weights, strict=True)]
+            pairs = zip(modes, results, strict=True)
+            results = [x + at_zero * hadamard(sums, (m,)) * weights[m] for m, x in pairs]
         if at_zero and formula.is_loss:
-            excess += at_zero * (
-                float(hadamard([factor.sum(axis=1) for factor in model]).sum()) - total
-            )
-            squares += max(float(hadamard([gram(factor) for factor in model]).sum()) - fitted, 0.0)
+            whole = hadamard([x @ w for x, w in zip(model, weights, strict=True)]).sum()
+            grams = [gram(x * (w > 0)) for x, w in zip(model, weights, strict=True)]
+            excess += at_zero * (float(whole) - total)
+            squares += max(float(hadamard(grams).sum()) - fitted, 0.0)
         return FormulaSums(results, excess, squares)
 
     def slice_excess(self, formula: Formula, model: Rows, mode: int) -> Array:
@@ -195,12 +207,27 @@ class SparseData(BaseData):
             return sums
         with np.errstate(all="ignore"):
             return sums + summary(
-                zero, np.array([float(self._zeros)]), None if model is None else zero
+                zero, np.array([self._weight_of_zeros]), None if model is None else zero
             )
 
     def find_fault(self, fault: Fault) -> tuple[Shape, float, float]:
         found = listed_sums.find_fault(self._unscaled, fault)
         return found or self._in_dense_blocks("this loss").find_fault(fault)
+
+    def with_slice_weights(self, mode: int, weights: Array) -> SparseData:
+        other, zeros = copy.copy(self), float(self.size // len(weights)) - self._listed[mode]
+        other.weighted, other.slice_weights = True, SliceWeights(mode, weights)
+        other._unscaled = self._plain.read_as(slice_weights=other.slice_weights).for_many_passes()
+        other._weight_of_zeros = float(weights @ zeros)
+        return other
+
+    def in_folds(self, folds: Folds) -> Iterator[tuple[Part, Data, Data]]:
+        if not self.tensor.has_mask:
+            yield from self._in_dense_blocks("holding out entries").in_folds(folds)
+            return
+        for parts in survey_folds(self._plain, folds):
+            train, test = (SparseData(self._plain.read_as(part=p), *found) for p, *found in parts)  # type: ignore[arg-type]
+            yield parts[0][0], train, test
 
     def transformed(self, function: Callable[[Array], Array]) -> Data:
         if self._zeros and function(np.zeros(1)).any():

@@ -86,19 +86,17 @@ def supports(
         is_open = vague & (inflation * expected > _MOST_INFLATION) & (mode not in tied)
         open_parts.append(np.abs(unit_rows(rows[mode])[0]) ** 2 * is_open)
     ratios = (seen * squares).sum(axis=1) / np.maximum(sizes, 1e-300) / expected
-    hidden = ratios < _LEAST_SHARE
+    hidden, many_holes = ratios < _LEAST_SHARE, 1 - expected / (1 - data.held_out) > MANY_HOLES
     whole = inner(stacked[mode], apply_gram(matrices, stacked[mode]))
     if whole < _LOW_SHARE_OF_MODEL * expected * total:
         # A few holes over a real peak, as from saturation, can hide as much as that.
-        culprit, many_holes = (sizes * (1 - ratios)).argmax(), 1 - expected > MANY_HOLES
+        culprit = (sizes * (1 - ratios)).argmax()
         # Components that cancel where there are data can add up in the holes.
         cancelling = whole < (_LOW_SHARE if many_holes else _LEAST_SHARE) * expected * total
         hidden[culprit] |= cancelling or (many_holes and ratios[culprit] < _LOW_SHARE)
     holes = data.size * data.observed_share * (1 / expected - 1)
     # Exact data are in no doubt, however little is observed.
-    uncertainty = (
-        leverage / holes if 1 - expected > MANY_HOLES and variance * leverage > 1e-6 else 0.0
-    )
+    uncertainty = leverage / holes if many_holes and variance * leverage > 1e-6 else 0.0
     found, shares = [], np.array([part.sum(axis=1) for part in open_parts])
     for r in np.flatnonzero(sizes > max(_LEAST_SIZE * variance, 1e-12)).tolist():
         worst = int(shares[:, r].argmax())

@@ -56,7 +56,11 @@ class ListJob(NamedTuple):
 
 
 def entries_of(
-    tensor: SparseTensor, ranges: Mapping[int, slice], reading: Reading, groups: Any = None
+    tensor: SparseTensor,
+    ranges: Mapping[int, slice],
+    reading: Reading,
+    groups: Any = None,
+    weights: Array | None = None,
 ) -> Entries:
     coordinates = tensor.indices.T
     values = np.asarray(tensor.values, double_type(reading.dtype))
@@ -65,7 +69,15 @@ def entries_of(
     if reading.exponent:
         values = times_power_of_two(values, reading.exponent)
     groups = groups or [Group((mode,), row) for mode, row in enumerate(coordinates)]
-    return Entries(coordinates, values, None, groups, ranges, reading.policy)
+    if reading.part is not None:
+        kept = reading.part.flags(reading.part.folds.of_list(ranges, coordinates))
+        coordinates, values = coordinates.compress(kept, axis=1), values[kept]
+        groups = [group._replace(index=group.index[kept]) for group in groups]
+        weights = None if weights is None else weights[kept]
+    if reading.slice_weights is not None:
+        mode, own = reading.slice_weights
+        weights = own[ranges[mode]][coordinates[mode]] * (1.0 if weights is None else weights)
+    return Entries(coordinates, values, weights, groups, ranges, reading.policy)
 
 
 def grouped(tensor: SparseTensor) -> list[Group]:

@@ -63,10 +63,11 @@ class MemoryList(ListTensor):
         self._weights, self.weighted = weights, weights is not None
 
     def _entries(self) -> Entries:
-        entries = entries_of(
-            self.source, whole_ranges(self.shape), self.reading, grouped(self.source)
+        ranges, weights = (
+            whole_ranges(self.shape),
+            None if self.reading.transform else self._weights,
         )
-        return entries if self.reading.transform else entries._replace(weights=self._weights)
+        return entries_of(self.source, ranges, self.reading, grouped(self.source), weights)
 
     def run(self, job: ListJob) -> list[Projection]:
         return job.compute(self.only_list or self._entries())

@@ -12,6 +12,7 @@ from .._utils.algebra import hadamard
 from .._utils.types import Array, Rows
 from .block import Job, Projection
 from .passes import Chunk, memory_order, run_pass, whole_ranges
+from .selection import Part
 from .tensor import SMALLEST_BUDGET, Tensor, budget_for
 
 # Arrays of up to this many entries are converted to floats once, not block by block.
@@ -68,6 +69,13 @@ class MemoryTensor(Tensor):
         places = zip(modes, np.unravel_index(holes, mask.shape), strict=True)
         values.reshape(-1)[holes] = hadamard([model[m][:, at] for m, at in places]).sum(axis=0)
         return MemoryTensor(values.transpose(np.argsort(modes))).read_as(policy=self.reading.policy)
+
+    def restricted(self, part: Part) -> Tensor:
+        _, mask, modes, ranges = self.chunk
+        other = self.read_as(cleared=False)
+        other.mask = self.reading._replace(part=part).mask_of_part(mask, modes, ranges)
+        other.chunk = self.chunk._replace(mask=other.mask)
+        return other
 
     def transformed(self, function: Callable[[Array], Array]) -> Tensor:
         lazy = self.read_as(transform=function)

@@ -12,6 +12,7 @@ from .._kernels.masks import clear, stride_breaks
 from .._utils.algebra import times_power_of_two
 from .._utils.types import Array, Modes
 from .block import Block
+from .selection import Part, SliceWeights, along
 
 
 class Reading(NamedTuple):
@@ -30,10 +31,14 @@ class Reading(NamedTuple):
     weighted: bool = False
     # A function that the entries go through, which must pickle.
     transform: Callable[[Array], Array] | None = None
+    # Entries outside this part count as missing.
+    part: Part | None = None
+    slice_weights: SliceWeights | None = None
 
     def converts(self, values: Any, mask: Any) -> bool:
         """Whether reading makes a copy."""
         changed = values.dtype != self.dtype or self.exponent != 0 or self.transform is not None
+        changed = changed or self.part is not None or self.slice_weights is not None
         return changed or self.nan_is_missing or (mask is not None and not self._keeps_holes())
 
     def _keeps_holes(self) -> bool:
@@ -46,9 +51,25 @@ class Reading(NamedTuple):
         alike = stride_breaks(mask) == stride_breaks(values)
         return self._replace(leaves_holes=alike and uses_compiled(self.policy, self.dtype))
 
+    def mask_of_part(self, mask: Array | None, modes: Modes, ranges: Mapping[int, slice]) -> Array:
+        assert self.part is not None
+        flags = self.part.flags(self.part.folds.of_block(ranges, modes))
+        if mask is None:
+            return flags
+        return np.where(flags, mask, 0) if self.weighted else flags & as_boolean(mask)
+
     def block(
         self, values: Array, mask: Array | None, modes: Modes, ranges: Mapping[int, slice]
     ) -> Block:
+        if self.part is not None:
+            mask = self.mask_of_part(mask, modes, ranges)
+            return self._replace(part=None, cleared=False).block(values, mask, modes, ranges)
+        if self.slice_weights is not None:
+            block = self._replace(slice_weights=None).block(values, mask, modes, ranges)
+            mode, own = self.slice_weights
+            spread = np.broadcast_to(along(own[ranges[mode]], mode, modes), values.shape)
+            others = block.weights_or_flags()
+            return block._replace(weights=spread if others is None else spread * others)
         if self.weighted and self.cleared:
             return Block(values, modes, ranges, None, self.policy, weights=mask)
         observed = None if mask is None else mask != 0 if self.weighted else as_boolean(mask)

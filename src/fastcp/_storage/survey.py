@@ -91,7 +91,7 @@ def _survey_block(block: Block) -> list[Projection]:
         n_infinite = values.size - int(np.count_nonzero(finite))
         values, _ = clear(block.policy, values, finite, nan_too=False)
         squares = sum_of_squares(values)
-    by_mode = dict(zip(block.modes, _count_missing(observed, values.shape), strict=True))
+    by_mode = dict(zip(block.modes, count_missing(observed, values.shape), strict=True))
     counts = [Projection(by_mode[mode][None], (mode,)) for mode in sorted(by_mode)]
     return [scalars(*binned_squares(values, squares), n_nan, n_infinite), *counts]
 
@@ -106,7 +106,7 @@ def binned_squares(values: Array, squares: float) -> tuple[float, float, float]:
     return 0.0, 0.0, sum_of_squares(times_power_of_two(values, _BIN_EXPONENT))
 
 
-def _count_missing(observed: Array | None, shape: Shape) -> list[Array]:
+def count_missing(observed: Array | None, shape: Shape) -> list[Array]:
     """For each axis, the holes in each slice."""
     if observed is None:
         return [np.zeros(size, np.int64) for size in shape]

@@ -15,6 +15,7 @@ from .._utils.algebra import float_type
 from .._utils.types import Array, Modes, Shape
 from .block import Block, Finish, Job, Projection
 from .reading import Reading
+from .selection import Part
 from .workspace import workspace_bytes
 
 # Entries of workspace that any tensor may use, however small it is.
@@ -53,7 +54,7 @@ class Tensor(ABC):
 
     @property
     def has_mask(self) -> bool:
-        return self.mask is not None or self.reading.nan_is_missing
+        return self.mask is not None or self.reading.nan_is_missing or self.reading.part is not None
 
     def plans_compiled(self, rank: int) -> bool:
         """Whether passes can use all the steps of the compiled kernel. A mask rules some out."""
@@ -77,6 +78,10 @@ class Tensor(ABC):
         other = copy.copy(self)
         other.reading = self.reading._replace(**changes)
         return other
+
+    def restricted(self, part: Part) -> Tensor:
+        """The same tensor with holes outside a part."""
+        return self.read_as(part=part)
 
     def transformed(self, function: Callable[[Array], Array]) -> Tensor:
         """The tensor of a function of the observed entries."""

@@ -52,6 +52,15 @@ def check_non_negative(name: str, value: Any) -> float:
     return number
 
 
+def check_ranks(ranks: Any) -> list[int]:
+    if isinstance(ranks, str) or not np.iterable(ranks):
+        raise TypeError(f"ranks must be a list or range of ranks, got {describe(ranks)}")
+    checked = sorted({check_integer("each of ranks", rank, 1) for rank in ranks})
+    if not checked:
+        raise ValueError("ranks must hold at least one rank, but is empty")
+    return checked
+
+
 def check_real(name: str, value: Any, valid: str = "a finite number") -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be {valid}, got {describe(value)}")

@@ -9,13 +9,14 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._kernels.steps import numpy_steps
-from .._utils.types import Array, Mode, Modes, Shape
+from .._utils.types import Array, Modes, Shape
 from .._utils.validate import check_mode, describe
 from ._constraint import Constraint
 from ._mode import ModeConstraints
 from ._non_negative import NonNegative
 
-ConstraintsLike: TypeAlias = Mapping[Mode, Constraint | Sequence[Constraint]]
+# The keys are modes.
+ConstraintsLike: TypeAlias = Mapping[Any, Constraint | Sequence[Constraint]]
 ByMode: TypeAlias = dict[int, tuple[Constraint, ...]]
 
 

@@ -141,7 +141,7 @@ class Deviance(Criterion):
         self._value_unit = self._value_unit or total
         self.null_value, self.log_root = null / self._value_unit, math.log(self._value_unit) / 2
         self._mean_curvature = curvature / data.size if math.isfinite(curvature) else 0.0
-        self._mean_weight = total / count
+        self.total_weight, self._mean_weight = total, total / count
         self.unit = data.unit if loss.has_data_units and data.norm else math.sqrt(count)
         self.log_unit, self._share = math.log(self.unit), self.unit ** (1 / len(data.shape))
         # The rounding error of a value of 0, from the terms that cancel.

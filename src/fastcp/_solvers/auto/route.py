@@ -32,6 +32,9 @@ _FINISHING_STEPS = 30
 # Up to this share of holes can be filled from a rough fit, for the search alone.
 _FILLABLE = 0.05
 _FILLING_SWEEPS = 6
+# The many fits of a cross-validation put up with a rougher guide, whose holes may hold this many
+# times the data's sum of squares.
+_MOST_HIDDEN_IN_FOLD = 10.0
 # Entries × rank up to which a search on a tensor with holes or bounds is over in seconds.
 _SEARCHABLE = 2**25
 
@@ -108,14 +111,18 @@ class _Route:
 def _filled(problem: Problem, rng: np.random.Generator) -> Data | None:
     """The data with a rough fit in their holes, if those are few and hide nothing special."""
     data = problem.data
-    if not (data.masked and data.can_fill and (holes := 1 - data.observed_share) <= _FILLABLE):
+    holes = 1 - data.observed_share
+    # What is held out is spread evenly, and so is easy to fill.
+    if not (data.masked and data.can_fill and holes <= _FILLABLE + data.held_out):
         return None
     problem = problem.relaxed()
     start = inside_start(problem, [np.ones((1, size)) for size in data.shape], rng)
     ((_, model),) = damped_sweeps(problem, to_scale(problem, [start.factors]), _FILLING_SWEEPS)
     filled = data.filled(model)
     hidden = math.exp(2 * (filled.log_norm - data.log_norm)) - 1
-    return filled if hidden < 3 * holes + 1e-3 else None
+    return (
+        filled if hidden < (_MOST_HIDDEN_IN_FOLD if data.held_out else 3 * holes + 1e-3) else None
+    )
 
 
 def _searched(

@@ -136,7 +136,7 @@ class Fit:
         # Whether it ran its course, so that another fit may follow.
         self.finished = bool(winner.errors) and winner.stop is not Stop.CALLBACK
         self.supports: list[Support] = []
-        if problem.data.masked and winner.errors:
+        if problem.data.masked and winner.errors and problem.data.slice_weights is None:
             rows, tied = self.returned_rows(), problem.constraints.tied
             variance = problem.loss.noise(problem.rank, self.value)
             self.supports = supports(

@@ -60,14 +60,17 @@ def iterate_starts(
     states: list[StartState],
     max_iter: int,
     observe: Callable[[], bool] | None = None,
-    patience: int = PATIENCE,
+    patience: int | None = PATIENCE,
 ) -> None:
-    """Advance the states until all have stopped. `observe` may end the race by returning True."""
+    """Advance the states until all have stopped. `observe` may end the race by returning True.
+
+    A start that is behind may count on its pace for `patience` iterations. None means no race.
+    """
     running = list(states)
     for iteration in range(1, max_iter + 1):
         for state, iterate in zip(running, stepper.step(), strict=True):
             _advance(problem, state, iterate)
-        if len(states) > 1 and iteration % _REVIEW_EVERY == 0:
+        if patience is not None and len(states) > 1 and iteration % _REVIEW_EVERY == 0:
             _drop_losers(problem, states, min(patience, max_iter - iteration))
         if observe is not None and observe():
             _halt(states, Stop.CALLBACK)

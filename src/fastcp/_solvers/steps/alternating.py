@@ -28,7 +28,7 @@ class _SweepState:
 
     def __init__(self, problem: Problem, factors: RowList) -> None:
         self.best = Iterate(factors, math.inf, math.inf)
-        self.meter = ErrorMeter(problem)
+        self.set_data(problem, 1.0)
         self.extrapolation = Extrapolation()
         self.last_gain = math.inf
         # The squared error, or its change from the best point once changes are summed.
@@ -39,6 +39,10 @@ class _SweepState:
         self.step_size = 0.0
         # Whether the error is followed by summing its changes.
         self.summing = False
+
+    def set_data(self, problem: Problem, squares: float) -> None:
+        """Its data, and their sum of squares."""
+        self.meter, self.data_squares = ErrorMeter(problem), squares
 
 
 class Alternating:
@@ -123,7 +127,7 @@ class Alternating:
         if is_last and not all(self._summing):
             for start, change in zip(starts, steps.changes(gram, target, None, new), strict=True):
                 if not start.summing:
-                    start.reading = 1 + change
+                    start.reading = start.data_squares + change
         if is_last and self._accelerate:
             for start, lead in zip(starts, steps.changes(gram, target, new, pushed), strict=True):
                 start.lead = lead

@@ -57,4 +57,6 @@ def _lifted(problem: Problem, factors: RowList) -> RowList:
         factors[mode] = np.maximum(factors[mode], floor)
         if problem.data.masked:
             factors[mode][:, problem.data.empty[mode]] = 0
+    if (weights := problem.data.slice_weights) is not None:
+        factors[weights.mode] = factors[weights.mode] * (weights.values > 0)
     return factors

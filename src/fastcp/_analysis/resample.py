@@ -1,0 +1,176 @@
+"""Error bars for the loadings, from refits on resampled slices."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Unpack
+
+import numpy as np
+
+from .._model.model import CPModel
+from .._model.result import CPResult
+from .._solvers.fits import Options, Progress, Refits
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import unit_factors
+from .._utils.types import Array, Mode, ModelLike, TensorLike
+from .._utils.validate import check_choice, check_integer, check_mode, dims_of, format_first
+from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
+from .resamples import Resamples
+
+_DEFAULT_COUNT = 200
+# A component has come back if the product of its cosines is above this.
+_LEAST_MATCH = 0.9
+# The bootstrap's rare draws may lose a component without harm to an interval.
+_MOST_LOST = 0.025
+
+
+def resample(
+    Y: TensorLike,
+    fit: ModelLike,
+    mode: Mode = 0,
+    *,
+    method: Literal["bootstrap", "jackknife"] = "bootstrap",
+    n_resamples: int = _DEFAULT_COUNT,
+    **options: Unpack[Options],
+) -> Resamples:
+    """Refit a model on resampled samples, to see how sure the loadings of the other modes are.
+
+    Each refit starts from `fit`, and its components are put in the order and given the signs of
+    those of `fit`. `Y` is not copied: a resample is a weight on each slice.
+
+    Parameters
+    ----------
+    Y : array_like
+        The data that were fitted.
+    fit : CPResult, or any model
+        Its loss, constraints and ridge are used again, unless `options` give others.
+    mode : int or str
+        The mode of the samples, which must be independent of one another.
+    method : {"bootstrap", "jackknife"}
+        Draw as many samples as there are, with replacement; or leave out each in turn.
+    n_resamples : int
+        For the bootstrap.
+    **options
+        As for `cp`, but for `init`, `n_starts` and `callback`. Give `mask`, `entry_weights` and
+        `fixed_modes` again if the fit had them. `rng` chooses the resamples; by default they are
+        always the same.
+
+    Returns
+    -------
+    Resamples
+        With ``.standard_errors``, ``.interval()`` and ``.models``. After Ctrl-C the exception's
+        ``.result`` has the finished refits of a bootstrap, if there are two or more.
+
+    Warns
+    -----
+    DegeneracyWarning
+        If a component does not come back.
+    ConvergenceWarning
+        If refits stop before the tolerance is met.
+
+    See Also
+    --------
+    plot.components : Draws the intervals, with ``bands=``.
+
+    References
+    ----------
+    Riu and Bro (2003), Jack-knife technique for outlier detection and estimation of standard
+    errors in PARAFAC models. Psarras and others, arXiv:2010.04678.
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> Y = fastcp.CPModel([rng.normal(size=(20, 2)) for _ in range(3)]).to_tensor()
+    >>> Y += rng.normal(size=Y.shape)
+    >>> low, high = fastcp.resample(Y, fastcp.cp(Y, 2)).interval()
+    >>> low[0], low[1].shape
+    (None, (20, 2))
+    """
+    check_choice("method", method, ("bootstrap", "jackknife"))
+    n_resamples = check_integer("n_resamples", n_resamples, 2)
+    model = fit if isinstance(fit, CPModel) else CPModel(fit)
+    mode = check_mode("mode", mode, len(model.shape), model.dims or dims_of(Y))
+    if method == "jackknife" and n_resamples not in (_DEFAULT_COUNT, model.shape[mode]):
+        raise ValueError(
+            "n_resamples is for the bootstrap: the jack-knife leaves out each slice once"
+        )
+    refits = Refits("resample", Y, model, mode, options, has_repeats=method == "bootstrap")
+    aligned: list[tuple[CPResult, Array]] = []
+    with serial_blas:
+        data = refits.read()
+        present = np.flatnonzero(data.counts[mode]) if data.masked else np.arange(data.shape[mode])
+        counts = _counts(method, present, data.shape[mode], n_resamples, refits.settings.rng)
+
+        def collected() -> Resamples:
+            models, matches = zip(*aligned, strict=True)
+            return Resamples(model, mode, method, models, counts[: len(models)], np.array(matches))
+
+        try:
+            with Progress(refits.settings.progress, "resample", len(counts)) as progress:
+                for refit in refits.each(data, counts):
+                    aligned.append(_aligned(refit, model, mode, refits.settings.fixed))
+                    progress.advance("")
+        except KeyboardInterrupt as interrupt:
+            vars(interrupt).clear()
+            if len(aligned) > 1 and method == "bootstrap":
+                interrupt.result = collected()  # type: ignore[attr-defined]
+                interrupt.add_note(f"The first {len(aligned)} refits are this exception's .result.")
+            raise
+    _warn_of_trouble(result := collected(), refits.settings.tol)
+    return result
+
+
+def _counts(method: str, present: Array, size: int, number: int, rng: np.random.Generator) -> Array:
+    """How often each resample has each slice. Slices with nothing observed take no part."""
+    if len(present) < 2:
+        raise ValueError("mode must have at least 2 slices with data to be resampled, but has 1")
+    counts = np.zeros((number if method == "bootstrap" else len(present), size), np.int32)
+    if method == "bootstrap":
+        counts[:, present] = rng.multinomial(
+            len(present), np.full(len(present), 1 / len(present)), number
+        )
+    else:
+        counts[:, present] = 1
+        counts[np.arange(len(present)), present] = 0
+    return counts
+
+
+def _aligned(refit: CPResult, model: CPModel, mode: int, fixed: Any) -> tuple[CPResult, Array]:
+    """With the order and the signs of the model's components, and how well each matches."""
+    others = [other for other in range(len(model.shape)) if other != mode]
+    dtype = np.result_type(*refit.factors, float)
+    ours, theirs = (unit_factors([x.factors[n] for n in others], dtype)[0] for x in (model, refit))
+    cosines = np.array([a @ b.conj().T for a, b in zip(ours, theirs, strict=True)])
+    likeness, places = np.abs(cosines).prod(axis=0) * (refit.weights != 0), np.arange(model.rank)
+    if fixed:
+        order = places
+    elif len(set((order := likeness.argmax(axis=1)).tolist())) < model.rank:
+        from scipy.optimize import linear_sum_assignment
+
+        order = linear_sum_assignment(likeness, maximize=True)[1]
+    factors = [factor[:, order] for factor in refit.factors]
+    for other, cosine in zip(others, cosines[:, places, order], strict=True):
+        phases = np.where(cosine == 0, 1, cosine / np.maximum(np.abs(cosine), 1e-300))
+        factors[other] *= phases
+        factors[mode] *= phases.conj()
+    return CPResult(refit.weights[order], factors, **refit._keywords()), likeness[places, order]
+
+
+def _warn_of_trouble(result: Resamples, tol: float) -> None:
+    lost, total = result.matches < _LEAST_MATCH, len(result.models)
+    allowed = _MOST_LOST * total if result.method == "bootstrap" else 0
+    for component in np.flatnonzero(lost.sum(axis=0) > allowed).tolist():
+        where = f"in {lost[:, component].sum()} of {total} resamples"
+        if result.method == "jackknife":
+            where = f"without slice {format_first(result.left_out[lost[:, component]].tolist(), 5)}"
+        warn(
+            f"component {component} did not come back {where}, so its error bars mean little: it "
+            "rests on few samples, or the rank is too high",
+            DegeneracyWarning,
+        )
+    if tol and (count := sum(not model.converged for model in result.models)) > allowed:
+        warn(
+            f"{count} of {total} refits did not converge, which makes the error bars too narrow: "
+            "raise max_iter, or try a ridge or a lower rank",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,123 @@
+"""The refits of `resample`, and what they say about the loadings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._model.model import CPModel
+from .._model.result import CPResult
+from .._utils.algebra import unit_factors
+from .._utils.types import Array
+from .._utils.validate import check_real, format_first
+
+ByMode = list[Array | None]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Resamples:
+    """The result of `resample`.
+
+    Attributes
+    ----------
+    fit, mode, method
+        As they were given.
+    models : tuple of CPResult
+        The refits, aligned with `fit`. A slice that a resample lacks has loadings of zero.
+    counts : ndarray
+        Resamples × slices: how often each resample has each slice.
+    matches : ndarray
+        Resamples × components: the product of the cosines with `fit`, in all modes but `mode`.
+    standard_errors : list of ndarray
+        For each mode, those of the loadings in columns of norm 1. None for `mode`.
+    influence : ndarray
+        For the jack-knife: how far those columns move when each slice is left out, as the root of
+        the sum of their squared changes.
+    """
+
+    fit: CPModel
+    mode: int
+    method: str
+    models: tuple[CPResult, ...]
+    counts: Array
+    matches: Array
+
+    def _columns(self, model: CPModel, mode: int) -> Array:
+        factor = model.factors[mode]
+        return unit_factors([factor], np.result_type(factor, float))[0][0].T
+
+    def _changes(self, mode: int) -> Array:
+        """Resamples × I × R."""
+        return np.array([self._columns(x, mode) for x in self.models]) - self._columns(
+            self.fit, mode
+        )
+
+    @cached_property
+    def standard_errors(self) -> ByMode:
+        count = len(self.models)
+        scale = (count - 1) / count**0.5 if self.method == "jackknife" else 1.0
+        return [
+            None if mode == self.mode else scale * self._changes(mode).std(axis=0, ddof=1)
+            for mode in range(len(self.fit.shape))
+        ]
+
+    def interval(self, level: float = 0.95) -> tuple[ByMode, ByMode]:
+        """The lower and the upper ends of a confidence interval for each loading.
+
+        It is the loading of `fit`, in a column of norm 1, ± Student's t times the standard error.
+        In a non-negative mode it is cut off at zero.
+
+        Parameters
+        ----------
+        level : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        low, high : list of ndarray
+            Like `standard_errors`.
+        """
+        from scipy.special import stdtrit
+
+        if not 0 < check_real("level", level, "a number between 0 and 1") < 1:
+            raise ValueError(f"level must be a number between 0 and 1, such as 0.95, got {level}")
+        if any(np.iscomplexobj(factor) for factor in self.models[0].factors):
+            raise TypeError("complex loadings have no interval: use standard_errors")
+        samples = int(self.counts[0].sum()) + (self.method == "jackknife")
+        width = stdtrit(max(samples - self.fit.rank, 1), (1 + level) / 2)
+        low: ByMode = [None] * len(self.fit.shape)
+        high, constraints = list(low), self.models[0].constraints or {}
+        for mode, errors in enumerate(self.standard_errors):
+            if errors is not None:
+                centre = self._columns(self.fit, mode)
+                floor = 0 if any(item.nonneg for item in constraints.get(mode, ())) else -1
+                low[mode] = np.maximum(centre - width * errors, floor)
+                high[mode] = np.minimum(centre + width * errors, 1)
+        return low, high
+
+    @property
+    def left_out(self) -> Array:
+        """For the jack-knife: the slice that each refit lacks."""
+        if self.method != "jackknife":
+            raise AttributeError("only method='jackknife' leaves out one slice at a time")
+        return np.flatnonzero(self.counts.any(axis=0))
+
+    @property
+    def influence(self) -> Array:
+        moves, places = np.zeros(self.counts.shape[1]), self.left_out
+        for mode in (mode for mode in range(len(self.fit.shape)) if mode != self.mode):
+            moves[places] += (np.abs(self._changes(mode)) ** 2).sum(axis=(1, 2))
+        return np.sqrt(moves)
+
+    def __repr__(self) -> str:
+        text = f"{len(self.models)} {self.method} refits along mode {self.mode}"
+        text += f", lowest match {self.matches.min():.3f}"
+        if self.method == "jackknife":
+            places = np.argsort(-self.influence)[:3].tolist()
+            text += f", most influential slices {format_first(places, 3)}"
+        return f"Resamples({text})"
+
+
+Resamples.__module__ = "fastcp"

@@ -1,0 +1,138 @@
+"""CP as a scikit-learn transformer. It needs scikit-learn 1.6 or later."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._analysis.diagnostics import explained_variance
+from ._model.result import CPResult
+from ._solvers.auto.cp import cp
+from ._storage.sparse import SparseTensor
+from ._utils.types import Array, Mode, TensorLike
+from ._utils.validate import check_factor, dims_of
+from .constraints._option import ConstraintsLike
+from .losses._option import LossLike
+
+try:
+    from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "fastcp.estimator needs scikit-learn 1.6 or later: pip install scikit-learn"
+    ) from error
+
+__all__ = ["CP"]
+
+
+class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """Reduce each sample, a slice along mode 0, to its scores on the components of a CP model.
+
+    Parameters
+    ----------
+    rank : int
+        The number of components, and so of features that come out.
+    loss, nonneg, constraints, ridge, init, n_starts, tol, max_iter
+        As for `fastcp.cp`.
+    random_state, rng : int or numpy.random.Generator, optional
+        Two names for the source of random starts. Without either, fits are repeatable.
+
+    Attributes
+    ----------
+    model_ : CPResult
+        The fit to the training samples.
+    n_iter_ : int
+    n_features_in_ : int
+        The size of mode 1, as scikit-learn counts it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from fastcp.estimator import CP
+    >>> X = np.random.default_rng(0).random((30, 5, 6))
+    >>> CP(2, nonneg=True).fit(X[:20]).transform(X[20:]).shape
+    (10, 2)
+    """
+
+    def __init__(
+        self,
+        rank: int = 2,
+        *,
+        loss: LossLike = "squared",
+        nonneg: bool | Sequence[Mode] = False,
+        constraints: ConstraintsLike | None = None,
+        ridge: Any = None,
+        init: Any = "auto",
+        n_starts: int | None = None,
+        tol: float = 1e-8,
+        max_iter: int = 1000,
+        random_state: Any = None,
+        rng: Any = None,
+    ) -> None:
+        self.rank, self.loss, self.nonneg, self.constraints = rank, loss, nonneg, constraints
+        self.ridge, self.init, self.n_starts, self.tol = ridge, init, n_starts, tol
+        self.max_iter, self.random_state, self.rng = max_iter, random_state, rng
+
+    def fit(self, X: TensorLike, y: object = None) -> Self:
+        """Fit the model. `X` has order 2 or more, and NaN is missing. `y` is not used."""
+        options = self.get_params(deep=False)
+        if (seed := options.pop("random_state")) is not None:
+            if self.rng is not None:
+                raise ValueError("random_state and rng are two names for one thing: give only one")
+            options["rng"] = seed
+        self.model_ = cp(self._checked(X, reset=True), progress=False, **options)
+        self.n_iter_, self._n_features_out = self.model_.n_iter, self.model_.rank
+        return self
+
+    def transform(self, X: TensorLike) -> Array:
+        """The scores of the samples, with the weights included: see `CPModel.project`."""
+        check_is_fitted(self)
+        return self.model_.project(
+            self._checked(X, reset=False), constraints=self.model_.constraints
+        )
+
+    def inverse_transform(self, X: ArrayLike) -> Array:
+        """The expected data of samples that have these scores."""
+        check_is_fitted(self)
+        return self._with_scores(check_factor("X", X, None, self.model_.rank)).predict()
+
+    def score(self, X: TensorLike, y: object = None) -> float:
+        """The explained variance, or deviance, of samples that get their own best scores.
+
+        More components always explain more, so it cannot choose the rank. For that use
+        `fastcp.cross_validate`, or the score of a later step of a pipeline.
+        """
+        return explained_variance(
+            self._checked(X, reset=False), self._with_scores(self.transform(X))
+        )
+
+    def _with_scores(self, scores: Array) -> CPResult:
+        keywords: dict[str, Any] = self.model_._keywords() | {"coords": None}
+        return CPResult(None, [scores, *self.model_.factors[1:]], **keywords)
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        """Labelled, sparse and stored tensors go through as they are."""
+        stored = hasattr(X, "chunks") or isinstance(X, SparseTensor | np.ma.MaskedArray)
+        if stored or dims_of(X) or (hasattr(X, "nnz") and X.ndim > 2):
+            if reset:
+                self.n_features_in_ = X.shape[1] if len(X.shape) > 1 else 1
+            return X
+        kinds = [np.float64, np.float32]
+        return validate_data(
+            self,
+            X,
+            reset=reset,
+            dtype=kinds,
+            accept_sparse=["coo", "csr", "csc"],
+            allow_nd=True,
+            ensure_all_finite="allow-nan",
+        )
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
