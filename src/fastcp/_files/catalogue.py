@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, NoReturn
 
 from .._utils.types import Array, Shape
 from .._utils.validate import format_first, format_shape
@@ -14,18 +15,35 @@ class Entry(NamedTuple):
     name: str
     shape: Shape
     read: Callable[[], Array | Listed]
+    # A stack of cells or a sparse matrix, which is chosen unasked only if no plain array fits.
+    is_secondary: bool = False
+    # Why it cannot be read. That matters only if it is the one that is wanted.
+    problem: str = ""
+
+
+def unreadable(name: str, problem: str, shape: Shape = ()) -> Entry:
+    return Entry(name, shape, partial(_refuse, name, problem), problem=problem)
+
+
+def _refuse(name: str, problem: str) -> NoReturn:
+    raise ValueError(f"{name} {problem}")
 
 
 def choose(entries: Sequence[Entry], name: str | None) -> Entry:
     """The entry of this name or, without one, the only one of order 3 or more."""
+    usable = [entry for entry in entries if not entry.problem]
     if name is not None:
         # A struct's name alone will do when it holds just one tensor.
-        inside = [e for e in entries if e.name.startswith((f"{name}.", f"{name}/", f"{name}{{"))]
-        found = [entry for entry in entries if entry.name == name] or _tensors(inside)
+        inside = [e for e in entries if _is_inside(e.name, name)]
+        found = [entry for entry in usable if entry.name == name] or _tensors(inside)
+        found = found or [
+            e for e in entries if e.problem and (e.name == name or _is_inside(name, e.name))
+        ]
         if len(found) != 1:
             raise ValueError(f"it has no one array named {name!r}. {_listing(entries)}")
         return found[0]
-    found = _tensors(entries) or list(entries if len(entries) == 1 else ())
+    plain = [entry for entry in usable if not entry.is_secondary] or usable
+    found = _tensors(entries) or (plain if len(plain) == 1 else [])
     if len(found) != 1:
         count = "several arrays" if found else "no array"
         listing = _listing(found or entries)
@@ -33,12 +51,21 @@ def choose(entries: Sequence[Entry], name: str | None) -> Entry:
     return found[0]
 
 
+def _is_inside(name: str, outer: str) -> bool:
+    return name.startswith((f"{outer}.", f"{outer}/", f"{outer}{{", f"{outer}("))
+
+
 def _tensors(entries: Sequence[Entry]) -> list[Entry]:
-    return [entry for entry in entries if len(entry.shape) >= 3 and 0 not in entry.shape]
+    found = [entry for entry in entries if len(entry.shape) >= 3 and 0 not in entry.shape]
+    return [entry for entry in found if not entry.is_secondary] or found
 
 
 def _listing(entries: Sequence[Entry]) -> str:
-    if not entries:
-        return "It holds no numeric array that can be read"
-    names = [f"{entry.name!r} ({format_shape(entry.shape) or 'scalar'})" for entry in entries]
-    return f"Candidates: {format_first(names, 30)}"
+    names = [f"{e.name!r} ({format_shape(e.shape) or 'scalar'})" for e in entries if not e.problem]
+    text = (
+        f"Candidates: {format_first(names, 30)}"
+        if names
+        else "It holds no numeric array that can be read"
+    )
+    problems = [f"{entry.name} {entry.problem}" for entry in entries if entry.problem]
+    return ". ".join([text, *problems[:3]])

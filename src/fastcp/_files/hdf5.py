@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._utils.sizes import check_memory
-from .._utils.types import Array
+from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
 from .._utils.warnings import DataWarning, warn
 from .catalogue import Entry
-from .matlab_tree import Cells, Node, Numeric, Record
+from .matlab_tree import Cells, Node, Numeric, Record, Unreadable, classdef_object
+from .sparse import Listed, listed
 
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 # Links and references can form cycles.
 _DEEPEST = 16
+_CLASSDEF = 3
 _NETCDF_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
@@ -48,8 +50,10 @@ def plain_entries(file: Any, name: str | None) -> list[Entry]:
     found = []
 
     def visit(name: str, item: Any) -> None:
-        if getattr(item, "shape", None) is not None and item.dtype.kind in NUMERIC_KINDS:
-            found.append(Entry(name, item.shape, partial(_read_plain, item)))
+        # h5py has no dtype for some of HDF5's types.
+        with suppress(TypeError, ValueError):
+            if getattr(item, "shape", None) is not None and item.dtype.kind in NUMERIC_KINDS:
+                found.append(Entry(name, item.shape, partial(_read_plain, item)))
 
     if name:
         visit(name, file.get(name))
@@ -70,21 +74,60 @@ def matlab_variables(group: Any, depth: int = 0) -> dict[str, Node]:
     import h5py
 
     own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
-    return {name: _node(group[name], depth + 1) for name in own if not name.startswith("#")}
+    return {name: _checked_node(group, name, depth + 1) for name in own if not name.startswith("#")}
+
+
+def _checked_node(group: Any, key: Any, depth: int) -> Node:
+    try:
+        return _node(group[key], depth)
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        return Unreadable(f"is damaged, or of a kind that h5py cannot read ({error})")
+
+
+def _struct(class_name: str, group: Any, depth: int) -> Node:
+    """In an array of structs, each field is an array of references that has no class itself."""
+    fields = matlab_variables(group, depth)
+    columns = [
+        node
+        for name, node in fields.items()
+        if isinstance(node, Cells) and "MATLAB_class" not in group[name].attrs
+    ]
+    if not columns or len(columns) < len(fields):
+        return Record(class_name, fields)
+    rows = zip(*(column.items for column in columns), strict=True)
+    records: list[Node] = [Record(class_name, dict(zip(fields, row, strict=True))) for row in rows]
+    return records[0] if len(records) == 1 else Cells(columns[0].shape, records, "()")
+
+
+def _read_sparse(group: Any, shape: Shape, class_name: str) -> Listed:
+    """By columns. A matrix of zeros has only their starts."""
+    starts: Any = _whole(group["jc"]).astype(np.int64)
+    columns = np.repeat(np.arange(shape[1]), starts[1:] - starts[:-1])
+    if not len(columns):
+        return Listed(shape, np.empty((0, 2), int), np.empty(0))
+    rows, values = _whole(group["ir"]).astype(np.int64), _read_matlab(group["data"], class_name)
+    return listed(
+        shape, np.stack([rows[: len(columns)], columns], axis=1), values[: len(columns)], 0
+    )
 
 
 def _node(item: Any, depth: int) -> Node:
     name = item.attrs.get("MATLAB_class", "")
     class_name = name.decode() if isinstance(name, bytes) else str(name)
-    if depth > _DEEPEST or "MATLAB_sparse" in item.attrs:
+    if depth > _DEEPEST:
         return None
+    if "MATLAB_sparse" in item.attrs:
+        shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
+        return Numeric(shape, partial(_read_sparse, item, shape, class_name), is_sparse=True)
+    if item.attrs.get("MATLAB_object_decode") == _CLASSDEF:
+        return classdef_object(class_name)
     if not hasattr(item, "dtype"):
-        return Record(class_name, matlab_variables(item, depth))
+        return _struct(class_name, item, depth)
     is_numeric = class_name in _NUMERIC_CLASSES
     if item.attrs.get("MATLAB_empty"):
         return Numeric((0, 0), partial(np.empty, (0, 0))) if is_numeric else None
     if item.dtype.kind == "O":
-        items = [_node(item.file[link], depth + 1) for link in _whole(item).flat]
+        items = [_checked_node(item.file, link, depth + 1) for link in _whole(item).flat]
         return Cells(item.shape[::-1], items)
     if is_numeric or (not class_name and item.dtype.kind in NUMERIC_KINDS):
         return Numeric(item.shape[::-1], partial(_read_matlab, item, class_name))

@@ -6,6 +6,9 @@ The readers are imported on use, to keep `import fastcp` quick.
 from __future__ import annotations
 
 import os
+import re
+import zipfile
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal, overload
@@ -15,15 +18,13 @@ from .._model.model import CPModel
 from .._model.result import DETAILS, CPResult
 from .._storage.sparse import SparseTensor
 from .._utils.types import Array
-from .._utils.validate import NUMERIC_KINDS, check_flag, check_path, describe
+from .._utils.validate import NUMERIC_KINDS, check_choice, check_flag, check_path, describe
 from . import matlab_tree, text
 from .catalogue import Entry, choose
+from .formats import format_of
 from .sparse import Listed, as_dense, as_list
 
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SMALLEST_USER_BLOCK = 512
-# The version and byte order that end the header, little-endian and big-endian.
-_MATLAB_V5_MARKS = (b"\0\1IM", b"\1\0MI")
+_MATLAB = ("v4", "v5", "v7.3")
 
 
 @overload
@@ -34,6 +35,7 @@ def load_tensor(
     mmap: bool = False,
     index_base: int | None = None,
     sparse: Literal[False] = False,
+    matrix_order: Literal["rows", "columns"] | None = None,
 ) -> Array: ...
 
 
@@ -44,6 +46,7 @@ def load_tensor(
     *,
     index_base: int | None = None,
     sparse: Literal[True],
+    matrix_order: Literal["rows", "columns"] | None = None,
 ) -> SparseTensor: ...
 
 
@@ -54,21 +57,26 @@ def load_tensor(
     mmap: bool = False,
     index_base: int | None = None,
     sparse: bool = False,
+    matrix_order: Literal["rows", "columns"] | None = None,
 ) -> Array | SparseTensor:
-    """Read an array from a .npy, .npz, MATLAB, HDF5, Tensor Toolbox text or FROSTT file.
+    """Read an array from a .npy, .npz, MATLAB, HDF5, NetCDF, Tensor Toolbox or FROSTT file.
 
     Parameters
     ----------
     path : str or Path
     name : str, optional
         The variable, or a part of one such as ``"study.eem"`` or ``"batches{2}"``. Not needed
-        if the file has just one array of order 3 or more.
+        if the file has just one array of order 3 or more. A cell of equal matrices is stacked
+        along a new first axis.
     mmap : bool
         Map a .npy file read-only instead of reading it, for tensors larger than memory.
     index_base : {0, 1}, optional
         What the indices of sparse text count from, if the file does not show it.
     sparse : bool
         Return a `SparseTensor`. A sparse file is then never made dense.
+    matrix_order : {"rows", "columns"}, optional
+        How a Tensor Toolbox text `matrix` lists its numbers: pyttb and GenTen write rows, and
+        MATLAB writes columns.
 
     Returns
     -------
@@ -81,8 +89,9 @@ def load_tensor(
         If the file is damaged or of no known format, or if the choice of array is open.
     """
     path, mmap = check_path(path), check_flag("mmap", mmap)
-    if name is not None and not isinstance(name, str):
-        raise TypeError(f"name must be a string or None, got {describe(name)}")
+    _check_name(name)
+    if matrix_order is not None:
+        check_choice("matrix_order", matrix_order, ("rows", "columns"))
     if index_base not in (None, 0, 1):
         raise ValueError(f"index_base must be None, 0 or 1, got {describe(index_base)}")
     if check_flag("sparse", sparse) and mmap:
@@ -92,7 +101,7 @@ def load_tensor(
     with _reading(path) as kind:
         _check_format_allows(kind, name, mmap)
         content = (
-            text.read_tensor(path, index_base, sparse)
+            text.read_tensor(path, index_base, sparse, matrix_order)
             if kind == "text"
             else _content(path, kind, name, mmap)
         )
@@ -117,8 +126,15 @@ def _check_format_allows(kind: str, name: str | None, mmap: bool) -> None:
         raise ValueError(f"its format holds one unnamed array, so name must be None, got {name!r}")
 
 
-def load_model(path: str | os.PathLike[str]) -> CPModel:
-    """Read what `CPModel.save` wrote, or a Tensor Toolbox ktensor in a text or MATLAB file.
+def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel:
+    """Read what `CPModel.save` wrote, or a model of the Tensor Toolbox or the N-way Toolbox.
+
+    Parameters
+    ----------
+    path : str or Path
+        A saved model, a ktensor in a text or MATLAB file, or a MATLAB file with a cell of factors.
+    name : str, optional
+        The variable, if a MATLAB file has several models.
 
     Returns
     -------
@@ -126,13 +142,23 @@ def load_model(path: str | os.PathLike[str]) -> CPModel:
         A `CPResult`, with all its details, if one was saved.
     """
     path = check_path(path)
+    _check_name(name)
     with _reading(path) as kind:
+        if name is not None and kind not in _MATLAB:
+            raise ValueError(
+                f"only a MATLAB file names its models, so name must be None, got {name!r}"
+            )
         if kind == "text":
             return CPModel(*text.read_model(path))
-        if HEADER in (fields := _saved_fields(path, kind)):
+        if name is None and HEADER in (fields := _saved_fields(path, kind)):
             return _saved_model(fields)
-        with _matlab_variables(path, kind) as variables:
-            return _only_ktensor(variables)
+        with _matlab_variables(path, kind, name) as variables:
+            return _only_model(variables, name)
+
+
+def _check_name(name: Any) -> None:
+    if name is not None and not isinstance(name, str):
+        raise TypeError(f"name must be a string or None, got {describe(name)}")
 
 
 def _saved_model(fields: Mapping[str, Any]) -> CPModel:
@@ -142,19 +168,28 @@ def _saved_model(fields: Mapping[str, Any]) -> CPModel:
     return (CPResult if "history" in known else CPModel)(weights, factors, **known)
 
 
-def _only_ktensor(variables: Mapping[str, matlab_tree.Node]) -> CPModel:
-    models = matlab_tree.kruskal_models(variables)
-    if not models:
-        raise ValueError("it holds no model: for data use load_tensor")
-    if len(models) > 1:
-        raise ValueError(f"it holds several ktensors, {', '.join(models)}")
-    return CPModel(*models.popitem()[1])
+def _only_model(variables: Mapping[str, matlab_tree.Node], name: str | None) -> CPModel:
+    found = [model for item in variables.items() for model in matlab_tree.models(*item)]
+    if name is not None:
+        found = [model for model in found if model.name == name]
+    found = [model for model in found if model.weights is not None] or found
+    if not found:
+        raise ValueError(
+            f"it holds no model{f' named {name!r}' if name else ''}: for data use load_tensor"
+        )
+    if len(found) > 1:
+        kind = "cells of factors" if found[0].weights is None else "ktensors"
+        raise ValueError(f"it holds several {kind}, {', '.join(m.name for m in found)}: pass name=")
+    return CPModel(*found[0].read())
 
 
 @contextmanager
 def _reading(path: str) -> Iterator[str]:
     """Gives the format. Parsers fail on damage in many ways, and all become one ValueError."""
-    kind = _format_of(path)
+    try:
+        kind = format_of(path)
+    except (ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"cannot load {path}: {error}") from error
     try:
         yield kind
     except (ImportError, Warning):
@@ -164,32 +199,6 @@ def _reading(path: str) -> Iterator[str]:
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         raise ValueError(f"cannot load {path}: it is truncated or damaged ({cause})") from error
-
-
-def _format_of(path: str) -> str:
-    with open(path, "rb") as file:
-        start = file.read(128)
-    if start.startswith(b"\x93NUMPY"):
-        return "npy"
-    if start.startswith(b"PK"):
-        return "npz"
-    if start.startswith(b"MATLAB 7.3") or _is_hdf5(path):
-        return "v7.3" if start.startswith(b"MATLAB") else "hdf5"
-    if start.startswith(b"MATLAB") or start[124:128] in _MATLAB_V5_MARKS:
-        return "v5"
-    return "text"
-
-
-def _is_hdf5(path: str) -> bool:
-    """The signature comes first, or after a user block of 512 bytes times a power of two."""
-    with open(path, "rb") as file:
-        offset = 0
-        while offset < os.fstat(file.fileno()).st_size:
-            file.seek(offset)
-            if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
-                return True
-            offset = max(2 * offset, _SMALLEST_USER_BLOCK)
-    return False
 
 
 @contextmanager
@@ -202,17 +211,24 @@ def _entries(path: str, kind: str, name: str | None) -> Iterator[list[Entry]]:
     elif kind == "hdf5":
         with hdf5.opened(path) as file:
             yield hdf5.plain_entries(file, name)
+    elif kind == "netcdf":
+        from .netcdf import netcdf_entries
+
+        with netcdf_entries(path) as entries:
+            yield entries
     else:
-        with _matlab_variables(path, kind) as variables:
+        with _matlab_variables(path, kind, name) as variables:
             yield [entry for item in variables.items() for entry in matlab_tree.entries(*item)]
 
 
 @contextmanager
-def _matlab_variables(path: str, kind: str) -> Iterator[Mapping[str, matlab_tree.Node]]:
-    if kind == "v5":
+def _matlab_variables(
+    path: str, kind: str, name: str | None
+) -> Iterator[Mapping[str, matlab_tree.Node]]:
+    if kind in ("v4", "v5"):
         from .matlab_v5 import read_variables
 
-        yield read_variables(path)
+        yield read_variables(path, kind, name and re.split(r"[.{(]", name)[0])
     elif kind == "v7.3":
         from . import hdf5
 

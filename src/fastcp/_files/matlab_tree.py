@@ -5,21 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._utils.types import Array, Shape
+from .._utils.validate import format_shape
 from .._utils.warnings import DataWarning, warn
-from .catalogue import Entry
-from .sparse import Listed, listed
+from .catalogue import Entry, unreadable
+from .sparse import Listed, as_dense, listed
 
 
 class Numeric(NamedTuple):
     """An array, with its axes as MATLAB shows them."""
 
     shape: Shape
-    read: Callable[[], Array]
+    read: Callable[[], Any]
+    # Then `read` gives a `Listed`.
+    is_sparse: bool = False
 
 
 class Record(NamedTuple):
@@ -37,23 +40,72 @@ class Cells(NamedTuple):
     brackets: str = "{}"
 
 
+class Unreadable(NamedTuple):
+    """Something that may hold numbers, and the end of a sentence on why they cannot be had."""
+
+    problem: str
+    shape: Shape = ()
+
+
 # None stands for anything else, such as text.
-Node: TypeAlias = Numeric | Record | Cells | None
+Node: TypeAlias = Numeric | Record | Cells | Unreadable | None
+
+
+def classdef_object(class_name: str) -> Unreadable:
+    kind = f"the classdef class {class_name}" if class_name else "a classdef class"
+    return Unreadable(
+        f"is an object of {kind}, which only MATLAB can read: save its data as a plain array"
+    )
 
 
 def entries(name: str, node: Node) -> Iterator[Entry]:
     """Every numeric array in a variable, named as in MATLAB."""
     if isinstance(node, Numeric):
         yield Entry(name, *node)
-    elif isinstance(node, Cells):
-        for place, item in enumerate(node.items, 1):
-            yield from entries(f"{name}{node.brackets[0]}{place}{node.brackets[1]}", item)
-    elif isinstance(node, Record):
-        if (entry := _tensor_object(name, node)) is not None:
-            yield entry
-        else:
-            for field, value in node.fields.items():
-                yield from entries(f"{name}.{field}", value)
+    elif isinstance(node, Unreadable):
+        yield unreadable(name, *node)
+    elif isinstance(node, Record) and (entry := _checked_object(name, node)) is not None:
+        yield entry
+    elif node is not None:
+        if isinstance(node, Cells):
+            yield from _stack(name, node)
+        for part in _parts(name, node):
+            yield from entries(*part)
+
+
+def _parts(name: str, node: Record | Cells) -> Iterator[tuple[str, Node]]:
+    if isinstance(node, Record):
+        return ((f"{name}.{field}", value) for field, value in node.fields.items())
+    left, right = node.brackets[0], node.brackets[1]
+    return ((f"{name}{left}{place}{right}", item) for place, item in enumerate(node.items, 1))
+
+
+def _shapes(cells: Cells) -> list[Shape]:
+    """Of its items, if it is a row or a column of two or more dense arrays."""
+    arrays = [item for item in cells.items if isinstance(item, Numeric) and not item.is_sparse]
+    is_list = 1 < len(arrays) == len(cells.items) == max(cells.shape)
+    return [item.shape for item in arrays] if is_list else []
+
+
+def _stack(name: str, cells: Cells) -> Iterator[Entry]:
+    """A cell of equal matrices along a new first axis, such as the trials of FieldTrip."""
+    shapes = _shapes(cells)
+    if not shapes or sum(size > 1 for size in shapes[0]) < 2:
+        return
+    if other := next((place for place, shape in enumerate(shapes) if shape != shapes[0]), None):
+        first, odd = format_shape(shapes[0]), format_shape(shapes[other])
+        sizes = f"item 1 is {first} and item {other + 1} is {odd}"
+        yield unreadable(name, f"cannot be stacked, since {sizes}")
+    else:
+        shape = (len(shapes), *shapes[0])
+        yield Entry(name, shape, lambda: np.stack(list(map(numbers, cells.items))), True)
+
+
+def _checked_object(name: str, record: Record) -> Entry | None:
+    try:
+        return _tensor_object(name, record)
+    except (KeyError, ValueError):
+        return unreadable(name, f"is a {record.class_name} without the fields that it should have")
 
 
 def _tensor_object(name: str, record: Record) -> Entry | None:
@@ -82,7 +134,7 @@ def _read_dataset(name: str, data: Numeric, record: Record) -> Array:
             + "; ".join(excluded),
             DataWarning,
         )
-    return data.read()
+    return numbers(data)
 
 
 def _exclusions(shape: Shape, included: Cells) -> list[str]:
@@ -103,17 +155,35 @@ def _runs(size: int, included: Node) -> str:
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
-def kruskal_models(variables: Mapping[str, Node]) -> dict[str, tuple[Array, list[Array]]]:
-    """The weights and factors of each Tensor Toolbox ktensor, by name."""
-    return {
-        name: (numbers(node.fields["lambda"]).ravel(), [numbers(item) for item in cells.items])
-        for name, node in variables.items()
-        if isinstance(node, Record) and node.class_name == "ktensor"
-        if isinstance(cells := node.fields["u"], Cells)
-    }
+class Model(NamedTuple):
+    """A Tensor Toolbox ktensor or, without weights, the N-way Toolbox's cell of factors."""
+
+    name: str
+    weights: Node
+    factors: Cells
+
+    def read(self) -> tuple[Array | None, list[Array]]:
+        weights = None if self.weights is None else numbers(self.weights).ravel()
+        return weights, [numbers(item) for item in self.factors.items]
+
+
+def models(name: str, node: Node) -> Iterator[Model]:
+    if isinstance(node, Record) and node.class_name == "ktensor":
+        if isinstance(cells := node.fields.get("u"), Cells):
+            yield Model(name, node.fields.get("lambda"), cells)
+    elif isinstance(node, Cells) and _holds_factors(node):
+        yield Model(name, None, node)
+    elif isinstance(node, Cells) or (isinstance(node, Record) and node.class_name == "struct"):
+        for part in _parts(name, node):
+            yield from models(*part)
+
+
+def _holds_factors(cells: Cells) -> bool:
+    shapes = _shapes(cells)
+    return bool(shapes) and all(shape[1:] == shapes[0][1:2] and 0 not in shape for shape in shapes)
 
 
 def numbers(node: Node) -> Array:
     if not isinstance(node, Numeric):
         raise ValueError("an object in it has something else where numbers belong")
-    return node.read()
+    return as_dense(node.read())

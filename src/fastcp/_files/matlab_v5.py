@@ -1,10 +1,10 @@
-"""MATLAB files of versions 5 to 7, read by SciPy."""
+"""MATLAB files of versions 4 to 7, read by SciPy."""
 
 from __future__ import annotations
 
+import io
 import math
 import os
-import struct
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
@@ -16,39 +16,87 @@ from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
-from .matlab_tree import Cells, Node, Numeric, Record
+from .matlab_split import HEADER_BYTES, single_variables, variable_spans
+from .matlab_tree import Cells, Node, Numeric, Record, Unreadable, classdef_object
+from .sparse import Listed
 from .text_reader import MOST_COMPRESSION
 
-_HEADER_BYTES = 128
+Source = str | io.BytesIO
+
+
+def _load(source: Source, **options: Any) -> dict[str, Any]:
+    # SciPy warns of variables that may be of no concern here. One that it cannot read is a string.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        variables = loadmat(source, appendmat=False, **options)
+    return {name: value for name, value in variables.items() if name and not name.startswith("__")}
 
 
 def read_fields(path: str, names: list[str] | None = None) -> dict[str, Any]:
-    """The variables as SciPy gives them."""
-    _check_sizes(path)
-    with open(path, "rb") as file, warnings.catch_warnings():
-        # SciPy announces a coming change in the class of sparse matrices, which we skip.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        variables = loadmat(file, variable_names=names)
-    return {name: value for name, value in variables.items() if not name.startswith("__")}
+    """The variables of a v5 file as SciPy gives them."""
+    _check_sizes(path, "v5")
+    return _load(path, variable_names=names)
 
 
-def read_variables(path: str) -> dict[str, Node]:
+def read_variables(path: str, kind: str, wanted: str | None) -> dict[str, Node]:
+    """Only the `wanted` variable, if there is one of that name."""
+    _check_sizes(path, kind)
+    try:
+        return (wanted and _variables(path, [wanted])) or _variables(path, None)
+    except MemoryError:
+        raise
+    except Exception:
+        if kind == "v4":
+            raise
+    with open(path, "rb") as file:
+        parts = map(_single_variable, single_variables(file, os.path.getsize(path)))
+        return {name: node for part in parts for name, node in part.items()}
+
+
+def _variables(source: Source, names: list[str] | None) -> dict[str, Node]:
     return {
-        name: _node(value, cache(partial(_with_matlab_types, path, name)))
-        for name, value in read_fields(path).items()
+        _opaque_field(value, "s0") or name: _node(value, cache(partial(_typed, source, name)))
+        for name, value in _load(source, variable_names=names).items()
     }
 
 
-def _with_matlab_types(path: str, name: str) -> Any:
-    # This option drops imaginary parts, with a warning, so it serves for integers only.
-    with open(path, "rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return loadmat(file, variable_names=[name], mat_dtype=True)[name]
+def _single_variable(source: io.BytesIO) -> dict[str, Node]:
+    try:
+        return _variables(source, None)
+    except Exception as error:
+        problem = f"is truncated or damaged ({type(error).__name__}: {error})"
+        listed = _listed_variables(source) or [("a variable", (), "")]
+        return {name: Unreadable(problem, shape) for name, shape, _ in listed}
+
+
+def _typed(source: Source, name: str) -> Any:
+    # This option drops imaginary parts, so it serves for integers only.
+    return _load(source, variable_names=[name], mat_dtype=True)[name]
+
+
+def _opaque_field(value: Any, *fields: str) -> str:
+    """SciPy's releases differ in what they call the name and the class of an object."""
+    for field in fields if isinstance(value, MatlabOpaque) else ():
+        if field in (value.dtype.names or ()) and value.size:
+            text = value[field].flat[0]
+            return text.decode() if isinstance(text, bytes) else str(text)
+    return ""
+
+
+def _listed(matrix: Any) -> Listed:
+    entries = matrix.tocoo()
+    return Listed(matrix.shape, np.stack([entries.row, entries.col], axis=1), entries.data)
 
 
 def _node(value: Any, typed: Callable[[], Any]) -> Node:
     """`typed` gives the same value in MATLAB's own type: it stores whole doubles as integers."""
-    if not isinstance(value, np.ndarray) or isinstance(value, MatlabOpaque | MatlabFunction):
+    if isinstance(value, str):
+        return Unreadable(f"is damaged ({value})")
+    if isinstance(value, MatlabOpaque):
+        return classdef_object(_opaque_field(value, "s2", "_Class"))
+    if hasattr(value, "tocoo"):
+        return Numeric(value.shape, partial(_listed, value), is_sparse=True)
+    if not isinstance(value, np.ndarray) or isinstance(value, MatlabFunction):
         return None
     if value.dtype.kind in NUMERIC_KINDS:
         return Numeric(value.shape, typed if value.dtype.kind in "iu" else lambda: value)
@@ -75,34 +123,31 @@ def _descend(value: Any, keys: tuple[Any, ...]) -> Array:
     return value
 
 
-def _check_sizes(path: str) -> None:
+def _check_sizes(path: str, kind: str) -> None:
     """Refuse a false size before it is allocated."""
     size = os.path.getsize(path)
     with open(path, "rb") as file:
-        if _end_of_variables(file, size) != size:
+        ends = (
+            [HEADER_BYTES, *(stop for _, stop in variable_spans(file, size))]
+            if kind == "v5"
+            else [size]
+        )
+        if ends[-1] != size:
             cause = f"its last variable does not end at byte {size}"
             raise ValueError(f"it is truncated or damaged: {cause}")
         listed = _listed_variables(file)
-    for name, shape, kind in listed:
-        if kind != "sparse" and not 0 <= math.prod(shape) <= size * MOST_COMPRESSION:
+    for name, shape, class_name in listed:
+        if class_name != "sparse" and not 0 <= math.prod(shape) <= size * MOST_COMPRESSION:
             claim = f"{name} is {format_shape(shape)}"
             raise ValueError(f"it claims that {claim}, impossible in {size} bytes")
-
-
-def _end_of_variables(file: IO[bytes], size: int) -> int:
-    """Where the variables end, by the lengths in their tags."""
-    order = "<" if file.read(_HEADER_BYTES)[-2:] == b"IM" else ">"
-    position = _HEADER_BYTES
-    while position + 8 <= size:
-        file.seek(position)
-        position += 8 + struct.unpack(f"{order}II", file.read(8))[1]
-    return position
 
 
 def _listed_variables(file: IO[bytes]) -> list[tuple[str, Shape, str]]:
     file.seek(0)
     try:
-        return whosmat(file)
-    except TypeError:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return list(whosmat(file))
+    except Exception:
         # SciPy cannot list a file with objects of MATLAB's newer classes, yet reads the rest.
         return []

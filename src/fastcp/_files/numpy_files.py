@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -17,7 +18,7 @@ from .._storage.sparse import as_sparse
 from .._utils.sizes import check_memory, format_bytes
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
-from .catalogue import Entry
+from .catalogue import Entry, unreadable
 from .sparse import Listed, listed
 
 
@@ -39,11 +40,19 @@ def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
         entries = []
         for member in archive.infolist():
             if member.filename.endswith(".npy"):
-                with archive.open(member) as file:
-                    shape, dtype = _header(file)
+                name = member.filename.removesuffix(".npy")
+                try:
+                    with archive.open(member) as file:
+                        shape, dtype = _header(file)
+                except (ValueError, zipfile.BadZipFile, zlib.error) as error:
+                    entries.append(unreadable(name, f"is truncated or damaged ({error})"))
+                    continue
                 if dtype.kind in kinds:
-                    read = partial(_read_member, archive, member)
-                    entries.append(Entry(member.filename.removesuffix(".npy"), shape, read))
+                    entries.append(Entry(name, shape, partial(_read_member, archive, member)))
+                elif dtype.hasobject and kinds == NUMERIC_KINDS:
+                    entries.append(
+                        unreadable(name, "holds pickled objects, which are never loaded")
+                    )
         yield entries
 
 

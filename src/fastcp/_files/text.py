@@ -19,18 +19,24 @@ _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 
 def _kind(reader: TextReader) -> tuple[str, list[str]]:
     kind, *rest = (word.lower() for word in reader.words("the kind of tensor"))
+    kind = "matrix" if kind == "facmatrix" else kind
     if kind not in _KINDS:
+        came = repr(kind[:20]) if kind.isprintable() and "\ufffd" not in kind else "binary data"
         raise ValueError(
-            "its format is none of .npy, .npz, MATLAB, HDF5 and Tensor Toolbox text, which begins "
-            f"with 'tensor', 'sptensor', 'ktensor' or 'matrix', not with {kind[:20]!r}"
+            "its format is none of .npy, .npz, MATLAB, HDF5, NetCDF, FROSTT and Tensor Toolbox "
+            f"text, which begins with 'tensor', 'sptensor', 'ktensor' or 'matrix', not with {came}"
         )
     return kind, rest
 
 
-def read_tensor(path: str, index_base: int | None, sparse: bool) -> Array | Listed:
+def read_tensor(
+    path: str, index_base: int | None, sparse: bool, matrix_order: str | None
+) -> Array | Listed:
     with open_text(path) as reader:
         first, name = " ".join(reader.peek()).lower(), path.lower().removesuffix(".gz")
-        separated = "," in first or ";" in first or name.endswith((".csv", ".tsv"))
+        separated = (first.isprintable() and ("," in first or ";" in first)) or name.endswith(
+            (".csv", ".tsv")
+        )
         if separated and not name.endswith(".tns") and first.split()[0] not in _KINDS:
             raise ValueError(
                 "it is a table (CSV), which can hold a tensor in many ways. Read it with "
@@ -49,7 +55,7 @@ def read_tensor(path: str, index_base: int | None, sparse: bool) -> Array | List
         if kind == "ktensor":
             raise ValueError("it holds a model (ktensor): use load_model")
         if kind != "sptensor":
-            return _dense(reader, "C" if kind == "matrix" else "F")
+            return _lone_matrix(reader, matrix_order) if kind == "matrix" else _dense(reader, "F")
         shape = reader.shape()
         (count,), columns = reader.integers("the number of entries", 1), len(shape) + 1
         numbers = reader.numbers(count * columns, f"a list of {count} entries", columns)
@@ -79,6 +85,23 @@ def _dense(reader: TextReader, order: Literal["C", "F"]) -> Array:
     return numbers.reshape(shape, order=order)
 
 
+def _lone_matrix(reader: TextReader, order: str | None) -> Array:
+    """With one number on each line, only MATLAB's space after the sizes hints at the order."""
+    shape = reader.shape()
+    like_matlab = reader.last_line.rstrip("\n").endswith(" ")
+    is_open = order is None and sum(size > 1 for size in shape) > 1 and len(reader.peek()) == 1
+    numbers = reader.numbers(math.prod(shape), f"a {format_shape(shape)} array")
+    if is_open:
+        order, writer = ("columns", "MATLAB") if like_matlab else ("rows", "pyttb")
+        warn(
+            "the file does not tell whether its matrix is listed by columns, as MATLAB writes it, "
+            f"or by rows, as pyttb and GenTen do. Its spacing is that of {writer}, so it is read "
+            f"by {order}: pass matrix_order='rows' or 'columns' to say which is right",
+            DataWarning,
+        )
+    return numbers.reshape(shape, order="F" if order == "columns" else "C")
+
+
 def _infer_base(shape: Shape, subscripts: Array) -> int:
     if (subscripts == 0).any():
         return 0
@@ -102,7 +125,7 @@ def read_model(path: str) -> tuple[Array, list[Array]]:
 
 
 def _factor(reader: TextReader, mode: int, shape: Shape) -> Array:
-    if reader.words("a factor")[0].lower() != "matrix":
+    if reader.words("a factor")[0].lower() not in ("matrix", "facmatrix"):
         raise ValueError(f"factor {mode} does not begin with 'matrix'")
     factor = _dense(reader, "C")
     if factor.shape != shape:

@@ -29,7 +29,7 @@ class TextReader:
 
     def __init__(self, file: IO[str], size: int) -> None:
         self._file, self._size = file, size
-        self._line = 0
+        self._line, self.last_line = 0, ""
         self._put_back: list[str] = []
 
     def words(self, what: str) -> list[str]:
@@ -37,6 +37,7 @@ class TextReader:
         while line := self._next_line():
             self._line += 1
             if words := _words(line):
+                self.last_line = line
                 return words
         raise ValueError(f"it is truncated: it ends where {what} should be")
 

@@ -18,7 +18,7 @@ from ..starts.kinds import loss_start
 from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper
 from ..steps.newton_sweeps import newton_stepper
-from .pruning import pruned, spare_components
+from .pruning import improved, pruned, spare_components
 from .search import room_for_starts
 from .search_problems import SearchProblem
 
@@ -27,6 +27,9 @@ _SWEEPS = 40
 # which a start that is behind may count on its present pace.
 _EFFORTS = ((2**20, 12, 6, 30), (2**23, 5, 1, 15), (2**28, 3, 0, 10), (float("inf"), 2, 0, 10))
 _PRUNED_RANKS = range(5, 41)
+# Unless starts are cheap, two go first. If their losses are this close after some steps, the minima
+# are much alike, and no more are tried.
+_TRIAL_STEPS, _CLOSE = 20, 0.005
 # One start in this many skips least squares, which weights or outliers can mislead.
 _RANDOM_EVERY = 4
 
@@ -42,33 +45,51 @@ def searched_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
         return loss_guesses(scaling, settings)
     work = problem.data.work * problem.rank
     _, count, rounds, patience = next(effort for effort in _EFFORTS if work <= effort[0])
-    stand_ins, starts = least_squares_problems(scaling, settings), list[Start]()
+    stand_ins = least_squares_problems(scaling, settings)
     suits = problem.rank in _PRUNED_RANKS and problem.loss.loss.nonneg and settings.init == "auto"
     prunes = bool(rounds and stand_ins and suits)
     room = room_for_starts(shape, problem.data.work, problem.rank * (8 + problem.rank // 6))
     # Several rounds of pruning do more than further starts would.
     count = settings.n_starts or min(count // 3 if prunes and rounds > 1 else count, room)
-    n_fitted = count - count // _RANDOM_EVERY if stand_ins else 0
+    n_fitted, starts = count - count // _RANDOM_EVERY if stand_ins else 0, list[Start]()
+    n_first = 2 if work > _EFFORTS[0][0] and n_fitted > 2 and not settings.n_starts else 0
+    if n_first and problem.constraints.is_simple and not problem.data.weighted:
+        starts = _shared_out(scaling, stand_ins, n_first, str(settings.init))
+        ends = [improved(problem, start, _TRIAL_STEPS) for start in starts]
+        starts = [
+            Start(end.factors, "given", x.n_merged) for end, x in zip(ends, starts, strict=True)
+        ]
+        values = [end.objective**2 for end in ends]
+        if max(values) <= (1 + _CLOSE) * min(values):
+            route = ["starts: 2 fitted by least squares, which soon had much the same loss"]
+            return InitialGuesses(starts, n_first, route, patience)
     route = [f"starts: {n_fitted} fitted by least squares, and {count - n_fitted} random"]
+    more, init = (
+        n_fitted - prunes - n_first * bool(starts),
+        "svd" if starts and settings.init == "auto" else str(settings.init),
+    )
+    starts += _shared_out(scaling, stand_ins, more, init)
     if prunes:
         larger = stand_ins[-1].scaling.at_rank(problem.rank + spare_components(problem.rank))
-        (start,) = _fitted_starts(scaling, stand_ins[-1]._replace(scaling=larger), 1)
+        (start,) = _fitted_starts(scaling, stand_ins[-1]._replace(scaling=larger), 1, "auto")
         starts.append(pruned(problem, start, rounds := max(rounds, count // 3), rng))
-        route.append(f"the first start pruned from a higher rank, in {rounds} round(s)")
-    for place, stand_in in enumerate(stand_ins[: n_fitted - prunes]):
-        starts += _fitted_starts(
-            scaling, stand_in, len(range(place, n_fitted - prunes, len(stand_ins)))
-        )
+        route.append(f"one of them pruned from a higher rank, in {rounds} round(s)")
     starts += [loss_start(problem, rng, {}) for _ in range(count - n_fitted)]
     return InitialGuesses(starts, count, route, patience)
 
 
-def _fitted_starts(scaling: Scaling, stand_in: StandIn, count: int) -> list[Start]:
+def _shared_out(scaling: Scaling, stand_ins: list[StandIn], count: int, init: str) -> list[Start]:
+    shares = (len(range(place, count, len(stand_ins))) for place in range(len(stand_ins)))
+    pairs = zip(stand_ins, shares, strict=True)
+    return [x for stand_in, n in pairs if n for x in _fitted_starts(scaling, stand_in, n, init)]
+
+
+def _fitted_starts(scaling: Scaling, stand_in: StandIn, count: int, init: str) -> list[Start]:
     """The different ends of some short fits by least squares."""
     problem, settings = stand_in.scaling.problem._replace(tol=1e-5), stand_in.settings
     rng = settings.rng
     place = SearchProblem(problem, Subspaces(problem.data, problem.rank, rng))
-    starts = list(islice(place.starts(str(settings.init), rng), count))
+    starts = list(islice(place.starts(init, rng), count))
     states = [StartState.at(start.factors) for start in starts]
     iterate_starts(problem, als_stepper(problem, starts), states, _SWEEPS)
     return [

@@ -39,17 +39,18 @@ def pruned(problem: Problem, start: Start, rounds: int, rng: np.random.Generator
 
 
 def _pruned_once(problem: Problem, factors: RowList) -> Iterate:
-    end = _improved(problem, Start(factors, "fitted"), _FIRST_STEPS)
+    end = improved(problem, Start(factors, "fitted"), _FIRST_STEPS)
     for cuts_left in range(_CUTS, 0, -1):
         count = -(-(len(end.factors[0]) - problem.rank) // cuts_left)
         fewer = _without_least_needed(problem, end.factors, count)
-        end = _improved(
+        end = improved(
             problem, Start(fewer, "fitted"), _LATER_STEPS if cuts_left > 1 else _LAST_STEPS
         )
     return end
 
 
-def _improved(problem: Problem, start: Start, steps: int) -> Iterate:
+def improved(problem: Problem, start: Start, steps: int) -> Iterate:
+    """After some steps of L-BFGS, at the start's own rank."""
     problem, state = problem._replace(rank=len(start.factors[0])), StartState.at(start.factors)
     iterate_starts(problem, lbfgs_for_loss(problem, [start]), [state], steps)
     return state.iterate

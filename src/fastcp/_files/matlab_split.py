@@ -1,0 +1,59 @@
+"""The variables of a MATLAB v5 file one by one, for files that SciPy cannot read whole."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import IO
+
+HEADER_BYTES = 128
+_MATRIX, _COMPRESSED, _CHAR_CLASS = 14, 15, 4
+
+
+def _byte_order(header: bytes) -> str:
+    return "<" if header[-2:] == b"IM" else ">"
+
+
+def variable_spans(file: IO[bytes], size: int) -> Iterator[tuple[int, int]]:
+    """Where each variable begins and ends, by the length in its tag."""
+    file.seek(0)
+    order, position = _byte_order(file.read(HEADER_BYTES)), HEADER_BYTES
+    while position + 8 <= size:
+        file.seek(position)
+        start, position = position, position + 8 + struct.unpack(f"{order}II", file.read(8))[1]
+        yield start, position
+
+
+def single_variables(file: IO[bytes], size: int) -> Iterator[io.BytesIO]:
+    """Each variable as a file of its own, with all its text emptied.
+
+    SciPy fails on text with a character beyond U+FFFF, and text is never what is wanted.
+    """
+    spans = list(variable_spans(file, size))
+    file.seek(0)
+    order = _byte_order(header := file.read(HEADER_BYTES))
+    for start, stop in spans:
+        file.seek(start)
+        body = bytearray(file.read(stop - start))
+        # A damaged variable is left as it is, for SciPy to report.
+        with contextlib.suppress(zlib.error, struct.error):
+            if struct.unpack_from(f"{order}I", body)[0] == _COMPRESSED:
+                body = bytearray(zlib.decompress(body[8:]))
+            _empty_text(body, 0, len(body), order)
+        yield io.BytesIO(header + body)
+
+
+def _empty_text(body: bytearray, position: int, end: int, order: str) -> None:
+    while position + 8 <= end:
+        kind, length = struct.unpack_from(f"{order}II", body, position)
+        # A short element keeps its length beside its type, and its data inside the tag.
+        length = 0 if kind >> 16 else length
+        if kind == _MATRIX and length:
+            if struct.unpack_from(f"{order}I", body, position + 16)[0] & 0xFF == _CHAR_CLASS:
+                struct.pack_into(f"{order}ii", body, position + 32, 0, 0)
+            else:
+                _empty_text(body, position + 8, position + 8 + length, order)
+        position += 8 + length + -length % 8
