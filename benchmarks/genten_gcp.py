@@ -1,6 +1,7 @@
-"""Fit by GenTen's `gcp_opt`, in a process of its own for its OpenMP threads, and save the model.
+"""Fit by GenTen, in a process of its own for its OpenMP threads, and save the model and the time.
 
-Usage: genten_gcp.py TENSOR.npy RANK LOSS SEED ITERATIONS MODEL.npz
+Usage: genten_gcp.py TENSOR.npy RANK LOSS SEED MODEL.npz. With a seed of -1 the time is that of one
+loss and gradient.
 """
 
 import sys
@@ -10,14 +11,23 @@ import numpy as np
 import pygenten
 import pyttb
 
-path, rank, loss, seed, iterations, out = sys.argv[1:]
-tensor = pyttb.tensor(np.asfortranarray(np.load(path)), copy=False)
-options = {"seed": int(seed) + 1, "maxiters": int(iterations), "printitn": 0, "tol": 0.0}
-start = time.perf_counter()
-model, _, history = pygenten.gcp_opt(tensor, rank=int(rank), loss_function_type=loss, **options)
-took = time.perf_counter() - start
-last = history[history.size() - 1]
-each = (last.cum_time - history[0].cum_time) / max(last.iteration - history[0].iteration, 1)
-np.savez(out, *model.factor_matrices, weights=model.weights, took=took, each=each)
-# GenTen aborts if one of its arrays outlives its shutdown.
-del model, history, last, _
+
+def main(path, rank, loss, seed, out):
+    tensor = pyttb.tensor(np.asfortranarray(np.load(path)), copy=False)
+    options = {"rank": int(rank), "loss_function_type": loss, "seed": int(seed) + 2, "printitn": 0}
+    start = time.perf_counter()
+    if int(seed) < 0:
+        # Any gradient meets this tolerance.
+        runs = [pygenten.gcp_opt(tensor, gtol=1e30, **options) for _ in range(3)]
+        model, took = runs[0][0], min(history[0].cum_time for _, _, history in runs)
+    else:
+        model, _, history = pygenten.gcp_opt(tensor, maxiters=1000, tol=0.0, **options)
+        if history.size() < 5:
+            # Its line search has given up at once, as it does on Poisson data.
+            start = time.perf_counter()
+            model = pygenten.gcp_sgd(tensor, maxsecs=5.0, rate=1e-2, **options)[0]
+        took = time.perf_counter() - start
+    np.savez(out, *model.factor_matrices, weights=model.weights, took=took)
+
+
+main(*sys.argv[1:])

@@ -32,7 +32,6 @@ PROBLEMS = [
     ("kinship", "bernoulli_odds", 10),
     ("kinship", "bernoulli_logit", 10),
     ("Oslo bikes", "poisson", 4),
-    ("Oslo bikes", "poisson", 10),
 ]
 
 
@@ -41,20 +40,20 @@ def on_threads(count, task):
         return task()
 
 
-def genten(Y, rank, loss, seed, iterations=1000):
-    """The time, the factors and the time of an iteration, or None."""
+def genten(Y, rank, loss, seed):
+    """The time and the factors, or None."""
     if find_spec("pygenten") is None or THEIRS[loss][1] is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
         data, out = Path(folder, "Y.npy"), Path(folder, "model.npz")
         np.save(data, Y)
-        arguments = data, rank, THEIRS[loss][1], seed, iterations, out
+        arguments = data, rank, THEIRS[loss][1], seed, out
         command = [sys.executable, Path(__file__).with_name("genten_gcp.py"), *map(str, arguments)]
         environment = {"OMP_PROC_BIND": "spread", "OMP_PLACES": "threads"} | dict(os.environ)
         subprocess.run(command, env=environment, capture_output=True, check=True)
         with np.load(out) as saved:
             factors = [saved[f"arr_{mode}"] for mode in range(Y.ndim)]
-            return saved["took"], [factors[0] * saved["weights"], *factors[1:]], saved["each"]
+            return saved["took"], [factors[0] * saved["weights"], *factors[1:]]
 
 
 def gradient_rows():
@@ -80,11 +79,11 @@ def gradient_rows():
             "plain": lambda Y=Y, factors=factors: fastcp.mttkrp_all(Y, factors),
         }
         took = best_times(tasks, rounds=5, repeats=4)
-        peer, other = min(took["one"], took["all"]), genten(Y, rank, "poisson", 0, 10)
+        peer, other = min(took["one"], took["all"]), genten(Y, rank, "poisson", -1)
         yield (
             "×".join(map(str, shape)),
             rank,
-            *map(duration, (peer, other and other[2], took["blas"], took["auto"])),
+            *map(duration, (peer, other and other[0], took["blas"], took["auto"])),
             times(peer / took["auto"]),
             f"{took['auto'] / took['plain']:.2f}",
             f"{peak_heap(ours)[0] / Y.nbytes:.0%}",
