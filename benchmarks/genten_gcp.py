@@ -21,11 +21,7 @@ def main(path, rank, loss, seed, out):
         runs = [pygenten.gcp_opt(tensor, gtol=1e30, **options) for _ in range(3)]
         model, took = runs[0][0], min(history[0].cum_time for _, _, history in runs)
     else:
-        model, _, history = pygenten.gcp_opt(tensor, maxiters=1000, tol=0.0, **options)
-        if history.size() < 5:
-            # Its line search has given up at once, as it does on Poisson data.
-            start = time.perf_counter()
-            model = pygenten.gcp_sgd(tensor, maxsecs=5.0, rate=1e-2, **options)[0]
+        model = pygenten.gcp_opt(tensor, maxiters=1000, tol=0.0, **options)[0]
         took = time.perf_counter() - start
     np.savez(out, *model.factor_matrices, weights=model.weights, took=took)
 

@@ -125,6 +125,8 @@ def shape_name(shape):
 def duration(seconds):
     if seconds is None:
         return "not run"
+    if seconds >= 100:
+        return f"{seconds:.0f} s"
     return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 

@@ -15,21 +15,21 @@ from harness import (
 
 import fastcp
 
-# Shape, rank, and the speed-up that we aim for.
+# Shape and rank.
 CASES = [
-    ((5, 201, 61), 3, 2),
-    ((300,) * 3, 10, 6),
-    ((300,) * 3, 50, 3),
-    ((60,) * 4, 10, 8),
-    ((30,) * 5, 10, 14),
-    ((20,) * 6, 10, 18),
-    ((10,) * 7, 10, 25),
+    ((5, 201, 61), 3),
+    ((300,) * 3, 10),
+    ((300,) * 3, 50),
+    ((60,) * 4, 10),
+    ((30,) * 5, 10),
+    ((20,) * 6, 10),
+    ((10,) * 7, 10),
 ]
 MEMORY_SHAPES = [(35,) * 5, (20, 100_000, 20), (300,) * 3]
 
 
 def sweep_rows(rounds):
-    for shape, rank, target in CASES:
+    for shape, rank in CASES:
         Y, start = random_problem(shape, rank)
         runs = {
             "direct": direct_als(Y, start),
@@ -39,7 +39,7 @@ def sweep_rows(rounds):
         # A small tensor has time for more rounds, and shorter ones.
         took = iteration_times(runs, *((rounds, 0.4) if Y.size > 10**6 else (7 * rounds, 0.1)))
         peer = np.minimum(took["tensorly"], took["pyttb"])
-        ratios = times(peer / took["blas"]), f"**{times(peer / took['auto'])}**", f"{target}×"
+        ratios = times(peer / took["blas"]), f"**{times(peer / took['auto'])}**"
         seconds = [*took.values()]
         seconds.insert(3, genten_sweep_time(shape, rank))
         yield shape_name(shape), rank, *map(duration, seconds), *ratios
@@ -60,6 +60,6 @@ def memory_rows():
 if __name__ == "__main__":
     arguments = command_line(__doc__, rounds=3)
     header = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "GenTen"]
-    header += ["blas", "numba", "auto", "speed-up, blas", "speed-up, auto", "target"]
+    header += ["blas", "numba", "auto", "speed-up, blas", "speed-up, auto"]
     table("sweep", header, sweep_rows(arguments.rounds), arguments.write)
     table("memory", ["tensor", "Y", "peak beyond Y", "share of Y"], memory_rows(), arguments.write)

@@ -26,11 +26,20 @@ def own_environment():
         yield
 
 
+class PublicData:
+    """The folder of public data, which skips a test that asks it for a file that it lacks."""
+
+    def __truediv__(self, name):
+        if not (path := Path(os.environ["FASTCP_DATA"], name)).exists():
+            pytest.skip(f"{name} is not in FASTCP_DATA: docs/testing.md says where to get it")
+        return path
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if not os.environ.get("FASTCP_DATA"):
-        pytest.skip("set FASTCP_DATA to the folder of public test data")
-    return Path(os.environ["FASTCP_DATA"])
+        pytest.skip("set FASTCP_DATA to the folder of public test data: see docs/testing.md")
+    return PublicData()
 
 
 @pytest.fixture(scope="session")

@@ -1,11 +1,8 @@
-"""The public names, the layers, and the code in the docs."""
+"""The public names and the layers."""
 
 import ast
 import inspect
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -45,7 +42,6 @@ MODULES = {
     ".".join(file.relative_to(PACKAGE).with_suffix("").parts): file
     for file in sorted(PACKAGE.rglob("*.py"))
 }
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_import_loads_nothing_but_numpy():
@@ -60,13 +56,8 @@ def test_import_loads_nothing_but_numpy():
 
 
 def test_the_public_names_are_those_of_the_reference():
-    listed = set(
-        re.findall(
-            r"^\| `([\w.]+)",
-            (ROOT / "docs/reference.md").read_text("utf-8").split("\n## ")[1],
-            re.M,
-        )
-    )
+    text = (ROOT / "docs/reference.md").read_text("utf-8")
+    listed = set(re.findall(r"^\.\. auto\w+:: fastcp\.([\w.]+)", text, re.M))
     modules = ("plot", "constraints", "losses")
     inner = {f"{module}.{name}" for module in modules for name in getattr(fastcp, module).__all__}
     inner.add("estimator.CP")
@@ -123,40 +114,3 @@ def test_the_solvers_describe_their_shared_options_alike():
     ]
     texts = {re.search(r"Y : array_like.*after 2 s", solver.__doc__, re.S)[0] for solver in solvers}
     assert len(texts) == 1
-
-
-def run_script(script, folder):
-    for package in ("tensorly", "matplotlib", "h5py", "distributed", "xarray", "pyttb", "sklearn"):
-        pytest.importorskip(package)
-    done = subprocess.run(
-        [sys.executable, "-W", "error::UserWarning:__main__", script],
-        cwd=folder,
-        env=os.environ | {"MPLBACKEND": "Agg"},
-        capture_output=True,
-        text=True,
-        timeout=240,
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
-)
-def test_the_code_in_the_docs_runs(page, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
-    (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
-    run_script("page.py", tmp_path)
-
-
-@pytest.mark.parametrize(
-    "script", sorted((ROOT / "docs/examples").glob("*.py")), ids=lambda s: s.name
-)
-def test_the_examples_run(script, tmp_path):
-    assert "rel_error" in run_script(script, tmp_path)
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []

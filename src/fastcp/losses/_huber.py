@@ -25,7 +25,7 @@ _CLIP = 2.0
 
 
 class Huber(Loss):
-    """½d² up to |d| = δ, and δ(|d| − δ/2) beyond, for the residual d = m − y.
+    """½d² up to abs(d) = δ, and δ(abs(d) − δ/2) beyond, for the residual d = m − y.
 
     A wild entry then pulls on the model no harder than one that is off by δ.
 

@@ -1,0 +1,14 @@
+"""Settings of the site: python -m sphinx -W docs .site"""
+
+import fastcp
+
+project, author, release = "fastcp", "The fastcp developers", fastcp.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title, html_show_copyright = "furo", "fastcp", False
+myst_heading_anchors = 3
+# The docstrings put names between single backticks.
+default_role = "literal"
+# The docstrings state the types in words, which read better than the annotations.
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar, napoleon_use_rtype = True, False
