@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +14,7 @@ from ._solvers.auto.cp import cp
 from ._storage.sparse import SparseTensor
 from ._utils.types import Array, Mode, TensorLike
 from ._utils.validate import check_factor, dims_of
+from .constraints import L1, Constraint, NonNegative
 from .constraints._option import ConstraintsLike
 from .losses._option import LossLike
 
@@ -83,7 +84,9 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
             if self.rng is not None:
                 raise ValueError("random_state and rng are two names for one thing: give only one")
             options["rng"] = seed
-        self.model_ = cp(self._checked(X, reset=True), progress=False, **options)
+        X = self._checked(X, reset=True)
+        _refuse_ties_between_samples(self.constraints, X)
+        self.model_ = cp(X, progress=False, **options)
         self.n_iter_, self._n_features_out = self.model_.n_iter, self.model_.rank
         return self
 
@@ -115,6 +118,11 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
 
     def _checked(self, X: Any, reset: bool) -> Any:
         """Labelled, sparse and stored tensors go through as they are."""
+        if not reset and len(getattr(X, "shape", ())) == len(self.model_.shape) - 1 > 1:
+            raise ValueError(
+                f"X must have the samples in mode 0, but has shape {tuple(X.shape)}, with one mode "
+                "too few: give a single sample as X[None]"
+            )
         stored = hasattr(X, "chunks") or isinstance(X, SparseTensor | np.ma.MaskedArray)
         if stored or dims_of(X) or (hasattr(X, "nnz") and X.ndim > 2):
             if reset:
@@ -136,3 +144,16 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
         tags.input_tags.three_d_array = tags.input_tags.allow_nan = tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _refuse_ties_between_samples(constraints: Any, X: Any) -> None:
+    if not isinstance(constraints, Mapping):
+        return
+    for key in (0, -len(X.shape), *(dims_of(X) or ())[:1]):
+        given = constraints.get(key, [])
+        for item in given if isinstance(given, list | tuple) else [given]:
+            if isinstance(item, Constraint) and not isinstance(item, NonNegative | L1):
+                raise ValueError(
+                    f"{type(item).__name__} on mode 0 would make the scores of a sample depend on "
+                    "the other samples: a transformer takes only NonNegative and L1 there"
+                )

@@ -134,7 +134,7 @@ class CPModel(tuple[Any, Any]):
             self.weights, self.factors, np.result_type(self.weights, *self.factors)
         )
         return self._loss().predict(
-            values_at(rows, check_indices("indices", indices, self.shape).T)
+            values_at(rows, check_indices("indices", indices, self.shape, self.dims).T)
         )
 
     def _loss(self) -> Loss:

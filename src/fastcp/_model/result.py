@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from functools import partial
 from typing import Any, Self
 
@@ -143,6 +144,14 @@ class CPResult(CPModel):
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {name: getattr(self, name) for name in DETAILS}
+
+    def __copy__(self) -> CPResult:
+        # Unlike a pickle, a copy can keep any function of a Custom loss.
+        return type(self)(self.weights, self.factors, **self._keywords())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> CPResult:
+        weights, factors, keywords = deepcopy((self.weights, self.factors, self._keywords()), memo)
+        return type(self)(weights, factors, **keywords)
 
     def __reduce__(self) -> tuple[Any, ...]:
         keywords = self._keywords()

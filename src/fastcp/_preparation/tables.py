@@ -58,6 +58,9 @@ def from_table(
     if isinstance(modes, str) or not np.iterable(modes):
         raise TypeError(f"modes must be a list of the table's columns, got {describe(modes)}")
     modes = list(modes)
+    for name in (*modes, values):
+        if not isinstance(name, Hashable):
+            raise TypeError(f"values and each of modes must name one column, got {describe(name)}")
     if len(modes) < 2 or len({*modes, values}) <= len(modes):
         raise ValueError(
             f"modes must be 2 or more different columns, none of them values, got {modes}"

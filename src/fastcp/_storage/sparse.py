@@ -72,7 +72,7 @@ class SparseTensor:
         if max(shape) >= 2**63 or math.prod(shape) > 10**250:
             raise ValueError(f"shape is too large to be counted, got {format_shape(shape)}")
         dims, labels = check_labels(dims, coords, shape)
-        indices = check_indices("indices", indices, shape)
+        indices = check_indices("indices", indices, shape, dims)
         coordinates = np.array(indices.T, np.int32 if max(shape) < 2**31 else np.int64, order="C")
         values = _checked_values(values, indices)
         if unlisted == "missing" and np.isnan(values).any():

@@ -24,6 +24,8 @@ def open_weighted(Y: Any, mask: Any, weights: Any) -> tuple[Tensor, Tensor | Non
     source, mask = checked_sources(Y, mask)
     weights = checked_weights(weights, Y, tuple(source.shape))
     small = isinstance(weights, np.ndarray) and file_mapping(weights) is None
+    if small and not weights.any():
+        raise ValueError("entry_weights are all zero, which leaves no observed entry")
     if package_of(source) == "dask":
         whole = _on_dask(source, mask, weights)
         flags = whole != 0
@@ -45,6 +47,11 @@ def open_weighted(Y: Any, mask: Any, weights: Any) -> tuple[Tensor, Tensor | Non
 
 def checked_weights(weights: Any, Y: Any, shape: Shape) -> Any:
     """With as many modes as `Y`, each of its size or of size 1."""
+    axes = getattr(weights, "axes", ()) if package_of(weights) == "pandas" else ()
+    if axes and package_of(Y) == "xarray" and all(axis.name in Y.dims for axis in axes):
+        import xarray
+
+        weights = xarray.DataArray(weights)
     names, own = dims_of(Y), dims_of(weights)
     if names and own and set(own) <= set(names) and package_of(weights) == "xarray":
         absent = [name for name in Y.dims if name not in weights.dims]

@@ -142,8 +142,20 @@ def check_shape(name: str, shape: Any) -> Shape:
     return sizes
 
 
-def check_indices(name: str, value: Any, shape: Shape) -> Array:
+def check_indices(name: str, value: Any, shape: Shape, dims: Sequence[str] | None = None) -> Array:
     """An n × N array of whole numbers, each within its mode. It may be the caller's own."""
+    if (
+        isinstance(value, tuple)
+        and len(value) == len(shape)
+        and all(isinstance(part, np.ndarray) for part in value)
+    ):
+        # With N entries its shape would pass, and it would be read transposed.
+        raise TypeError(
+            f"{name} must have a row for each entry, but is a tuple with an array for each mode, "
+            f"as from np.nonzero: use np.column_stack({name})"
+        )
+    if dims and sorted(map(str, getattr(value, "columns", ()))) == sorted(dims):
+        value = value.rename(columns=str)[list(dims)]
     indices = as_numbers(name, value)
     if indices.size == 0 and indices.ndim < 2:
         indices = indices.reshape(0, len(shape))

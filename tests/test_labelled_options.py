@@ -1,0 +1,63 @@
+"""Inputs whose labels or layout could be misread without an error."""
+
+import copy
+
+import numpy as np
+import pytest
+
+import fastcp
+from fastcp import constraints
+
+pd, xr = pytest.importorskip("pandas"), pytest.importorskip("xarray")
+
+Y = np.random.default_rng(0).random((5, 5, 5))
+LABELLED = xr.DataArray(Y, {name: np.arange(5) for name in "abc"})
+
+
+def test_a_tuple_of_index_arrays_is_not_read_as_rows():
+    index = np.array([0, 1, 2]), np.array([3, 4, 0]), np.array([1, 2, 3])
+    with pytest.raises(TypeError, match="column_stack"):
+        fastcp.cp(Y, 1).predict(index)
+    with pytest.raises(TypeError, match="column_stack"):
+        fastcp.SparseTensor(index, [1, 2, 3], Y.shape)
+
+
+def test_columns_of_indices_are_matched_to_the_modes_by_name():
+    table, fit = pd.DataFrame({"c": [1], "b": [2], "a": [3]}), fastcp.cp(LABELLED, 1)
+    assert fit.predict(table) == pytest.approx(fit.to_tensor()[3, 2, 1])
+    assert fastcp.SparseTensor(table, [7], Y.shape, dims=list("abc")).to_tensor()[3, 2, 1] == 7
+
+
+def test_a_series_of_weights_lies_along_the_mode_of_its_index():
+    weights = pd.Series(np.arange(1.0, 6), pd.Index(range(5), name="a"))
+    fit = fastcp.cp_als(LABELLED, 1, entry_weights=weights)
+    squares = ((Y - fit.to_tensor()) ** 2).sum(axis=(1, 2))
+    assert fit.objective == pytest.approx(weights @ squares / 2)
+
+
+def test_weights_that_are_all_zero_are_named():
+    with pytest.raises(ValueError, match="entry_weights are all zero"):
+        fastcp.cp(Y, 1, entry_weights=np.zeros(5))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_a_custom_loss(duplicate):
+    loss = fastcp.losses.Custom(lambda y, m: (y - m) ** 2, lambda y, m: 2 * (m - y))
+    fit = fastcp.cp(Y, 1, loss=loss)
+    np.testing.assert_allclose(duplicate(fit).project(Y), fit.project(Y))
+
+
+def test_a_list_is_not_a_column_name():
+    with pytest.raises(TypeError, match="name one column"):
+        fastcp.from_table(pd.DataFrame({"a": [0], "b": [0], "v": [1]}), ["a", "b"], ["v"])
+
+
+@pytest.mark.parametrize("mode", [0, -3, "a"])
+def test_the_scores_of_the_estimator_do_not_depend_on_the_batch(mode):
+    CP = pytest.importorskip("fastcp.estimator", exc_type=ImportError).CP
+    with pytest.raises(ValueError, match="Monotone on mode 0"):
+        CP(1, constraints={mode: constraints.Monotone()}).fit(LABELLED)
+    fitted = CP(1, constraints={mode: constraints.L1(0.1)}).fit(LABELLED)
+    np.testing.assert_allclose(fitted.transform(Y)[3:4], fitted.transform(Y[3:4]), rtol=1e-6)
+    with pytest.raises(ValueError, match="single sample"):
+        fitted.transform(Y[3])
