@@ -242,7 +242,7 @@ def test_diverging_components_are_named(solver):
         ({"rank": True}, "rank .* got True"),
         ({"Y": np.ones(4)}, "Y must have order 2"),
         ({"Y": np.ones((3, 0, 2))}, "Y must not be empty"),
-        ({"Y": "data.mat"}, "Y must be a dense array"),
+        ({"Y": "data.mat"}, "Y must be an array.*load_tensor"),
         ({"Y": np.full(SHAPE, np.inf)}, "Y must be finite"),
         ({"Y": np.full(SHAPE, np.nan)}, "no observed entry"),
         ({"Y": np.full(SHAPE, 1e308)}, "weights .* overflow"),
