@@ -19,10 +19,10 @@ assert fastcp.factor_match_score(fastcp.cp(Y, 3, nonneg=True), planted) > 0.999
 for name in ("model.npz", "model.mat"):
     fit.save(name)
     assert fastcp.load_model(name) == fit
-counts = rng.poisson(20 * planted.to_tensor()[:15, :16, :17] ** 2)
+counts = rng.poisson(200 * planted.to_tensor()[:15, :16, :17])
 sparse = fastcp.SparseTensor(np.argwhere(counts), counts[counts > 0], counts.shape)
-fit = fastcp.cp(sparse, 2, loss="poisson")
-assert abs(fit.objective / fastcp.cp(counts, 2, loss="poisson").objective - 1) < 1e-4
+fit = fastcp.cp(sparse, 3, loss="poisson")
+assert abs(fit.objective / fastcp.cp(counts, 3, loss="poisson").objective - 1) < 1e-4
 assert fastcp.resample(sparse, fit, n_resamples=5).standard_errors[1].max() < 0.1
 Z, _ = fastcp.preprocess(Y[:20, :20, :20], scale=1)
 assert fastcp.cross_validate(Z, [2, 3, 4]).best == 3
