@@ -49,10 +49,13 @@ others = {
     "split_half": fastcp.split_half(labelled, 1),
 }
 
-for name, saved in models.items():
-    saved.save(FOLDER / f"{name}.npz")
-    saved.save(FOLDER / f"{name}.mat")
-for name, pickled in (models | others).items():
-    (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(pickled, protocol=4))
-lines = [f'"{name}": {json.dumps(contents(value))}' for name, value in (models | others).items()]
-(FOLDER / "contents.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+if __name__ == "__main__":
+    for name, saved in models.items():
+        saved.save(FOLDER / f"{name}.npz")
+        saved.save(FOLDER / f"{name}.mat")
+    for name, pickled in (models | others).items():
+        (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(pickled, protocol=4))
+    lines = [
+        f'"{name}": {json.dumps(contents(value))}' for name, value in (models | others).items()
+    ]
+    (FOLDER / "contents.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
