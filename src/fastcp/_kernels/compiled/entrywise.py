@@ -11,7 +11,7 @@ from ..entrywise import Pair, Projected
 from ..formulas import LEASTS, LOSSES, WEIGHTS, Formula
 from .blocking import LANES, LINE, round_up
 from .library import functions
-from .products import operand, scratch
+from .products import aligned, operand, scratch
 from .workers import workers
 
 # A tile of four rows of this length, and those strips of the thin matrices, stay in cache.
@@ -46,7 +46,7 @@ def project_formula(
     if width and operands is not model:
         left, right = dense(operands[0]), _padded(operands[1], padded)
     by_row = np.empty((width, rows)) if wanted[0] else None
-    by_column = _aligned_zeros((parts, width, padded)) if wanted[1] else None
+    by_column = aligned(np.zeros, parts, width, padded) if wanted[1] else None
     # The parameter, and then two sums for each part.
     numbers = np.full(1 + 2 * parts, formula.parameter)
     # Two sums, three tiles, and the model's left matrix at its rows.
@@ -74,14 +74,7 @@ def _with_dense_rows(matrix: Array) -> Array:
     return matrix if usable else np.array(matrix, order="C")
 
 
-def _aligned_zeros(shape: tuple[int, int, int]) -> Array:
-    size = shape[0] * shape[1] * shape[2]
-    memory = np.zeros(size + LANES)
-    skip = -functions.address(memory) % LINE // 8
-    return memory[skip : skip + size].reshape(shape)
-
-
 def _padded(matrix: Array, columns: int) -> Array:
-    table = _aligned_zeros((1, len(matrix), columns))[0]
+    table = aligned(np.zeros, len(matrix), columns)
     table[:, : matrix.shape[1]] = matrix
     return table

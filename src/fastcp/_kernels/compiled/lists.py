@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +14,7 @@ from ..lists import ListKernel, Term
 from .blocking import FLAT_SCRATCH, LANES, LINE, round_up
 from .entrywise import formula_numbers
 from .library import functions
-from .products import operand, scratch
+from .products import aligned, operand, scratch
 from .workers import workers
 
 # Rows that are gathered, times their vectors, to repay giving work to another thread.
@@ -24,14 +23,6 @@ _WORK_PER_THREAD = 2**14
 
 def _threads(work: int) -> int:
     return min(work // _WORK_PER_THREAD, thread_count()) if work >= 2 * _WORK_PER_THREAD else 1
-
-
-def _empty(*shape: int) -> Array:
-    """With each row of a table at the start of a line of the cache."""
-    size = math.prod(shape)
-    memory = np.empty(size + LANES)
-    skip = -functions.address(memory) % LINE // 8
-    return memory[skip : skip + size].reshape(shape)
 
 
 def _address(array: Array | None) -> int:
@@ -43,7 +34,7 @@ class CompiledLists(ListKernel):
 
     def table(self, rows: Array) -> Array:
         rows = np.ascontiguousarray(rows)
-        table = _empty(rows.shape[1], round_up(len(rows), LANES))
+        table = aligned(np.empty, rows.shape[1], round_up(len(rows), LANES))
         functions.fill_table(rows, table)
         return table
 
@@ -65,7 +56,7 @@ class CompiledLists(ListKernel):
         parts = min(
             _threads(count * (len(terms) + 1) * width // LANES), max(count // (2 * size), 1)
         )
-        out = _empty(parts, size, width)
+        out = aligned(np.empty, parts, size, width)
         self._run("add_up", terms, (_address(values), _address(target), size), out, count, parts)
         for part in out[1:]:
             out[0] += part

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._utils.types import Array
 from ..cuts import Cuts, Product
-from .blocking import LINE, blocking_for, round_up
+from .blocking import LANES, LINE, blocking_for, round_up
 from .library import functions
 from .workers import workers
 
@@ -30,6 +32,14 @@ class _Scratch(threading.local):
 
 
 scratch = _Scratch()
+
+
+def aligned(allocate: Callable[[int], Array], *shape: int) -> Array:
+    """Doubles from `numpy.empty` or `numpy.zeros` that begin with a line of the cache."""
+    size = math.prod(shape)
+    memory = allocate(size + LANES)
+    skip = -functions.address(memory) % LINE // 8
+    return memory[skip : skip + size].reshape(shape)
 
 
 def can_share() -> bool:
