@@ -20,7 +20,7 @@ import numpy as np
 from guard_pages import SIDES, guard_new_threads
 
 import fastcp
-from fastcp.constraints import Monotone, NonNegative, Smooth, Unimodal
+from fastcp.constraints import L1, Monotone, NonNegative, Smooth, Unimodal
 from fastcp.losses import Beta, NegativeBinomial
 
 DTYPES = (np.float32, np.float64)
@@ -243,7 +243,8 @@ def cases(rng):
             yield check_fit, shape, rank, mask_kind, solver, options
         shape, rank = LARGE_SHAPES[rng.choice([0, 2])], int(rng.integers(1, 17))
         yield check_fit, shape, rank, mask_kind, *FITS[rng.integers(len(FITS))]
-    for constraint in (Unimodal(), Monotone(), Smooth(0.5), [Smooth(0.5), NonNegative()]):
+    smooth = Smooth(0.5), [Smooth(0.5), NonNegative()]
+    for constraint in (Unimodal(), Monotone(), Monotone(False), L1(0.01), *smooth):
         options = {"constraints": {1: constraint}, "n_starts": 2}
         for shape, mask_kind in (((9, 2, 8), "complete"), (FIT_SHAPES[0], 0.3)):
             yield check_fit, shape, 2, mask_kind, "cp_als", options

@@ -171,3 +171,35 @@ def test_a_known_column_gets_its_best_scale(missing):
         optimize.minimize(objective, np.ones(8), tol=1e-9).fun, rel=1e-8
     )
     assert_close(x[:, 1] / x[0, 1], known / known[0])
+
+
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.parametrize("missing", [0, 0.3])
+@pytest.mark.parametrize(
+    "items",
+    [
+        [Unimodal()],
+        [Unimodal(), L1(0.1)],
+        [Monotone()],
+        [Monotone(False), NonNegative()],
+        [Smooth(2)],
+        [Smooth(2), NonNegative()],
+        [L1(0.3)],
+        [L1(0.3), NonNegative()],
+    ],
+    ids=repr,
+)
+def test_the_compiled_update_is_that_of_numpy(kernel, items, missing):
+    Y, _ = planted((6, 19, 5), 3, 0.3, positive=True)
+    options = {"constraints": {1: items}, "mask": random_mask(Y.shape, missing), "rng": 0}
+    options |= {"init": "random", "n_starts": 3, "tol": 0, "max_iter": 3}
+    fit = fastcp.cp_als(Y, 3, **options)
+    with fastcp.use_kernel("blas"):
+        assert_close(dense(fit), dense(fastcp.cp_als(Y, 3, **options)), 1e-7)
+
+
+@pytest.mark.parametrize("n", [600, 601])
+def test_the_strongest_smoothing_of_a_long_column_keeps_a_straight_line(kernel, n):
+    line, one = np.linspace(-1, 2, n)[None], np.ones((1, 1))
+    column = Column(one, line, 1e12 * one, line, False, steps_for(kernel, np.dtype(float), 1))
+    np.testing.assert_allclose(Smooth(1).minimise(column), line, atol=1e-3)

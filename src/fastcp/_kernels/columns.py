@@ -1,64 +1,84 @@
 """The exact fit of one column under a constraint, as plain loops.
 
-Each minimises ½ Σ d·x² − Σ g·x, for positive d. They run as they stand on Python lists, and Numba
-compiles the same text for `compiled/`. `work` has `WORK` numbers for each of the n entries.
+Each minimises ½ Σ d·x² − Σ g·x, for positive d, and under a bound at zero if `nonneg`. They run as
+they stand on Python lists, and Numba compiles the same text for `compiled/`. `work` has `WORK`
+numbers for each of the n entries.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-WORK = 5
+WORK = 8
+# The passes over the components in one update of a factor.
+PASSES = 2
+# Each step is also pulled to the present column by this share of the largest curvature. That
+# gives a place to indices without data, and cannot raise the objective.
+INERTIA = 1e-10
 _MOST_PIVOTS = 500
 
 
-def pool_violators(n: int, d: Any, g: Any, first: int, step: int, work: Any, errors_at: int) -> int:
-    """Take n entries in turn, pooling neighbours until their means rise, and count the pools.
+def pool_violators(n: int, d: Any, g: Any, first: int, step: int, work: Any, at: int) -> None:
+    """Take n entries in turn, pooling neighbours until their means rise.
 
-    `work` gets each pool's weight, sum and length. From `errors_at` on it gets twice the least loss
-    of each prefix under a bound at zero.
+    From `at` on, `work` gets four numbers for each prefix: the weight, sum and length of its last
+    pool, and twice its least loss under a bound at zero.
     """
-    pools, loss = 0, 0.0
-    for k in range(n):
-        weight, total, length = d[first + k * step], g[first + k * step], 1.0
-        while pools and work[3 * pools - 2] * weight >= total * work[3 * pools - 3]:
-            pools -= 1
-            more, extra, longer = work[3 * pools], work[3 * pools + 1], work[3 * pools + 2]
-            weight, total, length = weight + more, total + extra, length + longer
-            if extra > 0:
-                loss += extra * extra / more
-        work[3 * pools], work[3 * pools + 1], work[3 * pools + 2] = weight, total, length
-        if total > 0:
-            loss -= total * total / weight
-        pools, work[errors_at + k] = pools + 1, loss
-    return pools
+    i = first
+    for here in range(at, at + 4 * n, 4):
+        weight, total, length, before = d[i], g[i], 1.0, here - 4
+        while before >= at and work[before + 1] * weight >= total * work[before]:
+            weight += work[before]
+            total += work[before + 1]
+            length += work[before + 2]
+            before = here - 4 * int(length)
+        loss = work[before + 3] if before >= at else 0.0
+        work[here], work[here + 1], work[here + 2] = weight, total, length
+        work[here + 3] = loss - total * total / weight if total > 0 else loss
+        i += step
 
 
-def write_pools(pools: int, work: Any, first: int, step: int, floor: float, x: Any) -> None:
-    for pool in range(pools):
-        # Carrying the last value on as the floor keeps the order exact under rounding.
-        mean = work[3 * pool + 1] / work[3 * pool]
-        floor = mean if mean > floor else floor
-        for _ in range(int(work[3 * pool + 2])):
-            x[first] = floor
-            first += step
+def write_pools(n: int, work: Any, at: int, first: int, step: int, nonneg: bool, x: Any) -> None:
+    """The fit of the prefix of n entries."""
+    ceiling = 1e300
+    while n:
+        last = at + 4 * (n - 1)
+        # Carrying the last value on as the ceiling keeps the order exact under rounding.
+        mean, rest = work[last + 1] / work[last], n - int(work[last + 2])
+        ceiling = 0.0 if nonneg and mean < 0 else mean if mean < ceiling else ceiling
+        for i in range(first + rest * step, first + n * step, step):
+            x[i] = ceiling
+        n = rest
 
 
-def increasing(n: int, d: Any, g: Any, weight: float, x: Any, work: Any) -> None:
-    write_pools(pool_violators(n, d, g, 0, 1, work, 3 * n), work, 0, 1, -1e300, x)
+def increasing(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
+    pool_violators(n, d, g, 0, 1, work, 0)
+    write_pools(n, work, 0, 0, 1, nonneg, x)
 
 
-def unimodal(n: int, d: Any, g: Any, weight: float, x: Any, work: Any) -> None:
+def decreasing(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
+    pool_violators(n, d, g, n - 1, -1, work, 0)
+    write_pools(n, work, 0, n - 1, -1, nonneg, x)
+
+
+def unimodal(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
     """Non-negative: the best of all splits into a part that rises and a part that falls."""
-    pool_violators(n, d, g, 0, 1, work, 3 * n)
+    pool_violators(n, d, g, 0, 1, work, 0)
     pool_violators(n, d, g, n - 1, -1, work, 4 * n)
     split, least = n, work[4 * n - 1]
     for k in range(1, n):
-        loss = work[3 * n + k - 1] + work[5 * n - 1 - k]
+        loss = work[4 * k - 1] + work[8 * n - 4 * k - 1]
         if loss < least:
             split, least = k, loss
-    write_pools(pool_violators(split, d, g, 0, 1, work, 3 * n), work, 0, 1, 0.0, x)
-    write_pools(pool_violators(n - split, d, g, n - 1, -1, work, 3 * n), work, n - 1, -1, 0.0, x)
+    write_pools(split, work, 0, 0, 1, True, x)
+    write_pools(n - split, work, 4 * n, n - 1, -1, True, x)
+
+
+def shrunk(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
+    """With weight · ‖x‖₁ added."""
+    for i in range(n):
+        pull = g[i] - min(max(g[i], -weight), weight)
+        x[i] = 0.0 if nonneg and pull < 0 else pull / d[i]
 
 
 def bending(n: int, i: int, offset: int) -> float:
@@ -94,8 +114,11 @@ def solve_banded(n: int, d: Any, g: Any, weight: float, x: Any, work: Any) -> No
         x[i] -= work[i + 1] * x[i + 1] + (work[n + i + 2] * x[i + 2] if i < n - 2 else 0.0)
 
 
-def smooth(n: int, d: Any, g: Any, weight: float, x: Any, work: Any) -> None:
+def smooth(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
     """With ½ · weight · ‖second differences‖² added."""
+    if nonneg:
+        smooth_nonneg(n, d, g, weight, x, work)
+        return
     for i in range(n):
         work[3 * n + i] = 1.0
     solve_banded(n, d, g, weight, x, work)
@@ -157,4 +180,4 @@ def smooth_loss(n: int, d: Any, g: Any, weight: float, x: Any, at: int) -> float
 
 
 # In the order of their numbers in compiled code.
-FITS = {fit.__name__: fit for fit in (increasing, unimodal, smooth, smooth_nonneg)}
+FITS = {fit.__name__: fit for fit in (increasing, decreasing, unimodal, shrunk, smooth)}

@@ -22,6 +22,8 @@ from .constants import CG_LOOSEST, CG_STEPS, CG_TIGHTEST, HALS_PASSES, SMALLEST_
 
 # Up to this many numbers are compared faster by Python than by NumPy.
 _FEW = 32
+# Up to this length a column is smoothed sooner by two products than by loops in Python.
+_MOST_WAVES = 600
 # The routine inside numpy.linalg.inv, whose checks take most of the time for a small matrix.
 _invert = getattr(getattr(np.linalg, "_umath_linalg", None), "inv", np.linalg.inv)
 
@@ -139,24 +141,24 @@ class Steps:
         return pushed
 
     def fit_columns(
-        self,
-        name: str,
-        curvature: Array,
-        pull: Array,
-        weights: Array | None = None,
-        current: Array | None = None,
+        self, name: str, nonneg: bool, curvature: Array, pull: Array, weights: Array, current: Array
     ) -> Array:
         """A fit of `columns.py` for each start. See `constraints.Column` for the arguments."""
-        fit, (count, size) = columns.FITS[name], pull.shape
-        fitted, work = (
-            (pull if current is None else current).tolist(),
-            [0.0] * (columns.WORK * size),
-        )
-        scales = [0.0] * count if weights is None else weights.ravel().tolist()
-        curvatures = np.broadcast_to(curvature, pull.shape).tolist()
+        fit, size = columns.FITS[name], pull.shape[1]
+        if name == "smooth" and not nonneg and curvature.shape[1] == 1 and size <= _MOST_WAVES:
+            bends, waves = _bending_waves(size)
+            return (pull @ waves / (curvature + weights * bends)) @ waves.T
+        fitted, work = current.tolist(), [0.0] * (columns.WORK * size)
+        curvatures, scales = np.broadcast_to(curvature, pull.shape).tolist(), weights[:, 0].tolist()
         for d, g, weight, x in zip(curvatures, pull.tolist(), scales, fitted, strict=True):
-            fit(size, d, g, weight, x, work)
+            fit(size, d, g, weight, nonneg, x, work)
         return np.array(fitted)
+
+    def fit_factor(
+        self, name: str, nonneg: bool, gram: Array, target: Array, weights: Array, current: Array
+    ) -> Array | None:
+        """All the `fit_columns` of an update as one step, where a kernel has that."""
+        return None
 
     def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> Any:
         """Whole sweeps of ALS as one step, where a kernel has that. NumPy would gain nothing."""
@@ -187,6 +189,16 @@ class Steps:
         return conjugate_gradients(
             product, self.block_diagonal(inverses, sizes), gradient, CG_STEPS
         )
+
+
+@lru_cache(maxsize=4)
+def _bending_waves(size: int) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of DᵀD, where D takes second differences."""
+    differences = np.diff(np.eye(size), 2, axis=0)
+    bends, waves = np.linalg.eigh(differences.T @ differences)
+    # Straight lines do not bend. A strong penalty would magnify the rounding.
+    bends[:2] = 0
+    return bends, waves
 
 
 def conjugate_gradients(

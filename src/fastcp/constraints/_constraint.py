@@ -42,6 +42,8 @@ class Constraint:
     is_sum_if_nonneg: ClassVar[bool] = False
     # The directions that some components keep, by rows.
     pinned: Array | None = None
+    # The name of its minimiser in `_kernels/columns.py`. Without one it needs its own `minimise`.
+    loop: str | None = None
 
     def penalty(self, rows: Array) -> Array:
         """For each component, a function that is homogeneous of `degree`."""
@@ -49,7 +51,9 @@ class Constraint:
 
     def minimise(self, column: Column) -> Array:
         """The exact minimiser for one component."""
-        raise NotImplementedError
+        assert self.loop is not None
+        curvature, pull, weight, current, nonneg, steps = column
+        return steps.fit_columns(self.loop, nonneg, curvature, pull, weight, current)
 
     def update(self, gram: Array, target: Array, current: Array) -> Array | None:
         """A better factor, if the components cannot be taken one by one with `minimise`."""

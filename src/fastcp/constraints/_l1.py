@@ -19,7 +19,7 @@ class L1(Constraint):
         deviation of the noise as its error, so three times that removes nearly all false ones.
     """
 
-    degree, is_sum_if_nonneg = 1, True
+    degree, is_sum_if_nonneg, loop = 1, True, "shrunk"
 
     def __init__(self, strength: float) -> None:
         vars(self)["strength"] = check_non_negative("the strength of L1", strength)

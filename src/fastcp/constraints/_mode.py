@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .._kernels.columns import INERTIA, PASSES
 from .._kernels.constants import SMALLEST_SCALE
 from .._kernels.steps import Steps
 from .._utils.algebra import gram_diagonal, row_norms
 from .._utils.types import Array
 from ._constraint import Column, Constraint
 
-_PASSES = 2
-# Each step is also pulled to the present column by this share of the largest curvature. That
-# gives a place to indices without data, and cannot raise the objective.
-_INERTIA = 1e-10
 # A known column keeps its direction, so it never shrinks to zero.
 _KEPT_SHARE, _SHORTEST = 0.01, 1e-30
 
@@ -74,13 +71,20 @@ class ModeConstraints:
         own = self._own
         if own is not None and (whole := own.update(gram, target, current)) is not None:
             return whole
-        diagonal, (count, rank, _) = gram_diagonal(gram, target), current.shape
-        curvature = diagonal + (
-            _INERTIA * np.maximum.reduce(diagonal, 2, keepdims=True) + SMALLEST_SCALE
-        )
+        count, rank, _ = current.shape
         for item in self._sums:
             target = target - weights[item][..., None]
         weight = (weights[own] if own in weights else np.zeros((count, rank)))[..., None]
+        # With no update of its own, a column is shrunk by a weight of zero.
+        loop = "shrunk" if own is None else own.loop
+        if loop is not None and self.pinned is None:
+            fitted = steps.fit_factor(loop, self.nonneg, gram, target, weight, current)
+            if fitted is not None:
+                return fitted
+        diagonal = gram_diagonal(gram, target)
+        curvature = diagonal + (
+            INERTIA * np.maximum.reduce(diagonal, 2, keepdims=True) + SMALLEST_SCALE
+        )
         # The pull on a component is its target less this matrix times all of them.
         coupling, rows, shared = gram.copy(), current.copy(), gram.ndim == 3
         coupling.reshape(count, rank * rank, -1)[:, :: rank + 1] -= curvature
@@ -89,7 +93,7 @@ class ModeConstraints:
         pinned = dict(
             zip(self.places.tolist(), () if self.pinned is None else self.pinned, strict=True)
         )
-        for r, (others, aim, bend, scale, row) in list(enumerate(views)) * _PASSES:
+        for r, (others, aim, bend, scale, row) in list(enumerate(views)) * PASSES:
             pull = aim - ((others @ rows)[:, 0] if shared else np.add.reduce(others * rows, 1))
             column = Column(bend, pull, scale, row, self.nonneg, steps)
             row[...] = self._along(pinned[r], column) if r in pinned else self._minimise(column)

@@ -2,11 +2,8 @@
 
 from typing import Any
 
-import numpy as np
-
-from .._utils.types import Array
 from .._utils.validate import check_flag
-from ._constraint import Column, Constraint
+from ._constraint import Constraint
 
 
 class Monotone(Constraint):
@@ -25,11 +22,7 @@ class Monotone(Constraint):
 
     def __init__(self, increasing: bool = True) -> None:
         vars(self)["increasing"] = check_flag("increasing", increasing)
-
-    def minimise(self, column: Column) -> Array:
-        sign = 1.0 if self.increasing else -1.0
-        fitted = sign * column.steps.fit_columns("increasing", column.curvature, sign * column.pull)
-        return np.maximum(fitted, 0) if column.nonneg else fitted
+        vars(self)["loop"] = "increasing" if self.increasing else "decreasing"
 
     def arguments(self) -> dict[str, Any]:
         return {"increasing": self.increasing}

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._utils.types import Array
 from .._utils.validate import check_non_negative
-from ._constraint import Column, Constraint
+from ._constraint import Constraint
 
 _STRONGEST = 1e12
 
@@ -23,7 +23,7 @@ class Smooth(Constraint):
         are damped to half or less: 6 indices at strength 1, and 20 at strength 100.
     """
 
-    degree = 2
+    degree, loop = 2, "smooth"
 
     def __init__(self, strength: float) -> None:
         vars(self)["strength"] = check_non_negative("the strength of Smooth", strength)
@@ -37,12 +37,6 @@ class Smooth(Constraint):
         slopes = rows[..., 1:] - rows[..., :-1]
         bends = slopes[..., 1:] - slopes[..., :-1]
         return np.add.reduce(bends * bends, -1) / 2
-
-    def minimise(self, column: Column) -> Array:
-        name = "smooth_nonneg" if column.nonneg else "smooth"
-        return column.steps.fit_columns(
-            name, column.curvature, column.pull, column.weight, column.current
-        )
 
     def after_push(self, pushed: Array, new: Array) -> Array:
         return pushed

@@ -1,7 +1,6 @@
 """One peak in each column."""
 
-from .._utils.types import Array
-from ._constraint import Column, Constraint
+from ._constraint import Constraint
 
 
 class Unimodal(Constraint):
@@ -13,6 +12,4 @@ class Unimodal(Constraint):
     """
 
     nonneg, symmetric = True, False
-
-    def minimise(self, column: Column) -> Array:
-        return column.steps.fit_columns("unimodal", column.curvature, column.pull)
+    loop = "unimodal"

@@ -67,17 +67,19 @@ class CompiledSteps(Steps):
         return out
 
     def fit_columns(
-        self,
-        name: str,
-        curvature: Array,
-        pull: Array,
-        weights: Array | None = None,
-        current: Array | None = None,
+        self, name: str, nonneg: bool, curvature: Array, pull: Array, weights: Array, current: Array
     ) -> Array:
-        out = np.empty(pull.shape) if current is None else current.copy()
-        work = np.empty((WORK + 1) * pull.shape[1])
-        arrays = dense(curvature), dense(pull), dense(pull if weights is None else weights)
-        functions.fit_columns(_NUMBERS[name], *arrays, work, out)
+        out, work = current.copy(), np.empty((WORK + 1) * pull.shape[1])
+        arrays = dense(curvature), dense(pull), dense(weights)
+        functions.fit_columns(_NUMBERS[name], int(nonneg), *arrays, work, out)
+        return out
+
+    def fit_factor(
+        self, name: str, nonneg: bool, gram: Array, target: Array, weights: Array, current: Array
+    ) -> Array:
+        out, work = current.copy(), np.empty((WORK + 2) * target.shape[2])
+        arrays = dense(gram), dense(target), dense(weights)
+        functions.fit_factor(_NUMBERS[name], int(nonneg), *arrays, work, out)
         return out
 
     def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> SmallSweeps:
