@@ -126,3 +126,10 @@ def test_starts_on_a_matrix_agree_only_if_their_components_do(solver):
     assert solver(Y, 1, n_starts=6).n_agreeing == 6
     # Any rotation of the components has the same error.
     assert solver(Y, 3, n_starts=6).n_agreeing <= 2
+
+
+@pytest.mark.parametrize(("noise", "is_short"), [(0.01, True), (0.5, False)])
+def test_starts_that_agree_end_the_search_only_if_the_residual_is_small(noise, is_short):
+    Y, _ = planted((20, 21, 22), 6, noise, seed=1)
+    fit = fastcp.cp(Y, 6)
+    assert ("variations" not in " ".join(fit.route)) == is_short

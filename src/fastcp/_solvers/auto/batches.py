@@ -66,7 +66,9 @@ class _StepByStep:
     def cost(self, starts: int) -> float:
         data, rank = self._problem.data, self._problem.rank
         by_columns = not self._problem.constraints.is_simple
-        slowdown = (1 + data.masked + 2 * by_columns) * data.steps(rank).slowdown
+        # With holes each pair of components is contracted, which outweighs the rest at high ranks.
+        by_pairs = data.masked * max(1, rank / 10) ** 2
+        slowdown = (1 + by_pairs + 2 * by_columns) * data.steps(rank).slowdown
         return self.sweeps * slowdown * sweep_cost(data.work, len(data.shape), rank, starts)
 
 

@@ -15,7 +15,7 @@ from itertools import islice
 
 import numpy as np
 
-from ..._utils.algebra import least_cosines
+from ..._utils.algebra import least_cosines, row_norms
 from ..._utils.types import RowList, Shape
 from ..driver.iteration import DUPLICATE_COMPONENTS, PATIENCE, SAME_COMPONENTS
 from ..problem import Problem
@@ -24,8 +24,9 @@ from ..steps.least_squares import Start
 from .batches import batch_for, sweep_cost
 
 _SIDE_BY_SIDE = 16
-# Up to this rank, a first batch of starts that all agree ends the search.
-_EASY_RANK = 4
+# Up to this rank, a first batch of starts that all agree ends the search. So it does at any rank
+# if each component is this many times as large as the residual.
+_EASY_RANK, _CLEAR_COMPONENT = 4, 3
 # The search goes on until this many starts have found the best minimum, or it has tried the most.
 _ENOUGH_AGREEING = 3
 _MOST_STARTS = 128
@@ -87,6 +88,13 @@ class StartSearch:
         self._effort = max(_EFFORT_IN_SWEEPS * full_sweep, more * _LEAST_EFFORT)
         room = room_for_starts(problem.data.shape, work, problem.rank)
         self._width = min(_SIDE_BY_SIDE, room)
+        # Every start that is taken on gets its last sweeps, so those alone must be affordable.
+        strides = _LAST_SWEEPS / self._batch.sweeps
+        while (
+            self._width > self._batch.batch
+            and strides * self._batch.cost(self._width) > self._effort
+        ):
+            self._width = max(self._width // 2, self._batch.batch)
         self._remembered = min(_REMEMBERED, 2 + 4 * room)
         self._running: list[Candidate] = []
         self._ended: list[Candidate] = []
@@ -175,7 +183,9 @@ class StartSearch:
         if not self._ended and best.sweeps < 48:
             return True
         is_matrix = sum(size > 1 for size in problem.data.shape) < 3
-        return self._times_seen() >= self.n_tried and (problem.rank <= _EASY_RANK or is_matrix)
+        return self._times_seen() >= self.n_tried and (
+            problem.rank <= _EASY_RANK or is_matrix or _stands_out(best)
+        )
 
     def _times_seen(self) -> int:
         """Where the best model is not unique, starts can reach its error with other components."""
@@ -209,6 +219,12 @@ class StartSearch:
         self._running += [Candidate(0) for _ in variations]
         self.n_varied, self._varied_in_vain = self.n_varied + count, self._varied_in_vain + count
         return variations
+
+
+def _stands_out(candidate: Candidate) -> bool:
+    """Whether the residual is too small to hold a rival to even the weakest component."""
+    sizes = math.prod(row_norms(factor) for factor in candidate.factors)
+    return bool(np.min(sizes) > _CLEAR_COMPONENT * candidate.objective)
 
 
 def _merge(candidates: list[Candidate], into: Candidate) -> None:
