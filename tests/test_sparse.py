@@ -275,3 +275,30 @@ def test_counts_of_e_mails(data_folder):
     means = fit.predict(S.indices)
     assert fit.to_tensor().sum() - S.values @ np.log(means) == pytest.approx(fit.objective)
     assert fit.objective <= 59_258
+
+
+@pytest.mark.parametrize("size", [50, 2**18, 2**20, 2**30])
+def test_a_list_is_sorted_whatever_room_its_indices_take(size):
+    rng = np.random.default_rng(0)
+    indices = rng.integers(size, size=(600, 3))[rng.integers(600, size=1000)]
+    indices[0], values = size - 1, rng.random(1000)
+    expected, places = np.unique(indices, axis=0, return_inverse=True)
+    S = SparseTensor(indices, values, (size,) * 3)
+    assert np.array_equal(S.indices, expected)
+    assert_close(S.values, np.bincount(places.ravel(), values), 1e-14)
+
+
+@pytest.mark.parametrize("share", [0.08, 0.12])
+def test_observations_give_the_dense_fit_with_and_without_a_mask_of_their_own(share, kernel):
+    Y, _ = thinned(np.nan, share=share)
+    fit, expected = (cp_als(X, 2, **SHORT) for X in (listed(Y), Y))
+    assert_close(dense(fit), dense(expected), 1e-7)
+
+
+def test_scipy_subclasses_and_repeated_booleans_mean_what_they_do_in_scipy():
+    class Links(scipy.sparse.coo_array):
+        pass
+
+    links = Links(([True, True, True], ([0, 0, 1], [1, 1, 0])), shape=(2, 2))
+    assert_close(fastcp.mttkrp(links, [np.eye(2)] * 2, 0), links.toarray().astype(float), 1e-15)
+    assert links.nnz == 3

@@ -23,6 +23,7 @@ from .._kernels import grams
 from .._kernels.choice import uses_compiled
 from .._storage.memory import MemoryTensor
 from .._storage.passes import memory_order
+from .._storage.reading import Reading
 from .._storage.tensor import Tensor
 from .._utils.algebra import double_type, hadamard, pair_products, unpack_pairs
 from .._utils.memo import Memo
@@ -59,10 +60,10 @@ class _Setting(NamedTuple):
     workspace: int
 
 
-def find_pattern(tensor: Tensor, mask: Array, present: list[Array]) -> Pattern:
+def find_pattern(reading: Reading, workspace: int, mask: Array, present: list[Array]) -> Pattern:
     """The cheapest pattern for a tensor's mask. `present` flags the slices that have entries."""
-    compiled = uses_compiled(tensor.reading.policy, tensor.dtype)
-    setting = _Setting(tensor.reading.policy, double_type(tensor.dtype), compiled, tensor.workspace)
+    compiled = uses_compiled(reading.policy, reading.dtype)
+    setting = _Setting(reading.policy, double_type(reading.dtype), compiled, workspace)
     observed = int(np.count_nonzero(mask))
     choices: list[tuple[float, Modes, Array, int]] = [
         (_whole_cost(mask, observed, setting), (), mask, 0)

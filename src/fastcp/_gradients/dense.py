@@ -55,7 +55,8 @@ class DenseData(BaseData):
         self.tensor = tensor.for_many_passes() if many_passes else tensor
         self.zero_filled = self.tensor.zero_filled()
         if self.masked and many_passes and (mask := self.tensor.mask_in_memory()) is not None:
-            self.pattern = find_pattern(self.tensor, mask, [counts > 0 for counts in self.counts])
+            present = [counts > 0 for counts in self.counts]
+            self.pattern = find_pattern(self.tensor.reading, self.tensor.workspace, mask, present)
         self.weighted = weighted is not None
         self._unscaled = self.tensor.read_as(exponent=0) if self.exponent else self.tensor
         self._entries = self._unscaled

@@ -18,10 +18,12 @@ import numpy as np
 from .._core import listed, listed_sums
 from .._core.entrywise import Fault, FormulaSums, Summary
 from .._core.folds import survey_folds
+from .._core.patterns import Pattern, find_pattern
 from .._kernels.formulas import Formula, term_at_zero
 from .._storage.lists import ListTensor
 from .._storage.selection import Folds, Part, SliceWeights
 from .._storage.survey import Survey
+from .._storage.workspace import workspace_bytes
 from .._utils.algebra import gram, hadamard, outer_sum
 from .._utils.types import Array, Modes, RowList, Rows, Shape
 from .base import BaseData
@@ -34,6 +36,9 @@ _ENTRY_COST, _INDEX_COST = 1, 40
 _COLUMNS_AT_ONCE = 64
 # Up to this many entries, a residual that would cancel is summed over dense blocks.
 _SMALL = 2**20
+# Up to this many entries for each listed one, a mask takes less memory than the list, and gives
+# the Gram matrices of the observed entries several times sooner.
+_FLAGS_PER_ENTRY = 10
 _DOUBLE = float(np.finfo(float).eps)
 
 
@@ -59,6 +64,8 @@ class SparseData(BaseData):
         groups = len(tensor.only_list.groups if tensor.only_list else self.shape)
         self.work = _ENTRY_COST * groups**2 * self.count + _INDEX_COST * sum(self.shape)
         self.has_quick_gradient = not self.masked
+        if self.masked and tensor.only_list and self.size <= _FLAGS_PER_ENTRY * self.count:
+            self.pattern = _pattern_of(tensor, tensor.only_list.coordinates, counts)
         self._zeros = 0 if tensor.has_mask else self.size - self.count
         self._listed, self._weight_of_zeros = counts, float(self._zeros)
         self._plain = self._unscaled = self.tensor = tensor
@@ -136,7 +143,9 @@ class SparseData(BaseData):
         picks = np.array(
             list(product(*(range(1 if m == mode else len(b)) for m, b in enumerate(bases))))
         )
-        step = min(_COLUMNS_AT_ONCE, max(8, 2**22 // sum(self.shape) // 8 * 8))
+        # The tables of one pass stay about as small as the list.
+        room = min(max(self.count, 2**19), 2**22)
+        step = min(_COLUMNS_AT_ONCE, max(8, room // sum(self.shape) // 8 * 8))
         unfolding = np.empty((len(picks), self.shape[mode]), self.dtype)
         for start in range(0, len(picks), step):
             rows = [
@@ -242,6 +251,12 @@ class SparseData(BaseData):
 
     def filled(self, rows: Rows) -> Any:
         raise NotImplementedError("only data that can_fill are filled")
+
+
+def _pattern_of(tensor: ListTensor, coordinates: Array, counts: list[Array]) -> Pattern:
+    mask = np.zeros(tensor.shape, bool)
+    mask[tuple(coordinates)] = True
+    return find_pattern(tensor.reading, workspace_bytes.get(), mask, [n > 0 for n in counts])
 
 
 def _count_negative(y: Array, weights: Array, m: Array | None) -> Array:

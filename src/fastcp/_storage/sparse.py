@@ -15,6 +15,8 @@ from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 from .._utils.validate import as_numbers, check_choice, check_indices, check_shape, format_shape
 
+_BATCH = 2**14
+
 
 class SparseTensor:
     """A tensor that is given by a list of its entries. It is immutable, and copies the list.
@@ -150,11 +152,14 @@ def _sorted_once_each(
     keys = _keys(coordinates, shape)
     if len(keys) == 1 and (keys[0][1:] > keys[0][:-1]).all():
         return np.ascontiguousarray(coordinates), values
-    order = np.argsort(keys[0]) if len(keys) == 1 else np.lexsort(keys[::-1])
+    if len(keys) == 1:
+        values = values[_sort_in_place(keys[0], math.prod(shape))]
+        _write_indices(keys[0], shape, coordinates)
+    else:
+        order = np.lexsort(keys[::-1])
+        for row in (*coordinates, values):
+            row[:] = row[order]
     del keys
-    for row in (*coordinates, values):
-        row[:] = row[order]
-    del order
     new = np.ones(len(values), bool)
     new[1:] = (coordinates[:, 1:] != coordinates[:, :-1]).any(axis=0)
     if new.all():
@@ -168,6 +173,32 @@ def _sorted_once_each(
         sums = np.add.reduceat(values, np.flatnonzero(new))
     coordinates = coordinates.compress(new, axis=1)
     return coordinates, _checked_values(sums, coordinates.T)
+
+
+def _sort_in_place(keys: Array, span: int) -> Array:
+    """Sort numbers below `span`, and return the place from which each came."""
+    bits = (len(keys) - 1).bit_length()
+    if span << bits > 2**64:
+        order = np.argsort(keys)
+        keys[:] = keys[order]
+        return order
+    # With each place packed below its key, a plain sort does, which is several times faster.
+    packed, shift = keys.view(np.uint64), np.uint64(bits)
+    packed <<= shift
+    packed |= np.arange(len(keys), dtype=np.uint64)
+    packed.sort()
+    order = (packed & np.uint64(2**bits - 1)).view(np.int64)
+    packed >>= shift
+    return order
+
+
+def _write_indices(keys: Array, shape: Shape, coordinates: Array) -> None:
+    """Dividing, in batches that stay in cache, is faster than fetching from all over a list."""
+    for start in range(0, len(keys), _BATCH):
+        part = keys[start : start + _BATCH]
+        for row, size in zip(coordinates[::-1], shape[::-1], strict=True):
+            rest = part // size
+            row[start : start + _BATCH], part = part - rest * size, rest
 
 
 def _keys(coordinates: Array, shape: Shape) -> list[Array]:
@@ -185,10 +216,10 @@ def _keys(coordinates: Array, shape: Shape) -> list[Array]:
 
 
 def is_sparse(value: Any) -> bool:
-    package = type(value).__module__.partition(".")[0]
-    if package == "pyttb":
+    packages = {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
+    if "pyttb" in packages:
         return hasattr(value, "subs")
-    known = package in ("scipy", "sparse") and hasattr(value, "nnz")
+    known = not packages.isdisjoint(("scipy", "sparse")) and hasattr(value, "nnz")
     return known or isinstance(value, SparseTensor)
 
 
@@ -203,6 +234,10 @@ def as_sparse(name: str, value: Any) -> SparseTensor:
     if fill != 0 and not np.isnan(fill):
         raise ValueError(f"the fill_value of {name} must be 0, or NaN for missing, got {fill}")
     listed = value.asformat("coo")
+    if listed.dtype == bool and not getattr(listed, "has_canonical_format", True):
+        # In SciPy, repeats of True add up to True.
+        listed = listed.copy()
+        listed.sum_duplicates()
     coordinates = listed.coords if hasattr(listed, "coords") else (listed.row, listed.col)
     unlisted: Any = "zero" if fill == 0 else "missing"
     return SparseTensor(np.array(coordinates).T, listed.data, shape, unlisted=unlisted)
