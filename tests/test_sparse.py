@@ -302,3 +302,21 @@ def test_scipy_subclasses_and_repeated_booleans_mean_what_they_do_in_scipy():
     links = Links(([True, True, True], ([0, 0, 1], [1, 1, 0])), shape=(2, 2))
     assert_close(fastcp.mttkrp(links, [np.eye(2)] * 2, 0), links.toarray().astype(float), 1e-15)
     assert links.nnz == 3
+def test_the_chunks_say_what_is_unlisted():
+    Y, _ = thinned()
+    S = listed(Y, "dask")
+    with np.errstate(invalid="ignore"):
+        scaled = S / S.max()
+    assert_close(cp_als(scaled, 2, **SHORT).history, cp_als(Y, 2, **SHORT).history, 1e-7)
+    holes = listed(thinned(np.nan)[0], "dask")
+    mixed = pytest.importorskip("dask.array").map_blocks(
+        lambda x, y: x if len(x) == 7 else y, S, holes, meta=S._meta
+    )
+    with pytest.raises(ValueError, match="must have one fill_value"):
+        cp_als(mixed, 2)
+
+
+def test_sparse_chunks_of_unknown_size():
+    S = listed(thinned()[0], "dask")
+    with pytest.raises(ValueError, match="compute_chunk_sizes"):
+        cp_als(S[pytest.importorskip("dask.array").ones(len(S), dtype=bool, chunks=7)], 2)

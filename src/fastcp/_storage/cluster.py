@@ -53,6 +53,10 @@ class DaskTensor(Tensor):
     def run(self, job: Job | ListJob) -> list[Projection]:
         return self.reduce(self._map(run_chunks, job))
 
+    def of_first_chunk(self, function: Callable[[Any], Any]) -> Any:
+        """What a function makes of one chunk, computed where that chunk is."""
+        return self._gather(self.submit([function], [self.values[self.filled[0]]]))[0]
+
     def reduce(self, tasks: list[Any]) -> list[Projection]:
         while len(tasks) > _FAN_IN:
             groups = [tasks[i : i + _FAN_IN] for i in range(0, len(tasks), _FAN_IN)]

@@ -38,6 +38,10 @@ def finish_held(finish: Finish, held: Held) -> Pieces:
     )
 
 
+def unlisted_in(chunk: Any) -> str:
+    return _as_list(chunk).unlisted
+
+
 def merge(results: list[Pieces]) -> Pieces:
     return _sum(results)
 
@@ -74,7 +78,9 @@ def _each_chunk(
                 f"a chunk of Y has shape {entries.shape}, but the array declares {expected}"
             )
         if isinstance(job, ListJob):
-            yield spans, job.compute(entries_of(_as_list(entries), spans, reading))
+            if (listed := _as_list(entries)).unlisted != reading.unlisted:
+                raise ValueError("the chunks of Y must have one fill_value, but have 0 and NaN")
+            yield spans, job.compute(entries_of(listed, spans, reading))
         else:
             chunk = Chunk.from_source(_as_dense(entries), _as_dense(mask), spans)
             yield spans, run_pass(job, chunk, reading, budget)

@@ -11,10 +11,11 @@ import numpy as np
 from .._kernels.choice import current_policy
 from .._utils.algebra import float_type
 from .._utils.types import Array, Shape
+from .._utils.validate import check_shape
 from .block import Projection
 from .dense_blocks import check_dense_size
 from .entries import Entries, ListJob, entries_of, grouped
-from .opening import open_tensor, package_of, sparse_source, unwrap_mask
+from .opening import open_tensor, package_of, sparse_source, unwrap, unwrap_mask
 from .passes import whole_ranges
 from .reading import Reading, as_boolean
 from .sparse import SparseTensor, as_sparse, rearranged
@@ -81,9 +82,14 @@ class MemoryList(ListTensor):
 class DaskList(ListTensor):
     def __init__(self, source: Any) -> None:
         from .cluster import open_dask
+        from .cluster_tasks import unlisted_in
 
-        super().__init__(source, bool(np.isnan(getattr(source._meta, "fill_value", 0))))
+        check_shape("Y", unwrap("Y", source).shape)
         self._chunks = open_dask(source, None)
+        # Dask infers its `_meta` from zeros, so after Y / Y.max() that has a fill value of NaN.
+        unlisted = self._chunks.of_first_chunk(unlisted_in)
+        super().__init__(source, unlisted == "missing")
+        self.reading = self.reading._replace(unlisted=unlisted)
 
     def run(self, job: ListJob) -> list[Projection]:
         return self._chunks.read_as(**self.reading._asdict()).run(job)

@@ -34,6 +34,8 @@ class Reading(NamedTuple):
     # Entries outside this part count as missing.
     part: Part | None = None
     slice_weights: SliceWeights | None = None
+    # What every sparse chunk must take its unlisted entries for.
+    unlisted: str | None = None
 
     def converts(self, values: Any, mask: Any) -> bool:
         """Whether reading makes a copy."""
