@@ -320,3 +320,23 @@ def test_sparse_chunks_of_unknown_size():
     S = listed(thinned()[0], "dask")
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         cp_als(S[pytest.importorskip("dask.array").ones(len(S), dtype=bool, chunks=7)], 2)
+
+
+@pytest.mark.parametrize(("option", "dtype"), [("mask", bool), ("entry_weights", float)])
+@pytest.mark.parametrize("storage", ["memory", "dask", "list"])
+@pytest.mark.parametrize("kind", ["pydata", "dask", "masked"])
+def test_sparse_and_masked_masks(option, dtype, storage, kind):
+    array = pytest.importorskip("dask.array")
+    Y, factors = thinned(np.nan, (8, 5, 3), 0.9)
+    Y = Y if storage == "list" else np.nan_to_num(Y)
+    plain = random_mask(Y.shape, 0.3, 5).astype(dtype)
+    if kind == "masked":
+        given = array.ma.masked_array(array.ones(Y.shape, dtype=dtype, chunks=4), plain == 0)
+    else:
+        given = listed(plain, kind)
+    X = listed(Y) if storage == "list" else array.from_array(Y, 4) if storage == "dask" else Y
+    value, expected = (
+        fastcp.cp_gradient(data, factors, **{option: mask})[0]
+        for data, mask in ((X, given), (Y, plain))
+    )
+    assert value == pytest.approx(expected)

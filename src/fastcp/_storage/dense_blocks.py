@@ -30,6 +30,7 @@ class DenseBlocks:
 
     def __init__(self, tensor: SparseTensor) -> None:
         self._tensor, self.shape, self.dtype = tensor, tensor.shape, tensor.dtype
+        self.ndim = tensor.ndim
 
     def __getitem__(self, box: Box) -> Array:
         tensor = self._tensor

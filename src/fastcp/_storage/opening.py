@@ -128,7 +128,21 @@ def unwrap_mask(mask: Any, Y: Any, name: str = "mask") -> Any:
         warn_of_other_coordinates(
             _coordinates(Y), _coordinates(mask), "the mask's" if name == "mask" else "the weights'"
         )
-    return unwrap(name, in_order_of(Y, mask))
+    return with_plain_chunks(unwrap(name, in_order_of(Y, mask)))
+
+
+def with_plain_chunks(mask: Any) -> Any:
+    """NumPy refuses a Dask array of sparse chunks, and drops the masks of masked ones."""
+    chunk = mask._meta if package_of(mask) == "dask" else None
+    if not (is_sparse(chunk) or isinstance(chunk, np.ma.MaskedArray)):
+        return mask
+    return mask.map_blocks(_plain_chunk, meta=np.empty((0,) * mask.ndim, mask.dtype))
+
+
+def _plain_chunk(chunk: Any) -> Array:
+    if is_sparse(chunk):
+        return chunk.toarray() if package_of(chunk) == "scipy" else chunk.todense()
+    return np.ma.filled(chunk, 0)
 
 
 def _coordinates(array: Any) -> dict[Any, Any]:

@@ -8,7 +8,14 @@ import numpy as np
 
 from .._utils.types import Array, Box, Shape
 from .._utils.validate import dims_of, format_shape
-from .opening import checked_sources, open_tensor, package_of, unwrap, unwrap_mask
+from .opening import (
+    checked_sources,
+    open_tensor,
+    package_of,
+    unwrap,
+    unwrap_mask,
+    with_plain_chunks,
+)
 from .reading import as_boolean
 from .sources import file_mapping
 from .tensor import Tensor
@@ -57,7 +64,7 @@ def checked_weights(weights: Any, Y: Any, shape: Shape) -> Any:
         absent = [name for name in Y.dims if name not in weights.dims]
         weights = unwrap_mask(weights.expand_dims(absent).transpose(*Y.dims), Y, "entry_weights")
     else:
-        weights = unwrap("entry_weights", weights)
+        weights = with_plain_chunks(unwrap("entry_weights", weights))
     if weights.dtype.kind == "c":
         raise TypeError("entry_weights must be real, got complex numbers")
     sizes = (1,) * (len(shape) - len(weights.shape)) + tuple(weights.shape)
