@@ -69,6 +69,47 @@ def test_netcdf_3(path, version):
     assert load_tensor(path, "k").tolist() == [0, 1, 2, 3]
 
 
+def write_netcdf(path, stored, own=(), **attributes):
+    with scipy.io.netcdf_file(path, "w") as file:
+        file.createDimension("i", len(stored))
+        variable = file.createVariable("Y", stored.dtype, ("i",))
+        variable[:] = stored
+        # As members they would replace those of SciPy.
+        variable._attributes.update(attributes)
+        file._attributes.update(own)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (np.int8([1, -56, -1]), {"_Unsigned": "true", "_FillValue": np.int8(-1)}, [1, 200, np.nan]),
+        (np.int16([-32767, -2]), {"_Unsigned": "true"}, [32769, 65534]),
+        (np.int8([-56, -2]), {"_Unsigned": "true", "valid_max": np.int8(-6)}, [200, np.nan]),
+        (np.int8([1, -56]), {"valid_range": np.int16([0, 255])}, [1, 200]),
+        (np.int8([1, -127]), {}, [1, -127]),
+        (np.float32([1, 9.969209968386869e36]), {}, [1, np.nan]),
+        (np.int16([1, -32767]), {"scale_factor": 0.5}, [0.5, np.nan]),
+        (np.int16([1, -32767]), {"_FillValue": np.int16(1)}, [np.nan, -32767]),
+        (np.int16([-1, 0, 9, 10]), {"valid_range": np.int16([0, 9])}, [np.nan, 0, 9, np.nan]),
+        (np.int16([400]), {"valid_range": np.float32([0, 200]), "scale_factor": 0.5}, [200]),
+        (np.int16([0, 1]), {"missing_value": np.float32([1e20, np.nan])}, [0, 1]),
+        (np.int8([-15, 1]), {"missing_value": np.int32(-9999)}, [-15, 1]),
+        (np.float32([0, -99.9]), {"missing_value": np.float64(-99.9)}, [0, np.nan]),
+        (np.float32([0, -999]), {"missing_value": "-999"}, [0, np.nan]),
+        (np.float32([0, 1]), {"missing_value": "none"}, [0, 1]),
+        (np.float32([0.5, 1]), {"add_offset": np.float64(1e9)}, [1e9 + 0.5, 1e9 + 1]),
+    ],
+)
+def test_the_conventions_of_netcdf(path, stored, attributes, expected):
+    write_netcdf(path, stored, **attributes)
+    assert np.array_equal(load_tensor(path), expected, equal_nan=True)
+
+
+def test_netcdf_attributes_may_have_any_name(path):
+    write_netcdf(path, A[0], {"mode": "survey", "variables": "Y"}, data=np.float32(7))
+    assert np.array_equal(load_tensor(path), A[0])
+
+
 def test_trials_of_fieldtrip_are_stacked(path):
     data = {"trial": cells(*Y).T, "time": cells(*Y[:, :1]).T, "label": cells("Cz", "Pz", "Oz")}
     savemat(path, {"data": data}, appendmat=False)
