@@ -110,6 +110,17 @@ def test_netcdf_attributes_may_have_any_name(path):
     assert np.array_equal(load_tensor(path), A[0])
 
 
+def test_netcdf_4_warns_of_what_it_leaves_encoded(path):
+    with pytest.importorskip("h5py").File(path, "w") as file:
+        for name, rows in (("part", 1), ("whole", 2)):
+            file.create_dataset(name, A.shape, "f4", fillvalue=9.969209968386869e36)[:rows] = 1
+        file.create_dataset("bytes", data=np.int8([-56])).attrs["_Unsigned"] = "true"
+    assert load_tensor(path, "whole").all()
+    for name, message in (("part", r"never written \(3\)"), ("bytes", "ignoring its _Unsigned")):
+        with pytest.warns(fastcp.DataWarning, match=message):
+            load_tensor(path, name)
+
+
 def test_trials_of_fieldtrip_are_stacked(path):
     data = {"trial": cells(*Y).T, "time": cells(*Y[:, :1]).T, "label": cells("Cz", "Pz", "Oz")}
     savemat(path, {"data": data}, appendmat=False)

@@ -24,7 +24,8 @@ _NUMERIC_CLASSES = {"double", "single", "logical"} | {
 # Links and references can form cycles.
 _DEEPEST = 16
 _CLASSDEF = 3
-_NETCDF_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+_NETCDF_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_NETCDF_DEFAULT_FILL = 15 * 2.0**119
 
 
 @contextmanager
@@ -67,7 +68,16 @@ def _read_plain(dataset: Any) -> Array:
     if encoded := [key for key, value in attributes.items() if not np.all(value != value)]:
         ignored = ", ".join(encoded)
         warn(f"{dataset.name} is read raw, ignoring its {ignored}: use xarray", DataWarning)
-    return _whole(dataset)
+    values = _whole(dataset)
+    # NetCDF writes no attribute for its default.
+    has_default = values.dtype.kind == "f" and float(dataset.fillvalue) == _NETCDF_DEFAULT_FILL
+    if has_default and not encoded and (count := np.count_nonzero(values == dataset.fillvalue)):
+        warn(
+            f"{dataset.name} is read raw, with NetCDF's fill value of {_NETCDF_DEFAULT_FILL:.3g} "
+            f"in the entries that were never written ({count}): set them to NaN",
+            DataWarning,
+        )
+    return values
 
 
 def matlab_variables(group: Any, depth: int = 0) -> dict[str, Node]:
