@@ -121,6 +121,16 @@ def test_netcdf_4_warns_of_what_it_leaves_encoded(path):
             load_tensor(path, name)
 
 
+def test_archives_of_pydata_sparse(tmp_path):
+    sparse, path = pytest.importorskip("sparse"), tmp_path / "Y.npz"
+    sparse.save_npz(path, sparse.COO.from_numpy(Y))
+    assert np.array_equal(load_tensor(path), Y)
+    for other in (sparse.COO.from_numpy(A, fill_value=1.0), sparse.GCXS.from_numpy(Y)):
+        sparse.save_npz(path, other)
+        with pytest.raises(ValueError, match=r"use sparse\.load_npz"):
+            load_tensor(path)
+
+
 def test_trials_of_fieldtrip_are_stacked(path):
     data = {"trial": cells(*Y).T, "time": cells(*Y[:, :1]).T, "label": cells("Cz", "Pz", "Oz")}
     savemat(path, {"data": data}, appendmat=False)

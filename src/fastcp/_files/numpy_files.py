@@ -57,8 +57,15 @@ def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
 
 
 def sparse_content(path: str, entries: list[Entry]) -> Listed | None:
-    """From an archive of `indices`, `values` and `shape`, or one that SciPy's `save_npz` wrote."""
+    """From an archive of `indices`, `values` and `shape`, or one that a `save_npz` wrote."""
     read: dict[str, Any] = {entry.name: entry.read for entry in entries}
+    if {"data", "shape", "fill_value"} < read.keys() and read.keys() & {"coords", "indptr"}:
+        # This is pydata's layout, whose fill value SciPy would take for zero.
+        if "coords" not in read or read["fill_value"]() != 0:
+            raise ValueError(
+                "it is a pydata array other than COO with a fill_value of 0: use sparse.load_npz"
+            )
+        return listed(tuple(read["shape"]().tolist()), read["coords"]().T, read["data"](), 0)
     if {"data", "shape"} < read.keys() and read.keys() & {"indptr", "row", "coords", "offsets"}:
         from scipy.sparse import load_npz
 
