@@ -162,6 +162,41 @@ def test_the_estimator_takes_labels_and_losses():
     assert_close(model.transform(X[:3]), (model.model_.factors[0] * model.model_.weights)[:3], 1e-4)
 
 
+def test_the_estimator_keeps_the_masks_of_samples():
+    pytest.importorskip("sklearn")
+    X = planted((9, 5, 4), 1, 0.05)[0]
+    holes = ~random_mask(X.shape, 0.2)
+    masked = np.ma.array(np.where(holes, 1e3, X), mask=holes)
+    model = fastcp.estimator.CP(1).fit(X)
+    assert_close(model.transform(list(masked)), model.transform(np.where(holes, np.nan, X)))
+    with pytest.raises(ValueError, match="one mode too few"):
+        model.transform(X[0].tolist())
+
+
+@pytest.mark.parametrize("kind", ["pydata", "tensor", "sptensor"])
+def test_the_estimator_takes_the_arrays_of_other_libraries(kind):
+    pytest.importorskip("sklearn")
+    X = planted((9, 5), 1, 0.05)[0]
+    if kind == "pydata":
+        other = pytest.importorskip("sparse").COO.from_numpy(X)
+    else:
+        other = pytest.importorskip("pyttb").tensor(X)
+        other = other.to_sptensor() if kind == "sptensor" else other
+    model = fastcp.estimator.CP(1)
+    assert_close(model.fit_transform(other), model.fit_transform(X), 1e-4)
+
+
+def test_the_state_of_the_estimator():
+    errors = pytest.importorskip("sklearn.exceptions")
+    X, model = planted((9, 3), 1, 0.05)[0], fastcp.estimator.CP(0)
+    with pytest.raises(ValueError, match="rank"):
+        model.fit(X)
+    with pytest.raises(errors.NotFittedError):
+        model.transform(X)
+    model.set_params(rank=1).fit(pandas.DataFrame(X, columns=list("abc")))
+    assert not hasattr(model.fit(xarray.DataArray(X)), "feature_names_in_")
+
+
 def test_scikit_learn_and_pandas_stay_optional():
     code = """
         import sys

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -11,9 +12,10 @@ from numpy.typing import ArrayLike
 from ._analysis.diagnostics import explained_variance
 from ._model.result import CPResult
 from ._solvers.auto.cp import cp
-from ._storage.sparse import SparseTensor
+from ._storage.opening import package_of
+from ._storage.sparse import is_sparse
 from ._utils.types import Array, Mode, TensorLike
-from ._utils.validate import check_factor, dims_of
+from ._utils.validate import as_numbers, check_factor, dims_of
 from .constraints import L1, Constraint, NonNegative
 from .constraints._option import ConstraintsLike
 from .losses._option import LossLike
@@ -118,14 +120,18 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
 
     def _checked(self, X: Any, reset: bool) -> Any:
         """Labelled, sparse and stored tensors go through as they are."""
+        if isinstance(X, list | tuple):
+            # scikit-learn would drop the masks of samples. It still names what is not numbers.
+            with suppress(TypeError, ValueError):
+                X = as_numbers("X", X)
         if not reset and len(getattr(X, "shape", ())) == len(self.model_.shape) - 1 > 1:
             raise ValueError(
                 f"X must have the samples in mode 0, but has shape {tuple(X.shape)}, with one mode "
                 "too few: give a single sample as X[None]"
             )
-        stored = hasattr(X, "chunks") or isinstance(X, SparseTensor | np.ma.MaskedArray)
-        if stored or dims_of(X) or (hasattr(X, "nnz") and X.ndim > 2):
+        if _is_beyond_scikit_learn(X):
             if reset:
+                self.__dict__.pop("feature_names_in_", None)
                 self.n_features_in_ = X.shape[1] if len(X.shape) > 1 else 1
             return X
         kinds = [np.float64, np.float32]
@@ -139,11 +145,24 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
             ensure_all_finite="allow-nan",
         )
 
+    def __sklearn_is_fitted__(self) -> bool:
+        # A fit that fails has set `n_features_in_` already.
+        return hasattr(self, "model_")
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = tags.input_tags.allow_nan = tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _is_beyond_scikit_learn(X: Any) -> bool:
+    """Whether its checks would refuse the array, load it, or lose its labels or its mask."""
+    if hasattr(X, "chunks") or isinstance(X, np.ma.MaskedArray) or dims_of(X):
+        return True
+    if package_of(X) == "pyttb" or (is_sparse(X) and package_of(X) != "scipy"):
+        return True
+    return not isinstance(X, np.ndarray) and len(getattr(X, "shape", ())) > 2
 
 
 def _refuse_ties_between_samples(constraints: Any, X: Any) -> None:
