@@ -124,6 +124,24 @@ def test_bad_tables(modes, values, error, message):
         from_table(long_table(), modes, values)
 
 
+@pytest.mark.parametrize("dtype", ["Int64", "Float64", "Sparse[int]", ">i4"])
+def test_numeric_labels_of_any_type_stay_numbers(dtype):
+    table = pandas.DataFrame({"a": pandas.Series([20, 3]).astype(dtype), "b": [0, 1]})
+    labels = np.asarray(from_table(table, ["a", "b"]).coords["a"])
+    assert labels.dtype.kind in "if" and labels.tolist() == [3, 20]
+
+
+def test_unusual_columns():
+    nan = pandas.arrays.FloatingArray(np.array([1, np.nan]), np.zeros(2, bool))
+    table = pandas.DataFrame({1: [0, 1], "1": 0, "b": 0, "nan": nan})
+    table["z"] = pandas.arrays.SparseArray([1j, 0])
+    assert from_table(table, [1, "b"], "z").values.tolist() == [[1j], [0]]
+    with pytest.raises(ValueError, match="'nan' is empty in the row 1"):
+        from_table(table, ["nan", "b"])
+    with pytest.raises(ValueError, match="must differ as text"):
+        from_table(table, [1, "1"])
+
+
 @pytest.mark.parametrize(("name", "text"), [("a.csv", "x\t1\n"), ("a.txt", "who;level\na;1,5\n")])
 def test_a_csv_file_points_to_the_recipe(name, text, tmp_path):
     (tmp_path / name).write_text(text)

@@ -65,10 +65,12 @@ def from_table(
         raise ValueError(
             f"modes must be 2 or more different columns, none of them values, got {modes}"
         )
+    if len(set(dims := [str(name) for name in modes])) < len(modes):
+        raise ValueError(f"the names of modes must differ as text too, got {modes}")
     if not len(table):
         raise ValueError("table must have rows, but is empty")
     codes, levels = zip(*(_levels(name, _column(table, name)) for name in modes), strict=True)
-    shape, dims = tuple(map(len, levels)), [str(name) for name in modes]
+    shape = tuple(map(len, levels))
     numbers = np.ones(len(table)) if values is None else _numbers(values, _column(table, values))
     indices = np.stack(codes, axis=1)
     if values is not None:
@@ -102,7 +104,13 @@ def _column(table: Any, name: Hashable) -> Any:
 
 
 def _levels(name: Hashable, column: Any) -> tuple[Array, Any]:
-    if (absent := column.isna().to_numpy()).any():
+    absent = column.isna().to_numpy()
+    if column.dtype.kind in "biuf" and not absent.any():
+        # Nullable and Arrow types hold NaN apart from NA, and would give labels that are objects.
+        plain = _numpy_type(column.dtype).newbyteorder("=")
+        column = type(column)(column.to_numpy(plain), index=column.index)
+        absent = column.isna().to_numpy()
+    if absent.any():
         raise ValueError(
             f"column {name!r} is empty in the row {column.index[absent.argmax()]}, which then has "
             f"no place in the tensor: fill it in, or use table.dropna(subset=[{name!r}])"
@@ -123,7 +131,15 @@ def _numbers(name: Hashable, column: Any) -> Array:
             "pandas.to_numeric, or read the file with the right decimal= and na_values="
         )
     plain = isinstance(column.dtype, np.dtype)
-    return np.asarray(column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan))
+    kind = complex if column.dtype.kind == "c" else float
+    return np.asarray(column.to_numpy() if plain else column.to_numpy(kind, na_value=np.nan))
+
+
+def _numpy_type(dtype: Any) -> np.dtype[Any]:
+    """Of a column of numbers, be it plain, nullable, Arrow or sparse."""
+    if isinstance(dtype, np.dtype):
+        return dtype
+    return np.dtype(getattr(dtype, "numpy_dtype", dtype.type))
 
 
 def _refuse_repeats(indices: Array, dims: Sequence[str], levels: Sequence[Any]) -> None:
