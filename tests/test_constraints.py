@@ -132,6 +132,7 @@ def test_with_a_fixed_mode(name):
 
 
 @pytest.mark.filterwarnings("ignore::fastcp.DataWarning")
+@pytest.mark.filterwarnings("ignore:.*cancel each other:fastcp.DegeneracyWarning")
 @pytest.mark.parametrize("name", SETS)
 def test_slices_without_data_and_data_of_zeros(name):
     Z = Y.copy()
@@ -164,6 +165,7 @@ def test_every_storage_gives_the_same_fit_from_no_more_passes(storage, tmp_path)
     assert_kept(cp(stored, RANK, n_starts=1, **options), SETS["all"])
 
 
+@pytest.mark.filterwarnings("ignore:.*cancel each other:fastcp.DegeneracyWarning")
 def test_a_constraint_adds_no_pass_to_a_sweep():
     class Counting:
         shape, dtype, reads = Y.shape, Y.dtype, 0
