@@ -53,7 +53,7 @@ def select_rank(Y: TensorLike, ranks: Iterable[int], **options: Unpack[Options])
     -----
     DegeneracyWarning
         If a component grows where data are missing, or `L1` removes one. Components that
-        cancel are only noted in the table.
+        cancel, or that a ridge removes, are only noted in the table.
 
     See Also
     --------

@@ -17,6 +17,7 @@ from ..._utils.algebra import (
     hadamard,
     live_components,
     peak_phases,
+    row_norms,
 )
 from ..._utils.types import Rows
 from ..._utils.validate import format_first
@@ -31,6 +32,9 @@ _CANCELLING_COSINE = -0.85
 _MOST_OPEN = 0.1
 # A loading can as well double if that adds less to the deviance than this share of an entry's.
 _FLAT = 0.1
+# A ridge has removed a component that is below this share of the data, if it outweighs the data's
+# hold on the component this many times. Iterations only approach the zero.
+_TRACE, _OUTWEIGHS = 1e-4, 1e3
 
 _REASONS = {
     Stop.RUNNING: "still running",
@@ -112,7 +116,21 @@ def describe_degeneracy(problem: Problem, result: CPResult, rows: Rows, value: f
             "components {} and {} are large and cancel each other (cosine {:.3f}), so neither "
             "has a meaning: try ridge, nonneg or a lower rank".format(*pair)
         )
+    if not describe_removed(result) and (dead := _removed_by_ridge(problem, rows)):
+        return f"{_subject(dead)} zero under the ridge {result.ridge:.3g}: lower it, or the rank"
     return None
+
+
+def _removed_by_ridge(problem: Problem, rows: Rows) -> list[int]:
+    sizes = np.prod([row_norms(factor) for factor in rows], axis=0)
+    # The curvature that the data give one of the component's free factors.
+    hold = np.minimum(sizes, _TRACE) ** (2 - 2 / len(problem.free))
+    return list(np.flatnonzero((sizes < _TRACE) & (_OUTWEIGHS * hold < problem.ridge)).tolist())
+
+
+def _subject(components: list[int]) -> str:
+    listed = format_first(components, 10)
+    return f"components {listed} are" if len(components) > 1 else f"component {listed} is"
 
 
 def _unbounded_component(problem: Problem, rows: Rows) -> int | None:
@@ -132,18 +150,22 @@ def _unbounded_component(problem: Problem, rows: Rows) -> int | None:
 
 
 def warn_of_removed(result: CPResult, prefix: str = "") -> None:
+    if removed := describe_removed(result):
+        warn(prefix + removed, DegeneracyWarning)
+
+
+def describe_removed(result: CPResult) -> str | None:
     """Say so if a penalty, or a known column that the data lack, has left a component zero."""
     items = [(mode, item) for mode, group in (result.constraints or {}).items() for item in group]
     causes = [(mode, item) for mode, item in items if item.strength or item.pinned is not None]
-    if causes and (dead := np.flatnonzero(~live_components(*result)).tolist()):
-        listed = format_first(dead, 10)
-        subject = f"components {listed} are" if len(dead) > 1 else f"component {listed} is"
-        under = " and ".join(f"{item!r} on mode {mode}" for mode, item in causes)
-        penalised = any(item.strength for _, item in causes)
-        remedy = "lower the strength" if penalised else "check the known columns and their signs"
-        warn(
-            f"{prefix}{subject} zero under {under}: {remedy}, or lower the rank", DegeneracyWarning
-        )
+    if not (causes and (dead := np.flatnonzero(~live_components(*result)).tolist())):
+        return None
+    under = " and ".join(f"{item!r} on mode {mode}" for mode, item in causes)
+    penalised = any(item.strength for _, item in causes)
+    remedy = "lower the strength" if penalised else "check the known columns and their signs"
+    if result.ridge:
+        under, remedy = f"{under} and the ridge {result.ridge:.3g}", f"{remedy}, lower the ridge"
+    return f"{_subject(dead)} zero under {under}: {remedy}, or lower the rank"
 
 
 def _cancelling_pair(

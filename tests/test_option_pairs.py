@@ -1,0 +1,44 @@
+"""Options that meet each other, and the functions that take a fit made with them."""
+
+import numpy as np
+import pytest
+
+import fastcp
+from fastcp import DegeneracyWarning, cp
+from fastcp.constraints import L1
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+RNG = np.random.default_rng(0)
+TRUTH = [RNG.random((size, 2)) + 0.1 for size in (7, 6, 5)]
+MEANS = 4 * np.einsum("ir,jr,kr->ijk", *TRUTH)
+Y, COUNTS = MEANS + 0.1 * RNG.normal(size=MEANS.shape), RNG.poisson(MEANS)
+
+
+@pytest.mark.parametrize("solver", ["cp", "cp_als", "cp_lbfgs", "cp_lm", "cp_gd", "cp_ntf"])
+def test_a_ridge_that_removes_a_component_warns(solver):
+    with pytest.warns(DegeneracyWarning, match="component 1 is zero under the ridge 30: lower"):
+        getattr(fastcp, solver)(COUNTS, 2, ridge=30)
+
+
+@pytest.mark.parametrize("options", [{}, {"loss": "poisson"}, {"entry_weights": 2}])
+def test_a_ridge_that_removes_every_component_warns(options):
+    with pytest.warns(DegeneracyWarning, match="components 0, 1 are zero under the ridge"):
+        cp(COUNTS, 2, ridge=1e12, n_starts=1, **options)
+
+
+def test_a_ridge_and_a_penalty_share_one_warning():
+    with pytest.warns(DegeneracyWarning, match="on mode 0 and the ridge 30") as caught:
+        cp(COUNTS, 2, ridge=30, constraints={0: L1(0.01)})
+    assert len(caught) == 1
+
+
+def test_a_small_component_that_survives_the_ridge_gives_no_warning():
+    truth = fastcp.CPModel([1, 1e-5], [np.eye(4, 2)] * 3)
+    fit = fastcp.cp_als(truth.to_tensor(), 2, init=truth, ridge=1e-10)
+    assert fit.weights == pytest.approx(truth.weights, rel=0.01)
+
+
+def test_select_rank_notes_a_component_that_the_ridge_removes():
+    report = fastcp.select_rank(COUNTS, [1, 2], ridge=30)
+    assert [row.degenerate for row in report.rows] == [False, True]
