@@ -42,3 +42,8 @@ def test_a_small_component_that_survives_the_ridge_gives_no_warning():
 def test_select_rank_notes_a_component_that_the_ridge_removes():
     report = fastcp.select_rank(COUNTS, [1, 2], ridge=30)
     assert [row.degenerate for row in report.rows] == [False, True]
+
+
+def test_cross_validation_counts_fits_that_lose_a_component():
+    report = fastcp.cross_validate(Y, [1], n_folds=2, n_starts=1, constraints={1: L1(1e3)})
+    assert report.n_degenerate == (2,)

@@ -24,7 +24,7 @@ from .driver.entry import check_workspace, fit
 from .driver.options import Options
 from .driver.progress import Progress
 from .driver.settings import check_names, check_options
-from .driver.warnings import warn_of_holes, warn_of_removed
+from .driver.warnings import describe_removed, warn_of_holes, warn_of_removed
 from .refits import refits
 
 __all__ = ["FitsByRank", "Options", "Progress", "Refits", "check_for_many_fits", "cp"]
@@ -74,7 +74,7 @@ class FitsByRank:
         method = cp_method(self._ranks[-1]).for_settings(quiet, len(data.shape))
         for rank in self._ranks:
             result, _, runaways, trouble = fit(method, data, rank, quiet, self._labels)
-            yield result, bool(runaways) or trouble is not None
+            yield result, bool(runaways or trouble or describe_removed(result))
 
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
         """Each fit, and whether it is degenerate. The caller holds `serial_blas`."""
