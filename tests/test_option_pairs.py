@@ -5,7 +5,7 @@ import pytest
 
 import fastcp
 from fastcp import DegeneracyWarning, cp
-from fastcp.constraints import L1
+from fastcp.constraints import L1, Orthogonal
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -47,3 +47,16 @@ def test_select_rank_notes_a_component_that_the_ridge_removes():
 def test_cross_validation_counts_fits_that_lose_a_component():
     report = fastcp.cross_validate(Y, [1], n_folds=2, n_starts=1, constraints={1: L1(1e3)})
     assert report.n_degenerate == (2,)
+
+
+def test_an_orthogonal_resampled_mode_with_weights_needs_the_jackknife():
+    truth = [np.linalg.qr(TRUTH[0])[0], *TRUTH[1:]]
+    Z = 20 * fastcp.CPModel(truth).to_tensor() + Y - MEANS
+    fit = cp(Z, 2, constraints={0: Orthogonal()})
+    with pytest.raises(ValueError, match="entry_weights: use method='jackknife'"):
+        fastcp.resample(Z, fit, entry_weights=1)
+    plain, weighted = (
+        fastcp.resample(Z, fit, method="jackknife", entry_weights=weights, tol=1e-12)
+        for weights in (None, 1)
+    )
+    assert weighted.standard_errors[1] == pytest.approx(plain.standard_errors[1], rel=0.02)

@@ -130,6 +130,12 @@ class Refits:
                 raise ValueError(
                     f"mode {mode} cannot be resampled under {item!r}, which ties its slices"
                 )
+            # Only the plain squared loss counts a slice in the constraint as often as it is drawn.
+            if has_repeats and item == Orthogonal() and "normal_equations" not in settings.offers:
+                raise ValueError(
+                    f"the bootstrap cannot keep Orthogonal() on the resampled mode {mode} under "
+                    f"{settings.describe_loss()}: use method='jackknife'"
+                )
         self.settings, self._method = settings, cp_method().for_settings(settings, len(model.shape))
         check_workspace(self._method, model.shape, model.rank, settings, masked=False)
         self._model = model
