@@ -60,3 +60,14 @@ def test_an_orthogonal_resampled_mode_with_weights_needs_the_jackknife():
         for weights in (None, 1)
     )
     assert weighted.standard_errors[1] == pytest.approx(plain.standard_errors[1], rel=0.02)
+
+
+def test_other_coordinates_warn_in_resample_and_in_a_fixed_mode():
+    xarray = pytest.importorskip("xarray")
+    labelled = xarray.DataArray(Y, dims=["a", "b", "c"], coords={"b": np.arange(6)})
+    fit, moved = cp(labelled, 1), labelled.assign_coords(b=np.arange(6)[::-1])
+    with pytest.warns(fastcp.DataWarning, match="coordinates of 'b' differ from the model's"):
+        fastcp.resample(moved, fit, n_resamples=2)
+    with pytest.warns(fastcp.DataWarning, match="coordinates of 'b' differ from those of init"):
+        cp(moved, 1, init=fit, fixed_modes=["b"])
+    cp(moved, 1, init=fit, fixed_modes=["c"])

@@ -16,7 +16,7 @@ from .._model.model import CPModel
 from .._model.result import CPResult
 from .._utils.algebra import balanced_rows
 from .._utils.types import Array
-from .._utils.validate import format_shape
+from .._utils.validate import format_shape, warn_of_other_coordinates
 from ..constraints import L1, NonNegative, Orthogonal
 from .auto.cp import DEFAULTS_OF_CP, cp
 from .auto.route import cp_method
@@ -113,6 +113,7 @@ class Refits:
         if self._source.shape != model.shape:
             shapes = f"{format_shape(model.shape)}, got {format_shape(self._source.shape)}"
             raise ValueError(f"Y must have the shape of fit, {shapes}")
+        warn_of_other_coordinates(model.coords, self._labels["coords"], "the model's")
         given = {**_options_of(model, "nonneg" in options), **options, "init": model}
         settings = check_options(given, self._source, model.rank, self._labels["dims"])
         if settings.ridge == "auto":

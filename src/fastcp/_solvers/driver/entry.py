@@ -12,11 +12,12 @@ from ..._gradients.gaps import warn_of_gaps
 from ..._gradients.opening import open_data
 from ..._gradients.support import Support
 from ..._model.labels import check_same_modes, labels_of
+from ..._model.model import CPModel
 from ..._model.result import CPResult
 from ..._threads.blas_hold import serial_blas
 from ..._utils.sizes import check_memory
 from ..._utils.types import Shape
-from ..._utils.validate import check_integer, format_shape
+from ..._utils.validate import check_integer, format_shape, warn_of_other_coordinates
 from .closed_form import closed_form, has_closed_form
 from .estimates import first_estimate, with_estimated_loss
 from .fitting import Fit, Method, stated_problem
@@ -40,6 +41,11 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
     rank = check_integer("rank", rank, 1)
     settings = check_options(options, source, rank, labels.get("dims"))
     check_same_modes("Y and init", labels.get("dims"), getattr(options.get("init"), "dims", None))
+    if labels and isinstance(init := options.get("init"), CPModel):
+        # A free factor is only a start, so its rows may stand for anything.
+        kept = {labels["dims"][mode] for mode in settings.fixed}
+        own = {name: values for name, values in init.coords.items() if name in kept}
+        warn_of_other_coordinates(own, labels["coords"], "those of init")
     method = method.for_settings(settings, len(source.shape))
     check_workspace(method, source.shape, rank, settings, masked=False)
     with serial_blas:
