@@ -71,3 +71,13 @@ def test_other_coordinates_warn_in_resample_and_in_a_fixed_mode():
     with pytest.warns(fastcp.DataWarning, match="coordinates of 'b' differ from those of init"):
         cp(moved, 1, init=fit, fixed_modes=["b"])
     cp(moved, 1, init=fit, fixed_modes=["c"])
+
+
+def test_scores_under_a_bounded_loss_need_non_negative_factors():
+    first, second, third = TRUTH
+    with pytest.raises(ValueError, match="non-negative factors, but that of mode 1"):
+        fastcp.CPModel([first, second - 0.5, third]).project(COUNTS, loss="poisson")
+    scores = [
+        fastcp.CPModel([x, second, third]).project(COUNTS, loss="poisson") for x in (first, -first)
+    ]
+    assert scores[0] == pytest.approx(scores[1])

@@ -62,6 +62,12 @@ def project_samples(
         raise ValueError(
             f"Known columns of mode {mode} belong to the samples that were fitted, not to new ones"
         )
+    negative = [n for n, x in enumerate(factors) if n != mode and (x[:, live].real < 0).any()]
+    if loss.nonneg and negative:
+        raise ValueError(
+            f"the loss {loss!r} needs non-negative factors, but that of mode {negative[0]} has "
+            "negative entries: fit the model under this loss, or with nonneg=True"
+        )
     warn_of_empty_slices(data, "its scores are zero", (mode,))
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
     if "normal_equations" not in offers(loss, data.weighted):
