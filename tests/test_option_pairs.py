@@ -81,3 +81,15 @@ def test_scores_under_a_bounded_loss_need_non_negative_factors():
         fastcp.CPModel([x, second, third]).project(COUNTS, loss="poisson") for x in (first, -first)
     ]
     assert scores[0] == pytest.approx(scores[1])
+
+
+@pytest.mark.parametrize("loss", ["poisson", "bernoulli_odds", "huber"])
+def test_samples_of_zeros_and_models_of_zeros_score_zero(loss):
+    assert not fastcp.CPModel(TRUTH).project(0 * Y, loss=loss).any()
+    scores = fastcp.CPModel([0, 0], TRUTH).project(COUNTS > 1, loss=loss)
+    assert scores.shape == (7, 2) and not scores.any()
+
+
+def test_samples_of_zeros_must_still_suit_the_loss():
+    with pytest.raises(ValueError, match="must be above 0"):
+        fastcp.CPModel(TRUTH).project(0 * Y, loss="gamma")

@@ -13,7 +13,7 @@ from .._utils.warnings import ConvergenceWarning, warn
 from ..constraints._mode import ModeConstraints
 from ..constraints._set import ConstraintSet
 from ..losses import Loss
-from ..losses._criteria import Deviance
+from ..losses._criteria import Deviance, checked_sums, zero_suits_zeros
 from ..losses._newton import NewtonSteps
 
 # Scores are updated until the objective falls by less than this share, or this many times.
@@ -30,10 +30,14 @@ def scores_under_loss(
     groups: Mapping[int, ModeConstraints],
 ) -> Array:
     """R × I, with the weights included."""
+    if not (len(weights) and data.norm):
+        checked_sums(data, loss)
+        if not len(weights) or zero_suits_zeros(loss):
+            return np.zeros((len(weights), data.shape[mode]))
     rows, norms = unit_factors(factors, data.dtype)
     sizes = np.exp(directions_and_log_norms(weights, factors)[1])
     used, start = loss.estimated(data, None), None
-    for _ in range(_ESTIMATES if len(weights) else 0):
+    for _ in range(_ESTIMATES):
         criterion = Deviance(data, used)
         start = _best_factor(data, criterion, rows, mode, groups, sizes / criterion.unit, start)
         rows[mode] = start * criterion.unit

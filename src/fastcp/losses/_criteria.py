@@ -213,6 +213,12 @@ def offers(loss: Loss, weighted: bool) -> set[str]:
     return {"gradient", *loss.offers} - ({"normal_equations"} if weighted else set())
 
 
+def zero_suits_zeros(loss: Loss) -> bool:
+    """Under some losses data that are all zero need a model that is not."""
+    slope = loss.terms(np.zeros(1), np.zeros(1), loss.parameter)[1][0]
+    return bool(slope == 0 or (slope > 0 and loss.nonneg))
+
+
 def checked_sums(data: Data, loss: Loss) -> list[float]:
     """The weighted sums of 1, y, y² and the least loss, once weights and data are checked."""
     bad_weights, bad_values, *sums = data.summarise(partial(_sums, loss)).tolist()

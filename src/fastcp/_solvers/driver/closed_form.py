@@ -10,6 +10,7 @@ import numpy as np
 from ..._kernels.steps import numpy_steps, solve_nonneg_exactly
 from ..._utils.algebra import row_norms
 from ..._utils.types import Array
+from ...losses._criteria import zero_suits_zeros
 from ...losses._newton import NewtonSteps
 from ..problem import Problem
 from .scaling import Scaling
@@ -21,10 +22,7 @@ _MOST_NEWTON_STEPS = 200
 def has_closed_form(problem: Problem) -> bool:
     if problem.data.norm or not problem.free:
         return not problem.free
-    # Under some losses data that are all zero need a model that is not.
-    loss, zero = problem.loss.loss, np.zeros(1)
-    slope = loss.terms(zero, zero, loss.parameter)[1][0]
-    return bool(slope == 0 or (slope > 0 and loss.nonneg))
+    return zero_suits_zeros(problem.loss.loss)
 
 
 def closed_form(scaling: Scaling, settings: Settings) -> dict[str, Any]:
