@@ -93,3 +93,14 @@ def test_samples_of_zeros_and_models_of_zeros_score_zero(loss):
 def test_samples_of_zeros_must_still_suit_the_loss():
     with pytest.raises(ValueError, match="must be above 0"):
         fastcp.CPModel(TRUTH).project(0 * Y, loss="gamma")
+
+
+@pytest.mark.parametrize("loss", ["poisson_log", "bernoulli_logit"])
+def test_scores_without_a_finite_best_value_warn(loss):
+    model, Z = fastcp.CPModel(TRUTH), np.random.default_rng(0).random(Y.shape) < 0.5
+    model.project(Z, loss=loss)
+    Z[4] = 0
+    with pytest.warns(DegeneracyWarning, match="scores of sample 4 grow without bound"):
+        model.project(Z, loss=loss)
+    with pytest.warns(DegeneracyWarning, match="scores of sample 0 grow without bound"):
+        model.project(Z[4], loss=loss)

@@ -9,7 +9,8 @@ import numpy as np
 from .._gradients.data import Data
 from .._utils.algebra import directions_and_log_norms, unit_factors
 from .._utils.types import Array, RowList, Rows
-from .._utils.warnings import ConvergenceWarning, warn
+from .._utils.validate import format_first
+from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from ..constraints._mode import ModeConstraints
 from ..constraints._set import ConstraintSet
 from ..losses import Loss
@@ -81,8 +82,22 @@ def _best_factor(
     position = newton.at(factors, mode)
     for _ in range(_MOST_STEPS):
         before, position = position, newton.step(position, mode, mode)
-        if before.total - position.total <= _TOLERANCE * abs(position.total):
+        if converged := before.total - position.total <= _TOLERANCE * abs(position.total):
             break
-    else:
+    if not constraints.shrinks and (samples := _unbounded(criterion, position.factors, mode)):
+        warn(
+            f"the scores of sample {format_first(samples, 10)} grow without bound, since the loss "
+            f"{criterion.loss!r} keeps falling as they do: their size has no meaning",
+            DegeneracyWarning,
+        )
+    elif not converged:
         warn("the scores did not converge: some may have no finite best value", ConvergenceWarning)
     return position.factors[mode]
+
+
+def _unbounded(criterion: Deviance, rows: Rows, mode: int) -> list[int]:
+    """The samples with a score that takes m to where the loss is flat."""
+    if criterion.loss.saturation == np.inf:
+        return []
+    (effects,) = criterion.flat_effects(rows, (mode,))
+    return list(np.flatnonzero(effects.max(axis=0) > criterion.loss.saturation).tolist())

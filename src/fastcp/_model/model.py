@@ -198,7 +198,7 @@ class CPModel(tuple[Any, Any]):
         Warns
         -----
         DegeneracyWarning
-            If a sample has no data where a component lies.
+            If a sample has no data where a component lies, or its scores grow without bound.
         """
         mode = check_mode("mode", mode, len(self.shape), self.dims)
         loss = self._loss() if loss is None else check_loss(loss)

@@ -17,7 +17,7 @@ import numpy as np
 from .._gradients.data import Data
 from .._gradients.support import noise_variance
 from .._kernels.formulas import Formula
-from .._utils.algebra import component_squares, hadamard, pair_products, unpack_pairs
+from .._utils.algebra import component_squares, gram_diagonal, hadamard, pair_products, unpack_pairs
 from .._utils.types import Array, Modes, RowList, Rows
 from ._loss import Loss
 
@@ -26,6 +26,8 @@ _TRUSTED_SHARE = 1e-8
 # Curvatures hold powers of the data, which leave the range of floats beyond this.
 _LARGEST_LOG = math.log(1e50)
 _DOUBLE = float(np.finfo(float).eps)
+# A loading can as well double if that adds less to the deviance than this share of an entry's.
+_FLAT = 0.1
 
 
 class Criterion(ABC):
@@ -196,6 +198,15 @@ class Deviance(Criterion):
             extra = caution * min(self._mean_curvature, own)
             sums = [part + extra * other for part, other in zip(sums, plain, strict=True)]
         return [unpack_pairs(part * scale, shape, True) for part in sums]
+
+    def flat_effects(self, rows: Rows, modes: Modes) -> list[Array]:
+        """For each mode, the most that each loading adds to m if it could as well double, or 0."""
+        peaks, found = [np.abs(factor).max(axis=1, keepdims=True) for factor in rows], []
+        for mode, matrices in zip(modes, self.curvatures(rows, modes), strict=True):
+            effects = np.abs(rows[mode]) * hadamard(peaks, (mode,)) * self.unit
+            costs = rows[mode] ** 2 * gram_diagonal(matrices[0], rows[mode])
+            found.append(effects * (costs < _FLAT * self.noise(len(rows[0]), 1.0)))
+        return found
 
     def settled(
         self, factors: Rows, error: float, returned: Callable[[], Rows]

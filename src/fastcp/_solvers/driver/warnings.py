@@ -13,7 +13,6 @@ from ..._model.result import CPResult
 from ..._utils.algebra import (
     directions_and_log_norms,
     gram,
-    gram_diagonal,
     hadamard,
     live_components,
     peak_phases,
@@ -30,8 +29,6 @@ CONVERGED = (Stop.TOLERANCE, Stop.EXACT, Stop.PRECISION)
 _CANCELLING_COSINE = -0.85
 # The share of a component that may rest on loadings which the data leave open.
 _MOST_OPEN = 0.1
-# A loading can as well double if that adds less to the deviance than this share of an entry's.
-_FLAT = 0.1
 # A ridge has removed a component that is below this share of the data, if it outweighs the data's
 # hold on the component this many times. Iterations only approach the zero.
 _TRACE, _OUTWEIGHS = 1e-4, 1e3
@@ -137,15 +134,8 @@ def _unbounded_component(problem: Problem, rows: Rows) -> int | None:
     """One with a loading that takes m to where the loss is flat, and that could as well double."""
     if problem.loss.loss.saturation == math.inf or problem.constraints.shrinks:
         return None
-    peaks = [np.abs(factor).max(axis=1, keepdims=True) for factor in rows]
-    largest = np.zeros(problem.rank)
-    for mode, matrices in zip(
-        problem.free, problem.deviance.curvatures(rows, problem.free), strict=True
-    ):
-        effects = np.abs(rows[mode]) * hadamard(peaks, (mode,)) * problem.loss.unit
-        costs = rows[mode] ** 2 * gram_diagonal(matrices[0], rows[mode])
-        flat = costs < _FLAT * problem.loss.noise(problem.rank, 1.0)
-        largest = np.maximum(largest, (effects * flat).max(axis=1))
+    effects = problem.deviance.flat_effects(rows, problem.free)
+    largest = np.max([part.max(axis=1) for part in effects], axis=0)
     return int(largest.argmax()) if largest.max() > problem.loss.loss.saturation else None
 
 
