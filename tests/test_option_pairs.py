@@ -5,7 +5,7 @@ import pytest
 
 import fastcp
 from fastcp import DegeneracyWarning, cp
-from fastcp.constraints import L1, Orthogonal
+from fastcp.constraints import L1, Known, Orthogonal
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -104,3 +104,14 @@ def test_scores_without_a_finite_best_value_warn(loss):
         model.project(Z, loss=loss)
     with pytest.warns(DegeneracyWarning, match="scores of sample 0 grow without bound"):
         model.project(Z[4], loss=loss)
+
+
+@pytest.mark.parametrize("constraint", [Orthogonal(), Known(TRUTH[1] - 0.5)])
+def test_a_clash_with_the_bound_of_a_loss_names_the_loss(constraint):
+    with pytest.raises(ValueError, match="The loss 'poisson' adds NonNegative"):
+        cp(COUNTS, 2, loss="poisson", constraints={1: constraint})
+
+
+def test_an_array_is_refused_as_constraints():
+    with pytest.raises(TypeError, match="constraints must be a dictionary"):
+        cp(Y, 2, constraints=TRUTH[1])

@@ -21,9 +21,17 @@ ByMode: TypeAlias = dict[int, tuple[Constraint, ...]]
 
 
 def check_constraints(
-    value: Any, nonneg: Modes, shape: Shape, rank: int, dims: Sequence[str] | None
+    value: Any,
+    nonneg: Modes,
+    shape: Shape,
+    rank: int,
+    dims: Sequence[str] | None,
+    bounding_loss: str | None = None,
 ) -> dict[int, ModeConstraints]:
-    """The constraints of each mode that has any, with the modes of the option `nonneg`."""
+    """The constraints of each mode that has any, with the modes of the option `nonneg`.
+
+    `bounding_loss` names the loss, if that is what makes those modes non-negative.
+    """
     if value is not None and not isinstance(value, Mapping):
         example = "{1: fastcp.constraints.Unimodal()}"
         raise TypeError(
@@ -41,13 +49,24 @@ def check_constraints(
                 )
             item.check(mode, shape[mode], rank)
             lists.setdefault(mode, []).append(item)
-    groups = {mode: ModeConstraints(mode, lists[mode]) for mode in sorted(lists)}
-    for mode, group in groups.items():
-        if group.pinned is not None and not group.holds_for(numpy_steps, group.pinned):
-            raise ValueError(
-                f"the known columns of mode {mode} break its other constraints, {_hard(group)}"
-            )
+    groups = {}
+    for mode in sorted(lists):
+        try:
+            groups[mode] = _joined(mode, lists[mode])
+        except ValueError as error:
+            if bounding_loss is None or mode not in nonneg:
+                raise
+            raise ValueError(f"{error}. The loss {bounding_loss} adds NonNegative()") from None
     return groups
+
+
+def _joined(mode: int, items: list[Constraint]) -> ModeConstraints:
+    group = ModeConstraints(mode, items)
+    if group.pinned is not None and not group.holds_for(numpy_steps, group.pinned):
+        raise ValueError(
+            f"the known columns of mode {mode} break its other constraints, {_hard(group)}"
+        )
+    return group
 
 
 def check_fixed_factor(mode: int, group: ModeConstraints, factor: Array) -> None:

@@ -80,8 +80,9 @@ def check_options(
     check_real_data(loss, weighted, is_complex)
     if loss.nonneg:
         nonneg = tuple(range(len(shape)))
-    if given["constraints"] and is_complex:
+    if is_complex and isinstance(given["constraints"], Mapping) and given["constraints"]:
         raise ValueError("constraints are for real data, but Y is complex")
+    bounding_loss = repr(loss) if loss.nonneg else None
     settings = Settings(
         init=init,
         rng=check_rng(0 if repeatable else given["rng"]),
@@ -90,7 +91,7 @@ def check_options(
         loss=loss,
         weighted=weighted,
         constraints=ConstraintSet(
-            check_constraints(given["constraints"], nonneg, shape, rank, dims)
+            check_constraints(given["constraints"], nonneg, shape, rank, dims, bounding_loss)
         ),
         fixed=_check_fixed(given["fixed_modes"], init, len(shape), dims),
         ridge=_check_ridge(given["ridge"]),
