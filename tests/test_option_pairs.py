@@ -115,3 +115,11 @@ def test_a_clash_with_the_bound_of_a_loss_names_the_loss(constraint):
 def test_an_array_is_refused_as_constraints():
     with pytest.raises(TypeError, match="constraints must be a dictionary"):
         cp(Y, 2, constraints=TRUTH[1])
+
+
+def test_an_error_in_one_half_tells_which_slices_it_has():
+    Z = COUNTS.copy()
+    Z[6, 1, 1] = -1
+    with pytest.raises(ValueError, match=r"Y\[3, 1, 1\] is -1") as caught:
+        fastcp.split_half(Z, 1, loss="poisson", n_starts=1)
+    assert caught.value.__notes__[0].endswith(", 6 of Y.")

@@ -15,7 +15,14 @@ from .._storage.sources import stored_chunks
 from .._storage.sparse import SparseTensor, as_sparse, is_sparse, take_slices
 from .._storage.weights import checked_weights
 from .._utils.types import Array, Box, Mode, Shape, TensorLike
-from .._utils.validate import check_integer, check_mode, check_modes, check_rng, dims_of
+from .._utils.validate import (
+    check_integer,
+    check_mode,
+    check_modes,
+    check_rng,
+    dims_of,
+    format_first,
+)
 from ..constraints._option import check_constraints
 from .similarity import factor_match_score
 
@@ -49,7 +56,7 @@ def split_half(Y: TensorLike, rank: int, mode: Mode = 0, **options: Unpack[Optio
         The mode of the samples.
     **options
         Passed on to `cp`. `rng` also chooses the halves; by default they are always the same.
-        A warning about a slice of `mode` gives its index within the half.
+        A warning or an error about a slice of `mode` gives its index within the half.
 
     Returns
     -------
@@ -86,7 +93,14 @@ def split_half(Y: TensorLike, rank: int, mode: Mode = 0, **options: Unpack[Optio
             if weights is not None:
                 shared = weights.shape[mode] == 1
                 options["entry_weights"] = weights if shared else _take(weights, mode, half)
-            fit = cp(_take(source, mode, half), rank, **options)
+            try:
+                fit = cp(_take(source, mode, half), rank, **options)
+            except ValueError as error:
+                error.add_note(
+                    f"This is about one half, whose indices along mode {mode} count the slices "
+                    f"{format_first(half.tolist(), 20)} of Y."
+                )
+                raise
             if not fit.weights.any():
                 raise ValueError("the halves cannot be compared: the model of one of them is zero")
             fits.append(_labelled(fit, labels_of(Y), mode, half))
