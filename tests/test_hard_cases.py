@@ -134,10 +134,12 @@ def test_a_component_of_zero_in_the_start(solver, Y, zeros):
 
 
 def test_a_ridge_that_leaves_nothing(solver, Y):
-    fit = solver(Y, 2, ridge=1e9)
+    with pytest.warns(fastcp.DegeneracyWarning, match="zero under the ridge"):
+        fit = solver(Y, 2, ridge=1e9)
     assert is_finite(fit) and fit.rel_error == pytest.approx(1, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*zero under the ridge:fastcp.DegeneracyWarning")
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_ridge_removes_spare_components_and_keeps_real_ones(solver, dtype):
     Y, truth = planted((6,) * 5, 3, dtype=dtype, positive=solver is cp_ntf)
