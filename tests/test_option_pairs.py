@@ -1,5 +1,7 @@
 """Options that meet each other, and the functions that take a fit made with them."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -123,3 +125,13 @@ def test_an_error_in_one_half_tells_which_slices_it_has():
     with pytest.raises(ValueError, match=r"Y\[3, 1, 1\] is -1") as caught:
         fastcp.split_half(Z, 1, loss="poisson", n_starts=1)
     assert caught.value.__notes__[0].endswith(", 6 of Y.")
+
+
+@pytest.mark.parametrize("rank", [2, 3, 4])
+def test_the_algebraic_start_on_data_of_a_lower_rank(rank, kernel):
+    # Spare components may cancel and stall the fit. The mark of the module overrules any here.
+    warnings.simplefilter("ignore", DegeneracyWarning)
+    warnings.simplefilter("ignore", fastcp.ConvergenceWarning)
+    for size in range(5, 27, 3):
+        fit = fastcp.cp_als(np.ones((size,) * 3), rank, init="gevd", rng=0)
+        assert fit.rel_error < 1e-6

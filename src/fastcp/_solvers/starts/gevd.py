@@ -36,7 +36,8 @@ def gevd_start(
         inside = small[mode] @ narrow[mode]
         matrix = hadamard(grams, (mode,))
         factors.append(numpy_steps.solve(matrix, target, inside, np.finfo(float).eps))
-    return factors
+    # A component that is only rounding error in one mode comes out huge in all the others.
+    return factors if component_squares(factors) <= _MOST_CANCELLATION * inner(core, core) else None
 
 
 def gevd_factors(
