@@ -61,3 +61,18 @@ def test_the_scores_of_the_estimator_do_not_depend_on_the_batch(mode):
     np.testing.assert_allclose(fitted.transform(Y)[3:4], fitted.transform(Y[3:4]), rtol=1e-6)
     with pytest.raises(ValueError, match="single sample"):
         fitted.transform(Y[3])
+
+
+@pytest.mark.parametrize("unlisted", ["zero", "missing"])
+@pytest.mark.parametrize("option", ["mask", "entry_weights"])
+def test_a_labelled_list_holds_a_mask_to_its_own_labels(unlisted, option):
+    xarray, rng = pytest.importorskip("xarray"), np.random.default_rng(0)
+    labels = {"dims": ("a", "b", "c"), "coords": {"b": np.arange(5)}}
+    indices = np.argwhere(np.ones((5, 5, 5)))
+    S = fastcp.SparseTensor(indices, rng.random(125), (5, 5, 5), unlisted=unlisted, **labels)
+    flags = xarray.DataArray(rng.random(S.shape) > 0.3, **labels)
+    expected = fastcp.cp_als(S.to_tensor(), 1, **{option: flags.values})
+    fit = fastcp.cp_als(S, 1, **{option: flags.transpose("c", "a", "b")})
+    assert fit.objective == pytest.approx(expected.objective, rel=1e-6)
+    with pytest.warns(fastcp.DataWarning, match="coordinates"):
+        fastcp.cp_als(S, 1, **{option: flags.isel(b=slice(None, None, -1))})

@@ -302,6 +302,8 @@ def test_scipy_subclasses_and_repeated_booleans_mean_what_they_do_in_scipy():
     links = Links(([True, True, True], ([0, 0, 1], [1, 1, 0])), shape=(2, 2))
     assert_close(fastcp.mttkrp(links, [np.eye(2)] * 2, 0), links.toarray().astype(float), 1e-15)
     assert links.nnz == 3
+
+
 def test_the_chunks_say_what_is_unlisted():
     Y, _ = thinned()
     S = listed(Y, "dask")

@@ -16,6 +16,7 @@ from .._utils.validate import (
     check_numeric,
     check_shape,
     describe,
+    dims_of,
     warn_of_other_coordinates,
 )
 from .dense_blocks import DenseBlocks, check_dense_size
@@ -117,14 +118,14 @@ def transposed(name: str, value: Any, axes: list[int]) -> Any:
 
 def in_order_of(Y: Any, mask: Any) -> Any:
     """A labelled mask with its dimensions in the order of a labelled tensor's."""
-    if _is_labelled(Y) and _is_labelled(mask) and Y.ndim == mask.ndim:
+    if dims_of(Y) and _is_labelled(mask) and Y.ndim == mask.ndim:
         return transposed("mask", mask, axes_in_order(mask.dims, Y.dims))
     return mask
 
 
 def unwrap_mask(mask: Any, Y: Any, name: str = "mask") -> Any:
     """`unwrap` for a mask, whose labels are first held against those of `Y`."""
-    if _is_labelled(Y) and _is_labelled(mask):
+    if dims_of(Y) and _is_labelled(mask):
         warn_of_other_coordinates(
             _coordinates(Y), _coordinates(mask), "the mask's" if name == "mask" else "the weights'"
         )
@@ -146,7 +147,7 @@ def _plain_chunk(chunk: Any) -> Array:
 
 
 def _coordinates(array: Any) -> dict[Any, Any]:
-    return {name: array[name] for name in array.dims if name in getattr(array, "coords", ())}
+    return {name: array.coords[name] for name in array.dims if name in getattr(array, "coords", ())}
 
 
 def _is_on_disk(variable: Any) -> bool:

@@ -93,5 +93,6 @@ class Custom(Loss):
 
 def not_saved(y: Array, m: Array) -> NoReturn:
     raise ValueError(
-        "the functions of this Custom loss were not saved with the model: pass the loss again"
+        "the functions of this Custom loss were not saved with the model: pass the loss again, or "
+        "refit from the model with cp(Y, rank, init=model, loss=...)"
     )
