@@ -109,7 +109,7 @@ def figure():
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=5)
+    arguments = command_line(__doc__, rounds=3)
     header = [
         "tensor",
         "rank",
