@@ -1,4 +1,5 @@
 import os
+import signal
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
@@ -14,6 +15,8 @@ settings.load_profile("quick")
 
 
 def pytest_sessionstart():
+    # A job in the background of a shell ignores Ctrl-C, and a fit that waits for one never ends.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     # Otherwise a build in the background could end between two calls that a test compares.
     if find_spec("numba"):
         fastcp.use_kernel("numba")
