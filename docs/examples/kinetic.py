@@ -24,7 +24,7 @@ print(*timed_fit().route, sep="\n")
 
 # A script need not do this: it gets the compiled kernel as soon as that has been built.
 print(
-    "\nOnce more with the compiled kernel. Building it takes under a minute, on the first run only."
+    "\nOnce more with the compiled kernel. The first run builds it, in a minute or two."
 )
 with fastcp.use_kernel("numba"):
     timed_fit()
