@@ -23,8 +23,6 @@ def timed_fit():
 print(*timed_fit().route, sep="\n")
 
 # A script need not do this: it gets the compiled kernel as soon as that has been built.
-print(
-    "\nOnce more with the compiled kernel. The first run builds it, in a minute or two."
-)
+print("\nOnce more with the compiled kernel. The first run builds it, in a minute or two.")
 with fastcp.use_kernel("numba"):
     timed_fit()
