@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from reference import assert_close, dense, error, normal, planted, random_mask, random_problem
-from released.contents import contents
+from released.at_1d28b00.contents import contents
 
 import fastcp
 

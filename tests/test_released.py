@@ -1,4 +1,4 @@
-"""The interface of release 0.1.0 (commit 1d28b00), and the files that it wrote.
+"""The interfaces of the releases at commits 1d28b00 and 24f7d98, and the files that they wrote.
 
 Later releases may add names, optional arguments, members and route text, and take nothing away.
 """
@@ -6,16 +6,24 @@ Later releases may add names, optional arguments, members and route text, and ta
 import inspect
 import json
 import pickle
+import re
 from operator import attrgetter
 from pathlib import Path
 
+import numpy as np
 import pytest
 from reference import assert_close, dense, planted
-from released.contents import MEMBERS, contents
+from released.at_1d28b00.contents import MEMBERS, contents
+from released.at_24f7d98 import contents as later
 
 import fastcp
 
-FOLDER = Path(__file__).parent / "released"
+RELEASED = Path(__file__).parent / "released"
+SOLVERS = ["cp", "cp_als", "cp_gd", "cp_lbfgs", "cp_lm", "cp_ntf"]
+
+# The release at 1d28b00.
+
+FOLDER = RELEASED / "at_1d28b00"
 CONTENTS = json.loads((FOLDER / "contents.json").read_text("utf-8"))
 MODELS = [name for name in CONTENTS if name.startswith(("model", "result"))]
 
@@ -66,11 +74,13 @@ SIGNATURES = {
 }
 WARNINGS = ["ConvergenceWarning", "DataWarning", "DegeneracyWarning"]
 # With None, cp chooses the ridge; an explicit 0.0 keeps its meaning.
-LATER_DEFAULTS = {("cp", "ridge"): None}
+LATER_DEFAULTS = {"cp": {"ridge": None}}
 
 
-def unpickled(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+def unpickled(name, folder=FOLDER):
+    if name.startswith("estimator"):
+        pytest.importorskip("sklearn")
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
 def test_every_name_is_exported():
@@ -87,8 +97,12 @@ def test_warnings_are_user_warnings(name):
 
 @pytest.mark.parametrize("name", SIGNATURES)
 def test_arguments_keep_their_names_positions_kinds_and_defaults(name):
-    released = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
-    present = inspect.signature(attrgetter(name)(fastcp)).parameters
+    assert_same_arguments(attrgetter(name)(fastcp), SIGNATURES[name], LATER_DEFAULTS.get(name, {}))
+
+
+def assert_same_arguments(function, arguments, later_defaults):
+    released = inspect.signature(eval(f"lambda {arguments}: None")).parameters
+    present = inspect.signature(function).parameters
     for position, old in enumerate(released.values()):
         if old.kind is old.VAR_KEYWORD:
             takes_any = any(new.kind is old.kind for new in present.values())
@@ -96,7 +110,7 @@ def test_arguments_keep_their_names_positions_kinds_and_defaults(name):
             continue
         new = present[old.name]
         assert new.kind is old.kind, old.name
-        defaults = old.default, LATER_DEFAULTS.get((name, old.name), old.default)
+        defaults = old.default, later_defaults.get(old.name, old.default)
         assert repr(new.default) in map(repr, defaults), old.name
         if old.kind is not old.KEYWORD_ONLY:
             assert list(present).index(old.name) == position, old.name
@@ -105,9 +119,7 @@ def test_arguments_keep_their_names_positions_kinds_and_defaults(name):
             assert new.default is not new.empty, new.name
 
 
-@pytest.mark.parametrize(
-    "name", ["cp", "cp_als", "cp_gd", "cp_lbfgs", "cp_lm", "cp_ntf", "select_rank", "split_half"]
-)
+@pytest.mark.parametrize("name", [*SOLVERS, "select_rank", "split_half"])
 def test_every_option_is_accepted(name):
     Y, _ = planted((6, 5, 4), 1, positive=True)
     options = OPTIONS | {"nonneg": name == "cp_ntf", "tol": 0, "max_iter": 3}
@@ -197,3 +209,198 @@ def test_released_pickles_print():
     assert f"Rank {report.best}" in repr(report)
     assert f"Rank {report.best}" in report._repr_html_()
     assert f"{fit.rel_error:.6g}" in repr(fit)
+
+
+# The release at 24f7d98.
+
+SECOND = RELEASED / "at_24f7d98"
+INTERFACE, HELD, ANSWERS = (
+    json.loads((SECOND / f"{name}.json").read_text("utf-8"))
+    for name in ("interface", "contents", "answers")
+)
+
+
+def opened(name):
+    return unpickled(name, SECOND)
+
+
+def named(*prefixes):
+    return [name for name in HELD if name.startswith(prefixes)]
+
+
+def public(name):
+    if name.startswith("estimator"):
+        pytest.importorskip("sklearn")
+    return attrgetter(name)(fastcp)
+
+
+@pytest.mark.parametrize("name", INTERFACE)
+def test_24f7d98_names_and_arguments_remain(name):
+    value = public(name)
+    home, _, last = name.rpartition(".")
+    if inspect.ismodule(owner := public(home) if home else fastcp):
+        assert last in owner.__all__
+    if INTERFACE[name] is not None:
+        assert_same_arguments(value, INTERFACE[name], {})
+    elif inspect.isclass(owner):
+        assert not inspect.isfunction(inspect.getattr_static(owner, last))
+
+
+@pytest.mark.parametrize(
+    "name", [*SOLVERS, "select_rank", "split_half", "cross_validate", "resample"]
+)
+def test_24f7d98_options_are_accepted(name):
+    """A signature does not show what `**options` takes."""
+    Y, factors = planted((6, 5, 4), 1, positive=True)
+    options = OPTIONS | {"nonneg": name == "cp_ntf", "tol": 0, "max_iter": 3, "loss": "squared"}
+    options |= {"constraints": None, "entry_weights": None}
+    second = {"select_rank": [1], "cross_validate": [1], "resample": factors}.get(name, 1)
+    if name == "resample":
+        options = {key: options[key] for key in options.keys() - {"init", "n_starts", "callback"}}
+    answer = getattr(fastcp, name)(Y, second, **options)
+    assert set(re.findall(r'"n_iter": (\d+)', json.dumps(later.contents(answer)))) == {"3"}
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_24f7d98_pickles_open_whole_and_pickle_again(name):
+    value = opened(name)
+    for copy in (value, pickle.loads(pickle.dumps(value))):
+        assert_as_recorded(copy, name)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.parametrize("name", [n for n in named("model", "result") if "functions" not in n])
+def test_24f7d98_saved_models_open_whole_and_save_again(name, suffix, tmp_path):
+    model = fastcp.load_model(SECOND / f"{name}.{suffix}")
+    model.save(tmp_path / f"again.{suffix}")
+    for copy in (model, fastcp.load_model(tmp_path / f"again.{suffix}")):
+        assert_as_recorded(copy, name)
+        assert not any(array.flags.writeable for array in (copy.weights, *copy.factors))
+
+
+def assert_as_recorded(value, name):
+    assert later.contents(value) == HELD[name]
+    answers, recorded = later.answers(value), ANSWERS.get(name, {})
+    assert answers.keys() == recorded.keys()
+    for key, numbers in recorded.items():
+        np.testing.assert_allclose(
+            answers[key], numbers, 1e-5 if "float32" in name else 1e-9, 1e-12, err_msg=key
+        )
+
+
+def test_24f7d98_has_an_object_of_every_class():
+    classes = {name.rpartition(".")[2] for name in INTERFACE if inspect.isclass(public(name))}
+    assert classes == {kind for held in HELD.values() for kind in held} - {"Step", "RankRow"}
+
+
+def test_24f7d98_new_objects_have_the_members_of_the_old():
+    """An old pickle would bring back a field that its class has since lost."""
+    Y, _ = planted((4, 3, 5), 1, positive=True)
+    options = {"tol": 0, "max_iter": 3}
+    fit = fastcp.cp(Y, 1, **options)
+    made = {
+        "result_squared": fit,
+        "cross_validation": fastcp.cross_validate(Y, [1], n_folds=2, **options),
+        "preprocessing": fastcp.preprocess(Y, scale=2)[1],
+        "resamples_jackknife": fastcp.resample(Y, fit, method="jackknife", **options),
+        "estimator_fitted": public("estimator.CP")(1, **options).fit(Y),
+    }
+    for name, new in made.items():
+        ((kind, members),) = HELD[name].items()
+        assert later.contents(new)[kind].keys() == members.keys()
+        assert type(new) is type(opened(name))
+    for name in ("result_squared", "cross_validation", "preprocessing", "resamples_jackknife"):
+        old = opened(name)
+        for member in later.MEMBERS[later.kind_of(old)].split():
+            assert type(getattr(made[name], member)) is type(getattr(old, member)), member
+
+
+@pytest.mark.parametrize("name", [n for n in named("model", "result") if n != "result_custom"])
+def test_24f7d98_models_give_their_own_samples_their_own_scores(name):
+    model = opened(name)
+    assert_close(model.to_tensor(), dense(model), 1e-6)
+    # The expected values of the other losses need not be data that those losses allow.
+    scores = model.project(dense(model), loss="squared")
+    assert_close(scores, model.factors[0] * model.weights, 1e-4)
+
+
+def test_24f7d98_lost_functions_are_asked_for():
+    for fit in (opened("result_custom"), fastcp.load_model(SECOND / "result_custom.npz")):
+        with pytest.raises(ValueError, match="were not saved"):
+            fit.project(dense(fit))
+
+
+@pytest.mark.parametrize("name", [n for n in named("constraint", "loss") if n != "constraint_base"])
+def test_24f7d98_constraints_and_losses_act_like_new_ones(name):
+    old = opened(name)
+    new = type(old)(**old.arguments())
+    assert old == new and hash(old) == hash(new) and repr(old) == repr(new)
+    # A constraint's pickle holds its inner state, which must still be all that a solver needs.
+    for member in (member for member in dir(new) if not member.startswith("_")):
+        if not callable(getattr(new, member)):
+            np.testing.assert_equal(getattr(old, member), getattr(new, member), member)
+
+
+HOLDS = {
+    "known": lambda A: np.isclose(np.array([1, 2, 3, 2, 1]) @ A, 19**0.5).any(),
+    "monotone": lambda A: (np.diff(A, axis=0) >= -1e-12).all(),
+    "monotone_falling": lambda A: (np.diff(A, axis=0) <= 1e-12).all(),
+    "non_negative": lambda A: (A >= 0).all(),
+    "orthogonal": lambda A: np.allclose(A.T @ A, np.eye(2)),
+    "unimodal": lambda A: all(
+        (np.diff(a[: a.argmax() + 1]) >= 0).all() and (np.diff(a[a.argmax() :]) <= 0).all()
+        for a in A.T
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HOLDS)
+def test_24f7d98_constraints_bind_a_fit(name):
+    Y, _ = planted((4, 3, 5), 2)
+    fit = fastcp.cp_als(Y, 2, constraints={2: opened(f"constraint_{name}")}, tol=0, max_iter=3)
+    assert HOLDS[name](fit.factors[2])
+
+
+def test_24f7d98_estimators_transform_and_fit():
+    fitted, unfitted = opened("estimator_fitted"), opened("estimator_unfitted")
+    model = fitted.model_
+    assert_close(fitted.transform(dense(model)), model.factors[0] * model.weights, 1e-4)
+    assert fitted.get_feature_names_out().tolist() == ["cp0", "cp1"]
+    assert unfitted.fit_transform(dense(model)).shape == (4, 1)
+    assert unfitted.model_.loss == fastcp.losses.Huber(2.0)
+
+
+def test_24f7d98_preprocessing_still_knows_its_labels():
+    xarray = pytest.importorskip("xarray")
+    step, Y = opened("preprocessing_labelled"), planted((4, 3, 5), 1)[0]
+    turned = xarray.DataArray(Y, dims=("sample", "λ", "time")).transpose()
+    assert_close(step.apply(turned).transpose("sample", "λ", "time").to_numpy(), step.apply(Y))
+
+
+def test_24f7d98_pickles_print():
+    for report in map(opened, ("report", "report_poisson", *named("cross_validation"))):
+        assert f"Rank {report.best}" in repr(report)
+        assert f"Rank {report.best}" in report._repr_html_()
+    for fit in map(opened, named("result")):
+        assert f"{fit.rel_error:.6g}" in repr(fit)
+    for name in named("resamples", "sparse", "preprocessing", "estimator", "warning"):
+        assert repr(opened(name)).startswith(*HELD[name])
+    plan = opened("plan")
+    assert all(step.action in repr(plan) for step in plan.steps)
+
+
+def test_the_architecture_lists_the_private_names_in_the_pickles():
+    pytest.importorskip("sklearn")
+    found = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("fastcp.") and "._" in f"{module}.{name}":
+                found.add(f"{module}.{name}".removeprefix("fastcp."))
+            return super().find_class(module, name)
+
+    for path in RELEASED.glob("*/*.pickle"):
+        with path.open("rb") as file:
+            Recorder(file).load()
+    page = (RELEASED.parents[1] / "docs/architecture.md").read_text("utf-8")
+    assert found == set(re.findall(r"^\| `([\w.]+)` \|", page.partition("## Compat")[2], re.M))
