@@ -21,6 +21,8 @@ _FILES = {
     "Enron": ("enron.npz", None),
     "TV": ("tv.npz", "tensor"),
     "bread": ("brod.mat", "X"),
+    "port": ("ranks/port.npz", "tensor"),
+    "Dorrit, cleaned": ("ranks/dorrit23.npz", "tensor"),
 }
 
 

@@ -335,11 +335,10 @@ def test_other_solvers_refuse_by_name_and_take_a_bound(solver):
     solve = getattr(fastcp, solver)
     with pytest.raises(ValueError, match=rf"{solver} cannot keep Smooth\(strength=1.0\) on mode 2"):
         solve(Y, 2, constraints={2: [NonNegative(), Smooth(1)]})
-    if solver != "cp_lm":
-        bounds = dict.fromkeys(range(3), NonNegative())
-        assert solve(Y, 2, nonneg=False, constraints=bounds, max_iter=3) == solve(
-            Y, 2, nonneg=True, max_iter=3
-        )
+    bounds = dict.fromkeys(range(3), NonNegative())
+    assert solve(Y, 2, nonneg=False, constraints=bounds, max_iter=3) == solve(
+        Y, 2, nonneg=True, max_iter=3
+    )
 
 
 @pytest.mark.parametrize(

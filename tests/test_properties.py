@@ -101,7 +101,7 @@ def test_rescaling_the_data_rescales_the_model(solver, shape, rank, masked, data
     scale = 2.0 ** data.draw(st.integers(-most, most))
     options = {"mask": random_mask(shape, 0.15) if masked else None, "max_iter": 5, "tol": 0}
     options["init"] = data.draw(st.sampled_from(["auto", "svd", "gevd", "random"]))
-    if solver not in ("cp_lm", "cp_ntf"):
+    if solver != "cp_ntf":
         options["nonneg"] = data.draw(st.booleans())
     solve, scaled_options = getattr(fastcp, solver), dict(options)
     if data.draw(st.booleans()):
@@ -175,7 +175,7 @@ def refusals(solver, Y, options):
     nonneg, fixed = nonneg_modes(solver, Y.ndim, options), options.get("fixed_modes", [])
     start, is_complex = given_factors(options), np.iscomplexobj(Y)
     rules = [
-        ("nonneg", nonneg and (is_complex or solver == "cp_lm")),
+        ("nonneg", nonneg and is_complex),
         ("nonneg", solver == "cp_ntf" and len(nonneg) < Y.ndim),
         ("fixed_modes", fixed and not start),
         ("fixed_modes", start and any(start[n].real.min() < 0 for n in fixed if n in nonneg)),

@@ -73,8 +73,8 @@ SIGNATURES = {
     "plot.ranks": "report",
 }
 WARNINGS = ["ConvergenceWarning", "DataWarning", "DegeneracyWarning"]
-# With None, cp chooses the ridge; an explicit 0.0 keeps its meaning.
-LATER_DEFAULTS = {"cp": {"ridge": None}}
+# With None, cp chooses the ridge and when to stop. Explicit values keep their meaning.
+LATER_DEFAULTS = {"cp": {"ridge": None, "tol": None}, "estimator.CP": {"tol": None}}
 
 
 def unpickled(name, folder=FOLDER):
@@ -241,7 +241,7 @@ def test_24f7d98_names_and_arguments_remain(name):
     if inspect.ismodule(owner := public(home) if home else fastcp):
         assert last in owner.__all__
     if INTERFACE[name] is not None:
-        assert_same_arguments(value, INTERFACE[name], {})
+        assert_same_arguments(value, INTERFACE[name], LATER_DEFAULTS.get(name, {}))
     elif inspect.isclass(owner):
         assert not inspect.isfunction(inspect.getattr_static(owner, last))
 

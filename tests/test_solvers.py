@@ -55,7 +55,7 @@ def test_solver_by_option_by_type(solver, name, dtype):
     fixed, nonneg = options.get("fixed_modes", []), options.get("nonneg", solver is cp_ntf)
     if options.get("init") is ...:
         options["init"] = [(a + 0.3 * (n not in fixed)).astype(dtype) for n, a in enumerate(truth)]
-    if nonneg and (is_complex or solver is cp_lm or (solver is cp_ntf and nonneg is not True)):
+    if nonneg and (is_complex or (solver is cp_ntf and nonneg is not True)):
         with pytest.raises(ValueError, match="nonneg"):
             solver(Y, RANK, **options)
         return

@@ -8,7 +8,7 @@ from reference import assert_close, dense, planted
 import fastcp
 from fastcp._gradients.dense import DenseData
 from fastcp._kernels.choice import steps_for
-from fastcp._kernels.steps import GaussNewton, numpy_steps
+from fastcp._kernels.steps import numpy_steps
 from fastcp._solvers.problem import Problem
 from fastcp._solvers.steps.alternating import Alternating
 from fastcp._storage.opening import open_tensor
@@ -93,24 +93,6 @@ def test_the_measures_of_a_step(kernel, rank, size, each):
     assert_close(steps.grams(new), new @ new.swapaxes(1, 2))
     amounts = np.array([0, 0.5, 1])
     assert_close(steps.extrapolate(old, new, amounts), new + amounts[:, None, None] * (new - old))
-
-
-def test_the_gauss_newton_step_solves_the_system_of_the_jacobian(kernel):
-    sizes, rank, rng = (5, 9, 12), 3, np.random.default_rng(0)
-    rows = [rng.normal(size=(rank, size)) for size in sizes]
-    columns = []
-    for mode, size in enumerate(sizes):
-        for unit in np.eye(rank * size):
-            moved = [*rows[:mode], unit.reshape(rank, size), *rows[mode + 1 :]]
-            columns.append(dense((None, [x.T for x in moved])).ravel())
-    hessian = np.array(columns) @ np.transpose(columns) + 0.5 * np.eye(len(columns))
-    grams = [x @ x.T for x in rows]
-    own = np.array([grams[n - 1] * grams[n - 2] + 0.5 * np.eye(rank) for n in range(3)])
-    cross = np.array([[grams[(3 - n - m) % 3] * (n != m) for m in range(3)] for n in range(3)])
-    system = GaussNewton(own, cross, np.concatenate([x.ravel() for x in rows]), sizes)
-    gradient = 1e-9 * rng.normal(size=len(columns))
-    step = steps_for(kernel, own.dtype, rank).gauss_newton(system, np.linalg.inv(own), gradient)
-    assert_close(step, -np.linalg.solve(hessian, gradient), 1e-2)
 
 
 def compressed(shape, lengths):

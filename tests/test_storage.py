@@ -85,7 +85,9 @@ def test_contractions(kind, dtype, tmp_path):
 def test_solvers_with_the_default_start(solver, missing, kind, tmp_path):
     Y = planted(SHAPE, 3, positive=True)[0]
     Y[~random_mask(SHAPE, missing)] = np.nan
-    fit, expected = solver(stored(Y, kind, tmp_path), 3, **SHORT), solver(Y, 3, **SHORT)
+    # Only in memory does cp fill holes for its search, so it is the ends that must agree.
+    options = {} if solver is cp and missing else SHORT
+    fit, expected = solver(stored(Y, kind, tmp_path), 3, **options), solver(Y, 3, **options)
     assert_close(fit.to_tensor(), expected.to_tensor(), 1e-7)
     assert fit.rel_error == pytest.approx(reference.error(Y, fit))
 

@@ -70,7 +70,7 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
         ridge: Any = None,
         init: Any = "auto",
         n_starts: int | None = None,
-        tol: float = 1e-8,
+        tol: float | None = None,
         max_iter: int = 1000,
         random_state: Any = None,
         rng: Any = None,

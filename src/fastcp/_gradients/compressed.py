@@ -36,6 +36,9 @@ class CompressedData:
     def normal_equations(self, order: Modes, rank: int) -> _CompressedEquations:
         return _CompressedEquations(self, order, rank)
 
+    def in_double(self) -> CompressedData:
+        return self
+
     def small_sweeps(self, rank: int, nonneg: Modes) -> Any:
         return self.core.small_sweeps(rank, nonneg, self.bases)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -53,6 +53,9 @@ class SweepData(Protocol):
 
     def squared_error(self, rows: Rows, double: bool = False) -> float:
         """‖Y − Ŷ‖² without cancellation; with `double`, in double precision throughout."""
+
+    def in_double(self) -> Self:
+        """The same data, with passes in double precision."""
 
     def small_sweeps(self, rank: int, nonneg: Modes) -> Any:
         """Compiled sweeps for many starts (see `SmallSweeps`), or None if there are none."""
@@ -153,8 +156,8 @@ class Data(SweepData, EntryData, Protocol):
     @property
     def can_fill(self) -> bool: ...
 
-    def filled(self, rows: Rows) -> Data:
-        """Complete data with a model's values in the holes, if `can_fill`."""
+    def filled(self, model: Array) -> Data:
+        """Complete data with a tensor's values in the holes, if `can_fill`. It is used up."""
 
     def in_folds(self, folds: Folds) -> Iterator[tuple[Part, Data, Data]]:
         """For each fold, the data without it and the data in it."""

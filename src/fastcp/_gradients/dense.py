@@ -108,6 +108,15 @@ class DenseData(BaseData):
         widen = double and self.tensor.dtype != self.dtype
         return self.tensor.read_as(dtype=self.dtype) if widen else self.tensor
 
+    def in_double(self) -> DenseData:
+        if self.tensor.dtype == self.dtype:
+            return self
+        other = copy.copy(self)
+        other.tensor = self._read(True).for_many_passes()
+        other.zero_filled, other.operand_type = other.tensor.zero_filled(), self.dtype
+        other.precision = float(np.finfo(float).eps)
+        return other
+
     def slice_errors(self, rows: Rows, mode: int) -> Array:
         model = scaled_model(self.tensor, rows, self.norm)
         return contractions.slice_residuals(self.tensor, model, mode) / self.norm**2
@@ -133,9 +142,10 @@ class DenseData(BaseData):
         core = self.relative(block.values).transpose(np.argsort(block.modes))
         return self.steps(rank).small_sweeps(core, bases, rank, nonneg)
 
-    def filled(self, rows: Rows) -> DenseData:
+    def filled(self, model: Array) -> DenseData:
         assert isinstance(self.tensor, MemoryTensor)
-        return DenseData(self.tensor.filled(scaled_model(self.tensor, rows, self.norm)))
+        model *= self.norm
+        return DenseData(self.tensor.filled(np.asarray(model, self.tensor.dtype)))
 
     @property
     def can_fill(self) -> bool:

@@ -95,6 +95,16 @@ class SparseData(BaseData):
     def new_sweep(self, order: Modes) -> listed.ListSweep:
         return listed.ListSweep(self.tensor)
 
+    def in_double(self) -> SparseData:
+        if self.tensor.dtype == self.dtype:
+            return self
+        other = copy.copy(self)
+        other.tensor, other.precision = (
+            self.tensor.read_as(dtype=self.dtype).for_many_passes(),
+            _DOUBLE,
+        )
+        return other
+
     def small_sweeps(self, rank: int, nonneg: Modes) -> None:
         return None
 
@@ -249,7 +259,7 @@ class SparseData(BaseData):
     def in_bases(self, bases: Rows) -> Any:
         raise NotImplementedError("only a core has bases")
 
-    def filled(self, rows: Rows) -> Any:
+    def filled(self, model: Array) -> Any:
         raise NotImplementedError("only data that can_fill are filled")
 
 

@@ -7,9 +7,6 @@ SMALLEST_SCALE = sys.float_info.min**0.5
 # A difference that leaves less than this share of a diagonal entry has lost too many digits.
 MOST_CANCELLATION = 1e-5
 HALS_PASSES = 4
-# Conjugate gradients: the most steps, and the range of the share of the residual that they leave.
-CG_STEPS = 100
-CG_TIGHTEST, CG_LOOSEST = 1e-6, 1e-2
 
 # The steering of the extrapolation. The push and its ceiling grow by shares of their distance to 1.
 FIRST_PUSH = 0.3

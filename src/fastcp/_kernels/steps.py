@@ -18,7 +18,7 @@ import numpy as np
 from .._utils.algebra import apply_gram, gram, gram_diagonal, inner
 from .._utils.types import Array, Modes, Rows, Shape
 from . import columns
-from .constants import CG_LOOSEST, CG_STEPS, CG_TIGHTEST, HALS_PASSES, SMALLEST_SCALE
+from .constants import HALS_PASSES, SMALLEST_SCALE
 
 # Up to this many numbers are compared faster by Python than by NumPy.
 _FEW = 32
@@ -28,16 +28,6 @@ _MOST_WAVES = 600
 _invert = getattr(getattr(np.linalg, "_umath_linalg", None), "inv", np.linalg.inv)
 
 Operator = Callable[[Array], Array]
-
-
-class GaussNewton(NamedTuple):
-    """The matrix H for which (H V)_n = own_n V_n + (Σ_m cross_nm ⊛ conj(X_m) V_mᵀ) X_n."""
-
-    own: Array
-    cross: Array
-    # The X_n end to end, and the length of each one's mode.
-    factors: Array
-    sizes: Shape
 
 
 class Limits(NamedTuple):
@@ -60,8 +50,6 @@ def singularity_limits(rank: int, precision: float) -> Limits:
 class Steps:
     """The statement of each step. It serves every type, and any rank."""
 
-    # The unknowns up to which Gauss-Newton's system is solved sooner directly than by iteration.
-    most_direct = 256
     # How much longer a sweep of a small tensor takes than with compiled steps.
     slowdown = 2
 
@@ -174,22 +162,6 @@ class Steps:
 
         return product
 
-    def gauss_newton(self, system: GaussNewton, inverses: Array, gradient: Array) -> Array:
-        """The step, by conjugate gradients that are preconditioned with these blocks."""
-        own, cross, factors, sizes = system
-        split = _splitter(own.shape[-1], sizes)
-        rows, conjugates = split(factors), split(factors.conj())
-
-        def product(vector: Array) -> Array:
-            parts = split(vector)
-            overlaps = np.array([x @ v.T for x, v in zip(conjugates, parts, strict=True)])
-            terms = zip(own, parts, (cross * overlaps).sum(axis=1), rows, strict=True)
-            return np.concatenate([(a @ v + b @ x).ravel() for a, v, b, x in terms])
-
-        return conjugate_gradients(
-            product, self.block_diagonal(inverses, sizes), gradient, CG_STEPS
-        )
-
 
 @lru_cache(maxsize=4)
 def _bending_waves(size: int) -> tuple[Array, Array]:
@@ -199,28 +171,6 @@ def _bending_waves(size: int) -> tuple[Array, Array]:
     # Straight lines do not bend. A strong penalty would magnify the rounding.
     bends[:2] = 0
     return bends, waves
-
-
-def conjugate_gradients(
-    product: Operator, precondition: Operator, gradient: Array, most: int
-) -> Array:
-    """The solution of H step = −gradient, found more exactly as the gradient shrinks."""
-    step, residual = np.zeros_like(gradient), -gradient
-    direction = precondition(residual)
-    size = inner(residual, direction)
-    goal = size * min(CG_LOOSEST, max(abs(size) ** 0.5, CG_TIGHTEST))
-    for _ in range(most):
-        if not size > goal:
-            break
-        image = product(direction)
-        if not (curvature := inner(direction, image)) > 0:
-            break
-        step += size / curvature * direction
-        residual -= size / curvature * image
-        preconditioned = precondition(residual)
-        size, last_size = inner(residual, preconditioned), size
-        direction = preconditioned + size / last_size * direction
-    return step
 
 
 def _splitter(rank: int, sizes: Shape) -> Callable[[Array], list[Array]]:

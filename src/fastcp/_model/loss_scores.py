@@ -79,11 +79,7 @@ def _best_factor(
         return others + own.twice_penalties([factor[None] for factor in model])[0]
 
     newton = NewtonSteps(criterion, update, penalty, constraints.tied)
-    position = newton.at(factors, mode)
-    for _ in range(_MOST_STEPS):
-        before, position = position, newton.step(position, mode, mode)
-        if converged := before.total - position.total <= _TOLERANCE * abs(position.total):
-            break
+    position, converged = newton.minimise(factors, mode, _TOLERANCE, _MOST_STEPS)
     if not constraints.shrinks and (samples := _unbounded(criterion, position.factors, mode)):
         warn(
             f"the scores of sample {format_first(samples, 10)} grow without bound, since the loss "

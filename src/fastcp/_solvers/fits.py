@@ -9,21 +9,18 @@ from typing import Any
 import numpy as np
 
 from .._gradients.data import Data
-from .._gradients.gaps import warn_of_gaps
-from .._gradients.opening import open_data
-from .._model.labels import check_same_modes, labels_of
 from .._model.model import CPModel
 from .._model.result import CPResult
 from .._utils.algebra import balanced_rows
 from .._utils.types import Array
-from .._utils.validate import format_shape, warn_of_other_coordinates
 from ..constraints import L1, NonNegative, Orthogonal
 from .auto.cp import DEFAULTS_OF_CP, cp
 from .auto.route import cp_method
-from .driver.entry import check_workspace, fit
+from .driver.entry import Outcome, fit
 from .driver.options import Options
 from .driver.progress import Progress
-from .driver.settings import check_names, check_options
+from .driver.request import check_request
+from .driver.settings import check_names
 from .driver.warnings import describe_removed, warn_of_holes, warn_of_removed
 from .refits import refits
 
@@ -49,43 +46,36 @@ class FitsByRank:
         self, function: str, Y: Any, ranks: Sequence[int], options: Mapping[str, Any]
     ) -> None:
         """Checks the options. No entry is read yet."""
-        self._function, self._ranks, self._labels = function, ranks, labels_of(Y)
-        self.source = open_data(Y, options.get("mask"), options.get("entry_weights"))
+        self._function, self._ranks = function, ranks
         given = {**DEFAULTS_OF_CP, **options}
-        self.settings = check_options(given, self.source, ranks[-1], self._labels.get("dims"))
-        self._method = cp_method(ranks[-1]).for_settings(self.settings, len(self.source.shape))
+        self._request = request = check_request(cp_method(), Y, ranks[-1], given)
+        self.source, self.settings, self.read = request.source, request.settings, request.read
         self.is_least_squares = "normal_equations" in self.settings.offers
         for mode, group in self.settings.constraints.modes.items():
             for item in group.items:
                 item.check(mode, self.source.shape[mode], ranks[0])
-        check_workspace(self._method, self.source.shape, ranks[-1], self.settings, masked=False)
 
-    def read(self) -> Data:
-        """The caller holds `serial_blas`."""
-        data = self.source.read()
-        check_workspace(self._method, data.shape, self._ranks[-1], self.settings, data.masked)
-        warn_of_gaps(data, range(len(data.shape)))
-        return data
+    def _outcomes(self, data: Data, **changes: Any) -> Iterator[Outcome]:
+        settings = replace(self.settings, progress=False, **changes)
+        method = cp_method(self._ranks[-1]).for_settings(settings, len(data.shape))
+        for rank in self._ranks:
+            yield fit(self._request._replace(method=method, rank=rank, settings=settings), data)
 
     def quietly(self, data: Data, seed: int) -> Iterator[tuple[CPResult, bool]]:
         """`each` for a training part of the data, with its own starts and without warnings."""
-        quiet = replace(self.settings, progress=False, rng=np.random.default_rng(seed))
-        quiet = replace(quiet, n_starts=quiet.n_starts or _STARTS_IN_FOLD[self.is_least_squares])
-        method = cp_method(self._ranks[-1]).for_settings(quiet, len(data.shape))
-        for rank in self._ranks:
-            result, _, runaways, trouble = fit(method, data, rank, quiet, self._labels)
+        n_starts = self.settings.n_starts or _STARTS_IN_FOLD[self.is_least_squares]
+        outcomes = self._outcomes(data, rng=np.random.default_rng(seed), n_starts=n_starts)
+        for result, _, runaways, trouble in outcomes:
             yield result, bool(runaways or trouble or describe_removed(result))
 
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
         """Each fit, and whether it is degenerate. The caller holds `serial_blas`."""
-        quiet = replace(self.settings, progress=False)
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
-            for rank in self._ranks:
-                result, _, runaways, trouble = fit(self._method, data, rank, quiet, self._labels)
-                warn_of_removed(result, f"at rank {rank}, ")
-                warn_of_holes(data, result, runaways, quiet, f"at rank {rank}, ")
+            for result, _, runaways, trouble in self._outcomes(data):
+                warn_of_removed(result, prefix := f"at rank {result.rank}, ")
+                warn_of_holes(data, result, runaways, self.settings, prefix)
                 yield result, bool(runaways) or trouble is not None
-                progress.advance(f"rank {rank}: error {result.rel_error:.4g}")
+                progress.advance(f"rank {result.rank}: error {result.rel_error:.4g}")
 
 
 class Refits:
@@ -104,18 +94,10 @@ class Refits:
         check_names(function, options)
         if unusable := [name for name in ("init", "n_starts", "callback") if name in options]:
             raise ValueError(f"{function} starts each refit from fit, and takes no {unusable[0]}")
-        self._mode, self._labels = (
-            mode,
-            labels_of(Y) or {"dims": model.dims, "coords": model.coords},
-        )
-        check_same_modes("Y and fit", self._labels["dims"], model.dims)
-        self._source = open_data(Y, options.get("mask"), options.get("entry_weights"))
-        if self._source.shape != model.shape:
-            shapes = f"{format_shape(model.shape)}, got {format_shape(self._source.shape)}"
-            raise ValueError(f"Y must have the shape of fit, {shapes}")
-        warn_of_other_coordinates(model.coords, self._labels["coords"], "the model's")
-        given = {**_options_of(model, "nonneg" in options), **options, "init": model}
-        settings = check_options(given, self._source, model.rank, self._labels["dims"])
+        given = {"tol": None, **_options_of(model, "nonneg" in options), **options}
+        request = check_request(cp_method(), Y, model.rank, given, refitted=model)
+        self._request, self._mode, self._model = request, mode, model
+        self.settings = settings = request.settings
         if settings.ridge == "auto":
             raise ValueError(
                 f"{function} needs one ridge for all refits: fit with ridge='auto' first"
@@ -137,20 +119,19 @@ class Refits:
                     f"the bootstrap cannot keep Orthogonal() on the resampled mode {mode} under "
                     f"{settings.describe_loss()}: use method='jackknife'"
                 )
-        self.settings, self._method = settings, cp_method().for_settings(settings, len(model.shape))
-        check_workspace(self._method, model.shape, model.rank, settings, masked=False)
-        self._model = model
 
     def read(self) -> Data:
         """The caller holds `serial_blas`, here and below."""
-        if not (data := self._source.read()).norm:
+        if not (data := self._request.source.read()).norm:
             raise ValueError("Y has nothing to resample: every observed entry is zero")
         return data
 
     def each(self, data: Data, counts: Array) -> Iterator[CPResult]:
         loss = self.settings.loss.estimated(data, balanced_rows(*self._model, data.dtype))
         quiet = replace(self.settings, progress=False, loss=loss)
-        return refits(self._method, data, quiet, self._mode, counts.astype(float), self._labels)
+        return refits(
+            self._request._replace(settings=quiet), data, self._mode, counts.astype(float)
+        )
 
 
 def _options_of(model: CPModel, without_bounds: bool) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from ..constraints._set import ConstraintSet
 from ..losses._criteria import Criterion, Deviance
 
 _TINY = float(np.finfo(float).tiny)
+NOT_FINITE = "the error is no longer finite: has Y changed during the fit?"
 
 
 class Problem(NamedTuple):
@@ -80,6 +81,8 @@ class Iterate(NamedTuple):
     stalled: bool = False
     # The loss without the penalties, if that is not the square of the error.
     value: float | None = None
+    # How far the minimum was before this step, as a share of a column's length, if that is known.
+    motion: float = math.inf
 
 
 def gain_in_root(squares: float, gain: float) -> float:

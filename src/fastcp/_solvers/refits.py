@@ -9,47 +9,42 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
-from .._core.schedule import update_order
 from .._gradients.data import Data
 from .._model.result import CPResult
 from .._utils.types import Array, RowList, Rows
-from .auto.search import room_for_starts
-from .driver.fitting import Fit, Method, stated_problem
+from .driver.finish import finishing_stepper, first_stage, has_newton_steps, is_unfinished
+from .driver.fitting import Fit
 from .driver.guesses import InitialGuesses
-from .driver.iteration import StartState, iterate_starts
+from .driver.iteration import iterate_starts
+from .driver.request import Request, room_for_starts
+from .driver.results import build_result
 from .driver.scaling import Scaling
 from .driver.settings import Settings
-from .driver.warnings import CONVERGED, stop_reason
-from .problem import Problem
+from .driver.stopping import StartState, Stop, until_settled
+from .problem import Iterate, Problem
 from .steps.alternating import Alternating
+from .steps.damped_newton import DampedNewton
 from .steps.least_squares import Start, least_squares_update
 
 # Components side by side, beyond which a pass is bound by arithmetic and gains no more.
 _MOST_COLUMNS = 120
 
 
-def refits(
-    method: Method,
-    data: Data,
-    settings: Settings,
-    mode: int,
-    weights: Array,
-    labels: dict[str, Any],
-) -> Iterator[CPResult]:
+def refits(request: Request, data: Data, mode: int, weights: Array) -> Iterator[CPResult]:
     """A fit from `settings.init` for each row of weights. Slices of weight 0 get loadings of 0."""
+    settings = request.settings
     assert not isinstance(settings.init, str)
-    scaling = Scaling(data, len(settings.init[0]), settings)
+    scaling = Scaling(data, request.rank, settings)
     problem, start = scaling.problem, scaling.from_user(*settings.init, rescale=False)
     constraints = problem.constraints.with_places_from(start)
     scaling.problem = problem = problem._replace(constraints=constraints)
     if not problem.loss.is_least_squares:
-        settings = replace(settings, constraints=constraints)
-        yield from (_one_refit(method, data, settings, mode, row, labels) for row in weights)
+        request = request._replace(settings=replace(settings, constraints=constraints))
+        yield from (_one_refit(request, data, mode, row) for row in weights)
         return
     squares = data.slice_errors([np.zeros((1, size)) for size in data.shape], mode)
     room = room_for_starts(
@@ -57,28 +52,22 @@ def refits(
     )
     step = max(min(_MOST_COLUMNS // problem.rank, room), 1)
     for batch in (weights[first : first + step] for first in range(0, len(weights), step)):
-        states = _side_by_side(problem, start, mode, batch, batch @ squares, settings.max_iter)
+        states = _side_by_side(problem, settings, start, mode, np.sqrt(batch), batch @ squares)
         for state, row in zip(states, batch, strict=True):
-            yield _result(scaling, settings, state, mode, row, float(row @ squares), labels)
+            yield _result(request, scaling, state, mode, row, float(row @ squares))
 
 
-def _one_refit(
-    method: Method,
-    data: Data,
-    settings: Settings,
-    mode: int,
-    weights: Array,
-    labels: dict[str, Any],
-) -> CPResult:
+def _one_refit(request: Request, data: Data, mode: int, weights: Array) -> CPResult:
+    method, _, rank, settings, labels = request
     sizes, factors = cast(tuple[Array, list[Array]], settings.init)
     factors = [*factors[:mode], factors[mode] * (weights > 0)[:, None], *factors[mode + 1 :]]
-    scaling = Scaling(data.with_slice_weights(mode, weights), len(sizes), settings)
+    scaling = Scaling(data.with_slice_weights(mode, weights), rank, settings)
     start = Start(scaling.from_user(sizes, factors, rescale=False), "given")
-    return Fit(method, settings, labels, scaling, (), InitialGuesses([start], 1, [])).result
+    return Fit(method, settings, labels, scaling, InitialGuesses([start], 1, [])).run().result()
 
 
 class _ScaledSlices:
-    """As much of `Data` as an `ErrorMeter` needs, for slices that are scaled by `roots`."""
+    """As much of `Data` as a stepper needs for its errors, with the slices scaled by `roots`."""
 
     def __init__(self, data: Data, mode: int, roots: Array) -> None:
         self._data, self._mode, self._roots, self.precision = data, mode, roots, data.precision
@@ -96,61 +85,67 @@ def _unscaled(rows: Rows, mode: int, roots: Array) -> RowList:
     ]
 
 
-class _ScaledSweeps(Alternating):
+class _Scaled:
+    """A `Stepper` in which each model has its own scales on the slices of a mode."""
+
     def __init__(
-        self, problem: Problem, start: RowList, mode: int, roots: Array, totals: Array
+        self,
+        stepper: Alternating | DampedNewton,
+        problem: Problem,
+        mode: int,
+        roots: Array,
+        totals: Array,
     ) -> None:
-        starts = [[*start[:mode], start[mode] * row, *start[mode + 1 :]] for row in roots]
-        order = update_order(problem.data.shape, "natural")
-        super().__init__(problem, starts, least_squares_update(problem), order, accelerate=True)
-        self._scale = partial(self._equations.scale_slices, mode)
-        self._roots = roots
-        self._scale(roots)
-        for state, row, total in zip(self._starts, roots, totals.tolist(), strict=True):
+        self._stepper, self._mode, self._roots = stepper, mode, roots
+        stepper.equations.scale_slices(mode, roots)
+        for place, (row, total) in enumerate(zip(roots, totals.tolist(), strict=True)):
             own = cast(Data, _ScaledSlices(problem.data, mode, row))
-            state.set_data(problem._replace(data=own), total)
+            stepper.set_data(place, problem._replace(data=own), total)
+
+    def step(self) -> list[Iterate]:
+        return self._stepper.step()
 
     def keep(self, places: list[int]) -> None:
-        super().keep(places)
+        self._stepper.keep(places)
         self._roots = self._roots[places]
-        self._scale(self._roots)
+        self._stepper.equations.scale_slices(self._mode, self._roots)
 
 
 def _side_by_side(
-    problem: Problem, start: RowList, mode: int, weights: Array, totals: Array, max_iter: int
+    problem: Problem, settings: Settings, start: RowList, mode: int, roots: Array, totals: Array
 ) -> list[StartState]:
-    states = [StartState.at(start) for _ in weights]
-    stepper = _ScaledSweeps(problem, start, mode, np.sqrt(weights), totals)
-    iterate_starts(problem, stepper, states, max_iter, patience=None)
+    """`totals` are the weighted sums of squares of the data."""
+    starts = [[*start[:mode], start[mode] * row, *start[mode + 1 :]] for row in roots]
+    states, (most, rule) = list(map(StartState.at, starts)), first_stage(problem, settings)
+    order = tuple(range(len(start)))
+    sweeps = Alternating(problem, starts, least_squares_update(problem), order, accelerate=True)
+    iterate_starts(
+        problem, _Scaled(sweeps, problem, mode, roots, totals), states, most, None, None, rule
+    )
+    places = [place for place, state in enumerate(states) if is_unfinished(state)]
+    if places and has_newton_steps(problem, settings):
+        left, exact = [states[p] for p in places], problem._replace(data=problem.data.in_double())
+        for state in left:
+            state.stop = Stop.RUNNING
+        steps = finishing_stepper(exact, [Start(state.iterate.factors, "given") for state in left])
+        stepper = _Scaled(steps, exact, mode, roots[places], totals[places])
+        iterate_starts(problem, stepper, left, settings.max_iter - most, None, None, until_settled)
     return states
 
 
 def _result(
-    scaling: Scaling,
-    settings: Settings,
-    state: StartState,
-    mode: int,
-    weights: Array,
-    total: float,
-    labels: dict[str, Any],
+    request: Request, scaling: Scaling, state: StartState, mode: int, weights: Array, total: float
 ) -> CPResult:
-    """`total` is the weighted sum of squares of the data."""
     errors = np.array(state.errors) / (total**0.5 or 1.0)
-    objectives = scaling.problem.loss.in_units(np.square(state.objectives))
-    sizes, factors = scaling.to_user(_unscaled(state.iterate.factors, mode, np.sqrt(weights)))
-    return CPResult(
-        sizes,
-        factors,
+    return build_result(
+        scaling,
+        request.settings,
+        state,
+        scaling.to_user(_unscaled(state.iterate.factors, mode, np.sqrt(weights))),
         rel_error=errors[-1],
-        n_iter=len(errors),
-        converged=state.stop in CONVERGED,
-        stop_reason=stop_reason(state, settings),
         history=errors,
-        solver="cp",
-        route=["extrapolated ALS on the full tensor, beside other resamples"],
-        objective=objectives[-1],
-        objective_history=objectives,
         explained_deviance=1 - errors[-1] ** 2,
-        **stated_problem(scaling),
-        **labels,
+        solver="cp",
+        route=["on the full tensor, beside other resamples"],
+        **request.labels,
     )

@@ -8,8 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._kernels.masks import clear
-from .._utils.algebra import hadamard
-from .._utils.types import Array, Rows
+from .._utils.types import Array
 from .block import Job, Projection
 from .passes import Chunk, memory_order, run_pass, whole_ranges
 from .selection import Part
@@ -61,14 +60,14 @@ class MemoryTensor(Tensor):
             other.only_block = self.only_block._replace(observed=None)
         return other
 
-    def filled(self, model: Rows) -> MemoryTensor:
-        """A complete copy of a cleared tensor, with a model's values in its few holes."""
+    def filled(self, model: Array) -> MemoryTensor:
+        """A cleared tensor with the model's values in its holes, in the model's own memory."""
         values, mask, modes, _ = self.chunk
         assert mask is not None
-        holes, values = np.flatnonzero(~mask), values.copy()
-        places = zip(modes, np.unravel_index(holes, mask.shape), strict=True)
-        values.reshape(-1)[holes] = hadamard([model[m][:, at] for m, at in places]).sum(axis=0)
-        return MemoryTensor(values.transpose(np.argsort(modes))).read_as(policy=self.reading.policy)
+        ordered = model.transpose(modes)
+        ordered *= ~mask
+        ordered += values
+        return MemoryTensor(model).read_as(policy=self.reading.policy)
 
     def restricted(self, part: Part) -> Tensor:
         _, mask, modes, ranges = self.chunk

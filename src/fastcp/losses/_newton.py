@@ -69,6 +69,17 @@ class NewtonSteps:
         evaluation = self._criterion.evaluate(factors, (mode,))
         return Position(factors, evaluation, evaluation.value + self._penalty(factors))
 
+    def minimise(
+        self, factors: RowList, mode: int, tolerance: float, most_steps: int
+    ) -> tuple[Position, bool]:
+        """Steps in one mode, and whether the last gained no more than a share of the total."""
+        position = self.at(factors, mode)
+        for _ in range(most_steps):
+            before, position = position, self.step(position, mode, mode)
+            if not before.total - position.total > tolerance * abs(position.total):
+                return position, True
+        return position, False
+
     def step(self, position: Position, mode: int, next_mode: int) -> Position:
         factors, (gradient,) = position.factors, position.evaluation.gradient
         (matrices,), stacked = (

@@ -10,6 +10,8 @@ from .target import REGISTERS, VECTOR_BYTES
 
 # The doubles that the loops over factors take at a time, whatever the CPU.
 LANES = 8
+# The rows of a product with such values whose sums fit the registers.
+BAND = 8 if VECTOR_BYTES == 64 else 6
 # The vectors of a list's entries that go through a formula together, and a thread's bytes for them.
 FLAT_VECTORS = 64
 FLAT_SCRATCH = 8 * LANES * (2 + 3 * FLAT_VECTORS)

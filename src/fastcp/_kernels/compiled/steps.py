@@ -8,7 +8,7 @@ from numpy import ascontiguousarray as dense
 from ..._utils.types import Array, Modes, Rows, Shape
 from ..columns import FITS, WORK
 from ..constants import HALS_PASSES
-from ..steps import GaussNewton, Operator, Steps, singularity_limits
+from ..steps import Operator, Steps, singularity_limits
 from .blocking import LANES
 from .library import functions
 from .sweeps import SmallSweeps
@@ -21,7 +21,7 @@ _NUMBERS = {name: number for number, name in enumerate(FITS)}
 class CompiledSteps(Steps):
     """For real factors in double precision, of at most `rank` components."""
 
-    most_direct, slowdown = 48, 1
+    slowdown = 1
 
     def __init__(self, rank: int) -> None:
         self._scratch = np.empty(LANES * (2 * rank**2 + 3 * rank + 1))
@@ -94,15 +94,6 @@ class CompiledSteps(Steps):
             return out
 
         return product
-
-    def gauss_newton(self, system: GaussNewton, inverses: Array, gradient: Array) -> Array:
-        own, cross, factors, sizes = system
-        blocks = dense(own), dense(cross), dense(inverses), np.empty(own.shape)
-        # The factors, the gradient, the step, and two more vectors.
-        vectors = np.zeros((5, len(gradient)))
-        vectors[0], vectors[1] = factors, gradient
-        functions.gauss_newton(*blocks, np.array(sizes, np.int64), vectors)
-        return vectors[2]
 
 
 def contract_axis(values: Array, factor: Array) -> Array:

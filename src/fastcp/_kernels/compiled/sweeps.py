@@ -12,7 +12,7 @@ from ..._threads.counts import thread_count
 from ..._utils.algebra import even_split
 from ..._utils.types import Array, Modes, RowList
 from ..constants import FIRST_PUSH
-from .blocking import LANES, LINE, round_up
+from .blocking import BAND, LANES, LINE, round_up
 from .library import functions
 from .products import scratch
 from .workers import workers
@@ -96,7 +96,7 @@ class SmallSweeps:
 
 
 def _packed(matrix: Array) -> Array:
-    """In bands of eight rows, each stored column by column."""
-    padded = np.zeros((round_up(len(matrix), 8), matrix.shape[1]))
+    """In bands of rows, each stored column by column."""
+    padded = np.zeros((round_up(len(matrix), BAND), matrix.shape[1]))
     padded[: len(matrix)] = matrix
-    return padded.reshape(-1, 8, matrix.shape[1]).swapaxes(1, 2).copy()
+    return padded.reshape(-1, BAND, matrix.shape[1]).swapaxes(1, 2).copy()

@@ -11,7 +11,7 @@ from .target import DESCRIPTION
 # For each unit, the modules in `source/` whose `EXPORTS` it holds.
 UNITS = {
     "products": ("walk", "worker_loops", "mask_loops"),
-    "updates": ("update_loops", "gram_loops", "newton_loops"),
+    "updates": ("update_loops", "gram_loops", "block_loops"),
     "columns": ("column_loops",),
     "sweeps": ("sweep_loops",),
     "lists": ("list_loops",),

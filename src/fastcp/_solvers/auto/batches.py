@@ -9,6 +9,7 @@ from ..._utils.algebra import gram, hadamard
 from ..._utils.types import RowList, Shape
 from ..problem import Iterate, Problem
 from ..steps.least_squares import Start, als_stepper, prepared
+from .effort import compiled_stride_cost, step_slowdown, sweep_cost
 
 
 class Batch(Protocol):
@@ -36,12 +37,6 @@ def batch_for(problem: Problem, shape: Shape) -> Batch:
     return _StepByStep(problem) if sweeps is None else _Compiled(problem, shape, sweeps)
 
 
-def sweep_cost(work: int, order: int, rank: int, starts: int) -> float:
-    """The passes, and a fixed cost for each update of a factor and for each start in it."""
-    passes = 2 * work * max(rank * starts, 8)
-    return passes + order * (1e6 + starts * (1e5 + 20 * rank**3))
-
-
 class _StepByStep:
     sweeps, batch = 8, 4
 
@@ -65,10 +60,7 @@ class _StepByStep:
 
     def cost(self, starts: int) -> float:
         data, rank = self._problem.data, self._problem.rank
-        by_columns = not self._problem.constraints.is_simple
-        # With holes each pair of components is contracted, which outweighs the rest at high ranks.
-        by_pairs = data.masked * max(1, rank / 10) ** 2
-        slowdown = (1 + by_pairs + 2 * by_columns) * data.steps(rank).slowdown
+        slowdown = step_slowdown(self._problem) * data.steps(rank).slowdown
         return self.sweeps * slowdown * sweep_cost(data.work, len(data.shape), rank, starts)
 
 
@@ -97,14 +89,7 @@ class _Compiled:
         )
 
     def cost(self, starts: int) -> float:
-        rank, lengths = self._problem.rank, self._problem.data.shape
-        bases = (
-            0
-            if lengths == self._shape
-            else sum(map(math.prod, zip(lengths, self._shape, strict=True)))
-        )
-        each = 2 * rank * (math.prod(self._shape) + bases + 4 * rank * sum(lengths))
-        return self.sweeps * each * (starts + -starts % 8) + 3e6 + 3e5 * starts
+        return compiled_stride_cost(self._problem, self._shape, starts, self.sweeps)
 
 
 def _of_norm_one(factors: RowList) -> RowList:

@@ -11,7 +11,7 @@ from ..driver.options import Options, with_shared_options
 from .route import cp_method
 
 # None leaves a choice to the route.
-DEFAULTS_OF_CP = {"n_starts": None, "ridge": None}
+DEFAULTS_OF_CP = {"tol": None, "n_starts": None, "ridge": None}
 
 
 @with_shared_options(**DEFAULTS_OF_CP)

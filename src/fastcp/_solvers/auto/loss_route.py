@@ -8,8 +8,15 @@ from __future__ import annotations
 
 from itertools import islice
 
-from ..driver.guesses import InitialGuesses, StandIn, least_squares_problems, loss_guesses
-from ..driver.iteration import StartState, iterate_starts, merge_duplicates
+from ..driver.guesses import (
+    ROUGH_TOL,
+    InitialGuesses,
+    StandIn,
+    least_squares_problems,
+    loss_guesses,
+)
+from ..driver.iteration import short_fit
+from ..driver.request import room_for_starts
 from ..driver.scaling import Scaling
 from ..driver.settings import Settings
 from ..methods.lbfgs import lbfgs_for_loss
@@ -18,14 +25,11 @@ from ..starts.kinds import loss_start
 from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper
 from ..steps.newton_sweeps import newton_stepper
+from .effort import LOSS_EFFORTS
 from .pruning import improved, pruned, spare_components
-from .search import room_for_starts
 from .search_problems import SearchProblem
 
 _SWEEPS = 40
-# Up to each product of entries and rank: the starts, the rounds of pruning, and the iterations for
-# which a start that is behind may count on its present pace.
-_EFFORTS = ((2**20, 12, 6, 30), (2**23, 5, 1, 15), (2**28, 3, 0, 10), (float("inf"), 2, 0, 10))
 _PRUNED_RANKS = range(5, 41)
 # Unless starts are cheap, two go first. If their losses are this close after some steps, the minima
 # are much alike, and no more are tried.
@@ -44,7 +48,7 @@ def searched_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
     if not isinstance(settings.init, str):
         return loss_guesses(scaling, settings)
     work = problem.data.work * problem.rank
-    _, count, rounds, patience = next(effort for effort in _EFFORTS if work <= effort[0])
+    _, count, rounds, patience = next(x for x in LOSS_EFFORTS if work <= x.most_work)
     stand_ins = least_squares_problems(scaling, settings)
     suits = problem.rank in _PRUNED_RANKS and problem.loss.loss.nonneg and settings.init == "auto"
     prunes = bool(rounds and stand_ins and suits)
@@ -52,7 +56,9 @@ def searched_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
     # Several rounds of pruning do more than further starts would.
     count = settings.n_starts or min(count // 3 if prunes and rounds > 1 else count, room)
     n_fitted, starts = count - count // _RANDOM_EVERY if stand_ins else 0, list[Start]()
-    n_first = 2 if work > _EFFORTS[0][0] and n_fitted > 2 and not settings.n_starts else 0
+    n_first = (
+        2 if work > LOSS_EFFORTS[0].most_work and n_fitted > 2 and not settings.n_starts else 0
+    )
     if n_first and problem.constraints.is_simple and not problem.data.weighted:
         starts = _shared_out(scaling, stand_ins, n_first, str(settings.init))
         ends = [improved(problem, start, _TRIAL_STEPS) for start in starts]
@@ -86,13 +92,11 @@ def _shared_out(scaling: Scaling, stand_ins: list[StandIn], count: int, init: st
 
 def _fitted_starts(scaling: Scaling, stand_in: StandIn, count: int, init: str) -> list[Start]:
     """The different ends of some short fits by least squares."""
-    problem, settings = stand_in.scaling.problem._replace(tol=1e-5), stand_in.settings
+    problem, settings = stand_in.scaling.problem._replace(tol=ROUGH_TOL), stand_in.settings
     rng = settings.rng
     place = SearchProblem(problem, Subspaces(problem.data, problem.rank, rng))
     starts = list(islice(place.starts(init, rng), count))
-    states = [StartState.at(start.factors) for start in starts]
-    iterate_starts(problem, als_stepper(problem, starts), states, _SWEEPS)
     return [
         stand_in.start_for(scaling, state.iterate.factors, state.n_merged)
-        for state in merge_duplicates(problem, states)
+        for state in short_fit(problem, als_stepper, starts, _SWEEPS)
     ]

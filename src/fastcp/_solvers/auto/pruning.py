@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..._utils.types import RowList
-from ..driver.iteration import StartState, iterate_starts
+from ..driver.guesses import ROUGH_TOL
+from ..driver.iteration import short_fit
 from ..methods.lbfgs import lbfgs_for_loss
 from ..problem import Iterate, Problem
 from ..starts.kinds import loss_start
@@ -28,7 +29,7 @@ def spare_components(rank: int) -> int:
 
 def pruned(problem: Problem, start: Start, rounds: int, rng: np.random.Generator) -> Start:
     """From a start of a higher rank. Each further round adds random components and prunes again."""
-    problem = problem.relaxed()._replace(tol=1e-5)
+    problem = problem.relaxed()._replace(tol=ROUGH_TOL)
     best = _pruned_once(problem, start.factors)
     for _ in range(rounds - 1):
         extra = loss_start(problem._replace(rank=spare_components(problem.rank)), rng, {}).factors
@@ -51,9 +52,7 @@ def _pruned_once(problem: Problem, factors: RowList) -> Iterate:
 
 def improved(problem: Problem, start: Start, steps: int) -> Iterate:
     """After some steps of L-BFGS, at the start's own rank."""
-    problem, state = problem._replace(rank=len(start.factors[0])), StartState.at(start.factors)
-    iterate_starts(problem, lbfgs_for_loss(problem, [start]), [state], steps)
-    return state.iterate
+    return short_fit(problem, lbfgs_for_loss, [start], steps)[0].iterate
 
 
 def _without_least_needed(problem: Problem, factors: RowList, count: int) -> RowList:

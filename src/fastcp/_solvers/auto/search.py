@@ -2,8 +2,7 @@
 
 Starts run side by side, and each that ends or falls behind makes room for another. Unless the
 first few agree, the best model is also varied, one component at a time, which finds a better
-neighbour far sooner than fresh starts do. Effort is counted in operations, never in time, so the
-search is repeatable.
+neighbour far sooner than fresh starts do. `effort.py` says how long this goes on.
 """
 
 from __future__ import annotations
@@ -16,38 +15,22 @@ from itertools import islice
 import numpy as np
 
 from ..._utils.algebra import least_cosines, row_norms
-from ..._utils.types import RowList, Shape
-from ..driver.iteration import DUPLICATE_COMPONENTS, PATIENCE, SAME_COMPONENTS
-from ..problem import Problem
-from ..starts.kinds import random_start
+from ..._utils.types import RowList
+from ..driver.finish import finishing_stepper
+from ..driver.iteration import DUPLICATE_COMPONENTS, PATIENCE, SAME_COMPONENTS, short_fit
+from ..driver.request import room_for_starts
+from ..driver.stopping import Stop, cancelling_pair, is_matrix, until_settled
+from ..problem import NOT_FINITE, Problem
+from ..starts.kinds import varied_start
 from ..steps.least_squares import Start
-from .batches import batch_for, sweep_cost
+from . import effort
+from .batches import batch_for
+from .search_problems import SearchProblem
 
-_SIDE_BY_SIDE = 16
-# Up to this rank, a first batch of starts that all agree ends the search. So it does at any rank
-# if each component is this many times as large as the residual.
-_EASY_RANK, _CLEAR_COMPONENT = 4, 3
-# The search goes on until this many starts have found the best minimum, or it has tried the most.
-_ENOUGH_AGREEING = 3
-_MOST_STARTS = 128
-# For each component: the least number of starts, and of variations since the last clear gain.
-_LEAST_STARTS, _VARIATIONS = 3, 3
-_CLEAR_GAIN = 1e-3
-# The sweeps of one start, of the best one, and of any once the effort is spent.
-_SWEEPS, _SWEEPS_OF_BEST, _LAST_SWEEPS = 500, 1000, 64
-# The effort allowed: this many sweeps of the full tensor, or a second or two if that is more.
-_EFFORT_IN_SWEEPS, _LEAST_EFFORT = 100, 5e10
-# Without constraints a start can crawl for long before it overtakes the best, so it gets this many
-# times the sweeps and the patience. So does the effort, if the steps are compiled.
-_MORE_IF_FREE = 2
-# The order of two minima this close may be reversed on the full tensor.
-_CLOSE_CALL = 2e-3
+# Errors differ clearly by the first share, and not at all below the second.
+_CLEAR_GAIN, _TIE = 1e-3, 1e-6
 _REMEMBERED = 12
-
-
-def room_for_starts(shape: Shape, work: int, rank: int) -> int:
-    """How many starts fit side by side into a fifth of the full tensor's memory, or 64 MiB."""
-    return max(1, max(work // 5, 2**23) // (6 * rank * sum(shape)))
+_FINISHING_STEPS = 30
 
 
 @dataclass(eq=False)
@@ -62,75 +45,80 @@ class Candidate:
     pace: float = math.inf
     sweeps: int = 0
     running: bool = True
+    # How Newton's steps from here ended, if there were any.
+    verdict: Stop | None = None
 
 
 class StartSearch:
-    """Tries `count` of the starts, or as many as it takes.
-
-    `shape` is that of the tensor that is contracted, and `work` that of the user's data.
-    """
+    """Tries `count` of the starts in a place, or as many as can gain anything for `full`."""
 
     def __init__(
         self,
-        problem: Problem,
+        full: Problem,
+        place: SearchProblem,
         starts: Iterator[Start],
         count: int | None,
-        shape: Shape,
-        work: int,
         rng: np.random.Generator,
     ) -> None:
-        self._problem = problem._replace(tol=1e-6 * max(problem.offset**0.5, 1e-2))
-        self._batch = batch_for(self._problem, shape)
+        problem = place.problem
+        self._problem = problem._replace(tol=_TIE * max(problem.offset**0.5, 1e-2))
+        self._batch = batch = batch_for(self._problem, place.shape)
         self._starts, self._count, self._rng = starts, count, rng
-        full_sweep = sweep_cost(work, len(shape), problem.rank, 1)
-        self._allowance = 1 if problem.constraints.is_entrywise else _MORE_IF_FREE
-        more = max(self._allowance / problem.data.steps(problem.rank).slowdown, 1)
-        self._effort = max(_EFFORT_IN_SWEEPS * full_sweep, more * _LEAST_EFFORT)
-        room = room_for_starts(problem.data.shape, work, problem.rank)
-        self._width = min(_SIDE_BY_SIDE, room)
-        # Every start that is taken on gets its last sweeps, so those alone must be affordable.
-        strides = _LAST_SWEEPS / self._batch.sweeps
-        while (
-            self._width > self._batch.batch
-            and strides * self._batch.cost(self._width) > self._effort
-        ):
-            self._width = max(self._width // 2, self._batch.batch)
+        self._budget, self._spent = effort.search_budget(full), 0.0
+        room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
+        self._width = min(effort.SIDE_BY_SIDE, room)
+        # Every start that is taken on gets its least sweeps, so those alone must be affordable.
+        strides = effort.LEAST_SWEEPS / batch.sweeps
+        while self._width > batch.batch and strides * batch.cost(self._width) > self._budget.sound:
+            self._width = max(self._width // 2, batch.batch)
+        self._first_batch = min(self._width, count or batch.batch)
         self._remembered = min(_REMEMBERED, 2 + 4 * room)
         self._running: list[Candidate] = []
         self._ended: list[Candidate] = []
-        self._best = Candidate(0)
-        self._goal, self._varied_in_vain = math.inf, 0
+        self._best, self._goal, self._varied_in_vain = Candidate(0), math.inf, 0
         self.n_tried = self.n_varied = 0
-        self._first_batch = min(self._width, count or self._batch.batch)
-        self._batch.add(self._new_starts(self._first_batch))
+        # Whether components of the best model cancel, with no minimum known to lie there.
+        self.diverges = False
+
+    def run(self) -> None:
+        recruits = self._new_starts(self._first_batch)
         while self._running:
-            self._advance()
-            if recruits := self._recruits():
+            if recruits:
                 self._batch.add(recruits)
+            self._advance()
+            recruits = self._recruits()
+            if not self._running and self._best.verdict is None:
+                # If that leads out of a swamp, more starts are worth their while again.
+                self._finish_best()
+                recruits = self._recruits()
 
     def finalists(self, most: int) -> list[Candidate]:
         """The best few different minima, the lowest first."""
         ranked, chosen = self._ended, list[Candidate]()
-        limit = ranked[0].objective * (1 + _CLOSE_CALL)
+        limit = ranked[0].objective * (1 + effort.CLOSE_CALL)
         while ranked and len(chosen) < most and ranked[0].objective <= limit:
             chosen.append(ranked[0])
             _merge(ranked[1:], ranked[0])
             ranked = [other for other in ranked[1:] if other.objective < math.inf]
         return chosen
 
+    @property
+    def _effort_left(self) -> float:
+        return (self._budget.diverging if self.diverges else self._budget.sound) - self._spent
+
     def _advance(self) -> None:
         running, sweeps = self._running, self._batch.sweeps
-        self._effort -= self._batch.cost(len(running))
+        self._spent += self._batch.cost(len(running))
         for candidate, iterate in zip(running, self._batch.advance(), strict=True):
             candidate.pace = (candidate.objective - iterate.objective) / sweeps
             candidate.factors, candidate.objective = iterate.factors, iterate.objective
             candidate.sweeps += sweeps
-        best = self._best = min([self._best, *running], key=lambda other: other.objective)
+        best = min([self._best, *running], key=lambda other: other.objective)
         if not math.isfinite(best.objective):
-            raise FloatingPointError("the error is no longer finite: has Y changed during the fit?")
-        if best.objective < self._goal:
-            self._goal, self._varied_in_vain = best.objective * (1 - _CLEAR_GAIN), 0
-        limit = best.objective * (1 + _CLEAR_GAIN) + 1e-6
+            raise FloatingPointError(NOT_FINITE)
+        if best.running:
+            self._take_as_best(best)
+        limit = best.objective * (1 + _CLEAR_GAIN) + _TIE
         others = (c for c in (*running, *self._ended) if c.running or c.n_agreeing)
         _merge([c for c in others if c is not best and c.objective <= limit], best)
         for candidate in running:
@@ -143,16 +131,31 @@ class StartSearch:
             self._running = [running[place] for place in places]
             self._batch.keep(places)
 
+    def _take_as_best(self, best: Candidate) -> None:
+        self._best = best
+        self.diverges = best.verdict is not Stop.SETTLED and bool(cancelling_pair(best.factors))
+        if best.objective < self._goal:
+            self._goal, self._varied_in_vain = best.objective * (1 - _CLEAR_GAIN), 0
+
+    def _finish_best(self) -> None:
+        """Sweeps cannot tell a swamp from divergence, but a few of Newton's steps can."""
+        problem, best, cost = self._problem, self._best, effort.newton_step_cost(self._problem)
+        is_plain = not (problem.constraints.is_entrywise or problem.data.masked)
+        if is_plain and problem.data.can_compress and cost < self._budget.diverging:
+            start = Start(best.factors, "given")
+            (end,) = short_fit(problem, finishing_stepper, [start], _FINISHING_STEPS, until_settled)
+            best.factors, best.objective = end.iterate.factors, end.iterate.objective
+            best.verdict, self._spent = end.stop, self._spent + cost * len(end.errors)
+            self._take_as_best(best)
+
     def _is_promising(self, candidate: Candidate) -> bool:
-        most = _SWEEPS_OF_BEST if candidate is self._best else self._allowance * _SWEEPS
-        reach = candidate.objective - self._allowance * PATIENCE * candidate.pace
-        within_reach = reach <= self._best.objective
-        moving = candidate.pace >= self._problem.tol
-        return (
-            moving
-            and within_reach
-            and candidate.sweeps < (most if self._effort > 0 else _LAST_SWEEPS)
+        # Without constraints a start can crawl for long before it overtakes the best.
+        patience = PATIENCE * (
+            1 if self._problem.constraints.is_entrywise else effort.K.get("pat", 2)
         )
+        within_reach = candidate.objective - patience * candidate.pace <= self._best.objective
+        most = effort.MOST_SWEEPS if self._effort_left > 0 else effort.LEAST_SWEEPS
+        return within_reach and candidate.pace >= self._problem.tol and candidate.sweeps < most
 
     def _recruits(self) -> list[Start]:
         """The starts and variations to fill the places that are free."""
@@ -160,14 +163,16 @@ class StartSearch:
         if self._count is not None:
             return self._new_starts(min(room, self._count - self.n_tried))
         # Taking on a few at a time saves calls.
-        if room < self._width // 4 or self._effort <= 0 or self._needs_no_more():
+        if room < self._width // 4 or self._effort_left <= 0 or self._needs_no_more():
             return []
-        unsure = self._times_seen() < _ENOUGH_AGREEING
-        wanted = _MOST_STARTS if unsure else _LEAST_STARTS * rank
-        if unsure and self._best.running:
-            # Those that are running may yet confirm it.
-            wanted = max(_SIDE_BY_SIDE + self._first_batch, _LEAST_STARTS * rank)
-        turns = 1 if 2 * self._best.n_agreeing > self.n_tried else _VARIATIONS
+        seen, wanted = self._times_seen(), effort.TRIES_PER_COMPONENT * rank
+        if seen >= 2 * effort.ENOUGH_AGREEING:
+            wanted = 0
+        elif seen < effort.ENOUGH_AGREEING:
+            # Those that are running may yet confirm the best.
+            waiting = max(effort.SIDE_BY_SIDE + self._first_batch, wanted)
+            wanted = waiting if self._best.running else effort.MOST_STARTS
+        turns = 1 if 2 * seen > self.n_tried else effort.TRIES_PER_COMPONENT
         starts = max(0, wanted - self.n_tried)
         variations = max(0, turns * rank - self._varied_in_vain) if rank > 1 else 0
         variations = min(variations, room - min(starts, room // 2))
@@ -175,24 +180,22 @@ class StartSearch:
 
     def _needs_no_more(self) -> bool:
         problem, best = self._problem, self._best
-        if best.objective <= (1 + 5e-4) * problem.offset**0.5 + 1e-7:
+        if best.objective <= (1 + _CLEAR_GAIN / 2) * problem.offset**0.5 + _TIE / 10:
             # The fit is exact, so nothing is left to gain.
             return True
         if self.n_tried > self._first_batch or self.n_varied:
             return False
-        if not self._ended and best.sweeps < 48:
+        if not self._ended and best.sweeps < 3 * effort.LEAST_SWEEPS // 4:
             return True
-        is_matrix = sum(size > 1 for size in problem.data.shape) < 3
-        return self._times_seen() >= self.n_tried and (
-            problem.rank <= _EASY_RANK or is_matrix or _stands_out(best)
-        )
+        sizes = math.prod(row_norms(factor) for factor in best.factors)
+        stands_out = bool(np.min(sizes) > effort.CLEAR_COMPONENT * best.objective)
+        is_easy = problem.rank <= effort.EASY_RANK or is_matrix(best.factors) or stands_out
+        return is_easy and self._times_seen() >= self.n_tried
 
     def _times_seen(self) -> int:
         """Where the best model is not unique, starts can reach its error with other components."""
-        best = self._best
-        ties = (
-            c for c in self._ended if c is not best and c.objective <= best.objective * (1 + 1e-6)
-        )
+        best, limit = self._best, self._best.objective * (1 + _TIE)
+        ties = (c for c in self._ended if c is not best and c.objective <= limit)
         return best.n_agreeing + sum(candidate.n_agreeing for candidate in ties)
 
     def _new_starts(self, count: int) -> list[Start]:
@@ -202,29 +205,10 @@ class StartSearch:
         return starts
 
     def _variations(self, count: int) -> list[Start]:
-        """The best model with each component in turn replaced: at random, or by half of another."""
-        rank, rng, variations = self._problem.rank, self._rng, []
-        for number in range(self.n_varied, self.n_varied + count):
-            turn, r = divmod(number, rank)
-            factors = [factor.copy() for factor in self._best.factors]
-            if turn % 3 == 1:
-                other = (r + rng.integers(1, rank)) % rank
-                for factor in factors:
-                    factor[r] = 2 * factor[other] * rng.random(factor.shape[1])
-            else:
-                fresh = random_start(self._problem._replace(rank=1), rng, {}).factors
-                for factor, direction in zip(factors, fresh, strict=True):
-                    factor[r] = direction[0] * (np.linalg.norm(factor[r]) or 1.0)
-            variations.append(Start(factors, "given"))
-        self._running += [Candidate(0) for _ in variations]
-        self.n_varied, self._varied_in_vain = self.n_varied + count, self._varied_in_vain + count
-        return variations
-
-
-def _stands_out(candidate: Candidate) -> bool:
-    """Whether the residual is too small to hold a rival to even the weakest component."""
-    sizes = math.prod(row_norms(factor) for factor in candidate.factors)
-    return bool(np.min(sizes) > _CLEAR_COMPONENT * candidate.objective)
+        numbers = range(self.n_varied, self.n_varied + count)
+        self._running += [Candidate(0) for _ in numbers]
+        self.n_varied, self._varied_in_vain = numbers.stop, self._varied_in_vain + count
+        return [varied_start(self._problem, self._best.factors, n, self._rng) for n in numbers]
 
 
 def _merge(candidates: list[Candidate], into: Candidate) -> None:

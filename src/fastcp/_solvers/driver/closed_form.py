@@ -8,13 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..._kernels.steps import numpy_steps, solve_nonneg_exactly
+from ..._model.result import CPResult
 from ..._utils.algebra import row_norms
 from ..._utils.types import Array
 from ...losses._criteria import zero_suits_zeros
 from ...losses._newton import NewtonSteps
-from ..problem import Problem
+from ..problem import Iterate, Problem
+from .results import build_result
 from .scaling import Scaling
 from .settings import Settings
+from .stopping import StartState, Stop
 
 _MOST_NEWTON_STEPS = 200
 
@@ -25,37 +28,31 @@ def has_closed_form(problem: Problem) -> bool:
     return zero_suits_zeros(problem.loss.loss)
 
 
-def closed_form(scaling: Scaling, settings: Settings) -> dict[str, Any]:
-    """The arguments of the `CPResult`."""
-    data, rank = scaling.problem.data, scaling.problem.rank
-    if not scaling.problem.free and (data.norm or not scaling.problem.loss.is_least_squares):
+def closed_form(scaling: Scaling, settings: Settings, **account: Any) -> CPResult:
+    """`account` has further fields of the result."""
+    problem, data, rank = scaling.problem, scaling.problem.data, scaling.problem.rank
+    reason, value, error = "every observed entry is zero", 0.0, 0.0
+    rows = [np.zeros((rank, size), data.dtype) for size in data.shape]
+    if not problem.free and (data.norm or not problem.loss.is_least_squares):
         reason = "every mode is fixed, so only the weights were fitted"
-        return _fit_weights(scaling, settings) | _no_iterations(reason)
-    if scaling.problem.free:
-        rows = [np.zeros((rank, size), data.dtype) for size in data.shape]
-        if not (constraints := scaling.problem.constraints).is_simple:
-            rows = [settings.rng.random((rank, size)) for size in data.shape]
-            rows = constraints.nearest(data.steps(rank), rows, scaling.problem.free)
-        weights, factors = scaling.to_user(rows)
+        weights, value, error = _fit_weights(scaling, settings)
     else:
-        weights, factors = scaling.weights_to_user(np.zeros(rank)), list(settings.fixed.values())
-    model = {"weights": weights, "factors": factors, "rel_error": 0.0, "explained_deviance": 1.0}
-    model["objective"] = scaling.problem.loss.in_units(np.zeros(1))[0]
-    return model | _no_iterations("every observed entry is zero")
+        weights, account["explained_deviance"] = np.zeros(rank), 1.0
+    if not problem.free:
+        model = scaling.weights_to_user(weights), list(settings.fixed.values())
+    elif problem.constraints.is_simple:
+        model = scaling.to_user(rows)
+    else:
+        some = [settings.rng.random((rank, size)) for size in data.shape]
+        model = scaling.to_user(problem.constraints.nearest(data.steps(rank), some, problem.free))
+    state = StartState(Iterate(rows, error, error, value=value), stop=Stop.EXACT)
+    return build_result(
+        scaling, settings, state, model, stop_reason=reason, route=[reason], **account
+    )
 
 
-def _no_iterations(reason: str) -> dict[str, Any]:
-    return {
-        "n_iter": 0,
-        "converged": True,
-        "stop_reason": reason,
-        "route": [reason],
-        "history": [],
-        "objective_history": [],
-    }
-
-
-def _fit_weights(scaling: Scaling, settings: Settings) -> dict[str, Any]:
+def _fit_weights(scaling: Scaling, settings: Settings) -> tuple[Array, float, float]:
+    """The weights, their value and their relative error."""
     problem, (first, *others) = scaling.problem, scaling.fixed.values()
 
     def best_weights(gram: Array, target: Array, precision: float) -> Array:
@@ -83,18 +80,9 @@ def _fit_weights(scaling: Scaling, settings: Settings) -> dict[str, Any]:
             lambda _: 0.0,
             (0,),
         )
-        position = newton.at([first * problem.loss.loss.nonneg / problem.rank, *others], 0)
-        for _ in range(_MOST_NEWTON_STEPS):
-            before, position = position, newton.step(position, 0, 0)
-            if not position.total < before.total:
-                break
+        start = [first * problem.loss.loss.nonneg / problem.rank, *others]
+        position, _ = newton.minimise(start, 0, 0.0, _MOST_NEWTON_STEPS)
         squares = np.maximum(row_norms(first) ** 2, 1e-300)[:, None]
         weights = (position.factors[0] * first).sum(axis=1, keepdims=True) / squares
         value, error, _ = position.evaluation
-    return {
-        "weights": scaling.weights_to_user(weights[:, 0]),
-        "factors": list(settings.fixed.values()),
-        "rel_error": error,
-        "objective": problem.loss.in_units(np.array([value]))[0],
-        "explained_deviance": problem.loss.explained(value),
-    }
+    return weights[:, 0], value, error

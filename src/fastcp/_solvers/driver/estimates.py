@@ -32,7 +32,7 @@ def with_estimated_loss(run: Callable[..., Fit], done: Fit) -> Fit:
         problem, factors = done.problem, done.winner.iterate.factors
         loss = done.settings.loss.estimated(problem.data, problem.deviance.model(factors))
         change = loss.parameter / problem.loss.loss.parameter - 1
-        if not done.finished or abs(change) < _CLOSE_ENOUGH:
+        if not done.ran_its_course or abs(change) < _CLOSE_ENOUGH:
             break
         # The constraints know which components have the known columns.
         constraints = ConstraintSet(problem.constraints.modes)

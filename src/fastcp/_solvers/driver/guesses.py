@@ -27,12 +27,14 @@ from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper
 from ..steps.loss_starts import ready_for_loss
 from ..steps.newton_sweeps import newton_stepper
-from .iteration import PATIENCE, StartState, best_start, iterate_starts
+from .iteration import PATIENCE, short_fit
 from .scaling import Scaling
 from .settings import Settings
 
 _PLACING_STARTS, _PLACING_SWEEPS = 4, 100
 _LEAST_SQUARES_SWEEPS = 30
+# Of a fit that only gives a start.
+ROUGH_TOL = 1e-5
 
 
 class InitialGuesses(NamedTuple):
@@ -43,6 +45,8 @@ class InitialGuesses(NamedTuple):
     route: list[str]
     # See `iterate_starts`.
     patience: int = PATIENCE
+    # Whether the search has found that the best of them has no minimum ahead.
+    diverges: bool = False
 
 
 def plain_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
@@ -139,10 +143,8 @@ def pilot_fit(
     quick = replace(settings, rng=copy.deepcopy(settings.rng), n_starts=count)
     guesses = plain_guesses if problem.loss.is_least_squares else loss_guesses
     stepper = als_stepper if problem.loss.is_least_squares else newton_stepper
-    problem, starts = problem._replace(tol=1e-5), guesses(scaling, quick).starts
-    states = [StartState.at(start.factors) for start in starts]
-    iterate_starts(problem, stepper(problem, starts), states, sweeps)
-    return best_start(states).iterate
+    starts = guesses(scaling, quick).starts
+    return short_fit(problem._replace(tol=ROUGH_TOL), stepper, starts, sweeps)[0].iterate
 
 
 def first_start(scaling: Scaling, settings: Settings) -> Start:

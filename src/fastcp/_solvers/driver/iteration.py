@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from enum import Enum, auto
 
 from ..._utils.algebra import least_cosines
-from ..._utils.types import RowList
-from ..problem import Iterate, Problem, Stepper
+from ..problem import NOT_FINITE, Problem, Stepper
+from ..steps.least_squares import Start
+from .stopping import Rule, StartState, Stop, by_tolerance
 
 # Starts are compared this often, and their pace is taken over twice as many iterations.
 _REVIEW_EVERY = 4
@@ -18,35 +17,6 @@ PATIENCE = 200
 _CLOSE_ERROR = 1e-3
 SAME_COMPONENTS = 0.95
 DUPLICATE_COMPONENTS = 0.995
-
-
-class Stop(Enum):
-    RUNNING = auto()
-    TOLERANCE = auto()
-    EXACT = auto()
-    PRECISION = auto()
-    STALLED = auto()
-    MAX_ITER = auto()
-    CALLBACK = auto()
-    INTERRUPTED = auto()
-    DROPPED = auto()
-    MERGED = auto()
-
-
-@dataclass(eq=False)
-class StartState:
-    """One start and its record."""
-
-    iterate: Iterate
-    # How many starts it stands for: others that came to the same place were merged into it.
-    n_merged: int = 1
-    stop: Stop = Stop.RUNNING
-    errors: list[float] = field(default_factory=list)
-    objectives: list[float] = field(default_factory=list)
-
-    @classmethod
-    def at(cls, factors: RowList, n_merged: int = 1) -> StartState:
-        return cls(Iterate(factors, math.inf, math.inf), n_merged)
 
 
 def best_start(states: Sequence[StartState]) -> StartState:
@@ -61,15 +31,21 @@ def iterate_starts(
     max_iter: int,
     observe: Callable[[], bool] | None = None,
     patience: int | None = PATIENCE,
+    rule: Rule = by_tolerance,
 ) -> None:
     """Advance the states until all have stopped. `observe` may end the race by returning True.
 
     A start that is behind may count on its pace for `patience` iterations. None means no race.
     """
-    running = list(states)
+    running, checks = list(states), {state: rule(problem, state) for state in states}
     for iteration in range(1, max_iter + 1):
         for state, iterate in zip(running, stepper.step(), strict=True):
-            _advance(problem, state, iterate)
+            if not math.isfinite(iterate.objective):
+                raise FloatingPointError(NOT_FINITE)
+            state.iterate = iterate
+            state.errors.append(iterate.error)
+            state.objectives.append(iterate.objective)
+            state.stop = checks[state]()
         if patience is not None and len(states) > 1 and iteration % _REVIEW_EVERY == 0:
             _drop_losers(problem, states, min(patience, max_iter - iteration))
         if observe is not None and observe():
@@ -84,29 +60,24 @@ def iterate_starts(
     _halt(states, Stop.MAX_ITER)
 
 
+def short_fit(
+    problem: Problem,
+    new_stepper: Callable[[Problem, list[Start]], Stepper],
+    starts: list[Start],
+    iterations: int,
+    rule: Rule = by_tolerance,
+) -> list[StartState]:
+    """The different ends of a fit that only prepares another, the lowest first."""
+    problem = problem._replace(rank=len(starts[0].factors[0]))
+    states = [StartState.at(start.factors, start.n_merged) for start in starts]
+    iterate_starts(problem, new_stepper(problem, starts), states, iterations, rule=rule)
+    return _merge_duplicates(problem, states)
+
+
 def _halt(states: Sequence[StartState], stop: Stop) -> None:
     for state in states:
         if state.stop is Stop.RUNNING:
             state.stop = stop
-
-
-def _advance(problem: Problem, state: StartState, iterate: Iterate) -> None:
-    if not math.isfinite(iterate.objective):
-        raise FloatingPointError("the error is no longer finite: has Y changed during the fit?")
-    gain = state.iterate.objective - iterate.objective
-    state.iterate = iterate
-    state.errors.append(iterate.error)
-    state.objectives.append(iterate.objective)
-    precision = min(problem.data.precision, problem.loss.precision)
-    if not problem.tol:
-        return
-    if abs(iterate.objective) < 2 * precision:
-        state.stop = Stop.EXACT
-    elif max(gain, iterate.expected_gain) < problem.tol:
-        state.stop = Stop.TOLERANCE
-    elif iterate.stalled:
-        within_rounding = min(iterate.expected_gain, iterate.objective) < 1000 * precision
-        state.stop = Stop.PRECISION if within_rounding else Stop.STALLED
 
 
 def _drop_losers(problem: Problem, states: Sequence[StartState], patience: int) -> None:
@@ -122,9 +93,10 @@ def _drop_losers(problem: Problem, states: Sequence[StartState], patience: int) 
                 state.stop = Stop.DROPPED
 
 
-def merge_duplicates(problem: Problem, states: Sequence[StartState]) -> list[StartState]:
-    """The different ends, the lowest first. Each counts the starts that came to it."""
-    left = sorted((s for s in states if s.n_merged), key=lambda state: state.iterate.objective)
+def _merge_duplicates(problem: Problem, states: Sequence[StartState]) -> list[StartState]:
+    """Each that is kept counts the starts that came to it."""
+    left = [state for state in states if state.stop is not Stop.MERGED]
+    left.sort(key=lambda state: state.iterate.objective)
     kept: list[StartState] = []
     while left:
         kept.append(best := left.pop(0))

@@ -19,7 +19,7 @@ Solver = TypeVar("Solver", bound=Callable[..., Any])
 class Options(TypedDict, total=False):
     init: Literal["auto", "svd", "gevd", "random"] | ModelLike
     rng: int | np.random.Generator | np.random.RandomState | None
-    tol: float
+    tol: float | None
     max_iter: int
     mask: TensorLike | None
     loss: LossLike

@@ -14,10 +14,7 @@ from .fitting import Fit
 from .guesses import InitialGuesses, pilot_fit
 from .scaling import Scaling
 from .settings import Settings
-from .warnings import (
-    describe_runaway,
-    doubtful,
-)
+from .warnings import describe_runaway, doubtful
 
 # The automatic ridge is up to this many times the one that a Gaussian prior on the factors gives,
 _MOST_PRIORS = 10
@@ -59,27 +56,34 @@ def with_automatic_ridge(
     for _ in range(_RIDGE_ESTIMATES):
         done = run(scaling.with_ridge(ridge), route, guesses)
         ridge = automatic_ridge(scaling.problem, done.value, scaling.fixed.values())
-        if not done.finished or ridge >= done.problem.ridge / 2:
+        if not done.ran_its_course or ridge >= done.problem.ridge / 2:
             break
         guesses = done.resumption()
     return done
 
 
+def reason_for_ridge(plain: Fit) -> str | None:
+    """What is wrong in the holes with a fit that has no ridge, if anything is."""
+    if flagged := doubtful(plain.supports, _MOST_OPEN_WITHOUT_RIDGE):
+        return describe_runaway(flagged)
+    uncertainty = max((part.uncertainty for part in plain.supports), default=0.0)
+    if uncertainty > _MOST_UNCERTAINTY:
+        return f"the standard error in the holes is {uncertainty**0.5:.2g} times the noise"
+    return None
+
+
 def guarded(run: Callable[..., Fit], plain: Fit) -> Fit:
     """The plain fit if it is sound. Otherwise one with the least ridge that makes it so."""
-    flagged = doubtful(plain.supports, _MOST_OPEN_WITHOUT_RIDGE)
-    uncertainty = max((part.uncertainty for part in plain.supports), default=0.0)
-    if not (plain.finished and (flagged or uncertainty > _MOST_UNCERTAINTY)):
+    if not (plain.ran_its_course and (reason := reason_for_ridge(plain))):
         return plain
-    unsure = f"the standard error in the holes is {uncertainty**0.5:.2g} times the noise"
-    route = [f"without a ridge, {describe_runaway(flagged) if flagged else unsure}"]
+    route = [f"without a ridge, {reason}"]
     first = done = with_automatic_ridge(run, plain.scaling, plain.value, route)
     for _ in range(_RIDGE_RAISES):
-        if not (doubtful(done.supports) and done.finished):
+        if not (doubtful(done.supports) and done.ran_its_course):
             break
         done = run(plain.scaling.with_ridge(_RIDGE_RAISE * done.problem.ridge), route)
     costly = done.value > _MOST_LOSS**2 * first.value
-    return first if done.finished and (costly or doubtful(done.supports)) else done
+    return first if done.ran_its_course and (costly or doubtful(done.supports)) else done
 
 
 def pilot_value(scaling: Scaling, settings: Settings) -> float:

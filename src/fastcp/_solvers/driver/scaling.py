@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..._gradients.data import Data
-from ..._utils.algebra import peak_phases, row_norms, to_rows, unit_rows
+from ..._utils.algebra import hadamard, peak_phases, row_norms, to_rows, unit_rows
 from ..._utils.types import Array, RowList, Shape
 from ...constraints._set import ConstraintSet, Ridge
 from ...losses._criteria import Deviance, SquaredError
@@ -103,20 +103,25 @@ class Scaling:
 
     def to_user(self, rows: RowList) -> tuple[Array, list[Array]]:
         """Unit columns, falling weights and the signs of the rule; fixed factors as they came."""
-        problem, rows = self.problem, list(rows)
+        problem, order, rows = self.problem, self.order(rows), list(rows)
         weights = np.ones(problem.rank)
         for mode in problem.free:
             rows[mode], norms = unit_rows(rows[mode])
             rows[mode][norms == 0] = rows[mode].shape[1] ** -0.5
             weights *= norms
         self._apply_sign_rule(rows)
-        order = np.arange(problem.rank) if self.fixed else np.argsort(-weights, kind="stable")
         dtype = problem.data.pass_dtype
         factors = [
             self._given[mode] if mode in self.fixed else part[order].T.astype(dtype, copy=False)
             for mode, part in enumerate(rows)
         ]
         return self.weights_to_user(weights[order]), factors
+
+    def order(self, rows: RowList) -> Array:
+        """The component that takes each place in the user's model."""
+        if self.fixed:
+            return np.arange(self.problem.rank)
+        return np.argsort(-hadamard([row_norms(factor) for factor in rows]), kind="stable")
 
     def weights_to_user(self, weights: Array) -> Array:
         data = self.problem.data

@@ -36,6 +36,8 @@ class Settings:
     init: str | tuple[Array, list[Array]]
     rng: np.random.Generator
     tol: float
+    # Whether `tol` was left open, so that the components must stop moving too.
+    settles: bool
     max_iter: int
     loss: Loss
     weighted: bool
@@ -86,7 +88,8 @@ def check_options(
     settings = Settings(
         init=init,
         rng=check_rng(0 if repeatable else given["rng"]),
-        tol=check_non_negative("tol", given["tol"]),
+        tol=check_non_negative("tol", DEFAULTS["tol"] if given["tol"] is None else given["tol"]),
+        settles=given["tol"] is None,
         max_iter=check_integer("max_iter", given["max_iter"], 0),
         loss=loss,
         weighted=weighted,

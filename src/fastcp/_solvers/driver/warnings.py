@@ -10,23 +10,14 @@ from ..._gradients.data import Data
 from ..._gradients.gaps import warn_of_thin_slices
 from ..._gradients.support import Support
 from ..._model.result import CPResult
-from ..._utils.algebra import (
-    directions_and_log_norms,
-    gram,
-    hadamard,
-    live_components,
-    peak_phases,
-    row_norms,
-)
+from ..._utils.algebra import live_components, row_norms
 from ..._utils.types import Rows
 from ..._utils.validate import format_first
 from ..._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from ..problem import Problem
-from .iteration import StartState, Stop
 from .settings import Settings
+from .stopping import StartState, Stop, cancelling_pair, is_matrix
 
-CONVERGED = (Stop.TOLERANCE, Stop.EXACT, Stop.PRECISION)
-_CANCELLING_COSINE = -0.85
 # The share of a component that may rest on loadings which the data leave open.
 _MOST_OPEN = 0.1
 # A ridge has removed a component that is below this share of the data, if it outweighs the data's
@@ -36,6 +27,11 @@ _TRACE, _OUTWEIGHS = 1e-4, 1e3
 _REASONS = {
     Stop.RUNNING: "still running",
     Stop.TOLERANCE: "the relative error changed by less than tol={tol:g}",
+    Stop.SETTLED: "the components have stopped moving",
+    Stop.DIVERGING: "components keep growing while the error hardly falls, so there is no "
+    "minimum to converge to; try ridge, nonneg or a lower rank",
+    Stop.MOVING: "the components keep moving while the error hardly falls, so the data do not "
+    "pin them down; try a lower rank or a ridge, or pass this result as init to go on",
     Stop.EXACT: "the fit is exact to the precision of the data",
     Stop.PRECISION: "the error can fall no further at the precision of the data",
     Stop.STALLED: "no step lowered the error; try another start or solver, or float64 data",
@@ -92,29 +88,41 @@ def warn_of_holes(
         warn_of_thin_slices(data, result.rank, modes, prefix)
 
 
-def warn_of_trouble(result: CPResult, stop: Stop, settings: Settings, trouble: str | None) -> None:
-    if settings.tol and stop in (Stop.MAX_ITER, Stop.STALLED):
+def warn_of_trouble(
+    result: CPResult, stop: Stop, settings: Settings, trouble: str | None, has_runaway: bool
+) -> None:
+    # The warning that names the components says more.
+    is_named = stop in (Stop.DIVERGING, Stop.MOVING) and (trouble or has_runaway)
+    if settings.tol and not (result.converged or stop is Stop.CALLBACK or is_named):
         warn(f"{result.solver} did not converge: {result.stop_reason}", ConvergenceWarning)
     warn_of_removed(result)
     if trouble:
         warn(trouble, DegeneracyWarning)
 
 
-def describe_degeneracy(problem: Problem, result: CPResult, rows: Rows, value: float) -> str | None:
-    """What is wrong with a fit whose components have no limit, if anything is."""
+def describe_degeneracy(
+    problem: Problem, result: CPResult, rows: Rows, value: float, stop: Stop, flat: list[int]
+) -> str | None:
+    """What is wrong with a fit whose components have no limit, or no one place, if anything is."""
     if (growing := _unbounded_component(problem, rows)) is not None:
         return (
             f"component {growing} grows without bound, since the loss {result.loss!r} keeps "
             'falling as it predicts some entries ever more surely: try a ridge, such as "auto"'
         )
     error = math.sqrt(max(value, 0.0) / problem.loss.gain)
-    if pair := _cancelling_pair(result, problem.loss.log_unit, error):
+    # A pair that is small beside the residual, and at rest, is only fitting noise.
+    if pair := cancelling_pair(rows, 0 if stop is Stop.DIVERGING else max(min(error, 1.0), 0.05)):
         return (
             "components {} and {} are large and cancel each other (cosine {:.3f}), so neither "
             "has a meaning: try ridge, nonneg or a lower rank".format(*pair)
         )
     if not describe_removed(result) and (dead := _removed_by_ridge(problem, rows)):
         return f"{_subject(dead)} zero under the ridge {result.ridge:.3g}: lower it, or the rank"
+    if flat and not is_matrix(rows):
+        return (
+            f"the data do not pin down components {format_first(flat, 10)}: other mixtures of "
+            "them fit as well. Try a lower rank, or a constraint"
+        )
     return None
 
 
@@ -156,18 +164,3 @@ def describe_removed(result: CPResult) -> str | None:
     if result.ridge:
         under, remedy = f"{under} and the ridge {result.ridge:.3g}", f"{remedy}, lower the ridge"
     return f"{_subject(dead)} zero under {under}: {remedy}, or lower the rank"
-
-
-def _cancelling_pair(
-    result: CPResult, log_norm: float, error: float
-) -> tuple[int, int, float] | None:
-    if sum(size > 1 for size in result.shape) < 3 or result.rank < 2:
-        return None
-    rows, logs = directions_and_log_norms(*result)
-    # A pair that is small beside the residual is only fitting noise.
-    large = np.exp(logs - log_norm) > max(min(error, 1.0), 0.05)
-    rows[0] *= peak_phases(result.weights[:, None])
-    cosines = hadamard([gram(factor) for factor in rows]).real * np.outer(large, large)
-    first, second = sorted(np.unravel_index(cosines.argmin(), cosines.shape))
-    cosine = float(cosines[first, second])
-    return (int(first), int(second), cosine) if cosine < _CANCELLING_COSINE else None

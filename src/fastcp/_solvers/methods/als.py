@@ -9,7 +9,7 @@ from ..._model.result import CPResult
 from ..._utils.types import TensorLike
 from ..._utils.validate import check_flag, check_mode_order
 from ..driver.entry import run_solver
-from ..driver.fitting import Method
+from ..driver.method import Method
 from ..driver.options import Options, with_shared_options
 from ..steps.least_squares import als_stepper
 from ..steps.newton_sweeps import newton_stepper

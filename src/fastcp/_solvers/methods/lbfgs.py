@@ -16,7 +16,7 @@ from ..._model.result import CPResult
 from ..._utils.algebra import inner
 from ..._utils.types import Array, TensorLike
 from ..driver.entry import run_solver
-from ..driver.fitting import Method
+from ..driver.method import Method
 from ..driver.options import Options, with_shared_options
 from ..steps.gradient_stepper import gradient_stepper, gradient_stepper_for_loss
 from ..steps.objective import Point

@@ -1,38 +1,19 @@
-"""Damped Gauss-Newton (Levenberg-Marquardt), (2.16).
-
-The matrix H = JᴴJ, of side R·ΣI, is formed only if it is small. For complete data its product
-with a direction V needs only R × R matrices:
-
-    (H V)_n = Γ_n V_n + (Σ_{m≠n} Γ_nm ⊛ conj(X_m) V_mᵀ) X_n,
-
-where Γ_n and Γ_nm multiply the Gram matrices of all other modes. With missing data the
-product is one pass over the mask. Conjugate gradients solve for the step, preconditioned
-by the diagonal blocks. The damping follows Nielsen's rule.
-"""
+"""Damped Gauss-Newton (Levenberg-Marquardt), (2.16). `steps/damped_newton.py` takes the steps."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
-from itertools import combinations, combinations_with_replacement
 from typing import Unpack
 
-import numpy as np
-
-from ..._kernels.steps import GaussNewton, conjugate_gradients
 from ..._model.result import CPResult
-from ..._utils.algebra import add_to_diagonal, hadamard, inner
-from ..._utils.types import Array, TensorLike
+from ..._utils.types import TensorLike
 from ..driver.entry import run_solver
-from ..driver.fitting import Method
+from ..driver.method import Method
 from ..driver.options import Options, with_shared_options
-from ..steps.gradient_stepper import gradient_stepper
-from ..steps.objective import Point
+from ..problem import Problem
+from ..steps.damped_newton import DampedNewton
+from ..steps.least_squares import Start, warm_up
 
 _FIRST_DAMPING = 0.01
-_LEAST_DAMPING = 1e-12
-_MAX_TRIALS = 12
-_CG_STEPS_MASKED = 25
 
 
 @with_shared_options()
@@ -40,9 +21,8 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a CP model by damped Gauss-Newton steps, which cope well with collinear components.
 
     It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each step solves
-    (JᴴJ + μI) step = −gradient, for the model's Jacobian J and a damping μ that adapts.
-
-    It takes no bounds: `nonneg` must be False.
+    (JᴴJ + μI) step = −gradient, for the model's Jacobian J and a damping μ that adapts, and
+    is followed by two sweeps of ALS. Loadings that press against a bound are held there.
 
     Parameters
     ----------
@@ -104,7 +84,7 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
 
     See Also
     --------
-    cp_als : Cheaper iterations, and it takes constraints.
+    cp_als : Cheaper iterations, and it takes all constraints.
 
     References
     ----------
@@ -119,101 +99,9 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fastcp.cp_lm(Y, 2).rel_error < 1e-9
     True
     """
-    method = Method("cp_lm", "damped Gauss-Newton", lm_stepper, takes=None, copies=14)
+    method = Method("cp_lm", "damped Gauss-Newton", _stepper, copies=14)
     return run_solver(method, Y, rank, options)
 
 
-class _Search:
-    def __init__(self) -> None:
-        self._damping = 0.0
-
-    def __call__(self, point: Point) -> Point | None:
-        objective, problem = point.objective, point.objective.problem
-        scale = _curvature_scale(point)
-        self._damping = max(self._damping or _FIRST_DAMPING * scale, _LEAST_DAMPING * scale)
-        solve_for_step = _step_solver(point)
-        for trial in range(1, _MAX_TRIALS + 1):
-            step = solve_for_step(self._damping)
-            expected = self._damping * inner(step, step) - inner(point.gradient, step)
-            if not expected > point.rounding:
-                return None
-            factors = problem.balanced(objective.factors(point.vector + step))
-            lower = objective.at(objective.join(factors))
-            ratio = (point.total - lower.total) / expected
-            if ratio > 0:
-                self._damping *= max(0.2, 1 - (2 * min(ratio, 1) - 1) ** 3)
-                return lower
-            self._damping *= 2**trial
-        return None
-
-
-lm_stepper = partial(gradient_stepper, _Search)
-
-
-def _curvature_scale(point: Point) -> float:
-    problem = point.objective.problem
-    largest = point.blocks.diagonal(0, 1, 2).real.max()
-    return float(largest * problem.data.observed_share) or 1.0
-
-
-def _step_solver(point: Point) -> Callable[[float], Array]:
-    """The solution of (H + ridge + damping) step = −gradient, as a function of the damping."""
-    problem = point.objective.problem
-    if problem.data.masked:
-        return partial(_masked_step, point)
-    if point.vector.size > point.objective.steps.most_direct or problem.data.dtype.kind == "c":
-        return partial(_iterative_step, point, _cross_blocks(point))
-    matrix, identity = _dense_matrix(point), np.eye(point.vector.size)
-
-    def solve_directly(damping: float) -> Array:
-        return np.linalg.solve(matrix + (damping + problem.ridge) * identity, -point.gradient)
-
-    return solve_directly
-
-
-def _dense_matrix(point: Point) -> Array:
-    """H itself, for a small real problem."""
-    factors, spans = point.factors, point.objective.spans
-    matrix = np.empty((point.vector.size,) * 2)
-    for n, m in combinations_with_replacement(spans, 2):
-        # The axes are (r, i, s, j), for entry (r, i) of factor n and (s, j) of factor m.
-        grams = hadamard(point.grams, (n, m))[:, None, :, None]
-        if n == m:
-            block = grams * np.eye(factors[n].shape[1])[:, None]
-        else:
-            block = grams * factors[n].T[:, :, None] * factors[m][:, None, None]
-        matrix[spans[n], spans[m]] = block = block.reshape(factors[n].size, -1)
-        matrix[spans[m], spans[n]] = block.T
-    return matrix
-
-
-def _cross_blocks(point: Point) -> Array:
-    free = point.objective.problem.free
-    cross = np.zeros((len(free), *point.blocks.shape), point.blocks.dtype)
-    for (i, n), (j, m) in combinations(enumerate(free), 2):
-        cross[i, j] = cross[j, i] = hadamard(point.grams, (n, m))
-    return cross
-
-
-def _iterative_step(point: Point, cross: Array, damping: float) -> Array:
-    objective = point.objective
-    own = add_to_diagonal(point.blocks, damping + objective.problem.ridge)
-    system = GaussNewton(own, cross, point.vector, objective.sizes)
-    return objective.steps.gauss_newton(system, point.inverse_blocks(damping), point.gradient)
-
-
-def _masked_step(point: Point, damping: float) -> Array:
-    objective, factors, problem = point.objective, point.factors, point.objective.problem
-
-    def product(vector: Array) -> Array:
-        # J V is itself a CP model: one copy of the factors for each mode that moves.
-        parts = objective.split(vector)
-        tangent = [
-            np.concatenate([part if moved == mode else factor for moved, part in parts.items()])
-            for mode, factor in enumerate(factors)
-        ]
-        image = objective.join(problem.data.model_products(tangent, factors))
-        return image + (damping + problem.ridge) * vector
-
-    precondition = point.block_inverse(damping)
-    return conjugate_gradients(product, precondition, point.gradient, _CG_STEPS_MASKED)
+def _stepper(problem: Problem, starts: list[Start]) -> DampedNewton:
+    return DampedNewton(problem, warm_up(problem, starts), _FIRST_DAMPING, whole_hessian=False)

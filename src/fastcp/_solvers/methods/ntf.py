@@ -14,7 +14,7 @@ from ..._utils.algebra import apply_gram, gram_diagonal
 from ..._utils.types import Array, RowList, TensorLike
 from ..._utils.warnings import DataWarning, warn
 from ..driver.entry import run_solver
-from ..driver.fitting import Method
+from ..driver.method import Method
 from ..driver.options import Options, with_shared_options
 from ..driver.settings import Settings
 from ..problem import Iterate, Problem

@@ -34,6 +34,20 @@ def loss_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Arra
     return Start(feasible(problem, factors), "random")
 
 
+def varied_start(problem: Problem, model: RowList, number: int, rng: np.random.Generator) -> Start:
+    """The model with each component in turn replaced: at random, or by half of another."""
+    (turn, r), factors = divmod(number, problem.rank), [factor.copy() for factor in model]
+    if turn % 3 == 1:
+        other = (r + rng.integers(1, problem.rank)) % problem.rank
+        for factor in factors:
+            factor[r] = 2 * factor[other] * rng.random(factor.shape[1])
+    else:
+        fresh = random_start(problem._replace(rank=1), rng, {}).factors
+        for factor, direction in zip(factors, fresh, strict=True):
+            factor[r] = direction[0] * (np.linalg.norm(factor[r]) or 1.0)
+    return Start(factors, "given")
+
+
 def has_many_holes(problem: Problem) -> bool:
     return 1 - problem.data.observed_share > MANY_HOLES
 

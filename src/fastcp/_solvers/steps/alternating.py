@@ -60,7 +60,7 @@ class Alternating:
         self._problem, self._update, self._leftover = problem, update, leftover
         self._order = tuple(mode for mode in order if mode in problem.free)
         self._accelerate = accelerate and len(self._order) > 1
-        self._equations = problem.normal_equations(self._order)
+        self.equations = problem.normal_equations(self._order)
         self._steps = problem.data.steps(problem.rank)
         self._starts = [_SweepState(problem, factors) for factors in starts]
         self._working = [
@@ -73,6 +73,10 @@ class Alternating:
         self._starts = [self._starts[place] for place in places]
         self._working = [factor[places] for factor in self._working]
         self._last_step = self._last_step[places]
+
+    def set_data(self, place: int, problem: Problem, squares: float) -> None:
+        """One start's own data, and their sum of squares."""
+        self._starts[place].set_data(problem, squares)
 
     def add(self, starts: list[RowList]) -> None:
         """Take on more starts, after those that are running."""
@@ -108,7 +112,7 @@ class Alternating:
 
     def _update_mode(self, mode: int, is_last: bool) -> Array:
         starts, steps = self._starts, self._steps
-        gram, target = self._equations.at(mode, self._working)
+        gram, target = self.equations.at(mode, self._working)
         damped = self._problem.constraints.damped(mode, gram, self._working)
         old = self._working[mode]
         new = self._update(mode, damped, target, self._working)

@@ -20,7 +20,7 @@ from ...constants import (
     LEAST_CUT,
     SMALLEST_SCALE,
 )
-from ..blocking import LANES, LINE
+from ..blocking import BAND, LANES, LINE
 from .addresses import pointer_to, record_reader
 from .factorising import factorise
 from .lanes import at_least, get, put, root, splat, total, where
@@ -98,18 +98,20 @@ def _dot(first: Any, second: Any, count: int) -> Any:
 
 @register_jitable
 def _multiply(matrix_at: int, rows: int, columns: int, x: Any, out: Any) -> None:
-    """A matrix that is packed in bands of eight rows, times a table. Writes whole bands."""
-    for row in range(0, rows, 8):
+    """A matrix that is packed in bands of rows, times a table. Writes whole bands."""
+    for row in range(0, rows, BAND):
         y = pointer_to(0.0, matrix_at + 8 * row * columns)
         a = b = c = d = e = f = g = h = splat(0.0)
         for k in range(columns):
-            value = get(x, k)
-            a, b = a + y[8 * k] * value, b + y[8 * k + 1] * value
-            c, d = c + y[8 * k + 2] * value, d + y[8 * k + 3] * value
-            e, f = e + y[8 * k + 4] * value, f + y[8 * k + 5] * value
-            g, h = g + y[8 * k + 6] * value, h + y[8 * k + 7] * value
+            value, at = get(x, k), BAND * k
+            a, b = a + y[at] * value, b + y[at + 1] * value
+            c, d = c + y[at + 2] * value, d + y[at + 3] * value
+            e, f = e + y[at + 4] * value, f + y[at + 5] * value
+            if BAND == 8:
+                g, h = g + y[at + 6] * value, h + y[at + 7] * value
         for place, value in enumerate((a, b, c, d, e, f, g, h)):
-            put(out, row + place, value)
+            if place < BAND:
+                put(out, row + place, value)
 
 
 @register_jitable
@@ -195,12 +197,29 @@ def _normal_equations(task: _Task, scratch: int, n: int) -> None:
         put(matrix, entry, value)
 
 
-@register_jitable
+@register_jitable(forceinline=True)
+def _four(table: Any, at: int, left: int) -> Any:
+    """The entries from `at` on. Of fewer than four that are `left`, the last is repeated."""
+    second, third, fourth = min(1, left - 1), min(2, left - 1), min(3, left - 1)
+    return get(table, at), get(table, at + second), get(table, at + third), get(table, at + fourth)
+
+
+@register_jitable(forceinline=True)
+def _put_four(table: Any, at: int, left: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    put(table, at, a)
+    put(table, at + min(1, left - 1), b)
+    put(table, at + min(2, left - 1), c)
+    put(table, at + min(3, left - 1), d)
+
+
+@register_jitable(forceinline=True)
 def _less(base: Any, weights: Any, x: Any, first: int, stop: int, size: int, i: int) -> Any:
-    """`base` less the weighted sum of some components at index i."""
+    """`base` less the weighted sum of some components, at four indices, whose sums overlap."""
+    a, b, c, d = base
     for q in range(first, stop):
-        base -= get(weights, q) * get(x, q * size + i)
-    return base
+        weight, (e, f, g, h) = get(weights, q), _four(x, q * size + i, size - i)
+        a, b, c, d = a - weight * e, b - weight * f, c - weight * g, d - weight * h
+    return a, b, c, d
 
 
 @register_jitable
@@ -210,14 +229,16 @@ def _solve(matrix_at: int, rank: int, size: int, target: Any, old: Any, new: Any
     factorise(_table(matrix_at, 0), rank, SMALLEST_SCALE, 1e-12, 0.0, _table(factors_at, 0))
     for r in range(rank):
         gram, lower = _table(matrix_at, r * rank), _table(factors_at, r * rank)
-        for i in range(size):
-            slope = _less(get(target, r * size + i), gram, old, 0, rank, size, i)
-            put(new, r * size + i, _less(slope, lower, new, 0, r, size, i))
+        for i in range(0, size, 4):
+            slopes = _less(_four(target, r * size + i, size - i), gram, old, 0, rank, size, i)
+            a, b, c, d = _less(slopes, lower, new, 0, r, size, i)
+            _put_four(new, r * size + i, size - i, a, b, c, d)
     for r in range(rank - 1, -1, -1):
         upper = _table(factors_at, r * rank)
-        for i in range(size):
-            value = _less(get(new, r * size + i), upper, new, r + 1, rank, size, i)
-            put(new, r * size + i, value * get(upper, r))
+        for i in range(0, size, 4):
+            at, scale = r * size + i, get(upper, r)
+            a, b, c, d = _less(_four(new, at, size - i), upper, new, r + 1, rank, size, i)
+            _put_four(new, at, size - i, scale * a, scale * b, scale * c, scale * d)
     for i in range(rank * size):
         put(new, i, get(new, i) + get(old, i))
 
@@ -229,19 +250,23 @@ def _solve_nonneg(matrix_at: int, rank: int, size: int, target: Any, old: Any, n
         for r in range(rank):
             gram, zero = _table(matrix_at, r * rank), splat(0.0)
             scale = where(get(gram, r) > SMALLEST_SCALE, 1.0 / get(gram, r), zero)
-            for i in range(size):
-                slope = _less(get(target, r * size + i), gram, new, 0, rank, size, i)
-                put(new, r * size + i, at_least(get(new, r * size + i) + scale * slope, zero))
+            for i in range(0, size, 4):
+                at, left = r * size + i, size - i
+                a, b, c, d = _less(_four(target, at, left), gram, new, 0, rank, size, i)
+                e, f, g, h = _four(new, at, left)
+                a, b = at_least(e + scale * a, zero), at_least(f + scale * b, zero)
+                c, d = at_least(g + scale * c, zero), at_least(h + scale * d, zero)
+                _put_four(new, at, left, a, b, c, d)
 
 
 @register_jitable
-def _squared_error(matrix_at: int, rank: int, size: int, target: Any, new: Any) -> Any:
-    squares = splat(1.0)
+def _squared_error(matrix_at: int, rank: int, size: int, target: Any, new_at: int) -> Any:
+    """From Γ and the Gram matrix of the new factor."""
+    squares = 1.0 - 2.0 * _dot(target, _table(new_at, 0), rank * size)
     for r in range(rank):
-        for i in range(size):
-            twice = 2.0 * get(target, r * size + i)
-            slope = _less(twice, _table(matrix_at, r * rank), new, 0, rank, size, i)
-            squares -= get(new, r * size + i) * slope
+        for q in range(r + 1):
+            overlap = _dot(_table(new_at, r * size), _table(new_at, q * size), size)
+            squares += (1.0 if q == r else 2.0) * get(_table(matrix_at, r * rank), q) * overlap
     return squares
 
 
@@ -257,12 +282,8 @@ def _sweep(task: _Task, scratch: int) -> None:
         get(numbers, 3),
     )
     target, matrix_at = _table(scratch + task.target, 0), scratch + task.matrix
-    new, squares, length, overlap = (
-        _table(scratch + task.spare + 3 * task.spare_bytes, 0),
-        zero,
-        zero,
-        zero,
-    )
+    new_at = scratch + task.spare + 3 * task.spare_bytes
+    new, squares, length, overlap = _table(new_at, 0), zero, zero, zero
     for n in range(task.order):
         mode = _mode(task, n)
         working = _table(scratch, mode.offset)
@@ -272,7 +293,7 @@ def _sweep(task: _Task, scratch: int) -> None:
         else:
             _solve(matrix_at, rank, mode.size, target, working, new)
         if n == task.order - 1:
-            squares = _squared_error(matrix_at, rank, mode.size, target, new)
+            squares = _squared_error(matrix_at, rank, mode.size, target, new_at)
         for i in range(rank * mode.size):
             step = get(new, i) - get(working, i)
             if n == task.order - 1:

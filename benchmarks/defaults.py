@@ -1,0 +1,216 @@
+"""`cp` with no options against TensorLy with none: the time, the error, and the way left to go."""
+
+import sys
+import warnings
+from typing import NamedTuple
+
+import datasets
+import numpy as np
+from harness import command_line, duration, table, timed, times, with_kernel
+from tensorly import decomposition
+from threadpoolctl import threadpool_limits
+
+import fastcp
+
+RANKS = {
+    "amino acids": (3, 5),
+    "tea": (4, 6, 12),
+    "Hangzhou": (5, 10, 20, 30),
+    "COVID-19": (3, 6, 10),
+    "TV": (3, 6),
+    "bread": (3, 5),
+    "IL-2": (3, 6),
+    "Dorrit, cleaned": (4, 5),
+    "Dorrit": (4,),
+    "kinetic": (4, 8),
+    "port": (6, 10),
+    "Oslo bikes": (4,),
+    "Indian Pines": (6, 20),
+}
+SIGNED = ("COVID-19", "TV")
+# With a mask, TensorLy takes minutes for each fit of this one.
+COMPLETE_ONLY = ("Indian Pines",)
+CELLS = (12, 1054, 10, 10)
+
+
+class Job(NamedTuple):
+    name: str
+    rank: int
+    nonneg: bool
+    hidden: float
+
+    def __str__(self):
+        return f"{self.name}, {self.rank}" + ", non-negative" * self.nonneg + self.holes
+
+    @property
+    def holes(self):
+        return f", {self.hidden:.0%} hidden" if self.hidden else ""
+
+    def tensor(self):
+        Y = datasets.load(self.name)
+        return np.where(np.random.default_rng(0).random(Y.shape) < self.hidden, np.nan, Y)
+
+
+def jobs():
+    return [
+        Job(name, rank, nonneg, hidden)
+        for name in datasets.available(RANKS)
+        for rank in RANKS[name]
+        for nonneg in ([False] if name in SIGNED else [False, True])
+        for hidden in ([0] if name in COMPLETE_ONLY else [0, 0.2])
+    ]
+
+
+def tensorly_fit(Y, rank, nonneg):
+    """Its fastest solver that takes the problem: HALS takes no mask."""
+    missing, options = np.isnan(Y), {"random_state": 0}
+    solver = decomposition.non_negative_parafac_hals
+    if missing.any():
+        Y, options["mask"] = np.where(missing, 0, Y), ~missing
+        solver = decomposition.non_negative_parafac
+    return (solver if nonneg else decomposition.parafac)(Y, rank, **options)
+
+
+def true_error(Y, model):
+    residual = Y - fastcp.CPModel(model).to_tensor()
+    return float(np.nansum(residual**2) / np.nansum(Y**2)) ** 0.5
+
+
+def shortest(task, rounds=3, seconds=1.5):
+    """The best of a few runs, or of one if it is long."""
+    runs = [timed(task)]
+    while len(runs) < rounds and sum(took for took, _ in runs) < seconds:
+        runs.append(timed(task, 0))
+    return min(runs, key=lambda run: run[0])
+
+
+def tensorly_run(Y, rank, nonneg):
+    """On all threads or on one, whichever is faster."""
+    took, model = shortest(lambda: tensorly_fit(Y, rank, nonneg), 2)
+    if took < 3:
+        with threadpool_limits(1):
+            took = min(took, shortest(lambda: tensorly_fit(Y, rank, nonneg), 2)[0])
+    return took, true_error(Y, model)
+
+
+def fastcp_run(Y, rank, nonneg):
+    """The time, the fit, and the kinds of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        took, fit = shortest(lambda: fastcp.cp(Y, rank, nonneg=nonneg))
+    return took, fit, {warning.category.__name__ for warning in caught}
+
+
+def way_left(Y, fit, nonneg):
+    """How far a weight, as a share of itself, or a unit column is from where L-BFGS ends."""
+    options = {"nonneg": nonneg, "ridge": fit.ridge, "tol": 1e-15, "max_iter": 20000}
+    end = fastcp.cp_lbfgs(Y.astype(float), fit.rank, init=fit, **options)
+    cosines = np.prod([a.T @ b for a, b in zip(fit.factors, end.factors, strict=True)], axis=0)
+    order = cosines.argmax(axis=1)
+    changes = [np.abs(fit.weights / end.weights[order] - 1)]
+    for a, b in zip(fit.factors, end.factors, strict=True):
+        changes.append(np.minimum(*(np.linalg.norm(a - s * b[:, order], axis=0) for s in (1, -1))))
+    return float(np.max(changes))
+
+
+class Outcome(NamedTuple):
+    job: Job
+    theirs: float
+    ours: float
+    # Our error over TensorLy's.
+    ratio: float
+    converged: bool
+    # None unless the fit has converged without a warning.
+    way_left: float | None
+
+
+def contest(job, kernels):
+    Y = job.tensor()
+    theirs, their_error = tensorly_run(Y, job.rank, job.nonneg)
+    for kernel in kernels:
+        ours, fit, caught = with_kernel(kernel, fastcp_run)(Y, job.rank, job.nonneg)
+        left = way_left(Y, fit, job.nonneg) if fit.converged and not caught else None
+        outcome = Outcome(job, theirs, ours, true_error(Y, fit) / their_error, fit.converged, left)
+        print(kernel, job, *outcome[1:], sorted(caught), file=sys.stderr)
+        yield outcome
+
+
+def summary(outcomes):
+    ratios = np.array([x.theirs / x.ours for x in outcomes])
+    return (
+        len(outcomes),
+        f"**{times(np.exp(np.log(ratios).mean()))}**",
+        times(np.median(ratios)),
+        f"{times(ratios.min())} ({outcomes[ratios.argmin()].job})",
+        duration(max(0, *(x.ours - x.theirs for x in outcomes))),
+        f"{max(x.ratio for x in outcomes):.5f}",
+    )
+
+
+def speed_rows(results):
+    for kernel, outcomes in results.items():
+        yield kernel, "all", *summary(outcomes)
+        for holes in (False, True):
+            for nonneg in (False, True):
+                kind = ("free", "non-negative")[nonneg] + (", as they are", ", 20% hidden")[holes]
+                chosen = [
+                    x for x in outcomes if (x.job.nonneg, x.job.hidden > 0) == (nonneg, holes)
+                ]
+                yield "", kind, *summary(chosen)
+
+
+def convergence_rows(results):
+    for kernel, outcomes in results.items():
+        for nonneg in (False, True):
+            chosen = [x for x in outcomes if x.job.nonneg == nonneg]
+            left = [x.way_left for x in chosen if x.way_left is not None]
+            counts = len(chosen), sum(x.converged for x in chosen), len(left)
+            yield kernel, ("free", "non-negative")[nonneg], *counts, f"{max(left):.3%}"
+
+
+def cell_tensor(holes, seed=0, rank=10):
+    """Context × ligand-receptor pair × sender × receiver, with 10% noise and 85 to 90% missing.
+
+    "By cell type" hides a pair for a sender that lacks its ligand, or a receiver its receptor.
+    """
+    rng = np.random.default_rng(seed)
+    clean = fastcp.CPModel([rng.gamma(1.0, size=(size, rank)) for size in CELLS]).to_tensor()
+    Y = np.maximum(clean + 0.1 * clean.std() * rng.standard_normal(CELLS), 0)
+    if holes == "at random":
+        return np.where(rng.random(CELLS) < 0.9, np.nan, Y)
+    sends, receives = rng.random((2, *CELLS[:3])) < 0.15**0.5
+    return np.where(sends[..., None] & receives[..., None, :], Y, np.nan)
+
+
+def cell_rows(kernels):
+    for holes in ("at random", "by cell type"):
+        Y = cell_tensor(holes)
+        theirs, their_error = tensorly_run(Y, 10, True)
+        for kernel in kernels:
+            with fastcp.use_kernel(kernel):
+                ours, fit, _ = fastcp_run(Y, 10, True)
+                ranks, _ = timed(lambda Y=Y: fastcp.select_rank(Y, range(1, 16), nonneg=True))
+            yield (
+                f"{np.isnan(Y).mean():.0%}, {holes}",
+                kernel,
+                f"{duration(theirs)}, {their_error:.4f}",
+                f"{duration(ours)}, {true_error(Y, fit):.4f}",
+                f"**{times(theirs / ours)}**",
+                duration(ranks),
+            )
+
+
+if __name__ == "__main__":
+    arguments = command_line(__doc__, kernels="auto,blas", real=1, cells=1)
+    kernels = arguments.kernels.split(",")
+    if arguments.real:
+        outcomes = zip(*(list(contest(job, kernels)) for job in jobs()), strict=True)
+        results = dict(zip(kernels, outcomes, strict=True))
+        header = ["kernel", "jobs", "number", "geometric mean", "median", "worst", "most time lost"]
+        header.append("worst error / TensorLy's")
+        table("defaults", header, speed_rows(results), arguments.write)
+        header = ["kernel", "factors", "fits", "converged", "with no warning", "furthest of those"]
+        table("convergence", header, convergence_rows(results), arguments.write)
+    if arguments.cells:
+        header = ["missing", "kernel", "TensorLy", "`cp`", "speed-up", "`select_rank`, 1 to 15"]
+        table("cells", header, cell_rows(kernels), arguments.write)

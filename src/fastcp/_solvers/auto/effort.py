@@ -1,0 +1,98 @@
+"""Every budget of `cp`, and the costs that are set against them.
+
+Effort is counted in operations, never in time, so that a search is repeatable. The unit is one
+multiplication within a large product. A laptop does about `_SECOND` of them in a second.
+"""
+
+from __future__ import annotations
+
+import math, os
+from typing import NamedTuple
+
+from ..._utils.types import Shape
+from ..problem import Problem
+from ..steps.gauss_newton import mixing_side
+
+K = eval(os.environ.get("K", "{}"))
+_SECOND = 5e10
+
+# Starts that run side by side. More would only wait longer for the slowest of them.
+SIDE_BY_SIDE = 16
+# A minimum that three starts have found is seldom a poor one. A search gives up at the most.
+ENOUGH_AGREEING, MOST_STARTS = 3, 128
+# Minima multiply with the rank, so there are this many starts for each component, unless twice
+# enough agree sooner. As many variations of each must fail, or one if most starts agree.
+TRIES_PER_COMPONENT = K.get("tries", 3)
+# Up to this rank, a first batch that all agree ends the search. So it does at any rank if each
+# component is this many times as large as the residual, which then holds no rival to it.
+EASY_RANK, CLEAR_COMPONENT = 4, 3
+# The sweeps of a start: the most, and those that it gets even when the effort is spent.
+MOST_SWEEPS, LEAST_SWEEPS = K.get("most", 1000), K.get("least", 64)
+# Minima that go on to the full tensor, and how close they must be for it to reverse their order.
+FINALISTS, CLOSE_CALL = 4, 2e-3
+# Entries × rank up to which a tensor without a faithful core is searched in seconds.
+SEARCHABLE = 2**25
+# A core stands for a tensor with up to this share of holes, which are filled for it.
+MOST_FILLED = K.get("fill", 0.4)
+
+
+class Budget(NamedTuple):
+    """For a search, by what its best model is like."""
+
+    sound: float
+    # Better ways to cancel lower the error a little, but give no better answer.
+    diverging: float
+
+
+def search_budget(problem: Problem) -> Budget:
+    """Some sweeps of the user's tensor, within the times that a user does not notice or mind."""
+    sweep = sweep_cost(problem.data.work, len(problem.data.shape), problem.rank, 1)
+    sweep *= step_slowdown(problem)
+    sound = min(max(K.get("s", 1500) * sweep, K.get("lo", 0.3) * _SECOND), K.get("hi", 1) * _SECOND)
+    return Budget(max(sound, 100 * sweep), max(K.get("d", 0.03) * _SECOND, K.get("ds", 30) * sweep))
+
+
+class LossEffort(NamedTuple):
+    """Under weights or another loss, for up to some number of entries × rank."""
+
+    most_work: float
+    starts: int
+    pruning_rounds: int
+    # The iterations for which a start that is behind may count on its present pace.
+    patience: int
+
+
+LOSS_EFFORTS = (
+    LossEffort(2**20, 12, 6, 30),
+    LossEffort(2**23, 5, 1, 15),
+    LossEffort(2**28, 3, 0, 10),
+    LossEffort(math.inf, 2, 0, 10),
+)
+
+
+def sweep_cost(work: int, order: int, rank: int, starts: int) -> float:
+    """The passes, and a fixed cost for each update of a factor and for each start in it."""
+    passes = 2 * work * max(rank * starts, 8)
+    return passes + order * (1e6 + starts * (1e5 + 20 * rank**3))
+
+
+def step_slowdown(problem: Problem) -> float:
+    """How many times `sweep_cost` a sweep takes with these holes and constraints."""
+    # With holes each pair of components is contracted, which outweighs the rest at high ranks.
+    by_pairs = problem.data.masked * max(1, problem.rank / 10) ** 2
+    return 1 + by_pairs + 2 * (not problem.constraints.is_simple)
+
+
+def compiled_stride_cost(problem: Problem, core: Shape, starts: int, sweeps: int) -> float:
+    """Compiled sweeps take starts by eights, and go through the bases if the factors are long."""
+    rank, lengths = problem.rank, problem.data.shape
+    bases = 0 if lengths == core else sum(map(math.prod, zip(lengths, core, strict=True)))
+    each = 2 * rank * (math.prod(core) + bases + 4 * rank * sum(lengths))
+    return sweeps * each * (starts + -starts % 8) + 3e6 + 3e5 * starts
+
+
+def newton_step_cost(problem: Problem) -> float:
+    """The factorisation and a dozen gradients, or without it ten times as many."""
+    sweep = sweep_cost(problem.data.work, len(problem.data.shape), problem.rank, 1)
+    side = mixing_side(problem)
+    return 2 * side**3 + sweep * (12 if side else 120)

@@ -1,0 +1,74 @@
+"""The subspaces that guide a search: those of the data, with their holes filled where that is safe.
+
+A rough fit fills the holes first. They are then filled again from the Tucker model of the result,
+which has room for every CP model that the search can find, and so favours none of them.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._gradients.data import Data
+from ..._utils.algebra import outer_sum
+from ..._utils.types import Array, Rows
+from ..problem import Problem
+from ..starts.cautious import damped_sweeps
+from ..starts.kinds import inside_start
+from ..starts.subspaces import Subspaces
+from ..steps.least_squares import to_scale
+from . import effort
+from .compression import core_width, worth_compressing
+
+_ROUGH_SWEEPS, _MOST_ROUGH_RANK = 6, effort.K.get("rr", 10)
+# Each filling leaves about the holes' share of the last one's error. They go on down to this.
+_LEFT_OF_ROUGH_FIT = effort.K.get("left", 0.01)
+# Holes hide something special, such as a peak, if they hold this many times their share of the
+# sum of squares. The many fits of a cross-validation put up with a rougher guide.
+_MOST_HIDDEN, _MOST_HIDDEN_IN_FOLD = 3.0, 40.0
+
+
+def guiding_subspaces(problem: Problem, highest_rank: int, rng: np.random.Generator) -> Subspaces:
+    """For fits from the problem's rank to the highest. Their data have holes only if they must."""
+    data, rank = problem.data, max(highest_rank, problem.rank)
+    if not data.can_compress:
+        return Subspaces(data, rank, rng)
+    width = max(core_width(data.shape, r) for r in range(problem.rank, rank + 1))
+    if not data.masked:
+        return Subspaces(data, rank, rng, width=width)
+    holes = 1 - data.observed_share
+    if data.can_fill and holes <= effort.MOST_FILLED and worth_compressing(data.shape, width):
+        filled = data.filled(_rough_fit(problem._replace(rank=min(rank, _MOST_ROUGH_RANK)), rng))
+        if _hides_little(data, filled):
+            subspaces = Subspaces(filled, rank, rng, width=width)
+            del filled
+            for _ in range(int(math.log(_LEFT_OF_ROUGH_FIT, holes))):
+                model = _tucker_model(subspaces.data, subspaces.bases, data)
+                subspaces.data = data
+                subspaces.data = data.filled(model)
+            subspaces.sharpen()
+            return subspaces
+    # Holes blur the subspaces too much for a wide core to be any better.
+    return Subspaces(data, rank, rng, width=min(width, 3 * rank))
+
+
+def _rough_fit(problem: Problem, rng: np.random.Generator) -> Array:
+    problem = problem.relaxed()
+    start = inside_start(problem, [np.ones((1, size)) for size in problem.data.shape], rng)
+    ((_, model),) = damped_sweeps(problem, to_scale(problem, [start.factors]), _ROUGH_SWEEPS)
+    return outer_sum(model)
+
+
+def _hides_little(data: Data, filled: Data) -> bool:
+    hidden = math.exp(2 * (filled.log_norm - data.log_norm)) - 1
+    most = _MOST_HIDDEN_IN_FOLD if data.held_out else _MOST_HIDDEN
+    return hidden < most * (1 / data.observed_share - 1) + 1e-3
+
+
+def _tucker_model(filled: Data, bases: Rows, data: Data) -> Array:
+    """The part of the filled tensor that lies in the bases, in the unit of the data."""
+    model = filled.tucker_core(bases) * math.exp(filled.log_norm - data.log_norm)
+    for basis in bases:
+        model = model.reshape(len(basis), -1).T @ basis
+    return model.reshape(data.shape)

@@ -1,0 +1,180 @@
+"""When a start stops: by `tol`, or for `cp` without one, when its components no longer move."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+
+from ..._utils.algebra import component_squares, gram, hadamard, row_norms, unit_rows
+from ..._utils.types import RowList, Rows
+from ..problem import Iterate, Problem
+
+_CANCELLING_COSINE = -0.85
+# A step of Newton's method that changes no column by this share leaves far less to go.
+_LAST_STEP = 1e-3
+_MOST_NEWTON_STEPS = 80
+# Without such steps, the change in an iteration must be below this, on average over the last few.
+_STILL, _WINDOW = 1e-5, 8
+# Components diverge if their squared norms have grown by this factor, while the last few steps
+# gained less than this share of the error. A swamp is left with larger gains, or smaller norms.
+_GROWTH, _STEPS_OF_GAIN, _SMALL_GAIN = 1.25, 2, 1e-3
+# Even the flattest valley that rounding lets us see leaves no room to move at this error.
+_NEARLY_EXACT = 1e-7
+
+
+class Stop(Enum):
+    RUNNING = auto()
+    TOLERANCE = auto()
+    SETTLED = auto()
+    EXACT = auto()
+    PRECISION = auto()
+    STALLED = auto()
+    DIVERGING = auto()
+    MOVING = auto()
+    MAX_ITER = auto()
+    CALLBACK = auto()
+    INTERRUPTED = auto()
+    DROPPED = auto()
+    MERGED = auto()
+
+
+CONVERGED = (Stop.TOLERANCE, Stop.SETTLED, Stop.EXACT, Stop.PRECISION)
+
+
+@dataclass(eq=False)
+class StartState:
+    """One start and its record."""
+
+    iterate: Iterate
+    # How many starts it stands for: others that came to the same place were merged into it.
+    n_merged: int = 1
+    stop: Stop = Stop.RUNNING
+    errors: list[float] = field(default_factory=list)
+    objectives: list[float] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, factors: RowList, n_merged: int = 1) -> StartState:
+        return cls(Iterate(factors, math.inf, math.inf), n_merged)
+
+    def gain(self, iterations: int = 1) -> float:
+        """Of the last iterations."""
+        record = self.objectives
+        return record[-1 - iterations] - record[-1] if len(record) > iterations else math.inf
+
+
+# Made for one start, and called after each of its iterations.
+Rule = Callable[[Problem, StartState], Callable[[], Stop]]
+
+
+def cancelling_pair(rows: Rows, least_norm: float = 0.0) -> tuple[int, int, float] | None:
+    """The two components above a norm that are most nearly opposite, and their cosine."""
+    if is_matrix(rows):
+        return None
+    directions, norms = zip(*map(unit_rows, rows), strict=True)
+    large = hadamard(norms) > least_norm
+    cosines = hadamard([gram(factor) for factor in directions]).real * np.outer(large, large)
+    first, second = sorted(divmod(int(cosines.argmin()), len(cosines)))
+    cosine = float(cosines[first, second])
+    return (first, second, cosine) if cosine < _CANCELLING_COSINE else None
+
+
+def is_matrix(rows: Rows) -> bool:
+    """Then any mixture of the components fits as well, and none diverge."""
+    return sum(factor.shape[1] > 1 for factor in rows) < 3
+
+
+def by_tolerance(problem: Problem, state: StartState) -> Callable[[], Stop]:
+    precision = min(problem.data.precision, problem.loss.precision)
+
+    def check() -> Stop:
+        iterate = state.iterate
+        if not problem.tol:
+            return Stop.RUNNING
+        if abs(iterate.objective) < 2 * precision:
+            return Stop.EXACT
+        if max(state.gain(), iterate.expected_gain) < problem.tol:
+            return Stop.TOLERANCE
+        if iterate.stalled:
+            within_rounding = min(iterate.expected_gain, iterate.objective) < 1000 * precision
+            return Stop.PRECISION if within_rounding else Stop.STALLED
+        return Stop.RUNNING
+
+    return check
+
+
+def until_slow(problem: Problem, state: StartState) -> Callable[[], Stop]:
+    """For the sweeps before Newton's steps. Those of a model that cancels end far sooner."""
+    tolerance = by_tolerance(problem, state)
+
+    def check() -> Stop:
+        is_due = len(state.objectives) % _WINDOW == 1
+        is_slow = is_due and state.gain(_WINDOW) < 0.1 * _SMALL_GAIN * state.iterate.objective
+        return Stop.MOVING if is_slow and cancelling_pair(state.iterate.factors) else tolerance()
+
+    return check
+
+
+def until_settled(
+    problem: Problem, state: StartState, grows_in_holes: bool = False
+) -> Callable[[], Stop]:
+    """For Newton's steps, whose length is the distance to the minimum."""
+    tolerance, first = by_tolerance(problem, state), len(state.objectives)
+    least, stalls = _squared_norms(state.iterate.factors), 0
+
+    def check() -> Stop:
+        nonlocal least, stalls
+        iterate, stop = state.iterate, tolerance()
+        stalls = stalls + 1 if iterate.stalled else 0
+        if iterate.objective < _NEARLY_EXACT and stop is not Stop.EXACT:
+            is_falling = state.gain() > iterate.objective and not stalls
+            return Stop.RUNNING if is_falling else Stop.PRECISION
+        if stop is Stop.EXACT or iterate.motion < _LAST_STEP:
+            return stop if stop is Stop.EXACT else Stop.SETTLED
+        if stalls > 2:
+            return Stop.STALLED if stop is Stop.STALLED else Stop.PRECISION
+        squares = _squared_norms(iterate.factors)
+        least = np.minimum(least, squares)
+        if 0 < state.gain() <= state.gain(_STEPS_OF_GAIN) < _SMALL_GAIN * iterate.objective:
+            grown = squares > _GROWTH * least
+            if grown.any() and (
+                grows_in_holes or cancelling_pair([x[grown] for x in iterate.factors])
+            ):
+                return Stop.DIVERGING
+        return Stop.MOVING if len(state.objectives) - first >= _MOST_NEWTON_STEPS else Stop.RUNNING
+
+    return check
+
+
+def until_still(problem: Problem, state: StartState) -> Callable[[], Stop]:
+    """For the losses and constraints that have no such steps: `tol`, and hardly any change."""
+    tolerance, recent = by_tolerance(problem, state), deque([state.iterate.factors], _WINDOW + 1)
+
+    def check() -> Stop:
+        recent.append(factors := state.iterate.factors)
+        if (stop := tolerance()) is not Stop.TOLERANCE:
+            return stop
+        if state.iterate.stalled or _change(recent[0], factors) < _STILL * (len(recent) - 1):
+            return Stop.SETTLED
+        grows = component_squares(factors) > component_squares(recent[0])
+        return Stop.DIVERGING if grows and cancelling_pair(factors) else Stop.RUNNING
+
+    return check
+
+
+def _squared_norms(rows: Rows) -> np.ndarray:
+    return hadamard([row_norms(factor) for factor in rows]) ** 2
+
+
+def _change(old: Rows, new: Rows) -> float:
+    """The largest change of a unit column, or of a weight as a share of itself."""
+    (before, old_norms), (after, norms) = (zip(*map(unit_rows, x), strict=True) for x in (old, new))
+    sizes = hadamard(norms)
+    alive = sizes > 1e-6 * sizes.max()
+    changes = [row_norms(a - b) for a, b in zip(before, after, strict=True)]
+    changes.append(np.abs(hadamard(old_norms) / np.where(alive, sizes, 1) - 1))
+    return float(np.max(np.array(changes) * alive))
