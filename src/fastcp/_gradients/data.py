@@ -156,6 +156,9 @@ class Data(SweepData, EntryData, Protocol):
     @property
     def can_fill(self) -> bool: ...
 
+    def absent_fibres(self) -> float:
+        """If `can_fill`: the largest share of a mode's fibres in which nothing is observed."""
+
     def filled(self, model: Array) -> Data:
         """Complete data with a tensor's values in the holes, if `can_fill`. It is used up."""
 

@@ -142,6 +142,11 @@ class DenseData(BaseData):
         core = self.relative(block.values).transpose(np.argsort(block.modes))
         return self.steps(rank).small_sweeps(core, bases, rank, nonneg)
 
+    def absent_fibres(self) -> float:
+        mask = self.tensor.mask_in_memory()
+        assert mask is not None
+        return max(1 - np.count_nonzero(x := mask.any(mode)) / x.size for mode in range(mask.ndim))
+
     def filled(self, model: Array) -> DenseData:
         assert isinstance(self.tensor, MemoryTensor)
         model *= self.norm

@@ -259,6 +259,9 @@ class SparseData(BaseData):
     def in_bases(self, bases: Rows) -> Any:
         raise NotImplementedError("only a core has bases")
 
+    def absent_fibres(self) -> float:
+        raise NotImplementedError("only data that can_fill are asked")
+
     def filled(self, model: Array) -> Any:
         raise NotImplementedError("only data that can_fill are filled")
 

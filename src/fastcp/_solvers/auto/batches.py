@@ -9,7 +9,7 @@ from ..._utils.algebra import gram, hadamard
 from ..._utils.types import RowList, Shape
 from ..problem import Iterate, Problem
 from ..steps.least_squares import Start, als_stepper, prepared
-from .effort import compiled_stride_cost, step_slowdown, sweep_cost
+from .effort import compiled_stride_cost, sweep_cost
 
 
 class Batch(Protocol):
@@ -59,9 +59,8 @@ class _StepByStep:
             self._stepper.add(prepared(self._problem, starts))
 
     def cost(self, starts: int) -> float:
-        data, rank = self._problem.data, self._problem.rank
-        slowdown = step_slowdown(self._problem) * data.steps(rank).slowdown
-        return self.sweeps * slowdown * sweep_cost(data.work, len(data.shape), rank, starts)
+        slowdown = self._problem.data.steps(self._problem.rank).slowdown
+        return self.sweeps * slowdown * sweep_cost(self._problem, starts)
 
 
 class _Compiled:

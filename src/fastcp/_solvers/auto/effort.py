@@ -14,7 +14,7 @@ from ..problem import Problem
 from ..steps.gauss_newton import mixing_side
 
 K = eval(os.environ.get("K", "{}"))
-_SECOND = 5e10
+_SECOND = 2.5e10
 
 # Starts that run side by side. More would only wait longer for the slowest of them.
 SIDE_BY_SIDE = 16
@@ -28,8 +28,13 @@ TRIES_PER_COMPONENT = K.get("tries", 3)
 EASY_RANK, CLEAR_COMPONENT = 4, 3
 # The sweeps of a start: the most, and those that it gets even when the effort is spent.
 MOST_SWEEPS, LEAST_SWEEPS = K.get("most", 1000), K.get("least", 64)
+LARGE_GAIN = K.get("lg", 5e-3)
 # Minima that go on to the full tensor, and how close they must be for it to reverse their order.
-FINALISTS, CLOSE_CALL = 4, 2e-3
+FINALISTS, CLOSE_CALL = K.get("fin",4), K.get("cc",2e-3)
+# They are near their minima, so one that is behind may count on its pace for few sweeps.
+FINAL_PATIENCE = K.get("fp", 50)
+# The starts that a core suggests when it cannot stand for the tensor, and their share of a budget.
+LEADS, SHARE_OF_LEADS = K.get("leads", 2), K.get("sl", 0.5)
 # Entries × rank up to which a tensor without a faithful core is searched in seconds.
 SEARCHABLE = 2**25
 # A core stands for a tensor with up to this share of holes, which are filled for it.
@@ -40,16 +45,24 @@ class Budget(NamedTuple):
     """For a search, by what its best model is like."""
 
     sound: float
-    # Better ways to cancel lower the error a little, but give no better answer.
+    # Better ways to cancel lower the error a little, but give no better answer. This is counted
+    # from the last `LARGE_GAIN`.
     diverging: float
+
+    def times(self, share: float) -> Budget:
+        return Budget(share * self.sound, share * self.diverging)
 
 
 def search_budget(problem: Problem) -> Budget:
     """Some sweeps of the user's tensor, within the times that a user does not notice or mind."""
-    sweep = sweep_cost(problem.data.work, len(problem.data.shape), problem.rank, 1)
-    sweep *= step_slowdown(problem)
-    sound = min(max(K.get("s", 1500) * sweep, K.get("lo", 0.3) * _SECOND), K.get("hi", 1) * _SECOND)
-    return Budget(max(sound, 100 * sweep), max(K.get("d", 0.03) * _SECOND, K.get("ds", 30) * sweep))
+    sweep = sweep_cost(problem)
+    sound = min(max(K.get("s", 600) * sweep, K.get("lo", 0.3) * _SECOND), K.get("hi", 1) * _SECOND)
+    return Budget(max(sound, 100 * sweep), max(K.get("d", 0.06) * _SECOND, K.get("ds", 30) * sweep))
+
+
+def finishing_gradients(problem: Problem) -> int:
+    """Newton's steps that take more than this are wandering among ways to fit the noise."""
+    return max(200, int(_SECOND / sweep_cost(problem)))
 
 
 class LossEffort(NamedTuple):
@@ -70,17 +83,15 @@ LOSS_EFFORTS = (
 )
 
 
-def sweep_cost(work: int, order: int, rank: int, starts: int) -> float:
-    """The passes, and a fixed cost for each update of a factor and for each start in it."""
-    passes = 2 * work * max(rank * starts, 8)
-    return passes + order * (1e6 + starts * (1e5 + 20 * rank**3))
-
-
-def step_slowdown(problem: Problem) -> float:
-    """How many times `sweep_cost` a sweep takes with these holes and constraints."""
-    # With holes each pair of components is contracted, which outweighs the rest at high ranks.
-    by_pairs = problem.data.masked * max(1, problem.rank / 10) ** 2
-    return 1 + by_pairs + 2 * (not problem.constraints.is_simple)
+def sweep_cost(problem: Problem, starts: int = 1) -> float:
+    """The passes, the small algebra, and a fixed cost for each update and for each start in it."""
+    data, rank, order = problem.data, problem.rank, len(problem.data.shape)
+    passes = 2 * data.work * max(rank * starts, 8)
+    # With holes each pair of components is contracted, and each index has its own equations.
+    passes *= 1 + data.masked * max(1, rank / 10)
+    algebra = starts * rank**2 * (sum(data.shape) * (5 + 100 * data.masked) + 20 * order * rank)
+    calls = order * (2e6 + 3e5 * starts)
+    return passes + (algebra + calls) * (1 if problem.constraints.is_simple else 3)
 
 
 def compiled_stride_cost(problem: Problem, core: Shape, starts: int, sweeps: int) -> float:
@@ -93,6 +104,5 @@ def compiled_stride_cost(problem: Problem, core: Shape, starts: int, sweeps: int
 
 def newton_step_cost(problem: Problem) -> float:
     """The factorisation and a dozen gradients, or without it ten times as many."""
-    sweep = sweep_cost(problem.data.work, len(problem.data.shape), problem.rank, 1)
     side = mixing_side(problem)
-    return 2 * side**3 + sweep * (12 if side else 120)
+    return 5e7 + side**3 + sweep_cost(problem) * (12 if side else 200)

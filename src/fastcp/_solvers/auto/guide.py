@@ -24,6 +24,8 @@ from .compression import core_width, worth_compressing
 _ROUGH_SWEEPS, _MOST_ROUGH_RANK = 6, effort.K.get("rr", 10)
 # Each filling leaves about the holes' share of the last one's error. They go on down to this.
 _LEFT_OF_ROUGH_FIT = effort.K.get("left", 0.01)
+# So few holes sway no search, whatever they are filled with.
+_FEW_HOLES = 0.05
 # Holes hide something special, such as a peak, if they hold this many times their share of the
 # sum of squares. The many fits of a cross-validation put up with a rougher guide.
 _MOST_HIDDEN, _MOST_HIDDEN_IN_FOLD = 3.0, 40.0
@@ -51,6 +53,12 @@ def guiding_subspaces(problem: Problem, highest_rank: int, rng: np.random.Genera
             return subspaces
     # Holes blur the subspaces too much for a wide core to be any better.
     return Subspaces(data, rank, rng, width=min(width, 3 * rank))
+
+
+def fill_is_determined(data: Data) -> bool:
+    """A hole is filled from its neighbours in every mode. Where whole fibres are absent, as in a
+    band of scatter, the fill stays that of the rough fit, and would favour that fit's minimum."""
+    return 1 - data.observed_share <= _FEW_HOLES or data.absent_fibres() <= _FEW_HOLES
 
 
 def _rough_fit(problem: Problem, rng: np.random.Generator) -> Array:

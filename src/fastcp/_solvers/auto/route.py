@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from itertools import islice
+import math
+from collections.abc import Iterator
+from itertools import chain, islice
 from typing import NamedTuple
 
 from ..driver.guesses import InitialGuesses, plain_guesses
@@ -17,7 +18,7 @@ from ..starts.subspaces import Subspaces
 from ..steps.least_squares import Start, als_stepper
 from . import effort
 from .compression import Compression, core_width, worth_compressing
-from .guide import guiding_subspaces
+from .guide import fill_is_determined, guiding_subspaces
 from .loss_route import loss_stepper, searched_guesses
 from .noise import looks_like_noise
 from .search import StartSearch
@@ -35,24 +36,28 @@ def cp_method(highest_rank: int = 0) -> Method:
 
 
 class Route(NamedTuple):
-    # Why the starts are tried on the full tensor, or None if they are tried on a core.
+    # Why there is no core, if there is none.
     not_compressed: str | None
-    # Whether a few starts race on the full tensor, since no search could decide among them.
+    # Whether the core stands for the tensor. If not, it only suggests the first starts.
+    is_faithful: bool
+    # Whether a few starts race on the full tensor, since a search there would take too long.
     races: bool
 
 
-def choose_route(problem: Problem, has_holes: bool) -> Route:
-    """`has_holes` says whether a core would be of data whose holes are not filled."""
+def choose_route(problem: Problem, is_filled: bool) -> Route:
+    """`is_filled` says whether a core would be of data whose holes are filled."""
     data = problem.data
     is_plain = not (data.masked or problem.constraints.is_entrywise)
     too_large = not is_plain and data.work * problem.rank > effort.SEARCHABLE
     if not data.can_compress:
-        return Route("the tensor is a list of entries", too_large)
+        return Route("the tensor is a list of entries", False, too_large)
     if not worth_compressing(data.shape, core_width(data.shape, problem.rank)):
-        return Route("the core would not be much smaller", too_large)
-    if has_holes and not too_large:
-        return Route("a core would not do justice to the holes", False)
-    return Route(None, has_holes)
+        return Route("the core would not be much smaller", False, too_large)
+    if not data.masked or (is_filled and fill_is_determined(data)):
+        return Route(None, True, False)
+    if is_filled or too_large:
+        return Route(None, False, too_large)
+    return Route("a core would not do justice to the holes", False, False)
 
 
 class _Guesses:
@@ -61,26 +66,20 @@ class _Guesses:
     def __init__(self, highest_rank: int) -> None:
         self._highest_rank = highest_rank
         self._shared: Subspaces | None = None
+        # By rank. A filled core has no holes, so a ridge for the holes needs no second search.
+        self._from_filled_core: dict[int, InitialGuesses] = {}
 
     def __call__(self, scaling: Scaling, settings: Settings) -> InitialGuesses:
         if not isinstance(settings.init, str):
             return plain_guesses(scaling, settings)
         problem, rng = scaling.problem, settings.rng
+        if settings.ridge is None and problem.rank in self._from_filled_core:
+            return self._from_filled_core[problem.rank]._replace(diverges=False)
         rng_state = rng.bit_generator.state
         subspaces = self._shared or guiding_subspaces(problem, self._highest_rank, rng)
         self._shared = subspaces if self._highest_rank else None
-        route = choose_route(problem, subspaces.data.masked)
-        if route.not_compressed:
-            place, steps = (
-                SearchProblem(problem, subspaces),
-                [f"not compressed: {route.not_compressed}"],
-            )
-        else:
-            width = core_width(problem.data.shape, problem.rank)
-            place = core = CompressedProblem(Compression(problem, subspaces, width))
-            steps = [core.route]
-        if route.races:
-            return _raced(SearchProblem(problem, subspaces), place, settings, steps)
+        route = choose_route(problem, not subspaces.data.masked)
+        place, starts, step = _place_and_starts(route, problem, subspaces, settings)
         # Frees the unfoldings, which can be large.
         del subspaces
         by_default = settings.init == "auto" and settings.n_starts is None
@@ -89,7 +88,33 @@ class _Guesses:
             rng.bit_generator.state = rng_state
             guesses = plain_guesses(scaling, settings)
             return guesses._replace(route=["start: svd alone, since the data look like noise"])
-        return _searched(problem, place, settings, steps)
+        if route.races:
+            count = settings.n_starts or _room_for_finalists(problem)
+            steps = [step, f"starts: {count} on the full tensor"]
+            return InitialGuesses(list(islice(starts, count)), count, steps)
+        guesses = _searched(problem, place, starts, settings, step)
+        if route.is_faithful and problem.data.masked:
+            self._from_filled_core = {problem.rank: guesses}
+        return guesses
+
+
+def _place_and_starts(
+    route: Route, problem: Problem, subspaces: Subspaces, settings: Settings
+) -> tuple[SearchProblem, Iterator[Start], str]:
+    """Where the starts are tried, those starts, and how that came about."""
+    init, rng, full = str(settings.init), settings.rng, SearchProblem(problem, subspaces)
+    if route.not_compressed:
+        return full, full.starts(init, rng), f"not compressed: {route.not_compressed}"
+    width = core_width(problem.data.shape, problem.rank)
+    core = CompressedProblem(Compression(problem, subspaces, width))
+    if route.is_faithful:
+        return core, core.starts(init, rng), core.route
+    budget = effort.search_budget(problem).times(effort.SHARE_OF_LEADS)
+    search = StartSearch(problem, core, core.starts(init, rng), None, budget, rng)
+    search.run()
+    found = search.finalists(effort.LEADS, math.inf)
+    leads = [Start(feasible(problem, core.expand(c.factors)), "given") for c in found]
+    return full, chain(leads, full.starts(init, rng)), f"{core.route}, for the first starts"
 
 
 def _room_for_finalists(problem: Problem) -> int:
@@ -98,31 +123,19 @@ def _room_for_finalists(problem: Problem) -> int:
 
 
 def _searched(
-    problem: Problem, place: SearchProblem, settings: Settings, steps: list[str]
+    problem: Problem, place: SearchProblem, starts: Iterator[Start], settings: Settings, step: str
 ) -> InitialGuesses:
     """The best minima that a search finds."""
-    starts = place.starts(str(settings.init), settings.rng)
-    search = StartSearch(problem, place, starts, settings.n_starts, settings.rng)
+    budget = effort.search_budget(problem)
+    search = StartSearch(problem, place, starts, settings.n_starts, budget, settings.rng)
     search.run()
-    is_final = place.problem is problem or search.diverges
-    finalists = search.finalists(1 if is_final else _room_for_finalists(problem))
-    step = f"starts: {search.n_tried} on {place.where}"
-    if search.n_varied:
-        step += f", and {search.n_varied} variations of the best"
+    most = 1 if place.problem is problem or search.diverges else _room_for_finalists(problem)
     found = [
-        Start(feasible(problem, place.expand(c.factors)), "given", c.n_agreeing) for c in finalists
+        Start(feasible(problem, place.expand(c.factors)), "given", c.n_agreeing)
+        for c in search.finalists(most, effort.CLOSE_CALL)
     ]
-    return InitialGuesses(found, search.n_tried, [*steps, step], diverges=search.diverges)
-
-
-def _raced(
-    full: SearchProblem, place: SearchProblem, settings: Settings, steps: list[str]
-) -> InitialGuesses:
-    """A few starts for a tensor that is too large to search. A core with holes is only a guide."""
-    problem, count = full.problem, settings.n_starts or _room_for_finalists(full.problem)
-    starts, step = [], f"starts: {count} on the full tensor"
-    if place.problem is not problem:
-        best = _searched(problem, place, replace(settings, n_starts=None), []).starts[0]
-        starts, step = [best._replace(n_merged=1)], f"{step}, the first from the core"
-    starts += islice(full.starts(str(settings.init), settings.rng), count - len(starts))
-    return InitialGuesses(starts, count, [*steps, step])
+    tried = f"starts: {search.n_tried} on {place.where}"
+    if search.n_varied:
+        tried += f", and {search.n_varied} variations of the best"
+    finish = effort.FINAL_PATIENCE, search.diverges, effort.finishing_gradients(problem)
+    return InitialGuesses(found, search.n_tried, [step, tried], *finish)

@@ -8,7 +8,7 @@ neighbour far sooner than fresh starts do. `effort.py` says how long this goes o
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -19,7 +19,7 @@ from ..._utils.types import RowList
 from ..driver.finish import finishing_stepper
 from ..driver.iteration import DUPLICATE_COMPONENTS, PATIENCE, SAME_COMPONENTS, short_fit
 from ..driver.request import room_for_starts
-from ..driver.stopping import Stop, cancelling_pair, is_matrix, until_settled
+from ..driver.stopping import StartState, Stop, cancelling_pair, is_matrix, until_settled
 from ..problem import NOT_FINITE, Problem
 from ..starts.kinds import varied_start
 from ..steps.least_squares import Start
@@ -29,8 +29,9 @@ from .search_problems import SearchProblem
 
 # Errors differ clearly by the first share, and not at all below the second.
 _CLEAR_GAIN, _TIE = 1e-3, 1e-6
+# Three of Newton's steps that gain less than this share are not on the way out of a swamp.
+_IDLE = 1e-5
 _REMEMBERED = 12
-_FINISHING_STEPS = 30
 
 
 @dataclass(eq=False)
@@ -58,13 +59,14 @@ class StartSearch:
         place: SearchProblem,
         starts: Iterator[Start],
         count: int | None,
+        budget: effort.Budget,
         rng: np.random.Generator,
     ) -> None:
         problem = place.problem
         self._problem = problem._replace(tol=_TIE * max(problem.offset**0.5, 1e-2))
         self._batch = batch = batch_for(self._problem, place.shape)
         self._starts, self._count, self._rng = starts, count, rng
-        self._budget, self._spent = effort.search_budget(full), 0.0
+        self._budget, self._spent = budget, 0.0
         room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
         self._width = min(effort.SIDE_BY_SIDE, room)
         # Every start that is taken on gets its least sweeps, so those alone must be affordable.
@@ -76,6 +78,7 @@ class StartSearch:
         self._running: list[Candidate] = []
         self._ended: list[Candidate] = []
         self._best, self._goal, self._varied_in_vain = Candidate(0), math.inf, 0
+        self._record, self._spent_at_record = math.inf, 0.0
         self.n_tried = self.n_varied = 0
         # Whether components of the best model cancel, with no minimum known to lie there.
         self.diverges = False
@@ -92,10 +95,10 @@ class StartSearch:
                 self._finish_best()
                 recruits = self._recruits()
 
-    def finalists(self, most: int) -> list[Candidate]:
-        """The best few different minima, the lowest first."""
+    def finalists(self, most: int, excess: float) -> list[Candidate]:
+        """The best few different minima, within a share of the lowest, which comes first."""
         ranked, chosen = self._ended, list[Candidate]()
-        limit = ranked[0].objective * (1 + effort.CLOSE_CALL)
+        limit = ranked[0].objective * (1 + excess) + _TIE / 10
         while ranked and len(chosen) < most and ranked[0].objective <= limit:
             chosen.append(ranked[0])
             _merge(ranked[1:], ranked[0])
@@ -104,7 +107,8 @@ class StartSearch:
 
     @property
     def _effort_left(self) -> float:
-        return (self._budget.diverging if self.diverges else self._budget.sound) - self._spent
+        most = self._spent_at_record + self._budget.diverging if self.diverges else math.inf
+        return min(most, self._budget.sound) - self._spent
 
     def _advance(self) -> None:
         running, sweeps = self._running, self._batch.sweeps
@@ -134,16 +138,17 @@ class StartSearch:
     def _take_as_best(self, best: Candidate) -> None:
         self._best = best
         self.diverges = best.verdict is not Stop.SETTLED and bool(cancelling_pair(best.factors))
+        if best.objective < self._record * (1 - effort.LARGE_GAIN):
+            self._record, self._spent_at_record = best.objective, self._spent
         if best.objective < self._goal:
             self._goal, self._varied_in_vain = best.objective * (1 - _CLEAR_GAIN), 0
 
     def _finish_best(self) -> None:
         """Sweeps cannot tell a swamp from divergence, but a few of Newton's steps can."""
         problem, best, cost = self._problem, self._best, effort.newton_step_cost(self._problem)
-        is_plain = not (problem.constraints.is_entrywise or problem.data.masked)
-        if is_plain and problem.data.can_compress and cost < self._budget.diverging:
-            start = Start(best.factors, "given")
-            (end,) = short_fit(problem, finishing_stepper, [start], _FINISHING_STEPS, until_settled)
+        if not problem.constraints.is_entrywise and cost < self._budget.diverging:
+            start, steps = Start(best.factors, "given"), int(self._budget.sound / cost)
+            (end,) = short_fit(problem, finishing_stepper, [start], steps, _while_it_gains)
             best.factors, best.objective = end.iterate.factors, end.iterate.objective
             best.verdict, self._spent = end.stop, self._spent + cost * len(end.errors)
             self._take_as_best(best)
@@ -209,6 +214,16 @@ class StartSearch:
         self._running += [Candidate(0) for _ in numbers]
         self.n_varied, self._varied_in_vain = numbers.stop, self._varied_in_vain + count
         return [varied_start(self._problem, self._best.factors, n, self._rng) for n in numbers]
+
+
+def _while_it_gains(problem: Problem, state: StartState) -> Callable[[], Stop]:
+    settled = until_settled(problem, state)
+
+    def check() -> Stop:
+        is_idle = 0 < state.gain() <= state.gain(3) < _IDLE * state.iterate.objective
+        return Stop.MOVING if (stop := settled()) is Stop.RUNNING and is_idle else stop
+
+    return check
 
 
 def _merge(candidates: list[Candidate], into: Candidate) -> None:

@@ -15,6 +15,7 @@ from ..._model.result import CPResult
 from ..._threads.blas_hold import serial_blas
 from ..._utils.types import RowList
 from ..problem import Stepper
+from ..steps.gauss_newton import GaussNewton, system_at_rest
 from ..steps.least_squares import Start
 from .finish import finishing_stepper, first_stage, has_newton_steps, is_unfinished
 from .guesses import InitialGuesses
@@ -56,24 +57,33 @@ class Fit:
 
     def finish(self) -> Fit:
         """Where the problem has Newton's steps, go on until the components stop moving."""
-        winner, problem = self.winner, self.problem
-        if not (has_newton_steps(problem, self.settings) and is_unfinished(winner)):
+        winner, problem, system = self.winner, self.problem, None
+        if not has_newton_steps(problem, self.settings):
             return self
-        rule = partial(until_settled, grows_in_holes=bool(doubtful(self.supports)))
-        if self._guesses.diverges and cancelling_pair(winner.iterate.factors):
-            winner.stop = Stop.DIVERGING
-        else:
-            self._solvers, winner.stop = f"{self._solvers}, then damped Newton steps,", Stop.RUNNING
-            stepper = finishing_stepper(problem, [Start(winner.iterate.factors, "given")])
-            self._iterate(stepper, [winner], self.settings.max_iter - len(winner.errors), rule)
-            if winner.stop in CONVERGED:
-                order = self.scaling.order(winner.iterate.factors)
-                self.flat = np.flatnonzero(
-                    np.isin(order, stepper.system.flat_components())
-                ).tolist()
+        if is_unfinished(winner):
+            if self._guesses.diverges and cancelling_pair(winner.iterate.factors):
+                winner.stop = Stop.DIVERGING
+            else:
+                system = self._take_newton_steps()
+        if winner.stop in CONVERGED:
+            rows = winner.iterate.factors
+            flat = (system or system_at_rest(problem, rows)).flat_components()
+            self.flat = np.flatnonzero(np.isin(self.scaling.order(rows), flat)).tolist()
+        return self
+
+    def _take_newton_steps(self) -> GaussNewton:
+        winner, most = self.winner, self._guesses.most_gradients
+        self._solvers, winner.stop = f"{self._solvers}, then damped Newton steps,", Stop.RUNNING
+        stepper = finishing_stepper(self.problem, [Start(winner.iterate.factors, "given")])
+        rule = partial(
+            until_settled,
+            grows_in_holes=bool(doubtful(self.supports)),
+            is_spent=lambda: stepper.n_gradients > most,
+        )
+        self._iterate(stepper, [winner], self.settings.max_iter - len(winner.errors), rule)
         for name in ("_settled", "supports"):
             vars(self).pop(name, None)
-        return self
+        return stepper.system
 
     def _iterate(self, stepper: Stepper, states: list[StartState], most: int, rule: Rule) -> None:
         settings = self.settings

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -47,6 +48,8 @@ class InitialGuesses(NamedTuple):
     patience: int = PATIENCE
     # Whether the search has found that the best of them has no minimum ahead.
     diverges: bool = False
+    # The most gradients that Newton's steps may then take.
+    most_gradients: float = math.inf
 
 
 def plain_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:

@@ -16,7 +16,7 @@ from ..problem import Iterate, Problem
 
 _CANCELLING_COSINE = -0.85
 # A step of Newton's method that changes no column by this share leaves far less to go.
-_LAST_STEP = 1e-3
+_LAST_STEP = 3e-3
 _MOST_NEWTON_STEPS = 80
 # Without such steps, the change in an iteration must be below this, on average over the last few.
 _STILL, _WINDOW = 1e-5, 8
@@ -120,7 +120,10 @@ def until_slow(problem: Problem, state: StartState) -> Callable[[], Stop]:
 
 
 def until_settled(
-    problem: Problem, state: StartState, grows_in_holes: bool = False
+    problem: Problem,
+    state: StartState,
+    grows_in_holes: bool = False,
+    is_spent: Callable[[], bool] = lambda: False,
 ) -> Callable[[], Stop]:
     """For Newton's steps, whose length is the distance to the minimum."""
     tolerance, first = by_tolerance(problem, state), len(state.objectives)
@@ -145,7 +148,8 @@ def until_settled(
                 grows_in_holes or cancelling_pair([x[grown] for x in iterate.factors])
             ):
                 return Stop.DIVERGING
-        return Stop.MOVING if len(state.objectives) - first >= _MOST_NEWTON_STEPS else Stop.RUNNING
+        gives_up = len(state.objectives) - first >= _MOST_NEWTON_STEPS or is_spent()
+        return Stop.MOVING if gives_up else Stop.RUNNING
 
     return check
 

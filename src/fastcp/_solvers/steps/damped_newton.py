@@ -66,6 +66,7 @@ class DampedNewton:
         self._damping = np.full(len(starts), damping)
         self._data = [(problem.data, 1.0)] * len(starts)
         self._last: list[Iterate] = []
+        self.n_gradients = 0
         self._bounded = np.concatenate(
             [np.full(problem.data.shape[m], m in problem.constraints.nonneg) for m in problem.free]
         )
@@ -146,7 +147,7 @@ class DampedNewton:
 
     def _gradient(self, factors: RowList) -> tuple[Array, Array, Array]:
         """Of half the objective, and then the normal equations of the last mode."""
-        parts = []
+        parts, self.n_gradients = [], self.n_gradients + 1
         for mode in self._problem.free:
             gram, target = self.equations.at(mode, factors)
             parts.append(apply_gram(gram, factors[mode]) - target)

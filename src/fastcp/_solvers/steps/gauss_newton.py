@@ -177,6 +177,12 @@ class GaussNewton:
         return roots, _inverse_triangle(np.linalg.cholesky(matrix.reshape(count, order * side, -1)))
 
 
+def system_at_rest(problem: Problem, rows: Rows) -> GaussNewton:
+    """For one model at which the gradient is zero."""
+    gradient = np.zeros((1, problem.rank, sum(problem.data.shape[m] for m in problem.free)))
+    return GaussNewton(problem, [x[None] for x in rows], gradient, np.array([LEAST_DAMPING]))
+
+
 def _root_weights(problem: Problem) -> list[Array]:
     """The roots of a weight for each index, whose outer product stands in for the mask."""
     data = problem.data
