@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import reference
-from reference import assert_close, dense, planted
+from reference import assert_close, dense, planted, random_mask
 
 import fastcp
 from fastcp._gradients.dense import DenseData
@@ -117,18 +117,24 @@ def test_compressed_data_give_the_products_of_their_tensor(kernel):
 @pytest.mark.parametrize("count", [1, 8, 19])
 @pytest.mark.parametrize("nonneg", [(), (1,), (0, 1, 2)])
 @pytest.mark.parametrize(
-    ("shape", "lengths"),
+    ("shape", "lengths", "missing"),
     [
-        ((9, 7, 11), None),
-        ((5, 4, 3, 6, 2), None),
-        ((6, 7, 5), (21, 7, 9)),
-        ((5, 4, 4, 6), (9, 8, 7, 30)),
+        ((9, 7, 11), None, 0),
+        ((9, 7, 11), None, 0.002),
+        ((9, 7, 11), None, 0.5),
+        ((5, 4, 3, 6, 2), None, 0),
+        ((5, 4, 3, 6, 2), None, 0.2),
+        ((6, 7, 5), (21, 7, 9), 0),
+        ((5, 4, 4, 6), (9, 8, 7, 30), 0),
     ],
 )
-def test_the_compiled_sweeps_give_the_iterates_of_the_plain_ones(shape, lengths, nonneg, count):
+def test_the_compiled_sweeps_give_the_iterates_of_the_plain_ones(
+    shape, lengths, missing, nonneg, count
+):
     pytest.importorskip("numba")
     with fastcp.use_kernel("numba"):
-        data = DenseData(open_tensor(planted(shape, 5, 0.3, positive=True)[0]))
+        Y = np.where(random_mask(shape, missing), planted(shape, 5, 0.3, positive=True)[0], np.nan)
+        data = DenseData(open_tensor(Y))
         data = compressed(shape, lengths)[0] if lengths else data
     rng, order = np.random.default_rng(0), tuple(range(len(shape)))
     starts = [[rng.random((3, size)) / size**0.5 for size in data.shape] for _ in range(count)]

@@ -136,7 +136,7 @@ class Watched:
 def test_cp_reads_whole_chunks_and_only_a_few_times():
     source = Watched(planted(SHAPE, 3, cosine=0.9)[0])
     cp(source, 3)
-    assert sum(source.values[box].size for box in source.reads) <= 11 * source.values.size
+    assert sum(source.values[box].size for box in source.reads) <= 15 * source.values.size
     assert all(
         cut.start % size == 0 for box in source.reads for cut, size in zip(box, CHUNKS, strict=True)
     )

@@ -136,11 +136,15 @@ class DenseData(BaseData):
 
     def small_sweeps(self, rank: int, nonneg: Modes, bases: Rows = ()) -> Any:
         """Compiled sweeps over these data, as the core of `bases` if given, or None."""
-        block = self.tensor.only_block
-        if self.masked or block is None or self.size > _MOST_SMALL:
+        block, mask = self.zero_filled.only_block, self.tensor.mask_in_memory()
+        if block is None or self.size > _MOST_SMALL:
+            return None
+        if self.masked and (mask is None or mask.ndim < 3):
             return None
         core = self.relative(block.values).transpose(np.argsort(block.modes))
-        return self.steps(rank).small_sweeps(core, bases, rank, nonneg)
+        return self.steps(rank).small_sweeps(
+            core, mask if self.masked else None, bases, rank, nonneg
+        )
 
     def absent_fibres(self) -> float:
         mask = self.tensor.mask_in_memory()

@@ -148,7 +148,9 @@ class Steps:
         """All the `fit_columns` of an update as one step, where a kernel has that."""
         return None
 
-    def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> Any:
+    def small_sweeps(
+        self, core: Array, mask: Array | None, bases: Rows, rank: int, nonneg: Modes
+    ) -> Any:
         """Whole sweeps of ALS as one step, where a kernel has that. NumPy would gain nothing."""
         return None
 

@@ -82,8 +82,10 @@ class CompiledSteps(Steps):
         functions.fit_factor(_NUMBERS[name], int(nonneg), *arrays, work, out)
         return out
 
-    def small_sweeps(self, core: Array, bases: Rows, rank: int, nonneg: Modes) -> SmallSweeps:
-        return SmallSweeps(core, bases, rank, nonneg)
+    def small_sweeps(
+        self, core: Array, mask: Array | None, bases: Rows, rank: int, nonneg: Modes
+    ) -> SmallSweeps:
+        return SmallSweeps(core, mask, bases, rank, nonneg)
 
     def block_diagonal(self, blocks: Array, sizes: Shape) -> Operator:
         blocks, lengths = dense(blocks), np.array(sizes, np.int64)

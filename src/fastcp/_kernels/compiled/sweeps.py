@@ -24,10 +24,12 @@ _WORK_PER_THREAD = 2**17
 class SmallSweeps:
     """Extrapolated ALS for several starts, on the tensor of norm 1 with this core and these bases.
 
-    Without bases the core is the tensor itself.
+    Without bases the core is the tensor itself, and may have a mask. Its holes then hold zeros.
     """
 
-    def __init__(self, core: Array, bases: Sequence[Array], rank: int, nonneg: Modes) -> None:
+    def __init__(
+        self, core: Array, mask: Array | None, bases: Sequence[Array], rank: int, nonneg: Modes
+    ) -> None:
         widths, order = core.shape, core.ndim
         sizes = [basis.shape[1] for basis in bases] or list(widths)
         split = even_split(widths)
@@ -35,6 +37,8 @@ class SmallSweeps:
         offsets, short = (list(accumulate(rank * n for n in (0, *ns))) for ns in (sizes, widths))
         self._arrays = [_packed(part) for whole in (matrix, *bases) for part in (whole, whole.T)]
         places = list(map(functions.address, self._arrays)) + [0] * 2 * order
+        self._lists = [] if mask is None else [_slice_lists(mask, n, offsets) for n in range(order)]
+        holes = [functions.address(slices) for slices, _ in self._lists] or [0] * order
         # The fields of each `sweep_loops._Mode`, and then of a `sweep_loops._Task`.
         self._modes = np.array(
             [
@@ -45,6 +49,7 @@ class SmallSweeps:
                     n in nonneg,
                     offsets[n],
                     short[n],
+                    holes[n],
                 )
                 for n in range(order)
             ],
@@ -54,7 +59,7 @@ class SmallSweeps:
         state, factor = 2 * self._entries + rank * sizes[-1] + 5, rank * max(sizes)
         # A product with a packed matrix writes up to seven vectors past its end.
         half = max(matrix.shape) + 8
-        tables = state, order * rank**2, short[-1], rank * half, factor + 8, 2 * rank**2
+        tables = state, order * rank**2, short[-1], rank * half, factor + 8, 3 * rank**2 + 4 * rank
         *starts, spare = (LINE * lines for lines in accumulate(tables))
         self._scratch_bytes = spare + LINE * (3 * half + factor)
         shape = (
@@ -93,6 +98,24 @@ class SmallSweeps:
             best[:, start:stop].reshape(count, self._rank, -1) for start, stop in self._spans
         ]
         return factors, self._states[:, -5].tolist()
+
+
+def _slice_lists(mask: Array, mode: int, offsets: list[int]) -> tuple[Array, Array]:
+    """Each slice lists its holes or its observed entries, whichever are fewer.
+
+    For each slice: the address of its list, its length, and whether it has the holes. For each
+    entry and other mode: the place of its first loading among the factors, and the mode's length.
+    """
+    flags, others = np.moveaxis(mask, mode, 0), [m for m in range(mask.ndim) if m != mode]
+    observed = flags.reshape(len(flags), -1)
+    are_holes = 2 * np.count_nonzero(observed, axis=1) > observed.shape[1]
+    index, *places = np.unravel_index(np.flatnonzero(observed != are_holes[:, None]), flags.shape)
+    entries = np.empty((len(index), len(others), 2), np.int32)
+    for column, (other, place) in enumerate(zip(others, places, strict=True)):
+        entries[:, column, 0], entries[:, column, 1] = offsets[other] + place, mask.shape[other]
+    counts = np.bincount(index, minlength=len(flags))
+    firsts = functions.address(entries) + 8 * len(others) * (np.cumsum(counts) - counts)
+    return np.stack([firsts, counts, are_holes], 1, dtype=np.int64), entries
 
 
 def _packed(matrix: Array) -> Array:

@@ -13,7 +13,7 @@ UNITS = {
     "products": ("walk", "worker_loops", "mask_loops"),
     "updates": ("update_loops", "gram_loops", "block_loops"),
     "columns": ("column_loops",),
-    "sweeps": ("sweep_loops",),
+    "sweeps": ("sweep_loops", "sweep_solves"),
     "lists": ("list_loops",),
     "losses": ("entry_loops",),
 }

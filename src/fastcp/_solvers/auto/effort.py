@@ -6,14 +6,13 @@ multiplication within a large product. A laptop does about `_SECOND` of them in 
 
 from __future__ import annotations
 
-import math, os
+import math
 from typing import NamedTuple
 
 from ..._utils.types import Shape
 from ..problem import Problem
 from ..steps.gauss_newton import mixing_side
 
-K = eval(os.environ.get("K", "{}"))
 _SECOND = 2.5e10
 
 # Starts that run side by side. More would only wait longer for the slowest of them.
@@ -22,42 +21,46 @@ SIDE_BY_SIDE = 16
 ENOUGH_AGREEING, MOST_STARTS = 3, 128
 # Minima multiply with the rank, so there are this many starts for each component, unless twice
 # enough agree sooner. As many variations of each must fail, or one if most starts agree.
-TRIES_PER_COMPONENT = K.get("tries", 3)
+TRIES_PER_COMPONENT = 3
 # Up to this rank, a first batch that all agree ends the search. So it does at any rank if each
 # component is this many times as large as the residual, which then holds no rival to it.
 EASY_RANK, CLEAR_COMPONENT = 4, 3
 # The sweeps of a start: the most, and those that it gets even when the effort is spent.
-MOST_SWEEPS, LEAST_SWEEPS = K.get("most", 1000), K.get("least", 64)
-LARGE_GAIN = K.get("lg", 5e-3)
+MOST_SWEEPS, LEAST_SWEEPS = 1000, 64
+# A new best model that lowers the error by this share shows that a search is still worth while.
+LARGE_GAIN = 5e-3
 # Minima that go on to the full tensor, and how close they must be for it to reverse their order.
-FINALISTS, CLOSE_CALL = K.get("fin",4), K.get("cc",2e-3)
+FINALISTS, CLOSE_CALL = 4, 2e-3
 # They are near their minima, so one that is behind may count on its pace for few sweeps.
-FINAL_PATIENCE = K.get("fp", 50)
+FINAL_PATIENCE = 50
 # The starts that a core suggests when it cannot stand for the tensor, and their share of a budget.
-LEADS, SHARE_OF_LEADS = K.get("leads", 2), K.get("sl", 0.5)
+LEADS, SHARE_OF_LEADS = 2, 0.4
 # Entries × rank up to which a tensor without a faithful core is searched in seconds.
 SEARCHABLE = 2**25
 # A core stands for a tensor with up to this share of holes, which are filled for it.
-MOST_FILLED = K.get("fill", 0.4)
+MOST_FILLED = 0.4
 
 
 class Budget(NamedTuple):
     """For a search, by what its best model is like."""
 
     sound: float
-    # Better ways to cancel lower the error a little, but give no better answer. This is counted
-    # from the last `LARGE_GAIN`.
+    # Better ways to cancel lower the error a little, but give no better answer.
     diverging: float
+    # So such a search also ends this long after its last `LARGE_GAIN`.
+    after_gain: float
 
     def times(self, share: float) -> Budget:
-        return Budget(share * self.sound, share * self.diverging)
+        return Budget(*(share * part for part in self))
 
 
 def search_budget(problem: Problem) -> Budget:
-    """Some sweeps of the user's tensor, within the times that a user does not notice or mind."""
+    """Some sweeps of the user's tensor, or a time that a user does not mind if that is more."""
     sweep = sweep_cost(problem)
-    sound = min(max(K.get("s", 600) * sweep, K.get("lo", 0.3) * _SECOND), K.get("hi", 1) * _SECOND)
-    return Budget(max(sound, 100 * sweep), max(K.get("d", 0.06) * _SECOND, K.get("ds", 30) * sweep))
+    least = max(100 * sweep, 0.3 * _SECOND)
+    # Divergence is believed on the same evidence, however long the kernel takes to gather it.
+    after_gain = max(30 * sweep, 0.06 * _SECOND) * problem.data.steps(problem.rank).slowdown
+    return Budget(max(least, min(600 * sweep, _SECOND)), least, after_gain)
 
 
 def finishing_gradients(problem: Problem) -> int:
@@ -86,7 +89,7 @@ LOSS_EFFORTS = (
 def sweep_cost(problem: Problem, starts: int = 1) -> float:
     """The passes, the small algebra, and a fixed cost for each update and for each start in it."""
     data, rank, order = problem.data, problem.rank, len(problem.data.shape)
-    passes = 2 * data.work * max(rank * starts, 8)
+    passes: float = 2 * data.work * max(rank * starts, 8)
     # With holes each pair of components is contracted, and each index has its own equations.
     passes *= 1 + data.masked * max(1, rank / 10)
     algebra = starts * rank**2 * (sum(data.shape) * (5 + 100 * data.masked) + 20 * order * rank)
@@ -98,7 +101,10 @@ def compiled_stride_cost(problem: Problem, core: Shape, starts: int, sweeps: int
     """Compiled sweeps take starts by eights, and go through the bases if the factors are long."""
     rank, lengths = problem.rank, problem.data.shape
     bases = 0 if lengths == core else sum(map(math.prod, zip(lengths, core, strict=True)))
-    each = 2 * rank * (math.prod(core) + bases + 4 * rank * sum(lengths))
+    each: float = 2 * rank * (math.prod(core) + bases + 4 * rank * sum(lengths))
+    # Each slice lists its holes or its observed entries, and has its own equations.
+    listed = min(problem.data.observed_share, 1 - problem.data.observed_share) * math.prod(core)
+    each += problem.data.masked * rank * (rank + 8) * (len(core) * listed + 10 * sum(lengths))
     return sweeps * each * (starts + -starts % 8) + 3e6 + 3e5 * starts
 
 

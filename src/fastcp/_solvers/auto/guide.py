@@ -21,9 +21,9 @@ from ..steps.least_squares import to_scale
 from . import effort
 from .compression import core_width, worth_compressing
 
-_ROUGH_SWEEPS, _MOST_ROUGH_RANK = 6, effort.K.get("rr", 10)
+_ROUGH_SWEEPS, _MOST_ROUGH_RANK = 6, 10
 # Each filling leaves about the holes' share of the last one's error. They go on down to this.
-_LEFT_OF_ROUGH_FIT = effort.K.get("left", 0.01)
+_LEFT_OF_ROUGH_FIT = 0.01
 # So few holes sway no search, whatever they are filled with.
 _FEW_HOLES = 0.05
 # Holes hide something special, such as a peak, if they hold this many times their share of the

@@ -92,7 +92,10 @@ class _Guesses:
             count = settings.n_starts or _room_for_finalists(problem)
             steps = [step, f"starts: {count} on the full tensor"]
             return InitialGuesses(list(islice(starts, count)), count, steps)
-        guesses = _searched(problem, place, starts, settings, step)
+        has_leads = not (route.not_compressed or route.is_faithful)
+        budget = effort.search_budget(problem).times(1 - has_leads * effort.SHARE_OF_LEADS)
+        search = StartSearch(problem, place, starts, settings.n_starts, budget, rng)
+        guesses = _finalists(problem, place, search.run(), step)
         if route.is_faithful and problem.data.masked:
             self._from_filled_core = {problem.rank: guesses}
         return guesses
@@ -111,8 +114,7 @@ def _place_and_starts(
         return core, core.starts(init, rng), core.route
     budget = effort.search_budget(problem).times(effort.SHARE_OF_LEADS)
     search = StartSearch(problem, core, core.starts(init, rng), None, budget, rng)
-    search.run()
-    found = search.finalists(effort.LEADS, math.inf)
+    found = search.run().finalists(effort.LEADS, math.inf)
     leads = [Start(feasible(problem, core.expand(c.factors)), "given") for c in found]
     return full, chain(leads, full.starts(init, rng)), f"{core.route}, for the first starts"
 
@@ -122,13 +124,10 @@ def _room_for_finalists(problem: Problem) -> int:
     return min(effort.FINALISTS, room_for_starts(data.shape, data.work, problem.rank))
 
 
-def _searched(
-    problem: Problem, place: SearchProblem, starts: Iterator[Start], settings: Settings, step: str
+def _finalists(
+    problem: Problem, place: SearchProblem, search: StartSearch, step: str
 ) -> InitialGuesses:
-    """The best minima that a search finds."""
-    budget = effort.search_budget(problem)
-    search = StartSearch(problem, place, starts, settings.n_starts, budget, settings.rng)
-    search.run()
+    """The best minima that a search has found."""
     most = 1 if place.problem is problem or search.diverges else _room_for_finalists(problem)
     found = [
         Start(feasible(problem, place.expand(c.factors)), "given", c.n_agreeing)

@@ -30,7 +30,7 @@ from .search_problems import SearchProblem
 # Errors differ clearly by the first share, and not at all below the second.
 _CLEAR_GAIN, _TIE = 1e-3, 1e-6
 # Three of Newton's steps that gain less than this share are not on the way out of a swamp.
-_IDLE = 1e-5
+_IDLE, _LEAST_STEPS = 1e-4, 4
 _REMEMBERED = 12
 
 
@@ -83,7 +83,7 @@ class StartSearch:
         # Whether components of the best model cancel, with no minimum known to lie there.
         self.diverges = False
 
-    def run(self) -> None:
+    def run(self) -> StartSearch:
         recruits = self._new_starts(self._first_batch)
         while self._running:
             if recruits:
@@ -94,6 +94,7 @@ class StartSearch:
                 # If that leads out of a swamp, more starts are worth their while again.
                 self._finish_best()
                 recruits = self._recruits()
+        return self
 
     def finalists(self, most: int, excess: float) -> list[Candidate]:
         """The best few different minima, within a share of the lowest, which comes first."""
@@ -107,8 +108,9 @@ class StartSearch:
 
     @property
     def _effort_left(self) -> float:
-        most = self._spent_at_record + self._budget.diverging if self.diverges else math.inf
-        return min(most, self._budget.sound) - self._spent
+        sound, diverging, after_gain = self._budget
+        most = min(diverging, self._spent_at_record + after_gain) if self.diverges else sound
+        return most - self._spent
 
     def _advance(self) -> None:
         running, sweeps = self._running, self._batch.sweeps
@@ -146,8 +148,11 @@ class StartSearch:
     def _finish_best(self) -> None:
         """Sweeps cannot tell a swamp from divergence, but a few of Newton's steps can."""
         problem, best, cost = self._problem, self._best, effort.newton_step_cost(self._problem)
-        if not problem.constraints.is_entrywise and cost < self._budget.diverging:
-            start, steps = Start(best.factors, "given"), int(self._budget.sound / cost)
+        if not problem.constraints.is_entrywise and cost < self._budget.after_gain:
+            start, steps = (
+                Start(best.factors, "given"),
+                max(_LEAST_STEPS, int((self._budget.sound - self._spent) / cost)),
+            )
             (end,) = short_fit(problem, finishing_stepper, [start], steps, _while_it_gains)
             best.factors, best.objective = end.iterate.factors, end.iterate.objective
             best.verdict, self._spent = end.stop, self._spent + cost * len(end.errors)
@@ -155,9 +160,7 @@ class StartSearch:
 
     def _is_promising(self, candidate: Candidate) -> bool:
         # Without constraints a start can crawl for long before it overtakes the best.
-        patience = PATIENCE * (
-            1 if self._problem.constraints.is_entrywise else effort.K.get("pat", 2)
-        )
+        patience = PATIENCE * (1 if self._problem.constraints.is_entrywise else 2)
         within_reach = candidate.objective - patience * candidate.pace <= self._best.objective
         most = effort.MOST_SWEEPS if self._effort_left > 0 else effort.LEAST_SWEEPS
         return within_reach and candidate.pace >= self._problem.tol and candidate.sweeps < most

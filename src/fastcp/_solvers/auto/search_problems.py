@@ -45,7 +45,7 @@ class SearchProblem:
         mixed = chain.from_iterable(zip(cycle(["inside"]), chain(["svd"], kinds), strict=False))
         starts = (self._start(kind, init, rng, n // 4) for n, kind in enumerate(mixed))
         while True:
-            batch = cautious(self.problem, list(islice(starts, 4)))
+            batch = cautious(self.problem, list(islice(starts, 8)))
             yield from (Start(factors, "cautious") for _, factors in batch)
 
     def _start(self, kind: str, init: str, rng: np.random.Generator, variant: int) -> Start:

@@ -61,7 +61,9 @@ class Fit:
         if not has_newton_steps(problem, self.settings):
             return self
         if is_unfinished(winner):
-            if self._guesses.diverges and cancelling_pair(winner.iterate.factors):
+            if len(winner.errors) == self.settings.max_iter:
+                winner.stop = Stop.MAX_ITER
+            elif self._guesses.diverges and cancelling_pair(winner.iterate.factors):
                 winner.stop = Stop.DIVERGING
             else:
                 system = self._take_newton_steps()
@@ -71,7 +73,8 @@ class Fit:
             self.flat = np.flatnonzero(np.isin(self.scaling.order(rows), flat)).tolist()
         return self
 
-    def _take_newton_steps(self) -> GaussNewton:
+    def _take_newton_steps(self) -> GaussNewton | None:
+        """Gives the system of the last step, if that was the step which settled the fit."""
         winner, most = self.winner, self._guesses.most_gradients
         self._solvers, winner.stop = f"{self._solvers}, then damped Newton steps,", Stop.RUNNING
         stepper = finishing_stepper(self.problem, [Start(winner.iterate.factors, "given")])
@@ -83,7 +86,7 @@ class Fit:
         self._iterate(stepper, [winner], self.settings.max_iter - len(winner.errors), rule)
         for name in ("_settled", "supports"):
             vars(self).pop(name, None)
-        return stepper.system
+        return stepper.system if winner.stop is Stop.SETTLED else None
 
     def _iterate(self, stepper: Stepper, states: list[StartState], most: int, rule: Rule) -> None:
         settings = self.settings

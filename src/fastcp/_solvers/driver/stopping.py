@@ -18,6 +18,8 @@ _CANCELLING_COSINE = -0.85
 # A step of Newton's method that changes no column by this share leaves far less to go.
 _LAST_STEP = 3e-3
 _MOST_NEWTON_STEPS = 80
+# Once three steps gain less than this share, the minimum is so near that no budget ends them.
+_NEAR = 1e-5
 # Without such steps, the change in an iteration must be below this, on average over the last few.
 _STILL, _WINDOW = 1e-5, 8
 # Components diverge if their squared norms have grown by this factor, while the last few steps
@@ -113,7 +115,7 @@ def until_slow(problem: Problem, state: StartState) -> Callable[[], Stop]:
 
     def check() -> Stop:
         is_due = len(state.objectives) % _WINDOW == 1
-        is_slow = is_due and state.gain(_WINDOW) < 0.1 * _SMALL_GAIN * state.iterate.objective
+        is_slow = is_due and state.gain(_WINDOW) < 0.3 * _SMALL_GAIN * state.iterate.objective
         return Stop.MOVING if is_slow and cancelling_pair(state.iterate.factors) else tolerance()
 
     return check
@@ -148,7 +150,8 @@ def until_settled(
                 grows_in_holes or cancelling_pair([x[grown] for x in iterate.factors])
             ):
                 return Stop.DIVERGING
-        gives_up = len(state.objectives) - first >= _MOST_NEWTON_STEPS or is_spent()
+        is_far = state.gain(3) > _NEAR * iterate.objective
+        gives_up = len(state.objectives) - first >= _MOST_NEWTON_STEPS or (is_far and is_spent())
         return Stop.MOVING if gives_up else Stop.RUNNING
 
     return check

@@ -13,14 +13,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._utils.algebra import apply_gram, component_squares
 from ..._utils.types import Array, RowList
 from ..problem import NOT_FINITE, Iterate, Problem, gain_in_root
-from .gauss_newton import LEAST_DAMPING, GaussNewton
+from .gauss_newton import LEAST_DAMPING, GaussNewton, factorised
 from .least_squares import least_squares_update
 
 _SWEEPS = 2
@@ -30,20 +29,11 @@ _LONGEST, _SHORT = 0.5, 3e-3
 # The change of the gradient over a step this long gives the Hessian's product to seven digits.
 _PROBE = 1e-7
 _DOUBLE = float(np.finfo(float).eps)
-
-
-class _Accuracy(NamedTuple):
-    """When conjugate gradients end."""
-
-    # The share of the residual that is left, or ten times that in a step that is not short.
-    share: float
-    # The preconditioned residual, as a length of step.
-    negligible: float
-    most_turns: int
-
-
-# The blocks alone make a flat valley look steep, so with them a small residual says less.
-_ACCURACY = {True: _Accuracy(1e-2, 1e-6, 60), False: _Accuracy(1e-3, 1e-9, 250)}
+# Conjugate gradients end at this share of the residual, or ten times that in a step that is not
+# short, or when the preconditioned residual is a negligible step.
+_RESIDUAL_LEFT = 1e-2
+# By whether the preconditioner is whole. The blocks alone make a flat valley look steep.
+_NEGLIGIBLE, _MOST_TURNS = {True: 1e-6, False: 1e-9}, {True: 60, False: 300}
 
 
 class DampedNewton:
@@ -85,7 +75,8 @@ class DampedNewton:
         if not np.isfinite(gradient).all():
             raise FloatingPointError(NOT_FINITE)
         self._last = self._last or self._measured(self._factors, *last_equations)
-        self.system = system = self._factorised(gradient)
+        self.system = system = factorised(self._problem, self._factors, gradient, self._damping)
+        self._damping = system.damping.copy()
         vector = np.concatenate([self._factors[mode] for mode in self._problem.free], -1)
         slope = system.scale * gradient
         product = (
@@ -99,35 +90,31 @@ class DampedNewton:
         step *= shares[:, None, None]
         expected = _inners(step, system.damping_times(step) - slope * (2 - shares[:, None, None]))
         vector = vector + system.scale * step
-        trials = self._swept(self._with(np.where(self._bounded & (vector.real < 0), 0, vector)))
-        motions = np.where(solved, motions, np.inf).tolist()
-        self._last = list(map(self._judge, range(len(trials)), trials, expected.tolist(), motions))
+        moved = self._with(np.where(self._bounded & (vector.real < 0), 0, vector))
+        trials = self._swept(moved, _SWEEPS if motions.max() > _SHORT else 1)
+        findings = zip(trials, expected.tolist(), motions.tolist(), solved.tolist(), strict=True)
+        self._last = [self._judge(place, *found) for place, found in enumerate(findings)]
         models = (iterate.factors for iterate in self._last)
         self._factors = [np.stack(parts) for parts in zip(*models, strict=True)]
         return self._last
 
-    def _factorised(self, gradient: Array) -> GaussNewton:
-        while self._damping.min() < 1:
-            try:
-                return GaussNewton(self._problem, self._factors, gradient, self._damping)
-            except np.linalg.LinAlgError:
-                # Rounding has outweighed the damping.
-                self._damping = np.maximum(self._damping, _DAMPING_CHANGE * self._damping.min())
-        return GaussNewton(self._problem, self._factors, gradient, self._damping)
-
-    def _judge(self, place: int, trial: Iterate, expected: float, motion: float) -> Iterate:
+    def _judge(
+        self, place: int, trial: Iterate, expected: float, motion: float, solved: bool
+    ) -> Iterate:
         """The trial if it is no worse, and the damping of the next step."""
         last, damping = self._last[place], float(self._damping[place])
         gain = last.objective**2 - trial.objective**2
         rounding = 32 * _DOUBLE * (1 + component_squares(trial.factors))
         rounding *= last.error if max(last.error, trial.error) ** 2 < self._cancels else 1
+        # Unless it is the damping that keeps the step short, nothing is left to gain then.
+        at_floor = expected <= rounding and damping < 1
         if not gain >= -rounding:
             # A damping below the curvature along the step would leave the step as it is.
-            curvature = expected / min(max(motion, _SHORT), _LONGEST) ** 2
+            curvature = expected / (max(motion, _SHORT) if solved else _LONGEST) ** 2
             self._damping[place] = min(max(_DAMPING_CHANGE * damping, curvature), _MOST_DAMPING)
-            if stalled := expected <= rounding or damping >= _MOST_DAMPING:
-                return last._replace(stalled=stalled)
-            return last._replace(expected_gain=math.inf, motion=math.inf)
+            stalled = expected <= rounding or damping >= _MOST_DAMPING
+            left = 0.0 if at_floor else math.inf
+            return last._replace(expected_gain=left, stalled=stalled, motion=math.inf)
         ratio = gain / expected if expected > rounding else 1.0
         if ratio > 0.5:
             is_near = self._whole_hessian and motion < _SHORT
@@ -136,9 +123,9 @@ class DampedNewton:
             self._damping[place] = min(2 * damping, _MOST_DAMPING)
         return trial._replace(
             objective=min(trial.objective, last.objective),
-            expected_gain=gain_in_root(last.objective**2, expected),
+            expected_gain=0.0 if at_floor else gain_in_root(last.objective**2, expected),
             stalled=max(gain, expected) <= rounding,
-            motion=motion if damping <= LEAST_DAMPING else math.inf,
+            motion=motion if solved and damping <= LEAST_DAMPING else math.inf,
         )
 
     def _with(self, vector: Array) -> RowList:
@@ -180,8 +167,8 @@ class DampedNewton:
         products = self._problem.data.model_products(tangent, factors)
         return np.concatenate([products[mode] for mode in free], -1)
 
-    def _swept(self, factors: RowList) -> list[Iterate]:
-        for mode in self._problem.free * _SWEEPS:
+    def _swept(self, factors: RowList, sweeps: int) -> list[Iterate]:
+        for mode in self._problem.free * sweeps:
             gram, target = self.equations.at(mode, factors)
             damped = self._problem.constraints.damped(mode, gram, factors)
             factors[mode] = self._update(mode, damped, target, factors)
@@ -212,11 +199,11 @@ def _conjugate_gradients(
 
     A step ends where the curvature is negative, or when it has grown too long.
     """
-    accuracy, step, residual = _ACCURACY[system.is_whole], np.zeros_like(gradient), -gradient
+    step, residual = np.zeros_like(gradient), -gradient
     direction = system.solve(residual)
     size = _inners(residual, direction)
-    goal, running, solved = accuracy.share**2 * size, size > 0, np.ones(len(size), bool)
-    for turn in range(accuracy.most_turns):
+    goal, running, solved = _RESIDUAL_LEFT**2 * size, size > 0, np.ones(len(size), bool)
+    for turn in range(_MOST_TURNS[system.is_whole]):
         image = product(direction) + system.damping_times(direction)
         curvature = _inners(direction, image)
         convex = curvature > 0
@@ -228,7 +215,7 @@ def _conjugate_gradients(
         size, last_size = _inners(residual, search), size
         solved &= ~running | (convex & (motion < _LONGEST))
         running &= solved & (size > np.where(motion < _SHORT, goal, 100 * goal))
-        running &= system.motion(search) > accuracy.negligible
+        running &= system.motion(search) > _NEGLIGIBLE[system.is_whole]
         if not running.any():
             break
         direction *= (running * size / np.where(running, last_size, 1))[:, None, None]

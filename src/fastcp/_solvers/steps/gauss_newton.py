@@ -56,7 +56,7 @@ class GaussNewton:
     """
 
     def __init__(self, problem: Problem, factors: Rows, gradient: Array, damping: Array) -> None:
-        free, rank = problem.free, problem.rank
+        free, rank, self.damping = problem.free, problem.rank, damping.copy()
         edges = accumulate((problem.data.shape[mode] for mode in free), initial=0)
         self._spans = [slice(*pair) for pair in pairwise(edges)]
         roots = _root_weights(problem)
@@ -130,7 +130,7 @@ class GaussNewton:
         for _ in range(2):
             vector = self.solve(vector / (np.linalg.norm(vector[0]) or 1.0))
         growth = np.linalg.norm(vector[0], axis=1)
-        is_flat = growth.max() > 0.1 / LEAST_DAMPING
+        is_flat = growth.max() > 0.1 / self.damping[0]
         return np.flatnonzero(is_flat & (growth > 0.1 * growth.max())).tolist()
 
     def _solve_blocks(self, vector: Array) -> Array:
@@ -177,10 +177,20 @@ class GaussNewton:
         return roots, _inverse_triangle(np.linalg.cholesky(matrix.reshape(count, order * side, -1)))
 
 
+def factorised(problem: Problem, factors: Rows, gradient: Array, damping: Array) -> GaussNewton:
+    """With more damping if rounding outweighs the one that is given."""
+    while damping.min() < 1:
+        try:
+            return GaussNewton(problem, factors, gradient, damping)
+        except np.linalg.LinAlgError:
+            damping = np.maximum(damping, 25 * damping.min())
+    return GaussNewton(problem, factors, gradient, damping)
+
+
 def system_at_rest(problem: Problem, rows: Rows) -> GaussNewton:
     """For one model at which the gradient is zero."""
     gradient = np.zeros((1, problem.rank, sum(problem.data.shape[m] for m in problem.free)))
-    return GaussNewton(problem, [x[None] for x in rows], gradient, np.array([LEAST_DAMPING]))
+    return factorised(problem, [x[None] for x in rows], gradient, np.array([LEAST_DAMPING]))
 
 
 def _root_weights(problem: Problem) -> list[Array]:
