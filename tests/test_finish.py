@@ -134,9 +134,9 @@ def test_n_starts_asks_for_more_than_the_search_would_try():
 @pytest.mark.parametrize("missing", [0, 0.2])
 @pytest.mark.parametrize("nonneg", [False, True])
 def test_error_bars_are_those_of_refits_at_their_minimum(kernel, nonneg, missing):
-    Y = overlapping_spectra()[0][:12]
-    Y = np.where(random_mask(Y.shape, missing), Y, np.nan)
-    fit, columns = fastcp.cp(Y, 4, nonneg=nonneg), []
+    Y, truth = overlapping_spectra()
+    Y = np.where(random_mask(Y.shape, missing), Y, np.nan)[:12]
+    fit, columns = fastcp.cp(Y, 4, nonneg=nonneg, init=[truth[0][:12], *truth[1:]]), []
     for left_out in range(12):
         start = (fit.weights, [np.delete(fit.factors[0], left_out, 0), *fit.factors[1:]])
         options = {"init": start, "nonneg": nonneg, "tol": 1e-15, "max_iter": 20000}

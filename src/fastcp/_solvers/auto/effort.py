@@ -63,9 +63,14 @@ def search_budget(problem: Problem) -> Budget:
     return Budget(max(least, min(600 * sweep, _SECOND)), least, after_gain)
 
 
-def finishing_gradients(problem: Problem) -> int:
+def has_cheap_newton_steps(problem: Problem) -> bool:
+    return newton_step_cost(problem) < search_budget(problem).after_gain
+
+
+def finishing_gradients(problem: Problem, diverges: bool) -> float:
     """Newton's steps that take more than this are wandering among ways to fit the noise."""
-    return max(200, int(_SECOND / sweep_cost(problem)))
+    sweep = sweep_cost(problem)
+    return search_budget(problem).after_gain / sweep if diverges else max(200, _SECOND / sweep)
 
 
 class LossEffort(NamedTuple):

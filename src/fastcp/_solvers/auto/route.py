@@ -128,7 +128,7 @@ def _finalists(
     problem: Problem, place: SearchProblem, search: StartSearch, step: str
 ) -> InitialGuesses:
     """The best minima that a search has found."""
-    most = 1 if place.problem is problem or search.diverges else _room_for_finalists(problem)
+    most = 1 if place.problem is problem else _room_for_finalists(problem)
     found = [
         Start(feasible(problem, place.expand(c.factors)), "given", c.n_agreeing)
         for c in search.finalists(most, effort.CLOSE_CALL)
@@ -136,5 +136,8 @@ def _finalists(
     tried = f"starts: {search.n_tried} on {place.where}"
     if search.n_varied:
         tried += f", and {search.n_varied} variations of the best"
-    finish = effort.FINAL_PATIENCE, search.diverges, effort.finishing_gradients(problem)
+    # A core can diverge where the tensor does not, so Newton's steps look again if they are cheap.
+    is_believed = place.problem is problem or not effort.has_cheap_newton_steps(problem)
+    diverges = search.diverges and is_believed
+    finish = effort.FINAL_PATIENCE, diverges, effort.finishing_gradients(problem, search.diverges)
     return InitialGuesses(found, search.n_tried, [step, tried], *finish)

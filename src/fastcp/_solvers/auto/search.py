@@ -8,7 +8,7 @@ neighbour far sooner than fresh starts do. `effort.py` says how long this goes o
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -19,7 +19,7 @@ from ..._utils.types import RowList
 from ..driver.finish import finishing_stepper
 from ..driver.iteration import DUPLICATE_COMPONENTS, PATIENCE, SAME_COMPONENTS, short_fit
 from ..driver.request import room_for_starts
-from ..driver.stopping import StartState, Stop, cancelling_pair, is_matrix, until_settled
+from ..driver.stopping import Stop, cancelling_pair, is_matrix, until_settled
 from ..problem import NOT_FINITE, Problem
 from ..starts.kinds import varied_start
 from ..steps.least_squares import Start
@@ -29,8 +29,7 @@ from .search_problems import SearchProblem
 
 # Errors differ clearly by the first share, and not at all below the second.
 _CLEAR_GAIN, _TIE = 1e-3, 1e-6
-# Three of Newton's steps that gain less than this share are not on the way out of a swamp.
-_IDLE, _LEAST_STEPS = 1e-4, 4
+_LEAST_STEPS = 4
 _REMEMBERED = 12
 
 
@@ -104,6 +103,8 @@ class StartSearch:
             chosen.append(ranked[0])
             _merge(ranked[1:], ranked[0])
             ranked = [other for other in ranked[1:] if other.objective < math.inf]
+            # One model that cancels is enough.
+            ranked = [c for c in ranked if not (self.diverges and cancelling_pair(c.factors))]
         return chosen
 
     @property
@@ -148,12 +149,11 @@ class StartSearch:
     def _finish_best(self) -> None:
         """Sweeps cannot tell a swamp from divergence, but a few of Newton's steps can."""
         problem, best, cost = self._problem, self._best, effort.newton_step_cost(self._problem)
-        if not problem.constraints.is_entrywise and cost < self._budget.after_gain:
-            start, steps = (
-                Start(best.factors, "given"),
-                max(_LEAST_STEPS, int((self._budget.sound - self._spent) / cost)),
-            )
-            (end,) = short_fit(problem, finishing_stepper, [start], steps, _while_it_gains)
+        has_crawled = self.diverges or best.sweeps > effort.LEAST_SWEEPS
+        if has_crawled and cost < self._budget.after_gain and not problem.constraints.is_entrywise:
+            steps = max(_LEAST_STEPS, int((self._budget.sound - self._spent) / cost))
+            starts = [Start(best.factors, "given")]
+            (end,) = short_fit(problem, finishing_stepper, starts, steps, until_settled)
             best.factors, best.objective = end.iterate.factors, end.iterate.objective
             best.verdict, self._spent = end.stop, self._spent + cost * len(end.errors)
             self._take_as_best(best)
@@ -177,9 +177,9 @@ class StartSearch:
         if seen >= 2 * effort.ENOUGH_AGREEING:
             wanted = 0
         elif seen < effort.ENOUGH_AGREEING:
-            # Those that are running may yet confirm the best.
+            # Those that are running may yet confirm the best, and none can if it has no minimum.
             waiting = max(effort.SIDE_BY_SIDE + self._first_batch, wanted)
-            wanted = waiting if self._best.running else effort.MOST_STARTS
+            wanted = waiting if self._best.running or self.diverges else effort.MOST_STARTS
         turns = 1 if 2 * seen > self.n_tried else effort.TRIES_PER_COMPONENT
         starts = max(0, wanted - self.n_tried)
         variations = max(0, turns * rank - self._varied_in_vain) if rank > 1 else 0
@@ -217,16 +217,6 @@ class StartSearch:
         self._running += [Candidate(0) for _ in numbers]
         self.n_varied, self._varied_in_vain = numbers.stop, self._varied_in_vain + count
         return [varied_start(self._problem, self._best.factors, n, self._rng) for n in numbers]
-
-
-def _while_it_gains(problem: Problem, state: StartState) -> Callable[[], Stop]:
-    settled = until_settled(problem, state)
-
-    def check() -> Stop:
-        is_idle = 0 < state.gain() <= state.gain(3) < _IDLE * state.iterate.objective
-        return Stop.MOVING if (stop := settled()) is Stop.RUNNING and is_idle else stop
-
-    return check
 
 
 def _merge(candidates: list[Candidate], into: Candidate) -> None:

@@ -22,9 +22,11 @@ _MOST_NEWTON_STEPS = 80
 _NEAR = 1e-5
 # Without such steps, the change in an iteration must be below this, on average over the last few.
 _STILL, _WINDOW = 1e-5, 8
-# Components diverge if their squared norms have grown by this factor, while the last few steps
-# gained less than this share of the error. A swamp is left with larger gains, or smaller norms.
-_GROWTH, _STEPS_OF_GAIN, _SMALL_GAIN = 1.25, 2, 1e-3
+# Components diverge if their squared norms have grown by a factor, while some steps gained less
+# than a share of the error. A swamp is left with larger gains, or with smaller norms.
+_DIVERGENCE = ((1.25, 2, 1e-3), (1.0, 4, 1e-4))
+# Sweeps are not spent on a model that cancels once `_WINDOW` of them gain less than this share.
+_SMALL_GAIN = 3e-4
 # Even the flattest valley that rounding lets us see leaves no room to move at this error.
 _NEARLY_EXACT = 1e-7
 
@@ -115,7 +117,7 @@ def until_slow(problem: Problem, state: StartState) -> Callable[[], Stop]:
 
     def check() -> Stop:
         is_due = len(state.objectives) % _WINDOW == 1
-        is_slow = is_due and state.gain(_WINDOW) < 0.3 * _SMALL_GAIN * state.iterate.objective
+        is_slow = is_due and state.gain(_WINDOW) < _SMALL_GAIN * state.iterate.objective
         return Stop.MOVING if is_slow and cancelling_pair(state.iterate.factors) else tolerance()
 
     return check
@@ -133,7 +135,7 @@ def until_settled(
 
     def check() -> Stop:
         nonlocal least, stalls
-        iterate, stop = state.iterate, tolerance()
+        iterate, stop, taken = state.iterate, tolerance(), len(state.objectives) - first
         stalls = stalls + 1 if iterate.stalled else 0
         if iterate.objective < _NEARLY_EXACT and stop is not Stop.EXACT:
             is_falling = state.gain() > iterate.objective and not stalls
@@ -144,14 +146,17 @@ def until_settled(
             return Stop.STALLED if stop is Stop.STALLED else Stop.PRECISION
         squares = _squared_norms(iterate.factors)
         least = np.minimum(least, squares)
-        if 0 < state.gain() <= state.gain(_STEPS_OF_GAIN) < _SMALL_GAIN * iterate.objective:
-            grown = squares > _GROWTH * least
+        if state.gain() > 0:
+            grown = np.zeros(len(squares), bool)
+            for growth, steps, gain in _DIVERGENCE:
+                if state.gain(steps) < gain * iterate.objective and taken >= steps:
+                    grown |= squares > growth * least
             if grown.any() and (
                 grows_in_holes or cancelling_pair([x[grown] for x in iterate.factors])
             ):
                 return Stop.DIVERGING
         is_far = state.gain(3) > _NEAR * iterate.objective
-        gives_up = len(state.objectives) - first >= _MOST_NEWTON_STEPS or (is_far and is_spent())
+        gives_up = taken >= _MOST_NEWTON_STEPS or (is_far and is_spent())
         return Stop.MOVING if gives_up else Stop.RUNNING
 
     return check
