@@ -85,12 +85,12 @@ def shortest(task, rounds=3, seconds=1.5):
 
 
 def tensorly_run(Y, rank, nonneg):
-    """On all threads or on one, whichever is faster."""
+    """The time, on all threads or on one, whichever is faster, and the model."""
     took, model = shortest(lambda: tensorly_fit(Y, rank, nonneg), 2)
     if took < 3:
         with threadpool_limits(1):
             took = min(took, shortest(lambda: tensorly_fit(Y, rank, nonneg), 2)[0])
-    return took, true_error(Y, model)
+    return took, model
 
 
 def fastcp_run(Y, rank, nonneg):
@@ -117,8 +117,10 @@ class Outcome(NamedTuple):
     job: Job
     theirs: float
     ours: float
-    # Our error over TensorLy's.
+    # Our error over TensorLy's, and the same on the entries that were hidden.
     ratio: float
+    hidden_ratio: float
+    ridge: float
     converged: bool
     # None unless the fit has converged without a warning.
     way_left: float | None
@@ -126,11 +128,13 @@ class Outcome(NamedTuple):
 
 def contest(job, kernels):
     Y = job.tensor()
-    theirs, their_error = tensorly_run(Y, job.rank, job.nonneg)
+    theirs, model = tensorly_run(Y, job.rank, job.nonneg)
+    hidden = np.where(np.isnan(Y), datasets.load(job.name), np.nan) if job.hidden else Y
     for kernel in kernels:
         ours, fit, caught = with_kernel(kernel, fastcp_run)(Y, job.rank, job.nonneg)
         left = way_left(Y, fit, job.nonneg) if fit.converged and not caught else None
-        outcome = Outcome(job, theirs, ours, true_error(Y, fit) / their_error, fit.converged, left)
+        ratios = (true_error(part, fit) / true_error(part, model) for part in (Y, hidden))
+        outcome = Outcome(job, theirs, ours, *ratios, fit.ridge, fit.converged, left)
         print(kernel, job, *outcome[1:], sorted(caught), file=sys.stderr)
         yield outcome
 
@@ -141,9 +145,9 @@ def summary(outcomes):
         len(outcomes),
         f"**{times(np.exp(np.log(ratios).mean()))}**",
         times(np.median(ratios)),
-        f"{times(ratios.min())} ({outcomes[ratios.argmin()].job})",
-        duration(max(0, *(x.ours - x.theirs for x in outcomes))),
-        f"{max(x.ratio for x in outcomes):.5f}",
+        times(ratios.min()),
+        np.count_nonzero(ratios < 1),
+        duration(lost) if (lost := max(x.ours - x.theirs for x in outcomes)) > 0 else "none",
     )
 
 
@@ -157,6 +161,14 @@ def speed_rows(results):
                     x for x in outcomes if (x.job.nonneg, x.job.hidden > 0) == (nonneg, holes)
                 ]
                 yield "", kind, *summary(chosen)
+
+
+def exception_rows(outcomes):
+    """The jobs with a higher error, or that take half a second longer."""
+    for x in outcomes:
+        if x.ratio > 1 + 1e-7 or x.ours > x.theirs + 0.5:
+            errors = f"{x.ratio:.4f}", f"{x.hidden_ratio:.3g}" if x.job.hidden else ""
+            yield x.job, duration(x.theirs), duration(x.ours), "yes" if x.ridge else "no", *errors
 
 
 def convergence_rows(results):
@@ -185,7 +197,7 @@ def cell_tensor(holes, seed=0, rank=10):
 def cell_rows(kernels):
     for holes in ("at random", "by cell type"):
         Y = cell_tensor(holes)
-        theirs, their_error = tensorly_run(Y, 10, True)
+        theirs, model = tensorly_run(Y, 10, True)
         for kernel in kernels:
             with fastcp.use_kernel(kernel):
                 ours, fit, _ = fastcp_run(Y, 10, True)
@@ -193,8 +205,8 @@ def cell_rows(kernels):
             yield (
                 f"{np.isnan(Y).mean():.0%}, {holes}",
                 kernel,
-                f"{duration(theirs)}, {their_error:.4f}",
-                f"{duration(ours)}, {true_error(Y, fit):.4f}",
+                f"{duration(theirs)}, {true_error(Y, model):.3g}",
+                f"{duration(ours)}, {true_error(Y, fit):.3g}",
                 f"**{times(theirs / ours)}**",
                 duration(ranks),
             )
@@ -206,9 +218,17 @@ if __name__ == "__main__":
     if arguments.real:
         outcomes = zip(*(list(contest(job, kernels)) for job in jobs()), strict=True)
         results = dict(zip(kernels, outcomes, strict=True))
-        header = ["kernel", "jobs", "number", "geometric mean", "median", "worst", "most time lost"]
-        header.append("worst error / TensorLy's")
-        table("defaults", header, speed_rows(results), arguments.write)
+        header = ["kernel", "jobs", "number", "geometric mean", "median", "worst", "slower"]
+        table("defaults", [*header, "most time lost"], speed_rows(results), arguments.write)
+        header = [
+            "job",
+            "TensorLy",
+            "`cp`",
+            "ridge added",
+            "error / TensorLy's",
+            "on hidden entries",
+        ]
+        table("exceptions", header, exception_rows(results[kernels[0]]), arguments.write)
         header = ["kernel", "factors", "fits", "converged", "with no warning", "furthest of those"]
         table("convergence", header, convergence_rows(results), arguments.write)
     if arguments.cells:

@@ -138,7 +138,8 @@ def machine():
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""
     model = re.search(r"model name\s*: (.*)", text)
-    cpu = (model[1] if model else platform.processor()) + " with AVX-512" * ("avx512f" in text)
+    vectors = " with AVX-512" if "avx512f" in text else " with AVX2" * ("avx2" in text)
+    cpu = (model[1] if model else platform.processor()) + vectors
     packages = ", ".join(f"{n} {version(n)}" for n in ("NumPy", "Numba", "TensorLy", "pyttb"))
     return f"{os.cpu_count()} cores of {cpu}; Python {platform.python_version()}, {packages}."
 
@@ -165,8 +166,10 @@ def table(name, header, rows, write):
         show(row)
     print()
     if write:
-        fill_in(name, "\n".join(lines))
-        fill_in("machine", machine())
+        page = (DOCS / "performance.md").read_text(encoding="utf-8")
+        # The page names its usual machine once, so only a table from another says where it is from.
+        origin = [] if machine() in page.split("<!-- /machine -->")[0] else ["", f"On {machine()}"]
+        fill_in(name, "\n".join(lines + origin))
 
 
 def save_figure(figure, name, write):

@@ -1,5 +1,7 @@
 """How often `cp` does as well as the best of 40 random starts, on real tensors."""
 
+import warnings
+
 import datasets
 from harness import command_line, table
 
@@ -10,21 +12,30 @@ POSITIVE = ["IL-2", "bread", "amino acids", "tea", "Hangzhou", "Dorrit", "kineti
 RANKS = (3, 5, 7, 10)
 
 
-def excesses(name, nonneg, starts):
-    Y = datasets.load(name)
-    for rank in RANKS:
-        plain = {"nonneg": nonneg, "ridge": 0}
-        fits = (fastcp.cp_als(Y, rank, init="random", rng=1000 + n, **plain) for n in range(starts))
-        best = min(fit.rel_error for fit in fits)
-        yield fastcp.cp(Y, rank, **plain).rel_error / best - 1
+def best_of_random_starts(name, rank, nonneg, starts):
+    Y, plain = datasets.load(name), {"nonneg": nonneg, "ridge": 0, "init": "random"}
+    return min(fastcp.cp_als(Y, rank, rng=1000 + n, **plain).rel_error for n in range(starts))
+
+
+def excesses(names, nonneg, starts):
+    """For each problem, the kind of the fit and its excess."""
+    for name in datasets.available(names):
+        for rank in RANKS:
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                fit = fastcp.cp(datasets.load(name), rank, nonneg=nonneg, ridge=0)
+            cancels = any("cancel each other" in str(warning.message) for warning in caught)
+            kind = "non-negative" if nonneg else "unconstrained" + ", cancelling" * cancels
+            yield kind, fit.rel_error / best_of_random_starts(name, rank, nonneg, starts) - 1
 
 
 def rows(starts):
-    for nonneg, names in ((True, [*POSITIVE, "Indian Pines"]), (False, POSITIVE + SIGNED)):
-        found = [x for name in datasets.available(names) for x in excesses(name, nonneg, starts)]
-        counts = sum(x <= 1e-4 for x in found), sum(x < -1e-4 for x in found)
-        kind = "non-negative" if nonneg else "unconstrained"
-        yield kind, len(found), *counts, f"{max(*found, 0):.3%}"
+    found = [*excesses([*POSITIVE, "Indian Pines"], True, starts)]
+    found += excesses(POSITIVE + SIGNED, False, starts)
+    for kind in sorted({kind for kind, _ in found}):
+        shares = [excess for other, excess in found if other == kind]
+        counts = sum(x <= 1e-4 for x in shares), sum(x < -1e-4 for x in shares)
+        yield kind, len(shares), *counts, f"{max(*shares, 0):.3%}"
 
 
 if __name__ == "__main__":

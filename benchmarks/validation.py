@@ -4,6 +4,7 @@ import datasets
 import numpy as np
 from contestants import tensorly_start
 from harness import command_line, duration, table, timed, times
+from scipy.optimize import linear_sum_assignment
 from tensorly.decomposition import non_negative_parafac, parafac
 
 import fastcp
@@ -75,6 +76,39 @@ def speed_rows(share):
             yield name, kind, "200 resamples, rank 4", *bootstrap_row(Y, nonneg, share)
 
 
+def overlapping_spectra():
+    """Wide peaks, in amounts that vary little."""
+    rng, grid = np.random.default_rng(0), np.linspace(0, 1, 30)[:, None]
+    spectra = np.exp(-0.5 * ((grid - [0.35, 0.45, 0.55, 0.65]) / 0.15) ** 2)
+    profiles = np.exp(-0.5 * ((grid[::2] - [0.2, 0.3, 0.4, 0.5]) / 0.25) ** 2)
+    clean = fastcp.CPModel([1 + 0.15 * rng.normal(size=(30, 4)), spectra, profiles]).to_tensor()
+    return clean + 0.002 * rng.normal(size=clean.shape)
+
+
+def error_bar_row(Y, rank, nonneg, count=20):
+    """Against the same resamples, made as copies of the slices and refitted by L-BFGS."""
+    fit = fastcp.cp(Y, rank, nonneg=nonneg)
+    result, refits = fastcp.resample(Y, fit, n_resamples=count), []
+    options = {"nonneg": nonneg, "ridge": fit.ridge, "tol": 1e-15, "max_iter": 20000}
+    for counts in result.counts:
+        kept = np.repeat(np.arange(len(Y)), counts)
+        start = fit.weights, [fit.factors[0][kept], *fit.factors[1:]]
+        spectra = fastcp.cp_lbfgs(Y[kept].astype(float), rank, init=start, **options).factors[1:]
+        cosines = np.prod([a.T @ b for a, b in zip(fit.factors[1:], spectra, strict=True)], axis=0)
+        refits.append([x[:, linear_sum_assignment(-cosines)[1]] for x in spectra])
+    ratios = [
+        np.linalg.norm(given, axis=0) / np.linalg.norm(np.std(columns, axis=0, ddof=1), axis=0)
+        for given, *columns in zip(result.standard_errors[1:], *refits, strict=True)
+    ]
+    return f"{np.min(ratios):.3f}", f"{np.max(ratios):.3f}"
+
+
+def error_bar_rows():
+    yield "overlapping spectra", 4, "unconstrained", *error_bar_row(overlapping_spectra(), 4, False)
+    for name in datasets.available(["port"]):
+        yield name, 6, "non-negative", *error_bar_row(datasets.load(name), 6, True)
+
+
 def finding_rows():
     cases = [
         ("amino acids", True, 1),
@@ -104,4 +138,6 @@ if __name__ == "__main__":
     ]
     if arguments.share:
         table("validation", header, speed_rows(arguments.share), arguments.write)
+    header = ["tensor", "rank", "factors", "lowest ratio", "highest ratio"]
+    table("error-bars", header, error_bar_rows(), arguments.write)
     table("validation-ranks", ["tensor", "entries", "fibres"], finding_rows(), arguments.write)

@@ -90,6 +90,7 @@ def test_the_amino_acids_from_rank_to_concentrations(amino, data_folder):
     assert correlations.max(axis=1).min() > 0.99 and len(set(correlations.argmax(axis=1))) == 3
 
 
+@pytest.mark.slow
 def test_the_rank_of_planted_problems():
     right = 0
     for seed in range(30):

@@ -106,6 +106,7 @@ def test_code_for_another_cpu_is_never_loaded(home, built):
     assert home.run(NUMBA_CPU_NAME="generic") == "blas False"
 
 
+@pytest.mark.slow
 def test_a_damaged_unit_is_built_again_and_a_running_script_takes_it_up_between_calls(home, built):
     *_, last = home.fill(built)
     last.write_bytes(last.read_bytes()[:-99] + bytes(99))
@@ -126,6 +127,7 @@ print(current_policy(), after == fastcp.cp(Y, 3, **options), "numba" in sys.modu
     assert home.run(FIT + code).split() == ["True", "False", "auto", "True", "False"]
 
 
+@pytest.mark.slow
 def test_use_kernel_takes_over_from_a_builder_that_was_killed(home, built):
     home.fill(built[:-1])
     assert home.run() == "blas False"
@@ -169,6 +171,7 @@ except ImportError as error:
     assert "pip install numba" in error and "older NumPy" in error and home.builders() == []
 
 
+@pytest.mark.slow
 def test_without_any_cache_auto_warns_and_use_kernel_builds_in_memory(home, built):
     code = """
 from fastcp._kernels.compiled import build, cache

@@ -14,6 +14,7 @@ from fastcp._gradients import dense as dense_data
 from fastcp.constraints import Smooth
 
 
+@pytest.mark.slow
 def test_the_rank_of_planted_problems():
     right = 0
     for seed in range(20):
@@ -23,6 +24,7 @@ def test_the_rank_of_planted_problems():
     assert right >= 18
 
 
+@pytest.mark.slow
 def test_the_rank_of_planted_counts():
     right = 0
     for seed in range(10):

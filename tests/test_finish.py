@@ -145,3 +145,22 @@ def test_error_bars_are_those_of_refits_at_their_minimum(kernel, nonneg, missing
     right = np.linalg.norm(11 / 12**0.5 * np.std(columns, axis=0, ddof=1), axis=0)
     given = fastcp.resample(Y, fit, method="jackknife").standard_errors[1]
     np.testing.assert_allclose(np.linalg.norm(given, axis=0), right, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_refits_under_weights_reach_their_minimum_too():
+    Y, truth = overlapping_spectra()
+    fit, weights = fastcp.cp(Y, 4, init=truth), np.full(20, 2.0)
+    plain = fastcp.resample(Y, fit, method="jackknife")
+    weighted = fastcp.resample(Y, fit, method="jackknife", entry_weights=weights)
+    errors = (np.linalg.norm(x.standard_errors[1], axis=0) for x in (weighted, plain))
+    np.testing.assert_allclose(*errors, rtol=0.1)
+
+
+@pytest.mark.parametrize("band", [False, True])
+def test_a_core_stands_for_scattered_holes_but_not_for_a_band(kernel, band):
+    Y, truth = planted((40, 41, 42), 3, positive=True)
+    mask = random_mask(Y.shape[1:] if band else Y.shape, 0.25)
+    fit = fastcp.cp(np.where(mask, Y, np.nan), 3, nonneg=True)
+    assert match(fit.factors, truth) > 0.999
+    assert ("on the full tensor" if band else "on the core") in fit.route[1]

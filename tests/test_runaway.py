@@ -43,12 +43,14 @@ def test_cp_finds_the_truth(family, nonneg):
     assert good >= 19
 
 
+@pytest.mark.slow
 def test_cp_completes_a_barely_observed_tensor():
     problems = map(incomplete.barely_observed, range(100))
     assert sum(distance(cp(Y, 3), truth) < 0.1 for Y, _, truth in problems) >= 95
 
 
 @pytest.mark.parametrize("solver", [cp_als, cp_gd, cp_lbfgs, cp_lm, cp_ntf])
+@pytest.mark.slow
 def test_no_solver_is_far_off_in_silence(solver):
     for seed in range(20):
         Y, _, truth = incomplete.barely_observed(seed)

@@ -65,7 +65,7 @@ def resample(
     DegeneracyWarning
         If a component does not come back.
     ConvergenceWarning
-        If refits stop before the tolerance is met.
+        If refits stop before they have converged.
 
     See Also
     --------

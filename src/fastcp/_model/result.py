@@ -36,7 +36,8 @@ class CPResult(CPModel):
     n_iter : int
         Iterations of the winning start on the full tensor.
     converged : bool
-        Whether the tolerance was met, or the fit is as close as the precision allows.
+        Whether the tolerance was met, or the fit is as close as the precision allows. From `cp`
+        without a `tol`, whether the components have stopped moving.
     stop_reason : str
         Why the solver stopped and, if need be, what to try next.
     history : ndarray

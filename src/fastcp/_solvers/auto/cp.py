@@ -25,8 +25,11 @@ def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     always ends on the full tensor. If it grows where data are missing, it is made again with a
     ridge, unless `ridge` is given. ``result.route`` tells what was done, and
     ``result.n_agreeing`` how many starts found the same components. By default the number
-    of starts is chosen as the search goes, and is 1 if `init` is a model. `tol`, `max_iter`
-    and `callback` concern the sweeps on the full tensor.
+    of starts is chosen as the search goes, and is 1 if `init` is a model.
+
+    Without a `tol`, the fit goes on until the components stop moving, by Newton's steps where
+    the loss and the constraints allow them. With one it ends as that of `cp_als` does. `max_iter`
+    and `callback` concern the iterations on the full tensor.
 
     Parameters
     ----------
@@ -79,10 +82,10 @@ def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     Warns
     -----
     ConvergenceWarning
-        If it stops before the tolerance is met.
+        If it stops before it has converged, unless the next warning names the cause.
     DegeneracyWarning
-        If two components cancel, one grows where data are missing or without bound, or a
-        constraint removes one.
+        If two components cancel, one grows where data are missing or without bound, a
+        constraint removes one, or other mixtures of some fit as well.
     DataWarning
         If the holes leave some loadings undetermined.
 

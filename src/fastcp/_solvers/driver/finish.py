@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from ..problem import Problem
 from ..steps.damped_newton import DampedNewton
 from ..steps.gauss_newton import LEAST_DAMPING
@@ -17,7 +19,8 @@ def has_newton_steps(problem: Problem, settings: Settings) -> bool:
 def first_stage(problem: Problem, settings: Settings) -> tuple[int, Rule]:
     """The most iterations of the method's own stepper, and the rule that ends them."""
     if not has_newton_steps(problem, settings):
-        return settings.max_iter, until_still if settings.settles else by_tolerance
+        still = partial(until_still, is_refit=not isinstance(settings.init, str))
+        return settings.max_iter, still if settings.settles else by_tolerance
     # About what a few of Newton's steps cost: their factorisation grows fast with the rank.
     return min(30 + problem.rank**2 // 2, (settings.max_iter + 1) // 2), until_slow
 

@@ -22,6 +22,7 @@ _MOST_NEWTON_STEPS = 80
 _NEAR = 1e-5
 # Without such steps, the change in an iteration must be below this, on average over the last few.
 _STILL, _WINDOW = 1e-5, 8
+_SHARE_OF_WAY, _LEAST_CHANGE = 1e-4, 1e-8
 # Components diverge if their squared norms have grown by a factor, while some steps gained less
 # than a share of the error. A swamp is left with larger gains, or with smaller norms.
 _DIVERGENCE = ((1.25, 2, 1e-3), (1.0, 4, 1e-4))
@@ -162,15 +163,22 @@ def until_settled(
     return check
 
 
-def until_still(problem: Problem, state: StartState) -> Callable[[], Stop]:
-    """For the losses and constraints that have no such steps: `tol`, and hardly any change."""
-    tolerance, recent = by_tolerance(problem, state), deque([state.iterate.factors], _WINDOW + 1)
+def until_still(problem: Problem, state: StartState, is_refit: bool) -> Callable[[], Stop]:
+    """For the losses and constraints that have no such steps: `tol`, and hardly any change.
+
+    A refit is there to tell how far a model moves, so its changes must be small beside that too.
+    """
+    tolerance, start = by_tolerance(problem, state), state.iterate.factors
+    recent = deque([start], _WINDOW + 1)
 
     def check() -> Stop:
         recent.append(factors := state.iterate.factors)
         if (stop := tolerance()) is not Stop.TOLERANCE:
             return stop
-        if state.iterate.stalled or _change(recent[0], factors) < _STILL * (len(recent) - 1):
+        limit = _STILL
+        if is_refit:
+            limit = min(limit, _LEAST_CHANGE + _SHARE_OF_WAY * _change(start, factors))
+        if state.iterate.stalled or _change(recent[0], factors) < limit * (len(recent) - 1):
             return Stop.SETTLED
         grows = component_squares(factors) > component_squares(recent[0])
         return Stop.DIVERGING if grows and cancelling_pair(factors) else Stop.RUNNING
