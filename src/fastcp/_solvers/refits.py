@@ -127,7 +127,8 @@ def _side_by_side(
         left, exact = [states[p] for p in places], problem._replace(data=problem.data.in_double())
         for state in left:
             state.stop = Stop.RUNNING
-        steps = finishing_stepper(exact, [Start(state.iterate.factors, "given") for state in left])
+        ends = [Start(state.iterate.factors, "given") for state in left]
+        steps = finishing_stepper(exact, ends, frugal=True)
         stepper = _Scaled(steps, exact, mode, roots[places], totals[places])
         iterate_starts(problem, stepper, left, settings.max_iter - most, None, None, until_settled)
     return states

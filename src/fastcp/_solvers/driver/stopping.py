@@ -17,7 +17,7 @@ from ..problem import Iterate, Problem
 _CANCELLING_COSINE = -0.85
 # A step of Newton's method that changes no column by this share leaves far less to go.
 _LAST_STEP = 3e-3
-_MOST_NEWTON_STEPS = 80
+_FEW_STEPS, _MOST_NEWTON_STEPS = 3, 80
 # Once three steps gain less than this share, the minimum is so near that no budget ends them.
 _NEAR = 1e-5
 # Without such steps, the change in an iteration must be below this, on average over the last few.
@@ -132,16 +132,18 @@ def until_settled(
 ) -> Callable[[], Stop]:
     """For Newton's steps, whose length is the distance to the minimum."""
     tolerance, first = by_tolerance(problem, state), len(state.objectives)
-    least, stalls = _squared_norms(state.iterate.factors), 0
+    least, stalls, short = _squared_norms(state.iterate.factors), 0, 0
 
     def check() -> Stop:
-        nonlocal least, stalls
+        nonlocal least, stalls, short
         iterate, stop, taken = state.iterate, tolerance(), len(state.objectives) - first
         stalls = stalls + 1 if iterate.stalled else 0
         if iterate.objective < _NEARLY_EXACT and stop is not Stop.EXACT:
             is_falling = state.gain() > iterate.objective and not stalls
             return Stop.RUNNING if is_falling else Stop.PRECISION
-        if stop is Stop.EXACT or iterate.motion < _LAST_STEP:
+        short = short + 1 if iterate.motion < _LAST_STEP else 0
+        # In a winding valley, which takes many steps, a single short one can be chance.
+        if stop is Stop.EXACT or short > (taken > _FEW_STEPS):
             return stop if stop is Stop.EXACT else Stop.SETTLED
         if stalls > 2:
             return Stop.STALLED if stop is Stop.STALLED else Stop.PRECISION

@@ -104,4 +104,6 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
 
 
 def _stepper(problem: Problem, starts: list[Start]) -> DampedNewton:
-    return DampedNewton(problem, warm_up(problem, starts), _FIRST_DAMPING, whole_hessian=False)
+    return DampedNewton(
+        problem, warm_up(problem, starts), _FIRST_DAMPING, whole_hessian=False, frugal=True
+    )

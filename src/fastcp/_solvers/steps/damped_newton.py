@@ -19,7 +19,7 @@ import numpy as np
 from ..._utils.algebra import apply_gram, component_squares
 from ..._utils.types import Array, RowList
 from ..problem import NOT_FINITE, Iterate, Problem, gain_in_root
-from .gauss_newton import LEAST_DAMPING, GaussNewton, factorised
+from .gauss_newton import LEAST_DAMPING, GaussNewton, factorised, mixing_side
 from .least_squares import least_squares_update
 
 _SWEEPS = 2
@@ -33,17 +33,28 @@ _DOUBLE = float(np.finfo(float).eps)
 # short, or when the preconditioned residual is a negligible step.
 _RESIDUAL_LEFT = 1e-2
 # By whether the preconditioner is whole. The blocks alone make a flat valley look steep.
-_NEGLIGIBLE, _MOST_TURNS = {True: 1e-6, False: 1e-9}, {True: 60, False: 300}
+_NEGLIGIBLE = {True: 1e-6, False: 1e-9}
+_LEAST_TURNS, _MOST_TURNS, _MOST_PLAIN_TURNS = 10, 60, 300
+# The fixed cost of a turn, in multiplications.
+_CALLS_OF_TURN = 5e6
 
 
 class DampedNewton:
-    """A `Stepper` for least squares under bounds at zero. A step that fails changes nothing."""
+    """A `Stepper` for least squares under bounds at zero. A step that fails changes nothing.
+
+    If `frugal`, it factorises the whole of JᴴJ only once the blocks alone have cost as much.
+    """
 
     # Of the last step.
     system: GaussNewton
 
     def __init__(
-        self, problem: Problem, starts: list[RowList], damping: float, whole_hessian: bool
+        self,
+        problem: Problem,
+        starts: list[RowList],
+        damping: float,
+        whole_hessian: bool,
+        frugal: bool,
     ) -> None:
         # A squared error below this has lost half its digits, and is summed entry by entry.
         self._cancels = problem.data.precision**0.5
@@ -57,6 +68,12 @@ class DampedNewton:
         self._data = [(problem.data, 1.0)] * len(starts)
         self._last: list[Iterate] = []
         self.n_gradients = 0
+        # How many turns of conjugate gradients the blocks alone may still take in a step.
+        self._plain_turns = _MOST_PLAIN_TURNS
+        if side := mixing_side(problem):
+            passes = 2 * problem.data.work * problem.rank * (whole_hessian or problem.data.masked)
+            even = int(side**3 / (passes + _CALLS_OF_TURN / len(starts)))
+            self._plain_turns = min(even, _MOST_PLAIN_TURNS) * (frugal and even > _LEAST_TURNS)
         self._bounded = np.concatenate(
             [np.full(problem.data.shape[m], m in problem.constraints.nonneg) for m in problem.free]
         )
@@ -75,7 +92,9 @@ class DampedNewton:
         if not np.isfinite(gradient).all():
             raise FloatingPointError(NOT_FINITE)
         self._last = self._last or self._measured(self._factors, *last_equations)
-        self.system = system = factorised(self._problem, self._factors, gradient, self._damping)
+        self.system = system = factorised(
+            self._problem, self._factors, gradient, self._damping, not self._plain_turns
+        )
         self._damping = system.damping.copy()
         vector = np.concatenate([self._factors[mode] for mode in self._problem.free], -1)
         slope = system.scale * gradient
@@ -84,7 +103,10 @@ class DampedNewton:
             if self._whole_hessian
             else self._gauss_newton_times
         )
-        step, solved = _conjugate_gradients(product, system, slope)
+        turns = self._plain_turns or _MOST_TURNS
+        step, solved, is_cut_short = _conjugate_gradients(product, system, slope, turns)
+        if is_cut_short and mixing_side(self._problem):
+            self._plain_turns = 0
         motions = system.motion(step)
         shares = _LONGEST / np.maximum(motions, _LONGEST)
         step *= shares[:, None, None]
@@ -193,9 +215,9 @@ def _inners(first: Array, second: Array) -> Array:
 
 
 def _conjugate_gradients(
-    product: Callable[[Array], Array], system: GaussNewton, gradient: Array
-) -> tuple[Array, Array]:
-    """Each model's step, and whether it solves its system.
+    product: Callable[[Array], Array], system: GaussNewton, gradient: Array, turns: int
+) -> tuple[Array, Array, bool]:
+    """Each model's step, whether it solves its system, and whether the turns ran out.
 
     A step ends where the curvature is negative, or when it has grown too long.
     """
@@ -203,7 +225,7 @@ def _conjugate_gradients(
     direction = system.solve(residual)
     size = _inners(residual, direction)
     goal, running, solved = _RESIDUAL_LEFT**2 * size, size > 0, np.ones(len(size), bool)
-    for turn in range(_MOST_TURNS[system.is_whole]):
+    for turn in range(turns):
         image = product(direction) + system.damping_times(direction)
         curvature = _inners(direction, image)
         convex = curvature > 0
@@ -220,4 +242,4 @@ def _conjugate_gradients(
             break
         direction *= (running * size / np.where(running, last_size, 1))[:, None, None]
         direction += search
-    return step, solved & ~running
+    return step, solved & ~running, bool(running.any())

@@ -55,7 +55,10 @@ class GaussNewton:
     factors. `scale` is zero for the loadings that are held, and for those that no data touch.
     """
 
-    def __init__(self, problem: Problem, factors: Rows, gradient: Array, damping: Array) -> None:
+    def __init__(
+        self, problem: Problem, factors: Rows, gradient: Array, damping: Array, whole: bool = True
+    ) -> None:
+        """Unless it is `whole`, `solve` inverts the blocks alone."""
         free, rank, self.damping = problem.free, problem.rank, damping.copy()
         edges = accumulate((problem.data.shape[mode] for mode in free), initial=0)
         self._spans = [slice(*pair) for pair in pairwise(edges)]
@@ -86,7 +89,7 @@ class GaussNewton:
                 self._inverses.append(_inverse_at_indices(block, extra, scale > 0))
             else:
                 self._inverses.append(np.linalg.inv(block))
-        self._moves, self.is_whole = self.scale > 0, bool(mixing_side(problem))
+        self._moves, self.is_whole = self.scale > 0, whole and bool(mixing_side(problem))
         if self.is_whole:
             self._roots, self._half_inverse = self._factorised()
 
@@ -177,14 +180,16 @@ class GaussNewton:
         return roots, _inverse_triangle(np.linalg.cholesky(matrix.reshape(count, order * side, -1)))
 
 
-def factorised(problem: Problem, factors: Rows, gradient: Array, damping: Array) -> GaussNewton:
+def factorised(
+    problem: Problem, factors: Rows, gradient: Array, damping: Array, whole: bool = True
+) -> GaussNewton:
     """With more damping if rounding outweighs the one that is given."""
     while damping.min() < 1:
         try:
-            return GaussNewton(problem, factors, gradient, damping)
+            return GaussNewton(problem, factors, gradient, damping, whole)
         except np.linalg.LinAlgError:
             damping = np.maximum(damping, 25 * damping.min())
-    return GaussNewton(problem, factors, gradient, damping)
+    return GaussNewton(problem, factors, gradient, damping, whole)
 
 
 def system_at_rest(problem: Problem, rows: Rows) -> GaussNewton:
