@@ -112,8 +112,8 @@ class DenseData(BaseData):
         if self.tensor.dtype == self.dtype:
             return self
         other = copy.copy(self)
-        other.tensor = self._read(True).for_many_passes()
-        other.zero_filled, other.operand_type = other.tensor.zero_filled(), self.dtype
+        other.tensor, other.operand_type = self._read(True), self.dtype
+        other.zero_filled = self.zero_filled.read_as(dtype=self.dtype).for_many_passes()
         other.precision = float(np.finfo(float).eps)
         return other
 

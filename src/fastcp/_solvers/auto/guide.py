@@ -46,9 +46,11 @@ def guiding_subspaces(problem: Problem, highest_rank: int, rng: np.random.Genera
             subspaces = Subspaces(filled, rank, rng, width=width)
             del filled
             for _ in range(int(math.log(_LEFT_OF_ROUGH_FIT, holes))):
-                model = _tucker_model(subspaces.data, subspaces.bases, data)
+                core = subspaces.data.tucker_core(subspaces.bases)
+                core *= math.exp(subspaces.data.log_norm - data.log_norm)
+                # Let go of the last filling before the next is made.
                 subspaces.data = data
-                subspaces.data = data.filled(model)
+                subspaces.data = data.filled(_expanded(core, subspaces.bases, data))
             subspaces.sharpen()
             return subspaces
     # Holes blur the subspaces too much for a wide core to be any better.
@@ -65,7 +67,7 @@ def _rough_fit(problem: Problem, rng: np.random.Generator) -> Array:
     problem = problem.relaxed()
     start = inside_start(problem, [np.ones((1, size)) for size in problem.data.shape], rng)
     ((_, model),) = damped_sweeps(problem, to_scale(problem, [start.factors]), _ROUGH_SWEEPS)
-    return outer_sum(model)
+    return outer_sum([np.asarray(factor, problem.data.pass_dtype) for factor in model])
 
 
 def _hides_little(data: Data, filled: Data) -> bool:
@@ -74,9 +76,9 @@ def _hides_little(data: Data, filled: Data) -> bool:
     return hidden < most * (1 / data.observed_share - 1) + 1e-3
 
 
-def _tucker_model(filled: Data, bases: Rows, data: Data) -> Array:
-    """The part of the filled tensor that lies in the bases, in the unit of the data."""
-    model = filled.tucker_core(bases) * math.exp(filled.log_norm - data.log_norm)
+def _expanded(core: Array, bases: Rows, data: Data) -> Array:
+    """The Tucker model as a tensor like the data."""
+    model = np.asarray(core, data.pass_dtype)
     for basis in bases:
-        model = model.reshape(len(basis), -1).T @ basis
+        model = model.reshape(len(basis), -1).T @ np.asarray(basis, data.pass_dtype)
     return model.reshape(data.shape)
