@@ -164,3 +164,28 @@ def test_a_core_stands_for_scattered_holes_but_not_for_a_band(kernel, band):
     fit = fastcp.cp(np.where(mask, Y, np.nan), 3, nonneg=True)
     assert match(fit.factors, truth) > 0.999
     assert ("on the full tensor" if band else "on the core") in fit.route[1]
+
+
+def test_a_callback_sees_convergence_only_at_the_end():
+    seen = []
+    fit = fastcp.cp(planted((14, 11, 10), 3)[0], 3, callback=seen.append)
+    assert [x.converged for x in seen] == [False] * (fit.n_iter - 1) + [True]
+
+
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_exact_data_in_single_precision_do_not_diverge(seed):
+    Y, _ = planted((18, 15, 9), 3, noise=0, dtype="f4", positive=True, seed=seed)
+    fit = fastcp.cp(Y, 4)
+    assert fit.converged and fit.rel_error < 1e-5
+
+
+@pytest.mark.filterwarnings("ignore::fastcp.ConvergenceWarning", "ignore::fastcp.DegeneracyWarning")
+def test_a_spare_component_in_a_winding_valley():
+    left = []
+    for seed in range(8):
+        Y, _ = planted((20, 6, 5), 3, noise=1e-3, positive=True, seed=seed)
+        Y = np.where(random_mask(Y.shape, 0.2), Y, np.nan)
+        if (fit := fastcp.cp(Y, 4, nonneg=True)).converged:
+            left.append(way_left(Y, fit, nonneg=True))
+    assert len(left) >= 4 and max(left) < 0.01

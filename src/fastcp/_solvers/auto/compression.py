@@ -32,7 +32,9 @@ def core_width(shape: Shape, rank: int) -> int:
     # The bases themselves must stay small beside the tensor.
     longest = max(size // 40, 2**18) // sum(shape)
     # The better the core of a large tensor, the fewer sweeps of the tensor itself are left.
-    widest = min(longest, max(2 * rank, round((size / 256) ** (1 / len(shape)))))
+    slight = max(size // 16, _SMALL_TENSOR // 2)
+    roomy = 2 * rank + sum(_core_size(shape, 3 * rank - less) <= slight for less in range(rank))
+    widest = min(longest, max(roomy, round((size / 256) ** (1 / len(shape)))))
     most = min(_CHEAP_CORE, size // _LEAST_SHRINKAGE)
     widths = range(rank + OVERSAMPLING, widest + 1)
     return max((w for w in widths if _core_size(shape, w) <= most), default=rank + OVERSAMPLING)

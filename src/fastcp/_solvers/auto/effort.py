@@ -67,10 +67,12 @@ def has_cheap_newton_steps(problem: Problem) -> bool:
     return newton_step_cost(problem) < search_budget(problem).after_gain
 
 
-def finishing_gradients(problem: Problem, diverges: bool) -> float:
-    """Newton's steps that take more than this are wandering among ways to fit the noise."""
+def finishing_share(problem: Problem, diverges: bool, steps: int, gradients: int) -> float:
+    """The share of the finish's budget that these have used. Beyond it, Newton's steps are as a
+    rule wandering among ways to fit the noise."""
     sweep = sweep_cost(problem)
-    return search_budget(problem).after_gain / sweep if diverges else max(200, _SECOND / sweep)
+    budget = search_budget(problem).after_gain if diverges else max(300 * sweep, 1.2 * _SECOND)
+    return (gradients * sweep + steps * _factorising_cost(problem)) / budget
 
 
 class LossEffort(NamedTuple):
@@ -110,10 +112,13 @@ def compiled_stride_cost(problem: Problem, core: Shape, starts: int, sweeps: int
     # Each slice lists its holes or its observed entries, and has its own equations.
     listed = min(problem.data.observed_share, 1 - problem.data.observed_share) * math.prod(core)
     each += problem.data.masked * rank * (rank + 8) * (len(core) * listed + 10 * sum(lengths))
-    return sweeps * each * (starts + -starts % 8) + 3e6 + 3e5 * starts
+    return sweeps * each * (starts + -starts % 8) + 1e7 + 1e6 * starts
 
 
 def newton_step_cost(problem: Problem) -> float:
-    """The factorisation and a dozen gradients, or without it ten times as many."""
-    side = mixing_side(problem)
-    return 5e7 + side**3 + sweep_cost(problem) * (12 if side else 200)
+    """The factorisation and a dozen gradients, or without it many more."""
+    return _factorising_cost(problem) + sweep_cost(problem) * (12 if mixing_side(problem) else 200)
+
+
+def _factorising_cost(problem: Problem) -> float:
+    return 5e7 + mixing_side(problem) ** 3

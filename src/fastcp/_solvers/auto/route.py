@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -139,5 +140,9 @@ def _finalists(
     # A core can diverge where the tensor does not, so Newton's steps look again if they are cheap.
     is_believed = place.problem is problem or not effort.has_cheap_newton_steps(problem)
     diverges = search.diverges and is_believed
-    finish = effort.FINAL_PATIENCE, diverges, effort.finishing_gradients(problem, search.diverges)
+    finish = (
+        effort.FINAL_PATIENCE,
+        diverges,
+        partial(effort.finishing_share, problem, search.diverges),
+    )
     return InitialGuesses(found, search.n_tried, [step, tried], *finish)

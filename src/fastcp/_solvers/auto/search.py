@@ -140,7 +140,9 @@ class StartSearch:
 
     def _take_as_best(self, best: Candidate) -> None:
         self._best = best
-        self.diverges = best.verdict is not Stop.SETTLED and bool(cancelling_pair(best.factors))
+        # Under other constraints no Newton step could tell that from a swamp.
+        is_open = best.verdict is not Stop.SETTLED and self._problem.constraints.is_simple
+        self.diverges = is_open and bool(cancelling_pair(best.factors))
         if best.objective < self._record * (1 - effort.LARGE_GAIN):
             self._record, self._spent_at_record = best.objective, self._spent
         if best.objective < self._goal:
@@ -151,7 +153,7 @@ class StartSearch:
         problem, best, cost = self._problem, self._best, effort.newton_step_cost(self._problem)
         has_crawled = self.diverges or best.sweeps > effort.LEAST_SWEEPS
         if has_crawled and cost < self._budget.after_gain and not problem.constraints.is_entrywise:
-            steps = max(_LEAST_STEPS, int((self._budget.sound - self._spent) / cost))
+            steps = _LEAST_STEPS + int(self._budget.after_gain / cost)
             starts = [Start(best.factors, "given")]
             (end,) = short_fit(problem, finishing_stepper, starts, steps, until_settled)
             best.factors, best.objective = end.iterate.factors, end.iterate.objective

@@ -25,7 +25,15 @@ from .progress import Progress
 from .results import build_result
 from .scaling import Scaling
 from .settings import Settings
-from .stopping import CONVERGED, Rule, StartState, Stop, cancelling_pair, until_settled
+from .stopping import (
+    CONVERGED,
+    Rule,
+    StartState,
+    Stop,
+    cancelling_pair,
+    is_nearly_exact,
+    until_settled,
+)
 from .warnings import doubtful
 
 
@@ -44,7 +52,7 @@ class Fit:
         """`reasons` say why an earlier fit was not kept."""
         self.method, self.scaling, self.settings, self.labels = method, scaling, settings, labels
         self.problem, self.reasons, self._guesses = scaling.problem, list(reasons), guesses
-        self._solvers = method.description
+        self._is_finishing = False
         self._states = [StartState.at(self._feasible(x), x.n_merged) for x in guesses.starts]
         # The components that other mixtures of them could replace.
         self.flat: list[int] = []
@@ -63,7 +71,7 @@ class Fit:
         if is_unfinished(winner):
             if len(winner.errors) == self.settings.max_iter:
                 winner.stop = Stop.MAX_ITER
-            elif self._guesses.diverges and cancelling_pair(winner.iterate.factors):
+            elif self._diverges():
                 winner.stop = Stop.DIVERGING
             else:
                 system = self._take_newton_steps()
@@ -73,24 +81,29 @@ class Fit:
             self.flat = np.flatnonzero(np.isin(self.scaling.order(rows), flat)).tolist()
         return self
 
+    def _diverges(self) -> bool:
+        iterate = self.winner.iterate
+        is_suspect = self._guesses.diverges and not is_nearly_exact(self.problem, iterate)
+        return is_suspect and bool(cancelling_pair(iterate.factors))
+
     def _take_newton_steps(self) -> GaussNewton | None:
         """Gives the system of the last step, if that was the step which settled the fit."""
-        winner, most = self.winner, self._guesses.most_gradients
-        self._solvers, winner.stop = f"{self._solvers}, then damped Newton steps,", Stop.RUNNING
+        winner, spent, sweeps = self.winner, self._guesses.spent, len(self.winner.errors)
+        self._is_finishing, winner.stop = True, Stop.RUNNING
         stepper = finishing_stepper(self.problem, [Start(winner.iterate.factors, "given")])
         rule = partial(
             until_settled,
             grows_in_holes=bool(doubtful(self.supports)),
-            is_spent=lambda: stepper.n_gradients > most,
+            spent=lambda: spent(len(winner.errors) - sweeps, stepper.n_gradients),
         )
-        self._iterate(stepper, [winner], self.settings.max_iter - len(winner.errors), rule)
+        self._iterate(stepper, [winner], self.settings.max_iter - sweeps, rule)
         for name in ("_settled", "supports"):
             vars(self).pop(name, None)
         return stepper.system if winner.stop is Stop.SETTLED else None
 
     def _iterate(self, stepper: Stepper, states: list[StartState], most: int, rule: Rule) -> None:
-        settings = self.settings
-        with Progress(settings.progress, self.method.name, most) as progress:
+        settings, name = self.settings, self.method.name + ", finishing" * self._is_finishing
+        with Progress(settings.progress, name, most) as progress:
             watched = progress.enabled or settings.callback is not None
             observe = partial(self._observe, progress, states) if watched else None
             try:
@@ -152,7 +165,10 @@ class Fit:
         progress.advance(f"error {best.iterate.error:.6g}")
         if self.settings.callback is None:
             return False
-        so_far = self._result(best, best.n_merged)
+        # The sweeps before Newton's steps prove nothing.
+        goes_on = not self._is_finishing and has_newton_steps(self.problem, self.settings)
+        shown = replace(best, stop=Stop.RUNNING) if goes_on and is_unfinished(best) else best
+        so_far = self._result(shown, best.n_merged)
         with serial_blas.released():
             answer = self.settings.callback(so_far)
         return isinstance(answer, bool | np.bool_) and bool(answer)
@@ -168,7 +184,8 @@ class Fit:
     def _result(self, state: StartState, n_agreeing: int) -> CPResult:
         ridge, is_given = self.scaling.ridge, isinstance(self.settings.ridge, float)
         chosen = [f"ridge: {ridge:.3g}, from the noise"] if ridge and not is_given else []
-        last = f"{self._solvers} on the full tensor"
+        steps = ", then damped Newton steps," * self._is_finishing
+        last = f"{self.method.description}{steps} on the full tensor"
         return build_result(
             self.scaling,
             self.settings,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -48,8 +47,8 @@ class InitialGuesses(NamedTuple):
     patience: int = PATIENCE
     # Whether the search has found that the best of them has no minimum ahead.
     diverges: bool = False
-    # The most gradients that Newton's steps may then take.
-    most_gradients: float = math.inf
+    # The share of their budget that so many of Newton's steps and gradients have used.
+    spent: Callable[[int, int], float] = lambda steps, gradients: 0.0
 
 
 def plain_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:

@@ -18,7 +18,7 @@ _CANCELLING_COSINE = -0.85
 # A step of Newton's method that changes no column by this share leaves far less to go.
 _LAST_STEP = 3e-3
 _FEW_STEPS, _MOST_NEWTON_STEPS = 3, 80
-# Once three steps gain less than this share, the minimum is so near that no budget ends them.
+# Once three steps gain less than this share, the minimum is so near that the budget doubles.
 _NEAR = 1e-5
 # Without such steps, the change in an iteration must be below this, on average over the last few.
 _STILL, _WINDOW = 1e-5, 8
@@ -93,6 +93,10 @@ def is_matrix(rows: Rows) -> bool:
     return sum(factor.shape[1] > 1 for factor in rows) < 3
 
 
+def is_nearly_exact(problem: Problem, iterate: Iterate) -> bool:
+    return iterate.objective < max(_NEARLY_EXACT, 20 * problem.data.precision)
+
+
 def by_tolerance(problem: Problem, state: StartState) -> Callable[[], Stop]:
     precision = min(problem.data.precision, problem.loss.precision)
 
@@ -128,9 +132,12 @@ def until_settled(
     problem: Problem,
     state: StartState,
     grows_in_holes: bool = False,
-    is_spent: Callable[[], bool] = lambda: False,
+    spent: Callable[[], float] = lambda: 0.0,
 ) -> Callable[[], Stop]:
-    """For Newton's steps, whose length is the distance to the minimum."""
+    """For Newton's steps, whose length is the distance to the minimum.
+
+    `spent` gives the share of their budget that they have used.
+    """
     tolerance, first = by_tolerance(problem, state), len(state.objectives)
     least, stalls, short = _squared_norms(state.iterate.factors), 0, 0
 
@@ -138,7 +145,7 @@ def until_settled(
         nonlocal least, stalls, short
         iterate, stop, taken = state.iterate, tolerance(), len(state.objectives) - first
         stalls = stalls + 1 if iterate.stalled else 0
-        if iterate.objective < _NEARLY_EXACT and stop is not Stop.EXACT:
+        if is_nearly_exact(problem, iterate) and stop is not Stop.EXACT:
             is_falling = state.gain() > iterate.objective and not stalls
             return Stop.RUNNING if is_falling else Stop.PRECISION
         short = short + 1 if iterate.motion < _LAST_STEP else 0
@@ -159,7 +166,7 @@ def until_settled(
             ):
                 return Stop.DIVERGING
         is_far = state.gain(3) > _NEAR * iterate.objective
-        gives_up = taken >= _MOST_NEWTON_STEPS or (is_far and is_spent())
+        gives_up = taken >= _MOST_NEWTON_STEPS or spent() > (1 if is_far else 2)
         return Stop.MOVING if gives_up else Stop.RUNNING
 
     return check
