@@ -71,8 +71,10 @@ def finishing_share(problem: Problem, diverges: bool, steps: int, gradients: int
     """The share of the finish's budget that these have used. Beyond it, Newton's steps are as a
     rule wandering among ways to fit the noise."""
     sweep = sweep_cost(problem)
-    budget = search_budget(problem).after_gain if diverges else max(300 * sweep, 1.2 * _SECOND)
-    return (gradients * sweep + steps * _factorising_cost(problem)) / budget
+    if diverges:
+        cost = gradients * sweep + steps * _factorising_cost(problem)
+        return cost / search_budget(problem).after_gain
+    return gradients / max(200, _SECOND / sweep)
 
 
 class LossEffort(NamedTuple):

@@ -96,7 +96,15 @@ class _Guesses:
         has_leads = not (route.not_compressed or route.is_faithful)
         budget = effort.search_budget(problem).times(1 - has_leads * effort.SHARE_OF_LEADS)
         search = StartSearch(problem, place, starts, settings.n_starts, budget, rng)
-        guesses = _finalists(problem, place, search.run(), step)
+        # A core can diverge where the tensor does not, so the finish decides if that is cheap.
+        is_left_to_finish = (
+            place.problem is not problem
+            and settings.settles
+            and effort.has_cheap_newton_steps(problem)
+        )
+        search.run(with_newton=not is_left_to_finish)
+        guesses = _finalists(problem, place, search, step)
+        guesses = guesses._replace(diverges=search.diverges and not is_left_to_finish)
         if route.is_faithful and problem.data.masked:
             self._from_filled_core = {problem.rank: guesses}
         return guesses
@@ -115,7 +123,7 @@ def _place_and_starts(
         return core, core.starts(init, rng), core.route
     budget = effort.search_budget(problem).times(effort.SHARE_OF_LEADS)
     search = StartSearch(problem, core, core.starts(init, rng), None, budget, rng)
-    found = search.run().finalists(effort.LEADS, math.inf)
+    found = search.run(with_newton=True).finalists(effort.LEADS, math.inf)
     leads = [Start(feasible(problem, core.expand(c.factors)), "given") for c in found]
     return full, chain(leads, full.starts(init, rng)), f"{core.route}, for the first starts"
 
@@ -137,12 +145,5 @@ def _finalists(
     tried = f"starts: {search.n_tried} on {place.where}"
     if search.n_varied:
         tried += f", and {search.n_varied} variations of the best"
-    # A core can diverge where the tensor does not, so Newton's steps look again if they are cheap.
-    is_believed = place.problem is problem or not effort.has_cheap_newton_steps(problem)
-    diverges = search.diverges and is_believed
-    finish = (
-        effort.FINAL_PATIENCE,
-        diverges,
-        partial(effort.finishing_share, problem, search.diverges),
-    )
-    return InitialGuesses(found, search.n_tried, [step, tried], *finish)
+    spent = partial(effort.finishing_share, problem, search.diverges)
+    return InitialGuesses(found, search.n_tried, [step, tried], effort.FINAL_PATIENCE, spent=spent)

@@ -82,14 +82,14 @@ class StartSearch:
         # Whether components of the best model cancel, with no minimum known to lie there.
         self.diverges = False
 
-    def run(self) -> StartSearch:
+    def run(self, with_newton: bool) -> StartSearch:
         recruits = self._new_starts(self._first_batch)
         while self._running:
             if recruits:
                 self._batch.add(recruits)
             self._advance()
             recruits = self._recruits()
-            if not self._running and self._best.verdict is None:
+            if with_newton and not self._running and self._best.verdict is None:
                 # If that leads out of a swamp, more starts are worth their while again.
                 self._finish_best()
                 recruits = self._recruits()

@@ -18,8 +18,9 @@ _CANCELLING_COSINE = -0.85
 # A step of Newton's method that changes no column by this share leaves far less to go.
 _LAST_STEP = 3e-3
 _FEW_STEPS, _MOST_NEWTON_STEPS = 3, 80
-# Once three steps gain less than this share, the minimum is so near that the budget doubles.
-_NEAR = 1e-5
+# No budget ends three steps that gain the first share of the error. If they gain less than the
+# second, the minimum is so near that the budget doubles.
+_OUT_OF_SWAMP, _NEAR = 3e-3, 1e-5
 # Without such steps, the change in an iteration must be below this, on average over the last few.
 _STILL, _WINDOW = 1e-5, 8
 _SHARE_OF_WAY, _LEAST_CHANGE = 1e-4, 1e-8
@@ -165,8 +166,9 @@ def until_settled(
                 grows_in_holes or cancelling_pair([x[grown] for x in iterate.factors])
             ):
                 return Stop.DIVERGING
-        is_far = state.gain(3) > _NEAR * iterate.objective
-        gives_up = taken >= _MOST_NEWTON_STEPS or spent() > (1 if is_far else 2)
+        gain = state.gain(3) / iterate.objective
+        allowed = math.inf if gain > _OUT_OF_SWAMP else 1 if gain > _NEAR else 2
+        gives_up = taken >= _MOST_NEWTON_STEPS or spent() > allowed
         return Stop.MOVING if gives_up else Stop.RUNNING
 
     return check
