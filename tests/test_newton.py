@@ -13,7 +13,7 @@ from fastcp.constraints._set import ConstraintSet
 from fastcp.losses._criteria import SquaredError
 from fastcp.losses._option import check_loss
 
-SHAPES = [((5, 9, 12), 3), ((2, 7, 6), 4), ((4, 3, 5, 6), 2), ((7, 6), 1)]
+SHAPES = [((5, 9, 12), 3), ((2, 7, 6), 4), ((4, 3, 5, 6), 2), ((7, 6), 1), ((11, 10, 12), 12)]
 
 
 def system_at(shape, rank, free=None, nonneg=(), damping=0.3):

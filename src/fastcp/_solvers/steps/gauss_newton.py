@@ -23,6 +23,7 @@ import numpy as np
 from ..._utils.algebra import apply_gram, gram, hadamard, unit_rows
 from ..._utils.types import Array, RowList, Rows
 from ..problem import Problem
+from .cholesky import Cholesky
 
 # Beyond this side the matrix of the mixing takes longer to factorise than it saves.
 _MOST_SIDE = 1500
@@ -91,7 +92,7 @@ class GaussNewton:
                 self._inverses.append(np.linalg.inv(block))
         self._moves, self.is_whole = self.scale > 0, whole and bool(mixing_side(problem))
         if self.is_whole:
-            self._roots, self._half_inverse = self._factorised()
+            self._roots, self._cholesky = self._factorised()
 
     def split(self, vector: Array) -> RowList:
         return [vector[..., span] for span in self._spans]
@@ -120,9 +121,9 @@ class GaussNewton:
             return plain
         # With Φ = ZᵀD⁻¹Z = L Lᵀ, the mixing K(I + ΦK)⁻¹ is K − K L (I + LᵀKL)⁻¹ LᵀK.
         mixed = self._coupled(self._overlaps(plain))
-        count, inverse = len(vector), self._half_inverse
+        count = len(vector)
         inner = mixed.reshape(*mixed.shape[:2], 1, -1) @ self._roots
-        inner = inner.swapaxes(0, 1).reshape(count, 1, -1) @ inverse.swapaxes(1, 2) @ inverse
+        inner = self._cholesky.solve(inner.swapaxes(0, 1).reshape(count, -1, 1))
         back = self._roots @ inner.reshape(count, len(mixed), -1, 1).swapaxes(0, 1)
         mixed -= self._coupled(back.reshape(mixed.shape))
         return plain - self._solve_blocks(self._spread(mixed) * self._moves)
@@ -163,8 +164,8 @@ class GaussNewton:
         result.reshape(*along.shape[:2], -1)[..., :: along.shape[2] + 1] += along - along.mean(0)
         return result
 
-    def _factorised(self) -> tuple[Array, Array]:
-        """L for each mode, and the inverse of the Cholesky factor of I + LᵀKL."""
+    def _factorised(self) -> tuple[Array, Cholesky]:
+        """L for each mode, and the factorisation of I + LᵀKL."""
         order, (count, rank, _) = len(self._rows), self._rows[0].shape
         side, diagonal = rank * rank, slice(None, None, rank + 1)
         roots = np.array(list(map(_root_of_overlaps, self._inverses, self._rows)))
@@ -177,7 +178,7 @@ class GaussNewton:
             turned = roots[n].reshape(count, rank, rank, side).swapaxes(1, 2)
             mixed = (cross - np.eye(rank) / order)[..., None] * turned
             matrix[:, m, :, n] = roots[m].swapaxes(1, 2) @ mixed.reshape(count, side, side)
-        return roots, _inverse_triangle(np.linalg.cholesky(matrix.reshape(count, order * side, -1)))
+        return roots, Cholesky(matrix.reshape(count, order * side, -1))
 
 
 def factorised(
@@ -236,13 +237,3 @@ def _root_of_overlaps(inverse: Array, rows: Array) -> Array:
     diagonal = matrix.reshape(count, -1)[:, :: rank**2 + 1]
     diagonal += 1e-13 * diagonal + 1e-14
     return np.linalg.cholesky(matrix)
-
-
-def _inverse_triangle(lower: Array) -> Array:
-    """In place, by halves. NumPy's own inverse would take eight times the work."""
-    if (half := lower.shape[-1] // 2) <= 12:
-        lower[...] = np.linalg.inv(lower)
-        return lower
-    first, last = (_inverse_triangle(lower[:, x, x]) for x in (slice(half), slice(half, None)))
-    lower[:, half:, :half] = -last @ (lower[:, half:, :half] @ first)
-    return lower
