@@ -20,8 +20,8 @@ TOKEN = re.compile(rf"{ROUNDED}|\w+|\S")
 VARYING = {
     "tutorial.md": [
         # Beyond the right rank, rounding decides which minimum a start finds, and so how many run.
-        # A first batch has eight starts on the compiled kernel, and four without it.
-        r"^(?P<kept> +[1-4] +[\d.]+ +[\d.]+% +[\d.]+) +(?P<all>\d+) of (?P=all)",
+        # How many starts run, and how many are let run until they agree, depends on the kernel.
+        r"^(?P<kept> +[1-4] +[\d.]+ +[\d.]+% +[\d.]+) +\d+ of \d+",
         r"^(?P<kept> +[56]) +[\d.]+ +[\d.]+% +(< )?[-\d.]+ +\d+ of \d+",
         r"^(?P<kept> +[56])( +0\.\d+){3}",
     ],

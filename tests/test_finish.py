@@ -132,7 +132,7 @@ def test_n_starts_asks_for_more_than_the_search_would_try():
 
 
 @pytest.mark.parametrize("missing", [0, 0.2])
-@pytest.mark.parametrize("nonneg", [False, True])
+@pytest.mark.parametrize("nonneg", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_error_bars_are_those_of_refits_at_their_minimum(kernel, nonneg, missing):
     Y, truth = overlapping_spectra()
     Y = np.where(random_mask(Y.shape, missing), Y, np.nan)[:12]

@@ -85,11 +85,16 @@ def test_contractions(kind, dtype, tmp_path):
 def test_solvers_with_the_default_start(solver, missing, kind, tmp_path):
     Y = planted(SHAPE, 3, positive=True)[0]
     Y[~random_mask(SHAPE, missing)] = np.nan
-    # Only in memory does cp fill holes for its search, so it is the ends that must agree.
-    options = {} if solver is cp and missing else SHORT
-    fit, expected = solver(stored(Y, kind, tmp_path), 3, **options), solver(Y, 3, **options)
+    fit, expected = solver(stored(Y, kind, tmp_path), 3, **SHORT), solver(Y, 3, **SHORT)
     assert_close(fit.to_tensor(), expected.to_tensor(), 1e-7)
     assert fit.rel_error == pytest.approx(reference.error(Y, fit))
+
+
+def test_cp_reaches_one_minimum_whether_or_not_it_can_fill_the_holes(tmp_path):
+    Y = np.where(random_mask(SHAPE, 0.2), planted(SHAPE, 3, positive=True)[0], np.nan)
+    fit, filled = cp(stored(Y, "chunked hdf5", tmp_path), 3), cp(Y, 3)
+    assert "not compressed" in fit.route[0] and "compressed to" in filled.route[0]
+    assert_close(fit.to_tensor(), filled.to_tensor(), 1e-6)
 
 
 @pytest.mark.parametrize("kind", ["memmap", "zarr", "dask"])

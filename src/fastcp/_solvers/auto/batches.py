@@ -29,10 +29,18 @@ class Batch(Protocol):
         """Of a stride, in the time of one multiplication within a large product."""
 
 
-def batch_for(problem: Problem, shape: Shape) -> Batch:
+def may_depend_on_storage(problem: Problem) -> bool:
+    """Whether a search may take the ways with holes that only data in memory allow. With tol=0
+    the result is that of a number of iterations, so it would show which way was taken."""
+    return problem.tol > 0
+
+
+def batch_for(problem: Problem, shape: Shape, tol: float) -> Batch:
     """`shape` is that of the tensor that is contracted: the core's, if the data are compressed."""
     constraints, sweeps = problem.constraints, None
-    if constraints.is_simple and not constraints.shrinks:
+    suits = may_depend_on_storage(problem) or not problem.data.masked
+    problem = problem._replace(tol=tol)
+    if suits and constraints.is_simple and not constraints.shrinks:
         sweeps = problem.data.small_sweeps(problem.rank, constraints.nonneg)
     return _StepByStep(problem) if sweeps is None else _Compiled(problem, shape, sweeps)
 

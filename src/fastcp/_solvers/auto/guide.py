@@ -19,6 +19,7 @@ from ..starts.kinds import inside_start
 from ..starts.subspaces import Subspaces
 from ..steps.least_squares import to_scale
 from . import effort
+from .batches import may_depend_on_storage
 from .compression import core_width, worth_compressing
 
 _ROUGH_SWEEPS, _MOST_ROUGH_RANK = 6, 10
@@ -40,7 +41,8 @@ def guiding_subspaces(problem: Problem, highest_rank: int, rng: np.random.Genera
     if not data.masked:
         return Subspaces(data, rank, rng, width=width)
     holes = 1 - data.observed_share
-    if data.can_fill and holes <= effort.MOST_FILLED and worth_compressing(data.shape, width):
+    most = max(_FEW_HOLES + data.held_out, effort.MOST_FILLED * may_depend_on_storage(problem))
+    if data.can_fill and holes <= most and worth_compressing(data.shape, width):
         filled = data.filled(_rough_fit(problem._replace(rank=min(rank, _MOST_ROUGH_RANK)), rng))
         if _hides_little(data, filled):
             subspaces = Subspaces(filled, rank, rng, width=width)

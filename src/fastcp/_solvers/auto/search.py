@@ -63,7 +63,7 @@ class StartSearch:
     ) -> None:
         problem = place.problem
         self._problem = problem._replace(tol=_TIE * max(problem.offset**0.5, 1e-2))
-        self._batch = batch = batch_for(self._problem, place.shape)
+        self._batch = batch = batch_for(problem, place.shape, self._problem.tol)
         self._starts, self._count, self._rng = starts, count, rng
         self._budget, self._spent = budget, 0.0
         room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
