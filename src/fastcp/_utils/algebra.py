@@ -197,13 +197,14 @@ def live_components(weights: Array, factors: Sequence[Array]) -> Array:
     return logs > logs.max() + math.log(share)
 
 
-def _term_squares(rows: Rows) -> Array:
+def term_squares(rows: Rows) -> Array:
+    """The squared norm of each rank-1 term."""
     return hadamard([np.add.reduce((a.conj() * a).real, 1) for a in rows])
 
 
 def component_squares(rows: Rows) -> float:
     """The sum of the squared norms of the rank-1 terms, which scales the rounding errors."""
-    return sum(_term_squares(rows).tolist())
+    return sum(term_squares(rows).tolist())
 
 
 def peak_phases(rows: Array) -> Array:
@@ -220,6 +221,6 @@ def least_cosines(models: Sequence[Rows], other: Rows) -> list[float]:
         return []
     joined = [np.concatenate(parts) for parts in zip(*models, strict=True)]
     products = hadamard([a.conj() @ b.T for a, b in zip(joined, other, strict=True)]).real
-    lengths = np.multiply.outer(*(np.sqrt(_term_squares(rows)) for rows in (joined, other)))
+    lengths = np.multiply.outer(*(np.sqrt(term_squares(rows)) for rows in (joined, other)))
     cosines = (products / np.maximum(lengths, _TINY)).reshape(len(models), -1, len(other[0]))
     return list(np.minimum(cosines.max(axis=1), cosines.max(axis=2)).min(axis=1).tolist())

@@ -31,4 +31,6 @@ def is_unfinished(state: StartState) -> bool:
 
 def finishing_stepper(problem: Problem, starts: list[Start], frugal: bool = False) -> DampedNewton:
     """For starts that are near a minimum, where the undamped step is often the only one."""
-    return DampedNewton(problem, [x.factors for x in starts], LEAST_DAMPING, True, frugal)
+    return DampedNewton(
+        problem, [x.factors for x in starts], LEAST_DAMPING, whole_hessian=True, frugal=frugal
+    )

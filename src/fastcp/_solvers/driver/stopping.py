@@ -10,7 +10,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ..._utils.algebra import component_squares, gram, hadamard, row_norms, unit_rows
+from ..._utils.algebra import component_squares, gram, hadamard, row_norms, term_squares, unit_rows
 from ..._utils.types import RowList, Rows
 from ..problem import Iterate, Problem
 
@@ -140,22 +140,24 @@ def until_settled(
     `spent` gives the share of their budget that they have used.
     """
     tolerance, first = by_tolerance(problem, state), len(state.objectives)
-    least, stalls, short = _squared_norms(state.iterate.factors), 0, 0
+    least, stalls, short = term_squares(state.iterate.factors), 0, 0
 
     def check() -> Stop:
         nonlocal least, stalls, short
         iterate, stop, taken = state.iterate, tolerance(), len(state.objectives) - first
         stalls = stalls + 1 if iterate.stalled else 0
-        if is_nearly_exact(problem, iterate) and stop is not Stop.EXACT:
+        if stop is Stop.EXACT:
+            return stop
+        if is_nearly_exact(problem, iterate):
             is_falling = state.gain() > iterate.objective and not stalls
             return Stop.RUNNING if is_falling else Stop.PRECISION
         short = short + 1 if iterate.motion < _LAST_STEP else 0
         # In a winding valley, which takes many steps, a single short one can be chance.
-        if stop is Stop.EXACT or short > (taken > _FEW_STEPS):
-            return stop if stop is Stop.EXACT else Stop.SETTLED
+        if short >= (2 if taken > _FEW_STEPS else 1):
+            return Stop.SETTLED
         if stalls > 2:
             return Stop.STALLED if stop is Stop.STALLED else Stop.PRECISION
-        squares = _squared_norms(iterate.factors)
+        squares = term_squares(iterate.factors)
         least = np.minimum(least, squares)
         if state.gain() > 0:
             grown = np.zeros(len(squares), bool)
@@ -195,10 +197,6 @@ def until_still(problem: Problem, state: StartState, is_refit: bool) -> Callable
         return Stop.DIVERGING if grows and cancelling_pair(factors) else Stop.RUNNING
 
     return check
-
-
-def _squared_norms(rows: Rows) -> np.ndarray:
-    return hadamard([row_norms(factor) for factor in rows]) ** 2
 
 
 def _change(old: Rows, new: Rows) -> float:
