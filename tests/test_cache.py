@@ -1,15 +1,19 @@
 """How the compiled kernel is built, kept and loaded."""
 
+import compileall
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import time
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 from reference import run_python
+
+import fastcp
 
 pytest.importorskip("numba")
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses modes and signals")
@@ -24,14 +28,26 @@ def fit():
     return result
 """
 REPORT = FIT + "fit(); print(current_policy(), 'numba' in sys.modules)"
+# Prints the policy, the number of warnings in two fits, and their text.
+WARNED = """
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    fit(), fit()
+print(current_policy(), len(caught), *(warning.message for warning in caught))
+"""
+linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses calls of Linux")
 
 
 @pytest.fixture
 def built():
-    from fastcp._kernels.compiled import cache, units
+    from fastcp._kernels.compiled.toolchain import cache, units
 
-    folder = cache.find_folder()
-    return [Path(cache.path_for(folder, units.key_of(unit), ".code")) for unit in units.UNITS]
+    def file_of(unit):
+        paths = (Path(cache.path_for(f, units.key_of(unit), ".code")) for f in cache.folders())
+        return next(path for path in paths if path.exists())
+
+    # The one that is built soonest comes last.
+    return [file_of(unit) for unit in sorted(units.UNITS, key="lists".__eq__)]
 
 
 class Home:
@@ -98,7 +114,7 @@ def test_many_jobs_start_one_build_for_each_cpu(home):
 
 def test_code_for_another_cpu_is_never_loaded(home, built):
     files = home.fill(built)
-    code = "from fastcp._kernels.compiled import cache, units\n"
+    code = "from fastcp._kernels.compiled.toolchain import cache, units\n"
     code += "print(*(cache.path_for('', units.key_of(unit), '.code') for unit in units.UNITS))"
     # Even under the names that this CPU's code would have.
     for file, name in zip(files, home.run(code, NUMBA_CPU_NAME="generic").split(), strict=True):
@@ -134,7 +150,7 @@ def test_use_kernel_takes_over_from_a_builder_that_was_killed(home, built):
     os.kill(*home.builders(), signal.SIGKILL)
     # Nobody may be there to reap it, and then it counts as alive until its claim is old.
     os.utime(*home.folder.glob("*.claim"), (0, 0))
-    assert home.run("import fastcp; fastcp.use_kernel('numba')\n" + REPORT) == "auto True"
+    assert home.run("import fastcp; fastcp.use_kernel('numba')\n" + REPORT) == "auto False"
     assert home.run() == "auto False"
 
 
@@ -171,10 +187,9 @@ except ImportError as error:
     assert "pip install numba" in error and "older NumPy" in error and home.builders() == []
 
 
-@pytest.mark.slow
 def test_without_any_cache_auto_warns_and_use_kernel_builds_in_memory(home, built):
     code = """
-from fastcp._kernels.compiled import build, cache
+from fastcp._kernels.compiled.toolchain import build, cache
 cache._candidates = lambda: []
 with warnings.catch_warnings(record=True) as caught:
     fit()
@@ -183,3 +198,116 @@ fastcp.use_kernel("numba"), fit()
 print("NUMBA_CACHE_DIR" in str(caught[0].message), current_policy())
 """.replace("FILES", repr({file.name.partition("-")[0]: str(file) for file in built}))
     assert home.run(FIT + code) == "True auto"
+
+
+def test_a_key_covers_all_that_a_unit_imports():
+    from test_package import MODULES, imports_of
+
+    from fastcp._kernels.compiled.toolchain import units
+
+    def inside(name):
+        return resolve_name(f".{name}", units.SOURCE).removeprefix("fastcp.")
+
+    for exporting, others in units.UNITS.values():
+        listed = {inside(name) for name in (*exporting, *others, *units.SHARED)}
+        names = {n for module in listed if ".source." in module for n in imports_of(module)}
+        modules = {n if n in MODULES else n.rpartition(".")[0] for n in names}
+        assert {module for module in modules if module in MODULES} <= listed
+
+
+def test_a_process_that_is_forked_during_the_build_goes_on_waiting_for_it(home):
+    code = """
+import os, time
+fit(), time.sleep(0.3)
+if os.fork():
+    sys.exit(os.wait()[1])
+"""
+    assert home.run(FIT + code + WARNED) == "blas 0" and len(home.builders()) == 1
+
+
+def test_a_full_disk_starts_no_build(home):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10**4, 10**4))\n"
+    report = home.run(FIT + limit + WARNED, PYTHONDONTWRITEBYTECODE="1")
+    assert report.startswith("blas 1 using BLAS") and "has room" in report
+    assert [path for path in home.folder.parent.rglob("*") if path.is_file()] == []
+
+
+def test_a_build_that_is_always_killed_is_given_up(home):
+    code = """
+import os, pathlib, time
+def killed():
+    owners = [int(x.read_text().split()[-1]) for x in pathlib.Path(FOLDER).glob("*.claim")]
+    return [(os.kill(owner, 9), os.waitpid(owner, 0)) for owner in owners]
+""".replace("FOLDER", repr(str(home.folder)))
+    reports = [home.run(FIT + code + WARNED + "print(len(killed()))").split() for _ in range(4)]
+    assert reports[:3] == [["blas", "0", "1"]] * 3
+    assert reports[3][:2] == ["blas", "1"] and "stopped" in reports[3] and reports[3][-1] == "0"
+
+
+@linux_only
+def test_memory_that_may_not_be_executable_means_blas(home, built):
+    home.fill(built)
+    refuse = "import ctypes; ctypes.CDLL(None).prctl(65, 1, 0, 0, 0) and sys.exit()\n"
+    if not (report := home.run(FIT + refuse + WARNED)):
+        pytest.skip("this Linux cannot refuse executable memory")
+    assert report.startswith("blas 1 using BLAS") and "executable" in report
+
+
+def test_instructions_that_the_cpu_lacks_mean_blas(home):
+    from llvmlite import binding
+
+    lacking = [name for name, has in binding.get_host_cpu_features().items() if not has]
+    if not lacking:
+        pytest.skip("LLVM knows of no instruction that this CPU lacks")
+    report = home.run(FIT + WARNED, NUMBA_CPU_FEATURES=f"+{lacking[0]}")
+    assert report.startswith("blas 1") and lacking[0] in report and home.builders() == []
+
+
+@linux_only
+def test_a_kernel_in_a_read_only_folder_is_used(home, built, tmp_path):
+    image = tmp_path / "image/fastcp"
+    image.mkdir(parents=True)
+    for file in built:
+        shutil.copy(file, image)
+    image.chmod(0o555)
+    # Root gives up its right to write everywhere.
+    drop = "from ctypes import CDLL, c_uint32 as word\n"
+    drop += "CDLL(None).capset((word * 2)(0x20080522, 0), (word * 6)())\n"
+    assert home.run(FIT + drop + WARNED, NUMBA_CACHE_DIR=str(image.parent)) == "auto 0"
+    assert home.builders() == []
+
+
+def test_a_zipped_package_finds_its_kernel(home, built, tmp_path):
+    home.fill(built)
+    source = Path(fastcp.__file__).parents[1]
+    archive = shutil.make_archive(tmp_path / "app", "zip", source, "fastcp")
+    start = f"import sys; sys.path.insert(0, {archive!r})\n"
+    report = home.run(start + REPORT + "; print('app.zip' in fastcp.__file__)")
+    assert report.split() == ["auto", "False", "True"]
+
+
+def test_a_package_without_its_source_files_can_be_built(home, tmp_path):
+    copy = shutil.copytree(Path(fastcp.__file__).parent, tmp_path / "frozen/fastcp")
+    compileall.compile_dir(copy, quiet=1, legacy=True)
+    for file in copy.rglob("*.py"):
+        file.unlink()
+    start = f"import sys; sys.path.insert(0, {str(copy.parent)!r})\n"
+    assert home.run(start + FIT + WARNED) == "blas 0" and len(home.builders()) == 1
+
+
+@pytest.mark.slow
+def test_numbas_settings_for_debugging_do_not_reach_the_kernel(home, built):
+    home.fill(built[:-1])
+    home.run("import fastcp; fastcp.use_kernel('numba')", NUMBA_OPT="0", NUMBA_BOUNDSCHECK="1")
+    assert (home.folder / built[-1].name).stat().st_size < 1.2 * built[-1].stat().st_size
+
+
+@pytest.mark.slow
+def test_use_kernel_does_not_wait_for_the_builder_of_low_priority(home, built):
+    home.fill(built[:-1])
+    assert home.run() == "blas False"
+    (starved,) = home.builders()
+    os.kill(starved, signal.SIGSTOP)
+    assert home.run("import fastcp; fastcp.use_kernel('numba')\n" + REPORT) == "auto False"
+    # Its claim would have been removed, had it been waited for until it was too old.
+    assert starved in home.builders()

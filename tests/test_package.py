@@ -88,7 +88,7 @@ def test_imports_point_one_way(module):
         assert {layer for layer in layers if layer.startswith("_solvers")} <= {"_solvers.fits"}
     if own.startswith("_solvers"):
         assert "_storage" not in layers and ".tensor" not in MODULES[module].read_text("utf-8")
-    if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.build")):
+    if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.toolchain.build")):
         assert not any(name.startswith("outside.numba") for name in names)
 
 

@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-import os
 import sys
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
-from importlib.util import find_spec
 from typing import Any, Literal
 
 import numpy as np
 
 from .._utils.context import set_within
 from .._utils.validate import check_choice
-from .._utils.warnings import warn
 from . import blas
+from .compiled.toolchain import load_kernel
 from .cuts import Kernel
 from .steps import Steps, numpy_steps
 
@@ -48,14 +46,14 @@ def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager
     """
     check_choice("the kernel's name", name, ("auto", "blas", "numba"))
     if name == "numba":
-        _wait_for_build()
+        load_kernel(required=True)
     return set_within(_requested, name)
 
 
 def current_policy() -> str:
     """The user's choice, except that "auto" is "blas" for as long as the kernel is not built."""
     name = _requested.get()
-    return "blas" if name == "auto" and not _is_built() else name
+    return "blas" if name == "auto" and not load_kernel() else name
 
 
 def one_kernel() -> AbstractContextManager[None]:
@@ -79,7 +77,7 @@ def takes_product(policy: str, dtype: np.dtype[Any], entries: int, rank: int) ->
 
 def uses_compiled(policy: str, dtype: np.dtype[Any]) -> bool:
     """Whether compiled code serves this type. A worker of a cluster may have to wait for it."""
-    return policy != "blas" and dtype.kind == "f" and _is_loaded(policy)
+    return policy != "blas" and dtype.kind == "f" and load_kernel(True, policy == "numba")
 
 
 def steps_for(policy: str, dtype: np.dtype[Any], rank: int) -> Steps:
@@ -108,59 +106,3 @@ def _most_rank() -> int:
     from .compiled.target import VECTOR_BYTES
 
     return _MOST_RANK[VECTOR_BYTES]
-
-
-@cache
-def _library() -> Any:
-    if find_spec("numba") is None:
-        raise ModuleNotFoundError("the 'numba' kernel needs Numba: pip install numba", name="numba")
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
-        raise ModuleNotFoundError(
-            "the 'numba' kernel cannot run while NUMBA_DISABLE_JIT is set", name="numba"
-        )
-    from .compiled.library import library
-
-    return library
-
-
-def _wait_for_build() -> None:
-    try:
-        _library().wait()
-    except ImportError as error:
-        if error.name == "numba":
-            raise
-        raise ImportError(f"the 'numba' kernel needs Numba: pip install numba ({error})") from error
-    _given_up.clear()
-
-
-# Holds the reason, once "auto" has found that the kernel cannot be had.
-_given_up: list[Exception] = []
-
-
-def _is_built() -> bool:
-    if _given_up:
-        return False
-    try:
-        return bool(_library().try_load())
-    except Exception as error:
-        _give_up(error)
-        return False
-
-
-@cache
-def _is_loaded(policy: str) -> bool:
-    try:
-        _wait_for_build()
-    except Exception as error:
-        if policy == "numba":
-            raise
-        _give_up(error)
-        return False
-    return True
-
-
-def _give_up(error: Exception) -> None:
-    _given_up.append(error)
-    if getattr(error, "name", None) != "numba":
-        # Numba is there, but too old for NumPy, say, or changed in a part that the kernel uses.
-        warn(f"using BLAS, since the 'numba' kernel cannot be built: {error}", UserWarning)

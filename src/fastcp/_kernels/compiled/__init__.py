@@ -1,5 +1,5 @@
 """The compiled kernel: machine code that Numba builds once, and that llvmlite alone loads.
 
-`source/` is the code that is compiled. `build`, `cache` and `library` make, keep and load it.
-The other files call it. Only `source/` and `build` may import Numba.
+`source/` is the code that is compiled, and `toolchain/` makes, keeps and loads it. The other files
+call it. Only `source/` and `toolchain/build.py` may import Numba.
 """

@@ -10,8 +10,8 @@ from ..._utils.types import Array
 from ..entrywise import Pair, Projected
 from ..formulas import LEASTS, LOSSES, WEIGHTS, Formula
 from .blocking import LANES, LINE, round_up
-from .library import functions
 from .products import aligned, operand, scratch
+from .toolchain import functions
 from .workers import workers
 
 # A tile of four rows of this length, and those strips of the thin matrices, stay in cache.

@@ -11,8 +11,8 @@ from ..._threads.counts import thread_count
 from ..._utils.types import Array, Modes, Rows, Shape
 from ..grams import Difference, size_of_group, sorted_by_index, two_groups
 from .blocking import CODES_IN_BLOCK, LANES, LINE, round_up
-from .library import functions
 from .products import scratch
+from .toolchain import functions
 from .workers import workers
 
 # Look-ups that repay giving work to another thread.

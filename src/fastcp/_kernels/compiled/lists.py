@@ -13,8 +13,8 @@ from ..formulas import Formula
 from ..lists import ListKernel, Term
 from .blocking import FLAT_SCRATCH, LANES, LINE, round_up
 from .entrywise import formula_numbers
-from .library import functions
 from .products import aligned, operand, scratch
+from .toolchain import functions
 from .workers import workers
 
 # Rows that are gathered, times their vectors, to repay giving work to another thread.

@@ -12,9 +12,9 @@ from ..._threads.pool import run_together
 from ..._utils.types import Array
 from ..cuts import even_spans
 from .blocking import STAGGER, WORD, round_up
-from .library import functions
 from .products import operand
 from .target import VECTOR_BYTES
+from .toolchain import functions
 
 # The table is visited at random, so it should fit the second-level cache.
 _TABLE_BYTES = 7 * 2**16

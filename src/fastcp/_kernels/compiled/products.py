@@ -11,7 +11,7 @@ import numpy as np
 from ..._utils.types import Array
 from ..cuts import Cuts, Product
 from .blocking import LANES, LINE, blocking_for, round_up
-from .library import functions
+from .toolchain import functions
 from .workers import workers
 
 WORK_PER_THREAD = 2**19

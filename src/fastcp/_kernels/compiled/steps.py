@@ -10,8 +10,8 @@ from ..columns import FITS, WORK
 from ..constants import HALS_PASSES
 from ..steps import Operator, Steps, singularity_limits
 from .blocking import LANES
-from .library import functions
 from .sweeps import SmallSweeps
+from .toolchain import functions
 
 # With longer or more components than this, BLAS is the faster for their Gram matrix.
 _MOST_GRAM_WORK = 2**14

@@ -13,8 +13,8 @@ from ..._utils.algebra import even_split
 from ..._utils.types import Array, Modes, RowList
 from ..constants import FIRST_PUSH
 from .blocking import BAND, LANES, LINE, round_up
-from .library import functions
 from .products import scratch
+from .toolchain import functions
 from .workers import workers
 
 # Vector operations that repay giving work to another thread.

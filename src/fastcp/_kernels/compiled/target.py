@@ -12,13 +12,17 @@ binding.initialize_native_target()
 binding.initialize_native_asmprinter()
 
 
+def _host_features() -> Any:
+    try:
+        return binding.get_host_cpu_features()
+    except RuntimeError:
+        return binding.targets.FeatureMap()
+
+
 def _features(cpu: str) -> str:
     if (chosen := os.environ.get("NUMBA_CPU_FEATURES")) is not None or cpu == "generic":
         return chosen or ""
-    try:
-        features = binding.get_host_cpu_features()
-    except RuntimeError:
-        return ""
+    features = _host_features()
     if os.environ.get("NUMBA_ENABLE_AVX") == "0":
         features.update({name: False for name in features if name.startswith("avx")})
     return features.flatten()
@@ -43,6 +47,12 @@ def _vector_shape() -> tuple[int, int]:
 
 
 VECTOR_BYTES, REGISTERS = _vector_shape()
+
+
+def lacking_features() -> list[str]:
+    """Those that are asked for, and that this CPU is known not to have."""
+    host, asked = _host_features(), FEATURES.split(",")
+    return [name[1:] for name in asked if name.startswith("+") and not host.get(name[1:], True)]
 
 
 def target_machine() -> Any:

@@ -16,11 +16,12 @@ import time
 from array import array
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from ..._threads.pool import helpers
-from .library import address_of, functions
+from .toolchain import functions
 
 # The shared words, in bytes from their start.
 TASK, RECORD, PARTS, NEXT_PART, FREE_IDS, FINISHED = range(0, 48, 8)
@@ -30,19 +31,23 @@ TAKEN, EXPECTED, RECALLED = range(48, 72, 8)
 _RENEWALS = 20
 
 
+def _address_of(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
 def _yield_address() -> int:
     """The system's function that lets another thread have the core, or 0 to spin instead."""
     if sys.platform == "darwin":
         # There sched_yield can put the thread back by a whole quantum of 10 ms.
         return 0
     if sys.platform == "win32":
-        return address_of(ctypes.windll.kernel32.SwitchToThread)
-    return address_of(ctypes.CDLL(None).sched_yield)
+        return _address_of(ctypes.windll.kernel32.SwitchToThread)
+    return _address_of(ctypes.CDLL(None).sched_yield)
 
 
 @cache
 def _task_address(name: str) -> int:
-    return address_of(getattr(functions, name))
+    return _address_of(getattr(functions, name))
 
 
 class _Workers:

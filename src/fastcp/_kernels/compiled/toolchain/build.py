@@ -1,36 +1,24 @@
-"""Compiling units into object code that needs no Numba to run.
-
-Run as a module, this is the background process that fills the cache.
-"""
+"""Compiling units into object code that needs no Numba to run."""
 
 from __future__ import annotations
 
-import contextlib
 import importlib
 import inspect
-import os
-import sys
-import threading
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import binding, ir
 
-from . import cache
-from .target import TRIPLE, target_machine
-from .units import UNITS, key_of
+from ..target import TRIPLE, target_machine
+from .units import SOURCE, UNITS
 
 _CODES = {"int": "i", "float": "d", "ArrayObject": "O", "None": "v"}
 _TYPES = {"i": ir.IntType(64), "d": ir.DoubleType(), "O": ir.IntType(64), "v": ir.VoidType()}
-_RENEW_SECONDS = 5
-# A short script is over before the build begins to compete with it.
-_DELAY_SECONDS = 1
 
 
 def compile_unit(unit: str) -> bytes:
     """A line of name:types for each function, with the result's type first, then the object."""
-    sources = (importlib.import_module(f"{__package__}.source.{name}") for name in UNITS[unit])
+    sources = (importlib.import_module(f"{SOURCE}.{name}") for name in UNITS[unit].exporting)
     entries, bodies, table = ir.Module(), [], []
     for function in (function for source in sources for function in source.EXPORTS):
         signature = inspect.signature(function)
@@ -83,39 +71,3 @@ def _object_code(entries: Any, bodies: list[Any]) -> bytes:
     if needed := [v.name for v in values if v.is_declaration and not v.name.startswith("llvm.")]:
         raise RuntimeError(f"the kernel would need symbols from outside: {', '.join(needed)}")
     return bytes(machine.emit_object(module))
-
-
-@contextlib.contextmanager
-def holding_claim(path: str) -> Iterator[None]:
-    """Keep a claim alive inside the context, and give it up afterwards."""
-    done = threading.Event()
-
-    def renew() -> None:
-        cache.renew_claim(path)
-        while not done.wait(_RENEW_SECONDS):
-            cache.renew_claim(path)
-
-    threading.Thread(target=renew, name="fastcp-claim", daemon=True).start()
-    try:
-        yield
-    finally:
-        done.set()
-        cache.remove(path)
-
-
-def _build_in_background(folder: str, claim: str, failure_key: str) -> None:
-    with holding_claim(claim):
-        if hasattr(os, "nice"):
-            os.nice(10)
-        time.sleep(_DELAY_SECONDS)
-        try:
-            for unit in UNITS:
-                if cache.read(folder, key_of(unit), ".code") is None:
-                    cache.write(folder, key_of(unit), ".code", compile_unit(unit))
-        except Exception as error:
-            cache.write(folder, failure_key, ".failed", repr(error).encode())
-        cache.remove_unused(folder)
-
-
-if __name__ == "__main__":
-    _build_in_background(*sys.argv[1:])

@@ -1,7 +1,7 @@
-"""The folder of built code, which many processes on many machines may share.
+"""The folders of built code, which many processes on many machines may share.
 
 A file's name and header identify its source and its CPU, and it appears whole by a rename, so
-nothing is ever updated in place. One process at a time holds the claim to build for a CPU.
+nothing is ever updated in place.
 """
 
 from __future__ import annotations
@@ -13,19 +13,41 @@ import time
 import zlib
 from collections.abc import Iterator
 
-# A builder renews its claim far more often. The margin allows for clocks and network caches.
-_CLAIM_SECONDS = 120
 _UNUSED_SECONDS = 90 * 86400
 _SUFFIXES = (".code", ".failed", ".claim", ".tmp")
+# More than the whole kernel takes.
+_ROOM = 2**21
 
 
-def find_folder() -> str | None:
-    """The first folder that exists or can be made, and that other users cannot write."""
+def folders() -> Iterator[str]:
+    """The folders that exist and that other users cannot write. They may be read-only."""
+    for path in _candidates():
+        try:
+            status = os.stat(path)
+        except OSError:
+            continue
+        if _is_private(path, status):
+            yield os.path.abspath(path)
+
+
+def find(key: str) -> bytes | None:
+    """The code of this key, from whichever folder has it."""
+    return next(filter(None, (read(folder, key, ".code") for folder in folders())), None)
+
+
+def writable_folder() -> str | None:
+    """The first folder that has room for the kernel, and gives back what it is given."""
+    key = f"trial {os.urandom(8).hex()}"
     for path in _candidates():
         with contextlib.suppress(OSError):
-            os.makedirs(path, mode=0o700, exist_ok=True)
-            if _is_private(path, os.stat(path)) and os.access(path, os.W_OK):
-                return os.path.abspath(path)
+            # Others may read it, since an image is often built by root and run by another user.
+            os.makedirs(path, mode=0o755, exist_ok=True)
+            if _is_private(path, os.stat(path)):
+                write(path, key, ".tmp", bytes(_ROOM))
+                is_kept = read(path, key, ".tmp") is not None
+                remove(path_for(path, key, ".tmp"))
+                if is_kept:
+                    return os.path.abspath(path)
     return None
 
 
@@ -70,7 +92,7 @@ def read(folder: str, key: str, suffix: str) -> bytes | None:
 def write(folder: str, key: str, suffix: str, contents: bytes) -> None:
     temporary = os.path.join(folder, f"{os.urandom(8).hex()}.tmp")
     try:
-        with open(temporary, "xb", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+        with open(temporary, "xb", opener=lambda path, flags: os.open(path, flags, 0o644)) as file:
             file.write(_header(key, contents) + contents)
         os.replace(temporary, path_for(folder, key, suffix))
     finally:
@@ -93,45 +115,3 @@ def remove_unused(folder: str) -> None:
             last_use = max(entry.stat().st_atime, entry.stat().st_mtime)
             if entry.name.endswith(_SUFFIXES) and time.time() - last_use > _UNUSED_SECONDS:
                 remove(entry.path)
-
-
-def claim(path: str) -> bool:
-    """Take the right to build, unless a living process has it. Raises OSError if it cannot."""
-    if _is_abandoned(path):
-        remove(path)
-    try:
-        os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
-    except FileExistsError:
-        return False
-    return True
-
-
-def renew_claim(path: str) -> None:
-    """Show that this process is still at work."""
-    with contextlib.suppress(OSError), open(path, "r+") as file:
-        file.write(f"{_process_space()} {os.getpid()}\n")
-
-
-def _is_abandoned(path: str) -> bool:
-    try:
-        with open(path) as file:
-            age, owner = time.time() - os.fstat(file.fileno()).st_mtime, file.readline()
-    except (OSError, ValueError):
-        return False
-    space, _, process = owner.strip().rpartition(" ")
-    if sys.platform != "win32" and space == _process_space() and process.isdigit():
-        try:
-            os.kill(int(process), 0)
-        except OSError:
-            return True
-    return abs(age) > _CLAIM_SECONDS
-
-
-def _process_space() -> str:
-    """Where process numbers have one meaning: a machine, or a container on it."""
-    if sys.platform == "win32":
-        return ""
-    try:
-        return f"{os.uname().nodename} {os.readlink('/proc/self/ns/pid')}"
-    except OSError:
-        return os.uname().nodename

@@ -1,0 +1,56 @@
+"""The units of compiled code. Each is built and filed apart, so an edit rebuilds only its own."""
+
+from __future__ import annotations
+
+import marshal
+import zlib
+from functools import cache
+from importlib.util import find_spec
+from typing import Any, NamedTuple
+
+from ..target import DESCRIPTION
+
+
+class Unit(NamedTuple):
+    """Modules, named as from `source/`. A test holds them against the imports."""
+
+    # Those whose `EXPORTS` the unit holds, and the others that shape its code.
+    exporting: tuple[str, ...]
+    others: tuple[str, ...]
+
+
+UNITS = {
+    "products": Unit(("walk", "worker_loops", "mask_loops"), ("register_tiles", ".workers")),
+    "updates": Unit(("update_loops", "gram_loops", "block_loops"), ("lanes", "factorising")),
+    "columns": Unit(("column_loops",), ("..columns",)),
+    "sweeps": Unit(("sweep_loops", "sweep_solves"), ("lanes", "factorising")),
+    "lists": Unit(("list_loops",), ("lanes",)),
+    "losses": Unit(("entry_loops",), ("lanes", "lane_functions", "..formulas")),
+}
+SHARED = ("addresses", "vector_ir", ".blocking", ".target", ".toolchain.build", "..constants")
+SOURCE = __package__.rpartition(".")[0] + ".source"
+
+
+@cache
+def key_of(unit: str) -> str:
+    """All that a unit's code depends on: its modules and the CPU."""
+    exporting, others = UNITS[unit]
+    checksum = 0
+    for name in (*exporting, *others, *SHARED):
+        checksum = zlib.crc32(_text_of(name), checksum)
+    return f"{unit} {checksum:08x} {DESCRIPTION}"
+
+
+def kernel_key() -> str:
+    return " ".join(["build", *map(key_of, UNITS)])
+
+
+@cache
+def _text_of(name: str) -> bytes:
+    """Through the module's loader, which may read a zip file, or have only frozen code."""
+    spec: Any = find_spec(f".{name}", SOURCE)
+    try:
+        return bytes(spec.loader.get_data(spec.origin))
+    except (AttributeError, OSError):
+        # Later versions of the format depend on counts of references.
+        return marshal.dumps(spec.loader.get_code(spec.name), 2)
