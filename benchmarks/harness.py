@@ -20,6 +20,7 @@ import fastcp
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 # Long enough for idle BLAS threads to stop spinning.
 PAUSE = 0.2
+GEMM_SIDE = 2000
 
 
 def command_line(description, **options):
@@ -177,6 +178,14 @@ def save_figure(figure, name, write):
     path = (DOCS / "figures" if write else Path()) / name
     figure.savefig(path, dpi=130)
     print(f"Saved {name}\n")
+
+
+def gemm_rate(dtype):
+    """Flops per second in a square matrix product: the best of three."""
+    square = np.ones((GEMM_SIDE, GEMM_SIDE), dtype)
+    seconds = min(timed(lambda: square @ square, 0)[0] for _ in range(3))
+    time.sleep(PAUSE)
+    return 2 * GEMM_SIDE**3 / seconds
 
 
 def read_time(Y):

@@ -7,6 +7,7 @@ import tempfile
 
 import numpy as np
 from harness import (
+    GEMM_SIDE,
     best_times,
     command_line,
     duration,
@@ -18,8 +19,6 @@ from harness import (
 )
 
 import fastcp
-
-GEMM_SIDE = 2000
 
 
 def limit_rows(rounds):

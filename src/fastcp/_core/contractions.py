@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
 from .._storage.block import Block, Compute, Job, Projection, Scratch, block_sized, scalars
 from .._storage.tensor import Tensor
 from .._utils.types import Array, Modes, Rows
-from .costs import best_split, first_step, long_middle
+from .costs import best_split, first_step, long_middle, split_scratch
 from .projections import all_modes, around_mode, project_block
 
 
 def left_modes(tensor: Tensor) -> Modes:
     """The modes left of the split n*."""
-    return tensor.layout[: best_split(tuple(tensor.shape[mode] for mode in tensor.layout))]
+    return tensor.layout[: best_split(tensor.stored_shape)]
 
 
 def project_tensor(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> list[Projection]:
@@ -30,7 +29,7 @@ def projection_job(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> Job
     compiled = tensor.plans_compiled(rank)
     compute = partial(_project_channels, keep, channels, compiled)
     scratch = partial(_project_scratch, keep, widest, compiled)
-    return Job(compute, keep, scratch, rank, only_projects=True)
+    return Job(compute, keep, scratch, rank, threaded=True, only_projects=True)
 
 
 def _project_channels(
@@ -48,17 +47,20 @@ def _project_scratch(keep: Modes, rank: int, compiled: bool, sizes: Mapping[int,
 
 def products(tensor: Tensor, factors: Rows, squares: bool = False) -> tuple[list[Array], float]:
     """The product of the data for every mode, and their sum of squares if asked for."""
+    if tensor.only_block is not None:
+        return all_modes(tensor.only_block, factors, squares)
     rank, layout = len(factors[0]), tensor.layout
-    axis = long_middle(tuple(tensor.shape[mode] for mode in layout), rank)
+    axis = long_middle(tensor.stored_shape, rank)
     if axis is None or not tensor.in_memory or not tensor.plans_compiled(rank):
-        compute = partial(_products_block, factors, squares)
-        return _run(tensor, compute, partial(_split_scratch, rank), rank)
-    compute = partial(_around_block, layout[axis], factors, squares)
-    return _run(tensor, compute, partial(_around_scratch, layout[axis], rank), rank)
+        compute, scratch = partial(_products_block, factors, squares), partial(_split_scratch, rank)
+    else:
+        compute = partial(_around_block, layout[axis], factors, squares)
+        scratch = partial(_around_scratch, layout[axis], rank)
+    return _run(tensor, compute, scratch, rank, threaded=True)
 
 
 def _around_block(mode: int, factors: Rows, squares: bool, block: Block) -> list[Projection]:
-    return [*around_mode(block, mode, factors), scalars(block.squared_norm() if squares else 0.0)]
+    return _as_results(around_mode(block, mode, factors), block.squared_norm() if squares else 0.0)
 
 
 def _around_scratch(mode: int, rank: int, sizes: Mapping[int, int]) -> int:
@@ -67,15 +69,15 @@ def _around_scratch(mode: int, rank: int, sizes: Mapping[int, int]) -> int:
 
 
 def _products_block(factors: Rows, squares: bool, block: Block) -> list[Projection]:
-    results, total = all_modes(block, factors, squares)
-    return [*results, scalars(total)]
+    return _as_results(*all_modes(block, factors, squares))
+
+
+def _as_results(products: list[Array], total: float) -> list[Projection]:
+    return [*(Projection(x, (mode,)) for mode, x in enumerate(products)), scalars(total)]
 
 
 def _split_scratch(rank: int, sizes: Mapping[int, int]) -> int:
-    shape = tuple(sizes.values())
-    split = best_split(shape)
-    sides = (shape[:split], shape[split:])
-    return 2 * rank * sum(math.prod(side) for side in sides if math.prod(side) > max(side))
+    return rank * split_scratch(tuple(sizes.values()))
 
 
 def residual_products(tensor: Tensor, model: Rows, factors: Rows) -> tuple[list[Array], float]:
@@ -115,7 +117,7 @@ def _slice_residuals_block(model: Rows, mode: int, block: Block) -> list[Project
 
 
 def _run(
-    tensor: Tensor, compute: Compute, scratch: Scratch, rank: int = 1
+    tensor: Tensor, compute: Compute, scratch: Scratch, rank: int = 1, threaded: bool = False
 ) -> tuple[list[Array], float]:
-    *results, total = tensor.run(Job(compute, left_modes(tensor), scratch, rank))
+    *results, total = tensor.run(Job(compute, left_modes(tensor), scratch, rank, threaded=threaded))
     return [result.values for result in results], float(total.values[0])

@@ -132,3 +132,11 @@ def best_split(shape: Shape, stride_breaks: Shape = ()) -> int:
         return (0.75 if streams else 1.5) * rows + columns + copied
 
     return min(range(1, len(shape)), key=cost)
+
+
+@lru_cache(maxsize=4096)
+def split_scratch(shape: Shape) -> int:
+    """For each component, the entries of the Khatri-Rao products and projections at the split."""
+    split = best_split(shape)
+    sides = (shape[:split], shape[split:])
+    return 2 * sum(math.prod(side) for side in sides if math.prod(side) > max(side))

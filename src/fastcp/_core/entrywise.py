@@ -86,15 +86,16 @@ def _products_block(
     needs = bool(wanted[0]), bool(wanted[1])
     found = project_formula(block.policy, formula, matrix, weights, thin, others, needs)
     factors = dict(zip(block.modes, block.cut(operands, block.modes), strict=True))
-    products: list[Projection] = []
+    products: dict[int, Array] = {}
     for values, side, own, sizes in zip(
         found[:2], sides, wanted, (shape[:split], shape[split:]), strict=True
     ):
         if values is not None:
             projection = Projection(values.reshape(-1, *sizes), side)
             projection = contract_all_but(projection, tuple(own), factors, block.policy)
-            products += each_mode(projection, tuple(own), factors, block.policy)
-    return [*sorted(products, key=lambda part: part.modes), scalars(found.excess, found.squares)]
+            products |= each_mode(projection, tuple(own), factors, block.policy)
+    results = (Projection(products[mode], (mode,)) for mode in sorted(products))
+    return [*results, scalars(found.excess, found.squares)]
 
 
 def slice_excess(tensor: Tensor, formula: Formula, model: Rows, mode: int) -> Array:

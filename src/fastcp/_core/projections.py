@@ -9,44 +9,61 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 from .._kernels.products import contract_axis
 from .._storage.block import Block, Projection
 from .._utils.algebra import khatri_rao
-from .._utils.types import Array, Modes
+from .._utils.types import Array, Modes, Shape
 from .costs import best_split, first_step
 
 Factors = Sequence[Array] | Mapping[int, Array]
 
 
-def contract_mode(projection: Projection, mode: int, factor: Array, policy: str) -> Projection:
-    """Contract one more mode of a projection.
+class _Chain(NamedTuple):
+    """Modes to contract in turn, each with the shape R × P × C × S in which it is the axis C."""
 
-    From its last axis this gives the next right projection, (3.20), and from its first the next
-    left projection, (3.22).
-    """
-    values, modes = projection
-    axis = modes.index(mode)
-    before, after = values.shape[: axis + 1], values.shape[axis + 2 :]
-    stacked = values.reshape(len(values), -1, factor.shape[1], math.prod(after))
-    contracted = contract_axis(policy, stacked, factor)
-    return Projection(contracted.reshape(before + after), modes[:axis] + modes[axis + 1 :])
+    steps: tuple[tuple[int, Shape], ...]
+    # What is left.
+    modes: Modes
+    shape: Shape
+
+
+# For each mode in turn: the way to its product, and to the projection that serves the later ones.
+_Reuses = tuple[tuple[int, _Chain, _Chain | None], ...]
+
+
+@lru_cache(maxsize=4096)
+def _chain(modes: Modes, shape: Shape, keep: Modes) -> _Chain:
+    """Inwards from the ends, where the products are plain ones. `shape` begins with the rank."""
+    first_kept, (rank, *sizes), left = min(map(modes.index, keep)), shape, list(modes)
+    steps = []
+    for mode in (*modes[:first_kept], *(m for m in modes[:first_kept:-1] if m not in keep)):
+        axis = left.index(mode)
+        before, after = math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :])
+        steps.append((left.pop(axis), (rank, before, sizes.pop(axis), after)))
+    return _Chain(tuple(steps), tuple(left), (rank, *sizes))
+
+
+def _follow(chain: _Chain, values: Array, factors: Factors, policy: str) -> Array:
+    for mode, stacked in chain.steps:
+        values = contract_axis(policy, values.reshape(stacked), factors[mode])
+    return values.reshape(chain.shape)
 
 
 def contract_all_but(
     projection: Projection, keep: Modes, factors: Factors, policy: str
 ) -> Projection:
-    """(3.12) and (3.16): contract every other mode."""
-    for mode in _contraction_order(projection.modes, keep):
-        projection = contract_mode(projection, mode, factors[mode], policy)
-    return projection
+    """Contract every other mode.
 
-
-@lru_cache(maxsize=4096)
-def _contraction_order(modes: Modes, keep: Modes) -> Modes:
-    """Inwards from the ends, where the products are plain ones."""
-    first_kept = min(map(modes.index, keep))
-    return modes[:first_kept] + tuple(mode for mode in modes[:first_kept:-1] if mode not in keep)
+    With one mode kept this is (3.12) or (3.16). Without the last mode it gives the next right
+    projection, (3.20), and without the first the next left projection, (3.22).
+    """
+    values, modes = projection
+    if len(modes) == len(keep):
+        return projection
+    chain = _chain(modes, values.shape, keep)
+    return Projection(_follow(chain, values, factors, policy), chain.modes)
 
 
 def project_block(
@@ -71,38 +88,62 @@ def project_block(
 
 def all_modes(
     block: Block, factors: Sequence[Array], squares: bool = False
-) -> tuple[list[Projection], float]:
+) -> tuple[list[Array], float]:
     """Algorithm 2: the product for every mode, and the sum of squares if asked for."""
-    modes, shape = block.modes, block.values.shape
-    split = best_split(shape, block.stride_breaks())
+    modes, shape, policy = block.modes, block.values.shape, block.policy
+    split, sides = _sides(modes, shape, len(factors[0]), block.stride_breaks())
     parts = block.cut(factors, modes)
     # (3.9) and (3.10), in one read since the factors are fixed.
     left, right, total = block.project_both(
         khatri_rao(parts[:split]), khatri_rao(parts[split:]), squares
     )
-    right_side = Projection(right.reshape(-1, *shape[:split]), modes[:split])
-    left_side = Projection(left.reshape(-1, *shape[split:]), modes[split:])
-    by_mode = dict(zip(modes, parts, strict=True))
-    products = each_mode(right_side, modes[:split][::-1], by_mode, block.policy)
-    products += each_mode(left_side, modes[split:], by_mode, block.policy)
-    return sorted(products, key=lambda product: product.modes), total
+    by_mode, products = dict(zip(modes, parts, strict=True)), parts.copy()
+    for values, reuses in zip((right, left), sides, strict=True):
+        _serve(reuses, values, by_mode, policy, products)
+    return products, total
 
 
-def around_mode(block: Block, mode: int, factors: Sequence[Array]) -> list[Projection]:
+@lru_cache(maxsize=4096)
+def _sides(
+    modes: Modes, shape: Shape, rank: int, stride_breaks: Shape
+) -> tuple[int, tuple[_Reuses, _Reuses]]:
+    """The split, and how the right and the left projection serve their modes, from there out."""
+    split = best_split(shape, stride_breaks)
+    right = _reuses(modes[:split], (rank, *shape[:split]), modes[:split][::-1])
+    return split, (right, _reuses(modes[split:], (rank, *shape[split:]), modes[split:]))
+
+
+def around_mode(block: Block, mode: int, factors: Sequence[Array]) -> list[Array]:
     """`all_modes` for the compiled kernel, with `mode` as one side and all others as the other."""
     others = tuple(other for other in block.modes if other != mode)
     by_mode = dict(zip(block.modes, block.cut(factors, block.modes), strict=True))
     products = each_mode(project_block(block, others, factors, True), others, by_mode, block.policy)
-    products.append(project_block(block, (mode,), factors, True))
-    return sorted(products, key=lambda product: product.modes)
+    products[mode] = project_block(block, (mode,), factors, True).values
+    return [products[other] for other in range(len(factors))]
 
 
 def each_mode(
     projection: Projection, order: Modes, factors: Factors, policy: str
-) -> list[Projection]:
+) -> dict[int, Array]:
     """The product for each of a projection's modes, from one end to the other."""
-    products = []
-    for mode in order[:-1]:
-        products.append(contract_all_but(projection, (mode,), factors, policy))
-        projection = contract_mode(projection, mode, factors[mode], policy)
-    return [*products, projection]
+    (values, modes), products = projection, dict[int, Array]()
+    _serve(_reuses(modes, values.shape, order), values, factors, policy, products)
+    return products
+
+
+@lru_cache(maxsize=4096)
+def _reuses(modes: Modes, shape: Shape, order: Modes) -> _Reuses:
+    product = _chain(modes, shape, order[:1])
+    if len(order) == 1:
+        return ((order[0], product, None),)
+    rest = _chain(modes, shape, order[1:])
+    return (order[0], product, rest), *_reuses(rest.modes, rest.shape, order[1:])
+
+
+def _serve(reuses: _Reuses, values: Array, factors: Factors, policy: str, products: Any) -> None:
+    for mode, product, rest in reuses:
+        if rest is None:
+            products[mode] = values
+        else:
+            products[mode] = _follow(product, values, factors, policy)
+            values = _follow(rest, values, factors, policy)

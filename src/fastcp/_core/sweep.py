@@ -10,7 +10,7 @@ from .._storage.block import Finish, Projection
 from .._storage.tensor import Tensor
 from .._utils.types import Array, Modes
 from .contractions import project_tensor, projection_job
-from .projections import contract_all_but, contract_mode
+from .projections import contract_all_but
 from .schedule import Chunks, Workload, windows
 
 # Entries of a projection that take longer to send than a round trip to the scheduler.
@@ -45,7 +45,7 @@ class Sweep:
             self._window = self._window[1:]
             self._inside.append((served, factors[served]))
             for place, channel in enumerate(channels):
-                held[place] = contract_mode(held[place], served, channel[served], policy)
+                held[place] = contract_all_but(held[place], self._window, channel, policy)
         return [
             contract_all_but(held[place], (mode,), c, policy).values
             for place, c in enumerate(channels)

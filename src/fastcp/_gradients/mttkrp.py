@@ -19,8 +19,8 @@ from .._storage.tensor import Tensor
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import to_rows
 from .._utils.types import Array, Mode, Modes, TensorLike
-from .._utils.validate import check_factor, check_mode, check_mode_order, dims_of
-from .operands import operands, with_factors
+from .._utils.validate import all_finite, check_factor, check_mode, check_mode_order, dims_of
+from .operands import with_factors
 
 _NO_MISSING = "Only cp_gradient and the solvers take missing entries"
 
@@ -67,7 +67,7 @@ def mttkrp_all(Y: TensorLike, factors: Sequence[ArrayLike]) -> list[Array]:
             products, _ = listed.products(tensor, rows, tuple(range(len(rows))))
         else:
             products, _ = contractions.products(tensor, rows)
-    return [_checked(tensor, product) for product in products]
+        return _checked(tensor, products)
 
 
 def mttkrp(Y: TensorLike, factors: Sequence[ArrayLike], mode: Mode) -> Array:
@@ -103,7 +103,7 @@ def mttkrp(Y: TensorLike, factors: Sequence[ArrayLike], mode: Mode) -> Array:
             (product,), _ = listed.products(tensor, rows, (mode,))
         else:
             product = contractions.project_tensor(tensor, (mode,), [rows])[0].values
-    return _checked(tensor, product)
+        return _checked(tensor, [product])[0]
 
 
 def mttkrp_sweep(
@@ -158,12 +158,12 @@ def _sweep(
     )
     for mode in order:
         with serial_blas, np.errstate(all="ignore"):
-            (product,) = sweep.products(mode, [current])
-        yield mode, _checked(tensor, product)
+            (product,) = _checked(tensor, sweep.products(mode, [current]))
+        yield mode, product
         if mode == order[-1]:
             return
         name = f"factors[{mode}]"
-        factor = check_factor(name, factors[mode], tensor.shape[mode], len(product))
+        factor = check_factor(name, factors[mode], tensor.shape[mode], len(current[mode]))
         if factor.dtype.kind == "c" and tensor.dtype.kind != "c":
             remedy = "start from complex factors"
             raise TypeError(f"{name} became complex during a real sweep: {remedy}")
@@ -181,17 +181,18 @@ def _open_complete(Y: Any, factors: Any) -> tuple[Tensor | ListTensor, list[Arra
 
 
 def _operands(tensor: Tensor | ListTensor, matrices: Sequence[Array]) -> list[Array]:
-    return operands(tensor, to_rows(matrices, tensor.dtype))
+    rows = to_rows(matrices, dtype := tensor.dtype)
+    return [factor.conj() for factor in rows] if dtype.kind == "c" else rows
 
 
-def _checked(tensor: Tensor | ListTensor, product: Array) -> Array:
-    """The product as I × R. Any NaN or infinity in Y shows here, which saves a pass to look."""
-    with np.errstate(over="ignore"):
-        product = product.T.astype(tensor.dtype, order="C")
-    if not np.isfinite(product).all():
+def _checked(tensor: Tensor | ListTensor, products: list[Array]) -> list[Array]:
+    """The products as I × R. Any NaN or infinity in Y shows here, which saves a pass to look."""
+    dtype = tensor.dtype
+    products = [product.T.astype(dtype, order="C") for product in products]
+    if not all(map(all_finite, products)):
         found = survey_list(tensor)[0] if isinstance(tensor, ListTensor) else survey(tensor)
         if found.n_nan:
             raise ValueError(f"Y must be finite, but holds {found.n_nan} NaN. {_NO_MISSING}")
         found.refuse_infinite()
-        raise ValueError(f"the product of Y and factors overflows {tensor.dtype}: rescale them")
-    return product
+        raise ValueError(f"the product of Y and factors overflows {dtype}: rescale them")
+    return products

@@ -19,17 +19,21 @@ Stored = TypeVar("Stored", bound=Tensor | ListTensor)
 def with_factors(tensor: Stored, factors: Any) -> tuple[Stored, list[Array]]:
     """The checked factors, and the tensor set to be read in the type that they share."""
     matrices = check_factors("factors", factors, tensor.shape)
-    types = {float_type(matrix.dtype) for matrix in matrices if matrix.dtype.kind in "fc"}
-    if types - {tensor.dtype}:
-        tensor = cast(Stored, tensor.read_as(dtype=np.result_type(tensor.dtype, *types)))
+    own = dtype = tensor.dtype
+    for matrix in matrices:
+        if matrix.dtype != dtype and matrix.dtype.kind in "fc":
+            dtype = np.result_type(dtype, float_type(matrix.dtype))
+    if dtype != own:
+        tensor = cast(Stored, tensor.read_as(dtype=dtype))
     rank = matrices[0].shape[1]
-    check_memory(f"rank {rank}", 3 * rank * sum(tensor.shape) * tensor.dtype.itemsize)
+    check_memory(f"rank {rank}", 3 * rank * sum(tensor.shape) * dtype.itemsize)
     return tensor, matrices
 
 
 def operands(tensor: Tensor | ListTensor, rows: Rows) -> RowList:
     """Factors as the core contracts them: conjugated, and in the tensor's type."""
-    return [np.asarray(factor.conj(), tensor.dtype) for factor in rows]
+    dtype = tensor.dtype
+    return [np.asarray(factor.conj(), dtype) for factor in rows]
 
 
 def scaled_model(tensor: Tensor, rows: Rows, scale: float) -> RowList:

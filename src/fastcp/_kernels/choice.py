@@ -18,7 +18,7 @@ from .cuts import Kernel
 from .steps import Steps, numpy_steps
 
 # Below this many multiplications a product is over before the compiled one has been described.
-_LEAST_WORK = 2**19
+_LEAST_WORK = 2**17
 # Above these ranks, by the bytes of a vector, packing the tensor no longer holds BLAS back.
 # The last is a cautious guess for ARM, and lower still beside Apple's matrix unit.
 _MOST_RANK = {64: 128, 32: 64, 16: 4 if sys.platform == "darwin" else 8}
@@ -65,7 +65,7 @@ def kernel_for(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> Ke
     """The kernel that takes one product. It depends on the job alone, so bits repeat."""
     if not (takes_product(policy, dtype, entries, rank) and uses_compiled(policy, dtype)):
         return blas
-    return _compiled_products()
+    return compiled_products()
 
 
 def takes_product(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> bool:
@@ -84,18 +84,18 @@ def steps_for(policy: str, dtype: np.dtype[Any], rank: int) -> Steps:
     """The small steps for factors of this type and rank, for use by one thread."""
     if rank > _MOST_RANK_OF_STEPS or not uses_compiled(policy, dtype):
         return numpy_steps
-    return compiled_steps().CompiledSteps(rank)
+    return _compiled_steps().CompiledSteps(rank)
 
 
 @cache
-def compiled_steps() -> Any:
+def _compiled_steps() -> Any:
     from .compiled import steps
 
     return steps
 
 
 @cache
-def _compiled_products() -> Any:
+def compiled_products() -> Any:
     from .compiled import products
 
     return products

@@ -13,15 +13,15 @@ from .._threads.counts import thread_count
 from .._threads.pool import run_together
 from .._utils.types import Array, Shape
 from . import blas
-from .choice import compiled_steps, kernel_for, uses_compiled
+from .choice import compiled_products, kernel_for, uses_compiled
 from .cuts import Product, cut, even_spans
 
 # Reading an entry costs as much as this many multiplications.
 _READ_COST = 6
 # Below this many multiplications the time is mostly that of Python.
-_SMALL_WORK = 2**18
-# Entries of a projection that one thread reads sooner than several can be set to it.
-_IN_CACHE = 2**18
+_SMALL_WORK = 2**17
+# Entries of a projection that repay giving them to another compiled thread.
+_ENTRIES_PER_THREAD = 2**14
 _DOUBLE = np.dtype(float)
 
 
@@ -62,8 +62,10 @@ def project_both(
 def contract_axis(policy: str, values: Array, factor: Array) -> Array:
     """Contract the third axis of R × P × C × S values with an R × C factor, row by row."""
     rank, before, _, after = values.shape
-    if values.size <= _IN_CACHE and values.dtype == _DOUBLE and uses_compiled(policy, _DOUBLE):
-        return compiled_steps().contract_axis(values, factor)
+    if values.dtype == _DOUBLE and uses_compiled(policy, _DOUBLE):
+        shares = values.size // _ENTRIES_PER_THREAD
+        threads = min(shares, thread_count()) if shares > 1 else 1
+        return compiled_products().contract_axis(values, factor, threads)
     if after == 1:
         return _multiply_stacks(values[..., 0], factor[:, :, None])
     if before == 1:

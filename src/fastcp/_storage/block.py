@@ -108,6 +108,7 @@ class Job(NamedTuple):
     along the rest. `scratch` maps a block's sizes, by mode in the order of memory, to the
     entries of the temporaries that `compute` makes, which may be larger at a high `rank`.
     A `roomy` job has results so large that it needs large blocks more than it needs the cache.
+    A `threaded` job shares its own work among the threads, so it is cut only to save memory.
     A job that `only_projects` can take blocks that are not cleared.
     """
 
@@ -116,6 +117,7 @@ class Job(NamedTuple):
     scratch: Scratch
     rank: int = 1
     roomy: bool = False
+    threaded: bool = False
     only_projects: bool = False
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.masks import clear
 from .._utils.types import Array
-from .block import Job, Projection
+from .block import Block, Job, Projection
 from .passes import Chunk, memory_order, run_pass, whole_ranges
 from .selection import Part
 from .tensor import SMALLEST_BUDGET, Tensor, budget_for
@@ -24,9 +24,14 @@ class MemoryTensor(Tensor):
     in_memory = True
 
     def __init__(self, values: Array, mask: Array | None = None) -> None:
-        super().__init__(values.shape, memory_order(values), values.dtype, mask)
-        modes = tuple(range(values.ndim))
-        self.chunk = Chunk(values, mask, modes, whole_ranges(self.shape)).in_memory_order()
+        modes, ranges = memory_order(values), whole_ranges(values.shape)
+        super().__init__(values.shape, modes, values.dtype, mask)
+        values = values.transpose(modes)
+        self.chunk = Chunk(values, None if mask is None else mask.transpose(modes), modes, ranges)
+        is_ready = mask is None and values.dtype == self.reading.dtype
+        flags = values.flags
+        if is_ready and values.size <= SMALLEST_BUDGET and flags.c_contiguous and flags.aligned:
+            self.only_block = Block(values, modes, ranges, None, self.reading.policy)
 
     def run(self, job: Job) -> list[Projection]:
         if self.only_block is not None:

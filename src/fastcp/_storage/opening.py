@@ -17,6 +17,7 @@ from .._utils.validate import (
     check_shape,
     describe,
     dims_of,
+    is_masked,
     warn_of_other_coordinates,
 )
 from .dense_blocks import DenseBlocks, check_dense_size
@@ -49,6 +50,8 @@ def open_tensor(Y: Any, mask: Any = None, weighted: bool = False) -> Tensor:
     If `weighted`, the mask holds weights. See `weights.py`.
     """
     source, mask = checked_sources(Y, mask)
+    if isinstance(source, np.ndarray):
+        return _open_array(source, mask, weighted)
     if package_of(source) == "dask":
         from .cluster import open_dask
 
@@ -56,8 +59,6 @@ def open_tensor(Y: Any, mask: Any = None, weighted: bool = False) -> Tensor:
             # Dask's threads would wait for the lock for ever.
             mask = np.asanyarray(mask)
         return open_dask(source, mask)
-    if isinstance(source, np.ndarray):
-        return _open_array(source, mask, weighted)
     from .disk import DiskTensor
 
     return DiskTensor(source, mask)
@@ -70,7 +71,7 @@ def _holds_h5py_lock() -> bool:
 
 
 def _open_array(source: Array, mask: Any, weighted: bool) -> Tensor:
-    if np.ma.is_masked(source):
+    if is_masked(source):
         present = ~np.ma.getmaskarray(source)
         mask = present if mask is None else present & as_boolean(np.asarray(mask))
     values = np.asarray(source)
@@ -80,7 +81,7 @@ def _open_array(source: Array, mask: Any, weighted: bool) -> Tensor:
 
         return MappedTensor(values, mask)
     observed = mask if mask is None or weighted else as_boolean(np.asarray(mask))
-    if mapped or file_mapping(observed) is not None:
+    if mapped or (observed is not None and file_mapping(observed) is not None):
         from .disk import MappedMemoryTensor
 
         return MappedMemoryTensor(values, observed)
@@ -158,6 +159,8 @@ def _is_on_disk(variable: Any) -> bool:
 
 def sparse_source(value: Any) -> Any:
     """The sparse array in `value`, or the Dask array of sparse chunks, or None."""
+    if type(value) is np.ndarray:
+        return None
     if _is_labelled(value) and not _is_on_disk(variable := getattr(value, "variable", value)):
         value = variable.data
     lazy = package_of(value) == "dask" and is_sparse(getattr(value, "_meta", None))
@@ -166,6 +169,10 @@ def sparse_source(value: Any) -> Any:
 
 def unwrap(name: str, value: Any) -> Any:
     """An ndarray, or an array that is read by slices."""
+    if type(value) is np.ndarray:
+        check_numeric(name, value.dtype, value)
+        check_still_mapped(name, value)
+        return value
     if isinstance(value, str | os.PathLike) or (
         hasattr(value, "keys") and not hasattr(value, "shape")
     ):

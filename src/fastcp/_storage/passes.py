@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,6 +94,7 @@ def memory_order(array: Array) -> Modes:
     return tuple(sorted(axes, key=lambda axis: -abs(array.strides[axis])))
 
 
+@lru_cache(maxsize=256)
 def whole_ranges(shape: Shape) -> Ranges:
     return {mode: slice(0, size) for mode, size in enumerate(shape)}
 
@@ -113,16 +115,15 @@ def run_pass(
     values = chunk.values
     if job.only_projects:
         reading = reading.for_projecting(values, chunk.mask)
-    in_place = (
-        values.flags.aligned
-        and len(stride_breaks(values)) <= cut_for_job
-        and 1 not in stride_breaks(values)
-    )
+    breaks = stride_breaks(values)
+    in_place = values.flags.aligned and len(breaks) <= cut_for_job and 1 not in breaks
     copies = reading.converts(values, chunk.mask) or not in_place
     if job.roomy and not copies:
         budget = max(budget, 4 * _CACHED_SCRATCH)
-    slight = max(_cached_scratch(job, copies), values.size // (16 * reading.dtype.itemsize))
-    limit = budget // 2 if job.roomy else min(budget, slight)
+    limit = budget // 2 if job.roomy else budget
+    if not job.roomy and (copies or not job.threaded):
+        slight = values.size // (16 * reading.dtype.itemsize)
+        limit = min(budget, max(_cached_scratch(job, copies), slight))
     scratch = _scratch(job, chunk, values.shape) + copies * values.size
     if scratch > limit or values.size > _LARGEST_WHOLE:
         return _run_tiles(job, chunk, reading, budget, totals or Totals(chunk.ranges), copies)

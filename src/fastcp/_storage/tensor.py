@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,14 +19,15 @@ from .workspace import workspace_bytes
 
 # Entries of workspace that any tensor may use, however small it is.
 SMALLEST_BUDGET = 2**17
+# The same for projections, where a few more megabytes halve the passes. The second is half of the
+# default workspace.
+_FOR_A_COLUMN, _FOR_ALL_COLUMNS = 2**16, 2**24
 
 
 def budget_for(shape: Shape, rank: int) -> int:
     """Entries that one projection may have: a tenth of the tensor, more at a high rank."""
     share = min(max(rank / 100, 0.1), 0.25)
-    # At a high rank a few more megabytes halve the passes.
-    floor = SMALLEST_BUDGET * min(max(rank / 10, 1), 16) ** 1.5
-    return int(max(floor, share * math.prod(shape)))
+    return int(max(min(max(rank, 2) * _FOR_A_COLUMN, _FOR_ALL_COLUMNS), share * math.prod(shape)))
 
 
 class Tensor(ABC):
@@ -53,6 +53,11 @@ class Tensor(ABC):
         return self.reading.dtype
 
     @property
+    def stored_shape(self) -> Shape:
+        """The sizes of the modes in the order of memory."""
+        return tuple(map(self.shape.__getitem__, self.layout))
+
+    @property
     def has_mask(self) -> bool:
         return self.mask is not None or self.reading.nan_is_missing or self.reading.part is not None
 
@@ -75,7 +80,8 @@ class Tensor(ABC):
 
     def read_as(self, **changes: Any) -> Self:
         """The same entries, with some fields of the `Reading` changed."""
-        other = copy.copy(self)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
         other.reading = self.reading._replace(**changes)
         return other
 

@@ -18,17 +18,20 @@ from .types import Array, RowList, Rows, Shape
 _TINY = float(np.finfo(float).tiny)
 # Gradient methods stop before a dying component has sunk to the level of rounding.
 _DEAD_SHARE = 1e-10
+# From here on, the faster loops of `einsum` repay its slower start.
+_FEW_PRODUCTS = 2**12
+_SINGLE, _DOUBLE, _SINGLE_COMPLEX, _DOUBLE_COMPLEX = map(np.dtype, "fdFD")
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     """The type that numbers of `dtype` are worked in."""
     if dtype.kind == "c":
-        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
-    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
+        return _SINGLE_COMPLEX if dtype.itemsize == 8 else _DOUBLE_COMPLEX
+    return _SINGLE if dtype.kind == "f" and dtype.itemsize == 4 else _DOUBLE
 
 
 def double_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    return np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+    return _DOUBLE_COMPLEX if dtype.kind == "c" else _DOUBLE
 
 
 def to_rows(factors: Sequence[Array], dtype: np.dtype[Any]) -> RowList:
@@ -39,7 +42,10 @@ def khatri_rao(rows: Rows) -> Array:
     """The Khatri-Rao product (3.3), by rows, with the last factor's index running fastest."""
     product = rows[-1]
     for factor in rows[-2::-1]:
-        product = (factor[:, :, None] * product[:, None, :]).reshape(len(factor), -1)
+        if factor.size * product.shape[1] < _FEW_PRODUCTS:
+            product = (factor[:, :, None] * product[:, None, :]).reshape(len(factor), -1)
+        else:
+            product = np.einsum("ri,rj->rij", factor, product, order="C").reshape(len(factor), -1)
     return product
 
 

@@ -132,6 +132,8 @@ def dims_of(Y: Any) -> tuple[str, ...] | None:
 
 
 def check_shape(name: str, shape: Any) -> Shape:
+    if type(shape) is tuple and len(shape) > 1 and set(map(type, shape)) == {int} and min(shape) > 0:
+        return shape
     if isinstance(shape, str) or not np.iterable(shape):
         raise TypeError(f"{name} must be a sequence of sizes, got {describe(shape)}")
     sizes = tuple(check_integer(f"each size in {name}", size, 0) for size in shape)
@@ -230,10 +232,23 @@ def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
         raise TypeError(f"{name} must be a dense array of real or complex numbers, got {came}")
 
 
+def is_masked(value: Any) -> bool:
+    """Asking NumPy about a plain array would import its package of masked ones."""
+    return type(value) is not np.ndarray and np.ma.is_masked(value)
+
+
+def all_finite(array: Array) -> bool:
+    # For a small array, counting is several times sooner than `all`.
+    return np.count_nonzero(np.isfinite(array)) == array.size
+
+
 def check_finite(name: str, value: Any) -> Array:
-    array = as_numbers(name, value)
-    masked = np.ma.is_masked(value) or isinstance(array, np.ma.MaskedArray)
-    if masked or not np.isfinite(array).all():
+    if type(value) is np.ndarray and value.dtype.kind in NUMERIC_KINDS:
+        array, masked = value, False
+    else:
+        array = as_numbers(name, value)
+        masked = np.ma.is_masked(value) or isinstance(array, np.ma.MaskedArray)
+    if masked or not all_finite(array):
         raise ValueError(f"{name} must be finite, but holds NaN, infinite or masked entries")
     return array
 

@@ -6,45 +6,37 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+from .sizes import LINE, round_up
 from .target import REGISTERS, VECTOR_BYTES
 
-# The doubles that the loops over factors take at a time, whatever the CPU.
-LANES = 8
-# The rows of a product with such values whose sums fit the registers.
-BAND = 8 if VECTOR_BYTES == 64 else 6
-# The vectors of a list's entries that go through a formula together, and a thread's bytes for them.
-FLAT_VECTORS = 64
-FLAT_SCRATCH = 8 * LANES * (2 + 3 * FLAT_VECTORS)
-# The codes of a packed mask whose look-ups are added before they are weighted.
-CODES_IN_BLOCK = 4
-# The rows, and at most the vectors, of the sums that a product keeps in registers.
+# The rows, and at most the vectors, of the sums that the right product keeps in registers.
 TILE = 4
 MAX_VECTORS = 5 if REGISTERS >= 32 else 3
+# The same for the left product: the vectors in a strip of columns, and at most the ranks.
+STRIP_VECTORS, STRIP_RANKS = (4, 5) if REGISTERS >= 32 else (2, 6)
+STRIP_BYTES = STRIP_VECTORS * VECTOR_BYTES
 # Up to this rank the sums and weights of both products fit the registers together.
 MAX_FUSED_RANKS = 3 if REGISTERS >= 32 else 1
 # With fewer vectors of weights, loads of single entries would take longer than the arithmetic.
 MIN_SHARED_VECTORS = 3 if REGISTERS >= 32 else 2
 
-# A mask is scanned this many flags at a time.
-WORD = 64
-# Keeps the lists of neighbouring fibres of a mask off the same lines of the cache.
-STAGGER = 8
-
-LINE = 64
-STRIP_BYTES = TILE * VECTOR_BYTES
-# A thread's scratch memory holds the prefetch cursor, a vector of squares, the sums of the
-# left product, the packed right weights, and a staged block.
+# A thread's scratch memory holds the prefetch cursor, a few sums of squares, the left weights of a
+# block, the sums of the left product, the packed right weights, and a staged block.
 SQUARES_AT = LINE
-LEFT_SUMS_AT = 2 * LINE
+LEFT_WEIGHTS_AT = 2 * LINE
+_MOST_ROWS = 64
+# Known at compile time, so that one register addresses the weights of all ranks.
+LEFT_WEIGHTS_STRIDE = 8 * _MOST_ROWS + LINE
 
 # Two blocks, this and the next, share the second-level cache with a panel's weights and sums.
 _BLOCK_BYTES = 3 * 2**16
 _PANEL_BYTES = 3 * 2**17
-# The fused tile visits a block once, so a block need only be the distance of prefetching.
-_FUSED_BLOCK_BYTES = 2**15
+# A block that is visited once need only be the distance of prefetching, and memory serves a few
+# rows side by side best. Both grow with the visits that the left product makes.
+_BYTES_PER_VISIT, _ROWS_PER_VISIT = 2**15, 8
 # Long rows suit memory; many rows spread the cost of storing the left product.
 _FUSED_ROW, _LONG_ROW, _SHORT_ROW, _SHORTEST_ROW = 32768, 16384, 8192, 2048
-_FEWEST_ROWS, _MOST_ROWS = 16, 64
+_FEWEST_ROWS = 16
 
 
 def shares(itemsize: int) -> list[int]:
@@ -62,12 +54,15 @@ class Blocking(NamedTuple):
     # The right product takes `groups` groups of ranks, `share` of which share a vector.
     share: int
     groups: int
-    # Bytes to prefetch in each step of a tile.
+    # The left product takes `left_groups` groups of ranks.
+    left_groups: int
+    # Bytes to prefetch for each line of a row that a tile uses.
     right_pace: int
     left_pace: int
     # Bytes between the groups of packed right weights, and between other rows of scratch.
     group_stride: int
     row_stride: int
+    left_sums_at: int
     right_weights_at: int
     stage_at: int
     scratch_bytes: int
@@ -86,11 +81,12 @@ def blocking_for(
     height, planes, row_bytes = _block(count, columns * item, rank, left_rank, fused, staged)
     share = 1 if fused else _best_share(rank, rows, planes, min(columns, row_bytes // item), item)
     vectors = _parts(rank, share)
-    groups = _parts(vectors, MAX_VECTORS)
+    groups, left_groups = _parts(vectors, MAX_VECTORS), _parts(rank, STRIP_RANKS)
     group_stride = planes * row_bytes * share * _parts(vectors, groups) if right_rank else 0
     # A spare line lets whole vectors be cleared; an odd number keeps rows off the same cache sets.
     row_stride = ((_parts(row_bytes, LINE) + 1) | 1) * LINE
-    right_weights_at = LEFT_SUMS_AT + left_rank * row_stride
+    left_sums_at = LEFT_WEIGHTS_AT + left_rank * LEFT_WEIGHTS_STRIDE
+    right_weights_at = left_sums_at + left_rank * row_stride
     stage_at = right_weights_at + groups * group_stride
     return Blocking(
         rank=rank,
@@ -100,10 +96,12 @@ def blocking_for(
         fused=fused,
         share=share,
         groups=groups,
-        right_pace=_pace(columns * item, VECTOR_BYTES, sides * groups),
-        left_pace=_pace(columns * item, STRIP_BYTES, sides * _parts(rank, MAX_VECTORS)),
+        left_groups=left_groups,
+        right_pace=_pace(columns * item, 1 if fused else sides * groups),
+        left_pace=_pace(columns * item, sides * left_groups),
         group_stride=group_stride,
         row_stride=row_stride,
+        left_sums_at=left_sums_at,
         right_weights_at=right_weights_at,
         stage_at=stage_at,
         scratch_bytes=stage_at + (height * row_stride if staged else 0),
@@ -120,15 +118,17 @@ def _block(
     if TILE < planes < count:
         planes -= planes % TILE
     row = round_up(min(longest, row), STRIP_BYTES)
-    height = min(max(_BLOCK_BYTES // (1 + staged) // (planes * row), _FEWEST_ROWS), _MOST_ROWS)
-    if fused:
-        height = min(max(_FUSED_BLOCK_BYTES // row, 1), _MOST_ROWS)
-    return round_up(height, TILE), planes, row
+    size, fewest = _BLOCK_BYTES // (1 + staged), _FEWEST_ROWS
+    if left_rank:
+        visits = _parts(rank, STRIP_RANKS)
+        size = min(size, _BYTES_PER_VISIT * visits)
+        fewest = 1 if fused else _ROWS_PER_VISIT * min(visits, 3)
+    return round_up(min(max(size // (planes * row), fewest), _MOST_ROWS), TILE), planes, row
 
 
-def _pace(row: int, step: int, visits: int) -> int:
-    """Bytes to prefetch so that a block is done after its `visits`, in steps along each row."""
-    return math.ceil(VECTOR_BYTES * row / round_up(row, step) / visits)
+def _pace(row: int, visits: int) -> int:
+    """So that the next block has been asked for when this one has had its `visits`."""
+    return math.ceil(row / _parts(row, LINE) / visits)
 
 
 def _best_share(rank: int, rows: int, planes: int, columns: int, item: int) -> int:
@@ -149,7 +149,3 @@ def _best_share(rank: int, rows: int, planes: int, columns: int, item: int) -> i
 
 def _parts(length: int, most: int) -> int:
     return -(-length // most)
-
-
-def round_up(length: int, multiple: int) -> int:
-    return _parts(length, multiple) * multiple

@@ -9,8 +9,8 @@ from ..._threads.counts import thread_count
 from ..._utils.types import Array
 from ..entrywise import Pair, Projected
 from ..formulas import LEASTS, LOSSES, WEIGHTS, Formula
-from .blocking import LANES, LINE, round_up
 from .products import aligned, operand, scratch
+from .sizes import LANES, LINE, round_up
 from .toolchain import functions
 from .workers import workers
 

@@ -10,8 +10,8 @@ import numpy as np
 from ..._threads.counts import thread_count
 from ..._utils.types import Array, Modes, Rows, Shape
 from ..grams import Difference, size_of_group, sorted_by_index, two_groups
-from .blocking import CODES_IN_BLOCK, LANES, LINE, round_up
 from .products import scratch
+from .sizes import CODES_IN_BLOCK, LANES, LINE, round_up
 from .toolchain import functions
 from .workers import workers
 

@@ -11,9 +11,9 @@ from ..._utils.types import Array
 from ..entrywise import is_compiled
 from ..formulas import Formula
 from ..lists import ListKernel, Term
-from .blocking import FLAT_SCRATCH, LANES, LINE, round_up
 from .entrywise import formula_numbers
 from .products import aligned, operand, scratch
+from .sizes import FLAT_SCRATCH, LANES, LINE, round_up
 from .toolchain import functions
 from .workers import workers
 

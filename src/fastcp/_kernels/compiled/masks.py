@@ -11,8 +11,8 @@ from ..._threads.counts import thread_count
 from ..._threads.pool import run_together
 from ..._utils.types import Array
 from ..cuts import even_spans
-from .blocking import STAGGER, WORD, round_up
 from .products import operand
+from .sizes import STAGGER, WORD, round_up
 from .target import VECTOR_BYTES
 from .toolchain import functions
 

@@ -7,16 +7,19 @@ import threading
 from collections.abc import Callable
 
 import numpy as np
+from numpy import ascontiguousarray as dense
 
 from ..._utils.types import Array
 from ..cuts import Cuts, Product
-from .blocking import LANES, LINE, blocking_for, round_up
+from .blocking import blocking_for
+from .sizes import LANES, LINE
 from .toolchain import functions
 from .workers import workers
 
 WORK_PER_THREAD = 2**19
 
 _MOST_KEPT = 2**22
+_WALKS = {4: "walk_float32", 8: "walk_float64"}
 
 
 class _Scratch(threading.local):
@@ -48,35 +51,30 @@ def can_share() -> bool:
 
 def multiply(product: Product, cuts: Cuts) -> float:
     """See `Kernel`."""
-    (count, rows, columns), dtype = product.stack.shape, product.left_out.dtype
-    ranks = product.left_out.shape[1], product.right_out.shape[1]
-    shape, staged = (count, rows // cuts.left_terms, columns), product.observed is not None
-    blocking = blocking_for(*shape, *ranks, dtype.itemsize, staged)
-    memory = scratch.of_size(cuts.threads * blocking.scratch_bytes + LINE)
-    squares = np.empty(len(cuts.table)) if product.squares else None
-    places = (
-        *operand(cuts.table, 0),
-        *operand(squares, 0),
-        round_up(functions.address(memory), LINE),
-    )
-    # The fields of a `walk.ProductRecord`.
-    record = (*_operands(product), *places, *blocking)
-    workers.run(f"walk_float{8 * dtype.itemsize}", record, len(cuts.table), cuts.threads)
-    return 0.0 if squares is None else float(squares.sum())
+    stack, left, left_out, right, right_out, wants_squares, observed = product
+    (count, rows, columns), item = stack.shape, left_out.itemsize
+    table, left_terms, _, threads = cuts
+    ranks, staged = (left_out.shape[1], right_out.shape[1]), observed is not None
+    blocking = blocking_for(count, rows // left_terms, columns, *ranks, item, staged)
+    memory = scratch.of_size(threads * blocking.scratch_bytes + LINE)
+    squares = np.empty(len(table)) if wants_squares else None
+    values = None if stack.itemsize < item else stack
+    # The fields of a `walk._Task`.
+    arrays = values, observed, left, left_out, right, right_out, table, squares, memory
+    record = [0 if array is None else id(array) for array in arrays]
+    workers.run(_WALKS[item], (*record, *blocking), len(table), threads)
+    return 0.0 if squares is None else sum(squares.tolist())
 
 
-def _operands(product: Product) -> tuple[int, ...]:
-    stack, left, left_out, right, right_out, _, observed = product
-    left_at, term_stride, *left_strides = operand(left_out, 3)
-    return (
-        *operand(None if stack.dtype.kind == "b" else stack, 2),
-        *operand(observed, 2),
-        *operand(None if left is None else left[:, None], 2),
-        *(left_at, *left_strides),
-        *operand(right, 2),
-        *operand(right_out, 2),
-        term_stride,
-    )
+def contract_axis(values: Array, factor: Array, threads: int) -> Array:
+    """See `../products.py`. For doubles."""
+    rank, before, _, after = values.shape
+    values, factor, out = dense(values), dense(factor), np.empty((rank, before, after))
+    if threads == 1:
+        functions.contract_axis(values, factor, out)
+    else:
+        workers.run("contract_rank", (id(values), id(factor), id(out)), rank, threads)
+    return out
 
 
 def operand(array: Array | None, strides: int) -> tuple[int, ...]:

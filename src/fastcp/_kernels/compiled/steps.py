@@ -9,7 +9,7 @@ from ..._utils.types import Array, Modes, Rows, Shape
 from ..columns import FITS, WORK
 from ..constants import HALS_PASSES
 from ..steps import Operator, Steps, singularity_limits
-from .blocking import LANES
+from .sizes import LANES
 from .sweeps import SmallSweeps
 from .toolchain import functions
 
@@ -96,11 +96,3 @@ class CompiledSteps(Steps):
             return out
 
         return product
-
-
-def contract_axis(values: Array, factor: Array) -> Array:
-    """See `products.contract_axis`."""
-    rank, before, _, after = values.shape
-    out = np.empty((rank, before, after))
-    functions.contract_axis(dense(values), dense(factor), out)
-    return out

@@ -12,8 +12,8 @@ from ..._threads.counts import thread_count
 from ..._utils.algebra import even_split
 from ..._utils.types import Array, Modes, RowList
 from ..constants import FIRST_PUSH
-from .blocking import BAND, LANES, LINE, round_up
 from .products import scratch
+from .sizes import BAND, LANES, LINE, round_up
 from .toolchain import functions
 from .workers import workers
 

@@ -10,14 +10,15 @@ from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from ..blocking import LINE
+from ..sizes import LINE
 from ..target import TRIPLE
 from .vector_ir import I64, VectorBuilder
 
 # A NumPy array, which arrives as the address of the Python object. Reading its fields here is
-# several times faster than asking for them in Python. It must be C-contiguous and aligned.
+# several times faster than asking for them in Python. It must be aligned, and C-contiguous
+# unless its strides are read.
 ArrayObject: TypeAlias = int
-_DATA, _NDIM, _SHAPE = range(object.__basicsize__, object.__basicsize__ + 24, 8)
+_DATA, _NDIM, _SHAPE, _STRIDES = range(object.__basicsize__, object.__basicsize__ + 32, 8)
 
 
 @intrinsic
@@ -55,6 +56,11 @@ def ndim_of(array: ArrayObject) -> int:
 @register_jitable
 def size_of(array: ArrayObject, axis: int) -> int:
     return pointer_to(array, pointer_to(array, array + _SHAPE)[0])[axis]
+
+
+@register_jitable
+def stride_of(array: ArrayObject, axis: int) -> int:
+    return pointer_to(array, pointer_to(array, array + _STRIDES)[0])[axis]
 
 
 @intrinsic

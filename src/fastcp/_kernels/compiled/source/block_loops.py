@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..blocking import LANES
+from ..sizes import LANES
 from .addresses import ArrayObject, data_of, doubles, pointer_to, size_of
 from .lanes import load, store
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
-from ..blocking import FLAT_SCRATCH, FLAT_VECTORS, LANES
+from ..sizes import FLAT_SCRATCH, FLAT_VECTORS, LANES
 from .addresses import pointer_to, prefetch, record_reader
 from .lane_functions import LEASTS, LOSSES, WEIGHTS
 from .lanes import (

@@ -13,7 +13,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ...constants import MOST_CANCELLATION
-from ..blocking import CODES_IN_BLOCK, LANES, LINE
+from ..sizes import CODES_IN_BLOCK, LANES, LINE
 from .addresses import pointer_to, record_reader
 from .lanes import get, put, splat
 

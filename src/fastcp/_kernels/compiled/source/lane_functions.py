@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.extending import overload, register_jitable
 
 from ... import formulas
-from ..blocking import LANES
+from ..sizes import LANES
 from .lanes import at_least, lane_intrinsic, lanes, splat, where
 from .vector_ir import I64, VectorBuilder
 

@@ -21,7 +21,7 @@ from numba.extending import (
     type_callable,
 )
 
-from ..blocking import LANES
+from ..sizes import LANES
 from .addresses import pointer_to
 from .vector_ir import I32, I64, VectorBuilder
 
@@ -93,8 +93,7 @@ def _address(code: VectorBuilder, pointer: Any, index: Any, stride: int) -> Any:
 
 def _first(code: VectorBuilder, count: Any) -> Any:
     # The mask compares 32 bits.
-    few = code.ir.icmp_signed("<", count, I64(LANES))
-    return code.first_lanes(code.ir.select(few, count, I64(LANES)))
+    return code.first_lanes(code.at_most(count, LANES))
 
 
 @lane_intrinsic(lanes(types.float64))
@@ -105,12 +104,15 @@ def splat(code: VectorBuilder, value: Any) -> Any:
 @lane_intrinsic(lanes(_POINTER, types.int64, types.int64))
 def load(code: VectorBuilder, pointer: Any, index: Any, count: Any) -> Any:
     """The entries from `index` on. Lanes from `count` on are zero, and are not read."""
-    return code.load(_address(code, pointer, index, 8), _first(code, count))
+    address, value = _address(code, pointer, index, 8), code.variable(code.zero)
+    code.whole_or_masked(count, LANES, lambda mask: code.ir.store(code.load(address, mask), value))
+    return code.ir.load(value)
 
 
 @lane_intrinsic(types.void(_POINTER, types.int64, types.int64, lanes))
 def store(code: VectorBuilder, pointer: Any, index: Any, count: Any, value: Any) -> None:
-    code.store(value, _address(code, pointer, index, 8), _first(code, count))
+    address = _address(code, pointer, index, 8)
+    code.whole_or_masked(count, LANES, lambda mask: code.store(value, address, mask))
 
 
 @lane_intrinsic(lanes(types.int64, types.int64))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ..blocking import LANES, LINE
+from ..sizes import LANES, LINE
 from .addresses import ArrayObject, doubles, pointer_to, record_reader, size_of
 from .lanes import get, put, splat, total
 

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from ..blocking import STAGGER, WORD
+from ..sizes import STAGGER, WORD
 from ..target import VECTOR_BYTES
 from .addresses import ArrayObject, data_of, pointer_to, prefetch, record_reader
 from .vector_ir import I64, VectorBuilder

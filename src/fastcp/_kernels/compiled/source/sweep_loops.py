@@ -18,7 +18,7 @@ from ...constants import (
     GROWTH,
     LEAST_CUT,
 )
-from ..blocking import BAND, LANES, LINE
+from ..sizes import BAND, LANES, LINE
 from .addresses import pointer_to, record_reader
 from .lanes import at_least, get, put, root, splat, total, where
 from .sweep_solves import (

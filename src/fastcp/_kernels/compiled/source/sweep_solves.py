@@ -8,7 +8,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ...constants import HALS_PASSES, SMALLEST_SCALE
-from ..blocking import LINE
+from ..sizes import LINE
 from .addresses import pointer_to
 from .factorising import factorise
 from .lanes import at_least, get, put, splat, where

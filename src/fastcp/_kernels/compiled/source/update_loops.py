@@ -11,7 +11,7 @@ from typing import Any
 from numba.extending import register_jitable
 
 from ...constants import SMALLEST_SCALE
-from ..blocking import LANES
+from ..sizes import LANES
 from .addresses import ArrayObject, aligned_doubles, doubles, ndim_of, size_of
 from .factorising import factorise
 from .lanes import at_least, dot, get, load, put, splat, store, total, where
@@ -211,25 +211,4 @@ def extrapolate(old: ArrayObject, new: ArrayObject, amounts: ArrayObject, out: A
             store(doubles(out), at, left, value + amount * (value - load(doubles(old), at, left)))
 
 
-def contract_axis(values: ArrayObject, factor: ArrayObject, out: ArrayObject) -> None:
-    """R × P × C × S values, contracted with an R × C factor."""
-    (rank, before, size), after = _shape(values), size_of(values, 3)
-    y, weights, result = doubles(values), doubles(factor), doubles(out)
-    for r in range(rank):
-        for p in range(r * before, (r + 1) * before):
-            if after == 1:
-                result[p] = dot(y, p * size, weights, r * size, size)
-                continue
-            for s in range(0, after, 2 * LANES):
-                first, second, at, left = splat(0.0), splat(0.0), p * size * after + s, after - s
-                for c in range(size):
-                    first += weights[r * size + c] * load(y, at + c * after, left)
-                    second += weights[r * size + c] * load(y, at + c * after + LANES, left - LANES)
-                store(result, p * after + s, left, first)
-                store(result, p * after + s + LANES, left - LANES, second)
-
-
-EXPORTS = (
-    solve, solve_nonneg, changes, step_squares, inners, grams, extrapolate,
-    contract_axis,
-)  # fmt: skip
+EXPORTS = (solve, solve_nonneg, changes, step_squares, inners, grams, extrapolate)

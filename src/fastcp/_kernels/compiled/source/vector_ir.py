@@ -51,6 +51,18 @@ class VectorBuilder:
         limit = self.splat(self.ir.trunc(count, I32), lanes)
         return self.ir.icmp_signed("<", ir.VectorType(I32, lanes)(list(range(lanes))), limit)
 
+    def at_most(self, count: Any, most: int) -> Any:
+        return self.ir.select(self.ir.icmp_signed("<", count, I64(most)), count, I64(most))
+
+    def whole_or_masked(self, count: Any, lanes: int, emit: Callable[[Any], None]) -> None:
+        """emit(None) if `count` fills the lanes, else emit(mask). AMD's masked stores are slow."""
+        is_whole = self.ir.icmp_signed(">=", count, I64(lanes))
+        with self.ir.if_else(is_whole, likely=True) as (whole, part):
+            with whole:
+                emit(None)
+            with part:
+                emit(self.first_lanes(count, lanes))
+
     def repeat(self, address: Any, run: int = 1, count: Any = None) -> Any:
         """Fill a vector with copies of a run of entries, of which only `count` need exist."""
         if run == 1:

@@ -12,13 +12,39 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from ..blocking import LEFT_SUMS_AT, LINE, MAX_VECTORS, SQUARES_AT, STRIP_BYTES, TILE, Blocking
+from ..blocking import LEFT_WEIGHTS_AT, LEFT_WEIGHTS_STRIDE, SQUARES_AT, STRIP_BYTES, TILE, Blocking
+from ..sizes import LINE
 from ..target import VECTOR_BYTES
-from .addresses import pointer_to, prefetch, record_reader
-from .register_tiles import both_tile, copy_run, left_tile, right_tile
+from .addresses import (
+    ArrayObject,
+    data_of,
+    ndim_of,
+    pointer_to,
+    prefetch,
+    record_reader,
+    stride_of,
+)
+from .register_tiles import both_tile, left_tile, pack_weights, right_tile, sum_squares
 
 
-class Operand(NamedTuple):
+class _Task(NamedTuple):
+    """A `Product` and its `Cuts`. An array that is absent is 0."""
+
+    # Absent if the observed entries count as ones.
+    stack: ArrayObject
+    observed: ArrayObject
+    left: ArrayObject
+    left_out: ArrayObject
+    right: ArrayObject
+    right_out: ArrayObject
+    parts: ArrayObject
+    # A float64 for each part.
+    squares: ArrayObject
+    scratch: ArrayObject
+    blocking: Blocking
+
+
+class _Operand(NamedTuple):
     """An array of order 3 whose rows are contiguous. Its address is 0 if it is absent."""
 
     address: int
@@ -26,22 +52,16 @@ class Operand(NamedTuple):
     second_stride: int
 
 
-class ProductRecord(NamedTuple):
-    """A `Product` and its `Cuts` as addresses."""
+class _Product(NamedTuple):
+    """A task as one part sees it: its outputs are the part's own terms of their sums."""
 
-    # Absent if the observed entries count as ones.
-    stack: Operand
-    observed: Operand
-    left: Operand
-    left_out: Operand
-    right: Operand
-    right_out: Operand
-    # `left_out` has a fourth axis, before the others, for the terms of its sum.
-    left_term_stride: int
-    parts_at: int
-    # A float64 for each part, or 0 if squares are not wanted.
-    squares_at: int
-    scratch_at: int
+    stack: _Operand
+    observed: _Operand
+    left: _Operand
+    left_out: _Operand
+    right: _Operand
+    right_out: _Operand
+    squares: bool
     blocking: Blocking
 
 
@@ -69,15 +89,26 @@ class _Block(NamedTuple):
     stride: int
 
 
-_read_record, _read_part = record_reader(ProductRecord), record_reader(_Part)
+_read_task, _read_part = record_reader(_Task), record_reader(_Part)
 _PART_BYTES = 8 * len(_Part._fields)
+_ENDLESS = 2**48
 
 # Numba would compile the tiles anew for each level of calls that is not inlined.
 _inlined = numba.njit(inline="always")
 
 
 @register_jitable
-def _at(operand: Operand, item: int, first: int, second: int, third: int) -> int:
+def _operand(array: ArrayObject, term: int) -> _Operand:
+    """Of an output, the `term` of its sum, and otherwise `term` is −1. A matrix has one plane."""
+    if not array:
+        return _Operand(0, 0, 0)
+    axis, address = int(term >= 0), data_of(array) + max(term, 0) * stride_of(array, 0)
+    between = stride_of(array, axis + 1) if ndim_of(array) - axis == 3 else 0
+    return _Operand(address, stride_of(array, axis), between)
+
+
+@register_jitable
+def _at(operand: _Operand, item: int, first: int, second: int, third: int) -> int:
     offset = first * operand.first_stride + second * operand.second_stride
     return operand.address + offset + third * item
 
@@ -106,46 +137,49 @@ def _group(plan: Blocking, group: int) -> tuple[int, int, int]:
 
 @register_jitable
 def _pack_right_weights(
-    like: Any, item: int, record: ProductRecord, panel: _Block, scratch: int
+    like: Any, item: int, record: _Product, panel: _Block, scratch: int
 ) -> None:
     """For each group, in the order in which the tile loads them, and padded with zeros."""
     plan = record.blocking
-    depth = VECTOR_BYTES // item // plan.share
+    run_bytes = VECTOR_BYTES // plan.share
+    runs = -(-panel.columns * item // run_bytes)
     for group in range(plan.groups):
         first, ranks, vectors = _group(plan, group)
-        target = scratch + plan.right_weights_at + group * plan.group_stride
+        target, step = (
+            scratch + plan.right_weights_at + group * plan.group_stride,
+            vectors * VECTOR_BYTES,
+        )
         for matrix in range(panel.matrix, panel.matrix + panel.planes):
-            for k in range(0, panel.columns, depth):
-                source = _at(record.right, item, first, matrix, panel.column + k)
-                count = min(depth, panel.columns - k)
-                for r in range(vectors * plan.share):
-                    if depth == 1 and r < ranks:
-                        pointer_to(like, target)[0] = pointer_to(like, source)[0]
-                    else:
-                        copy_run(like, source, count if r < ranks else 0, target, depth)
-                    source += record.right.first_stride
-                    target += depth * item
+            for r in range(vectors * plan.share):
+                source = _at(record.right, item, first + min(r, ranks - 1), matrix, panel.column)
+                arguments = (
+                    source,
+                    panel.columns * (r < ranks),
+                    (target + r * run_bytes, step),
+                    runs,
+                )
+                pack_weights(like, plan.share, arguments)
+            target += runs * step
 
 
 @register_jitable
-def _aim_prefetch(
-    item: int, record: ProductRecord, block: _Block, ahead: int, scratch: int
-) -> None:
-    span, stride = block.columns * item + LINE, record.stack.second_stride
-    if record.blocking.planes > 1:
-        span, stride = block.rows * stride + LINE, record.stack.first_stride
-    elif block.columns * item == stride:
+def _aim_prefetch(item: int, record: _Product, block: _Block, ahead: int, scratch: int) -> None:
+    """Set the cursor that `register_tiles._Prefetcher` describes."""
+    span, jump, stride = block.columns * item, TILE * block.stride, block.stride
+    if block.planes > 1:
+        span, jump, stride = block.rows * block.stride, record.stack.first_stride, 0
+    elif span == block.stride:
         # Contiguous rows are fetched as one stream, which memory serves fastest.
-        span = stride = LINE
+        span, stride = _ENDLESS, 0
     if not record.stack.address:
         # Nothing is to be fetched, and asking for an unmapped page is slow.
-        ahead = scratch
+        ahead, span, jump, stride = scratch, 0, 0, 0
     cursor = pointer_to(ahead, scratch)
-    cursor[0], cursor[1], cursor[2], cursor[3] = ahead, ahead + span, span, stride
+    cursor[0], cursor[1], cursor[2], cursor[3], cursor[4] = ahead, ahead + span, span, jump, stride
 
 
 @register_jitable
-def _staged(like: Any, record: ProductRecord, block: _Block, scratch: int) -> _Block:
+def _staged(like: Any, record: _Product, block: _Block, scratch: int) -> _Block:
     """A copy of a block of one plane in the scratch memory, with zeros in its holes."""
     matrix, planes, first, rows, column, columns, address, stride = block
     stage, step = scratch + record.blocking.stage_at, record.blocking.row_stride
@@ -166,22 +200,22 @@ def _staged(like: Any, record: ProductRecord, block: _Block, scratch: int) -> _B
 
 
 @register_jitable
-def _take_squares(like: Any, item: int, scratch: int) -> float:
-    sums, total = pointer_to(like, scratch + SQUARES_AT), 0.0
-    for lane in range(VECTOR_BYTES // item):
-        total += sums[lane]
-        sums[lane] = 0
+def _squares(like: Any, block: _Block, scratch: int) -> float:
+    sum_squares(like, 1, ((block.address, block.stride), block.rows, block.columns, scratch))
+    total = 0.0
+    for lane in range(TILE):
+        total += pointer_to(like, scratch)[lane]
     return total
 
 
 @register_jitable
 def _move_left_sums(
-    like: Any, item: int, record: ProductRecord, columns: int, out: int, scratch: int
+    like: Any, item: int, record: _Product, columns: int, out: int, scratch: int
 ) -> None:
     """Copy the fused tile's sums to `out`, unless that is 0, and clear them."""
     plan = record.blocking
     for r in range(plan.rank):
-        sums = pointer_to(like, scratch + LEFT_SUMS_AT + r * plan.row_stride)
+        sums = pointer_to(like, scratch + plan.left_sums_at + r * plan.row_stride)
         row = pointer_to(like, out + r * record.left_out.first_stride)
         for k in range(columns if out else 0):
             row[k] = sums[k]
@@ -191,83 +225,63 @@ def _move_left_sums(
 
 @_inlined
 def _right_product(
-    like: Any, item: int, record: ProductRecord, block: _Block, term: int, keep: int, scratch: int
+    like: Any, item: int, record: _Product, block: _Block, keep: int, scratch: int
 ) -> None:
-    plan, stack = record.blocking, record.stack
+    plan, y = record.blocking, (block.address, block.stride)
+    runs = -(-block.columns * item * plan.share // VECTOR_BYTES)
+    ahead, planes = (scratch, plan.right_pace), (block.planes, record.stack.first_stride)
     for group in range(plan.groups):
         first, ranks, vectors = _group(plan, group)
         weights = scratch + plan.right_weights_at + group * plan.group_stride
-        squares = scratch + SQUARES_AT if record.squares_at and group == 0 else 0
-        for i in range(0, block.rows, TILE):
-            y = block.address + i * block.stride, block.stride
-            out = (
-                _at(record.right_out, item, term, first, block.row + i),
-                record.right_out.second_stride,
-            )
-            rows, planes = min(TILE, block.rows - i), (block.planes, stack.first_stride)
-            arguments = y, rows, block.columns, planes, weights, ranks, out, keep, squares
-            right_tile(like, 8 * plan.share + vectors, (scratch, plan.right_pace), arguments)
+        out = _at(record.right_out, item, first, 0, block.row), record.right_out.first_stride
+        w = weights, runs * vectors * VECTOR_BYTES
+        arguments = ahead, y, block.rows, block.columns, planes, w, ranks, out, keep
+        right_tile(like, 8 * plan.share + vectors, arguments)
 
 
 @_inlined
 def _both_products(
-    like: Any, item: int, record: ProductRecord, block: _Block, term: int, keep: int, scratch: int
+    like: Any, item: int, record: _Product, block: _Block, keep: int, scratch: int
 ) -> None:
     """At a low rank, where a second visit to the block would take longer than its arithmetic."""
-    plan, stride = record.blocking, block.stride
-    weights, squares = scratch + plan.right_weights_at, scratch + SQUARES_AT
-    sums, squares = (scratch + LEFT_SUMS_AT, plan.row_stride), squares * (record.squares_at > 0)
-    for i in range(0, block.rows, TILE):
-        y, rows = (block.address + i * stride, stride), min(TILE, block.rows - i)
-        out = _at(record.right_out, item, term, 0, block.row + i), record.right_out.second_stride
-        scales = _at(record.left, item, 0, 0, block.row + i), record.left.first_stride
-        arguments = y, rows, block.columns, weights, out, keep, squares, scales, sums
-        both_tile(like, plan.rank, (scratch, VECTOR_BYTES), arguments)
+    plan, y = record.blocking, (block.address, block.stride)
+    out = _at(record.right_out, item, 0, 0, block.row), record.right_out.first_stride
+    scales = _at(record.left, item, 0, 0, block.row), record.left.first_stride
+    weights, sums = scratch + plan.right_weights_at, (scratch + plan.left_sums_at, plan.row_stride)
+    ahead = scratch, plan.right_pace
+    arguments = ahead, y, block.rows, block.columns, weights, out, keep, scales, sums
+    both_tile(like, plan.rank, arguments)
 
 
 @_inlined
 def _left_product(
-    like: Any, item: int, record: ProductRecord, block: _Block, keep: bool, out: int, scratch: int
+    like: Any, item: int, record: _Product, block: _Block, keep: bool, out: int, scratch: int
 ) -> None:
-    """One strip of columns at a time, so that it stays in the first-level cache.
-
-    The sums stay in the scratch memory, where they are aligned, until `out` is given.
-    """
-    plan, strip = record.blocking, STRIP_BYTES // item
-    groups, sums = -(-plan.rank // MAX_VECTORS), scratch + LEFT_SUMS_AT
-    fewest, larger = divmod(plan.rank, groups)
-    k = 0
-    while k < block.columns:
-        y, r = (block.address + k * item, block.stride), 0
-        columns = min(strip, block.columns - k)
-        if strip < block.columns - k <= strip + strip // TILE:
-            # Leave the last strip two vectors, which take no longer than one.
-            columns -= strip // TILE
-        for group in range(groups):
-            ranks, stride = fewest + (group < larger), record.left_out.first_stride
-            weights = _at(record.left, item, r, 0, block.row), record.left.first_stride
-            target = (out + r * stride + k * item, stride) if out else (sums, STRIP_BYTES)
-            arguments = y, block.rows, columns, weights, sums * keep, target
-            left_tile(like, ranks, (scratch, plan.left_pace), arguments)
-            r, sums = r + ranks, sums + ranks * STRIP_BYTES
-        k += columns
+    """The sums stay in the scratch memory, where they are aligned, until `out` is given."""
+    plan, strip, stride = record.blocking, STRIP_BYTES // item, record.left_out.first_stride
+    ahead, sums = (scratch, plan.left_pace), scratch + plan.left_sums_at
+    weights, vectors = scratch + LEFT_WEIGHTS_AT, -(-block.rows * item // VECTOR_BYTES)
+    for r in range(plan.rank):
+        source, row = _at(record.left, item, r, 0, block.row), weights + r * LEFT_WEIGHTS_STRIDE
+        pack_weights(like, 1, (source, block.rows, (row, VECTOR_BYTES), vectors))
+    fewest, larger = divmod(plan.rank, plan.left_groups)
+    y, strips, r = (block.address, block.stride), -(-block.columns // strip), 0
+    for group in range(plan.left_groups):
+        ranks, w = fewest + (group < larger), weights + r * LEFT_WEIGHTS_STRIDE
+        target = sums, STRIP_BYTES, ranks * STRIP_BYTES, strips * strip
+        if out:
+            target = out + r * stride, stride, STRIP_BYTES, block.columns
+        left_tile(like, ranks, (ahead, y, block.rows, block.columns, w, sums * keep, target))
+        r, sums = r + ranks, sums + strips * ranks * STRIP_BYTES
 
 
 @_inlined
 def _walk_panel(
-    like: Any,
-    item: int,
-    record: ProductRecord,
-    part: _Part,
-    panel: _Block,
-    next_panel: int,
-    scratch: int,
+    like: Any, item: int, record: _Product, panel: _Block, keep: int, next_panel: int, scratch: int
 ) -> float:
     plan, total = record.blocking, 0.0
     height = _even_part(panel.rows, plan.height, TILE)
-    keep = int(panel.matrix > part.first_matrix or panel.column > part.first_column)
     out = _at(record.left_out, item, 0, panel.matrix, panel.column)
-    out += part.left_term * record.left_term_stride
     if record.right.address:
         _pack_right_weights(like, item, record, panel, scratch)
     if plan.fused:
@@ -279,56 +293,63 @@ def _walk_panel(
         if record.observed.address:
             block = _staged(like, record, block, scratch)
         if plan.fused:
-            _both_products(like, item, record, block, part.right_term, keep, scratch)
+            _both_products(like, item, record, block, keep, scratch)
         elif record.right.address:
-            _right_product(like, item, record, block, part.right_term, keep, scratch)
+            _right_product(like, item, record, block, keep, scratch)
         if record.left.address and not plan.fused:
             _left_product(like, item, record, block, j > 0, out * last, scratch)
-        if record.squares_at:
-            total += _take_squares(like, item, scratch)
+        if record.squares:
+            total += _squares(like, block, scratch + SQUARES_AT)
     if plan.fused:
         _move_left_sums(like, item, record, panel.columns, out, scratch)
     return total
 
 
+@register_jitable
+def _product_of(task: _Task, part: _Part) -> _Product:
+    return _Product(
+        _operand(task.stack, -1),
+        _operand(task.observed, -1),
+        _operand(task.left, -1),
+        _operand(task.left_out, part.left_term),
+        _operand(task.right, -1),
+        _operand(task.right_out, part.right_term),
+        task.squares != 0,
+        task.blocking,
+    )
+
+
 @_inlined
-def _walk_part(like: Any, item: int, record_at: int, index: int, worker_id: int) -> None:
-    record = _read_record(record_at)
-    part, plan = _read_part(record.parts_at + index * _PART_BYTES), record.blocking
-    scratch, row, total = record.scratch_at + worker_id * plan.scratch_bytes, part.first_row, 0.0
+def _walk_part(like: Any, item: int, task_at: int, index: int, worker_id: int) -> None:
+    task = _read_task(task_at)
+    part, plan = _read_part(data_of(task.parts) + index * _PART_BYTES), task.blocking
+    record, row, total = _product_of(task, part), part.first_row, 0.0
+    scratch = -(-data_of(task.scratch) // LINE) * LINE + worker_id * plan.scratch_bytes
     width = _even_part(part.end_column - part.first_column, plan.width, STRIP_BYTES // item)
-    _take_squares(like, item, scratch)
+    rows, stride = part.end_row - row, record.stack.second_stride
     for matrix in range(part.first_matrix, part.end_matrix, plan.planes):
         planes = min(plan.planes, part.end_matrix - matrix)
         for k in range(part.first_column, part.end_column, width):
-            columns, address = (
-                min(width, part.end_column - k),
+            address, columns = (
                 _at(record.stack, item, matrix, row, k),
+                min(width, part.end_column - k),
             )
-            panel = _Block(
-                matrix,
-                planes,
-                row,
-                part.end_row - row,
-                k,
-                columns,
-                address,
-                record.stack.second_stride,
-            )
+            panel = _Block(matrix, planes, row, rows, k, columns, address, stride)
             next_panel = address + width * item
             if k + width >= part.end_column:
                 next_panel = _at(record.stack, item, matrix + planes, row, part.first_column)
-            total += _walk_panel(like, item, record, part, panel, next_panel, scratch)
-    if record.squares_at:
-        pointer_to(total, record.squares_at)[index] = total
+            keep = int(matrix > part.first_matrix or k > part.first_column)
+            total += _walk_panel(like, item, record, panel, keep, next_panel, scratch)
+    if record.squares:
+        pointer_to(total, data_of(task.squares))[index] = total
 
 
-def walk_float32(record_at: int, index: int, worker_id: int) -> None:
-    _walk_part(np.float32(0), 4, record_at, index, worker_id)
+def walk_float32(task_at: int, index: int, worker_id: int) -> None:
+    _walk_part(np.float32(0), 4, task_at, index, worker_id)
 
 
-def walk_float64(record_at: int, index: int, worker_id: int) -> None:
-    _walk_part(np.float64(0), 8, record_at, index, worker_id)
+def walk_float64(task_at: int, index: int, worker_id: int) -> None:
+    _walk_part(np.float64(0), 8, task_at, index, worker_id)
 
 
 EXPORTS = (walk_float32, walk_float64)

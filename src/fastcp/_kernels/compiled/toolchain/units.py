@@ -20,14 +20,15 @@ class Unit(NamedTuple):
 
 
 UNITS = {
-    "products": Unit(("walk", "worker_loops", "mask_loops"), ("register_tiles", ".workers")),
+    "products": Unit(("walk",), ("register_tiles", ".blocking")),
+    "passes": Unit(("worker_loops", "mask_loops", "projection_loops"), ("lanes", ".workers")),
     "updates": Unit(("update_loops", "gram_loops", "block_loops"), ("lanes", "factorising")),
     "columns": Unit(("column_loops",), ("..columns",)),
     "sweeps": Unit(("sweep_loops", "sweep_solves"), ("lanes", "factorising")),
     "lists": Unit(("list_loops",), ("lanes",)),
     "losses": Unit(("entry_loops",), ("lanes", "lane_functions", "..formulas")),
 }
-SHARED = ("addresses", "vector_ir", ".blocking", ".target", ".toolchain.build", "..constants")
+SHARED = ("addresses", "vector_ir", ".sizes", ".target", ".toolchain.build", "..constants")
 SOURCE = __package__.rpartition(".")[0] + ".source"
 
 
@@ -42,7 +43,8 @@ def key_of(unit: str) -> str:
 
 
 def kernel_key() -> str:
-    return " ".join(["build", *map(key_of, UNITS)])
+    """A short name for all the units together."""
+    return " ".join(["build", *(f"{zlib.crc32(key_of(unit).encode()):08x}" for unit in UNITS)])
 
 
 @cache

@@ -1,0 +1,76 @@
+"""One call of `mttkrp_all` in a user's loop, against plain NumPy that reuses its products."""
+
+import time
+
+import numpy as np
+from harness import PAUSE, command_line, duration, random_problem, shape_name, table, with_kernel
+
+import fastcp
+
+SHAPES = [
+    (10, 10, 10),
+    (6, 6, 6, 5),
+    (47, 47, 47),
+    (18, 18, 18, 18),
+    (80, 25, 108),
+    (64, 12, 10, 60),
+    (100, 100, 100),
+    (32, 32, 32, 32),
+    (145, 145, 200),
+    (50, 50, 50, 50),
+]
+RANKS = (3, 10, 20)
+
+
+def khatri_rao(A, B):
+    return (A[:, None] * B).reshape(-1, A.shape[1])
+
+
+def plain_numpy(Y, factors):
+    """Two products with the tensor, each of which serves one or two modes."""
+    A, B, C, *rest = factors
+    matrix, rank = Y.reshape(len(A) * len(B), -1), A.shape[1]
+    right = (matrix @ (khatri_rao(C, *rest) if rest else C)).reshape(len(A), len(B), rank)
+    first = [np.einsum("ijr,jr->ir", right, B), np.einsum("ijr,ir->jr", right, A)]
+    left = matrix.T @ khatri_rao(A, B)
+    if not rest:
+        return [*first, left]
+    left = left.reshape(len(C), -1, rank)
+    return [*first, np.einsum("klr,lr->kr", left, *rest), np.einsum("klr,kr->lr", left, C)]
+
+
+def call_time(call, seconds=0.06):
+    """The median over a loop of calls."""
+    clock = [time.perf_counter()]
+    while len(clock) < 8 or clock[-1] < clock[0] + seconds:
+        call()
+        clock.append(time.perf_counter())
+    return np.median(np.diff(clock))
+
+
+def measure(shape, rank, rounds):
+    Y, factors = random_problem(shape, rank)
+    for ours, theirs in zip(fastcp.mttkrp_all(Y, factors), plain_numpy(Y, factors), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-10)
+    took = []
+    for _ in range(rounds):
+        plain = call_time(lambda: plain_numpy(Y, factors))
+        time.sleep(PAUSE)
+        ours = [
+            with_kernel(kernel, call_time)(lambda: fastcp.mttkrp_all(Y, factors))
+            for kernel in ("blas", "auto")
+        ]
+        took.append([plain, *np.divide(ours, plain)])
+    plain, blas, auto = np.median(took, axis=0)
+    return f"{duration(plain)}: {blas:.2f}, **{auto:.2f}**"
+
+
+def rows(rounds):
+    for shape in SHAPES:
+        yield shape_name(shape), *(measure(shape, rank, rounds) for rank in RANKS)
+
+
+if __name__ == "__main__":
+    arguments = command_line(__doc__, rounds=7)
+    header = ["tensor", *(f"rank {rank}" for rank in RANKS)]
+    table("calls", header, rows(arguments.rounds), arguments.write)
