@@ -55,12 +55,10 @@ def measure(shape, rank, rounds):
     took = []
     for _ in range(rounds):
         plain = call_time(lambda: plain_numpy(Y, factors))
+        blas = with_kernel("blas", call_time)(lambda: fastcp.mttkrp_all(Y, factors))
         time.sleep(PAUSE)
-        ours = [
-            with_kernel(kernel, call_time)(lambda: fastcp.mttkrp_all(Y, factors))
-            for kernel in ("blas", "auto")
-        ]
-        took.append([plain, *np.divide(ours, plain)])
+        auto = call_time(lambda: fastcp.mttkrp_all(Y, factors))
+        took.append([plain, blas / plain, auto / plain])
     plain, blas, auto = np.median(took, axis=0)
     return f"{duration(plain)}: {blas:.2f}, **{auto:.2f}**"
 

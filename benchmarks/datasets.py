@@ -19,6 +19,7 @@ _FILES = {
     "kinship": ("kinship.npz", None),
     "Uber": ("uber.npz", None),
     "Enron": ("enron.npz", None),
+    "WordNet": ("wordnet.npz", None),
     "TV": ("tv.npz", "tensor"),
     "bread": ("brod.mat", "X"),
     "port": ("ranks/port.npz", "tensor"),

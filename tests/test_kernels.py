@@ -12,6 +12,7 @@ from reference import assert_close, random_mask, random_problem, run_python
 import fastcp
 from fastcp._kernels import masks, products
 from fastcp._kernels.cuts import cut
+from fastcp._threads.blas_hold import serial_blas
 from fastcp._threads.pool import run_in_order, run_together
 
 pytest.importorskip("numba")
@@ -77,6 +78,7 @@ def test_thread_limits_are_obeyed(kernel, large, monkeypatch):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("threads", [1, 2, 7])
+@serial_blas
 def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch):
     monkeypatch.setattr(products, "thread_count", lambda: threads)
     rng, tolerance = np.random.default_rng(threads), 1000 * float(np.finfo(dtype).eps)

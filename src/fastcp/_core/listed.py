@@ -30,8 +30,8 @@ Weigh = Callable[["Contraction"], tuple[Array | None, Sequence[float]]]
 class Contraction:
     """Products of one list. What they need is kept while their operands stay the same objects."""
 
-    def __init__(self, entries: Entries) -> None:
-        self.entries, self._memo = entries, Memo()
+    def __init__(self, entries: Entries, tables: Memo | None = None) -> None:
+        self.entries, self._memo, self._tables = entries, Memo(), tables or Memo()
         self.kernel: ListKernel = list_kernel(
             entries.policy, entries.values.dtype, entries.coordinates.dtype
         )
@@ -48,6 +48,10 @@ class Contraction:
             return np.concatenate([self.product(mode, part, values) for part in parts])
         group = next(group for group in self.entries.groups if mode in group.modes)
         if group.combinations is None:
+            others = [other for other in self.entries.groups if other is not group]
+            if (bands := self._bands(mode, group, others)) is not None:
+                tables = [self._term(other, operands)[0] for other in others]
+                return self.kernel.add_up_in_bands(bands, tables, values, width)
             return self.kernel.factor(self._projection(group, operands, values), width)
         inside: list[Any] = [
             group,
@@ -66,6 +70,14 @@ class Contraction:
             parts = ([x[start : start + step] for x in model] for start in range(0, width, step))
             return sum(map(self.model_values, parts), np.zeros(count))
         return self.kernel.model_values([self._term(g, model) for g in self.entries.groups], count)
+
+    def _bands(self, mode: int, group: Group, others: list[Group]) -> Any:
+        if (known := self.entries.bands) is None:
+            return None
+        if mode not in known:
+            indices = [other.index for other in others]
+            known[mode] = self.kernel.bands(group.index, self.entries.shape[mode], indices)
+        return known[mode]
 
     def _projection(self, group: Group, operands: Rows, values: Array | None) -> Array:
         terms = [self._term(other, operands) for other in self.entries.groups if other is not group]
@@ -90,7 +102,7 @@ class Contraction:
         return [(self._table(mode, operands), row) for mode, row in pairs if mode != skip]
 
     def _table(self, mode: int, operands: Rows) -> Array:
-        return self._memo.get(mode, [operands[mode]], self._new_table, operands[mode])
+        return self._tables.get(mode, [operands[mode]], self._new_table, operands[mode])
 
     def _new_table(self, factor: Array) -> Array:
         return self.kernel.table(np.asarray(factor, self.entries.values.dtype))
@@ -105,17 +117,25 @@ def ones(contraction: Contraction) -> tuple[None, Sequence[float]]:
 
 
 def products(
-    tensor: ListTensor, operands: Rows, modes: Modes, weigh: Weigh = data_values
+    tensor: ListTensor,
+    operands: Rows,
+    modes: Modes,
+    weigh: Weigh = data_values,
+    tables: Memo | None = None,
 ) -> tuple[list[Array], list[float]]:
-    """One pass: the MTTKRPs, for some modes, of the values that `weigh` gives, and its sums."""
-    *results, sums = tensor.run(ListJob(partial(_products_of_list, operands, modes, weigh)))
+    """One pass: the MTTKRPs, for some modes, of the values that `weigh` gives, and its sums.
+
+    For a list in memory, `tables` keeps those of the factors for the next pass.
+    """
+    compute = partial(_products_of_list, operands, modes, weigh, tensor.only_list and tables)
+    *results, sums = tensor.run(ListJob(compute))
     return [result.values for result in results], sums.values.tolist()
 
 
 def _products_of_list(
-    operands: Rows, modes: Modes, weigh: Weigh, entries: Entries
+    operands: Rows, modes: Modes, weigh: Weigh, tables: Memo | None, entries: Entries
 ) -> list[Projection]:
-    contraction = Contraction(entries)
+    contraction = Contraction(entries, tables)
     (values, sums), parts = weigh(contraction), entries.cut(operands)
     results = [Projection(contraction.product(mode, parts, values), (mode,)) for mode in modes]
     return [*results, Projection(np.array(sums, float), ())]

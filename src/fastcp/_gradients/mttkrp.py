@@ -16,11 +16,10 @@ from .._storage.lists import ListTensor, open_list
 from .._storage.opening import open_tensor
 from .._storage.survey import survey
 from .._storage.tensor import Tensor
-from .._threads.blas_hold import serial_blas
 from .._utils.algebra import to_rows
 from .._utils.types import Array, Mode, Modes, TensorLike
 from .._utils.validate import all_finite, check_factor, check_mode, check_mode_order, dims_of
-from .operands import with_factors
+from .operands import threads_for_call, with_factors
 
 _NO_MISSING = "Only cp_gradient and the solvers take missing entries"
 
@@ -62,7 +61,7 @@ def mttkrp_all(Y: TensorLike, factors: Sequence[ArrayLike]) -> list[Array]:
            [12., 12.]])
     """
     tensor, rows = _open_complete(Y, factors)
-    with serial_blas, np.errstate(all="ignore"):
+    with threads_for_call(tensor, len(rows[0])), np.errstate(all="ignore"):
         if isinstance(tensor, ListTensor):
             products, _ = listed.products(tensor, rows, tuple(range(len(rows))))
         else:
@@ -98,7 +97,7 @@ def mttkrp(Y: TensorLike, factors: Sequence[ArrayLike], mode: Mode) -> Array:
     """
     tensor, rows = _open_complete(Y, factors)
     mode = check_mode("mode", mode, len(rows), dims_of(Y))
-    with serial_blas, np.errstate(all="ignore"):
+    with threads_for_call(tensor, len(rows[0])), np.errstate(all="ignore"):
         if isinstance(tensor, ListTensor):
             (product,), _ = listed.products(tensor, rows, (mode,))
         else:
@@ -157,7 +156,7 @@ def _sweep(
         else new_sweep(tensor, order, repeats=False)
     )
     for mode in order:
-        with serial_blas, np.errstate(all="ignore"):
+        with threads_for_call(tensor, len(current[0])), np.errstate(all="ignore"):
             (product,) = _checked(tensor, sweep.products(mode, [current]))
         yield mode, product
         if mode == order[-1]:

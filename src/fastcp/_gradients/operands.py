@@ -1,19 +1,27 @@
-"""Factors, made ready to be contracted with a tensor."""
+"""Factors and threads, made ready for contractions with a tensor."""
 
 from __future__ import annotations
 
+import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from .._storage.lists import ListTensor
 from .._storage.tensor import Tensor
+from .._threads.blas_hold import serial_blas
+from .._threads.counts import blas_keeps_limits
 from .._utils.algebra import float_type
 from .._utils.sizes import check_memory
 from .._utils.types import Array, RowList, Rows
 from .._utils.validate import check_factors
 
 Stored = TypeVar("Stored", bound=Tensor | ListTensor)
+
+# In multiplications. Below the first, BLAS starts no threads.
+_UNSHARED_WORK, _MIDDLING_WORK = 2**16, 2**24
+_NO_HOLD = nullcontext()
 
 
 def with_factors(tensor: Stored, factors: Any) -> tuple[Stored, list[Array]]:
@@ -28,6 +36,19 @@ def with_factors(tensor: Stored, factors: Any) -> tuple[Stored, list[Array]]:
     rank = matrices[0].shape[1]
     check_memory(f"rank {rank}", 3 * rank * sum(tensor.shape) * dtype.itemsize)
     return tensor, matrices
+
+
+def threads_for_call(tensor: Tensor | ListTensor, rank: int) -> AbstractContextManager[None]:
+    """The context of one public call: as a rule, BLAS is held at one thread.
+
+    A middling product on BLAS is over before a thread of Python has woken up, so it is left to
+    the threads of BLAS, which stay awake between calls.
+    """
+    work = math.prod(tensor.shape) * rank
+    if not (isinstance(tensor, Tensor) and tensor.in_memory) or work > _MIDDLING_WORK:
+        return serial_blas
+    is_free = work < _UNSHARED_WORK or (tensor.reading.policy == "blas" and blas_keeps_limits())
+    return _NO_HOLD if is_free else serial_blas
 
 
 def operands(tensor: Tensor | ListTensor, rows: Rows) -> RowList:

@@ -19,12 +19,13 @@ from .._core import listed, listed_sums
 from .._core.entrywise import Fault, FormulaSums, Summary
 from .._core.folds import survey_folds
 from .._core.patterns import Pattern, find_pattern
-from .._kernels.formulas import Formula, term_at_zero
+from .._kernels.formulas import Formula, is_constant, term_at_zero
 from .._storage.lists import ListTensor
 from .._storage.selection import Folds, Part, SliceWeights
 from .._storage.survey import Survey
 from .._storage.workspace import workspace_bytes
 from .._utils.algebra import gram, hadamard, outer_sum
+from .._utils.memo import Memo
 from .._utils.types import Array, Modes, RowList, Rows, Shape
 from .base import BaseData
 from .data import Data
@@ -72,6 +73,7 @@ class SparseData(BaseData):
         if self.exponent:
             self.tensor = tensor.read_as(exponent=-self.exponent).for_many_passes()
         self._modes = tuple(range(len(self.shape)))
+        self._tables = Memo()
         # Made when it is first needed, and shared with the copies that have slice weights.
         self._dense: list[DenseData] = []
 
@@ -91,6 +93,11 @@ class SparseData(BaseData):
 
     def _scaled(self, rows: Rows) -> RowList:
         return [rows[0] * self.norm, *rows[1:]]
+
+    def relative(self, values: Array) -> Array:
+        """In place, since a pass over a list keeps none of its results."""
+        values *= 1 / self.norm
+        return values
 
     def new_sweep(self, order: Modes) -> listed.ListSweep:
         return listed.ListSweep(self.tensor)
@@ -195,23 +202,39 @@ class SparseData(BaseData):
             return self._in_dense_blocks("this loss").formula_products(
                 formula, model, operands, modes
             )
+        if at_zero and is_constant(formula):
+            return FormulaSums([self._of_ones(operands, m) * at_zero for m in modes], 0.0, 0.0)
         weigh = partial(listed_sums.formula_terms, formula, at_zero, model)
         results, (excess, squares, total, fitted) = listed.products(
-            self._unscaled, operands, modes, weigh
+            self._unscaled, operands, modes, weigh, self._tables
         )
-        weights = [np.ones(size) for size in self.shape]
-        if self.slice_weights is not None:
-            weights[self.slice_weights.mode] = self.slice_weights.values
         if at_zero:
-            sums = [(x @ w)[:, None] for x, w in zip(operands, weights, strict=True)]
-            pairs = zip(modes, results, strict=True)
-            results = [x + at_zero * hadamard(sums, (m,)) * weights[m] for m, x in pairs]
+            for mode, result in zip(modes, results, strict=True):
+                result += at_zero * self._of_ones(operands, mode)
         if at_zero and formula.is_loss:
-            whole = hadamard([x @ w for x, w in zip(model, weights, strict=True)]).sum()
-            grams = [gram(x * (w > 0)) for x, w in zip(model, weights, strict=True)]
+            whole = hadamard([self._sums(model, mode) for mode in self._modes]).sum()
+            steps, kept = self.steps(len(model[0])), list(model)
+            if self.slice_weights is not None:
+                mode, weights = self.slice_weights
+                kept[mode] = model[mode] * (weights > 0)
             excess += at_zero * (float(whole) - total)
-            squares += max(float(hadamard(grams).sum()) - fitted, 0.0)
+            squares += max(
+                float(hadamard([steps.grams(x[None]) for x in kept]).sum()) - fitted, 0.0
+            )
         return FormulaSums(results, excess, squares)
+
+    def _sums(self, rows: Rows, mode: int) -> Array:
+        """The weighted sum of each component in a mode, as a column."""
+        factor, weights = rows[mode], self.slice_weights
+        if weights is not None and weights.mode == mode:
+            return (factor @ weights.values)[:, None]
+        return self._tables.get(("sums", mode), [factor], partial(factor.sum, 1, keepdims=True))
+
+    def _of_ones(self, rows: Rows, mode: int) -> Array:
+        """The MTTKRP of the weights of all entries. Without any, one column stands for all."""
+        product = hadamard([self._sums(rows, other) for other in self._modes if other != mode])
+        weights = self.slice_weights
+        return product * weights.values if weights and weights.mode == mode else product
 
     def slice_excess(self, formula: Formula, model: Rows, mode: int) -> Array:
         if (at_zero := self._at_zero(formula)) is None:

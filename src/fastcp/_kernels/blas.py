@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, partial
 
 import numpy as np
@@ -23,14 +24,21 @@ _BANDED_RANKS = range(2, 11)
 # A copy of this size stays in cache.
 _JOINED_ROW = 512
 _JOINED_ENTRIES = 2**16
+# A band fits the second-level cache and a block the third.
+_BAND_ENTRIES, _BLOCK_ENTRIES, _BLOCK_COLUMNS = 2**15, 2**19, 2**11
+_VECTOR_RANKS = 3
+
+_Take = Callable[[Array, Array, Array], None]
 
 
 def can_share() -> bool:
-    return serial_blas.works()
+    return serial_blas.is_held() and serial_blas.works()
 
 
 def multiply(product: Product, cuts: Cuts) -> float:
     """See `Kernel`."""
+    if len(cuts.table) == 1:
+        return _multiply_part(product, *cuts.table[0].tolist())
     parts = [partial(_multiply_part, product, *part) for part in cuts.table.tolist()]
     return sum(run_together(parts, cuts.threads))
 
@@ -39,17 +47,86 @@ def _multiply_part(product: Product, *part: int) -> float:
     whole, left, left_out, right, right_out, squares, _ = product
     matrices, rows, columns = slice(*part[:2]), slice(*part[2:4]), slice(*part[4:6])
     stack, (left_term, right_term) = whole[matrices, rows, columns], part[6:]
+    left = None if left is None else left[:, rows]
+    left_out, right_out = left_out[left_term, :, matrices, columns], right_out[right_term, :, rows]
+    if len(stack) == 1:
+        right = None if right is None else right[:, matrices.start, columns]
+        _in_blocks(stack[0], left, left_out[:, 0], right, right_out)
+        return sum_of_squares(stack[0]) if squares else 0.0
     if left is not None:
-        np.matmul(
-            left[:, rows], stack, out=left_out[left_term, :, matrices, columns].swapaxes(0, 1)
-        )
-    if right is not None:
-        weights, out = right[:, matrices, columns], right_out[right_term, :, rows]
-        if len(stack) == 1:
-            _right_product(stack[0], weights[:, 0], out)
+        if stack[0].size <= 2 * _BAND_ENTRIES and _by_vectors(left):
+            np.matmul(left[:, None], stack[:, None], out=left_out.swapaxes(0, 1)[:, :, None])
         else:
-            _summed_right_products(stack, weights, out)
-    return sum_of_squares(stack[0]) if squares else 0.0
+            np.matmul(left, stack, out=left_out.swapaxes(0, 1))
+    if right is not None:
+        _summed_right_products(stack, right[:, matrices, columns], right_out)
+    return 0.0
+
+
+def _in_blocks(
+    matrix: Array, left: Array | None, left_out: Array, right: Array | None, right_out: Array
+) -> None:
+    """Where the matrix is visited more than once, a block at a time, so that it is read once."""
+    (rows, columns), is_both = matrix.shape, left is not None and right is not None
+    is_large = matrix.size > 2 * _BLOCK_ENTRIES
+    # A left product by vectors gains only on what is in cache already.
+    by_vectors = _by_vectors(right_out if left is None else left) and not (
+        is_large and right is None
+    )
+    height, width = rows, columns
+    if by_vectors or (is_both and is_large):
+        width = -(-columns // -(-columns // _BLOCK_COLUMNS))
+        height = _BLOCK_ENTRIES // _BAND_ENTRIES * (_BAND_ENTRIES // width)
+    for k in range(0, columns, width):
+        for j in range(0, rows, height):
+            down, across = slice(j, j + height), slice(k, k + width)
+            block = matrix[down, across]
+            if right is not None:
+                take = _right_by_vectors if by_vectors else _right_product
+                _add(k > 0, take, block, right[:, across], right_out[:, down])
+            if left is not None:
+                take = _left_by_vectors if by_vectors else _left_product
+                _add(j > 0, take, block, left[:, down], left_out[:, across])
+
+
+def _add(keep: bool, take: _Take, block: Array, weights: Array, out: Array) -> None:
+    take(block, weights, term := np.empty(out.shape, out.dtype) if keep else out)
+    if keep:
+        out += term
+
+
+def _by_vectors(weights: Array) -> bool:
+    """OpenBLAS copies the operands of a product of matrices, which for a few ranks takes longer
+    than one product with a vector for each, if all but the first find the matrix in cache."""
+    return 1 < len(weights) <= _VECTOR_RANKS and weights.dtype.kind == "f" and _always_copies()
+
+
+def _bands(matrix: Array) -> tuple[Array, int]:
+    """The whole bands of rows that fit the cache, with an axis for the ranks, and their rows."""
+    rows, columns = matrix.shape
+    height = min(_BAND_ENTRIES // columns, rows)
+    done = rows - rows % height
+    return matrix[:done].reshape(-1, 1, height, columns), done
+
+
+def _left_product(matrix: Array, weights: Array, out: Array) -> None:
+    np.matmul(weights, matrix, out=out)
+
+
+def _left_by_vectors(matrix: Array, weights: Array, out: Array) -> None:
+    bands, done = _bands(matrix)
+    parts = weights[:, :done].reshape(len(weights), len(bands), 1, -1).swapaxes(0, 1)
+    np.add.reduce(parts @ bands, out=out[:, None])
+    if done < len(matrix):
+        out += (weights[:, None, done:] @ matrix[done:])[:, 0]
+
+
+def _right_by_vectors(matrix: Array, weights: Array, out: Array) -> None:
+    bands, done = _bands(matrix)
+    parts = out[:, :done].reshape(len(weights), len(bands), -1, 1).swapaxes(0, 1)
+    np.matmul(bands, weights[:, :, None], out=parts)
+    if done < len(matrix):
+        np.matmul(matrix[done:], weights[:, :, None], out=out[:, done:, None])
 
 
 def _summed_right_products(stack: Array, weights: Array, out: Array) -> None:
@@ -92,6 +169,11 @@ def _right_product(matrix: Array, weights: Array, out: Array) -> None:
 @cache
 def _has_unpacked_kernels() -> bool:
     return bool(serial_blas.architectures() & {"SkylakeX", "Cooperlake", "SapphireRapids"})
+
+
+@cache
+def _always_copies() -> bool:
+    return bool(serial_blas.architectures()) and not _has_unpacked_kernels()
 
 
 def sum_of_squares(values: Array) -> float:

@@ -212,10 +212,12 @@ def term_at_zero(formula: Formula) -> float | None:
     """
     if formula.function in (poisson_curvature, beta_data_side):
         return 0.0
-    is_poisson = formula.function in (poisson, poisson_whole)
-    return (
-        1.0 if is_poisson or (formula.function, formula.parameter) == (beta_model_side, 1) else None
-    )
+    return 1.0 if formula.function in (poisson, poisson_whole) or is_constant(formula) else None
+
+
+def is_constant(formula: Formula) -> bool:
+    """Whether it projects its `term_at_zero` for every y."""
+    return (formula.function, formula.parameter) == (beta_model_side, 1)
 
 
 LOSSES = (

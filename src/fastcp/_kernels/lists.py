@@ -56,6 +56,16 @@ class ListKernel:
             out += csc_array(parts, shape=(size, length)) @ _products(terms, batch)
         return out
 
+    def bands(self, target: Array, size: int, others: Sequence[Array]) -> Any:
+        """The entries, sorted for `add_up_in_bands`, or None where the kernel gains nothing."""
+        return None
+
+    def add_up_in_bands(
+        self, bands: Any, tables: Sequence[Array], values: Array | None, rank: int
+    ) -> Array:
+        """`factor` of `add_up`, with a table for each of the `others` of the `bands`."""
+        raise NotImplementedError("only a kernel that gives bands takes them")
+
     def model_values(self, terms: Sequence[Term], count: int) -> Array:
         """The sum of each entry's product over the columns."""
         out = np.empty(count, terms[0][0].dtype)

@@ -127,6 +127,11 @@ def _with_dense_rows(array: Array) -> Array:
     return np.array(array, order="C")
 
 
+# The C library of Linux gives freed memory back to the system once that exceeds twice the largest
+# array yet freed, of up to 32 MiB. A loop with a few temporaries of one size would then fault them
+# in anew in every round, which can take longer than its arithmetic. This array is never touched.
+np.empty(31 * 2**20, np.uint8)
+
 _HUGE_PAGE = 2**21
 # With this setting, which Dask gives its workers, the C library maps fresh pages for every
 # array. Faulting in small pages then takes a third as long as the product that fills them.

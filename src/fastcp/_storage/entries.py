@@ -38,6 +38,8 @@ class Entries(NamedTuple):
     groups: Sequence[Group]
     ranges: Mapping[int, slice]
     policy: str
+    # For a list that serves many passes, what its kernel has prepared for each mode.
+    bands: dict[int, Any] | None = None
 
     @property
     def shape(self) -> Shape:

@@ -75,7 +75,7 @@ class MemoryList(ListTensor):
 
     def for_many_passes(self) -> Self:
         other = copy.copy(self)
-        other.only_list = self.only_list or self._entries()
+        other.only_list = self.only_list or self._entries()._replace(bands={})
         return other
 
 

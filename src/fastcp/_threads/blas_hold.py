@@ -73,6 +73,9 @@ class _SerialBlas(ContextDecorator):
         self._search()
         return bool(self._libraries) and not self._fixed
 
+    def is_held(self) -> bool:
+        return self._users > 0
+
     def limits(self) -> list[int]:
         """The thread limits of BLAS, as the user set them for this thread."""
         self._search()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 import threading
@@ -36,6 +37,11 @@ def thread_count() -> int:
     if turn is None or turn != _state.turn:
         _state.count, _state.turn = _lowest_limit(), turn
     return _state.count
+
+
+def blas_keeps_limits() -> bool:
+    """Whether BLAS, left alone, would take no more threads than the caller may use."""
+    return max(serial_blas.limits(), default=math.inf) <= thread_count()
 
 
 def _lowest_limit() -> int:

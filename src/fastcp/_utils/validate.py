@@ -132,7 +132,12 @@ def dims_of(Y: Any) -> tuple[str, ...] | None:
 
 
 def check_shape(name: str, shape: Any) -> Shape:
-    if type(shape) is tuple and len(shape) > 1 and set(map(type, shape)) == {int} and min(shape) > 0:
+    if (
+        type(shape) is tuple
+        and len(shape) > 1
+        and set(map(type, shape)) == {int}
+        and min(shape) > 0
+    ):
         return shape
     if isinstance(shape, str) or not np.iterable(shape):
         raise TypeError(f"{name} must be a sequence of sizes, got {describe(shape)}")

@@ -18,6 +18,7 @@ from .._gradients.data import Data
 from .._gradients.support import noise_variance
 from .._kernels.formulas import Formula
 from .._utils.algebra import component_squares, gram_diagonal, hadamard, pair_products, unpack_pairs
+from .._utils.memo import Memo
 from .._utils.types import Array, Modes, RowList, Rows
 from ._loss import Loss
 
@@ -126,6 +127,7 @@ class Deviance(Criterion):
                 f"weights or the loss {loss!r}: multiply Y by a constant"
             )
         self._data, self.loss, self._formula = data, loss, loss.formula()
+        self._models = Memo()
         data.check_formula(self._formula, f"the loss {loss!r}")
         total, first, second, self._least = checked_sums(data, loss)
         count = data.size * data.observed_share
@@ -146,6 +148,7 @@ class Deviance(Criterion):
         self.total_weight, self._mean_weight = total, total / count
         self.unit = data.unit if loss.has_data_units and data.norm else math.sqrt(count)
         self.log_unit, self._share = math.log(self.unit), self.unit ** (1 / len(data.shape))
+        self.gradient_scale = self._share / self._value_unit
         # The rounding error of a value of 0, from the terms that cancel.
         self.rounding = _DOUBLE * (abs(self._included) + bend / count**0.5) / self._value_unit
 
@@ -160,26 +163,26 @@ class Deviance(Criterion):
         return values * (self._value_unit / 2) + self._least
 
     def model(self, rows: Rows) -> RowList:
-        """In the units of the data."""
-        return [factor * self._share for factor in rows]
+        """In the units of the data. A factor that has not changed gives the same object again."""
+        scaled = partial(np.multiply, self._share)
+        return [self._models.get(mode, [x], scaled, x) for mode, x in enumerate(rows)]
 
     def evaluate(self, rows: Rows, modes: Modes = ()) -> Evaluation:
         model, data = self.model(rows), self._data
         products, excess, squares = data.formula_products(self._formula, model, model, modes)
-        value, scale = (
-            2 * (excess - self._included) / self._value_unit,
-            self._share / self._value_unit,
-        )
+        value, scale = 2 * (excess - self._included) / self._value_unit, self.gradient_scale
         error = math.sqrt(squares) / data.unit if data.norm else 0.0
         return Evaluation(
             value if math.isfinite(value) else math.inf, error, [p * scale for p in products]
         )
 
     def products(self, formula: Formula, rows: Rows, mode: int) -> Array:
-        """The MTTKRP of another formula, on the scale of the gradient."""
+        """The MTTKRP of another formula. Times `gradient_scale`, it compares with the gradient.
+
+        If it is the same for all indices, it may have one column.
+        """
         model = self.model(rows)
-        (product,), _, _ = self._data.formula_products(formula, model, model, (mode,))
-        return product * (self._share / self._value_unit)
+        return self._data.formula_products(formula, model, model, (mode,)).products[0]
 
     def curvatures(self, rows: Rows, modes: Modes, caution: float = 0.0) -> list[Array]:
         """For each of the modes, the 1 × R × R × I matrices that stand in for the Hessian.

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._core.entrywise import formula_products
 from .._gradients.data import Data
 from .._gradients.dense import DenseData
-from .._gradients.operands import with_factors
+from .._gradients.operands import threads_for_call, with_factors
 from .._gradients.sparse import read_list
 from .._gradients.squared import squared_gradient
 from .._storage.lists import ListTensor, open_list
@@ -21,6 +21,7 @@ from .._storage.weights import open_weighted
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import double_type, to_rows
 from .._utils.types import Array, Rows, TensorLike
+from .._utils.validate import all_finite
 from ._criteria import checked_sums, offers
 from ._loss import Loss
 from ._option import LossLike, check_loss, check_real_data
@@ -89,8 +90,9 @@ def cp_gradient(
             f"the loss {loss!r} needs non-negative factors, but factors[{negative[0]}] has "
             f"{rows[negative[0]].min():g}"
         )
-    with serial_blas, np.errstate(all="ignore"):
-        plain = "normal_equations" in offers(loss, is_weighted)
+    plain = "normal_equations" in offers(loss, is_weighted)
+    threads = threads_for_call(tensor, len(rows[0])) if plain else serial_blas
+    with threads, np.errstate(all="ignore"):
         if isinstance(tensor, ListTensor):
             data = read_list(tensor)
             value, gradient = (
@@ -101,7 +103,7 @@ def cp_gradient(
         else:
             value, gradient = _any_gradient(tensor, weighted, loss, rows)
         gradient = [np.array(part.T, dtype, order="C") for part in gradient]
-    if not (math.isfinite(value) and all(np.isfinite(part).all() for part in gradient)):
+    if not (math.isfinite(value) and all(map(all_finite, gradient))):
         if isinstance(tensor, Tensor):
             survey(tensor).refuse_infinite()
         raise ValueError(f"the loss or its gradient overflows {dtype}: rescale Y and factors")

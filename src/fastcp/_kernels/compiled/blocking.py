@@ -34,6 +34,8 @@ _PANEL_BYTES = 3 * 2**17
 # A block that is visited once need only be the distance of prefetching, and memory serves a few
 # rows side by side best. Both grow with the visits that the left product makes.
 _BYTES_PER_VISIT, _ROWS_PER_VISIT = 2**15, 8
+# The first-level cache holds only so many rows whose distance is a multiple of these bytes.
+_WAYS, _WAY_BYTES = 8, 4096
 # Long rows suit memory; many rows spread the cost of storing the left product.
 _FUSED_ROW, _LONG_ROW, _SHORT_ROW, _SHORTEST_ROW = 32768, 16384, 8192, 2048
 _FEWEST_ROWS = 16
@@ -117,13 +119,14 @@ def _block(
     planes = 1 if left_rank else min(count, max(1, longest // row))
     if TILE < planes < count:
         planes -= planes % TILE
-    row = round_up(min(longest, row), STRIP_BYTES)
-    size, fewest = _BLOCK_BYTES // (1 + staged), _FEWEST_ROWS
+    stride, row = row, round_up(min(longest, row), STRIP_BYTES)
+    size, fewest, most = _BLOCK_BYTES // (1 + staged), _FEWEST_ROWS, _MOST_ROWS
     if left_rank:
+        most = most if stride % _WAY_BYTES else _WAYS
         visits = _parts(rank, STRIP_RANKS)
         size = min(size, _BYTES_PER_VISIT * visits)
         fewest = 1 if fused else _ROWS_PER_VISIT * min(visits, 3)
-    return round_up(min(max(size // (planes * row), fewest), _MOST_ROWS), TILE), planes, row
+    return round_up(min(max(size // (planes * row), fewest), most), TILE), planes, row
 
 
 def _pace(row: int, visits: int) -> int:

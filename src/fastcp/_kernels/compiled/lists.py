@@ -3,22 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._threads.counts import thread_count
+from ..._utils.memo import Memo
 from ..._utils.types import Array
 from ..entrywise import is_compiled
 from ..formulas import Formula
+from ..grams import sorted_by_index
 from ..lists import ListKernel, Term
 from .entrywise import formula_numbers
 from .products import aligned, operand, scratch
-from .sizes import FLAT_SCRATCH, LANES, LINE, round_up
+from .sizes import BAND_ROWS, FLAT_SCRATCH, LANES, LINE, round_up
 from .toolchain import functions
 from .workers import workers
 
 # Rows that are gathered, times their vectors, to repay giving work to another thread.
 _WORK_PER_THREAD = 2**14
+_LONG_MODE, _ENTRIES_PER_ROW = 4 * BAND_ROWS, 8
+
+
+class _Bands(NamedTuple):
+    """A list in the order of the bands of one mode."""
+
+    size: int
+    order: Array
+    starts: Array
+    target: Array
+    others: list[Array]
+    memo: Memo
 
 
 def _threads(work: int) -> int:
@@ -35,7 +50,8 @@ class CompiledLists(ListKernel):
     def table(self, rows: Array) -> Array:
         rows = np.ascontiguousarray(rows)
         table = aligned(np.empty, rows.shape[1], round_up(len(rows), LANES))
-        functions.fill_table(rows, table)
+        threads = _threads(table.size // LANES)
+        workers.run("fill_table", (id(rows), id(table), threads), threads, threads)
         return table
 
     def factor(self, table: Array, width: int) -> Array:
@@ -57,14 +73,39 @@ class CompiledLists(ListKernel):
             _threads(count * (len(terms) + 1) * width // LANES), max(count // (2 * size), 1)
         )
         out = aligned(np.empty, parts, size, width)
-        self._run("add_up", terms, (_address(values), _address(target), size), out, count, parts)
+        self._run(
+            "add_up", terms, (_address(values), _address(target), size), out, count, parts, parts
+        )
         for part in out[1:]:
             out[0] += part
         return out[0]
 
+    def bands(self, target: Array, size: int, others: Sequence[Array]) -> _Bands | None:
+        """A long mode's table outgrows the cache, and takes more memory than the sorted list."""
+        if size < _LONG_MODE or len(target) > _ENTRIES_PER_ROW * size:
+            return None
+        order, starts = sorted_by_index(target // BAND_ROWS, -(-size // BAND_ROWS))
+        others = [index.take(order) for index in others]
+        return _Bands(size, order, starts.astype(np.int64), target.take(order), others, Memo())
+
+    def add_up_in_bands(
+        self, bands: _Bands, tables: Sequence[Array], values: Array | None, rank: int
+    ) -> Array:
+        if values is not None:
+            values = bands.memo.get("values", [values], values.take, bands.order)
+        out, width = np.empty((rank, bands.size)), tables[0].shape[1]
+        threads = _threads((bands.size + len(bands.order) * len(tables)) * width // LANES)
+        room = aligned(np.empty, threads, BAND_ROWS, width)
+        terms, parts = list(zip(tables, bands.others, strict=True)), len(bands.starts) - 1
+        own = _address(values), _address(bands.target), bands.size
+        sorting = _address(bands.starts), rank, _address(room)
+        self._run("add_up_band", terms, own, out, len(bands.order), parts, threads, sorting)
+        return out
+
     def model_values(self, terms: Sequence[Term], count: int) -> Array:
         out, work = np.empty(count), count * len(terms) * terms[0][0].shape[1] // LANES
-        self._run("model_values", terms, (0, 0, 0), out, count, _threads(work))
+        threads = _threads(work)
+        self._run("model_values", terms, (0, 0, 0), out, count, threads, threads)
         return out
 
     def _run(
@@ -75,13 +116,15 @@ class CompiledLists(ListKernel):
         out: Array,
         count: int,
         parts: int,
+        threads: int,
+        sorting: Sequence[int] = (0, 0, 0),
     ) -> None:
         # The fields of a `list_loops._Task`.
         record = [count, parts, len(terms), terms[0][0].shape[1] // LANES, *own, _address(out)]
-        memory = scratch.of_size(LINE * (len(terms) + 1) * parts)
-        record.append(_address(memory))
+        memory = scratch.of_size(LINE * (len(terms) + 1) * threads)
+        record += _address(memory), *sorting
         record += (_address(array) for term in terms for array in term)
-        workers.run(task, record, parts, parts)
+        workers.run(task, record, parts, threads)
 
     def apply(
         self, formula: Formula, values: Array, weights: Array | None, model: Array

@@ -16,7 +16,7 @@ from .sizes import LANES, LINE
 from .toolchain import functions
 from .workers import workers
 
-WORK_PER_THREAD = 2**19
+WORK_PER_THREAD = 2**18
 
 _MOST_KEPT = 2**22
 _WALKS = {4: "walk_float32", 8: "walk_float64"}

@@ -13,6 +13,8 @@ FLAT_VECTORS = 64
 FLAT_SCRATCH = 8 * LANES * (2 + 3 * FLAT_VECTORS)
 # The codes of a packed mask whose look-ups are added before they are weighted.
 CODES_IN_BLOCK = 4
+# The indices of a long mode whose rows of a table stay in cache together.
+BAND_ROWS = 512
 # A mask is scanned this many flags at a time.
 WORD = 64
 # Keeps the lists of neighbouring fibres of a mask off the same lines of the cache.

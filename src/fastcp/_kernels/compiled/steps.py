@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 from numpy import ascontiguousarray as dense
 
+from ..._threads.counts import thread_count
 from ..._utils.types import Array, Modes, Rows, Shape
 from ..columns import FITS, WORK
-from ..constants import HALS_PASSES
+from ..products import contract_ends
 from ..steps import Operator, Steps, singularity_limits
 from .sizes import LANES
 from .sweeps import SmallSweeps
 from .toolchain import functions
+from .workers import workers
 
-# With longer or more components than this, BLAS is the faster for their Gram matrix.
-_MOST_GRAM_WORK = 2**14
+# Multiplications of an update that repay giving work to another thread.
+_WORK_PER_THREAD = 2**15
+# With longer or more components than this, BLAS is the faster for their Gram matrix, until that is
+# long enough to be shared among the threads like a pass.
+_MOST_GRAM_WORK, _SHARED_GRAM_WORK = 2**14, 2**19
 _NUMBERS = {name: number for number, name in enumerate(FITS)}
+
+
+@lru_cache(maxsize=64)
+def _limits(rank: int, precision: float) -> Array:
+    return np.array(singularity_limits(rank, precision))
 
 
 class CompiledSteps(Steps):
@@ -24,18 +36,27 @@ class CompiledSteps(Steps):
     slowdown = 1
 
     def __init__(self, rank: int) -> None:
-        self._scratch = np.empty(LANES * (2 * rank**2 + 3 * rank + 1))
+        self._scratch = np.empty((1, LANES * (2 * rank**2 + 3 * rank + 1)))
 
     def solve(
         self, gram: Array, target: Array, current: Array, precision: float, singular: bool = False
     ) -> Array:
-        out, limits = np.empty(target.shape), singularity_limits(target.shape[1], precision)
-        functions.solve(dense(gram), dense(target), dense(current), *limits, self._scratch, out)
-        return out
+        return self._update("solve", gram, target, current, _limits(target.shape[1], precision))
 
     def solve_nonneg(self, gram: Array, target: Array, current: Array) -> Array:
-        out, arrays = np.empty(target.shape), (dense(gram), dense(target), dense(current))
-        functions.solve_nonneg(*arrays, HALS_PASSES, self._scratch, out)
+        return self._update("solve_nonneg", gram, target, current, None)
+
+    def _update(
+        self, task: str, gram: Array, target: Array, current: Array, limits: Array | None
+    ) -> Array:
+        shares = target.size * target.shape[1] // _WORK_PER_THREAD
+        threads = min(shares, thread_count()) if shares > 1 else 1
+        if threads > len(self._scratch):
+            self._scratch = np.empty((threads, self._scratch.shape[1]))
+        out = np.empty(target.shape)
+        # The fields of an `update_loops._Update`.
+        arrays = dense(gram), dense(target), dense(current), limits, self._scratch, out
+        workers.run(task, (*map(id, arrays), threads), threads, threads)
         return out
 
     def changes(self, gram: Array, target: Array, old: Array | None, new: Array) -> list[float]:
@@ -55,6 +76,8 @@ class CompiledSteps(Steps):
 
     def grams(self, factor: Array) -> Array:
         count, rank, size = factor.shape
+        if rank * rank * size > _SHARED_GRAM_WORK:
+            return np.array([contract_ends("auto", x[None], x) for x in factor])
         if rank * rank * size > _MOST_GRAM_WORK:
             return super().grams(factor)
         out = np.empty((count, rank, rank))

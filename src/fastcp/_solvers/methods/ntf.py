@@ -182,13 +182,22 @@ def _beta_sweeps(problem: Problem, factors: RowList) -> Iterator[Iterate]:
     # A ridge grows as the square of a loading, so it acts like β = 2.
     power = 1 / (max(beta, 2 if problem.ridge else 1) - min(beta - 1, 0))
     sides = Formula(beta_data_side, beta), Formula(beta_model_side, beta)
+    floors = [_FLOOR if factor.all() else _FLOOR * (factor > 0) for factor in factors]
     while True:
         for mode in problem.free:
             current = factors[mode]
-            up, down = (deviance.products(side, factors, mode) for side in sides)
-            down += problem.ridge * current
-            ratio = np.divide(np.maximum(up, 0), down, out=np.ones_like(up), where=down > 0)
-            new = np.maximum(current * ratio**power, _FLOOR * (current > 0))
+            new, down = (deviance.products(side, factors, mode) for side in sides)
+            if problem.ridge:
+                down = down + problem.ridge / deviance.gradient_scale * current
+            # In place, since for a long mode this takes longer than the passes.
+            if down.min() > 0:
+                new /= down
+            else:
+                new = np.divide(new, down, out=np.ones_like(new), where=down > 0)
+            if power != 1:
+                new = np.maximum(new, 0, out=new) ** power
+            new *= current
+            np.maximum(new, floors[mode], out=new)
             factors = [*factors[:mode], new, *factors[mode + 1 :]]
         factors = problem.balanced(factors) if problem.ridge else factors
         value, error, _ = deviance.evaluate(factors)

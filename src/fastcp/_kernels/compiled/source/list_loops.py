@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ..sizes import LANES, LINE
+from ..sizes import BAND_ROWS, LANES, LINE
 from .addresses import ArrayObject, doubles, pointer_to, record_reader, size_of
 from .lanes import get, put, splat, total
 
@@ -25,13 +25,18 @@ class _Task(NamedTuple):
     size: int
     out_at: int
     scratch_at: int
+    # If the entries are sorted into bands of `BAND_ROWS` target rows: where each band begins, the
+    # rank, and room for a band's table for each thread. The output is then a factor by rows.
+    starts_at: int
+    rank: int
+    bands_at: int
     # The record goes on with a table and its indices for each term.
 
 
 _read_task = record_reader(_Task)
 _TASK_BYTES = 8 * len(_Task._fields)
 # Indices of a factor that are transposed together.
-_STRIP = 64
+_STRIP = 32
 
 
 @register_jitable(forceinline=True)
@@ -77,6 +82,17 @@ def _add_up_narrow(
             c, d = _times_row(task, (terms[k], terms[k + 1]), entry, plain, c, d)
         a, b = a + c, b + d
     _add_to_row(task, out, target, a, b)
+
+
+@register_jitable(forceinline=True)
+def _add_up_scattered(task: _Task, terms: Any, begin: int, end: int, out: Any) -> None:
+    """For two plain terms of one or two vectors, where runs are too short to be foreseen."""
+    first, second = (terms[0], terms[1]), (terms[2], terms[3])
+    for entry in range(begin, end):
+        value = splat(_value(task, entry, True))
+        a, b = _times_row(task, first, entry, True, value, value)
+        a, b = _times_row(task, second, entry, True, a, b)
+        _add_to_row(task, out, _row(task.target_at, entry, True), a, b)
 
 
 @register_jitable(forceinline=True)
@@ -132,11 +148,31 @@ def add_up(record: int, part: int, worker_id: int) -> None:
         _add_up_narrow(task, terms, task.terms, False, begin, end, out)
 
 
+def add_up_band(record: int, band: int, worker_id: int) -> None:
+    """`add_up` and `read_table` for one band, whose table stays in cache."""
+    task, terms = _read_task(record), pointer_to(0, record + _TASK_BYTES)
+    starts, first, row_bytes = pointer_to(0, task.starts_at), band * BAND_ROWS, task.vectors * LINE
+    table_at, rows = (
+        task.bands_at + worker_id * BAND_ROWS * row_bytes,
+        min(BAND_ROWS, task.size - first),
+    )
+    for at in range(rows * task.vectors):
+        put(pointer_to(0.0, table_at), at, splat(0.0))
+    # Where the table would begin, if it were whole.
+    out, begin, end = pointer_to(0.0, table_at - first * row_bytes), starts[band], starts[band + 1]
+    if task.vectors <= 2 and task.terms == 2 and task.values_at != 0:
+        _add_up_scattered(task, terms, begin, end, out)
+    else:
+        _add_up_wide(task, terms, task.terms, begin, end, _own_words(task, worker_id), out)
+    factor = pointer_to(0.0, task.out_at)
+    _read_rows(out, task.vectors * LANES, factor, task.rank, task.size, first, first + rows)
+
+
 def model_values(record: int, part: int, worker_id: int) -> None:
     task, terms = _read_task(record), pointer_to(0, record + _TASK_BYTES)
     begin, end = task.count * part // task.parts, task.count * (part + 1) // task.parts
     out, rows = pointer_to(0.0, task.out_at), _own_words(task, worker_id)
-    if task.vectors > 2 or task.terms > 2:
+    if task.vectors > 2 or task.terms > 3:
         for entry in range(begin, end):
             _rows_of(task, terms, entry, rows)
             sums = splat(0.0)
@@ -145,30 +181,42 @@ def model_values(record: int, part: int, worker_id: int) -> None:
             out[entry] = total(sums)
         return
     first, second, last = (terms[0], terms[1]), (terms[2], terms[3]), splat(task.vectors - 1.0)
+    third = terms[2 * task.terms - 2], terms[2 * task.terms - 1]
     for entry in range(begin, end):
         a, b = _times_row(task, first, entry, True, splat(1.0), last)
         a, b = _times_row(task, second, entry, True, a, b)
+        if task.terms == 3:
+            a, b = _times_row(task, third, entry, True, a, b)
         out[entry] = total(a + b)
 
 
-def fill_table(rows: ArrayObject, table: ArrayObject) -> None:
+def fill_table(record: int, part: int, worker_id: int) -> None:
+    """The record holds a factor by rows, its table, and the number of parts."""
+    words = pointer_to(0, record)
+    rows, table, parts = words[0], words[1], words[2]
     rank, size, width = size_of(rows, 0), size_of(rows, 1), size_of(table, 1)
-    source, out = doubles(rows), doubles(table)
-    for start in range(0, size, _STRIP):
-        for i in range(start, min(start + _STRIP, size)):
+    source, out, end = doubles(rows), doubles(table), size * (part + 1) // parts
+    for start in range(size * part // parts, end, _STRIP):
+        for i in range(start, min(start + _STRIP, end)):
             put(out, (i + 1) * width // LANES - 1, splat(0.0))
         for r in range(rank):
-            for i in range(start, min(start + _STRIP, size)):
+            for i in range(start, min(start + _STRIP, end)):
                 out[i * width + r] = source[r * size + i]
 
 
-def read_table(table: ArrayObject, rows: ArrayObject) -> None:
-    rank, size, width = size_of(rows, 0), size_of(rows, 1), size_of(table, 1)
-    source, out = doubles(table), doubles(rows)
-    for start in range(0, size, _STRIP):
+@register_jitable
+def _read_rows(
+    table: Any, width: int, out: Any, rank: int, size: int, begin: int, end: int
+) -> None:
+    for start in range(begin, end, _STRIP):
         for r in range(rank):
-            for i in range(start, min(start + _STRIP, size)):
-                out[r * size + i] = source[i * width + r]
+            for i in range(start, min(start + _STRIP, end)):
+                out[r * size + i] = table[i * width + r]
 
 
-EXPORTS = (add_up, model_values, fill_table, read_table)
+def read_table(table: ArrayObject, rows: ArrayObject) -> None:
+    rank, size = size_of(rows, 0), size_of(rows, 1)
+    _read_rows(doubles(table), size_of(table, 1), doubles(rows), rank, size, 0, size)
+
+
+EXPORTS = (add_up, add_up_band, model_values, fill_table, read_table)

@@ -6,15 +6,32 @@ S × R × R × I if each index has its own.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
-from ...constants import SMALLEST_SCALE
+from ...constants import HALS_PASSES, SMALLEST_SCALE
 from ..sizes import LANES
-from .addresses import ArrayObject, aligned_doubles, doubles, ndim_of, size_of
+from .addresses import ArrayObject, aligned_doubles, doubles, ndim_of, record_reader, size_of
 from .factorising import factorise
 from .lanes import at_least, dot, get, load, put, splat, store, total, where
+
+
+class _Update(NamedTuple):
+    """A task whose parts are ranges of the mode's indices."""
+
+    gram: ArrayObject
+    target: ArrayObject
+    current: ArrayObject
+    # The three `Limits`.
+    limits: ArrayObject
+    # A row for each thread.
+    scratch: ArrayObject
+    out: ArrayObject
+    parts: int
+
+
+_read_update = record_reader(_Update)
 
 
 @register_jitable
@@ -23,17 +40,17 @@ def _shape(factor: ArrayObject) -> tuple[int, int, int]:
 
 
 @register_jitable
-def _fetch_gram(gram: ArrayObject, start: int, i: int, table: Any) -> bool:
+def _fetch_gram(gram: ArrayObject, start: int, i: int, first: int, table: Any) -> bool:
     """Put the Γ of indices from `i` on into a table, unless it is there from the last ones."""
     values, entries = doubles(gram), size_of(gram, 1) ** 2
     if ndim_of(gram) == 4:
         size = size_of(gram, 3)
         for entry in range(entries):
             put(table, entry, load(values, (start * entries + entry) * size + i, size - i))
-    elif i == 0:
+    elif i == first:
         for entry in range(entries):
             put(table, entry, splat(values[start * entries + entry]))
-    return ndim_of(gram) == 4 or i == 0
+    return ndim_of(gram) == 4 or i == first
 
 
 @register_jitable
@@ -72,26 +89,23 @@ def _row_times(matrix: Any, rank: int, r: int, x: Any) -> Any:
     return value
 
 
-def solve(
-    gram: ArrayObject,
-    target: ArrayObject,
-    current: ArrayObject,
-    smallest: float,
-    least_pivot: float,
-    shift: float,
-    scratch: ArrayObject,
-    out: ArrayObject,
-) -> None:
+@register_jitable
+def _span(size: int, part: int, parts: int) -> tuple[int, int]:
+    vectors = -(-size // LANES)
+    return vectors * part // parts * LANES, min(vectors * (part + 1) // parts * LANES, size)
+
+
+def solve(record: int, part: int, worker_id: int) -> None:
+    gram, target, current, limits, scratch, out, parts = _read_update(record)
     count, rank, size = _shape(target)
-    x, old = aligned_doubles(scratch, 0), aligned_doubles(scratch, rank)
-    matrix, factors = (
-        aligned_doubles(scratch, 2 * rank),
-        aligned_doubles(scratch, rank * (2 + rank)),
-    )
-    regular = True
+    smallest, least_pivot, shift = doubles(limits)[0], doubles(limits)[1], doubles(limits)[2]
+    own, (first, end) = worker_id * size_of(scratch, 1) // LANES, _span(size, part, parts)
+    x, old = aligned_doubles(scratch, own), aligned_doubles(scratch, own + rank)
+    matrix = aligned_doubles(scratch, own + 2 * rank)
+    factors, regular = aligned_doubles(scratch, own + rank * (2 + rank)), True
     for start in range(count):
-        for i in range(0, size, LANES):
-            if _fetch_gram(gram, start, i, matrix):
+        for i in range(first, end, LANES):
+            if _fetch_gram(gram, start, i, first, matrix):
                 for r in range(rank if ndim_of(gram) == 4 and size - i < LANES else 0):
                     # Lanes past the end must not look singular.
                     for lane in range(size - i, LANES):
@@ -110,26 +124,21 @@ def solve(
             _write(x, out, start, i)
 
 
-def solve_nonneg(
-    gram: ArrayObject,
-    target: ArrayObject,
-    current: ArrayObject,
-    passes: int,
-    scratch: ArrayObject,
-    out: ArrayObject,
-) -> None:
+def solve_nonneg(record: int, part: int, worker_id: int) -> None:
+    gram, target, current, _limits, scratch, out, parts = _read_update(record)
     count, rank, size = _shape(target)
-    x, pull = aligned_doubles(scratch, 0), aligned_doubles(scratch, rank)
-    scales, matrix = aligned_doubles(scratch, 2 * rank), aligned_doubles(scratch, 3 * rank)
-    zero = splat(0.0)
+    own, (first, end) = worker_id * size_of(scratch, 1) // LANES, _span(size, part, parts)
+    x, pull = aligned_doubles(scratch, own), aligned_doubles(scratch, own + rank)
+    scales = aligned_doubles(scratch, own + 2 * rank)
+    matrix, zero = aligned_doubles(scratch, own + 3 * rank), splat(0.0)
     for start in range(count):
-        for i in range(0, size, LANES):
-            for r in range(rank if _fetch_gram(gram, start, i, matrix) else 0):
+        for i in range(first, end, LANES):
+            for r in range(rank if _fetch_gram(gram, start, i, first, matrix) else 0):
                 diagonal = get(matrix, r * rank + r)
                 put(scales, r, where(diagonal > SMALLEST_SCALE, 1.0 / diagonal, zero))
             _fetch(target, start, i, pull)
             _fetch(current, start, i, x)
-            for _ in range(passes):
+            for _ in range(HALS_PASSES):
                 for r in range(rank):
                     # The component that changed last comes last, so the sums can overlap.
                     value = get(pull, r)
@@ -157,7 +166,7 @@ def changes(
     for start in range(count):
         change = splat(0.0)
         for i in range(0, size, LANES):
-            _fetch_gram(gram, start, i, matrix)
+            _fetch_gram(gram, start, i, 0, matrix)
             _fetch(target, start, i, pull)
             _fetch(old, start, i, both)
             _fetch(new, start, i, step)
