@@ -55,6 +55,7 @@ def measure(shape, rank, rounds):
     took = []
     for _ in range(rounds):
         plain = call_time(lambda: plain_numpy(Y, factors))
+        time.sleep(PAUSE)
         blas = with_kernel("blas", call_time)(lambda: fastcp.mttkrp_all(Y, factors))
         time.sleep(PAUSE)
         auto = call_time(lambda: fastcp.mttkrp_all(Y, factors))

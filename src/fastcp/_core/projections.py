@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from .._kernels.products import contract_axis
+from .._kernels.products import all_modes_at_once, contract_axis
 from .._storage.block import Block, Projection
 from .._utils.algebra import khatri_rao
 from .._utils.types import Array, Modes, Shape
@@ -91,8 +91,10 @@ def all_modes(
 ) -> tuple[list[Array], float]:
     """Algorithm 2: the product for every mode, and the sum of squares if asked for."""
     modes, shape, policy = block.modes, block.values.shape, block.policy
-    split, sides = _sides(modes, shape, len(factors[0]), block.stride_breaks())
     parts = block.cut(factors, modes)
+    if (found := all_modes_at_once(policy, block.values, parts, squares)) is not None:
+        return [found[0][modes.index(mode)] for mode in range(len(modes))], found[1]
+    split, sides = _sides(modes, shape, len(factors[0]), block.stride_breaks())
     # (3.9) and (3.10), in one read since the factors are fixed.
     left, right, total = block.project_both(
         khatri_rao(parts[:split]), khatri_rao(parts[split:]), squares

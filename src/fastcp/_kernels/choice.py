@@ -11,6 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from .._utils.context import set_within
+from .._utils.types import Array
 from .._utils.validate import check_choice
 from . import blas
 from .compiled.toolchain import load_kernel
@@ -23,6 +24,7 @@ _LEAST_WORK = 2**17
 # The last is a cautious guess for ARM, and lower still beside Apple's matrix unit.
 _MOST_RANK = {64: 128, 32: 64, 16: 4 if sys.platform == "darwin" else 8}
 _MOST_RANK_OF_STEPS = 40
+_DOUBLE = np.dtype(float)
 
 _requested: ContextVar[str] = ContextVar("fastcp_kernel", default="auto")
 
@@ -75,6 +77,13 @@ def takes_product(policy: str, dtype: np.dtype[Any], entries: int, rank: int) ->
     return policy == "numba" or (entries * max(rank, 4) > _LEAST_WORK and rank <= _most_rank())
 
 
+def takes_all_modes(policy: str, values: Array, rank: int) -> bool:
+    """Whether the compiled kernel is offered a block's products for all modes as one task."""
+    flags = values.flags
+    suits = values.dtype == _DOUBLE and flags.c_contiguous and flags.aligned
+    return suits and uses_compiled(policy, _DOUBLE) and (policy == "numba" or rank <= _most_rank())
+
+
 def uses_compiled(policy: str, dtype: np.dtype[Any]) -> bool:
     """Whether compiled code serves this type. A worker of a cluster may have to wait for it."""
     return policy != "blas" and dtype.kind == "f" and load_kernel(True, policy == "numba")
@@ -99,6 +108,13 @@ def compiled_products() -> Any:
     from .compiled import products
 
     return products
+
+
+@cache
+def compiled_all_modes() -> Any:
+    from .compiled.all_modes import all_modes
+
+    return all_modes
 
 
 @cache

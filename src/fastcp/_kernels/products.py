@@ -11,9 +11,15 @@ import numpy as np
 
 from .._threads.counts import thread_count
 from .._threads.pool import run_together
-from .._utils.types import Array, Shape
+from .._utils.types import Array, Rows, Shape
 from . import blas
-from .choice import compiled_products, kernel_for, uses_compiled
+from .choice import (
+    compiled_all_modes,
+    compiled_products,
+    kernel_for,
+    takes_all_modes,
+    uses_compiled,
+)
 from .cuts import Product, cut, even_spans
 
 # Reading an entry costs as much as this many multiplications.
@@ -57,6 +63,15 @@ def project_both(
         return left @ matrix, right @ matrix.T, blas.sum_of_squares(matrix) if squares else 0.0
     left_out, right_out, total = _products(policy, matrix[None], left, right, squares)
     return left_out[:, 0], right_out, total
+
+
+def all_modes_at_once(
+    policy: str, values: Array, factors: Rows, squares: bool
+) -> tuple[list[Array], float] | None:
+    """The product for each axis and the sum of squares, where a kernel has that as one step."""
+    if not takes_all_modes(policy, values, len(factors[0])):
+        return None
+    return compiled_all_modes()(values, factors, squares)
 
 
 def contract_axis(policy: str, values: Array, factor: Array) -> Array:

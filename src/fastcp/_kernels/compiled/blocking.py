@@ -20,7 +20,9 @@ MAX_FUSED_RANKS = 3 if REGISTERS >= 32 else 1
 # With fewer vectors of weights, loads of single entries would take longer than the arithmetic.
 MIN_SHARED_VECTORS = 3 if REGISTERS >= 32 else 2
 
-# A thread's scratch memory holds the prefetch cursor, a few sums of squares, the left weights of a
+# A thread's scratch memory begins with its `Walk`.
+WALK_BYTES = 8 * LINE
+# The rest holds the prefetch cursor, a few sums of squares, the left weights of a
 # block, the sums of the left product, the packed right weights, and a staged block.
 SQUARES_AT = LINE
 LEFT_WEIGHTS_AT = 2 * LINE
@@ -106,7 +108,7 @@ def blocking_for(
         left_sums_at=left_sums_at,
         right_weights_at=right_weights_at,
         stage_at=stage_at,
-        scratch_bytes=stage_at + (height * row_stride if staged else 0),
+        scratch_bytes=WALK_BYTES + stage_at + (height * row_stride if staged else 0),
     )
 
 

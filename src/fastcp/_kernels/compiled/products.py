@@ -14,7 +14,7 @@ from ..cuts import Cuts, Product
 from .blocking import blocking_for
 from .sizes import LANES, LINE
 from .toolchain import functions
-from .workers import workers
+from .workers import address_of, workers
 
 WORK_PER_THREAD = 2**18
 
@@ -59,10 +59,10 @@ def multiply(product: Product, cuts: Cuts) -> float:
     memory = scratch.of_size(threads * blocking.scratch_bytes + LINE)
     squares = np.empty(len(table)) if wants_squares else None
     values = None if stack.itemsize < item else stack
-    # The fields of a `walk._Task`.
+    # The fields of a `product_tasks._Product`.
     arrays = values, observed, left, left_out, right, right_out, table, squares, memory
     record = [0 if array is None else id(array) for array in arrays]
-    workers.run(_WALKS[item], (*record, *blocking), len(table), threads)
+    workers.run("multiply", (address_of(_WALKS[item]), *record, *blocking), len(table), threads)
     return 0.0 if squares is None else sum(squares.tolist())
 
 

@@ -31,7 +31,7 @@ TAKEN, EXPECTED, RECALLED = range(48, 72, 8)
 _RENEWALS = 20
 
 
-def _address_of(function: Any) -> int:
+def _pointer(function: Any) -> int:
     return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
@@ -41,13 +41,14 @@ def _yield_address() -> int:
         # There sched_yield can put the thread back by a whole quantum of 10 ms.
         return 0
     if sys.platform == "win32":
-        return _address_of(ctypes.windll.kernel32.SwitchToThread)
-    return _address_of(ctypes.CDLL(None).sched_yield)
+        return _pointer(ctypes.windll.kernel32.SwitchToThread)
+    return _pointer(ctypes.CDLL(None).sched_yield)
 
 
 @cache
-def _task_address(name: str) -> int:
-    return _address_of(getattr(functions, name))
+def address_of(name: str) -> int:
+    """Of a compiled function."""
+    return _pointer(getattr(functions, name))
 
 
 class _Workers:
@@ -74,7 +75,7 @@ class _Workers:
             self._shared[EXPECTED // 8], self._shared[RECALLED // 8], self._wanted = 1, 0, True
             for _ in range(wanted - len(self._watchers)):
                 helpers.call(self._watch, wanted)
-        functions.lead(*self._addresses, _task_address(task), words.buffer_info()[0], parts, wanted)
+        functions.lead(*self._addresses, address_of(task), words.buffer_info()[0], parts, wanted)
 
     def _watch(self) -> None:
         """A caller sets EXPECTED and then counts the watchers; a watcher leaves and then looks

@@ -108,6 +108,17 @@ def record_reader(record: type) -> Any:
 
 
 @intrinsic
+def write_record(typing_context: Any, address: Any, record: Any) -> Any:
+    """The inverse of a `record_reader`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
+        builder.store(values[1], builder.inttoptr(values[0], values[1].type.as_pointer()))
+        return context.get_dummy_value()
+
+    return types.void(types.int64, record), generate
+
+
+@intrinsic
 def call(typing_context: Any, function: Any, arguments: Any) -> Any:
     """Call the C function at an address with a tuple of integers, and drop its result."""
 

@@ -15,7 +15,7 @@ _STREAMS = 8
 
 
 @register_jitable
-def _dot_rows(y: Any, at: int, rows: int, size: int, weights: Any, first: int, out: Any) -> None:
+def dot_rows(y: Any, at: int, rows: int, size: int, weights: Any, first: int, out: Any) -> None:
     """out[p] = Σ_c y[p, c] · weights[c], four rows at a time."""
     for p in range(0, rows - 3, 4):
         a = b = c = d = splat(0.0)
@@ -31,7 +31,7 @@ def _dot_rows(y: Any, at: int, rows: int, size: int, weights: Any, first: int, o
 
 
 @register_jitable
-def _add_rows(y: Any, at: int, rows: int, size: int, weights: Any, first: int, out: Any) -> None:
+def add_rows(y: Any, at: int, rows: int, size: int, weights: Any, first: int, out: Any) -> None:
     """out[s] = Σ_c weights[c] · y[c, s]."""
     whole = size - size % LANES
     for top in range(0, rows, _STREAMS):
@@ -52,10 +52,10 @@ def _contract(values: ArrayObject, factor: ArrayObject, out: ArrayObject, r: int
     before, size, after = size_of(values, 1), size_of(values, 2), size_of(values, 3)
     y, weights = doubles(values), doubles(factor)
     if after == 1:
-        _dot_rows(y, r * before * size, before, size, weights, r * size, _from(out, r * before))
+        dot_rows(y, r * before * size, before, size, weights, r * size, _from(out, r * before))
         return
     for p in range(r * before, (r + 1) * before):
-        _add_rows(y, p * size * after, size, after, weights, r * size, _from(out, p * after))
+        add_rows(y, p * size * after, size, after, weights, r * size, _from(out, p * after))
 
 
 @register_jitable

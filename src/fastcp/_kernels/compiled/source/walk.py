@@ -15,67 +15,9 @@ from numba.extending import register_jitable
 from ..blocking import LEFT_WEIGHTS_AT, LEFT_WEIGHTS_STRIDE, SQUARES_AT, STRIP_BYTES, TILE, Blocking
 from ..sizes import LINE
 from ..target import VECTOR_BYTES
-from .addresses import (
-    ArrayObject,
-    data_of,
-    ndim_of,
-    pointer_to,
-    prefetch,
-    record_reader,
-    stride_of,
-)
+from .addresses import pointer_to, prefetch, record_reader
 from .register_tiles import both_tile, left_tile, pack_weights, right_tile, sum_squares
-
-
-class _Task(NamedTuple):
-    """A `Product` and its `Cuts`. An array that is absent is 0."""
-
-    # Absent if the observed entries count as ones.
-    stack: ArrayObject
-    observed: ArrayObject
-    left: ArrayObject
-    left_out: ArrayObject
-    right: ArrayObject
-    right_out: ArrayObject
-    parts: ArrayObject
-    # A float64 for each part.
-    squares: ArrayObject
-    scratch: ArrayObject
-    blocking: Blocking
-
-
-class _Operand(NamedTuple):
-    """An array of order 3 whose rows are contiguous. Its address is 0 if it is absent."""
-
-    address: int
-    first_stride: int
-    second_stride: int
-
-
-class _Product(NamedTuple):
-    """A task as one part sees it: its outputs are the part's own terms of their sums."""
-
-    stack: _Operand
-    observed: _Operand
-    left: _Operand
-    left_out: _Operand
-    right: _Operand
-    right_out: _Operand
-    squares: bool
-    blocking: Blocking
-
-
-class _Part(NamedTuple):
-    """A row of `Cuts.table`."""
-
-    first_matrix: int
-    end_matrix: int
-    first_row: int
-    end_row: int
-    first_column: int
-    end_column: int
-    left_term: int
-    right_term: int
+from .walk_records import Operand, Walk
 
 
 class _Block(NamedTuple):
@@ -89,8 +31,7 @@ class _Block(NamedTuple):
     stride: int
 
 
-_read_task, _read_part = record_reader(_Task), record_reader(_Part)
-_PART_BYTES = 8 * len(_Part._fields)
+_read_walk = record_reader(Walk)
 _ENDLESS = 2**48
 
 # Numba would compile the tiles anew for each level of calls that is not inlined.
@@ -98,17 +39,7 @@ _inlined = numba.njit(inline="always")
 
 
 @register_jitable
-def _operand(array: ArrayObject, term: int) -> _Operand:
-    """Of an output, the `term` of its sum, and otherwise `term` is −1. A matrix has one plane."""
-    if not array:
-        return _Operand(0, 0, 0)
-    axis, address = int(term >= 0), data_of(array) + max(term, 0) * stride_of(array, 0)
-    between = stride_of(array, axis + 1) if ndim_of(array) - axis == 3 else 0
-    return _Operand(address, stride_of(array, axis), between)
-
-
-@register_jitable
-def _at(operand: _Operand, item: int, first: int, second: int, third: int) -> int:
+def _at(operand: Operand, item: int, first: int, second: int, third: int) -> int:
     offset = first * operand.first_stride + second * operand.second_stride
     return operand.address + offset + third * item
 
@@ -136,9 +67,7 @@ def _group(plan: Blocking, group: int) -> tuple[int, int, int]:
 
 
 @register_jitable
-def _pack_right_weights(
-    like: Any, item: int, record: _Product, panel: _Block, scratch: int
-) -> None:
+def _pack_right_weights(like: Any, item: int, record: Walk, panel: _Block, scratch: int) -> None:
     """For each group, in the order in which the tile loads them, and padded with zeros."""
     plan = record.blocking
     run_bytes = VECTOR_BYTES // plan.share
@@ -163,7 +92,7 @@ def _pack_right_weights(
 
 
 @register_jitable
-def _aim_prefetch(item: int, record: _Product, block: _Block, ahead: int, scratch: int) -> None:
+def _aim_prefetch(item: int, record: Walk, block: _Block, ahead: int, scratch: int) -> None:
     """Set the cursor that `register_tiles._Prefetcher` describes."""
     span, jump, stride = block.columns * item, TILE * block.stride, block.stride
     if block.planes > 1:
@@ -179,7 +108,7 @@ def _aim_prefetch(item: int, record: _Product, block: _Block, ahead: int, scratc
 
 
 @register_jitable
-def _staged(like: Any, record: _Product, block: _Block, scratch: int) -> _Block:
+def _staged(like: Any, record: Walk, block: _Block, scratch: int) -> _Block:
     """A copy of a block of one plane in the scratch memory, with zeros in its holes."""
     matrix, planes, first, rows, column, columns, address, stride = block
     stage, step = scratch + record.blocking.stage_at, record.blocking.row_stride
@@ -210,7 +139,7 @@ def _squares(like: Any, block: _Block, scratch: int) -> float:
 
 @register_jitable
 def _move_left_sums(
-    like: Any, item: int, record: _Product, columns: int, out: int, scratch: int
+    like: Any, item: int, record: Walk, columns: int, out: int, scratch: int
 ) -> None:
     """Copy the fused tile's sums to `out`, unless that is 0, and clear them."""
     plan = record.blocking
@@ -225,7 +154,7 @@ def _move_left_sums(
 
 @_inlined
 def _right_product(
-    like: Any, item: int, record: _Product, block: _Block, keep: int, scratch: int
+    like: Any, item: int, record: Walk, block: _Block, keep: int, scratch: int
 ) -> None:
     plan, y = record.blocking, (block.address, block.stride)
     runs = -(-block.columns * item * plan.share // VECTOR_BYTES)
@@ -241,7 +170,7 @@ def _right_product(
 
 @_inlined
 def _both_products(
-    like: Any, item: int, record: _Product, block: _Block, keep: int, scratch: int
+    like: Any, item: int, record: Walk, block: _Block, keep: int, scratch: int
 ) -> None:
     """At a low rank, where a second visit to the block would take longer than its arithmetic."""
     plan, y = record.blocking, (block.address, block.stride)
@@ -255,7 +184,7 @@ def _both_products(
 
 @_inlined
 def _left_product(
-    like: Any, item: int, record: _Product, block: _Block, keep: bool, out: int, scratch: int
+    like: Any, item: int, record: Walk, block: _Block, keep: bool, out: int, scratch: int
 ) -> None:
     """The sums stay in the scratch memory, where they are aligned, until `out` is given."""
     plan, strip, stride = record.blocking, STRIP_BYTES // item, record.left_out.first_stride
@@ -277,7 +206,7 @@ def _left_product(
 
 @_inlined
 def _walk_panel(
-    like: Any, item: int, record: _Product, panel: _Block, keep: int, next_panel: int, scratch: int
+    like: Any, item: int, record: Walk, panel: _Block, keep: int, next_panel: int, scratch: int
 ) -> float:
     plan, total = record.blocking, 0.0
     height = _even_part(panel.rows, plan.height, TILE)
@@ -298,33 +227,17 @@ def _walk_panel(
             _right_product(like, item, record, block, keep, scratch)
         if record.left.address and not plan.fused:
             _left_product(like, item, record, block, j > 0, out * last, scratch)
-        if record.squares:
+        if record.squares_at:
             total += _squares(like, block, scratch + SQUARES_AT)
     if plan.fused:
         _move_left_sums(like, item, record, panel.columns, out, scratch)
     return total
 
 
-@register_jitable
-def _product_of(task: _Task, part: _Part) -> _Product:
-    return _Product(
-        _operand(task.stack, -1),
-        _operand(task.observed, -1),
-        _operand(task.left, -1),
-        _operand(task.left_out, part.left_term),
-        _operand(task.right, -1),
-        _operand(task.right_out, part.right_term),
-        task.squares != 0,
-        task.blocking,
-    )
-
-
 @_inlined
-def _walk_part(like: Any, item: int, task_at: int, index: int, worker_id: int) -> None:
-    task = _read_task(task_at)
-    part, plan = _read_part(data_of(task.parts) + index * _PART_BYTES), task.blocking
-    record, row, total = _product_of(task, part), part.first_row, 0.0
-    scratch = -(-data_of(task.scratch) // LINE) * LINE + worker_id * plan.scratch_bytes
+def _walk(like: Any, item: int, record_at: int, scratch: int) -> None:
+    record = _read_walk(record_at)
+    part, plan, row, total = record.part, record.blocking, record.part.first_row, 0.0
     width = _even_part(part.end_column - part.first_column, plan.width, STRIP_BYTES // item)
     rows, stride = part.end_row - row, record.stack.second_stride
     for matrix in range(part.first_matrix, part.end_matrix, plan.planes):
@@ -340,16 +253,16 @@ def _walk_part(like: Any, item: int, task_at: int, index: int, worker_id: int) -
                 next_panel = _at(record.stack, item, matrix + planes, row, part.first_column)
             keep = int(matrix > part.first_matrix or k > part.first_column)
             total += _walk_panel(like, item, record, panel, keep, next_panel, scratch)
-    if record.squares:
-        pointer_to(total, data_of(task.squares))[index] = total
+    if record.squares_at:
+        pointer_to(total, record.squares_at)[0] = total
 
 
-def walk_float32(task_at: int, index: int, worker_id: int) -> None:
-    _walk_part(np.float32(0), 4, task_at, index, worker_id)
+def walk_float32(record_at: int, scratch: int) -> None:
+    _walk(np.float32(0), 4, record_at, scratch)
 
 
-def walk_float64(task_at: int, index: int, worker_id: int) -> None:
-    _walk_part(np.float64(0), 8, task_at, index, worker_id)
+def walk_float64(record_at: int, scratch: int) -> None:
+    _walk(np.float64(0), 8, record_at, scratch)
 
 
 EXPORTS = (walk_float32, walk_float64)

@@ -23,6 +23,7 @@ from .units import kernel_key, key_of
 _MOST_ATTEMPTS = 3
 # A failure may have had a passing cause.
 _RETRY_SECONDS = 86400
+_LONGEST_REASON = 300
 # A short script is over before a build in the background begins to compete with it.
 _DELAY_SECONDS = 1
 # The settings of Numba that a unit's key accounts for. A build sees no others.
@@ -137,5 +138,7 @@ def fill_cache(folder: str, claim: str, record_key: str, urgent: str, *units: st
                     cache.write(folder, key, ".code", compile_unit(lacking[-1]))
                 lacking.pop()
         except Exception as error:
-            _record(folder, record_key, len(lacking), _MOST_ATTEMPTS, ascii(error))
+            _record(
+                folder, record_key, len(lacking), _MOST_ATTEMPTS, ascii(error)[:_LONGEST_REASON]
+            )
         cache.remove_unused(folder)

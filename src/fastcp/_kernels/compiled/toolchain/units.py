@@ -20,8 +20,11 @@ class Unit(NamedTuple):
 
 
 UNITS = {
-    "products": Unit(("walk",), ("register_tiles", ".blocking")),
-    "passes": Unit(("worker_loops", "mask_loops", "projection_loops"), ("lanes", ".workers")),
+    "products": Unit(("walk",), ("register_tiles", "walk_records", ".blocking")),
+    "passes": Unit(
+        ("product_tasks", "projection_loops", "worker_loops", "mask_loops"),
+        ("lanes", "walk_records", ".blocking", ".workers"),
+    ),
     "updates": Unit(("update_loops", "gram_loops", "block_loops"), ("lanes", "factorising")),
     "columns": Unit(("column_loops",), ("..columns",)),
     "sweeps": Unit(("sweep_loops", "sweep_solves"), ("lanes", "factorising")),
