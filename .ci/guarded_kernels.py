@@ -216,6 +216,23 @@ def check_list(rng, dtype, shape, rank, share, unlisted):
         )
 
 
+def check_long_list(rng, dtype, shape, rank, loss):
+    """Modes that are long enough to be sorted into bands, and updated by several threads."""
+    indices = np.column_stack([rng.integers(size, size=9001) for size in shape])
+    indices[0], values = np.subtract(shape, 1), rng.integers(1, 9, len(indices)).astype(dtype)
+    factors = [(0.1 + rng.random((size, rank))).astype(dtype) for size in shape]
+
+    def fit():
+        S, solver = fastcp.SparseTensor(indices, values, shape), fastcp.cp_als
+        solver = fastcp.cp_ntf if loss == "poisson" else solver
+        return solver(S, rank, loss=loss, init=factors, max_iter=2, tol=0)
+
+    ours = run_guarded(fit)
+    with fastcp.use_kernel("blas"):
+        theirs = fit()
+    assert_close("the model", ours.predict(indices), theirs.predict(indices), FIT_TOLERANCES[dtype])
+
+
 def ragged_shape(rng):
     while True:
         shape = tuple(map(int, rng.choice(SIZES, rng.integers(2, 6))))
@@ -255,6 +272,8 @@ def cases(rng):
     for rank, unlisted in itertools.product((1, 8, 9, 17, 24), ("zero", "missing")):
         yield check_list, ragged_shape(rng), rank, 0.3, unlisted
     yield check_list, (7, 9, 300, 4, 3), 10, 0.4, "zero"
+    for rank, loss in itertools.product((3, 10, 17), ("squared", "poisson")):
+        yield check_long_list, (2049, 3001, 5, 2)[: 3 + (rank == 3)], rank, loss
     yield check_contractions, (9, 3001, 7), 10, "complete"
     search = {"init": "auto", "max_iter": 30, "tol": 1e-6}
     yield check_fit, LARGE_SHAPES[0], 3, "complete", "cp", search

@@ -7,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import threadpoolctl
-from reference import assert_close, random_mask, random_problem, run_python
+from reference import assert_close, mttkrp, random_mask, random_problem, run_python
 
 import fastcp
-from fastcp._kernels import masks, products
+from fastcp._kernels import blas, masks, products
 from fastcp._kernels.cuts import cut
 from fastcp._threads.blas_hold import serial_blas
+from fastcp._threads.counts import thread_count
 from fastcp._threads.pool import run_in_order, run_together
 
 pytest.importorskip("numba")
@@ -96,6 +97,70 @@ def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch
         assert_close(both[0], from_left[:, 0], tolerance)
         assert_close(both[1], from_right[0], tolerance)
         assert both[2] == pytest.approx(np.sum(Y[0].astype(float) ** 2), tolerance)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("rank", [2, 3, 6])
+@pytest.mark.parametrize("shape", [(1, 1103, 1009), (1, 37, 4500), (1, 5003, 7), (9, 61, 67)])
+def test_blas_in_blocks_and_by_vectors_on_any_cpu(shape, rank, dtype, monkeypatch):
+    monkeypatch.setattr(blas, "_always_copies", lambda: True)
+    rng, tolerance = np.random.default_rng(0), 1000 * float(np.finfo(dtype).eps)
+    shapes = shape, (rank, shape[1]), (rank, shape[2])
+    Y, left, right = (rng.standard_normal(x).astype(dtype) for x in shapes)
+    from_left = np.einsum("rj,pjk->rpk", left, Y, dtype=float)
+    assert_close(products.contract_middle("blas", Y, left), from_left, tolerance)
+    both = products.project_both("blas", Y[0], left, right, False)
+    assert_close(both[0], from_left[:, 0], tolerance)
+    assert_close(both[1], np.einsum("rk,jk->rj", right, Y[0], dtype=float), tolerance)
+
+
+@pytest.mark.parametrize("threads", [1, 2, 7])
+@pytest.mark.parametrize(
+    "shape",
+    [(1, 1), (9, 5), (301, 203), (47, 43, 41), (1, 9, 1, 8), (15, 2, 3, 1, 17, 9), (29, 31, 9, 1)],
+)
+def test_all_modes_as_one_task(shape, threads, monkeypatch):
+    from fastcp._kernels.compiled import all_modes
+
+    monkeypatch.setattr(all_modes, "thread_count", lambda: threads)
+    for rank in (1, 2, 7, 13, 25):
+        Y, factors = random_problem(shape, rank)
+        found, squares = products.all_modes_at_once("numba", Y, [a.T for a in factors], True)
+        assert squares == pytest.approx(np.sum(Y**2), 1e-12)
+        for mode, product in enumerate(found):
+            assert_close(product.T, mttkrp(Y, factors, mode))
+
+
+def test_a_short_first_mode_is_not_cut_into_uneven_parts(monkeypatch):
+    from fastcp._kernels.compiled import all_modes
+
+    monkeypatch.setattr(all_modes, "thread_count", lambda: 8)
+    Y, factors = random_problem((3, 400, 500), 10)
+    assert products.all_modes_at_once("numba", Y, [a.T for a in factors], False) is None
+
+
+@pytest.mark.parametrize("shape", [(5, 301, 67, 1), (3, 1, 21, 2003), (7, 9, 33, 41), (2, 3, 1, 1)])
+def test_contracting_an_axis_of_a_projection(kernel, shape):
+    rng = np.random.default_rng(0)
+    values, factor = rng.standard_normal(shape), rng.standard_normal(shape[::2])
+    expected = np.einsum("rpcs,rc->rps", values, factor)
+    assert_close(products.contract_axis(kernel, values, factor), expected)
+
+
+def test_blas_keeps_its_threads_in_a_middling_call_only_if_no_other_limit_is_lower():
+    code = """
+from fastcp._kernels import blas
+from fastcp._threads.blas_hold import serial_blas
+seen, multiply = [], blas.multiply
+blas.multiply = lambda *x: (seen.append(serial_blas.is_held()), multiply(*x))[1]
+with fastcp.use_kernel("blas"):
+    check(), check((130, 131, 132), 10)
+print(seen[0], seen[-1])
+"""
+    if thread_count() < 2:
+        pytest.skip("needs two cores")
+    assert run_python(CHECK + code, OPENBLAS_NUM_THREADS="2") == "False True"
+    assert run_python(CHECK + code, OPENBLAS_NUM_THREADS="2", NUMBA_NUM_THREADS="1") == "True True"
 
 
 def test_partial_sums_stay_small_with_many_threads():

@@ -1,6 +1,7 @@
 """Lists of entries give what the same data give when dense."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -342,3 +343,52 @@ def test_sparse_and_masked_masks(option, dtype, storage, kind):
         for data, mask in ((X, given), (Y, plain))
     )
     assert value == pytest.approx(expected)
+
+
+def long_list(shape, count=7001, **options):
+    rng = np.random.default_rng(0)
+    # Some slices are full and many are empty.
+    indices = np.column_stack([(size * rng.random(count) ** 3).astype(int) for size in shape])
+    indices = np.unique(indices, axis=0)
+    return SparseTensor(indices, 1.0 + rng.poisson(2, len(indices)), shape, **options)
+
+
+def rows_but(S, factors, skip):
+    return np.prod([a[S.indices[:, m]] for m, a in enumerate(factors) if m != skip], axis=0)
+
+
+def scattered(S, values, factors, mode):
+    out = np.zeros_like(factors[mode])
+    np.add.at(out, S.indices[:, mode], values[:, None] * rows_but(S, factors, mode))
+    return out
+
+
+@pytest.mark.parametrize("rank", [3, 10, 17])
+@pytest.mark.parametrize("shape", [(2500, 4099, 6), (3, 2049, 4, 3000), (5000, 2100)])
+def test_als_on_long_modes_is_the_textbooks(kernel, shape, rank):
+    S, rng = long_list(shape), np.random.default_rng(1)
+    factors = [rng.random((size, rank)) for size in shape]
+    fit = fastcp.cp_als(S, rank, init=factors, accelerate=False, tol=0, max_iter=2)
+    for mode in [*range(len(shape))] * 2:
+        gram = np.prod([a.T @ a for m, a in enumerate(factors) if m != mode], axis=0)
+        factors[mode] = np.linalg.solve(gram, scattered(S, S.values, factors, mode).T).T
+    assert_close(fit.predict(S.indices), rows_but(S, factors, -1).sum(axis=1), 1e-8)
+
+
+@pytest.mark.parametrize("unlisted", ["zero", "missing"])
+def test_poisson_updates_on_long_modes_are_expectation_maximisation(kernel, unlisted):
+    S, options = long_list((2500, 4099, 6), unlisted=unlisted), {"loss": "poisson", "tol": 0}
+    start = [np.random.default_rng(1).uniform(0.5, 1, (size, 4)) for size in S.shape]
+    seen = []
+    with warnings.catch_warnings():
+        # Most slices have too few entries for their loadings.
+        warnings.simplefilter("ignore", UserWarning)
+        fastcp.cp_ntf(S, 4, init=start, max_iter=3, callback=seen.append, **options)
+    factors = [seen[0].factors[0] * seen[0].weights, *seen[0].factors[1:]]
+    for mode in [0, 1, 2] * 2:
+        up = scattered(S, S.values / rows_but(S, factors, -1).sum(axis=1), factors, mode)
+        down = scattered(S, np.ones(len(S.values)), factors, mode)
+        if unlisted == "zero":
+            down = np.prod([a.sum(axis=0) for m, a in enumerate(factors) if m != mode], axis=0)
+        factors[mode] = factors[mode] * up / np.maximum(down, 1e-300)
+    assert_close(seen[2].predict(S.indices), rows_but(S, factors, -1).sum(axis=1), 1e-6)

@@ -34,7 +34,10 @@ def equations(rank, size, each, rows=30, seed=0):
     return gram, target, rng.random(target.shape), matrices
 
 
-shapes = pytest.mark.parametrize(("rank", "size"), [(1, 1), (3, 5), (4, 8), (7, 43), (20, 17)])
+# The last is long enough to be shared among threads.
+shapes = pytest.mark.parametrize(
+    ("rank", "size"), [(1, 1), (3, 5), (4, 8), (7, 43), (20, 17), (9, 1003)]
+)
 either_gram = pytest.mark.parametrize("each", [False, True])
 
 

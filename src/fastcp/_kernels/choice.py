@@ -22,7 +22,7 @@ from .steps import Steps, numpy_steps
 _LEAST_WORK = 2**17
 # Above these ranks, by the bytes of a vector, packing the tensor no longer holds BLAS back.
 # The last is a cautious guess for ARM, and lower still beside Apple's matrix unit.
-_MOST_RANK = {64: 128, 32: 64, 16: 4 if sys.platform == "darwin" else 8}
+_MOST_RANK = {64: 128, 32: 128, 16: 4 if sys.platform == "darwin" else 8}
 _MOST_RANK_OF_STEPS = 40
 _DOUBLE = np.dtype(float)
 

@@ -22,8 +22,8 @@ MIN_SHARED_VECTORS = 3 if REGISTERS >= 32 else 2
 
 # A thread's scratch memory begins with its `Walk`.
 WALK_BYTES = 8 * LINE
-# The rest holds the prefetch cursor, a few sums of squares, the left weights of a
-# block, the sums of the left product, the packed right weights, and a staged block.
+# The rest holds the prefetch cursor, a few sums of squares, the left weights of a block,
+# the sums of the left product, the packed right weights, and a staged block.
 SQUARES_AT = LINE
 LEFT_WEIGHTS_AT = 2 * LINE
 _MOST_ROWS = 64
@@ -34,13 +34,12 @@ LEFT_WEIGHTS_STRIDE = 8 * _MOST_ROWS + LINE
 _BLOCK_BYTES = 3 * 2**16
 _PANEL_BYTES = 3 * 2**17
 # A block that is visited once need only be the distance of prefetching, and memory serves a few
-# rows side by side best. Both grow with the visits that the left product makes.
-_BYTES_PER_VISIT, _ROWS_PER_VISIT = 2**15, 8
+# rows side by side best. Both grow with the visits, which spreads the cost of storing sums.
+_BYTES_PER_VISIT, _ROWS_PER_VISIT, _ENOUGH_ROWS = 2**15, 8, 24
 # The first-level cache holds only so many rows whose distance is a multiple of these bytes.
 _WAYS, _WAY_BYTES = 8, 4096
-# Long rows suit memory; many rows spread the cost of storing the left product.
+# Long rows suit memory, but the sums of the left product grow with them.
 _FUSED_ROW, _LONG_ROW, _SHORT_ROW, _SHORTEST_ROW = 32768, 16384, 8192, 2048
-_FEWEST_ROWS = 16
 
 
 def shares(itemsize: int) -> list[int]:
@@ -122,12 +121,10 @@ def _block(
     if TILE < planes < count:
         planes -= planes % TILE
     stride, row = row, round_up(min(longest, row), STRIP_BYTES)
-    size, fewest, most = _BLOCK_BYTES // (1 + staged), _FEWEST_ROWS, _MOST_ROWS
-    if left_rank:
-        most = most if stride % _WAY_BYTES else _WAYS
-        visits = _parts(rank, STRIP_RANKS)
-        size = min(size, _BYTES_PER_VISIT * visits)
-        fewest = 1 if fused else _ROWS_PER_VISIT * min(visits, 3)
+    visits = _parts(rank, STRIP_RANKS)
+    size = min(_BLOCK_BYTES // (1 + staged), _BYTES_PER_VISIT * visits)
+    fewest = 1 if fused else min(_ROWS_PER_VISIT * visits, _ENOUGH_ROWS)
+    most = _WAYS if left_rank and stride % _WAY_BYTES == 0 else _MOST_ROWS
     return round_up(min(max(size // (planes * row), fewest), most), TILE), planes, row
 
 
