@@ -311,3 +311,30 @@ def test_use_kernel_does_not_wait_for_the_builder_of_low_priority(home, built):
     assert home.run("import fastcp; fastcp.use_kernel('numba')\n" + REPORT) == "auto False"
     # Its claim would have been removed, had it been waited for until it was too old.
     assert starved in home.builders()
+
+
+CALLS = """
+import os, time
+for step in range(4):
+    STEP
+    fastcp.mttkrp([[1, 2], [3, 4]], [[1, 1], [1, 1]], 0), time.sleep(0.25)
+"""
+
+
+def test_a_clock_that_is_off_starts_one_build(home):
+    skew = "import time; clock = time.time; time.time = lambda: clock() + 999\n"
+    assert home.run(FIT + skew + CALLS.replace("STEP", "") + WARNED) == "blas 0"
+    assert len(home.builders()) == 1
+
+
+def test_a_relative_cache_stays_where_it_was_when_the_script_moves(home, tmp_path):
+    step = f"os.chdir({str(tmp_path)!r}), os.mkdir(f'{{step}}'), os.chdir(f'{{step}}')"
+    assert home.run(FIT + CALLS.replace("STEP", step) + WARNED, NUMBA_CACHE_DIR="kept") == "blas 0"
+    assert len(home.builders()) == 1
+
+
+def test_a_script_whose_folder_is_gone_can_start_the_build(home, tmp_path):
+    gone = (
+        f"import os; os.mkdir(gone := {str(tmp_path / 'gone')!r}), os.chdir(gone), os.rmdir(gone)\n"
+    )
+    assert home.run(FIT + gone + WARNED) == "blas 0" and len(home.builders()) == 1

@@ -12,8 +12,8 @@ from reference import assert_close, mttkrp, random_mask, random_problem, run_pyt
 import fastcp
 from fastcp._kernels import blas, masks, products
 from fastcp._kernels.cuts import cut
+from fastcp._threads import counts
 from fastcp._threads.blas_hold import serial_blas
-from fastcp._threads.counts import thread_count
 from fastcp._threads.pool import run_in_order, run_together
 
 pytest.importorskip("numba")
@@ -63,25 +63,25 @@ with threadpoolctl.threadpool_limits(1):
 
 
 def test_thread_limits_are_obeyed(kernel, large, monkeypatch):
-    counts, original = [], products.cut
+    used, original = [], products.cut
 
     def spy(*arguments):
-        counts.append((cuts := original(*arguments)).threads)
+        used.append((cuts := original(*arguments)).threads)
         return cuts
 
     monkeypatch.setattr(products, "cut", spy)
     fastcp.cp_als(large[0], 6, tol=0, max_iter=2)
-    counts.clear()
+    used.clear()
     with threadpoolctl.threadpool_limits(1):
         fastcp.cp_als(large[0], 6, tol=0, max_iter=5)
-    assert set(counts) == {1}
+    assert set(used) == {1}
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("threads", [1, 2, 7])
 @serial_blas
 def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch):
-    monkeypatch.setattr(products, "thread_count", lambda: threads)
+    monkeypatch.setattr(counts, "thread_count", lambda: threads)
     rng, tolerance = np.random.default_rng(threads), 1000 * float(np.finfo(dtype).eps)
     for rank in [*range(1, 50), 83]:
         count, rows = rng.choice([1, 2, 45]), rng.integers(1, 200)
@@ -120,9 +120,7 @@ def test_blas_in_blocks_and_by_vectors_on_any_cpu(shape, rank, dtype, monkeypatc
     [(1, 1), (9, 5), (301, 203), (47, 43, 41), (1, 9, 1, 8), (15, 2, 3, 1, 17, 9), (29, 31, 9, 1)],
 )
 def test_all_modes_as_one_task(shape, threads, monkeypatch):
-    from fastcp._kernels.compiled import all_modes
-
-    monkeypatch.setattr(all_modes, "thread_count", lambda: threads)
+    monkeypatch.setattr(counts, "thread_count", lambda: threads)
     for rank in (1, 2, 7, 13, 25):
         Y, factors = random_problem(shape, rank)
         found, squares = products.all_modes_at_once("numba", Y, [a.T for a in factors], True)
@@ -132,9 +130,7 @@ def test_all_modes_as_one_task(shape, threads, monkeypatch):
 
 
 def test_a_short_first_mode_is_not_cut_into_uneven_parts(monkeypatch):
-    from fastcp._kernels.compiled import all_modes
-
-    monkeypatch.setattr(all_modes, "thread_count", lambda: 8)
+    monkeypatch.setattr(counts, "thread_count", lambda: 8)
     Y, factors = random_problem((3, 400, 500), 10)
     assert products.all_modes_at_once("numba", Y, [a.T for a in factors], False) is None
 
@@ -157,7 +153,7 @@ with fastcp.use_kernel("blas"):
     check(), check((130, 131, 132), 10)
 print(seen[0], seen[-1])
 """
-    if thread_count() < 2:
+    if counts.thread_count() < 2:
         pytest.skip("needs two cores")
     assert run_python(CHECK + code, OPENBLAS_NUM_THREADS="2") == "False True"
     assert run_python(CHECK + code, OPENBLAS_NUM_THREADS="2", NUMBA_NUM_THREADS="1") == "True True"

@@ -127,7 +127,8 @@ def products(
 
     For a list in memory, `tables` keeps those of the factors for the next pass.
     """
-    compute = partial(_products_of_list, operands, modes, weigh, tensor.only_list and tables)
+    tables = None if tensor.only_list is None else tables
+    compute = partial(_products_of_list, operands, modes, weigh, tables)
     *results, sums = tensor.run(ListJob(compute))
     return [result.values for result in results], sums.values.tolist()
 

@@ -234,7 +234,7 @@ class SparseData(BaseData):
         """The MTTKRP of the weights of all entries. Without any, one column stands for all."""
         product = hadamard([self._sums(rows, other) for other in self._modes if other != mode])
         weights = self.slice_weights
-        return product * weights.values if weights and weights.mode == mode else product
+        return product if weights is None or weights.mode != mode else product * weights.values
 
     def slice_excess(self, formula: Formula, model: Rows, mode: int) -> Array:
         if (at_zero := self._at_zero(formula)) is None:

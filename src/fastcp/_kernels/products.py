@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._threads.counts import thread_count
+from .._threads.counts import threads_for
 from .._threads.pool import run_together
 from .._utils.types import Array, Rows, Shape
 from . import blas
@@ -78,8 +78,7 @@ def contract_axis(policy: str, values: Array, factor: Array) -> Array:
     """Contract the third axis of R × P × C × S values with an R × C factor, row by row."""
     rank, before, _, after = values.shape
     if values.dtype == _DOUBLE and uses_compiled(policy, _DOUBLE):
-        shares = values.size // _ENTRIES_PER_THREAD
-        threads = min(shares, thread_count()) if shares > 1 else 1
+        threads = threads_for(values.size // _ENTRIES_PER_THREAD)
         return compiled_products().contract_axis(values, factor, threads)
     if after == 1:
         return _multiply_stacks(values[..., 0], factor[:, :, None])
@@ -91,7 +90,7 @@ def contract_axis(policy: str, values: Array, factor: Array) -> Array:
 def _multiply_stacks(first: Array, second: Array) -> Array:
     """first @ second for two stacks of equal length, on threads if they are large."""
     shares = (first.size + second.size) * _READ_COST * 2 // blas.WORK_PER_THREAD
-    if shares < 2 or (threads := min(shares, len(first), thread_count())) == 1:
+    if (threads := threads_for(min(shares, len(first)))) == 1:
         return first @ second
     batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
     out = np.empty((*batch, first.shape[-2], second.shape[-1]), first.dtype)
@@ -123,7 +122,7 @@ def _products(
     kernel = kernel_for(policy, dtype, stack.size, left_rank or right_rank)
 
     shares = stack.size * max(left_rank + right_rank, _READ_COST) // kernel.WORK_PER_THREAD
-    threads = min(shares, thread_count()) if shares > 1 and kernel.can_share() else 1
+    threads = threads_for(shares) if shares > 1 and kernel.can_share() else 1
     cuts = cut(stack.shape, left_rank, right_rank, threads, shares)
     left_out = _empty((cuts.left_terms, left_rank, count, columns), dtype)
     right_out = _empty((cuts.right_terms, right_rank, rows), dtype)

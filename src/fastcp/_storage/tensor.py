@@ -25,7 +25,7 @@ _FOR_A_COLUMN, _FOR_ALL_COLUMNS = 2**16, 2**24
 
 
 def budget_for(shape: Shape, rank: int) -> int:
-    """Entries that one projection may have: a tenth of the tensor, more at a high rank."""
+    """Entries that one projection may have: for a large tensor a tenth, more at a high rank."""
     share = min(max(rank / 100, 0.1), 0.25)
     return int(max(min(max(rank, 2) * _FOR_A_COLUMN, _FOR_ALL_COLUMNS), share * math.prod(shape)))
 

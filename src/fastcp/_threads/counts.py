@@ -39,6 +39,11 @@ def thread_count() -> int:
     return _state.count
 
 
+def threads_for(shares: int) -> int:
+    """For work that would repay this many threads. The limits are read only if they matter."""
+    return min(shares, thread_count()) if shares > 1 else 1
+
+
 def blas_keeps_limits() -> bool:
     """Whether BLAS, left alone, would take no more threads than the caller may use."""
     return max(serial_blas.limits(), default=math.inf) <= thread_count()

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ascontiguousarray as dense
 
-from ..._threads.counts import thread_count
+from ..._threads.counts import threads_for
 from ..._utils.types import Array, Rows, Shape
 from .blocking import blocking_for
 from .products import WORK_PER_THREAD, scratch
@@ -44,8 +44,7 @@ class _Plan(NamedTuple):
 def all_modes(values: Array, factors: Rows, squares: bool) -> tuple[list[Array], float] | None:
     """For contiguous doubles, or None if their first axis does not divide into good parts."""
     rank = len(factors[0])
-    shares = 2 * rank * values.size // WORK_PER_THREAD
-    threads = min(shares, thread_count()) if shares > 1 else 1
+    threads = threads_for(2 * rank * values.size // WORK_PER_THREAD)
     if (plan := _plan(values.shape, rank, threads)) is None:
         return None
     parts, thread_bytes, fields, spans = plan

@@ -48,7 +48,7 @@ def project_formula(
     by_row = np.empty((width, rows)) if wanted[0] else None
     by_column = aligned(np.zeros, parts, width, padded) if wanted[1] else None
     # The parameter, and then two sums for each part.
-    numbers = np.full(1 + 2 * parts, formula.parameter)
+    numbers = np.full(1 + 2 * parts, formula.parameter, float)
     # Two sums, three tiles, and the model's left matrix at its rows.
     each = round_up(2 * LINE + 4 * 8 * (3 * strip + len(model_left)), LINE)
     memory = scratch.of_size(threads * each + LINE)

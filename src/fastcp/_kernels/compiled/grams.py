@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._threads.counts import thread_count
+from ..._threads.counts import threads_for
 from ..._utils.types import Array, Modes, Rows, Shape
 from ..grams import Difference, size_of_group, sorted_by_index, two_groups
 from .products import scratch
@@ -51,8 +51,7 @@ class _SliceSums:
             np.empty((count, rank, width, self._size)),
         )
         chunks = len(columns) // LANES
-        shares = chunks * self._work // _WORK_PER_THREAD
-        threads = min(shares, thread_count()) if shares > 1 else 1
+        threads = threads_for(chunks * self._work // _WORK_PER_THREAD)
         row_parts = 1 if chunks % threads == 0 or chunks > 3 * threads else threads
         memory, taken = scratch.of_size(threads * self._scratch_bytes + LINE), (0, 0, 0, 0)
         if difference is not None:

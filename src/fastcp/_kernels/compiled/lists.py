@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._threads.counts import thread_count
+from ..._threads.counts import threads_for
 from ..._utils.memo import Memo
 from ..._utils.types import Array
 from ..entrywise import is_compiled
@@ -37,7 +37,7 @@ class _Bands(NamedTuple):
 
 
 def _threads(work: int) -> int:
-    return min(work // _WORK_PER_THREAD, thread_count()) if work >= 2 * _WORK_PER_THREAD else 1
+    return threads_for(work // _WORK_PER_THREAD)
 
 
 def _address(array: Array | None) -> int:
@@ -133,7 +133,7 @@ class CompiledLists(ListKernel):
             return super().apply(formula, values, weights, model)
         parts = _threads(len(values))
         numbers, memory = (
-            np.full(1 + 2 * parts, formula.parameter),
+            np.full(1 + 2 * parts, formula.parameter, float),
             scratch.of_size(parts * FLAT_SCRATCH + LINE),
         )
         # The fields of an `entry_loops._FlatTask`.

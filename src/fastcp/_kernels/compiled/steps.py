@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy import ascontiguousarray as dense
 
-from ..._threads.counts import thread_count
+from ..._threads.counts import threads_for
 from ..._utils.types import Array, Modes, Rows, Shape
 from ..columns import FITS, WORK
 from ..products import contract_ends
@@ -49,8 +49,7 @@ class CompiledSteps(Steps):
     def _update(
         self, task: str, gram: Array, target: Array, current: Array, limits: Array | None
     ) -> Array:
-        shares = target.size * target.shape[1] // _WORK_PER_THREAD
-        threads = min(shares, thread_count()) if shares > 1 else 1
+        threads = threads_for(target.size * target.shape[1] // _WORK_PER_THREAD)
         if threads > len(self._scratch):
             self._scratch = np.empty((threads, self._scratch.shape[1]))
         out = np.empty(target.shape)

@@ -102,7 +102,7 @@ def _spawn(urgent: bool, arguments: list[str]) -> Any:
     if sys.platform == "win32":
         flags = subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP
         apart = {"creationflags": flags | subprocess.BELOW_NORMAL_PRIORITY_CLASS * (not urgent)}
-    paths = os.pathsep.join(os.path.abspath(path) for path in sys.path if isinstance(path, str))
+    paths = os.pathsep.join(filter(None, map(cache.absolute, sys.path)))
     foreign = foreign_settings()
     settings = {name: value for name, value in os.environ.items() if name not in foreign}
     process = subprocess.Popen(

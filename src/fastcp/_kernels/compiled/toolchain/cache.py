@@ -12,6 +12,7 @@ import sys
 import time
 import zlib
 from collections.abc import Iterator
+from functools import cache
 
 _UNUSED_SECONDS = 90 * 86400
 _SUFFIXES = (".code", ".failed", ".claim", ".tmp")
@@ -51,11 +52,23 @@ def writable_folder() -> str | None:
     return None
 
 
+def absolute(path: object) -> str | None:
+    """None for what is no path, and for a relative one if the working folder is gone."""
+    with contextlib.suppress(OSError):
+        return os.path.abspath(path) if isinstance(path, str) else None
+    return None
+
+
+# A relative setting means one folder, wherever the script goes later.
+_settled = cache(absolute)
+
+
 def _candidates() -> Iterator[str]:
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    if (chosen := os.environ.get("NUMBA_CACHE_DIR")) and (chosen := _settled(chosen)):
         yield os.path.join(chosen, "fastcp")
     usual = {"win32": "~/AppData/Local", "darwin": "~/Library/Caches"}.get(sys.platform, "~/.cache")
-    if os.path.isabs(base := os.environ.get("XDG_CACHE_HOME") or os.path.expanduser(usual)):
+    bases = os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser(usual)
+    if base := next(filter(os.path.isabs, bases), None):
         yield os.path.join(base, "fastcp")
     import tempfile
 
@@ -95,6 +108,10 @@ def write(folder: str, key: str, suffix: str, contents: bytes) -> None:
         with open(temporary, "xb", opener=lambda path, flags: os.open(path, flags, 0o644)) as file:
             file.write(_header(key, contents) + contents)
         os.replace(temporary, path_for(folder, key, suffix))
+    except PermissionError:
+        # Windows refuses to replace a file that is being read, as when another builder was first.
+        if read(folder, key, suffix) is None:
+            raise
     finally:
         remove(temporary)
 

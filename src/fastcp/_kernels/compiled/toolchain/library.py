@@ -38,7 +38,8 @@ class _Library:
     def reset(self) -> None:
         """A forked process has neither the threads nor the children of its parent."""
         self._lock = threading.Lock()
-        self._builders: list[Any] = []
+        # The builders that this process has started, by whether they are urgent.
+        self._builders: dict[bool, Any] = {}
 
     def load(self, wait: bool, required: bool) -> bool:
         """See `load_kernel`. Any failure is raised."""
@@ -76,10 +77,11 @@ class _Library:
     def _load_or_start(self, urgent: bool, retry: bool) -> bool:
         """Load what is built, and see that some process is building the rest."""
         # A process that has ended counts as alive until it is polled.
-        self._builders = [process for process in self._builders if process.poll() is None]
+        self._builders = {kind: x for kind, x in self._builders.items() if x.poll() is None}
         # Claims are read first, since a builder gives up its own after storing the last unit.
-        paths = (builder.claim_path(f, kind) for f in cache.folders() for kind in {urgent, True})
-        is_building = any(map(claims.is_held, paths))
+        kinds = {urgent, True}
+        paths = (builder.claim_path(folder, kind) for folder in cache.folders() for kind in kinds)
+        is_building = bool(kinds & self._builders.keys()) or any(map(claims.is_held, paths))
         for unit in self._lacking():
             if (code := cache.find(key_of(unit))) is not None:
                 self._link(unit, code)
@@ -90,7 +92,7 @@ class _Library:
             if (home := cache.writable_folder()) is None:
                 raise BuildError("no private cache folder has room for it; set NUMBA_CACHE_DIR")
             if (process := builder.start(home, lacking, urgent, retry)) is not None:
-                self._builders.append(process)
+                self._builders[urgent] = process
         return not lacking
 
     def _build_here(self) -> None:
