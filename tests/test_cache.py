@@ -334,7 +334,6 @@ def test_a_relative_cache_stays_where_it_was_when_the_script_moves(home, tmp_pat
 
 
 def test_a_script_whose_folder_is_gone_can_start_the_build(home, tmp_path):
-    gone = (
-        f"import os; os.mkdir(gone := {str(tmp_path / 'gone')!r}), os.chdir(gone), os.rmdir(gone)\n"
-    )
+    (folder := tmp_path / "gone").mkdir()
+    gone = f"import os; os.chdir(gone := {str(folder)!r}), os.rmdir(gone)\n"
     assert home.run(FIT + gone + WARNED) == "blas 0" and len(home.builders()) == 1

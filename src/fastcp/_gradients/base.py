@@ -12,11 +12,13 @@ import numpy as np
 from .._core.patterns import Pattern
 from .._kernels.choice import steps_for
 from .._kernels.steps import Steps
-from .._storage.selection import SliceWeights
+from .._storage.selection import Folds, Part, SliceWeights
 from .._storage.survey import Survey, safe_exponent
 from .._utils.algebra import double_type, times_power_of_two
 from .._utils.types import Array, Modes, Rows, Shape
 from .normal_equations import SweepEquations
+
+_FOLDS = 6
 
 
 class Sweeps(Protocol):
@@ -71,6 +73,20 @@ class BaseData(ABC):
 
     def normal_equations(self, order: Modes, rank: int) -> SweepEquations:
         return SweepEquations(self, order, rank)
+
+    @abstractmethod
+    def in_folds(self, folds: Folds) -> Iterator[tuple[Part, Any, Any]]: ...
+
+    def with_some_hidden(self, rng: np.random.Generator) -> tuple[Any, Any] | None:
+        if self.held_out or self.slice_weights is not None:
+            return None
+        try:
+            _, kept, hidden = next(self.in_folds(Folds.drawn(self.shape, _FOLDS, None, rng)))
+        except ValueError:
+            # The data are too few to spare any, or are a list whose zeros are too many to visit.
+            return None
+        kept.held_out = 1 / _FOLDS
+        return (kept, hidden) if kept.norm and hidden.norm else None
 
     def observed_grams(self, factors: Rows, modes: Modes) -> Iterator[Array]:
         if self.pattern is not None:

@@ -165,6 +165,9 @@ class Data(SweepData, EntryData, Protocol):
     def in_folds(self, folds: Folds) -> Iterator[tuple[Part, Data, Data]]:
         """For each fold, the data without it and the data in it."""
 
+    def with_some_hidden(self, rng: np.random.Generator) -> tuple[Data, Data] | None:
+        """Most of the data and the rest, or None if they cannot be divided, or are a part."""
+
     def count_negative(self) -> int: ...
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
-from .._utils.types import Array
+from .._utils.types import Array, Rows
 from .._utils.validate import format_first
 from .._utils.warnings import DataWarning, warn
 from .data import Data
@@ -26,36 +27,49 @@ def warn_of_empty_slices(data: Data, consequence: str, modes: Sequence[int]) -> 
 def warn_of_gaps(data: Data, modes: Sequence[int]) -> None:
     """Of empty slices, and of groups of entries that nothing ties together, in the free modes."""
     warn_of_empty_slices(data, "no data determine the loadings there", modes)
-    if not (data.masked and data.norm):
-        return
+    if data.masked and data.norm and (groups := separate_groups(data, modes)):
+        warn(groups, DataWarning)
+
+
+def separate_groups(data: Data, modes: Sequence[int]) -> str | None:
+    """Describes groups of entries that have no index in common, if there are any."""
     # One of two separate groups has at most half of the other mode's indices.
     thin = [m for m in modes if ((data.coverage[m] > 0) & (data.coverage[m] < 0.5 + 1e-9)).any()]
     for first, second in combinations(thin, 2):
-        if len(apart := _unreached(data, first, second)):
-            warn(
-                f"index {format_first(apart.tolist(), 5)} of mode {first} and the other indices "
+        ones, start = [np.ones((1, size)) for size in data.shape], data.coverage[first].argmax()
+        (apart,) = unreached(data, ones, first, second, start[None], (0.5, 0.5))
+        if indices := np.flatnonzero(apart & (data.coverage[first] > 0)).tolist():
+            return (
+                f"index {format_first(indices, 5)} of mode {first} and the other indices "
                 f"have no observed index of mode {second} in common, so the data do not tell how "
-                "large one group's loadings are beside the other's: fit the groups separately",
-                DataWarning,
+                "large one group's loadings are beside the other's: fit the groups separately"
             )
-            return
+    return None
 
 
-def _unreached(data: Data, first: int, second: int) -> Array:
-    """The indices of `first` that no chain of observed entries links to its best covered one."""
+def unreached(
+    data: Data, weights: Rows, first: int, second: int, starts: Array, floors: Sequence[Any]
+) -> Array:
+    """For each component, flags of the indices of `first` that no chain links to its start.
+
+    An entry weighs as much as the product of the `weights` there. The observed entries that lead
+    to an index must weigh more than its floor, of which there are some for each of the two modes.
+    """
     ones = [np.ones((1, size), data.dtype) for size in data.shape]
-    present = data.coverage[first] > 0
-    reached = np.arange(len(present)) == data.coverage[first].argmax()
+    reached = np.arange(data.shape[first]) == starts[:, None]
 
-    def neighbours(flags: Array, mode: int, other: int) -> Array:
-        rows = [*ones[:mode], flags[None].astype(data.dtype), *ones[mode + 1 :]]
-        return data.model_products(ones, rows)[other][0].real > 0.5
+    def neighbours(flags: Array, mode: int, other: int, floor: Any) -> Array:
+        rows = [
+            np.asarray(x * flags if m == mode else x, data.dtype) for m, x in enumerate(weights)
+        ]
+        return data.model_products(ones, rows)[other].real * weights[other] > floor
 
     for _ in range(_MOST_STEPS):
-        before, reached = reached, neighbours(neighbours(reached, first, second), second, first)
-        if (reached == present).all() or (reached == before).all():
-            return np.flatnonzero(present & ~reached)
-    return np.empty(0, int)
+        between = neighbours(reached, first, second, floors[1])
+        before, reached = reached, reached | neighbours(between, second, first, floors[0])
+        if (reached == before).all() or (reached == (data.coverage[first] > 0)).all():
+            return ~reached
+    return np.zeros_like(reached)
 
 
 def warn_of_thin_slices(data: Data, rank: int, modes: Sequence[int], prefix: str = "") -> None:

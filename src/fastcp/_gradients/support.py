@@ -77,7 +77,7 @@ def supports(
     sizes, total = products.diagonal().real, products.sum().real
     open_parts, leverage = [], 0.0
     for mode, matrices in zip(free, data.observed_grams(stacked, free), strict=True):
-        seen, spread, inflation, reach = _compare(
+        seen, spread, inflation, reach = compare_with_complete(
             matrices, hadamard(grams, (mode,)), ridge, data.precision
         )
         leverage += float(np.sum(reach * (data.coverage[mode] > 0))) * (mode not in tied)
@@ -113,13 +113,15 @@ def open_scores(data: Data, rows: Rows, mode: int, matrices: Array) -> Array:
     `matrices` are the samples' Γ. Samples with nothing observed are not flagged.
     """
     complete = hadamard([gram(factor) for factor in rows], (mode,))
-    seen, _, inflation, _ = _compare(matrices, complete, 0.0, data.precision)
+    seen, _, inflation, _ = compare_with_complete(matrices, complete, 0.0, data.precision)
     coverage = data.coverage[mode]
     hidden = seen < _LEAST_SHARE * coverage * complete.diagonal().real[:, None]
     return (hidden | (inflation * coverage > 4 * _MOST_INFLATION)) & (coverage > 0)
 
 
-def _compare(matrices: Array, complete: Array, ridge: float, precision: float) -> Sequence[Array]:
+def compare_with_complete(
+    matrices: Array, complete: Array, ridge: float, precision: float
+) -> Sequence[Array]:
     """For each component and index: the observed squared norm of its other modes, the variance of
     its loading under unit noise, and how many times larger that is than without holes.
     Then for each index the sum of the variances that its loadings give the model in its holes."""

@@ -29,6 +29,7 @@ def scores_under_loss(
     factors: list[Array],
     mode: int,
     groups: Mapping[int, ModeConstraints],
+    ridges: Array,
 ) -> Array:
     """R × I, with the weights included."""
     if not (len(weights) and data.norm):
@@ -40,7 +41,9 @@ def scores_under_loss(
     used, start = loss.estimated(data, None), None
     for _ in range(_ESTIMATES):
         criterion = Deviance(data, used)
-        start = _best_factor(data, criterion, rows, mode, groups, sizes / criterion.unit, start)
+        start = _best_factor(
+            data, criterion, rows, mode, groups, sizes / criterion.unit, ridges, start
+        )
         rows[mode] = start * criterion.unit
         if (used := loss.estimated(data, rows)) is loss:
             break
@@ -54,6 +57,7 @@ def _best_factor(
     mode: int,
     groups: Mapping[int, ModeConstraints],
     sizes: Array,
+    ridges: Array,
     start: Array | None,
 ) -> Array:
     constraints = ConstraintSet(groups, unit=criterion.unit, gain=criterion.gain)
@@ -68,6 +72,7 @@ def _best_factor(
     fitted = [factor[None] for factor in factors]
     fitted[mode] = np.where(sizes > 0, sizes, 1.0)[None, :, None]
     shrinking = constraints.damped(mode, np.zeros((1, len(sizes), len(sizes))), fitted)[0]
+    shrinking = shrinking + np.diag(criterion.gain * ridges)
 
     def update(mode: int, gram: Array, target: Array, stacked: RowList) -> Array:
         gram = gram + shrinking[:, :, None]
@@ -80,7 +85,8 @@ def _best_factor(
 
     newton = NewtonSteps(criterion, update, penalty, constraints.tied)
     position, converged = newton.minimise(factors, mode, _TOLERANCE, _MOST_STEPS)
-    if not constraints.shrinks and (samples := _unbounded(criterion, position.factors, mode)):
+    is_bounded = constraints.shrinks or ridges.any()
+    if not is_bounded and (samples := _unbounded(criterion, position.factors, mode)):
         warn(
             f"the scores of sample {format_first(samples, 10)} grow without bound, since the loss "
             f"{criterion.loss!r} keeps falling as they do: their size has no meaning",

@@ -181,10 +181,10 @@ class CPModel(tuple[Any, Any]):
             Keep the scores non-negative.
         constraints : dict, optional
             As for the solvers. Those of `mode` apply to the scores, and the penalties of other
-            modes shrink them. With ``fit.constraints``, samples are scored as in the fit,
-            except that no ridge is applied.
+            modes shrink them. With ``fit.constraints``, samples are scored as in the fit.
         loss : str or object from `fastcp.losses`, optional
-            By default the loss of the fit, or the squared loss for a plain model.
+            By default the loss of the fit, or the squared loss for a plain model. Under the
+            loss of the fit, its ridge shrinks the scores too.
         entry_weights : array_like, optional
             As for the solvers, broadcast against `Y_new`.
 
@@ -202,7 +202,8 @@ class CPModel(tuple[Any, Any]):
         """
         mode = check_mode("mode", mode, len(self.shape), self.dims)
         loss = self._loss() if loss is None else check_loss(loss)
-        options = check_flag("nonneg", nonneg) or loss.nonneg, constraints, self.dims, loss
+        ridge = self._ridge() if loss.name == self._loss().name else 0.0
+        options = check_flag("nonneg", nonneg) or loss.nonneg, constraints, self.dims, loss, ridge
         if dims_of(Y_new) and entry_weights is not None:
             entry_weights = labelled_like(Y_new, entry_weights)
         Y_new, mask = aligned(self.dims, self.coords, Y_new, mask, mode)
@@ -226,6 +227,9 @@ class CPModel(tuple[Any, Any]):
             raise TypeError("pyttb holds real models only, but this one is complex")
         factors = [np.array(factor, np.float64, order="F") for factor in self.factors]
         return pyttb.ktensor(factors, np.array(self.weights, np.float64))
+
+    def _ridge(self) -> float:
+        return 0.0
 
     def _keywords(self) -> dict[str, Any]:
         """With the weights and factors, all that it takes to make the model again."""

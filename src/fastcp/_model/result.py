@@ -143,6 +143,9 @@ class CPResult(CPModel):
     def _loss(self) -> Loss:
         return self.loss
 
+    def _ridge(self) -> float:
+        return self.ridge or 0.0
+
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {name: getattr(self, name) for name in DETAILS}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from .._storage.sparse import SparseTensor, as_sparse, is_sparse, rearranged
 from .._storage.weights import checked_weights
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import (
+    add_to_diagonal,
     directions_and_log_norms,
     live_components,
     row_norms,
@@ -36,6 +38,8 @@ from .loss_scores import scores_under_loss
 
 # Constrained scores are updated until they move by less than this share, or this many times.
 _TOLERANCE, _MOST_UPDATES = 1e-11, 5000
+# Long before this logarithm of a ridge, the scores are zero.
+_LARGEST_LOG = 70
 
 
 def project_samples(
@@ -47,6 +51,7 @@ def project_samples(
     constraints: Any,
     dims: Sequence[str] | None,
     loss: Loss,
+    ridge: float,
 ) -> Array:
     """See `CPModel.project`."""
     check_real_data(loss, data.weighted, data.dtype.kind == "c")
@@ -70,23 +75,33 @@ def project_samples(
         )
     warn_of_empty_slices(data, "its scores are zero", (mode,))
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
+    parts = [factor[:, live] for factor in factors]
+    ridges = _ridges_of_scores(ridge, weights[live], parts)
     if "normal_equations" not in offers(loss, data.weighted):
         with serial_blas:
-            parts = [factor[:, live] for factor in factors]
-            scores[:, live] = scores_under_loss(data, loss, weights[live], parts, mode, groups).T
+            found = scores_under_loss(data, loss, weights[live], parts, mode, groups, ridges)
+            scores[:, live] = found.T
             if data.masked and live.any():
                 rows = unit_factors(parts, data.dtype)[0]
                 rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
                 (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
                 _warn_of_open_scores(open_scores(data, rows, mode, gram), np.flatnonzero(live))
     elif data.norm and live.any():
-        parts, limits = (
-            [factor[:, live] for factor in factors],
-            ConstraintSet(groups, unit=data.unit),
-        )
+        limits = ConstraintSet(groups, unit=data.unit)
         with serial_blas:
-            scores[:, live] = _scores(data, parts, mode, limits, live, weights[live]).T
+            scores[:, live] = _scores(data, parts, mode, limits, live, weights[live], ridges).T
     return scores
+
+
+def _ridges_of_scores(ridge: float, weights: Array, factors: list[Array]) -> Array:
+    """What the fit's ridge charges for the square of a score along unit columns.
+
+    It acts on balanced factors, in which the other modes hold most of each component's size.
+    """
+    if not (ridge and len(weights)):
+        return np.zeros(len(weights))
+    logs = directions_and_log_norms(weights, factors)[1]
+    return np.exp(np.minimum(math.log(ridge) + (2 / len(factors) - 2) * logs, _LARGEST_LOG))
 
 
 def _scores(
@@ -96,12 +111,13 @@ def _scores(
     constraints: ConstraintSet,
     live: Array,
     weights: Array,
+    ridges: Array,
 ) -> Array:
     _check_workspace(data, factors[0].shape[1], mode)
     directions, norms = unit_factors(factors, data.dtype)
     with np.errstate(over="ignore"):
         sizes = np.exp(directions_and_log_norms(weights, factors)[1]) / data.unit
-    scores = _best_factor(data, directions, mode, constraints, np.flatnonzero(live), sizes)
+    scores = _best_factor(data, directions, mode, constraints, np.flatnonzero(live), sizes, ridges)
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
@@ -116,7 +132,13 @@ def _check_workspace(data: Data, rank: int, mode: int) -> None:
 
 
 def _best_factor(
-    data: Data, rows: Rows, mode: int, constraints: ConstraintSet, numbers: Array, sizes: Array
+    data: Data,
+    rows: Rows,
+    mode: int,
+    constraints: ConstraintSet,
+    numbers: Array,
+    sizes: Array,
+    ridges: Array,
 ) -> Array:
     """The best factor for `mode`, with the others held. `sizes` are the fitted norms."""
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
@@ -124,6 +146,7 @@ def _best_factor(
     gram, target = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if data.masked:
         _warn_of_open_scores(open_scores(data, rows, mode, gram), numbers)
+    gram = add_to_diagonal(gram, ridges[None])
     if mode in constraints.nonneg:
         best = solve_nonneg_exactly(gram[0], target[0])
     else:
@@ -162,8 +185,7 @@ def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
         samples = format_first(np.flatnonzero(flags.any(axis=0)).tolist(), 10)
         warn(
             f"component {components} lies almost wholly where sample {samples} has no data, so "
-            "those scores cannot be trusted: measure more of the sample, or fit the model with "
-            'ridge="auto" or a lower rank',
+            "those scores cannot be trusted: measure more of the sample, or fit a lower rank",
             DegeneracyWarning,
         )
 

@@ -65,15 +65,15 @@ class FitsByRank:
         """`each` for a training part of the data, with its own starts and without warnings."""
         n_starts = self.settings.n_starts or _STARTS_IN_FOLD[self.is_least_squares]
         outcomes = self._outcomes(data, rng=np.random.default_rng(seed), n_starts=n_starts)
-        for result, _, runaways, trouble in outcomes:
+        for result, _, runaways, trouble, _ in outcomes:
             yield result, bool(runaways or trouble or describe_removed(result))
 
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
         """Each fit, and whether it is degenerate. The caller holds `serial_blas`."""
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
-            for result, _, runaways, trouble in self._outcomes(data):
+            for result, _, runaways, trouble, open_loadings in self._outcomes(data):
                 warn_of_removed(result, prefix := f"at rank {result.rank}, ")
-                warn_of_holes(data, result, runaways, self.settings, prefix)
+                warn_of_holes(data, result, runaways, open_loadings, self.settings, prefix)
                 yield result, bool(runaways) or trouble is not None
                 progress.advance(f"rank {result.rank}: error {result.rel_error:.4g}")
 

@@ -48,5 +48,19 @@ class DenseBlocks:
         )
         return block
 
+    def at(self, coordinates: Array) -> Array:
+        """The values at some entries, given by a row of indices for each mode."""
+        tensor, own = self._tensor, self._tensor.indices.T
+        if np.array_equal(own, coordinates):
+            return tensor.values
+        # The sort is stable, so a listed entry comes just before those that ask for it.
+        both = np.concatenate([own, coordinates], axis=1)
+        order = np.lexsort(both[::-1])
+        is_new = np.append(True, (both[:, order[1:]] != both[:, order[:-1]]).any(axis=0))
+        first = np.empty_like(order)
+        first[order] = order[is_new][np.cumsum(is_new) - 1]
+        places = np.minimum(first[own.shape[1] :], own.shape[1])
+        return np.append(tensor.values, blank([1], tensor))[places]
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         return np.asarray(self._tensor.to_tensor(), dtype)

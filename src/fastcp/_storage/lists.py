@@ -13,7 +13,7 @@ from .._utils.algebra import float_type
 from .._utils.types import Array, Shape
 from .._utils.validate import check_shape
 from .block import Projection
-from .dense_blocks import check_dense_size
+from .dense_blocks import DenseBlocks, check_dense_size
 from .entries import Entries, ListJob, entries_of, grouped
 from .opening import open_tensor, package_of, sparse_source, unwrap, unwrap_mask
 from .passes import whole_ranges
@@ -111,7 +111,7 @@ def open_list(Y: Any, mask: Any = None, weights: Any = None) -> ListTensor | Non
     if mask is not None:
         if tuple((mask := unwrap_mask(mask, Y)).shape) != tensor.shape:
             raise ValueError(f"mask must have the shape of Y, {tensor.shape}, got {mask.shape}")
-        kept = as_boolean(_at_entries(np.ma.filled(mask, 0), tensor))
+        kept = as_boolean(_at_entries(mask, tensor))
     if weights is not None:
         listed = _at_entries(checked_weights(weights, Y, tensor.shape), tensor)
         kept = kept & (listed != 0)
@@ -127,4 +127,6 @@ def _at_entries(array: Any, tensor: SparseTensor) -> Array:
         row if size > 1 else 0 * row
         for row, size in zip(tensor.indices.T, array.shape, strict=True)
     )
-    return np.asarray(array)[tuple(places)]
+    if isinstance(array, DenseBlocks):
+        return array.at(np.array(list(places)))
+    return np.asarray(np.ma.filled(array, 0))[tuple(places)]

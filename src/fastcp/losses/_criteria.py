@@ -69,6 +69,9 @@ class Criterion(ABC):
         """Values, with any penalties, as the user's objective."""
 
     @abstractmethod
+    def value(self, rows: Rows) -> float: ...
+
+    @abstractmethod
     def settled(
         self, factors: Rows, error: float, returned: Callable[[], Rows]
     ) -> tuple[float, float]:
@@ -94,6 +97,9 @@ class SquaredError(Criterion):
     def in_units(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
             return self._data.in_units((values / 2) ** 0.5) ** 2
+
+    def value(self, rows: Rows) -> float:
+        return self._data.squared_error(rows)
 
     def settled(
         self, factors: Rows, error: float, returned: Callable[[], Rows]
@@ -166,6 +172,9 @@ class Deviance(Criterion):
         """In the units of the data. A factor that has not changed gives the same object again."""
         scaled = partial(np.multiply, self._share)
         return [self._models.get(mode, [x], scaled, x) for mode, x in enumerate(rows)]
+
+    def value(self, rows: Rows) -> float:
+        return self.evaluate(rows).value
 
     def evaluate(self, rows: Rows, modes: Modes = ()) -> Evaluation:
         model, data = self.model(rows), self._data

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -20,8 +21,10 @@ _DELTA_IN_MEDIANS = 1.345 / 0.6745
 # Sizes are counted in bins of this many to a factor of two, from 2**-reach to 2**reach times the
 # norm of the data.
 _BINS_IN_OCTAVE, _REACH = 32, 64
-# For a start, values are clipped at this many times the size that nine in ten are below.
-_CLIP = 2.0
+# Residuals of this many times the median, four standard deviations, are no part of the noise.
+_WILD = 6
+# For a start, the largest values are clipped to the size that this share of them are below.
+_UNCLIPPED = 0.75
 
 
 class Huber(Loss):
@@ -33,7 +36,8 @@ class Huber(Loss):
     ----------
     delta : float, optional
         In the units of the data. By default it is 1.345 standard deviations of the noise, which
-        is estimated from the median residual. ``fit.loss.delta`` is the value that was used.
+        is estimated from the median of the residuals that are not wild. ``fit.loss.delta`` is the
+        value that was used.
 
     References
     ----------
@@ -53,10 +57,11 @@ class Huber(Loss):
             return self
         # Exact data would take it to zero.
         least = 1e-7 * _quantile(data, None, 0.5) if model else 0.0
-        return Huber(max(_DELTA_IN_MEDIANS * _quantile(data, model, 0.5), least) or data.unit)
+        noise = _quantile(data, model, 0.5, _WILD)
+        return Huber(max(_DELTA_IN_MEDIANS * noise, least) or data.unit)
 
     def working_values(self, data: Data) -> Callable[[Array], Array]:
-        return partial(_clipped, _CLIP * _quantile(data, None, 0.9))
+        return partial(_clipped, _quantile(data, None, _UNCLIPPED))
 
     def arguments(self) -> dict[str, Any]:
         return {"delta": self.delta}
@@ -66,12 +71,18 @@ def _clipped(limit: float, y: Array) -> Array:
     return np.clip(y, -limit, limit)
 
 
-def _quantile(data: Data, model: Rows | None, share: float) -> float:
-    """Of the sizes of the residuals that are not zero, to about 1%. 0 if all are zero."""
+def _quantile(data: Data, model: Rows | None, share: float, wild: float = 0.0) -> float:
+    """Of the sizes of the residuals that are not zero, to about 1%. 0 if all are zero.
+
+    It is taken again without those that are `wild` times as large, if that is given.
+    """
     counts = np.cumsum(data.summarise(partial(_histogram, data.unit), model))
     if not counts[-1]:
         return 0.0
     place = int(np.searchsorted(counts, share * counts[-1]))
+    if wild:
+        last = min(place + round(_BINS_IN_OCTAVE * math.log2(wild)), len(counts) - 1)
+        place = int(np.searchsorted(counts, share * counts[last]))
     return float(data.unit * 2 ** ((place + 0.5) / _BINS_IN_OCTAVE - _REACH))
 
 

@@ -28,10 +28,10 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
     request = check_request(method, Y, rank, options)
     with serial_blas:
         data = request.read()
-        result, stop, runaways, trouble = fit(request, data)
+        result, stop, runaways, trouble, open_loadings = fit(request, data)
         if stop is not None:
             warn_of_trouble(result, stop, request.settings, trouble, bool(runaways))
-        warn_of_holes(data, result, runaways, request.settings)
+        warn_of_holes(data, result, runaways, open_loadings, request.settings)
         return result
 
 
@@ -44,12 +44,14 @@ class Outcome(NamedTuple):
     runaways: list[Support]
     # Any other sign that the components have no meaning.
     trouble: str | None
+    # What the holes leave open.
+    open_loadings: str | None = None
 
 
 def fit(request: Request, data: Data) -> Outcome:
     """Fit data that are already open. The caller holds `serial_blas`."""
     method, _, rank, settings, labels = request
-    scaling = Scaling(data, rank, replace(settings, loss=first_estimate(data, settings)))
+    scaling = Scaling(data, rank, replace(settings, loss=first_estimate(request, data)))
     if has_closed_form(scaling.problem):
         return Outcome(closed_form(scaling, settings, solver=method.name, **labels), None, [], None)
     place_known_columns(scaling, settings)
@@ -66,7 +68,7 @@ def fit(request: Request, data: Data) -> Outcome:
         return done if will_be_replaced else done.finish()
 
     if settings.ridge == "auto":
-        done = with_automatic_ridge(run, scaling, pilot_value(scaling, settings), [])
+        done = with_automatic_ridge(run, scaling, settings, pilot_value(scaling, settings), [])
     else:
         done = guarded(run, run(scaling)) if is_guarded else run(scaling)
     if settings.loss.is_open:
@@ -75,4 +77,5 @@ def fit(request: Request, data: Data) -> Outcome:
     if result.n_iter:
         rows = done.returned_rows()
         trouble = describe_degeneracy(done.problem, result, rows, done.value, stop, done.flat)
-    return Outcome(result, stop, doubtful(done.supports), trouble)
+    runaways = doubtful(done.supports)
+    return Outcome(result, stop, runaways, trouble, None if runaways else done.open_loadings())

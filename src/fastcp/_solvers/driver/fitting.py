@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._gradients.determined import describe_open_loadings
 from ..._gradients.support import Support, supports
 from ..._model.result import CPResult
 from ..._threads.blas_hold import serial_blas
@@ -19,6 +20,7 @@ from ..steps.gauss_newton import GaussNewton, system_at_rest
 from ..steps.least_squares import Start
 from .finish import finishing_stepper, first_stage, has_newton_steps, is_unfinished
 from .guesses import InitialGuesses
+from .hidden_entries import FROM_HIDDEN
 from .iteration import best_start, count_agreeing, iterate_starts
 from .method import Method
 from .progress import Progress
@@ -137,6 +139,15 @@ class Fit:
         variance, tied = problem.loss.noise(problem.rank, self.value), problem.constraints.tied
         return supports(data, self.returned_rows(), problem.free, tied, problem.ridge, variance)
 
+    def open_loadings(self) -> str | None:
+        """What the holes leave open, if anything. A constraint settles its own mode."""
+        problem = self.problem
+        if not self.supports:
+            return None
+        modes = tuple(mode for mode in problem.free if mode not in problem.constraints.tied)
+        variance = problem.loss.noise(problem.rank, self.value)
+        return describe_open_loadings(problem.data, self.returned_rows(), modes, variance)
+
     def result(self) -> CPResult:
         value, error = self._settled
         state = replace(self.winner, iterate=self.winner.iterate._replace(error=error, value=value))
@@ -183,7 +194,9 @@ class Fit:
 
     def _result(self, state: StartState, n_agreeing: int) -> CPResult:
         ridge, is_given = self.scaling.ridge, isinstance(self.settings.ridge, float)
-        chosen = [f"ridge: {ridge:.3g}, from the noise"] if ridge and not is_given else []
+        reasons = [reason for reason in self.reasons if reason != FROM_HIDDEN]
+        source = FROM_HIDDEN if FROM_HIDDEN in self.reasons else "from the noise"
+        chosen = [f"ridge: {ridge:.3g}, {source}"] if ridge and not is_given else []
         steps = ", then damped Newton steps," * self._is_finishing
         last = f"{self.method.description}{steps} on the full tensor"
         return build_result(
@@ -191,7 +204,7 @@ class Fit:
             self.settings,
             state,
             solver=self.method.name,
-            route=(*self.reasons, *chosen, *self._guesses.route, last),
+            route=(*reasons, *chosen, *self._guesses.route, last),
             n_starts=self._guesses.n_tried,
             # A variation of the best start can find what no start did.
             n_agreeing=max(n_agreeing, 1),

@@ -12,6 +12,7 @@ from ..._utils.types import Array
 from ..problem import Problem
 from .fitting import Fit
 from .guesses import InitialGuesses, pilot_fit
+from .hidden_entries import FROM_HIDDEN, best_for_hidden
 from .scaling import Scaling
 from .settings import Settings
 from .warnings import describe_runaway, doubtful
@@ -22,6 +23,8 @@ _MOST_PRIORS = 10
 _MOST_BIAS = 0.1
 # Even exact data need some ridge, to settle the loadings that no entry determines.
 _LEAST_SHRINKING = 1e-8
+# The share of the data that the loadings may fit of the noise, for the formula to be trusted.
+_MOST_NOISE_FITTED = 0.05
 _PILOT_SWEEPS = 50
 _RIDGE_ESTIMATES = 4
 # A ridge costs so little that it is added well before a warning would be due.
@@ -44,15 +47,25 @@ def automatic_ridge(problem: Problem, value: float, fixed: Iterable[Array]) -> f
     return max(share, _LEAST_SHRINKING) / (rank * squares)
 
 
+def _is_in_doubt(problem: Problem, value: float) -> bool:
+    """The formula takes the model's size from that of the data, which must be mostly signal."""
+    loadings = problem.rank * sum(problem.data.shape[mode] for mode in problem.free)
+    noise_fitted = loadings * problem.loss.noise(problem.rank, value)
+    return not problem.loss.loss.has_data_units or noise_fitted > _MOST_NOISE_FITTED
+
+
 def with_automatic_ridge(
     run: Callable[..., Fit],
     scaling: Scaling,
+    settings: Settings,
     value: float,
     route: list[str],
     guesses: InitialGuesses | None = None,
 ) -> Fit:
     """A fit whose ridge suits its own residual. `value` is a first estimate of its loss."""
     ridge = automatic_ridge(scaling.problem, value, scaling.fixed.values())
+    if _is_in_doubt(scaling.problem, value) and (best := best_for_hidden(scaling, settings, ridge)):
+        return run(scaling.with_ridge(best), [*route, FROM_HIDDEN], guesses)
     for _ in range(_RIDGE_ESTIMATES):
         done = run(scaling.with_ridge(ridge), route, guesses)
         ridge = automatic_ridge(scaling.problem, done.value, scaling.fixed.values())
@@ -77,7 +90,7 @@ def guarded(run: Callable[..., Fit], plain: Fit) -> Fit:
     if not (plain.ran_its_course and (reason := reason_for_ridge(plain))):
         return plain
     route = [f"without a ridge, {reason}"]
-    first = done = with_automatic_ridge(run, plain.scaling, plain.value, route)
+    first = done = with_automatic_ridge(run, plain.scaling, plain.settings, plain.value, route)
     for _ in range(_RIDGE_RAISES):
         if not (doubtful(done.supports) and done.ran_its_course):
             break

@@ -13,7 +13,7 @@ from ..._model.result import CPResult
 from ..._utils.algebra import live_components, row_norms
 from ..._utils.types import Rows
 from ..._utils.validate import format_first
-from ..._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
+from ..._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
 from ..problem import Problem
 from .settings import Settings
 from .stopping import StartState, Stop, cancelling_pair, is_matrix
@@ -75,13 +75,20 @@ def describe_runaway(flagged: list[Support]) -> str:
 
 
 def warn_of_holes(
-    data: Data, result: CPResult, flagged: list[Support], settings: Settings, prefix: str = ""
+    data: Data,
+    result: CPResult,
+    flagged: list[Support],
+    open_loadings: str | None,
+    settings: Settings,
+    prefix: str = "",
 ) -> None:
     """Of components that have grown in the holes, or else of loadings that nothing settles."""
     if flagged:
         remedy = f"a ridge above {result.ridge:.3g}" if result.ridge else 'ridge="auto"'
         advice = f"Do not trust it: try {remedy} or a lower rank"
         warn(f"{prefix}{describe_runaway(flagged)}. {advice}", DegeneracyWarning)
+    elif open_loadings:
+        warn(prefix + open_loadings, DataWarning)
     elif result.n_iter and not result.ridge:
         tied = {*settings.fixed, *settings.constraints.tied}
         modes = [mode for mode in range(len(data.shape)) if mode not in tied]
@@ -118,6 +125,11 @@ def describe_degeneracy(
         )
     if not describe_removed(result) and (dead := _removed_by_ridge(problem, rows)):
         return f"{_subject(dead)} zero under the ridge {result.ridge:.3g}: lower it, or the rank"
+    if not (result.weights.any() or describe_removed(result)):
+        return (
+            "the model is zero, although the data are not: try init='random' with several starts, "
+            "and check that the signs of the data suit the constraints"
+        )
     if flat and not is_matrix(rows):
         return (
             f"the data do not pin down components {format_first(flat, 10)}: other mixtures of "

@@ -69,7 +69,7 @@ class Subspaces:
             self.sharpen()
 
     def sharpen(self) -> None:
-        widths = _narrowed([len(basis) for basis in self.bases], self.data.shape, self.width)
+        widths = _narrowed([len(basis) for basis in self.bases], self.data, self.width)
         self.narrow = [basis[:width] for basis, width in zip(self.bases, widths, strict=True)]
         # Let go of the old ones before the new ones are made.
         self.unfoldings = []
@@ -77,15 +77,21 @@ class Subspaces:
         self.bases = [leading_rows(unfolding, self.width) for unfolding in self.unfoldings]
 
 
-def _narrowed(widths: list[int], shape: Shape, needed: int) -> list[int]:
+def _narrowed(widths: list[int], data: Data, needed: int) -> list[int]:
     """Fewer rows of each basis, if need be, so that the unfoldings stay small."""
-    most = min(math.prod(shape) // (12 * len(shape)), 2**22)
+    shape, most = data.shape, min(data.size // (12 * len(data.shape)), 2**22)
+
+    def is_large(mode: int) -> bool:
+        # Each row of an unfolding costs a list a product of its own.
+        is_costly = not data.can_compress and others(mode) > 64 * needed
+        entries = shape[mode] * others(mode)
+        return is_costly or entries > max(2**16, min(most, 16 * needed * shape[mode]))
 
     def others(mode: int) -> int:
         return math.prod(widths) // widths[mode]
 
     for mode in sorted(range(len(shape)), key=lambda mode: -shape[mode]):
-        while shape[mode] * others(mode) > max(2**16, min(most, 16 * needed * shape[mode])):
+        while is_large(mode):
             widest = max((m for m in range(len(shape)) if m != mode), key=lambda m: widths[m])
             if others(mode) // widths[widest] * (widths[widest] - 1) < needed:
                 break
