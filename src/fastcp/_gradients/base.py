@@ -39,6 +39,7 @@ class BaseData(ABC):
         self, shape: Shape, dtype: np.dtype[Any], policy: str, found: Survey, counts: list[Array]
     ) -> None:
         self.shape, self.size, self.policy = shape, math.prod(shape), policy
+        self.n_listed = self.size
         self.dtype, self.pass_dtype = double_type(dtype), dtype
         self.precision = float(np.finfo(dtype).eps)
         self.masked, self.counts = bool(counts), counts

@@ -64,6 +64,8 @@ class SweepData(Protocol):
 class EntryData(Protocol):
     """What any entrywise loss needs. Here alone the data and the model keep the user's units."""
 
+    # The entries that a pass visits.
+    n_listed: int
     # Whether entries have weights. Only the methods of this protocol apply them.
     weighted: bool
     slice_weights: SliceWeights | None

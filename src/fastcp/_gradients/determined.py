@@ -48,11 +48,11 @@ def describe_open_loadings(data: Data, rows: Rows, modes: Modes, variance: float
         is_thick = data.counts[mode] >= _LEAST_ENTRIES * len(complete)
         if (is_thick & (seen[mode][numbers] < _HALF * coverage)).any():
             _, spread, inflation, _ = compare_with_complete(own, complete, 0.0, data.precision)
-            parts = np.broadcast_arrays(
+            squares, variances, inflation = np.broadcast_arrays(
                 np.abs(rows[mode]) ** 2, variance * spread, inflation * coverage
             )
             for r in numbers.tolist():
-                flags = _open_flags(*(part[r] for part in parts), coverage > 0) & is_thick
+                flags = _open_flags(squares[r], variances[r], inflation[r], coverage > 0) & is_thick
                 found.append((mode, r, np.flatnonzero(flags)))
     if found := sorted((x for x in found if len(x[2])), key=lambda x: -len(x[2])):
         mode, r, indices = found[0]

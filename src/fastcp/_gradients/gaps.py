@@ -36,8 +36,11 @@ def separate_groups(data: Data, modes: Sequence[int]) -> str | None:
     # One of two separate groups has at most half of the other mode's indices.
     thin = [m for m in modes if ((data.coverage[m] > 0) & (data.coverage[m] < 0.5 + 1e-9)).any()]
     for first, second in combinations(thin, 2):
-        ones, start = [np.ones((1, size)) for size in data.shape], data.coverage[first].argmax()
-        (apart,) = unreached(data, ones, first, second, start[None], (0.5, 0.5))
+        ones, start = (
+            [np.ones((1, size)) for size in data.shape],
+            data.coverage[first].argmax(keepdims=True),
+        )
+        (apart,) = unreached(data, ones, first, second, start, (0.5, 0.5))
         if indices := np.flatnonzero(apart & (data.coverage[first] > 0)).tolist():
             return (
                 f"index {format_first(indices, 5)} of mode {first} and the other indices "

@@ -55,19 +55,19 @@ class SparseData(BaseData):
     can_compress = can_fill = False
 
     def __init__(self, tensor: ListTensor, found: Survey, counts: list[Array]) -> None:
-        self.count = int(counts[0].sum())
-        has_holes = tensor.has_mask and self.count < math.prod(tensor.shape)
+        count = int(counts[0].sum())
+        has_holes = tensor.has_mask and count < math.prod(tensor.shape)
         super().__init__(
             tensor.shape, tensor.dtype, tensor.reading.policy, found, counts * has_holes
         )
-        self.operand_type, self.weighted = self.dtype, tensor.weighted
+        self.n_listed, self.operand_type, self.weighted = count, self.dtype, tensor.weighted
         tensor = tensor.for_many_passes()
         groups = len(tensor.only_list.groups if tensor.only_list else self.shape)
-        self.work = _ENTRY_COST * groups**2 * self.count + _INDEX_COST * sum(self.shape)
+        self.work = _ENTRY_COST * groups**2 * self.n_listed + _INDEX_COST * sum(self.shape)
         self.has_quick_gradient = not self.masked
-        if self.masked and tensor.only_list and self.size <= _FLAGS_PER_ENTRY * self.count:
+        if self.masked and tensor.only_list and self.size <= _FLAGS_PER_ENTRY * self.n_listed:
             self.pattern = _pattern_of(tensor, tensor.only_list.coordinates, counts)
-        self._zeros = 0 if tensor.has_mask else self.size - self.count
+        self._zeros = 0 if tensor.has_mask else self.size - self.n_listed
         self._listed, self._weight_of_zeros = counts, float(self._zeros)
         self._plain = self._unscaled = self.tensor = tensor
         if self.exponent:
@@ -161,7 +161,7 @@ class SparseData(BaseData):
             list(product(*(range(1 if m == mode else len(b)) for m, b in enumerate(bases))))
         )
         # The tables of one pass stay about as small as the list.
-        room = min(max(self.count, 2**19), 2**22)
+        room = min(max(self.n_listed, 2**19), 2**22)
         step = min(_COLUMNS_AT_ONCE, max(8, room // sum(self.shape) // 8 * 8))
         unfolding = np.empty((len(picks), self.shape[mode]), self.dtype)
         for start in range(0, len(picks), step):

@@ -1,4 +1,4 @@
-"""Starts that advance by several sweeps of ALS at a time, for a search that has many."""
+"""Starts that advance by several sweeps at a time, for a search that has many."""
 
 from __future__ import annotations
 
@@ -8,8 +8,11 @@ from typing import Any, Protocol
 from ..._utils.algebra import gram, hadamard
 from ..._utils.types import RowList, Shape
 from ..problem import Iterate, Problem
+from ..steps.gradient_stepper import EachStart
 from ..steps.least_squares import Start, als_stepper, prepared
-from .effort import compiled_stride_cost, sweep_cost
+from ..steps.loss_starts import ready_for_loss
+from ..steps.multiplicative import beta_sweeps
+from .effort import SWEEPS_IN_UPDATES, compiled_stride_cost, sweep_cost
 
 
 class Batch(Protocol):
@@ -37,6 +40,8 @@ def may_depend_on_storage(problem: Problem) -> bool:
 
 def batch_for(problem: Problem, shape: Shape, tol: float) -> Batch:
     """`shape` is that of the tensor that is contracted: the core's, if the data are compressed."""
+    if not problem.loss.is_least_squares:
+        return _Multiplicative(problem)
     constraints, sweeps = problem.constraints, None
     suits = may_depend_on_storage(problem) or not problem.data.masked
     problem = problem._replace(tol=tol)
@@ -69,6 +74,29 @@ class _StepByStep:
     def cost(self, starts: int) -> float:
         slowdown = self._problem.data.steps(self._problem.rank).slowdown
         return self.sweeps * slowdown * sweep_cost(self._problem, starts)
+
+
+class _Multiplicative:
+    sweeps, batch = 8, 2
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._stepper = problem, EachStart([])
+
+    def advance(self) -> list[Iterate]:
+        for _ in range(self.sweeps - 1):
+            self._stepper.step()
+        return self._stepper.step()
+
+    def keep(self, places: list[int]) -> None:
+        self._stepper.keep(places)
+
+    def add(self, starts: list[Start]) -> None:
+        # A variation too must be lifted clear of zero.
+        ready = (ready_for_loss(self._problem, x._replace(kind="random")) for x in starts)
+        self._stepper.add([beta_sweeps(self._problem, factors) for factors in ready])
+
+    def cost(self, starts: int) -> float:
+        return self.sweeps * starts * SWEEPS_IN_UPDATES * sweep_cost(self._problem)
 
 
 class _Compiled:

@@ -95,6 +95,19 @@ LOSS_EFFORTS = (
 )
 
 
+# A list of counts with fewer entries for each loading is searched by multiplicative updates,
+# and with more loadings than this it ends on them too.
+COUNTS_PER_LOADING, MANY_LOADINGS = 2, 2**14
+# A sweep of those updates costs about as much as this many of ALS.
+SWEEPS_IN_UPDATES = 2.5
+
+
+def counts_budget(problem: Problem) -> Budget:
+    """Sparse counts have so many minima that even a short list is worth a second."""
+    effort = max(100 * sweep_cost(problem), _SECOND)
+    return Budget(effort, effort, effort)
+
+
 def sweep_cost(problem: Problem, starts: int = 1) -> float:
     """The passes, the small algebra, and a fixed cost for each update and for each start in it."""
     data, rank, order = problem.data, problem.rank, len(problem.data.shape)

@@ -23,8 +23,12 @@ from ..methods.lbfgs import lbfgs_for_loss
 from ..problem import Problem, Stepper
 from ..starts.kinds import loss_start
 from ..starts.subspaces import Subspaces
+from ..steps.gradient_stepper import EachStart
 from ..steps.least_squares import Start, als_stepper
+from ..steps.loss_starts import ready_for_loss
+from ..steps.multiplicative import beta_sweeps
 from ..steps.newton_sweeps import newton_stepper
+from .count_route import count_guesses, ends_on_updates, has_few_counts
 from .effort import LOSS_EFFORTS
 from .pruning import improved, pruned, spare_components
 from .search_problems import SearchProblem
@@ -40,13 +44,27 @@ _RANDOM_EVERY = 4
 
 def loss_stepper(problem: Problem, starts: list[Start]) -> Stepper:
     """L-BFGS is several times faster, but keeps no constraint other than a bound."""
+    if ends_on_updates(problem):
+        ready = (ready_for_loss(problem, start) for start in starts)
+        return EachStart([beta_sweeps(problem, factors, accelerate=True) for factors in ready])
     return (lbfgs_for_loss if problem.constraints.is_simple else newton_stepper)(problem, starts)
 
 
 def searched_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
-    problem, rng, shape = scaling.problem, settings.rng, scaling.problem.data.shape
+    problem = scaling.problem
     if not isinstance(settings.init, str):
-        return loss_guesses(scaling, settings)
+        guesses = loss_guesses(scaling, settings)
+    elif has_few_counts(problem) and settings.init in ("auto", "random"):
+        guesses = count_guesses(problem, settings)
+    else:
+        guesses = _racing_guesses(scaling, settings)
+    if ends_on_updates(problem):
+        return guesses._replace(solver="extrapolated multiplicative updates")
+    return guesses
+
+
+def _racing_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:
+    problem, rng, shape = scaling.problem, settings.rng, scaling.problem.data.shape
     work = problem.data.work * problem.rank
     _, count, rounds, patience = next(x for x in LOSS_EFFORTS if work <= x.most_work)
     stand_ins = least_squares_problems(scaling, settings)

@@ -95,7 +95,9 @@ class _Guesses:
             return InitialGuesses(list(islice(starts, count)), count, steps)
         has_leads = not (route.not_compressed or route.is_faithful)
         budget = effort.search_budget(problem).times(1 - has_leads * effort.SHARE_OF_LEADS)
-        search = StartSearch(problem, place, starts, settings.n_starts, budget, rng)
+        search = StartSearch(
+            problem, place.problem, place.shape, starts, settings.n_starts, budget, rng
+        )
         # A core can diverge where the tensor does not, so the finish decides if that is cheap.
         is_left_to_finish = (
             place.problem is not problem
@@ -122,7 +124,9 @@ def _place_and_starts(
     if route.is_faithful:
         return core, core.starts(init, rng), core.route
     budget = effort.search_budget(problem).times(effort.SHARE_OF_LEADS)
-    search = StartSearch(problem, core, core.starts(init, rng), None, budget, rng)
+    search = StartSearch(
+        problem, core.problem, core.shape, core.starts(init, rng), None, budget, rng
+    )
     found = search.run(with_newton=True).finalists(effort.LEADS, math.inf)
     leads = [Start(feasible(problem, core.expand(c.factors)), "given") for c in found]
     return full, chain(leads, full.starts(init, rng)), f"{core.route}, for the first starts"
@@ -142,8 +146,6 @@ def _finalists(
         Start(feasible(problem, place.expand(c.factors)), "given", c.n_agreeing)
         for c in search.finalists(most, effort.CLOSE_CALL)
     ]
-    tried = f"starts: {search.n_tried} on {place.where}"
-    if search.n_varied:
-        tried += f", and {search.n_varied} variations of the best"
+    tried = f"starts: {search.describe(place.where)}"
     spent = partial(effort.finishing_share, problem, search.diverges)
     return InitialGuesses(found, search.n_tried, [step, tried], effort.FINAL_PATIENCE, spent=spent)

@@ -15,7 +15,7 @@ from itertools import islice
 import numpy as np
 
 from ..._utils.algebra import least_cosines, row_norms
-from ..._utils.types import RowList
+from ..._utils.types import RowList, Shape
 from ..driver.finish import finishing_stepper
 from ..driver.iteration import DUPLICATE_COMPONENTS, PATIENCE, SAME_COMPONENTS, short_fit
 from ..driver.request import room_for_starts
@@ -25,7 +25,6 @@ from ..starts.kinds import varied_start
 from ..steps.least_squares import Start
 from . import effort
 from .batches import batch_for
-from .search_problems import SearchProblem
 
 # Errors differ clearly by the first share, and not at all below the second.
 _CLEAR_GAIN, _TIE = 1e-3, 1e-6
@@ -50,20 +49,21 @@ class Candidate:
 
 
 class StartSearch:
-    """Tries `count` of the starts in a place, or as many as can gain anything for `full`."""
+    """Tries `count` of the starts on a problem, or as many as can gain anything for `full`."""
 
     def __init__(
         self,
         full: Problem,
-        place: SearchProblem,
+        problem: Problem,
+        shape: Shape,
         starts: Iterator[Start],
         count: int | None,
         budget: effort.Budget,
         rng: np.random.Generator,
     ) -> None:
-        problem = place.problem
+        """`shape` is that of the tensor that is contracted for the `problem`."""
         self._problem = problem._replace(tol=_TIE * max(problem.offset**0.5, 1e-2))
-        self._batch = batch = batch_for(problem, place.shape, self._problem.tol)
+        self._batch = batch = batch_for(problem, shape, self._problem.tol)
         self._starts, self._count, self._rng = starts, count, rng
         self._budget, self._spent = budget, 0.0
         room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
@@ -94,6 +94,10 @@ class StartSearch:
                 self._finish_best()
                 recruits = self._recruits()
         return self
+
+    def describe(self, where: str) -> str:
+        varied = f", and {self.n_varied} variations of the best" * bool(self.n_varied)
+        return f"{self.n_tried} on {where}{varied}"
 
     def finalists(self, most: int, excess: float) -> list[Candidate]:
         """The best few different minima, within a share of the lowest, which comes first."""

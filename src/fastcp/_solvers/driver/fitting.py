@@ -160,7 +160,8 @@ class Fit:
     def resumption(self) -> InitialGuesses:
         n_agreeing = count_agreeing(self.problem, self._states, self.winner)
         start = Start(self.winner.iterate.factors, "given", n_agreeing)
-        return InitialGuesses([start], self._guesses.n_tried, self._guesses.route)
+        guesses = self._guesses
+        return InitialGuesses([start], guesses.n_tried, guesses.route, solver=guesses.solver)
 
     def _feasible(self, start: Start) -> RowList:
         """What is returned if there is no iteration."""
@@ -198,7 +199,7 @@ class Fit:
         source = FROM_HIDDEN if FROM_HIDDEN in self.reasons else "from the noise"
         chosen = [f"ridge: {ridge:.3g}, {source}"] if ridge and not is_given else []
         steps = ", then damped Newton steps," * self._is_finishing
-        last = f"{self.method.description}{steps} on the full tensor"
+        last = f"{self._guesses.solver or self.method.description}{steps} on the full tensor"
         return build_result(
             self.scaling,
             self.settings,

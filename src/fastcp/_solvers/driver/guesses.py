@@ -49,6 +49,8 @@ class InitialGuesses(NamedTuple):
     diverges: bool = False
     # The share of their budget that so many of Newton's steps and gradients have used.
     spent: Callable[[int, int], float] = lambda steps, gradients: 0.0
+    # What iterates them, if that is not what the method's description says.
+    solver: str | None = None
 
 
 def plain_guesses(scaling: Scaling, settings: Settings) -> InitialGuesses:

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Unpack
 
 import numpy as np
 
-from ..._kernels.formulas import Formula, beta_data_side, beta_model_side
 from ..._model.result import CPResult
 from ..._utils.algebra import apply_gram, gram_diagonal
 from ..._utils.types import Array, RowList, TensorLike
@@ -17,15 +15,14 @@ from ..driver.entry import run_solver
 from ..driver.method import Method
 from ..driver.options import Options, with_shared_options
 from ..driver.settings import Settings
-from ..problem import Iterate, Problem
+from ..problem import Problem
 from ..starts.kinds import feasible
 from ..steps.alternating import Alternating
 from ..steps.gradient_stepper import EachStart
 from ..steps.least_squares import Start, warm_up
 from ..steps.loss_starts import ready_for_loss
+from ..steps.multiplicative import FLOOR, beta_sweeps
 
-# An entry of zero could never grow again. Factors are scaled to have entries near 1.
-_FLOOR = 1e-12
 _FLOOR_AT_START = 1e-3
 _SETTLING_SWEEPS = 20
 
@@ -146,7 +143,7 @@ def _stepper(problem: Problem, starts: list[Start]) -> Alternating:
 
 
 def _lifted(problem: Problem, start: Start, factors: RowList) -> RowList:
-    floor = _FLOOR if start.kind == "given" else _FLOOR_AT_START
+    floor = FLOOR if start.kind == "given" else _FLOOR_AT_START
     for mode in problem.free:
         factors[mode] = np.maximum(factors[mode], floor * factors[mode].max())
     return feasible(problem, factors)
@@ -158,7 +155,7 @@ def _update(mode: int, gram: Array, target: Array, factors: RowList) -> Array:
     # Raising a negative G to the floor still minimises the bound behind (2.18), so the loss
     # cannot rise.
     new = np.divide(current * target, fitted, out=current.copy(), where=fitted > 0)
-    return np.maximum(new, _FLOOR * (current > 0), out=new)
+    return np.maximum(new, FLOOR * (current > 0), out=new)
 
 
 def _leftover(gram: Array, target: Array, factor: Array) -> Array:
@@ -173,34 +170,4 @@ def _beta_stepper(problem: Problem, starts: list[Start]) -> EachStart:
     if not problem.loss.loss.nonneg:
         _warn_of_negative(problem)
     ready = (_lifted(problem, start, ready_for_loss(problem, start)) for start in starts)
-    return EachStart([_beta_sweeps(problem, factors) for factors in ready])
-
-
-def _beta_sweeps(problem: Problem, factors: RowList) -> Iterator[Iterate]:
-    """Févotte and Idier's update for the β-divergence, with the power that never raises it."""
-    deviance, beta = problem.deviance, problem.loss.loss.beta
-    # A ridge grows as the square of a loading, so it acts like β = 2.
-    power = 1 / (max(beta, 2 if problem.ridge else 1) - min(beta - 1, 0))
-    sides = Formula(beta_data_side, beta), Formula(beta_model_side, beta)
-    floors = [_FLOOR if factor.all() else _FLOOR * (factor > 0) for factor in factors]
-    while True:
-        for mode in problem.free:
-            current = factors[mode]
-            new, down = (deviance.products(side, factors, mode) for side in sides)
-            if problem.ridge:
-                down = down + problem.ridge / deviance.gradient_scale * current
-            # In place, since for a long mode this takes longer than the passes.
-            if down.min() > 0:
-                new /= down
-            else:
-                new = np.divide(new, down, out=np.ones_like(new), where=down > 0)
-            if power != 1:
-                new = np.maximum(new, 0, out=new) ** power
-            new *= current
-            np.maximum(new, floors[mode], out=new)
-            factors = [*factors[:mode], new, *factors[mode + 1 :]]
-        factors = problem.balanced(factors) if problem.ridge else factors
-        value, error, _ = deviance.evaluate(factors)
-        yield Iterate(
-            factors, error, deviance.progress(value + problem.penalty(factors)), value=value
-        )
+    return EachStart([beta_sweeps(problem, factors) for factors in ready])

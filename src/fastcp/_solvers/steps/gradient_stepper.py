@@ -27,6 +27,9 @@ class EachStart:
     def keep(self, places: list[int]) -> None:
         self._runs = [self._runs[place] for place in places]
 
+    def add(self, runs: list[Iterator[Iterate]]) -> None:
+        self._runs += runs
+
 
 def gradient_stepper(
     new_search: Callable[[], Search], problem: Problem, starts: list[Start]
