@@ -193,7 +193,8 @@ def test_negative_data_in_multiplicative_updates(Y):
 @pytest.mark.filterwarnings("ignore::fastcp.DataWarning")
 @pytest.mark.parametrize("solver", [cp_als, cp_gd, cp_lbfgs, cp_ntf, cp])
 def test_bounds_on_data_that_are_all_negative(solver, Y):
-    fit = solver(-Y, 2, nonneg=True)
+    with pytest.warns(fastcp.DegeneracyWarning, match="the model is zero"):
+        fit = solver(-Y, 2, nonneg=True)
     assert is_finite(fit) and fit.rel_error == pytest.approx(1, abs=1e-6)
 
 

@@ -19,16 +19,16 @@ from .data import Data
 from .gaps import separate_groups, unreached
 from .support import compare_with_complete
 
-# Holes have hidden a loading if they raise its variance this much more than their number would,
+# Holes have hidden a loading if they raise its variance this much more than their number would.
 _SOUND, _HIDDEN = 10.0, 25.0
-# and it is open if its standard error is over this share of the size of the sound ones.
-_VAGUE = 0.5
+# By its standard error over the size of the sound ones, it is then open, or known nevertheless.
+_VAGUE, _SURE = 0.5, 0.12
 # About half, allowing for the noise in the fitted signal.
 _HALF = 0.6
 # With fewer entries for each loading a slice is merely thin, which has a warning of its own.
 _LEAST_ENTRIES = 5
-# Zero is a fair guess for an open loading where the signal has faded: if the least sound quarter
-# of the loadings have less than this share of the mean square.
+# Zero is a fair guess for an open loading where the signal has faded: if the known loadings that are
+# the next to be hidden have less than this share of the mean square.
 _FADED = 0.1
 # A link or a component counts from this many variances of the noise on. So does a link with this
 # share of all that its slice shows, and a group with this share of the component.
@@ -71,9 +71,11 @@ def _open_flags(squares: Array, variances: Array, inflation: Array, present: Arr
     sound = np.flatnonzero(present & (inflation < _SOUND))
     if not len(sound):
         return np.zeros(len(squares), bool)
-    size, edge = squares[sound].mean(), sound[np.argsort(-inflation[sound])[: len(sound) // 4 + 1]]
-    has_faded = np.mean(squares[edge] - variances[edge]) < _FADED * size
-    return present & (inflation > _HIDDEN) & (variances > _VAGUE**2 * size) & ~has_faded
+    size = squares[sound].mean()
+    flags = present & (inflation > _HIDDEN) & (variances > _VAGUE**2 * size)
+    known = np.flatnonzero(present & ((inflation < _SOUND) | (variances < _SURE**2 * size)))
+    edge = known[np.argsort(-inflation[known])[: max(2, np.count_nonzero(flags) // 2)]]
+    return flags & (np.mean(squares[edge] - variances[edge]) > _FADED * size)
 
 
 def _describe_groups(

@@ -183,8 +183,8 @@ class CPModel(tuple[Any, Any]):
             As for the solvers. Those of `mode` apply to the scores, and the penalties of other
             modes shrink them. With ``fit.constraints``, samples are scored as in the fit.
         loss : str or object from `fastcp.losses`, optional
-            By default the loss of the fit, or the squared loss for a plain model. Under the
-            loss of the fit, its ridge shrinks the scores too.
+            By default the loss of the fit together with its ridge, or the squared loss for a
+            plain model. A loss that is given has no ridge.
         entry_weights : array_like, optional
             As for the solvers, broadcast against `Y_new`.
 
@@ -201,8 +201,7 @@ class CPModel(tuple[Any, Any]):
             If a sample has no data where a component lies, or its scores grow without bound.
         """
         mode = check_mode("mode", mode, len(self.shape), self.dims)
-        loss = self._loss() if loss is None else check_loss(loss)
-        ridge = self._ridge() if loss.name == self._loss().name else 0.0
+        loss, ridge = (self._loss(), self._ridge()) if loss is None else (check_loss(loss), 0.0)
         options = check_flag("nonneg", nonneg) or loss.nonneg, constraints, self.dims, loss, ridge
         if dims_of(Y_new) and entry_weights is not None:
             entry_weights = labelled_like(Y_new, entry_weights)

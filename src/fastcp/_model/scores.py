@@ -185,7 +185,8 @@ def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
         samples = format_first(np.flatnonzero(flags.any(axis=0)).tolist(), 10)
         warn(
             f"component {components} lies almost wholly where sample {samples} has no data, so "
-            "those scores cannot be trusted: measure more of the sample, or fit a lower rank",
+            "those scores cannot be trusted: measure more of the sample, or fit the model with "
+            "a lower rank or a larger ridge",
             DegeneracyWarning,
         )
 
