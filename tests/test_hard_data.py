@@ -39,6 +39,16 @@ def test_a_tenth_of_spikes_capture_neither_the_model_nor_delta(solver, shape, sp
     assert fit.loss.delta == pytest.approx(1.345 * 0.02, rel=0.08)
 
 
+@pytest.mark.parametrize("seed", [2, 5, 7, 9])
+def test_narrow_peaks_are_not_taken_for_outliers(seed):
+    rng, axis = np.random.default_rng(seed), np.linspace(0, 1, 25)
+    amounts = (rng.random((10, 3)) + 0.2) * [1, 0.3, 0.1]
+    clean = dense([amounts, *(peaks(axis, rng.permutation([0.2, 0.5, 0.8]), 0.03) for _ in "ab")])
+    noise = 0.01 * clean.std() * np.random.default_rng(seed).normal(size=clean.shape)
+    fit = cp(clean + noise, 3, loss="huber")
+    assert np.linalg.norm(fit.predict() - clean) < 0.01 * np.linalg.norm(clean)
+
+
 def scattered_counts(seed):
     rng, shape = np.random.default_rng(seed), (10, 30, 40)
     indices = np.column_stack(np.unravel_index(rng.choice(12_000, 100, replace=False), shape))
@@ -120,6 +130,17 @@ def test_samples_are_scored_under_the_ridge_of_their_fit(options, scale):
     assert_close(fit.project(Y, nonneg=nonneg), own, 1e-4)
     plain = fit.project(Y, nonneg=nonneg, loss=fit.loss)
     assert np.abs(plain - own).max() > 3e-4 * own.max()
+
+
+@pytest.mark.parametrize("fixed", [(1,), (1, 2)])
+def test_fixed_modes_keep_their_scale_when_samples_are_scored_under_a_ridge(fixed, tmp_path):
+    rng = np.random.default_rng(0)
+    factors = [scale * rng.random((size, 2)) for size, scale in ((12, 1), (11, 100), (10, 100))]
+    Y = dense(factors) * rng.uniform(0.5, 1.5, (12, 11, 10))
+    cp(Y, 2, ridge="auto", init=factors, fixed_modes=fixed).save(tmp_path / "fit.npz")
+    fit = fastcp.load_model(tmp_path / "fit.npz")
+    assert fit.ridge > 0 and fit.fixed_modes == fixed
+    assert_close(fit.project(Y), fit.factors[0] * fit.weights, 1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")

@@ -22,13 +22,13 @@ from .support import compare_with_complete
 # Holes have hidden a loading if they raise its variance this much more than their number would.
 _SOUND, _HIDDEN = 10.0, 25.0
 # By its standard error over the size of the sound ones, it is then open, or known nevertheless.
-_VAGUE, _SURE = 0.5, 0.12
+_VAGUE, _SURE = 0.3, 0.12
 # About half, allowing for the noise in the fitted signal.
 _HALF = 0.6
 # With fewer entries for each loading a slice is merely thin, which has a warning of its own.
 _LEAST_ENTRIES = 5
-# Zero is a fair guess for an open loading where the signal has faded: if the known loadings that are
-# the next to be hidden have less than this share of the mean square.
+# Zero is a fair guess for an open loading where the signal has faded: if the known loadings that
+# are the next to be hidden have less than this share of the mean square.
 _FADED = 0.1
 # A link or a component counts from this many variances of the noise on. So does a link with this
 # share of all that its slice shows, and a group with this share of the component.

@@ -38,7 +38,7 @@ def separate_groups(data: Data, modes: Sequence[int]) -> str | None:
     for first, second in combinations(thin, 2):
         ones, start = (
             [np.ones((1, size)) for size in data.shape],
-            data.coverage[first].argmax(keepdims=True),
+            data.coverage[first].argmax(0, keepdims=True),
         )
         (apart,) = unreached(data, ones, first, second, start, (0.5, 0.5))
         if indices := np.flatnonzero(apart & (data.coverage[first] > 0)).tolist():

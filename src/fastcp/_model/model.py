@@ -26,6 +26,7 @@ from .._utils.validate import (
     format_shape,
 )
 from ..constraints._option import ConstraintsLike
+from ..constraints._set import Ridge
 from ..losses import Loss
 from ..losses._option import LossLike, check_loss
 from .archive import write_model
@@ -201,7 +202,7 @@ class CPModel(tuple[Any, Any]):
             If a sample has no data where a component lies, or its scores grow without bound.
         """
         mode = check_mode("mode", mode, len(self.shape), self.dims)
-        loss, ridge = (self._loss(), self._ridge()) if loss is None else (check_loss(loss), 0.0)
+        loss, ridge = (self._loss(), self._ridge()) if loss is None else (check_loss(loss), Ridge())
         options = check_flag("nonneg", nonneg) or loss.nonneg, constraints, self.dims, loss, ridge
         if dims_of(Y_new) and entry_weights is not None:
             entry_weights = labelled_like(Y_new, entry_weights)
@@ -227,8 +228,8 @@ class CPModel(tuple[Any, Any]):
         factors = [np.array(factor, np.float64, order="F") for factor in self.factors]
         return pyttb.ktensor(factors, np.array(self.weights, np.float64))
 
-    def _ridge(self) -> float:
-        return 0.0
+    def _ridge(self) -> Ridge:
+        return Ridge()
 
     def _keywords(self) -> dict[str, Any]:
         """With the weights and factors, all that it takes to make the model again."""

@@ -11,10 +11,11 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .._utils.labels import frozen
-from .._utils.types import Array
+from .._utils.types import Array, Modes
 from .._utils.validate import format_shape
 from ..constraints import Constraint
 from ..constraints._option import ByMode
+from ..constraints._set import Ridge
 from ..losses import Loss
 from ..losses._option import LossLike, check_loss, from_record, to_record
 from .model import CPModel
@@ -22,7 +23,7 @@ from .model import CPModel
 DETAILS = (
     "rel_error", "n_iter", "converged", "stop_reason", "history",
     "solver", "route", "n_starts", "n_agreeing", "ridge", "objective", "constraints",
-    "loss", "objective_history", "explained_deviance",
+    "loss", "objective_history", "explained_deviance", "fixed_modes",
 )  # fmt: skip
 
 
@@ -60,8 +61,10 @@ class CPResult(CPModel):
         to a perfect fit. The squared loss and Huber's count from the model 0.
     ridge : float or None
         The ridge that was used.
+    fixed_modes : tuple of int or None
+        The modes whose factors were given.
     constraints : dict or None
-        For each constrained mode, a tuple of its constraints. These last five are None if the
+        For each constrained mode, a tuple of its constraints. These last six are None if the
         fit was saved by a release that did not record them.
     """
 
@@ -79,6 +82,7 @@ class CPResult(CPModel):
     loss: Loss
     objective_history: Array | None
     explained_deviance: float | None
+    fixed_modes: Modes | None
     _constraints: ByMode | None
 
     def __new__(
@@ -101,6 +105,7 @@ class CPResult(CPModel):
         loss: LossLike = "squared",
         objective_history: ArrayLike | None = None,
         explained_deviance: float | None = None,
+        fixed_modes: Sequence[int] | None = None,
         dims: Sequence[str] | None = None,
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
@@ -122,6 +127,7 @@ class CPResult(CPModel):
             if objective_history is None
             else frozen(objective_history, float),
             explained_deviance=None if explained_deviance is None else float(explained_deviance),
+            fixed_modes=None if fixed_modes is None else tuple(map(int, fixed_modes)),
             _constraints=None
             if constraints is None
             else {m: tuple(c) for m, c in constraints.items()},
@@ -143,8 +149,13 @@ class CPResult(CPModel):
     def _loss(self) -> Loss:
         return self.loss
 
-    def _ridge(self) -> float:
-        return self.ridge or 0.0
+    def _ridge(self) -> Ridge:
+        """Without a record of the fixed modes it is not known what the ridge acted on."""
+        if not self.ridge or self.fixed_modes is None:
+            return Ridge()
+        return Ridge(
+            self.ridge, tuple(m for m in range(len(self.shape)) if m not in self.fixed_modes)
+        )
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {name: getattr(self, name) for name in DETAILS}

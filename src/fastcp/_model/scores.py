@@ -30,7 +30,7 @@ from .._utils.types import Array, Rows, Shape
 from .._utils.validate import format_first, format_shape
 from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from ..constraints._option import check_constraints
-from ..constraints._set import ConstraintSet
+from ..constraints._set import ConstraintSet, Ridge
 from ..losses import Loss
 from ..losses._criteria import offers
 from ..losses._option import check_real_data
@@ -51,7 +51,7 @@ def project_samples(
     constraints: Any,
     dims: Sequence[str] | None,
     loss: Loss,
-    ridge: float,
+    ridge: Ridge,
 ) -> Array:
     """See `CPModel.project`."""
     check_real_data(loss, data.weighted, data.dtype.kind == "c")
@@ -76,7 +76,7 @@ def project_samples(
     warn_of_empty_slices(data, "its scores are zero", (mode,))
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
     parts = [factor[:, live] for factor in factors]
-    ridges = _ridges_of_scores(ridge, weights[live], parts)
+    ridges = _ridges_of_scores(ridge, weights[live], parts, mode)
     if "normal_equations" not in offers(loss, data.weighted):
         with serial_blas:
             found = scores_under_loss(data, loss, weights[live], parts, mode, groups, ridges)
@@ -93,15 +93,17 @@ def project_samples(
     return scores
 
 
-def _ridges_of_scores(ridge: float, weights: Array, factors: list[Array]) -> Array:
+def _ridges_of_scores(ridge: Ridge, weights: Array, factors: list[Array], mode: int) -> Array:
     """What the fit's ridge charges for the square of a score along unit columns.
 
-    It acts on balanced factors, in which the other modes hold most of each component's size.
+    It acts on the free factors, which share each weight equally. Fixed ones keep their own scale.
     """
-    if not (ridge and len(weights)):
+    if mode not in ridge.modes or not len(weights):
         return np.zeros(len(weights))
-    logs = directions_and_log_norms(weights, factors)[1]
-    return np.exp(np.minimum(math.log(ridge) + (2 / len(factors) - 2) * logs, _LARGEST_LOG))
+    whole = directions_and_log_norms(weights, factors)[1]
+    free = directions_and_log_norms(weights, [factors[m] for m in ridge.modes])[1]
+    logs = math.log(ridge.strength) + 2 * free / len(ridge.modes) - 2 * whole
+    return np.exp(np.minimum(logs, _LARGEST_LOG))
 
 
 def _scores(

@@ -23,8 +23,9 @@ _DELTA_IN_MEDIANS = 1.345 / 0.6745
 _BINS_IN_OCTAVE, _REACH = 32, 64
 # Residuals of this many times the median, four standard deviations, are no part of the noise.
 _WILD = 6
-# For a start, the largest values are clipped to the size that this share of them are below.
-_UNCLIPPED = 0.75
+# For a start, values are clipped at some times the size that a share of them are below: tightly
+# where outliers are many, and loosely where the signal lies in few entries.
+_CLIPS = ((1.0, 0.75), (2.0, 0.9))
 
 
 class Huber(Loss):
@@ -60,8 +61,8 @@ class Huber(Loss):
         noise = _quantile(data, model, 0.5, _WILD)
         return Huber(max(_DELTA_IN_MEDIANS * noise, least) or data.unit)
 
-    def working_values(self, data: Data) -> Callable[[Array], Array]:
-        return partial(_clipped, _quantile(data, None, _UNCLIPPED))
+    def rival_values(self, data: Data) -> list[Callable[[Array], Array]]:
+        return [partial(_clipped, times * _quantile(data, None, share)) for times, share in _CLIPS]
 
     def arguments(self) -> dict[str, Any]:
         return {"delta": self.delta}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NoReturn
 
 from .._gradients.data import Data
@@ -59,6 +59,10 @@ class Loss:
     def working_values(self, data: Data) -> Callable[[Array], Array] | None:
         """A function of y whose least-squares fit is a fair start, or None if y itself is."""
         return None
+
+    def rival_values(self, data: Data) -> Sequence[Callable[[Array], Array] | None]:
+        """Several such functions, of which the one that least squares fits best is taken."""
+        return [self.working_values(data)]
 
     @property
     def is_open(self) -> bool:

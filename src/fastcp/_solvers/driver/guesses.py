@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -32,7 +33,7 @@ from .scaling import Scaling
 from .settings import Settings
 
 _PLACING_STARTS, _PLACING_SWEEPS = 4, 100
-_LEAST_SQUARES_SWEEPS = 30
+_LEAST_SQUARES_SWEEPS, _RIVAL_SWEEPS = 30, 8
 # Of a fit that only gives a start.
 ROUGH_TOL = 1e-5
 
@@ -104,7 +105,7 @@ class StandIn(NamedTuple):
 
 def least_squares_problems(scaling: Scaling, settings: Settings) -> list[StandIn]:
     """None at all if their data would be zero."""
-    problem, found = scaling.problem, []
+    problem = scaling.problem
     plain = replace(
         settings,
         loss=check_loss("squared"),
@@ -112,13 +113,21 @@ def least_squares_problems(scaling: Scaling, settings: Settings) -> list[StandIn
         ridge=0.0,
         constraints=settings.constraints.relaxed(),
     )
-    own = problem.loss.loss.working_values(problem.data)
-    for power in problem.loss.loss.start_powers:
+
+    def stand_in(own: Callable[[Array], Array] | None, power: float) -> StandIn | None:
         function = own if power == 1 else partial(_power_of, own, power)
         data = problem.data if function is None else problem.data.transformed(function)
-        if data.norm:
-            found.append(StandIn(Scaling(data, problem.rank, plain), plain, power))
-    return found
+        return StandIn(Scaling(data, problem.rank, plain), plain, power) if data.norm else None
+
+    def error(own: Callable[[Array], Array] | None) -> float:
+        if (rival := stand_in(own, 1)) is None:
+            return math.inf
+        return pilot_fit(rival.scaling, plain, rival.scaling.problem, 1, _RIVAL_SWEEPS).error
+
+    rivals = problem.loss.loss.rival_values(problem.data)
+    best = min(rivals, key=error) if len(rivals) > 1 else rivals[0]
+    found = (stand_in(best, power) for power in problem.loss.loss.start_powers)
+    return [other for other in found if other is not None]
 
 
 def _power_of(function: Callable[[Array], Array] | None, power: float, y: Array) -> Array:

@@ -37,6 +37,7 @@ def build_result(
         "objective_history": objectives if state.errors else [],
         "explained_deviance": problem.loss.explained(value),
         "ridge": scaling.ridge,
+        "fixed_modes": tuple(settings.fixed),
         "constraints": {mode: group.items for mode, group in problem.constraints.modes.items()},
         "loss": problem.loss.loss,
     }

@@ -15,6 +15,7 @@ from ..._utils.types import Rows
 from ..._utils.validate import format_first
 from ..._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
 from ..problem import Problem
+from .hidden_entries import FROM_HIDDEN
 from .settings import Settings
 from .stopping import StartState, Stop, cancelling_pair, is_matrix
 
@@ -124,7 +125,9 @@ def describe_degeneracy(
             "has a meaning: try ridge, nonneg or a lower rank".format(*pair)
         )
     if not describe_removed(result) and (dead := _removed_by_ridge(problem, rows)):
-        return f"{_subject(dead)} zero under the ridge {result.ridge:.3g}: lower it, or the rank"
+        is_best = any(step.endswith(FROM_HIDDEN) for step in result.route)
+        advice = "it predicts best, so lower the rank" if is_best else "lower it, or the rank"
+        return f"{_subject(dead)} zero under the ridge {result.ridge:.3g}: {advice}"
     if not (result.weights.any() or describe_removed(result)):
         return (
             "the model is zero, although the data are not: try init='random' with several starts, "
