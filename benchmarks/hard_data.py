@@ -3,6 +3,7 @@
 import datasets
 import numpy as np
 from harness import add_noise, command_line, duration, shape_name, table, timed, times
+from lists import time_to_reach
 
 import fastcp
 
@@ -47,11 +48,16 @@ def count_rows(rank=10):
     for name in datasets.available(["WordNet"]):
         S = datasets.load(name, sparse=True)
         theirs, factors = timed(lambda S=S: plain_em(S, rank, 200))
-        reached = f"{duration(theirs)}, {fastcp.cp_gradient(S, factors, loss='poisson')[0]:,.0f}"
+        goal = fastcp.cp_gradient(S, factors, loss="poisson")[0]
         for seed in range(3):
-            ours, fit = timed(lambda S=S, seed=seed: fastcp.cp(S, rank, loss="poisson", rng=seed))
-            cell = f"{duration(ours)}, {fit.objective:,.0f}"
-            yield name, seed, reached, cell, "yes" if fit.converged else "no", times(theirs / ours)
+            passed = time_to_reach(S, goal, seed)
+            whole, fit = timed(lambda S=S, seed=seed: fastcp.cp(S, rank, loss="poisson", rng=seed))
+            mark = "" if fit.converged else ", not converged"
+            cells = (
+                f"{duration(theirs)}, {goal:,.0f}",
+                f"{duration(whole)}, {fit.objective:,.0f}{mark}",
+            )
+            yield name, seed, *cells, duration(passed), times(theirs / passed)
 
 
 def ratings(shape, count, noise, rng):
@@ -116,7 +122,7 @@ if __name__ == "__main__":
     write = command_line(__doc__).write
     header = ["tensor", "rank", "2%, one sign", "10%, one sign", "2%, both", "10%, both"]
     table("huber", header, huber_rows(), write)
-    header = ["tensor", "seed", "NumPy", "`cp`", "converged", "sooner"]
+    header = ["tensor", "seed", "NumPy", "`cp`", "reached after", "sooner"]
     table("few-counts", header, count_rows(), write)
     header = ["data", "rank", "no model", "best on the grid", "automatic", "automatic / best"]
     table("ridge", header, ridge_rows(), write)
