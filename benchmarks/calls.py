@@ -70,6 +70,6 @@ def rows(rounds):
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=7)
+    arguments = command_line(__doc__, rounds=5)
     header = ["tensor", *(f"rank {rank}" for rank in RANKS)]
     table("calls", header, rows(arguments.rounds), arguments.write)

@@ -57,6 +57,6 @@ def rows(rounds):
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=7)
+    arguments = command_line(__doc__, rounds=5)
     header = ["tensor", "rank", "starts", "1.5 products", "auto", "blas / those", "auto / those"]
     table("columns", header, rows(arguments.rounds), arguments.write)

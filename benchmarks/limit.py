@@ -66,7 +66,7 @@ def import_rows():
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=4)
+    arguments = command_line(__doc__, rounds=2)
     header = ["tensor", "type", "rank", "limit", "auto", "blas / limit", "auto / limit"]
     table("limit", header, limit_rows(arguments.rounds), arguments.write)
     table("import", ["start-up", "median of 9"], import_rows(), arguments.write)

@@ -76,6 +76,6 @@ def rows(rounds):
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=5)
+    arguments = command_line(__doc__, rounds=3)
     header = ["tensor", "shape", "non-zeros", "rank", "plain loop", "ALS", "Poisson updates"]
     table("long-modes", header, rows(arguments.rounds), arguments.write)
