@@ -7,7 +7,6 @@ that beside the noise. Two groups of loadings cannot be compared if the entries 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
@@ -63,7 +62,7 @@ def describe_open_loadings(data: Data, rows: Rows, modes: Modes, variance: float
             + f" (likewise component {format_first(others, 5)})" * bool(others)
             + ": treat them as missing"
         )
-    return next(_describe_groups(data, rows, seen, numbers, variance), None)
+    return _describe_groups(data, rows, seen, numbers, variance)
 
 
 def _open_flags(squares: Array, variances: Array, inflation: Array, present: Array) -> Array:
@@ -80,7 +79,7 @@ def _open_flags(squares: Array, variances: Array, inflation: Array, present: Arr
 
 def _describe_groups(
     data: Data, rows: Rows, seen: dict[int, Array], numbers: Array, variance: float
-) -> Iterator[str]:
+) -> str | None:
     """`seen` has the share of each slice's signal that is observed, by mode."""
     squares = [np.abs(factor[numbers]) ** 2 for factor in rows]
     shown, thin = {}, []
@@ -100,10 +99,11 @@ def _describe_groups(
         # Groups that share no entry at all were warned of before the fit.
         if shares.max() > _GROUP_SHARE and not separate_groups(data, list(seen)):
             indices = np.flatnonzero(apart[shares.argmax()]).tolist()
-            yield (
+            return (
                 f"index {format_first(indices, 5)} of mode {first} and the other indices have in "
                 f"common only indices of mode {second} where component "
                 f"{format_first(numbers[shares > _GROUP_SHARE].tolist(), 5)} has no signal, so the "
                 "data do not tell how large one group's loadings are beside the other's: fit the "
                 "groups separately, or interpolate them onto one grid"
             )
+    return None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy import ascontiguousarray as dense
 
-from ..._threads.counts import thread_count
+from ..._threads.counts import threads_for
 from ..._utils.types import Array
 from ..entrywise import Pair, Projected
 from ..formulas import LEASTS, LOSSES, WEIGHTS, Formula
@@ -38,7 +38,7 @@ def project_formula(
     (rows, columns), width = matrix.shape, len(operands[0]) if any(wanted) else 0
     padded = round_up(columns, LANES)
     strip = round_up(-(-padded // -(-padded // _MOST_COLUMNS)), LANES)
-    threads = max(1, min(matrix.size // _WORK_PER_THREAD, rows // 16, thread_count()))
+    threads = threads_for(min(matrix.size // _WORK_PER_THREAD, rows // 16))
     turns = min(matrix.size // _WORK_PER_PART, rows // 128) // threads
     parts = threads * min(max(turns, 1), _MOST_PARTS_PER_THREAD) if threads > 1 else 1
     model_left, model_right = dense(model[0]), _padded(model[1], padded)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._threads.counts import thread_count
+from ..._threads.counts import threads_for
 from ..._threads.pool import run_together
 from ..._utils.types import Array
 from ..cuts import even_spans
@@ -33,7 +33,7 @@ def contract_mask(mask: Array, weights: Array, by_holes: bool) -> Array:
         for span, part, totals in pieces:
             _add_pattern(mask[rows, span, columns], part, totals, by_holes, sums[rows, columns])
 
-    threads = max(1, min(thread_count(), mask.size // _ENTRIES_PER_THREAD))
+    threads = threads_for(mask.size // _ENTRIES_PER_THREAD)
     spans = even_spans(max(before, after), 1 if threads == 1 else 2 * threads)
     boxes = [(span, slice(None)) if before >= after else (slice(None), span) for span in spans]
     run_together([partial(add, *box) for box in boxes], threads)

@@ -13,7 +13,6 @@ from ...losses import Loss
 from ..steps.least_squares import Start
 from .fitting import Fit
 from .guesses import ROUGH_TOL, loss_guesses
-from .hidden_entries import FROM_HIDDEN
 from .iteration import short_fit
 from .request import Request
 from .ridge import with_automatic_ridge
@@ -75,10 +74,7 @@ def with_estimated_loss(run: Callable[..., Fit], done: Fit) -> Fit:
         # The constraints know which components have the known columns.
         constraints = ConstraintSet(problem.constraints.modes)
         settings = replace(done.settings, loss=loss, constraints=constraints)
-        scaling, reasons = (
-            Scaling(problem.data, problem.rank, settings),
-            [x for x in done.reasons if x != FROM_HIDDEN],
-        )
+        scaling, reasons = Scaling(problem.data, problem.rank, settings), done.reasons
         if problem.ridge and not scaling.ridge:
             value = scaling.problem.deviance.evaluate(factors).value
             done = with_automatic_ridge(run, scaling, settings, value, reasons, done.resumption())

@@ -20,7 +20,6 @@ from ..steps.gauss_newton import GaussNewton, system_at_rest
 from ..steps.least_squares import Start
 from .finish import finishing_stepper, first_stage, has_newton_steps, is_unfinished
 from .guesses import InitialGuesses
-from .hidden_entries import FROM_HIDDEN
 from .iteration import best_start, count_agreeing, iterate_starts
 from .method import Method
 from .progress import Progress
@@ -195,8 +194,7 @@ class Fit:
 
     def _result(self, state: StartState, n_agreeing: int) -> CPResult:
         ridge, is_given = self.scaling.ridge, isinstance(self.settings.ridge, float)
-        reasons = [reason for reason in self.reasons if reason != FROM_HIDDEN]
-        source = FROM_HIDDEN if FROM_HIDDEN in self.reasons else "from the noise"
+        source = self.scaling.ridge_source
         chosen = [f"ridge: {ridge:.3g}, {source}"] if ridge and not is_given else []
         steps = ", then damped Newton steps," * self._is_finishing
         last = f"{self._guesses.solver or self.method.description}{steps} on the full tensor"
@@ -205,7 +203,7 @@ class Fit:
             self.settings,
             state,
             solver=self.method.name,
-            route=(*reasons, *chosen, *self._guesses.route, last),
+            route=(*self.reasons, *chosen, *self._guesses.route, last),
             n_starts=self._guesses.n_tried,
             # A variation of the best start can find what no start did.
             n_agreeing=max(n_agreeing, 1),

@@ -14,7 +14,6 @@ from .iteration import short_fit
 from .scaling import Scaling
 from .settings import Settings
 
-FROM_HIDDEN = "from hidden entries"
 # The ridge is doubled from this share of the first guess on, until two steps have done worse.
 _FIRST_SHARE, _MOST_DOUBLINGS, _MOST_WORSE = 1 / 32, 14, 2
 _FIRST_SWEEPS, _LATER_SWEEPS = 30, 10

@@ -12,8 +12,8 @@ from ..._utils.types import Array
 from ..problem import Problem
 from .fitting import Fit
 from .guesses import InitialGuesses, pilot_fit
-from .hidden_entries import FROM_HIDDEN, best_for_hidden
-from .scaling import Scaling
+from .hidden_entries import best_for_hidden
+from .scaling import FROM_HIDDEN, Scaling
 from .settings import Settings
 from .warnings import describe_runaway, doubtful
 
@@ -65,7 +65,7 @@ def with_automatic_ridge(
     """A fit whose ridge suits its own residual. `value` is a first estimate of its loss."""
     ridge = automatic_ridge(scaling.problem, value, scaling.fixed.values())
     if _is_in_doubt(scaling.problem, value) and (best := best_for_hidden(scaling, settings, ridge)):
-        return run(scaling.with_ridge(best), [*route, FROM_HIDDEN], guesses)
+        return run(scaling.with_ridge(best, FROM_HIDDEN), route, guesses)
     for _ in range(_RIDGE_ESTIMATES):
         done = run(scaling.with_ridge(ridge), route, guesses)
         ridge = automatic_ridge(scaling.problem, done.value, scaling.fixed.values())

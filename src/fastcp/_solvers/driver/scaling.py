@@ -18,6 +18,8 @@ from .settings import Settings
 
 # A start further than this from the data's scale says nothing about the weights.
 _PLAUSIBLE_LOG_SCALE = math.log(1e6)
+# How a ridge was chosen, if the user gave none.
+FROM_NOISE, FROM_HIDDEN = "from the noise", "from hidden entries"
 
 
 class Scaling:
@@ -40,6 +42,7 @@ class Scaling:
         free = tuple(mode for mode in range(len(data.shape)) if mode not in self.fixed)
         # In the units of the data.
         self.ridge = settings.ridge if isinstance(settings.ridge, float) else 0.0
+        self.ridge_source = FROM_NOISE
         ridge = self._scaled_ridge(self.ridge, len(free))
         constraints = ConstraintSet(
             settings.constraints.modes, Ridge(ridge, free), loss.unit, loss.gain
@@ -52,9 +55,10 @@ class Scaling:
         other.problem = self.problem._replace(rank=rank)
         return other
 
-    def with_ridge(self, scaled: float) -> Scaling:
+    def with_ridge(self, scaled: float, source: str = FROM_NOISE) -> Scaling:
         """The same with a ridge that is given for the scaled problem."""
         other, log_root = copy.copy(self), self._criterion.log_root
+        other.ridge_source = source
         other.problem = self.problem._replace(
             constraints=self.problem.constraints.with_ridge(scaled)
         )

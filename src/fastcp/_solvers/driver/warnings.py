@@ -15,7 +15,7 @@ from ..._utils.types import Rows
 from ..._utils.validate import format_first
 from ..._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
 from ..problem import Problem
-from .hidden_entries import FROM_HIDDEN
+from .scaling import FROM_HIDDEN
 from .settings import Settings
 from .stopping import StartState, Stop, cancelling_pair, is_matrix
 
