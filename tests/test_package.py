@@ -23,18 +23,15 @@ LAYERS = [
     "_preparation",
     "_files",
     "_parafac2",
-    "_solvers.fits",
-    "_solvers.refits",
-    "_solvers.auto",
-    "_solvers.methods",
-    "_solvers.driver",
-    "_solvers.starts",
-    "_solvers.steps",
-    "_solvers.problem",
-    "_solvers",
+    "_methods.many_fits",
+    "_methods",
+    "_fit",
+    "_starts",
+    "_steps",
     "_model",
     "constraints",
     "losses",
+    "_holes",
     "_gradients",
     "_core",
     "_storage",
@@ -43,6 +40,7 @@ LAYERS = [
     "_threads",
     "_utils",
 ]
+SOLVER_LAYERS = {"_methods", "_fit", "_starts", "_steps"}
 
 
 def test_import_loads_nothing_but_numpy():
@@ -76,8 +74,8 @@ def test_imports_point_one_way(module):
     layers = {layer_of(name) for name in names if not name.startswith("outside.")}
     assert [layer for layer in layers if LAYERS.index(layer) < LAYERS.index(own)] == []
     if own == "_analysis":
-        assert {layer for layer in layers if layer.startswith("_solvers")} <= {"_solvers.fits"}
-    if own.startswith("_solvers"):
+        assert not layers & SOLVER_LAYERS
+    if own.partition(".")[0] in SOLVER_LAYERS:
         assert "_storage" not in layers and ".tensor" not in MODULES[module].read_text("utf-8")
     if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.toolchain.build")):
         assert not any(name.startswith("outside.numba") for name in names)

@@ -27,18 +27,18 @@ if _typing.TYPE_CHECKING:
     from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
     from ._inputs.sparse_tensor import SparseTensor
     from ._kernels.choice import use_kernel
+    from ._methods.als import cp_als
+    from ._methods.cp import cp
+    from ._methods.gd import cp_gd
+    from ._methods.lbfgs import cp_lbfgs
+    from ._methods.lm import cp_lm
+    from ._methods.ntf import cp_ntf
     from ._model.model import CPModel
     from ._model.result import CPResult
     from ._parafac2.result import Parafac2Result
     from ._parafac2.solver import parafac2
     from ._preparation.long_table import from_table
     from ._preparation.preprocess import Preprocessing, preprocess
-    from ._solvers.auto.cp import cp
-    from ._solvers.methods.als import cp_als
-    from ._solvers.methods.gd import cp_gd
-    from ._solvers.methods.lbfgs import cp_lbfgs
-    from ._solvers.methods.lm import cp_lm
-    from ._solvers.methods.ntf import cp_ntf
     from ._storage.workspace import use_workspace
     from ._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
     from .losses._gradient import cp_gradient
@@ -113,13 +113,13 @@ _HOMES = {
     "SparseTensor": "._inputs.sparse_tensor",
     "SplitHalf": "._analysis.split_half",
     "core_consistency": "._analysis.diagnostics",
-    "cp": "._solvers.auto.cp",
-    "cp_als": "._solvers.methods.als",
-    "cp_gd": "._solvers.methods.gd",
+    "cp": "._methods.cp",
+    "cp_als": "._methods.als",
+    "cp_gd": "._methods.gd",
     "cp_gradient": ".losses._gradient",
-    "cp_lbfgs": "._solvers.methods.lbfgs",
-    "cp_lm": "._solvers.methods.lm",
-    "cp_ntf": "._solvers.methods.ntf",
+    "cp_lbfgs": "._methods.lbfgs",
+    "cp_lm": "._methods.lm",
+    "cp_ntf": "._methods.ntf",
     "cross_validate": "._analysis.cross_validate",
     "explained_variance": "._analysis.diagnostics",
     "factor_match_score": "._analysis.similarity",

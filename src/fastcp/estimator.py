@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from ._analysis.diagnostics import explained_variance
 from ._inputs.adapt import adapt, is_plain, labels_of_table
 from ._inputs.labels import Operand
+from ._methods.cp import cp
 from ._model.result import CPResult
-from ._solvers.auto.cp import cp
 from ._utils.types import Array, Mode, TensorLike
 from ._utils.validate import as_numbers, check_factor
 from ._utils.warnings import one_warning_each

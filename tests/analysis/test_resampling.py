@@ -9,7 +9,7 @@ from stores import SHAPE, listed, stored
 
 import fastcp
 from fastcp import cp, resample
-from fastcp._solvers import refits
+from fastcp._fit import refits
 from fastcp.constraints import L1, Known, Smooth, Unimodal
 
 TIGHT = {"tol": 1e-13, "max_iter": 5000}

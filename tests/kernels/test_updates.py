@@ -11,8 +11,8 @@ from fastcp._gradients.dense_data import DenseData
 from fastcp._inputs.labels import Labels
 from fastcp._kernels.twins import steps_for
 from fastcp._kernels.updates import numpy_steps
-from fastcp._solvers.problem import Problem
-from fastcp._solvers.steps.alternating import Alternating
+from fastcp._steps.alternating import Alternating
+from fastcp._steps.problem import Problem
 from fastcp._storage.opening import open_tensor
 from fastcp._utils.algebra import unit_rows
 from fastcp.constraints._option import check_constraints

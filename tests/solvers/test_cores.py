@@ -6,7 +6,7 @@ import pytest
 from reference import error, match, planted, random_mask
 
 import fastcp
-from fastcp._solvers.auto.search import StartSearch
+from fastcp._fit.search import StartSearch
 from fastcp.constraints import Unimodal
 
 

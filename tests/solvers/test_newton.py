@@ -8,8 +8,8 @@ import fastcp
 from fastcp._gradients.source import open_data
 from fastcp._inputs.labels import Labels
 from fastcp._inputs.operands import gather
-from fastcp._solvers.problem import Problem
-from fastcp._solvers.steps.gauss_newton import GaussNewton
+from fastcp._steps.gauss_newton import GaussNewton
+from fastcp._steps.problem import Problem
 from fastcp.constraints._option import check_constraints
 from fastcp.constraints._set import ConstraintSet
 from fastcp.losses._criteria import SquaredError

@@ -8,8 +8,8 @@ from typing import Any, Literal, NamedTuple, Unpack
 import numpy as np
 
 from .._gradients.data import Data
+from .._methods.many_fits import FitsByRank, Options, Progress, check_for_many_fits
 from .._model.result import CPResult
-from .._solvers.fits import FitsByRank, Options, Progress, check_for_many_fits
 from .._storage.selection import Folds
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .._gradients.support import noise_gain
+from .._holes.support import noise_gain
 from .._inputs.align import Target, place
 from .._inputs.labels import Labels
 from .._inputs.slices import Slices, adapt_slices
+from .._methods.many_fits import Progress
 from .._parafac2.result import Parafac2Result
 from .._parafac2.solver import fit_slices, parafac2
 from .._parafac2.survey import Survey
-from .._solvers.fits import Progress
 from .._utils.types import Array, Mode
 from .._utils.validate import check_mode, check_rng
 from .._utils.warnings import about_part, no_warnings

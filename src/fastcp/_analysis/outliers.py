@@ -11,10 +11,10 @@ from .._gradients.data import Data
 from .._gradients.source import open_data
 from .._inputs.operands import Inputs, gather
 from .._kernels.choice import one_kernel
+from .._methods.many_fits import Options, check_for_many_fits
 from .._model.model import CPModel
 from .._model.result import CPResult
 from .._model.scores import project_samples
-from .._solvers.fits import Options, check_for_many_fits
 from .._threads.blas_hold import serial_blas
 from .._utils.types import Array, Mode, TensorLike
 from .._utils.validate import check_mode

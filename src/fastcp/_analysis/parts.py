@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from .._inputs.operands import Inputs
+from .._methods.many_fits import Options, cp
 from .._model.result import CPResult
-from .._solvers.fits import Options, cp
 from .._storage.opening import kept_like
 from .._utils.types import Array
 from .._utils.validate import check_integer, format_first

@@ -7,9 +7,9 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from .._inputs.adapt import adapt
+from .._methods.many_fits import Options, Progress, Refits
 from .._model.model import CPModel
 from .._model.result import CPResult
-from .._solvers.fits import Options, Progress, Refits
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import unit_factors
 from .._utils.sizes import check_memory

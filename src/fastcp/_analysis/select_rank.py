@@ -10,8 +10,8 @@ from typing import Any, Literal, Unpack
 import numpy as np
 
 from .._gradients.data import Data
-from .._gradients.support import noise_gain
-from .._solvers.fits import FitsByRank, Options, check_for_many_fits
+from .._holes.support import noise_gain
+from .._methods.many_fits import FitsByRank, Options, check_for_many_fits
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows
 from .._utils.types import Mode, TensorLike

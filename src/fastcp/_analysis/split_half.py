@@ -14,9 +14,9 @@ from .._inputs.groups import group_numbers
 from .._inputs.labels import Labels
 from .._inputs.operands import gather
 from .._kernels.choice import one_kernel
+from .._methods.many_fits import Options, check_for_many_fits
 from .._model.result import CPResult
 from .._parafac2.survey import Survey
-from .._solvers.fits import Options, check_for_many_fits
 from .._utils.printing import in_words
 from .._utils.types import Array, Mode, TensorLike
 from .._utils.validate import check_choice, check_integer, check_mode, check_rng

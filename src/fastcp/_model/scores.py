@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._gradients.data import Data
-from .._gradients.gaps import warn_of_empty_slices
-from .._gradients.support import open_scores
+from .._holes.gaps import warn_of_empty_slices
+from .._holes.support import open_scores
 from .._inputs.labels import Labels
 from .._kernels.updates import numpy_steps, solve_nonneg_exactly
 from .._threads.blas_hold import serial_blas

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._solvers.problem import Iterate, Problem
-from .._solvers.steps.extrapolation import Extrapolation
-from .._solvers.steps.least_squares import least_squares_update
+from .._steps.extrapolation import Extrapolation
+from .._steps.least_squares import least_squares_update
+from .._steps.problem import Iterate, Problem
 from .._utils.algebra import gram, unit_rows
 from .._utils.types import RowList
 from .holes import Holes

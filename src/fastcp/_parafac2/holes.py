@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._solvers.starts.subspaces import leading_rows
+from .._starts.subspaces import leading_rows
 from .._utils.types import Array
 from .stack import Stack
 

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .._solvers.problem import Iterate, Problem
-from .._solvers.steps.gradient_stepper import EachStart
-from .._solvers.steps.least_squares import Start
+from .._steps.gradient_stepper import EachStart
+from .._steps.least_squares import Start
+from .._steps.problem import Iterate, Problem
 from .._utils.types import Array, RowList
 from .projected import lifted
 from .stack import polar

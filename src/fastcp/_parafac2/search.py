@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._solvers.auto import effort
-from .._solvers.auto.search import StartSearch
-from .._solvers.driver.guesses import InitialGuesses
-from .._solvers.driver.iteration import short_fit
-from .._solvers.driver.settings import Settings
-from .._solvers.driver.stopping import until_flat
-from .._solvers.methods.lbfgs import lbfgs_stepper
-from .._solvers.problem import Problem
-from .._solvers.starts.kinds import feasible
-from .._solvers.steps.least_squares import Start
+from .._fit import effort
+from .._fit.guesses import InitialGuesses
+from .._fit.iteration import short_fit
+from .._fit.search import StartSearch
+from .._fit.settings import Settings
+from .._fit.stopping import until_flat
+from .._starts.kinds import feasible
+from .._steps.lbfgs import lbfgs_stepper
+from .._steps.least_squares import Start
+from .._steps.problem import Problem
 from .._utils.types import Array, RowList
 from .mixing import mixing_stepper
 from .projected import Projected

@@ -8,21 +8,21 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._fit.fitting import Fit
+from .._fit.guesses import InitialGuesses
+from .._fit.method import Method
+from .._fit.scaling import Scaling
+from .._fit.settings import Settings, check_nonneg, check_options
+from .._fit.stopping import Stop, by_tolerance, until_flat
+from .._fit.warnings import describe_degeneracy, warn_of_trouble
 from .._gradients.data import Source
 from .._inputs.labels import Labels
 from .._inputs.slices import Slices, adapt_slices
 from .._model.result import CPResult
-from .._solvers.driver.fitting import Fit
-from .._solvers.driver.guesses import InitialGuesses
-from .._solvers.driver.method import Method
-from .._solvers.driver.scaling import Scaling
-from .._solvers.driver.settings import Settings, check_nonneg, check_options
-from .._solvers.driver.stopping import Stop, by_tolerance, until_flat
-from .._solvers.driver.warnings import describe_degeneracy, warn_of_trouble
-from .._solvers.methods.lbfgs import lbfgs_stepper
-from .._solvers.problem import Problem, Stepper
-from .._solvers.steps.gradient_stepper import EachStart
-from .._solvers.steps.least_squares import Start
+from .._steps.gradient_stepper import EachStart
+from .._steps.lbfgs import lbfgs_stepper
+from .._steps.least_squares import Start
+from .._steps.problem import Problem, Stepper
 from .._threads.blas_hold import serial_blas
 from .._utils.sizes import check_memory
 from .._utils.types import Mode, SlicesLike

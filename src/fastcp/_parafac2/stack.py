@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._solvers.starts.subspaces import leading_rows
+from .._starts.subspaces import leading_rows
 from .._utils.sizes import check_memory
 from .._utils.types import Array
 

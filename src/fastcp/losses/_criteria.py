@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._gradients.data import Data
-from .._gradients.support import noise_variance
+from .._holes.support import noise_variance
 from .._kernels.formulas import Formula
 from .._utils.algebra import component_squares, gram_diagonal, hadamard, pair_products, unpack_pairs
 from .._utils.memo import Memo

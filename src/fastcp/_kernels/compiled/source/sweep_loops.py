@@ -1,6 +1,6 @@
 """Whole sweeps of extrapolated ALS over a small tensor, with one start in each lane.
 
-`alternating.py` and `extrapolation.py` in `_solvers/steps` state the method, and a test holds
+`alternating.py` and `extrapolation.py` in `_steps` state the method, and a test holds
 this to their iterates. The modes form two halves, as in Algorithm 2, each with one projection.
 Tables hold a vector for each entry, and a factor's entries are in the order R × I.
 """

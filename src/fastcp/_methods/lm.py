@@ -1,0 +1,109 @@
+"""Damped Gauss-Newton (Levenberg-Marquardt), (2.16). `_steps/damped_newton.py` takes the steps."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+from .._fit.entry import run_solver
+from .._fit.method import Method
+from .._fit.options import Options, with_shared_options
+from .._model.result import CPResult
+from .._steps.damped_newton import DampedNewton
+from .._steps.least_squares import Start, warm_up
+from .._steps.problem import Problem
+from .._utils.types import TensorLike
+
+_FIRST_DAMPING = 0.01
+
+
+@with_shared_options()
+def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
+    """Fit a CP model by damped Gauss-Newton steps, which cope well with collinear components.
+
+    It minimises ½‖Y − Ŷ‖² over the observed entries, plus any penalties. Each step solves
+    (JᴴJ + μI) step = −gradient, for the model's Jacobian J and a damping μ that adapts, and
+    is followed by two sweeps of ALS. Loadings that press against a bound are held there.
+
+    Parameters
+    ----------
+    Y : array_like
+        A tensor of order 2 or more: dense or sparse, in memory, on disk or on Dask. NaN and
+        masked entries are missing. It is never changed.
+    rank : int
+        The number of components.
+    init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
+        The start. "auto" gives the same result on every call.
+    rng : int or numpy.random.Generator, optional
+        The source of random starts. The global state is never used.
+    tol : float
+        Stop when the relative error changes by less: with weights or another loss, the root of
+        the share of the deviance that is left. 0 runs `max_iter` iterations.
+    max_iter : int
+        The most iterations.
+    mask : array_like, optional
+        True, or 1, where `Y` is observed.
+    loss : str or object from `fastcp.losses`
+        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
+        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
+        "poisson", "gamma" and `Beta`.
+    entry_weights : array_like, optional
+        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
+        but `cp_lm` takes it.
+    nonneg : bool or list of modes
+        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
+        number or the name of a dimension of a labelled array.
+    constraints : dict, optional
+        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
+        `cp_als` take others than ``NonNegative()``.
+    fixed_modes : list of modes
+        Modes whose factors in `init` come back bit for bit.
+    ridge : float or "auto"
+        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
+        the noise.
+    n_starts : int
+        Keep the best of this many starts.
+    callback : callable, optional
+        Called after each iteration with the `CPResult` so far. Returning True stops.
+    progress : bool, optional
+        A bar on standard error. By default only in a terminal or notebook, after 2 s.
+
+    Returns
+    -------
+    CPResult
+        The weights and the factors, with unit columns, and an account of the fit.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it stops before the tolerance is met.
+    DegeneracyWarning
+        If some components cancel, one grows where data are missing or without bound, or a
+        constraint removes one.
+    DataWarning
+        If the holes leave some loadings undetermined.
+
+    See Also
+    --------
+    cp_als : Cheaper iterations, and it takes all constraints.
+
+    References
+    ----------
+    Phan, Tichavský and Cichocki, On fast computation of gradients for CANDECOMP/PARAFAC
+    algorithms, arXiv:1204.1586, (2.16).
+
+    Examples
+    --------
+    >>> import fastcp, numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> Y = fastcp.CPModel([3, 2], [rng.random((size, 2)) for size in (6, 7, 8)]).to_tensor()
+    >>> fastcp.cp_lm(Y, 2).rel_error < 1e-9
+    True
+    """
+    method = Method("cp_lm", "damped Gauss-Newton", _stepper, copies=14)
+    return run_solver(method, Y, rank, options)
+
+
+def _stepper(problem: Problem, starts: list[Start]) -> DampedNewton:
+    return DampedNewton(
+        problem, warm_up(problem, starts), _FIRST_DAMPING, whole_hessian=False, frugal=True
+    )

@@ -1,1 +1,0 @@
-"""The points that solvers start from. Imports `steps`."""

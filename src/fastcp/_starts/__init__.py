@@ -1,0 +1,1 @@
+"""The points that solvers start from, and the subspaces that those points are drawn from."""

@@ -1,0 +1,1 @@
+"""The problem that solvers minimise, and the steps that they take: sweeps, Newton's and L-BFGS."""

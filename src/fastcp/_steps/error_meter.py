@@ -1,0 +1,71 @@
+"""The error of an alternating sweep, without a further pass over the tensor.
+
+At first it is ‖Y‖² − 2⟨Y, Ŷ⟩ + ‖Ŷ‖², from the last mode's normal equations. That has a
+rounding error of about ε, which hides the progress of a close or single-precision fit. From
+then on the changes are summed instead: moving a factor by Δ changes the squared error by
+⟨Δ, Γ(old + new) − 2G⟩, whose rounding error is only ε‖Δ‖. The sum is reset from a true
+residual on the few occasions when it is no longer good to its first digit.
+"""
+
+from __future__ import annotations
+
+import math
+
+from .._utils.algebra import component_squares
+from .._utils.types import RowList
+from .problem import Problem, gain_in_root
+
+# Start to sum changes when a sweep gains less than this many rounding errors.
+_SAFETY = 1000
+_FIRST_AUDIT = 32
+
+
+class ErrorMeter:
+    """The squared error of one start."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._precision = problem.data.precision
+        self.squares = math.inf
+        # How far the last reading of the error may be from the one before, by rounding alone.
+        self.rounding_bound = 0.0
+        self.wants_changes = False
+        self.was_reset = False
+        self.at_floor = False
+        self._uncertainty = 0.0
+        self._last_exact = math.inf
+        self._summed = 0
+
+    def read(self, squares: float, factors: RowList) -> float:
+        """Take a value from the formula that cancels."""
+        self._uncertainty = 8 * self._precision
+        gain = abs(self.squares - squares)
+        if min(gain, squares) < self._precision**0.5:
+            self._uncertainty = 4 * self._precision * (1 + component_squares(factors))
+        self.wants_changes = min(gain, squares) < _SAFETY * self._uncertainty
+        self.rounding_bound = gain_in_root(max(squares, self._uncertainty), self._uncertainty)
+        return self._checked(squares, factors, audit=False)
+
+    def add(self, change: float, step_size: float, factors: RowList) -> float:
+        """Take the change since the last accepted sweep."""
+        self._uncertainty = math.hypot(self._uncertainty, self._precision * step_size)
+        self.rounding_bound = 0.0
+        self._summed += 1
+        # Each step also fits the rounding errors of its products, which looks like a gain.
+        audit = self._summed >= _FIRST_AUDIT and self._summed.bit_count() == 1
+        return self._checked(self.squares + change, factors, audit and self._precision > 1e-10)
+
+    def _checked(self, squares: float, factors: RowList, audit: bool) -> float:
+        if not self._problem.tol and self._last_exact < (100 * self._precision) ** 2:
+            # With no stopping rule to serve, an exact fit is not worth a pass in each sweep.
+            self.was_reset = False
+            return self._last_exact
+        self.was_reset = (audit and self._problem.tol > 0) or self._uncertainty > 0.1 * squares
+        if not self.was_reset:
+            return squares
+        exact = self._problem.data.squared_error(factors)
+        correction = abs(gain_in_root(exact, exact - squares))
+        self.rounding_bound = correction + gain_in_root(exact, self._uncertainty)
+        self.at_floor = exact >= self._last_exact and not self._problem.constraints.shrinks
+        self._last_exact, self._uncertainty = exact, self._precision * exact**0.5
+        return exact
