@@ -6,7 +6,7 @@ import pytest
 from reference import error, match, planted, random_mask
 
 import fastcp
-from fastcp._fit.search import StartSearch
+from fastcp._fit.search import Search
 from fastcp.constraints import Unimodal
 
 
@@ -83,8 +83,8 @@ def test_a_ridge_repeats_the_search_only_if_it_costs_error(name, monkeypatch, re
         Y, rank = np.load(request.getfixturevalue("data_folder") / "ranks/milk.npz")["tensor"], 3
     else:
         Y, rank = incomplete.protein(0)[0], 3
-    searches, run = [], StartSearch.run
-    monkeypatch.setattr(StartSearch, "run", lambda *x, **y: searches.append(1) or run(*x, **y))
+    searches, run = [], Search.run
+    monkeypatch.setattr(Search, "run", lambda *x, **y: searches.append(1) or run(*x, **y))
     fit = fastcp.cp(Y, rank, nonneg=True)
     assert fit.ridge and len(searches) == (2 if name == "milk" else 1)
     searched = fastcp.cp(Y, rank, nonneg=True, ridge=fit.ridge, n_starts=30)

@@ -1,121 +1,120 @@
-"""Starts that advance by several sweeps at a time, for a search that has many."""
+"""Steppers for a search: they take several sweeps in one step, and accept new starts on the way."""
 
 from __future__ import annotations
 
 import math
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
 
+from .._gradients.compressed import CompressedData
+from .._gradients.dense_data import DenseData
+from .._steps.alternating import Alternating
 from .._steps.gradient_stepper import EachStart
 from .._steps.least_squares import Start, als_stepper, prepared
 from .._steps.loss_starts import ready_for_loss
 from .._steps.multiplicative import beta_sweeps
-from .._steps.problem import Iterate, Problem
+from .._steps.problem import Iterate, Problem, Stepper
 from .._utils.algebra import gram, hadamard
 from .._utils.types import RowList, Shape
-from .effort import SIDE_BY_SIDE, SWEEPS_IN_UPDATES, compiled_stride_cost, sweep_cost
+from .costs import compiled_sweeps_cost, sweep_cost
+from .tuning import tuning
+
+if TYPE_CHECKING:
+    from .._kernels.compiled.sweeps import SmallSweeps
 
 
-class Batch(Protocol):
-    # The sweeps of one stride, and the starts that cost little more than one does.
-    sweeps: int
-    batch: int
-
-    def advance(self) -> list[Iterate]: ...
-
-    def keep(self, places: list[int]) -> None:
-        """Go on with only these starts, given by their places in the last stride."""
+class Batch(Stepper, Protocol):
+    # The sweeps in one step.
+    stride: int
+    # So many starts cost little more than one does.
+    width: int
 
     def add(self, starts: list[Start]) -> None:
         """Take on more starts, after those that are running."""
 
-    def cost(self, starts: int) -> float:
-        """Of a stride, in the time of one multiplication within a large product."""
+    def cost(self, n_starts: int) -> float:
+        """The cost of one step, in the unit of `costs.py`."""
 
 
 def may_depend_on_storage(problem: Problem) -> bool:
-    """Whether a search may take the ways with holes that only data in memory allow. With tol=0
-    the result is that of a number of iterations, so it would show which way was taken."""
+    """Whether a search may treat holes in the ways that only data in memory allow.
+
+    With tol=0 the result is that of a number of iterations, so it would show the storage.
+    """
     return problem.tol > 0
 
 
-def batch_for(problem: Problem, shape: Shape, tol: float) -> Batch:
-    """`shape` is that of the tensor that is contracted: the core's, if the data are compressed."""
-    if not problem.loss.is_least_squares:
-        return _Multiplicative(problem)
-    constraints, sweeps = problem.constraints, None
-    suits = may_depend_on_storage(problem) or not problem.data.masked
-    problem = problem._replace(tol=tol)
-    # Compiled sweeps visit holes one by one, so many are quicker in products. The two groups of
-    # eight starts run at once.
-    compiled = compiled_stride_cost(problem, shape, SIDE_BY_SIDE, _Compiled.sweeps) / 2
-    suits = suits and compiled < _Compiled.sweeps * sweep_cost(problem, SIDE_BY_SIDE)
-    if suits and constraints.is_simple and not constraints.shrinks:
-        sweeps = problem.data.small_sweeps(problem.rank, constraints.nonneg)
-    return _StepByStep(problem) if sweeps is None else _Compiled(problem, shape, sweeps)
+def new_batch(problem: Problem, n_starts: int) -> Batch:
+    """The cheapest batch for about this many starts of a least-squares problem."""
+    data = problem.data
+    by_numpy = AlternatingBatch(problem)
+    if not (isinstance(data, DenseData | CompressedData) and problem.constraints.is_simple):
+        return by_numpy
+    if data.masked and not may_depend_on_storage(problem):
+        return by_numpy
+
+    core = data.core.shape if isinstance(data, CompressedData) else data.shape
+    n_starts = min(n_starts, max(tuning().max_columns // problem.rank, 1))
+    # Compiled sweeps visit holes one by one and fill eight lanes, so they are not always quicker.
+    compiled_cost = compiled_sweeps_cost(problem, core, n_starts, CompiledBatch.stride) / 2
+    if compiled_cost >= CompiledBatch.stride * sweep_cost(problem, n_starts):
+        return by_numpy
+    if (sweeps := data.small_sweeps(problem.rank, problem.constraints.nonneg)) is None:
+        return by_numpy
+    return CompiledBatch(problem, core, sweeps)
 
 
-class _StepByStep:
-    sweeps, batch = 8, 4
+class AlternatingBatch:
+    """Extrapolated ALS under any constraints."""
+
+    stride = 8
 
     def __init__(self, problem: Problem) -> None:
+        self.width = min(4, max(tuning().max_columns // problem.rank, 1))
         self._problem = problem
-        self._stepper: Any = None
+        self._sweeps: Alternating | None = None
 
-    def advance(self) -> list[Iterate]:
-        for _ in range(self.sweeps - 1):
-            self._stepper.step()
-        return list(self._stepper.step())
+    def step(self) -> list[Iterate]:
+        assert self._sweeps is not None
+        for _ in range(self.stride - 1):
+            self._sweeps.step()
+        return self._sweeps.step()
 
     def keep(self, places: list[int]) -> None:
-        self._stepper.keep(places)
+        assert self._sweeps is not None
+        self._sweeps.keep(places)
 
     def add(self, starts: list[Start]) -> None:
-        if self._stepper is None:
-            self._stepper = als_stepper(self._problem, starts)
+        if self._sweeps is None:
+            self._sweeps = als_stepper(self._problem, starts)
         else:
-            self._stepper.add(prepared(self._problem, starts))
+            self._sweeps.add(prepared(self._problem, starts))
 
-    def cost(self, starts: int) -> float:
+    def cost(self, n_starts: int) -> float:
         slowdown = self._problem.data.steps(self._problem.rank).slowdown
-        return self.sweeps * slowdown * sweep_cost(self._problem, starts)
+        return self.stride * slowdown * sweep_cost(self._problem, n_starts)
 
 
-class _Multiplicative:
-    sweeps, batch = 8, 2
+class CompiledBatch:
+    """The same sweeps in the compiled kernel, for a small tensor under bounds and a ridge."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._stepper = problem, EachStart([])
+    stride = 16
+    width = 8
 
-    def advance(self) -> list[Iterate]:
-        for _ in range(self.sweeps - 1):
-            self._stepper.step()
-        return self._stepper.step()
+    def __init__(self, problem: Problem, core: Shape, sweeps: SmallSweeps) -> None:
+        self._problem = problem
+        self._core = core
+        self._sweeps = sweeps
 
-    def keep(self, places: list[int]) -> None:
-        self._stepper.keep(places)
-
-    def add(self, starts: list[Start]) -> None:
-        # A variation too must be lifted clear of zero.
-        ready = (ready_for_loss(self._problem, x._replace(kind="random")) for x in starts)
-        self._stepper.add([beta_sweeps(self._problem, factors) for factors in ready])
-
-    def cost(self, starts: int) -> float:
-        return self.sweeps * starts * SWEEPS_IN_UPDATES * sweep_cost(self._problem)
-
-
-class _Compiled:
-    sweeps, batch = 16, 8
-
-    def __init__(self, problem: Problem, shape: Shape, sweeps: Any) -> None:
-        self._problem, self._shape, self._sweeps = problem, shape, sweeps
-
-    def advance(self) -> list[Iterate]:
-        stacked, squares = self._sweeps.advance(self.sweeps)
-        offset, iterates = self._problem.offset, []
-        for value, *factors in zip(squares, *stacked, strict=True):
-            # Rounding can take the error of an exact fit below zero.
-            value = max(value, 0.0)
-            iterates.append(Iterate(factors, math.sqrt(value), math.sqrt(value + offset)))
+    def step(self) -> list[Iterate]:
+        problem = self._problem
+        stacked, totals = self._sweeps.advance(self.stride, problem.ridge)
+        penalties = problem.constraints.twice_penalties(stacked)
+        iterates = []
+        for total, penalty, *factors in zip(totals, penalties, *stacked, strict=True):
+            # Rounding can take the squared error of an exact fit below zero.
+            squares = max(total - penalty, 0.0)
+            objective = math.sqrt(squares + penalty + problem.offset)
+            iterates.append(Iterate(factors, math.sqrt(squares), objective))
         return iterates
 
     def keep(self, places: list[int]) -> None:
@@ -123,15 +122,54 @@ class _Compiled:
 
     def add(self, starts: list[Start]) -> None:
         models = [start.factors for start in starts]
-        self._sweeps.add(
-            list(map(_of_norm_one, models)) if self._problem.constraints.nonneg else models
-        )
+        if self._problem.constraints.nonneg:
+            # A bound would clip a start that is far too large to zero.
+            models = list(map(_of_norm_one, models))
+        raw = [place for place, start in enumerate(starts) if start.kind != "given"]
+        if self._problem.ridge and raw:
+            # A ridge would remove the components that do not fit anything yet.
+            plain = self._sweeps.spawn()
+            plain.add([models[place] for place in raw])
+            stacked, _ = plain.advance(self.stride // 2)
+            for place, *factors in zip(raw, *stacked, strict=True):
+                models[place] = factors
+        self._sweeps.add(models)
 
-    def cost(self, starts: int) -> float:
-        return compiled_stride_cost(self._problem, self._shape, starts, self.sweeps)
+    def cost(self, n_starts: int) -> float:
+        return compiled_sweeps_cost(self._problem, self._core, n_starts, self.stride)
+
+
+class MultiplicativeBatch:
+    """Multiplicative updates, for a list of counts."""
+
+    stride = 8
+    width = 2
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._runs = EachStart([])
+
+    def step(self) -> list[Iterate]:
+        for _ in range(self.stride - 1):
+            self._runs.step()
+        return self._runs.step()
+
+    def keep(self, places: list[int]) -> None:
+        self._runs.keep(places)
+
+    def add(self, starts: list[Start]) -> None:
+        for start in starts:
+            # An update never moves a loading from zero, so every start is lifted as a random one.
+            factors = ready_for_loss(self._problem, start._replace(kind="random"))
+            self._runs.add([beta_sweeps(self._problem, factors)])
+
+    def cost(self, n_starts: int) -> float:
+        # A sweep of these updates takes about as long as two and a half of ALS.
+        return 2.5 * self.stride * n_starts * sweep_cost(self._problem)
 
 
 def _of_norm_one(factors: RowList) -> RowList:
-    """A bound clips a start that is far too large to zero."""
     squares = float(hadamard([gram(factor) for factor in factors]).sum())
-    return [factors[0] * squares**-0.5, *factors[1:]] if squares > 0 else factors
+    if squares > 0:
+        return [factors[0] * squares**-0.5, *factors[1:]]
+    return factors

@@ -14,23 +14,23 @@ from .._utils.algebra import row_norms
 from .._utils.types import Array
 from ..losses._criteria import zero_suits_zeros
 from ..losses._newton import NewtonSteps
+from .candidate import Candidate, Stop
 from .results import build_result
 from .scaling import Scaling
 from .settings import Settings
-from .stopping import StartState, Stop
 
-_MOST_NEWTON_STEPS = 200
+_MAX_NEWTON_STEPS = 200
 
 
 def has_closed_form(problem: Problem) -> bool:
-    if problem.data.norm or not problem.free:
+    if problem.tensor.norm or not problem.free:
         return not problem.free
     return zero_suits_zeros(problem.loss.loss)
 
 
 def closed_form(scaling: Scaling, settings: Settings, **account: Any) -> CPResult:
     """`account` has further fields of the result."""
-    problem, data, rank = scaling.problem, scaling.problem.data, scaling.problem.rank
+    problem, data, rank = scaling.problem, scaling.problem.tensor, scaling.problem.rank
     reason, value, error = "every observed entry is zero", 0.0, 0.0
     rows = [np.zeros((rank, size), data.dtype) for size in data.shape]
     if not problem.free and (data.norm or not problem.loss.is_least_squares):
@@ -45,7 +45,7 @@ def closed_form(scaling: Scaling, settings: Settings, **account: Any) -> CPResul
     else:
         some = [settings.rng.random((rank, size)) for size in data.shape]
         model = scaling.to_user(problem.constraints.nearest(data.steps(rank), some, problem.free))
-    state = StartState(Iterate(rows, error, error, value=value), stop=Stop.EXACT)
+    state = Candidate(Iterate(rows, error, error, value=value), stop=Stop.EXACT)
     return build_result(
         scaling, settings, state, model, stop_reason=reason, route=[reason], **account
     )
@@ -81,7 +81,7 @@ def _fit_weights(scaling: Scaling, settings: Settings) -> tuple[Array, float, fl
             (0,),
         )
         start = [first * problem.loss.loss.nonneg / problem.rank, *others]
-        position, _ = newton.minimise(start, 0, 0.0, _MOST_NEWTON_STEPS)
+        position, _ = newton.minimise(start, 0, 0.0, _MAX_NEWTON_STEPS)
         squares = np.maximum(row_norms(first) ** 2, 1e-300)[:, None]
         weights = (position.factors[0] * first).sum(axis=1, keepdims=True) / squares
         value, error, _ = position.evaluation

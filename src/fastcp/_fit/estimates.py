@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 
 from .._gradients.data import Data
@@ -11,17 +10,16 @@ from .._steps.least_squares import Start
 from .._utils.algebra import balanced_rows
 from ..constraints._set import ConstraintSet
 from ..losses import Loss
-from .fitting import Fit
-from .guesses import ROUGH_TOL, loss_guesses
-from .iteration import short_fit
+from .finish import finish
+from .first_starts import NamedStarts
+from .fit import Fit
+from .race import short_fit
 from .request import Request
-from .ridge import with_automatic_ridge
+from .ridge_strength import with_noise_ridge
 from .scaling import Scaling
+from .tuning import tuning
 
-# The fit goes on with a new estimate, up to this many times, while that changes by this share.
-_ESTIMATES, _CLOSE_ENOUGH = 6, 0.05
-# A pilot fit makes a new estimate after these steps, for as long as that falls below this share.
-_PILOT_STEPS, _FALLING = 10, 0.8
+_MAX_ESTIMATES = 6
 
 
 def first_estimate(request: Request, data: Data) -> Loss:
@@ -40,44 +38,47 @@ def first_estimate(request: Request, data: Data) -> Loss:
 
 
 def _from_pilot(request: Request, data: Data, loss: Loss) -> Loss:
-    """Short fits and estimates take turns. They leave the generator as it is."""
+    """Alternate short fits and estimates, until the parameter falls by less than a fifth."""
     method, _, rank, settings, _ = request
     quick = replace(
         settings,
         loss=loss,
         rng=copy.deepcopy(settings.rng),
         n_starts=1,
-        tol=ROUGH_TOL,
+        tol=tuning().rough_tol,
         constraints=settings.constraints.relaxed(),
     )
     scaling = Scaling(data, rank, quick)
-    (start,), model = loss_guesses(scaling, quick).starts, scaling.problem.deviance.model
-    loss = settings.loss.estimated(data, model(start.factors))
-    for _ in range(_ESTIMATES):
+    (start,) = NamedStarts().search(scaling, quick).starts
+    in_data_units = scaling.problem.deviance.model
+    loss = settings.loss.estimated(data, in_data_units(start.factors))
+    for _ in range(_MAX_ESTIMATES):
         problem = Scaling(data, rank, replace(quick, loss=loss)).problem
-        (end,) = short_fit(problem, method.stepper, [start], _PILOT_STEPS)
+        (end,) = short_fit(problem, method.stepper, [start], iterations=10)
         start = Start(end.iterate.factors, "given")
-        before, loss = loss, settings.loss.estimated(data, model(start.factors))
-        if loss.parameter > _FALLING * before.parameter:
+        previous = loss
+        loss = settings.loss.estimated(data, in_data_units(start.factors))
+        if loss.parameter > 0.8 * previous.parameter:
             break
     return loss
 
 
-def with_estimated_loss(run: Callable[..., Fit], done: Fit) -> Fit:
-    """A fit whose loss suits its own residuals."""
-    for _ in range(_ESTIMATES):
-        problem, factors = done.problem, done.winner.iterate.factors
-        loss = done.settings.loss.estimated(problem.data, problem.deviance.model(factors))
+def with_loss_estimated(fit: Fit) -> Fit:
+    """Go on with a new estimate of the loss's parameter, until that changes by less than 5%."""
+    settings = fit.task.settings
+    if not settings.loss.is_open:
+        return fit
+    for _ in range(_MAX_ESTIMATES):
+        problem = fit.task.problem
+        factors = fit.winner.iterate.factors
+        loss = settings.loss.estimated(problem.tensor, problem.deviance.model(factors))
         change = loss.parameter / problem.loss.loss.parameter - 1
-        if not done.ran_its_course or abs(change) < _CLOSE_ENOUGH:
+        if not fit.may_be_refitted or abs(change) < 0.05:
             break
-        # The constraints know which components have the known columns.
-        constraints = ConstraintSet(problem.constraints.modes)
-        settings = replace(done.settings, loss=loss, constraints=constraints)
-        scaling, reasons = Scaling(problem.data, problem.rank, settings), done.reasons
-        if problem.ridge and not scaling.ridge:
-            value = scaling.problem.deviance.evaluate(factors).value
-            done = with_automatic_ridge(run, scaling, settings, value, reasons, done.resumption())
-        else:
-            done = run(scaling, reasons, done.resumption())
-    return done
+        # The problem's constraints know which components have the known columns.
+        renewed = replace(settings, loss=loss, constraints=ConstraintSet(problem.constraints.modes))
+        scaling = Scaling(problem.tensor, problem.rank, renewed)
+        if settings.ridge == "auto":
+            scaling = with_noise_ridge(scaling, renewed, scaling.problem.loss.value(factors))
+        fit = finish(fit.task._replace(scaling=scaling), fit.resumption())
+    return fit

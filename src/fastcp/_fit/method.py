@@ -1,51 +1,50 @@
-"""What the driver needs to know of a solver."""
+"""What the pipeline needs to know of a solver."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from .._steps.least_squares import Start
-from .._steps.problem import Problem, Stepper
+from .._steps.problem import Problem
 from ..constraints import NonNegative
-from .guesses import InitialGuesses, loss_guesses, plain_guesses
+from .first_starts import uncompressed
+from .race import NewStepper
 from .scaling import Scaling
 from .settings import Settings
+from .space import Space
 from .stopping import Rule
 
 
 class Method(NamedTuple):
+    """A solver: where it finds its starts, how it steps, and which problems it accepts."""
+
     name: str
-    description: str
-    stepper: Callable[[Problem, list[Start]], Stepper]
-    guesses: Callable[[Scaling, Settings], InitialGuesses] = plain_guesses
+    # Names the stepper in the result's route. It may depend on the problem.
+    description: str | Callable[[Problem], str]
+    stepper: NewStepper
+    compress: Callable[[Scaling, Settings], Space] = uncompressed
     # What it needs of a loss (see `Loss.offers`), and the constraints that it can keep.
     needs: str = "normal_equations"
     takes: Literal["all", "bounds"] = "bounds"
-    # Raises if it cannot honour some other setting, for data of this order.
+    # Raises if the method cannot honour some other setting, for data of this order.
     check: Callable[[Settings, int], None] = lambda settings, order: None
-    # Copies of the factors that the solver holds.
+    # The copies of the factors that the stepper holds.
     copies: int = 8
-    # Whether it may choose its own stopping rule, and a ridge when a fit grows in the holes.
+    # Whether it chooses the stopping rule and the ridge, where the user has left them open.
     is_automatic: bool = False
-    # The form that it takes for a loss that lacks what this one needs.
+    # The form that it takes for a loss that lacks what this form needs.
     otherwise: Method | None = None
-    # A rule of stopping of its own.
+    # A stopping rule that replaces the usual ones, and Newton's steps with them.
     rule: Rule | None = None
 
-    def or_for_losses(
-        self,
-        stepper: Callable[[Problem, list[Start]], Stepper],
-        needs: str = "gradient",
-        **more: Any,
-    ) -> Method:
-        """With a second form, for weights and for the other losses that offer what it needs."""
-        changes: dict[str, Any] = {
-            "stepper": stepper,
-            "needs": needs,
-            "guesses": loss_guesses,
-        } | more
-        return self._replace(otherwise=self._replace(**changes))
+    def or_for_losses(self, stepper: NewStepper, needs: str = "gradient", **changes: Any) -> Method:
+        """Add a second form, for weights and for the other losses that offer what it needs."""
+        return self._replace(otherwise=self._replace(stepper=stepper, needs=needs, **changes))
+
+    def describe(self, problem: Problem) -> str:
+        if isinstance(self.description, str):
+            return self.description
+        return self.description(problem)
 
     def for_settings(self, settings: Settings, order: int) -> Method:
         """The form of this method that honours the settings. What none can is refused by name."""

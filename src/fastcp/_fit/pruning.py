@@ -6,6 +6,8 @@ spare components every cluster is found first, and the choice among them comes a
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._starts.kinds import loss_start
@@ -13,14 +15,8 @@ from .._steps.lbfgs import lbfgs_for_loss
 from .._steps.least_squares import Start
 from .._steps.problem import Iterate, Problem
 from .._utils.types import RowList
-from .guesses import ROUGH_TOL
-from .iteration import short_fit
-
-_CUTS, _FIRST_STEPS, _LATER_STEPS, _LAST_STEPS = 2, 20, 6, 15
-# New components begin with this share of the data's total.
-_NEW_SHARE = 0.1
-# A component is tried at this share of its size: at zero the loss could be all but infinite.
-_REMNANT = 0.02
+from .race import short_fit
+from .tuning import tuning
 
 
 def spare_components(rank: int) -> int:
@@ -28,37 +24,41 @@ def spare_components(rank: int) -> int:
 
 
 def pruned(problem: Problem, start: Start, rounds: int, rng: np.random.Generator) -> Start:
-    """From a start of a higher rank. Each further round adds random components and prunes again."""
-    problem = problem.relaxed()._replace(tol=ROUGH_TOL)
+    """Prune a start of a higher rank. Each later round adds random components and prunes again."""
+    problem = problem.relaxed()._replace(tol=tuning().rough_tol)
     best = _pruned_once(problem, start.factors)
     for _ in range(rounds - 1):
-        extra = loss_start(problem._replace(rank=spare_components(problem.rank)), rng, {}).factors
-        extra[0] *= _NEW_SHARE
-        grown = [np.concatenate(pair) for pair in zip(best.factors, extra, strict=True)]
+        spare = loss_start(problem._replace(rank=spare_components(problem.rank)), rng, {}).factors
+        # The spare components begin with a tenth of the data's total.
+        spare[0] *= 0.1
+        grown = [np.concatenate(pair) for pair in zip(best.factors, spare, strict=True)]
         best = min(best, _pruned_once(problem, grown), key=lambda end: end.objective)
     return Start(best.factors, "given")
 
 
 def _pruned_once(problem: Problem, factors: RowList) -> Iterate:
-    end = improved(problem, Start(factors, "fitted"), _FIRST_STEPS)
-    for cuts_left in range(_CUTS, 0, -1):
-        count = -(-(len(end.factors[0]) - problem.rank) // cuts_left)
-        fewer = _without_least_needed(problem, end.factors, count)
-        end = improved(
-            problem, Start(fewer, "fitted"), _LATER_STEPS if cuts_left > 1 else _LAST_STEPS
-        )
-    return end
+    """Fit all the components, and remove the spare ones in two halves with a short fit between."""
+    n_spare = len(factors[0]) - problem.rank
+    factors = _improved(problem, factors, steps=20).factors
+    factors = without_least_needed(problem, factors, math.ceil(n_spare / 2))
+    factors = _improved(problem, factors, steps=6).factors
+    factors = without_least_needed(problem, factors, n_spare // 2)
+    return _improved(problem, factors, steps=15)
 
 
-def improved(problem: Problem, start: Start, steps: int) -> Iterate:
-    """After some steps of L-BFGS, at the start's own rank."""
-    return short_fit(problem, lbfgs_for_loss, [start], steps)[0].iterate
+def _improved(problem: Problem, factors: RowList, steps: int) -> Iterate:
+    return short_fit(problem, lbfgs_for_loss, [Start(factors, "fitted")], steps)[0].iterate
 
 
-def _without_least_needed(problem: Problem, factors: RowList, count: int) -> RowList:
-    """One at a time, so that two components on one cluster do not both go."""
+def without_least_needed(problem: Problem, factors: RowList, count: int) -> RowList:
+    """Remove components one at a time, so that two on the same cluster do not both go."""
     for _ in range(count):
-        shrunk = np.where(np.eye(len(factors[0])), _REMNANT, 1.0)[:, :, None] * factors[0]
-        values = [problem.deviance.evaluate([first, *factors[1:]]).value for first in shrunk]
-        factors = [np.delete(factor, np.argmin(values), 0) for factor in factors]
+        first, *others = factors
+        losses = []
+        for r in range(len(first)):
+            # A component is only shrunk for the trial: without it, the loss could be infinite.
+            shrunk = first.copy()
+            shrunk[r] *= 0.02
+            losses.append(problem.loss.value([shrunk, *others]))
+        factors = [np.delete(factor, np.argmin(losses), 0) for factor in factors]
     return factors

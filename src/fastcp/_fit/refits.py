@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import cast
+from functools import partial
 
 import numpy as np
 
@@ -20,69 +20,65 @@ from .._steps.damped_newton import DampedNewton
 from .._steps.least_squares import Start, least_squares_update
 from .._steps.problem import Iterate, Problem
 from .._utils.types import Array, RowList, Rows
-from .finish import finishing_stepper, first_stage, has_newton_steps, is_unfinished
-from .fitting import Fit
-from .guesses import InitialGuesses
-from .iteration import iterate_starts
-from .request import Request, room_for_starts
+from .candidate import Candidate, Stop
+from .costs import room_for_starts
+from .finish import finish, finishing_stepper, first_stage, is_unfinished
+from .race import Race
+from .request import Request
 from .results import build_result
 from .scaling import Scaling
-from .settings import Settings
-from .stopping import StartState, Stop, until_settled
-
-# Components side by side, beyond which a pass is bound by arithmetic and gains no more.
-_MOST_COLUMNS = 120
+from .space import Finalists
+from .stopping import by_newton_step, or_diverging
+from .task import Task
+from .tuning import tuning
 
 
 def refits(request: Request, data: Data, mode: int, weights: Array) -> Iterator[CPResult]:
     """A fit from `settings.init` for each row of weights. Slices of weight 0 get loadings of 0."""
-    settings = request.settings
+    method, _, rank, settings, labels = request
     assert not isinstance(settings.init, str)
-    scaling = Scaling(data, request.rank, settings)
-    problem, start = scaling.problem, scaling.from_user(*settings.init, rescale=False)
-    constraints = problem.constraints.with_places_from(start)
-    scaling.problem = problem = problem._replace(constraints=constraints)
-    if not problem.loss.is_least_squares:
+    scaling = Scaling(data, rank, settings)
+    start = scaling.from_user(*settings.init, rescale=False)
+    constraints = scaling.problem.constraints.with_places_from(start)
+    scaling.problem = scaling.problem._replace(constraints=constraints)
+    if not scaling.problem.loss.is_least_squares:
         request = request._replace(settings=replace(settings, constraints=constraints))
         yield from (_one_refit(request, data, mode, row) for row in weights)
         return
-    squares = data.slice_errors([np.zeros((1, size)) for size in data.shape], mode)
-    room = room_for_starts(
-        data.shape, data.work, problem.rank * (1 + data.masked * problem.rank // 3)
-    )
-    step = max(min(_MOST_COLUMNS // problem.rank, room), 1)
-    for batch in (weights[first : first + step] for first in range(0, len(weights), step)):
-        states = _side_by_side(problem, settings, start, mode, np.sqrt(batch), batch @ squares)
-        for state, row in zip(states, batch, strict=True):
-            yield _result(request, scaling, state, mode, row, float(row @ squares))
+
+    task = Task(method, settings, scaling, labels)
+    slice_squares = data.slice_errors([np.zeros((1, size)) for size in data.shape], mode)
+    # With holes, each index has a Gram matrix of its own.
+    copies = 1 + rank // 3 if data.masked else 1
+    room = room_for_starts(data.shape, data.work, copies * rank)
+    width = max(min(tuning().max_columns // rank, room), 1)
+    for first in range(0, len(weights), width):
+        batch = weights[first : first + width]
+        ends = _side_by_side(task, start, mode, np.sqrt(batch), batch @ slice_squares)
+        for end, row in zip(ends, batch, strict=True):
+            yield _result(task, end, mode, row, float(row @ slice_squares))
 
 
 def _one_refit(request: Request, data: Data, mode: int, weights: Array) -> CPResult:
     method, _, rank, settings, labels = request
-    sizes, factors = cast(tuple[Array, list[Array]], settings.init)
-    factors = [*factors[:mode], factors[mode] * (weights > 0)[:, None], *factors[mode + 1 :]]
+    assert not isinstance(settings.init, str)
+    model_weights, factors = settings.init
+    factors = list(factors)
+    factors[mode] = factors[mode] * (weights > 0)[:, None]
     scaling = Scaling(data.with_slice_weights(mode, weights), rank, settings)
-    start = Start(scaling.from_user(sizes, factors, rescale=False), "given")
-    return Fit(method, settings, labels, scaling, InitialGuesses([start], 1, [])).run().result()
+    start = Start(scaling.from_user(model_weights, factors, rescale=False), "given")
+    return finish(Task(method, settings, scaling, labels), Finalists([start], 1, [])).result()
 
 
-class _ScaledSlices:
-    """As much of `Data` as a stepper needs for its errors, with the slices scaled by `roots`."""
-
-    def __init__(self, data: Data, mode: int, roots: Array) -> None:
-        self._data, self._mode, self._roots, self.precision = data, mode, roots, data.precision
-
-    def squared_error(self, rows: Rows) -> float:
-        plain = _unscaled(rows, self._mode, self._roots)
-        return float(self._roots**2 @ self._data.slice_errors(plain, self._mode))
+def _scaled_error(problem: Problem, mode: int, roots: Array, rows: Rows) -> float:
+    """The squared error of a model of the data whose slices are scaled by `roots`."""
+    return float(roots**2 @ problem.tensor.slice_errors(_unscaled(rows, mode, roots), mode))
 
 
 def _unscaled(rows: Rows, mode: int, roots: Array) -> RowList:
-    return [
-        *rows[:mode],
-        rows[mode] * (roots > 0) / np.where(roots > 0, roots, 1),
-        *rows[mode + 1 :],
-    ]
+    unscaled = list(rows)
+    unscaled[mode] = rows[mode] * (roots > 0) / np.where(roots > 0, roots, 1)
+    return unscaled
 
 
 class _Scaled:
@@ -96,11 +92,12 @@ class _Scaled:
         roots: Array,
         totals: Array,
     ) -> None:
-        self._stepper, self._mode, self._roots = stepper, mode, roots
+        self._stepper = stepper
+        self._mode = mode
+        self._roots = roots
         stepper.equations.scale_slices(mode, roots)
         for place, (row, total) in enumerate(zip(roots, totals.tolist(), strict=True)):
-            own = cast(Data, _ScaledSlices(problem.data, mode, row))
-            stepper.set_data(place, problem._replace(data=own), total)
+            stepper.set_data(place, problem._replace(data=_SS(problem, mode, row)), total)
 
     def step(self) -> list[Iterate]:
         return self._stepper.step()
@@ -111,42 +108,52 @@ class _Scaled:
         self._stepper.equations.scale_slices(self._mode, self._roots)
 
 
+class _SS:
+    def __init__(self, problem, mode, row):
+        self.precision = problem.data.precision
+        self.squared_error = partial(_scaled_error, problem, mode, row)
+
+
 def _side_by_side(
-    problem: Problem, settings: Settings, start: RowList, mode: int, roots: Array, totals: Array
-) -> list[StartState]:
-    """`totals` are the weighted sums of squares of the data."""
+    task: Task, start: RowList, mode: int, roots: Array, totals: Array
+) -> list[Candidate]:
+    """The ends of one refit for each row of `roots`. `totals` are their data's sums of squares."""
+    problem = task.problem
     starts = [[*start[:mode], start[mode] * row, *start[mode + 1 :]] for row in roots]
-    states, (most, rule) = list(map(StartState.at, starts)), first_stage(problem, settings)
+    candidates = [Candidate.at(Start(factors, "given")) for factors in starts]
     order = tuple(range(len(start)))
     sweeps = Alternating(problem, starts, least_squares_update(problem), order, accelerate=True)
-    iterate_starts(
-        problem, _Scaled(sweeps, problem, mode, roots, totals), states, most, None, None, rule
-    )
-    places = [place for place, state in enumerate(states) if is_unfinished(state)]
-    if places and has_newton_steps(problem, settings):
-        left, exact = [states[p] for p in places], problem._replace(data=problem.data.in_double())
-        for state in left:
-            state.stop = Stop.RUNNING
-        ends = [Start(state.iterate.factors, "given") for state in left]
-        steps = finishing_stepper(exact, ends, frugal=True)
-        stepper = _Scaled(steps, exact, mode, roots[places], totals[places])
-        iterate_starts(problem, stepper, left, settings.max_iter - most, None, None, until_settled)
-    return states
+    max_sweeps, rule = first_stage(task)
+    race = Race(problem, _Scaled(sweeps, problem, mode, roots, totals), rule, patience=None)
+    race.enter(candidates)
+    race.run(max_sweeps)
+
+    places = [place for place, x in enumerate(candidates) if is_unfinished(x)]
+    if not (places and task.has_newton_steps):
+        return candidates
+    unfinished = [candidates[place] for place in places]
+    for candidate in unfinished:
+        candidate.stop = Stop.RUNNING
+    in_double = problem._replace(data=problem.data.in_double())
+    newton = finishing_stepper(in_double, [x.as_start() for x in unfinished], frugal=True)
+    stepper = _Scaled(newton, in_double, mode, roots[places], totals[places])
+    race = Race(problem, stepper, or_diverging(by_newton_step, window=2), patience=None)
+    race.enter(unfinished)
+    race.run(task.settings.max_iter - max_sweeps)
+    return candidates
 
 
-def _result(
-    request: Request, scaling: Scaling, state: StartState, mode: int, weights: Array, total: float
-) -> CPResult:
-    errors = np.array(state.errors) / (total**0.5 or 1.0)
+def _result(task: Task, end: Candidate, mode: int, weights: Array, total: float) -> CPResult:
+    errors = np.array(end.errors) / (total**0.5 or 1.0)
     return build_result(
-        scaling,
-        request.settings,
-        state,
-        scaling.to_user(_unscaled(state.iterate.factors, mode, np.sqrt(weights))),
+        task.scaling,
+        task.settings,
+        end,
+        task.scaling.to_user(_unscaled(end.iterate.factors, mode, np.sqrt(weights))),
         rel_error=errors[-1],
         history=errors,
         explained_deviance=1 - errors[-1] ** 2,
         solver="cp",
         route=["on the full tensor, beside other resamples"],
-        **request.labels,
+        **task.labels,
     )

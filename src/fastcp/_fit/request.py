@@ -11,7 +11,6 @@ from .._holes.gaps import warn_of_gaps
 from .._inputs.operands import gather, gather_for
 from .._model.model import CPModel
 from .._utils.sizes import check_memory
-from .._utils.types import Shape
 from .._utils.validate import check_integer, format_shape
 from .method import Method
 from .settings import Settings, check_options
@@ -61,8 +60,3 @@ def _check_workspace(request: Request, masked: bool) -> None:
     entries = n_starts * rank * (method.copies * sum(shape) + squares)
     starts = f" with n_starts={n_starts}" if n_starts > 1 else ""
     check_memory(f"rank {rank}{starts} for shape {format_shape(shape)}", 8 * entries)
-
-
-def room_for_starts(shape: Shape, work: int, rank: int) -> int:
-    """How many starts fit side by side into a fifth of the full tensor's memory, or 64 MiB."""
-    return max(1, max(work // 5, 2**23) // (6 * rank * sum(shape)))

@@ -1,123 +1,166 @@
-"""A ridge that follows the noise: on request, or when a fit of `cp` grows in the holes."""
+"""The ridge stage: fit again with a ridge where the problem as posed has no sound minimum.
+
+A component can grow without bound in two ways: in the holes, where the loss does not see it, or
+against another component that cancels it. A ridge charges for size in both. The two cases differ
+only in how its strength is chosen, and `_refit` serves both.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from functools import partial
 
-import numpy as np
-
-from .._steps.problem import Problem
-from .._utils.algebra import row_norms
-from .._utils.types import Array
-from .fitting import Fit
-from .guesses import InitialGuesses, pilot_fit
-from .hidden_entries import best_for_hidden
-from .scaling import FROM_HIDDEN, Scaling
-from .settings import Settings
-from .warnings import describe_runaway, doubtful
-
-# The automatic ridge is up to this many times the one that a Gaussian prior on the factors gives,
-_MOST_PRIORS = 10
-# while the error of its shrinking stays below this share of the error that the noise causes.
-_MOST_BIAS = 0.1
-# Even exact data need some ridge, to settle the loadings that no entry determines.
-_LEAST_SHRINKING = 1e-8
-# The share of the data that the loadings may fit of the noise, for the formula to be trusted.
-_MOST_NOISE_FITTED = 0.05
-_PILOT_SWEEPS = 50
-_RIDGE_ESTIMATES = 4
-# A ridge costs so little that it is added well before a warning would be due.
-_MOST_OPEN_WITHOUT_RIDGE, _MOST_UNCERTAINTY = 0.03, 0.25
-# A ridge that does not suffice is raised, unless that makes the error this many times larger.
-_RIDGE_RAISES, _RIDGE_RAISE, _MOST_LOSS = 2, 5, 1.05
+from .._holes.support import doubtful
+from .._steps.least_squares import Start
+from .._utils.types import RowList
+from .cancelling import model_size
+from .candidate import CONVERGED, Stop
+from .diagnose import removed_by_ridge
+from .finish import finish, needs_ridge_for_holes
+from .first_starts import pilot_fit
+from .fit import Fit
+from .ridge_strength import ridge_for_noise, ridge_for_shrinkage, with_noise_ridge
+from .scaling import RidgeSource, Scaling
+from .space import Space
+from .stopping import is_nearly_exact
+from .task import Task
+from .tuning import tuning
+from .warnings import describe_fault_in_holes
 
 
-def automatic_ridge(problem: Problem, value: float, fixed: Iterable[Array]) -> float:
-    """The ridge for the noise that a fit with this value has left. See docs/method.md."""
-    data, rank, sizes = problem.data, problem.rank, [problem.data.shape[m] for m in problem.free]
-    variance = problem.loss.noise(rank, value)
-    # The squared norm in each free mode of R equal components that have the data's mean square.
-    others = math.prod(float(np.mean(row_norms(factor) ** 2)) or 1.0 for factor in fixed)
-    squares = (rank * data.observed_share * others) ** (-1 / len(sizes))
-    # The ridge shrinks such a component by the share rank · ridge · squares.
-    prior = variance * rank * math.prod(sizes) ** (1 / len(sizes))
-    harmless = (_MOST_BIAS * variance * rank * sum(sizes)) ** 0.5
-    share = min(max(harmless, prior), _MOST_PRIORS * prior)
-    return max(share, _LEAST_SHRINKING) / (rank * squares)
+def with_requested_ridge(task: Task) -> Task:
+    """For ridge="auto", the task with a first estimate of that ridge, from a short plain fit."""
+    if task.settings.ridge != "auto":
+        return task
+    pilot = pilot_fit(task.scaling, task.settings, iterations=50)
+    value = pilot.error**2 if pilot.value is None else pilot.value
+    return task._replace(scaling=with_noise_ridge(task.scaling, task.settings, value))
 
 
-def _is_in_doubt(problem: Problem, value: float) -> bool:
-    """The formula takes the model's size from that of the data, which must be mostly signal."""
-    loadings = problem.rank * sum(problem.data.shape[mode] for mode in problem.free)
-    noise_fitted = loadings * problem.loss.noise(problem.rank, value)
-    return not problem.loss.loss.has_data_units or noise_fitted > _MOST_NOISE_FITTED
+def settle_ridge(space: Space, fit: Fit) -> Fit:
+    """The fit itself if its ridge, or its lack of one, is sound. Otherwise a fit with another."""
+    if fit.task.settings.ridge == "auto":
+        return _with_ridge_revised(fit)
+    if not fit.task.may_add_ridge:
+        return fit
+    if fit.may_be_refitted and needs_ridge_for_holes(fit.supports):
+        fit = _kept_out_of_holes(space, fit)
+    is_exact = is_nearly_exact(fit.task.problem, fit.winner.iterate)
+    if fit.may_be_refitted and fit.cancelling and not is_exact:
+        fit = _bounded(space, fit)
+    return fit
 
 
-def with_automatic_ridge(
-    run: Callable[..., Fit],
-    scaling: Scaling,
-    settings: Settings,
-    value: float,
-    route: list[str],
-    guesses: InitialGuesses | None = None,
-) -> Fit:
-    """A fit whose ridge suits its own residual. `value` is a first estimate of its loss."""
-    ridge = automatic_ridge(scaling.problem, value, scaling.fixed.values())
-    if _is_in_doubt(scaling.problem, value) and (best := best_for_hidden(scaling, settings, ridge)):
-        return run(scaling.with_ridge(best, FROM_HIDDEN), route, guesses)
-    for _ in range(_RIDGE_ESTIMATES):
-        done = run(scaling.with_ridge(ridge), route, guesses)
-        ridge = automatic_ridge(scaling.problem, done.value, scaling.fixed.values())
-        if not done.ran_its_course or ridge >= done.problem.ridge / 2:
+def _refit(space: Space, task: Task, *warm_starts: RowList) -> Fit:
+    """Search and finish again. A ridge can reorder the minima, so new starts compete too."""
+    starts = [Start(factors, "given", n_agreeing=0) for factors in warm_starts]
+    return finish(task, space.search(task.scaling, task.settings, starts))
+
+
+def _with_ridge_revised(fit: Fit) -> Fit:
+    """Lower a ridge that was set by the noise, if that was overrated or a component is lost."""
+    scaling = fit.task.scaling
+    for _ in range(3):
+        ridge = ridge_for_noise(scaling, fit.value)
+        is_overrated = ridge < fit.task.problem.ridge / 2
+        if not (fit.may_be_refitted and is_overrated and scaling.ridge_source is RidgeSource.NOISE):
             break
-        guesses = done.resumption()
-    return done
+        fit = finish(_with_ridge(fit.task, ridge), fit.resumption())
 
-
-def reason_for_ridge(plain: Fit) -> str | None:
-    """What is wrong in the holes with a fit that has no ridge, if anything is."""
-    if flagged := doubtful(plain.supports, _MOST_OPEN_WITHOUT_RIDGE):
-        return describe_runaway(flagged)
-    uncertainty = max((part.uncertainty for part in plain.supports), default=0.0)
-    if uncertainty > _MOST_UNCERTAINTY:
-        return f"the standard error in the holes is {uncertainty**0.5:.2g} times the noise"
-    return None
-
-
-def guarded(run: Callable[..., Fit], plain: Fit) -> Fit:
-    """The plain fit if it is sound. Otherwise one with the least ridge that makes it so."""
-    if not (plain.ran_its_course and (reason := reason_for_ridge(plain))):
-        return plain
-    route = [f"without a ridge, {reason}"]
-    refit = partial(_refit, run, plain)
-    first = done = with_automatic_ridge(refit, plain.scaling, plain.settings, plain.value, route)
-    for _ in range(_RIDGE_RAISES):
-        if not (doubtful(done.supports) and done.ran_its_course):
+    n_removed = len(removed_by_ridge(fit))
+    if not (n_removed and fit.may_be_refitted):
+        return fit
+    # A component that has been removed cannot grow back, so each new fit starts from a plain one.
+    plain = pilot_fit(scaling.with_ridge(0.0), fit.task.settings, iterations=50)
+    best = lower = fit
+    for _ in range(8):
+        finalists = fit.resumption()._replace(starts=[Start(plain.factors, "given")])
+        lower = finish(_with_ridge(fit.task, lower.task.problem.ridge / 2), finalists)
+        if len(removed_by_ridge(lower)) < n_removed or not lower.may_be_refitted:
+            best = lower
+            n_removed = len(removed_by_ridge(best))
+        if not (n_removed and lower.may_be_refitted):
             break
-        done = refit(plain.scaling.with_ridge(_RIDGE_RAISE * done.problem.ridge), route)
-    costly = done.value > _MOST_LOSS**2 * first.value
-    return first if done.ran_its_course and (costly or doubtful(done.supports)) else done
+    return best
 
 
-def _refit(
-    run: Callable[..., Fit],
-    plain: Fit,
-    scaling: Scaling,
-    route: list[str],
-    guesses: InitialGuesses | None = None,
-) -> Fit:
-    """If a ridge hardly raises the least error that a search has found, another would find the
-    same model. If it does, that model owed its place to what grew in the holes."""
-    if guesses is None and (found := plain.guesses_for_ridge()) is not None:
-        done = run(scaling, route, found)
-        if not done.ran_its_course or done.value**0.5 / (1 + found.most_rise) <= plain.value**0.5:
-            return done
-    return run(scaling, route, guesses)
+def _with_ridge(task: Task, ridge: float) -> Task:
+    return task._replace(scaling=task.scaling.with_ridge(ridge, task.scaling.ridge_source))
 
 
-def pilot_value(scaling: Scaling, settings: Settings) -> float:
-    """The loss of a short fit without a ridge."""
-    end = pilot_fit(scaling, settings, scaling.problem, 1, _PILOT_SWEEPS)
-    return end.error**2 if end.value is None else end.value
+def _kept_out_of_holes(space: Space, plain: Fit) -> Fit:
+    """The fit under the ridge of "auto", or a stronger one if that cures it at little cost."""
+    task = plain.task._replace(
+        scaling=with_noise_ridge(plain.task.scaling, plain.task.settings, plain.value),
+        reasons=(f"without a ridge, {describe_fault_in_holes(plain.supports)}",),
+    )
+    first = _with_ridge_revised(_refit(space, task, plain.winner.iterate.factors))
+    fit = first
+    for _ in range(2):
+        if not (fit.may_be_refitted and doubtful(fit.supports)):
+            break
+        stronger = _with_ridge(task, 5 * fit.task.problem.ridge)
+        fit = _refit(space, stronger, fit.winner.iterate.factors)
+    is_cured = not doubtful(fit.supports) and fit.value <= 1.05**2 * first.value
+    return fit if is_cured or not fit.may_be_refitted else first
+
+
+def _bounded(space: Space, plain: Fit) -> Fit:
+    """The fit under a small ridge, for a `plain` fit whose components cancel."""
+    scaling, annealed = _anneal(space, plain)
+    reasons = (*plain.task.reasons, "without a ridge, some components cancel")
+    task = plain.task._replace(scaling=scaling, reasons=reasons, bounds=plain.cancelling)
+    fit = _refit(space, task, annealed)
+
+    if fit.may_be_refitted and not fit.cancelling and fit.value < plain.value * RELEASE:
+        # The ridge has led to a better model, so the plain fit may only have been in a swamp.
+        released = finish(plain.task, fit.resumption())
+        is_sound = released.winner.stop in CONVERGED and not released.cancelling
+        if is_sound or not released.may_be_refitted:
+            return released
+    return fit
+
+
+def _anneal(space: Space, plain: Fit) -> tuple[Scaling, RowList]:
+    """Lower a ridge in stages, and return the last one with the model that it has led to.
+
+    A small ridge would take thousands of sweeps to undo the cancelling. A strong one does so at
+    once, and at a high rank it also leads to a lower minimum.
+    """
+    task = plain.task
+    constants = tuning()
+    # The loss of a fit stands for the noise, beside which a component must not shrink much.
+    noise = min(abs(plain.value), 1.0)
+    has_minimum = plain.winner.stop is Stop.SETTLED
+
+    def stage(shrinkage: float, factors: RowList) -> tuple[Scaling, RowList]:
+        ridge = max(ridge_for_shrinkage(task.scaling, shrinkage), task.problem.ridge)
+        scaling = task.scaling.with_ridge(ridge, RidgeSource.CANCELLING)
+        iterations = constants.stage_iterations
+        return scaling, space.improve(scaling.problem, task.method.stepper, factors, iterations)
+
+    def is_large_enough(factors: RowList) -> bool:
+        size = model_size(factors)
+        if size > constants.max_size and not has_minimum:
+            return True
+        if size < constants.max_size / 2:
+            return False
+        rise = math.sqrt(abs(task.problem.loss.value(factors) / plain.value)) - 1
+        return rise < constants.affordable_error
+
+    shrinkage = min(constants.first_shrinkage * noise, constants.max_shrinkage)
+    scaling, factors = stage(shrinkage, plain.winner.iterate.factors)
+    # Data that are almost exact may need more than their noise suggests.
+    while not has_minimum and model_size(factors) > constants.max_size:
+        if shrinkage >= constants.max_shrinkage:
+            break
+        shrinkage = min(shrinkage * constants.shrinkage_factor, constants.max_shrinkage)
+        scaling, factors = stage(shrinkage, factors)
+
+    last = constants.last_shrinkage * noise
+    while shrinkage > 1.01 * last and not is_large_enough(factors):
+        shrinkage = max(shrinkage / constants.shrinkage_factor, last)
+        scaling, factors = stage(shrinkage, factors)
+    return scaling, factors
+
+
+RELEASE = 1

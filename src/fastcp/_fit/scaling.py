@@ -5,21 +5,29 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from enum import StrEnum
 
 import numpy as np
 
-from .._gradients.data import Data
+from .._gradients.data import ScaledData
+from .._gradients.source import as_tensor
 from .._steps.problem import Problem
 from .._utils.algebra import hadamard, peak_phases, row_norms, to_rows, unit_rows
 from .._utils.types import Array, RowList, Shape
 from ..constraints._set import ConstraintSet, Ridge
-from ..losses._criteria import Deviance, SquaredError
+from ..losses._criteria import Criterion, Deviance, SquaredError
 from .settings import Settings
 
 # A start further than this from the data's scale says nothing about the weights.
 _PLAUSIBLE_LOG_SCALE = math.log(1e6)
-# How a ridge was chosen, if the user gave none.
-FROM_NOISE, FROM_HIDDEN = "from the noise", "from hidden entries"
+
+
+class RidgeSource(StrEnum):
+    """How a ridge was chosen, if the user gave no number. The values go into the route."""
+
+    NOISE = "from the noise"
+    HIDDEN_ENTRIES = "from hidden entries"
+    CANCELLING = "to bound the components"
 
 
 class Scaling:
@@ -30,9 +38,14 @@ class Scaling:
     ridge.
     """
 
-    def __init__(self, data: Data, rank: int, settings: Settings) -> None:
-        kind = SquaredError if "normal_equations" in settings.offers else Deviance
-        self._criterion = loss = kind(data, settings.loss)
+    def __init__(self, data: ScaledData, rank: int, settings: Settings) -> None:
+        loss: Criterion
+        if "normal_equations" in settings.offers:
+            loss = SquaredError(data, settings.loss)
+        else:
+            loss = Deviance(as_tensor(data), settings.loss)
+        self._criterion = loss
+        self._result_type = data.pass_dtype
         self._given: Mapping[int, Array] = settings.fixed
         given_rows = to_rows(list(self._given.values()), data.dtype)
         self.fixed = dict(zip(self._given, given_rows, strict=True))
@@ -42,7 +55,7 @@ class Scaling:
         free = tuple(mode for mode in range(len(data.shape)) if mode not in self.fixed)
         # In the units of the data.
         self.ridge = settings.ridge if isinstance(settings.ridge, float) else 0.0
-        self.ridge_source = FROM_NOISE
+        self.ridge_source: RidgeSource | None = None
         ridge = self._scaled_ridge(self.ridge, len(free))
         constraints = ConstraintSet(
             settings.constraints.modes, Ridge(ridge, free), loss.unit, loss.gain
@@ -55,7 +68,7 @@ class Scaling:
         other.problem = self.problem._replace(rank=rank)
         return other
 
-    def with_ridge(self, scaled: float, source: str = FROM_NOISE) -> Scaling:
+    def with_ridge(self, scaled: float, source: RidgeSource | None = None) -> Scaling:
         """The same with a ridge that is given for the scaled problem."""
         other, log_root = copy.copy(self), self._criterion.log_root
         other.ridge_source = source
@@ -114,7 +127,7 @@ class Scaling:
             rows[mode][norms == 0] = rows[mode].shape[1] ** -0.5
             weights *= norms
         self._apply_sign_rule(rows)
-        dtype = problem.data.pass_dtype
+        dtype = self._result_type
         factors = [
             self._given[mode] if mode in self.fixed else part[order].T.astype(dtype, copy=False)
             for mode, part in enumerate(rows)
@@ -128,8 +141,9 @@ class Scaling:
         return np.argsort(-hadamard([row_norms(factor) for factor in rows]), kind="stable")
 
     def weights_to_user(self, weights: Array) -> Array:
-        data = self.problem.data
-        dtype = data.pass_dtype if np.iscomplexobj(weights) else np.finfo(data.pass_dtype).dtype
+        dtype = self._result_type
+        if not np.iscomplexobj(weights):
+            dtype = np.finfo(dtype).dtype
         with np.errstate(over="ignore"):
             weights = self._criterion.weights_in_units(weights)
             for divisor in self._divisors:

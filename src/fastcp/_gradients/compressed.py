@@ -6,7 +6,7 @@ small core and carried back through the bases.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,22 +15,36 @@ from .._kernels.updates import Steps
 from .._utils.algebra import apply_gram, gram, hadamard, inner
 from .._utils.types import Array, Bases, Modes, Rows
 from .dense_data import DenseData
+from .squared import gradient_from_products
+
+if TYPE_CHECKING:
+    from .._kernels.compiled.sweeps import SmallSweeps
 
 
 class CompressedData:
-    """`SweepData` for the tensor of norm 1 that has this core in these bases.
+    """`SolverData` for the tensor of norm 1 that has this core in these bases.
 
     The holes of a core repeat along the modes that have a basis, and so are the tensor's too.
     """
 
+    has_quick_gradient = True
+
     def __init__(self, core: DenseData, bases: Bases) -> None:
-        self.core, self.bases = core, bases
-        self.masked, self.observed_share, self.empty = core.masked, core.observed_share, core.empty
-        self.mask_shape = core.mask_shape
+        self.core = core
+        self.bases = bases
         pairs = zip(core.shape, bases, strict=True)
         self.shape = tuple(size if basis is None else basis.shape[1] for size, basis in pairs)
-        self.size, self.dtype, self.precision = int(np.prod(self.shape)), core.dtype, core.precision
+        self.size = int(np.prod(self.shape))
         self.work = core.size
+        self.dtype = core.dtype
+        self.precision = core.precision
+        self.masked = core.masked
+        self.observed_share = core.observed_share
+        self.mask_shape = core.mask_shape
+        self.coverage = [
+            shares if bases[mode] is None else np.full(self.shape[mode], core.observed_share)
+            for mode, shares in enumerate(core.coverage)
+        ]
 
     def steps(self, rank: int) -> Steps:
         return self.core.steps(rank)
@@ -41,7 +55,7 @@ class CompressedData:
     def in_double(self) -> CompressedData:
         return self
 
-    def small_sweeps(self, rank: int, nonneg: Modes) -> Any:
+    def small_sweeps(self, rank: int, nonneg: Modes) -> SmallSweeps | None:
         return self.core.small_sweeps(rank, nonneg, self.bases)
 
     def squared_error(self, rows: Rows, double: bool = False) -> float:
@@ -50,6 +64,21 @@ class CompressedData:
         inside = [x if basis is None else x @ basis.conj().T for x, basis in pairs]
         outside = self._observed_squares(rows) - self._observed_squares(inside)
         return self.core.squared_error(inside, double) + max(outside, 0.0)
+
+    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
+        modes = tuple(range(len(rows)))
+        equations = self.normal_equations(modes, len(rows[0]))
+        stacked = [factor[None] for factor in rows]
+        products = []
+        fitted = []
+        for mode in modes:
+            matrix, right_hand_side = equations.at(mode, stacked)
+            products.append(right_hand_side[0])
+            fitted.append(apply_gram(matrix, stacked[mode])[0])
+        squares, gradient = gradient_from_products(products, rows, 1.0, fitted)
+        if exact:
+            squares = self.squared_error(rows, double)
+        return squares, gradient
 
     def _observed_squares(self, rows: Rows) -> float:
         if self.core.pattern is None:

@@ -1,4 +1,9 @@
-"""All that a solver may ask of the data. `dense_data.py` and `list_data.py` serve it."""
+"""The protocols through which solvers reach the data, from the smallest to the largest.
+
+`SolverData` is all that a step of least squares needs, so a compressed tensor can serve it.
+`ScaledData` adds the units, and is all that the pipeline needs: PARAFAC2 serves that one.
+`Data` is a tensor whose entries are at hand, which `dense_data.py` and `list_data.py` serve.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from .._core.entrywise import Fault, FormulaSums, Summary
 from .._kernels.formulas import Formula
 from .._kernels.updates import Steps
 from .._storage.selection import Folds, Part, SliceWeights
-from .._utils.types import Array, Bases, Modes, Rows, Shape
+from .._utils.types import Array, Modes, Rows, Shape
 
 
 class NormalEquations(Protocol):
@@ -28,39 +33,64 @@ class NormalEquations(Protocol):
         """From now on each model has the data with the slices of a mode times its row of scales."""
 
 
-class SweepData(Protocol):
-    """What sweeps of least squares need, which a compressed tensor can give too.
+class SolverData(Protocol):
+    """The least-squares problem min ‖Y − Ŷ‖² over the observed entries.
 
-    Solvers see Y in the unit of its norm over the observed entries, whatever its own units.
-    Factors go in, and results come out, by rows and in double precision.
+    Y is divided by its norm over those entries, whatever its own units. Factors go in, and results
+    come out, as R × I matrices in double precision.
     """
 
     shape: Shape
     size: int
-    # The entries of a dense tensor whose passes take as long.
+    # The cost of a pass, as the number of entries of a dense tensor that take as long.
     work: int
     dtype: np.dtype[Any]
     # The relative rounding error of a pass.
     precision: float
+    # Whether `gradient` is cheaper when it need not be exact.
+    has_quick_gradient: bool
+    # Whether any entry is missing, and the share of the entries that are not.
     masked: bool
+    observed_share: float
     # The shape, with 1 for the modes along which the holes are known to repeat.
     mask_shape: Shape
-    observed_share: float
+    # For each mode, the observed share of each slice. The list is empty for complete data.
+    coverage: list[Array]
 
     def steps(self, rank: int) -> Steps:
-        """The small steps of a solver, on the kernel that serves these data."""
+        """The small algebra of a solver, on the kernel that serves these data."""
 
     def normal_equations(self, order: Modes, rank: int) -> NormalEquations:
-        """For updates of the modes in this order, over and over."""
+        """The equations for sweeps that update the modes in this order."""
 
     def squared_error(self, rows: Rows, double: bool = False) -> float:
         """‖Y − Ŷ‖² without cancellation; with `double`, in double precision throughout."""
 
+    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
+        """The squared error, and the gradient of half of it. `exact` avoids cancellation."""
+
     def in_double(self) -> Self:
         """The same data, with passes in double precision."""
 
-    def small_sweeps(self, rank: int, nonneg: Modes) -> Any:
-        """Compiled sweeps for many starts (see `SmallSweeps`), or None if there are none."""
+
+class ScaledData(SolverData, Protocol):
+    """`SolverData` that can convert results back to the user's units and precision."""
+
+    # The norm of the observed entries, without any power of two that would take it out of range.
+    norm: float
+    # The type in which passes run, and in which results are returned.
+    pass_dtype: np.dtype[Any]
+
+    @property
+    def log_norm(self) -> float:
+        """The logarithm of the whole norm."""
+
+    @property
+    def unit(self) -> float:
+        """The norm as one number, kept within the range of floats. 1 for data that are zero."""
+
+    def in_units(self, values: Array) -> Array:
+        """Values that are relative to the norm, in the units of Y."""
 
 
 class EntryData(Protocol):
@@ -97,41 +127,20 @@ class EntryData(Protocol):
         """A function of the observed entries as data of their own, without weights."""
 
 
-class Data(SweepData, EntryData, Protocol):
-    """The rest."""
+class Data(ScaledData, EntryData, Protocol):
+    """A dense or sparse tensor. Starts, other losses and the analyses need its entries."""
 
     # The norm of the observed entries is `norm` · 2**`exponent`.
-    norm: float
     exponent: int
-    # The type in which passes run, and in which results are returned.
-    pass_dtype: np.dtype[Any]
-    # With holes, for each mode: the share and the number of observed entries in each slice, and
-    # the slices that have none.
-    coverage: list[Array]
+    # With holes, for each mode: the number of observed entries in each slice, and the slices
+    # that have none.
     counts: list[Array]
     empty: list[Array]
-    # Whether the gradient can be had from the MTTKRPs, without forming the residual.
-    has_quick_gradient: bool
     # The share of the entries that a cross-validation has hidden, which is among the holes.
     held_out: float
-    # Whether they are `Compressible`.
-    can_compress: bool
-
-    @property
-    def log_norm(self) -> float: ...
-
-    @property
-    def unit(self) -> float:
-        """The norm as one number, kept within the range of floats. 1 for data that are zero."""
-
-    def in_units(self, values: Array) -> Array:
-        """Values that are relative to the norm, in the units of Y."""
 
     def products(self, rows: Rows) -> list[Array]:
         """The MTTKRP for every mode. Missing entries count as zero."""
-
-    def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
-        """The squared error, and the gradient of half of it. `exact` avoids cancellation."""
 
     def model_products(self, model: Rows, rows: Rows) -> list[Array]:
         """The MTTKRP for every mode of a model's observed entries, in place of the data's."""
@@ -158,28 +167,6 @@ class Data(SweepData, EntryData, Protocol):
         """Most of the data and the rest, or None if they cannot be divided, or are a part."""
 
     def count_negative(self) -> int: ...
-
-
-class Compressible(Data, Protocol):
-    """Data whose Tucker core costs no more than a few sweeps."""
-
-    def compressed(self, core: Array, mask: Array | None = None) -> Any:
-        """A Tucker core as `DenseData` of its own, on the same kernel.
-
-        Its `mask` has the length 1 in the modes that were compressed.
-        """
-
-    def tucker_core(self, bases: Bases) -> Array:
-        """Here a mode may go without a basis."""
-
-    @property
-    def can_fill(self) -> bool: ...
-
-    def mask(self) -> Array:
-        """True where an entry is observed, if `can_fill`."""
-
-    def filled(self, model: Array) -> Data:
-        """Complete data with a tensor's values in the holes, if `can_fill`. It is used up."""
 
 
 class Source(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,8 +22,12 @@ from .._storage.tensor import Tensor
 from .._utils.algebra import apply_gram
 from .._utils.types import Array, Bases, Modes, Rows, Shape
 from .base import BaseData
+from .fibres import observed_fibres, unfolding_gram
 from .operands import operands, scaled_model
 from .squared import gradient_from_products, gradient_from_residual
+
+if TYPE_CHECKING:
+    from .._kernels.compiled.sweeps import SmallSweeps
 
 # Building a model's entries and contracting them costs as much as this many pairs of components.
 _DENSE_COST = 16
@@ -35,8 +39,6 @@ class DenseData(BaseData):
     """For `many_passes` a view may be copied, and a mask is studied. `weighted` is the same tensor
     with the weights of its entries. What is `known`, the survey and the counts, is not read again.
     """
-
-    can_compress = True
 
     def __init__(
         self,
@@ -138,7 +140,17 @@ class DenseData(BaseData):
     def new_sweep(self, order: Modes) -> Sweep:
         return new_sweep(self.zero_filled, order, repeats=True)
 
-    def small_sweeps(self, rank: int, nonneg: Modes, bases: Bases = ()) -> Any:
+    def unfolding_gram(self, mode: int) -> Array | None:
+        """The Gram matrix of the fibres along a mode, or None if the tensor is not in memory."""
+        if not isinstance(self.zero_filled, MemoryTensor):
+            return None
+        return unfolding_gram(self.zero_filled, mode) / self.norm**2
+
+    def observed_fibres(self, mode: int) -> Array:
+        """Flags of the fibres along a mode that hold any observed entry. That mode has length 1."""
+        return observed_fibres(self.tensor, mode)
+
+    def small_sweeps(self, rank: int, nonneg: Modes, bases: Bases = ()) -> SmallSweeps | None:
         """Compiled sweeps over these data, as the core of `bases` if given, or None."""
         block, mask = self.zero_filled.only_block, self.tensor.mask_in_memory()
         if block is None or self.size > _MOST_SMALL:

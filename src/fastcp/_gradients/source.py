@@ -10,9 +10,9 @@ import numpy as np
 from .._inputs.operands import Inputs
 from .._storage.lists import open_list
 from .._storage.weights import open_weighted
-from .data import Source
+from .data import Data, SolverData, Source
 from .dense_data import DenseData
-from .list_data import read_list
+from .list_data import SparseData, read_list
 
 
 def open_data(inputs: Inputs, model_type: Any = None) -> Source:
@@ -32,3 +32,9 @@ def open_data(inputs: Inputs, model_type: Any = None) -> Source:
         tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, model_type))
     read = partial(DenseData, tensor, weighted, model_type is None)
     return Source(tensor.shape, tensor.dtype.kind == "c", weighted is not None, read)
+
+
+def as_tensor(data: SolverData) -> Data:
+    """The same data, for a caller that needs the entries and so is never given a stand-in."""
+    assert isinstance(data, DenseData | SparseData), f"{type(data).__name__} has no entries"
+    return data

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gradients.data import Data
+from .._gradients.data import Data, SolverData
 from .._kernels.updates import stable_inverse
 from .._utils.algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
 from .._utils.types import Array, Modes, Rows, Shape
@@ -51,7 +51,16 @@ class Support(NamedTuple):
     uncertainty: float
 
 
-def noise_variance(data: Data, rank: int, error: float) -> float:
+def doubtful(found: list[Support], max_open_share: float = 0.1) -> list[Support]:
+    """The components that have grown where nothing is observed, the worst first.
+
+    They are hidden, or more than this share of them rests on loadings that the data leave open.
+    """
+    flagged = [part for part in found if part.hidden or part.open_share > max_open_share]
+    return sorted(flagged, key=lambda part: (not part.hidden, -part.open_share))
+
+
+def noise_variance(data: SolverData, rank: int, error: float) -> float:
     """The variance of an entry's noise, from the relative error of a fit, for data of norm 1."""
     observed = data.size * data.observed_share
     parameters = rank * (sum(data.shape) - len(data.shape) + 1)

@@ -1,17 +1,36 @@
-"""`cp`, the solver that chooses its own route."""
+"""`cp`, the solver that uses every stage of the pipeline."""
 
 from __future__ import annotations
 
 from typing import Unpack
 
+from .._fit.compress import Compressor
 from .._fit.entry import run_solver
+from .._fit.loss_space import describe_loss_stepper, loss_space, loss_stepper
+from .._fit.method import Method
 from .._fit.options import Options, with_shared_options
-from .._fit.route import cp_method
 from .._model.result import CPResult
+from .._steps.least_squares import als_stepper
 from .._utils.types import TensorLike
 
-# None leaves a choice to the route.
+# None leaves a choice to the pipeline.
 DEFAULTS_OF_CP = {"tol": None, "n_starts": None, "ridge": None}
+
+
+def cp_method(highest_rank: int = 0) -> Method:
+    """The method of `cp`. Fits of one tensor at ranks up to `highest_rank` share subspaces."""
+    method = Method(
+        "cp",
+        "extrapolated ALS",
+        als_stepper,
+        Compressor(highest_rank),
+        takes="all",
+        copies=24,
+        is_automatic=True,
+    )
+    return method.or_for_losses(
+        loss_stepper, compress=loss_space, description=describe_loss_stepper
+    )
 
 
 @with_shared_options(**DEFAULTS_OF_CP)
@@ -22,8 +41,9 @@ def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     It minimises the `loss` over the observed entries, plus any penalties.
 
     Where it pays, `Y` is compressed and many starts are tried on the small core. The fit
-    always ends on the full tensor. If it grows where data are missing, it is made again with a
-    ridge, unless `ridge` is given. ``result.route`` tells what was done, and
+    always ends on the full tensor. If its components cancel each other, or grow where data are
+    missing, it is made again with a small ridge, unless `ridge` is given: ``ridge=0`` gives the
+    plain fit. ``result.route`` tells what was done, and
     ``result.n_agreeing`` how many starts found the same components. By default the number
     of starts is chosen as the search goes, and is 1 if `init` is a model.
 

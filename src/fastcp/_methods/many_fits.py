@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from .._fit.entry import Outcome, fit
+from .._fit.entry import fit_request
+from .._fit.findings import Diagnosis
 from .._fit.options import Options
 from .._fit.progress import Progress
 from .._fit.refits import refits
 from .._fit.request import check_request
-from .._fit.route import cp_method
 from .._fit.settings import check_names
-from .._fit.warnings import describe_removed, warn_of_holes, warn_of_removed
+from .._fit.warnings import describe_removed, warn_of_holes
 from .._gradients.data import Data
 from .._model.model import CPModel
 from .._model.result import CPResult
 from .._utils.algebra import balanced_rows
 from .._utils.types import Array
+from .._utils.warnings import DegeneracyWarning, warn
 from ..constraints import L1, NonNegative, Orthogonal
-from .cp import DEFAULTS_OF_CP, cp
+from .cp import DEFAULTS_OF_CP, cp, cp_method
 
 __all__ = ["FitsByRank", "Options", "Progress", "Refits", "check_for_many_fits", "cp"]
 
@@ -65,18 +66,19 @@ class FitsByRank:
             for item in group.items:
                 item.check(mode, self.source.shape[mode], ranks[0])
 
-    def _outcomes(self, data: Data, **changes: Any) -> Iterator[Outcome]:
+    def _outcomes(self, data: Data, **changes: Any) -> Iterator[tuple[CPResult, Diagnosis]]:
         settings = replace(self.settings, progress=False, **changes)
         method = cp_method(self._ranks[-1]).for_settings(settings, len(data.shape))
         for rank in self._ranks:
-            yield fit(self._request._replace(method=method, rank=rank, settings=settings), data)
+            request = self._request._replace(method=method, rank=rank, settings=settings)
+            yield fit_request(request, data)
 
     def quietly(self, data: Data, seed: int) -> Iterator[tuple[CPResult, bool]]:
         """`each` for a training part of the data, with its own starts and without warnings."""
         n_starts = self.settings.n_starts or _STARTS_IN_FOLD[self.is_least_squares]
         outcomes = self._outcomes(data, rng=np.random.default_rng(seed), n_starts=n_starts)
-        for result, _, runaways, trouble, _ in outcomes:
-            yield result, bool(runaways or trouble or describe_removed(result))
+        for result, diagnosis in outcomes:
+            yield result, diagnosis.is_degenerate or describe_removed(result) is not None
 
     def of_rank_one(self, data: Data) -> CPResult | None:
         """A quiet fit, unless more columns than one are known."""
@@ -85,7 +87,9 @@ class FitsByRank:
             return None
         settings = replace(self.settings, progress=False, callback=None, n_starts=2, ridge=0.0)
         method = cp_method().for_settings(settings, len(data.shape))
-        return fit(self._request._replace(method=method, rank=1, settings=settings), data).result
+        request = self._request._replace(method=method, rank=1, settings=settings)
+        result, _ = fit_request(request, data)
+        return result
 
     def refitted(self, data: Data, model: CPResult, mode: int, counts: Array) -> list[CPResult]:
         """Rough refits with weights of 0 or 1 on the slices. Empty if a constraint ties them."""
@@ -99,10 +103,12 @@ class FitsByRank:
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
         """Each fit, and whether it is degenerate. The caller holds `serial_blas`."""
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
-            for result, _, runaways, trouble, open_loadings in self._outcomes(data):
-                warn_of_removed(result, prefix := f"at rank {result.rank}, ")
-                warn_of_holes(data, result, runaways, open_loadings, self.settings, prefix)
-                yield result, bool(runaways) or trouble is not None
+            for result, diagnosis in self._outcomes(data):
+                prefix = f"at rank {result.rank}, "
+                if removed := describe_removed(result):
+                    warn(prefix + removed, DegeneracyWarning)
+                warn_of_holes(data, result, diagnosis, self.settings, prefix)
+                yield result, diagnosis.is_degenerate
                 progress.advance(f"rank {result.rank}: error {result.rel_error:.4g}")
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from .._steps.problem import Iterate, Problem
 from .._utils.algebra import gram, unit_rows
 from .._utils.types import RowList
 from .holes import Holes
-from .projected import Equations
+from .projected import Equations, slices_of
 from .stack import polar
 
 # The pull of the bounded profiles to those of PARAFAC2, beside that of the data: at first, and
@@ -26,7 +25,7 @@ CLOSED_GAP = 1e-5
 
 def with_holes(problem: Problem, holes: Holes, start: RowList) -> Iterator[Iterate]:
     """Sweeps that fill the holes from the model, with both pushed on as in `Alternating`."""
-    data: Any = problem.data
+    data = slices_of(problem)
     equations, update, push = Equations(data, False), least_squares_update(problem), Extrapolation()
     best, last_gain = Iterate(start, math.inf, math.inf), math.inf
     kept = point = [*start, data.stack.values[holes.places]]
@@ -63,7 +62,7 @@ class BoundedProfiles:
 
     def __init__(self, problem: Problem, holes: Holes, start: RowList, most: int) -> None:
         self._problem, self._holes, self._most = problem, holes, most
-        data: Any = problem.data
+        data = slices_of(problem)
         self._stack, self._steps = data.stack, data.steps(problem.rank)
         (mixing, lengths), (columns, sizes) = unit_rows(start[1]), unit_rows(start[2])
         self._scores, equations = start[0] * (lengths * sizes)[:, None], Equations(data, False)

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from .._steps.gradient_stepper import EachStart
 from .._steps.least_squares import Start
 from .._steps.problem import Iterate, Problem
 from .._utils.types import Array, RowList
-from .projected import lifted
+from .projected import lifted, slices_of
 from .stack import polar
 
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-13, 1e6
@@ -28,7 +27,7 @@ def mixing_stepper(problem: Problem, starts: list[Start]) -> EachStart:
 
 
 def _steps(problem: Problem, factors: RowList) -> Iterator[Iterate]:
-    data: Any = problem.data
+    data = slices_of(problem)
     slices = data.stack.matrix.reshape(-1, problem.rank, problem.rank)
     damping, factors = _FIRST_DAMPING, problem.balanced(factors)
     residuals, models = _residuals(slices, factors)

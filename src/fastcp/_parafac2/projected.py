@@ -8,15 +8,16 @@ optimum, the gradient of PARAFAC2 is that of a CP model of this tensor (Kiers, t
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._kernels.choice import current_policy
 from .._kernels.twins import steps_for
 from .._kernels.updates import Steps
+from .._steps.problem import Problem
 from .._utils.algebra import peak_phases
-from .._utils.types import Array, Modes, RowList, Rows
+from .._utils.types import Array, Modes, RowList, Rows, Shape
 from .stack import Stack, polar
 
 # A score of zero leaves a direction of P_k open. This share of the others settles it for the best.
@@ -26,38 +27,44 @@ _POLAR_COST = 1e5, 5e3
 
 
 class Projected:
-    """As much of `Data` as those need, for a stack of norm about 1.
+    """`ScaledData` for a stack whose norm is about 1, where that of the user's slices is `norm`.
 
     With a `basis`, the stack has the slices' coordinates in it, while the factors keep all columns.
     """
 
-    mask_shape = (1, 1, 1)
-    masked, observed_share, has_quick_gradient, slice_weights = False, 1.0, True, None
-    dtype = pass_dtype = np.dtype(float)
-    precision = float(np.finfo(float).eps)
-    # What the stack lacks of a sum of squares of 1.
-    left_out = 0.0
-
     def __init__(self, stack: Stack, rank: int, norm: float, basis: Array | None = None) -> None:
-        self.stack, self.basis, self._policy = stack, basis, current_policy()
-        self.shape = len(stack.lengths), rank, stack.width if basis is None else basis.shape[1]
-        self.size, self.norm, self.unit, self.log_norm = (
-            math.prod(self.shape),
-            norm,
-            norm,
-            math.log(norm),
-        )
+        self.stack = stack
+        self.basis = basis
+        n_columns = stack.width if basis is None else basis.shape[1]
+        self.shape: Shape = (len(stack.lengths), rank, n_columns)
+        self.size = math.prod(self.shape)
         polars = self.shape[0] * (_POLAR_COST[0] + _POLAR_COST[1] * rank**2) / (2 * rank)
         self.work = int(stack.values.size + polars + (0 if basis is None else basis.size))
+        # What the stack lacks of a sum of squares of 1.
+        self.left_out = 0.0
+
+        self.norm = self.unit = norm
+        self.log_norm = math.log(norm)
+        self.dtype: np.dtype[Any] = np.dtype(float)
+        self.pass_dtype = self.dtype
+        self.precision = float(np.finfo(float).eps)
+        self.has_quick_gradient = True
+        self._policy = current_policy()
+
+        # Any holes have been filled, so the solvers see complete data.
+        self.masked = False
+        self.observed_share = 1.0
+        self.mask_shape: Shape = (1, 1, 1)
+        self.coverage: list[Array] = []
+
+    def in_double(self) -> Self:
+        return self
 
     def in_units(self, values: Array) -> Array:
         return values * self.norm
 
     def steps(self, rank: int) -> Steps:
         return steps_for(self._policy, self.dtype, rank)
-
-    def small_sweeps(self, rank: int, nonneg: Modes) -> None:
-        return None
 
     def normal_equations(self, order: Modes, rank: int) -> Equations:
         return Equations(self, exact=False)
@@ -79,6 +86,12 @@ class Projected:
         return max(self.gradient(rows, True, True)[0], 0.0)
 
 
+def slices_of(problem: Problem) -> Projected:
+    """The data of a PARAFAC2 problem."""
+    assert isinstance(problem.data, Projected)
+    return problem.data
+
+
 class Equations:
     """`NormalEquations` for the modes 0, 1 and 2 in turn. Mode 0 renews the P_k."""
 
@@ -93,6 +106,9 @@ class Equations:
             self.project(factors)
         first, second = (self._steps.grams(x) for other, x in enumerate(factors) if other != mode)
         return first * second, self.target(mode, factors)
+
+    def scale_slices(self, mode: int, scales: Array) -> None:
+        raise NotImplementedError("the projected slices change with the model")
 
     def target(self, mode: int, factors: Rows) -> Array:
         if mode == 0:

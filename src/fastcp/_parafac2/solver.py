@@ -8,13 +8,15 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._fit.fitting import Fit
-from .._fit.guesses import InitialGuesses
+from .._fit.findings import Diagnosis
 from .._fit.method import Method
+from .._fit.pipeline import run_pipeline
 from .._fit.scaling import Scaling
 from .._fit.settings import Settings, check_nonneg, check_options
-from .._fit.stopping import Stop, by_tolerance, until_flat
-from .._fit.warnings import describe_degeneracy, warn_of_trouble
+from .._fit.space import Space
+from .._fit.stopping import by_tolerance
+from .._fit.task import Task
+from .._fit.warnings import warn_of_trouble
 from .._gradients.data import Source
 from .._inputs.labels import Labels
 from .._inputs.slices import Slices, adapt_slices
@@ -25,18 +27,18 @@ from .._steps.least_squares import Start
 from .._steps.problem import Problem, Stepper
 from .._threads.blas_hold import serial_blas
 from .._utils.sizes import check_memory
-from .._utils.types import Mode, SlicesLike
+from .._utils.types import Array, Mode, SlicesLike
 from .._utils.validate import check_choice, check_integer
-from .._utils.warnings import ConvergenceWarning, one_warning_each, warn
+from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, one_warning_each, warn
 from .assembly import assembled, start_from
 from .finish import BoundedProfiles, with_holes
 from .projected import Projected, comparable
 from .result import Parafac2Result
-from .search import searched
+from .search import GivenStart, SliceSpace, until_still
 from .survey import Survey
 
 # The cross-products of bounded profiles agree at least this well, or there is a warning.
-_MOST_DISAGREEMENT = 1e-3
+_MAX_DISAGREEMENT = 1e-3
 
 
 @one_warning_each()
@@ -126,16 +128,24 @@ def fit_slices(
     entries = 6 * sum(slices.lengths) + 50 * sum(shape) + 6 * rank * shape[0]
     check_memory(f"rank {rank}", 8 * rank * entries)
     start = None if isinstance(init, str) else start_from(init, slices, rank)
+    bounds_profiles = 1 in bounded
     with serial_blas:
-        result, stop, trouble = _Run(slices, rank, settings, 1 in bounded, start).fit()
-    warn_of_trouble(result._small, stop, settings, trouble, False)
-    if (gap := result._disagreement()) > _MOST_DISAGREEMENT:
-        message = f"the cross-products of the profiles differ by {gap:.2g}"
+        result, diagnosis = _Run(slices, rank, settings, bounds_profiles, start).fit()
+
+    warn_of_trouble(result._small, diagnosis, settings, takes_ridge=False)
+    is_unique = bounds_profiles or _can_be_unique(*result._small.shape)
+    if not (is_unique or diagnosis.is_degenerate):
         warn(
-            message + (": lower the rank" if result.converged else ": raise max_iter"),
-            ConvergenceWarning,
+            f"too few slices or columns to pin down {rank} components: other mixtures of them fit "
+            "as well. Add slices, lower the rank, or try nonneg=True",
+            DegeneracyWarning,
         )
-    return result, trouble is not None
+    if (gap := result._disagreement()) > _MAX_DISAGREEMENT:
+        remedy = "lower the rank" if result.converged else "raise max_iter"
+        warn(
+            f"the cross-products of the profiles differ by {gap:.2g}: {remedy}", ConvergenceWarning
+        )
+    return result, diagnosis.is_degenerate or not is_unique
 
 
 def _can_be_unique(count: int, rank: int, width: int) -> bool:
@@ -145,58 +155,55 @@ def _can_be_unique(count: int, rank: int, width: int) -> bool:
 
 
 class _Run:
-    """One fit. The driver sees only the small CP model, to which `_whole` adds the profiles."""
+    """One fit. The pipeline sees only the small CP model, to which `_whole` adds the profiles."""
 
     def __init__(
-        self, slices: Slices, rank: int, settings: Settings, bounds_profiles: bool, start: Any
+        self,
+        slices: Slices,
+        rank: int,
+        settings: Settings,
+        bounds_profiles: bool,
+        start: tuple[Array, list[Array]] | None,
     ) -> None:
-        self._survey = survey = Survey(slices, rank)
-        if not survey.norm:
+        self._survey = Survey(slices, rank)
+        if not self._survey.norm:
             raise ValueError("the slices have no model: every observed entry is zero")
-        survey.warn_of_gaps(of_columns=True)
-        self._start, columns = start, None if start is None else start[1][2]
-        self._stack, self._holes = survey.stack(not bounds_profiles, columns)
-        self._settings, self._bounds_profiles = settings, bounds_profiles
+        self._survey.warn_of_gaps(of_columns=True)
+        self._start = start
+        columns = None if start is None else start[1][2]
+        self._stack, self._holes = self._survey.stack(not bounds_profiles, columns)
+        self._settings = settings
+        self._bounds_profiles = bounds_profiles
         self._bounded: BoundedProfiles | None = None
-        data: Any = Projected(self._stack, rank, survey.norm)
-        self._scaling = Scaling(data, rank, settings)
+        self._scaling = Scaling(Projected(self._stack, rank, self._survey.norm), rank, settings)
         self._scaling.problem = self._scaling.problem._replace(comparable=comparable)
 
-    def fit(self) -> tuple[Parafac2Result, Stop, str | None]:
-        scaling, settings, has_holes = self._scaling, self._settings, self._survey.has_holes
-        is_plain = not (has_holes or self._bounds_profiles)
-        if (start := self._start) is None:
-            if has_holes:
-                self._holes.refine(min(scaling.problem.rank, self._stack.width), settings.rng)
-            guesses = searched(scaling.problem, settings, not is_plain, self._survey.n_stored)
-        else:
-            rows = scaling.from_user(*start)
-            for mode in scaling.problem.constraints.nonneg:
-                rows[mode] = np.abs(rows[mode])
-            guesses = InitialGuesses([Start(rows, "given")], 1, ["start: given"])
-        description = "L-BFGS" if is_plain else "ALS that fills the holes"
-        description = "ALS with a growing penalty" if self._bounds_profiles else description
-        rule = until_flat if settings.settles and not self._bounds_profiles else by_tolerance
-        method = Method("parafac2", description, self._stepper, rule=rule)
+    def fit(self) -> tuple[Parafac2Result, Diagnosis]:
+        settings = self._settings
+        rule = until_still if settings.settles and not self._bounds_profiles else by_tolerance
+        method = Method("parafac2", self._describe, self._stepper, self._compress, rule=rule)
         if (callback := settings.callback) is not None:
             settings = replace(settings, callback=lambda small: callback(self._whole(small)))  # type: ignore[arg-type]
         try:
-            done = Fit(method, settings, {}, scaling, guesses).run()
+            fit, diagnosis = run_pipeline(Task(method, settings, self._scaling, {}))
         except KeyboardInterrupt as interrupt:
             if "result" in vars(interrupt):
                 vars(interrupt)["result"] = self._whole(vars(interrupt)["result"])
             raise
-        result, stop = self._whole(done.result()), done.winner.stop
-        rows = scaling.from_user(*result._small, rescale=False)
-        trouble = describe_degeneracy(
-            scaling.problem, result._small, rows, result.rel_error**2, stop, []
-        )
-        if not (trouble or self._bounds_profiles or _can_be_unique(*result._small.shape)):
-            trouble = (
-                f"too few slices or columns to pin down {result.rank} components: other mixtures "
-                "of them fit as well. Add slices, lower the rank, or try nonneg=True"
-            )
-        return result, stop, trouble and trouble.replace("ridge, nonneg or", "nonneg or")
+        return self._whole(fit.result()), diagnosis
+
+    def _compress(self, scaling: Scaling, settings: Settings) -> Space:
+        if self._start is not None:
+            return GivenStart(self._start)
+        if self._survey.has_holes:
+            self._holes.refine(min(scaling.problem.rank, self._stack.width), settings.rng)
+        has_slow_finish = self._survey.has_holes or self._bounds_profiles
+        return SliceSpace(scaling.problem, settings.rng, has_slow_finish, self._survey.n_stored)
+
+    def _describe(self, problem: Problem) -> str:
+        if self._bounds_profiles:
+            return "ALS with a growing penalty"
+        return "ALS that fills the holes" if self._survey.has_holes else "L-BFGS"
 
     def _stepper(self, problem: Problem, starts: list[Start]) -> Stepper:
         if self._bounds_profiles:

@@ -45,7 +45,7 @@ def varied_start(problem: Problem, model: RowList, number: int, rng: np.random.G
         fresh = random_start(problem._replace(rank=1), rng, {}).factors
         for factor, direction in zip(factors, fresh, strict=True):
             factor[r] = direction[0] * (np.linalg.norm(factor[r]) or 1.0)
-    return Start(factors, "given")
+    return Start(factors, "given", n_agreeing=0)
 
 
 def has_many_holes(problem: Problem) -> bool:
@@ -89,7 +89,7 @@ def feasible(problem: Problem, factors: RowList) -> RowList:
         factors = list(factors)
         for mode in problem.free:
             factors[mode] = factors[mode].copy()
-            factors[mode][:, problem.data.empty[mode]] = 0
+            factors[mode][:, problem.data.coverage[mode] == 0] = 0
     return factors
 
 

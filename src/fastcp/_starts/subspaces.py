@@ -1,8 +1,11 @@
 """The leading subspace of each mode, from a few passes over the tensor.
 
-An MTTKRP with random factors sketches every unfolding at once. A step of higher-order
-orthogonal iteration, again for all modes in one pass, then sharpens the sketches. Both are
-sums over blocks, so every kind of storage gives the same subspaces.
+An MTTKRP with random factors sketches every unfolding at once. A step of higher-order orthogonal
+iteration, again for all modes in one pass, then sharpens the sketches. Both are sums over blocks,
+so they serve every kind of storage.
+
+A sketch sees a component only through its overlap with random directions, so it can miss one that
+stands clear of the noise in the whole unfolding. `recover_weak_directions` looks for those.
 """
 
 from __future__ import annotations
@@ -13,7 +16,9 @@ from typing import Any
 import numpy as np
 
 from .._gradients.data import Data
-from .._utils.algebra import peak_phases
+from .._gradients.dense_data import DenseData
+from .._holes.support import noise_gain
+from .._utils.algebra import peak_phases, row_norms
 from .._utils.types import Array, RowList, Shape
 
 OVERSAMPLING = 2
@@ -30,17 +35,22 @@ def random_rows(rng: np.random.Generator, shape: Shape, dtype: np.dtype[Any]) ->
 
 def leading_rows(matrix: Array, count: int) -> Array:
     """Up to `count` leading right singular vectors, as orthonormal rows."""
-    wide = matrix.shape[0] < matrix.shape[1]
-    square = matrix @ matrix.conj().T if wide else matrix.T @ matrix.conj()
-    values, vectors = np.linalg.eigh(square)
-    rows = vectors[:, ::-1][:, :count].T
-    if wide:
-        rows = _orthonormal(rows.conj() @ matrix, values[::-1][:count])
+    if matrix.shape[0] >= matrix.shape[1]:
+        _, rows = _leading_eigenvectors(matrix.T @ matrix.conj(), count)
+    else:
+        values, left = _leading_eigenvectors(matrix @ matrix.conj().T, count)
+        rows = _orthonormal(left.conj() @ matrix, values)
     return np.multiply(rows, peak_phases(rows).conj(), order="C")
 
 
+def _leading_eigenvectors(gram: Array, count: int) -> tuple[Array, Array]:
+    """The largest eigenvalues in falling order, and their eigenvectors as rows."""
+    values, vectors = np.linalg.eigh(gram)
+    return values[::-1][:count], vectors[:, ::-1][:, :count].T
+
+
 def _orthonormal(rows: Array, squared_norms: Array) -> Array:
-    """Rows that are orthogonal but for rounding, which grows with the spread of their norms."""
+    """Normalise rows that are orthogonal but for rounding, which grows with their spread."""
     if squared_norms[-1] > 1e-5 * squared_norms[0]:
         rows /= np.sqrt(squared_norms)[:, None]
         return rows
@@ -50,50 +60,79 @@ def _orthonormal(rows: Array, squared_norms: Array) -> Array:
 class Subspaces:
     """Orthonormal bases, of a little more than `rank` rows where the mode is that long.
 
-    `unfoldings[n]` is the tensor projected onto `narrow` in all modes but n, and `bases`
-    come from those.
+    `unfoldings[n]` is the tensor projected onto `narrow` in all modes but n, and `bases[n]` has
+    its leading singular vectors.
     """
 
     def __init__(
         self, data: Data, rank: int, rng: np.random.Generator, steps: int = 1, width: int = 0
     ) -> None:
-        self.data = data
         self.width = min(width or rank + OVERSAMPLING, max(data.shape))
         shapes = [(self.width, size) for size in data.shape]
         sketches = data.products([random_rows(rng, shape, data.dtype) for shape in shapes])
         self.bases = [leading_rows(sketches.pop(0), self.width) for _ in data.shape]
         self.narrow: RowList = []
         self.unfoldings: list[Array] = []
-        # Missing entries act as strong noise here.
+        # Missing entries count as zeros here, which acts as strong noise and takes one step more.
         for _ in range(steps + data.masked):
-            self.sharpen()
+            self.sharpen(data)
 
-    def sharpen(self) -> None:
-        widths = _narrowed([len(basis) for basis in self.bases], self.data, self.width)
+    def sharpen(self, data: Data) -> None:
+        """Take one step of higher-order orthogonal iteration."""
+        widths = _narrowed([len(basis) for basis in self.bases], data, self.width)
         self.narrow = [basis[:width] for basis, width in zip(self.bases, widths, strict=True)]
-        # Let go of the old ones before the new ones are made.
+        # Free the old unfoldings before the new ones are made.
         self.unfoldings = []
-        self.unfoldings = self.data.cores_but_one(self.narrow)
+        self.unfoldings = data.cores_but_one(self.narrow)
         self.bases = [leading_rows(unfolding, self.width) for unfolding in self.unfoldings]
+
+    def recover_weak_directions(self, data: DenseData, rank: int, steps: int) -> None:
+        """Start again from the whole unfoldings, unless `rank` directions clear the noise.
+
+        The Gram matrix of an unfolding costs as much as a pass with one component for each index
+        of the mode. A mode that is too long for that gets its basis from the other modes' bases.
+        """
+        if not steps or self._stands_clear_of_noise(data, rank):
+            return
+        for mode, size in enumerate(data.shape):
+            is_affordable = size <= 100 * self.width and 16 * size**2 <= max(data.size, 2**22)
+            if is_affordable and (gram := data.unfolding_gram(mode)) is not None:
+                _, self.bases[mode] = _leading_eigenvectors(gram, self.width)
+        for _ in range(steps):
+            self.sharpen(data)
+
+    def _stands_clear_of_noise(self, data: Data, rank: int) -> bool:
+        """Whether some mode has `rank` directions that each hold more than noise could give."""
+        for basis, unfolding in zip(self.bases, self.unfoldings, strict=True):
+            if len(basis) < rank:
+                continue
+            energies = row_norms(basis.conj() @ unfolding.T) ** 2
+            n_left_out = data.size - len(basis) * len(unfolding)
+            variance = (1 - energies.sum()) / max(n_left_out, 1)
+            if energies[rank - 1] > 2 * variance * (noise_gain(data.shape) + len(unfolding)):
+                return True
+        return all(size <= self.width for size in data.shape)
 
 
 def _narrowed(widths: list[int], data: Data, needed: int) -> list[int]:
     """Fewer rows of each basis, if need be, so that the unfoldings stay small."""
-    shape, most = data.shape, min(data.size // (12 * len(data.shape)), 2**22)
+    shape = data.shape
+    max_entries = min(data.size // (12 * len(shape)), 2**22)
+
+    def n_rows(mode: int) -> int:
+        return math.prod(widths) // widths[mode]
 
     def is_large(mode: int) -> bool:
-        # Each row of an unfolding costs a list a product of its own.
-        is_costly = not data.can_compress and others(mode) > 64 * needed
-        entries = shape[mode] * others(mode)
-        return is_costly or entries > max(2**16, min(most, 16 * needed * shape[mode]))
-
-    def others(mode: int) -> int:
-        return math.prod(widths) // widths[mode]
+        # For a list of entries, each row of an unfolding costs a product of its own.
+        if not isinstance(data, DenseData) and n_rows(mode) > 64 * needed:
+            return True
+        entries = shape[mode] * n_rows(mode)
+        return entries > max(2**16, min(max_entries, 16 * needed * shape[mode]))
 
     for mode in sorted(range(len(shape)), key=lambda mode: -shape[mode]):
         while is_large(mode):
             widest = max((m for m in range(len(shape)) if m != mode), key=lambda m: widths[m])
-            if others(mode) // widths[widest] * (widths[widest] - 1) < needed:
+            if n_rows(mode) // widths[widest] * (widths[widest] - 1) < needed:
                 break
             widths[widest] -= 1
     return widths

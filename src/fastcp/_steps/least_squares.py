@@ -20,7 +20,8 @@ class Start(NamedTuple):
     factors: RowList
     # "given", "random", "svd", "gevd", "fitted" by least squares, or "cautious".
     kind: str
-    n_merged: int = 1
+    # The independent starts that have led to this one.
+    n_agreeing: int = 1
 
 
 def als_stepper(

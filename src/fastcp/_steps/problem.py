@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._gradients.data import Data, NormalEquations
+from .._gradients.data import Data, NormalEquations, SolverData
+from .._gradients.source import as_tensor
 from .._utils.algebra import row_norms
 from .._utils.types import Modes, RowList, Rows
 from ..constraints._set import ConstraintSet
@@ -25,7 +26,7 @@ class Problem(NamedTuple):
     ‖Y − Ŷ‖² + ridge · Σ‖X‖² for the Y of norm 1.
     """
 
-    data: Data
+    data: SolverData
     loss: Criterion
     constraints: ConstraintSet
     rank: int
@@ -35,6 +36,11 @@ class Problem(NamedTuple):
     offset: float = 0.0
     # What of its factors identifies a model, when starts are compared.
     comparable: Callable[[Rows], RowList] = list
+
+    @property
+    def tensor(self) -> Data:
+        """The data, if they are a dense or sparse tensor and not a core or PARAFAC2's slices."""
+        return as_tensor(self.data)
 
     @property
     def ridge(self) -> float:
@@ -51,8 +57,9 @@ class Problem(NamedTuple):
 
     @property
     def deviance(self) -> Deviance:
-        """For a solver that does not."""
-        return cast(Deviance, self.loss)
+        """The loss, for a problem that has weights or another loss than the squared one."""
+        assert isinstance(self.loss, Deviance)
+        return self.loss
 
     def penalties(self, stacked: Rows) -> list[float]:
         """What the objective of each start holds besides the loss."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._gradients.data import Data
+from .._gradients.data import Data, ScaledData
 from .._holes.support import noise_variance
 from .._kernels.formulas import Formula
 from .._utils.algebra import component_squares, gram_diagonal, hadamard, pair_products, unpack_pairs
@@ -87,7 +87,7 @@ class SquaredError(Criterion):
 
     is_least_squares = True
 
-    def __init__(self, data: Data, loss: Loss) -> None:
+    def __init__(self, data: ScaledData, loss: Loss) -> None:
         self._data, self.loss, self.unit, self.precision = data, loss, data.unit, data.precision
         self.log_unit = self.log_root = data.log_norm if data.norm else 0.0
 

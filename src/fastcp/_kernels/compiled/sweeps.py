@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from itertools import accumulate, pairwise
 
@@ -79,6 +80,12 @@ class SmallSweeps:
         self._work += 2 * rank * sum(basis.size for basis in given.values())
         self._states = np.empty((0, state))
 
+    def spawn(self) -> SmallSweeps:
+        """Sweeps over the same packed tensor, with no starts yet."""
+        other = copy.copy(self)
+        other.keep([])
+        return other
+
     def add(self, starts: list[RowList]) -> None:
         states = np.zeros((len(starts), self._states.shape[1]))
         for state, factors in zip(states, starts, strict=True):
@@ -89,19 +96,46 @@ class SmallSweeps:
     def keep(self, places: list[int]) -> None:
         self._states = self._states[places]
 
-    def advance(self, sweeps: int) -> tuple[RowList, list[float]]:
-        """The best factors of all starts so far, stacked, and their squared errors."""
+    def advance(self, sweeps: int, ridge: float = 0.0) -> tuple[RowList, list[float]]:
+        """The best factors of all starts so far, stacked, and their ‖Y − Ŷ‖² + ridge · Σ‖X‖²."""
+        if ridge:
+            self._balance(ridge)
+        ridge_array = np.array([ridge])
         count, entries = len(self._states), self._entries
         parts = -(-count // LANES)
         threads = min(parts, thread_count()) if sweeps * self._work > _WORK_PER_THREAD else 1
         memory = scratch.of_size(threads * self._scratch_bytes + LINE)
         places = round_up(functions.address(memory), LINE), functions.address(self._states)
-        workers.run("small_sweeps", (*self._record, *places, count, sweeps), parts, threads)
+        task = (*self._record, *places, count, sweeps, functions.address(ridge_array))
+        workers.run("small_sweeps", task, parts, threads)
         best = self._states[:, entries : 2 * entries].copy()
         factors = [
             best[:, start:stop].reshape(count, self._rank, -1) for start, stop in self._spans
         ]
         return factors, self._states[:, -5].tolist()
+
+    def _balance(self, ridge: float) -> None:
+        """Give each component one norm in all modes, which minimises the ridge's penalty.
+
+        Sweeps alone would balance the factors only at a rate that is proportional to the ridge.
+        """
+        states = self._states
+        shape = (len(states), self._rank, -1)
+        working = [states[:, start:stop].reshape(shape) for start, stop in self._spans]
+        best_part = states[:, self._entries : 2 * self._entries]
+        best = [best_part[:, start:stop].reshape(shape) for start, stop in self._spans]
+        # A start that has not been swept yet has only working factors.
+        is_new = np.isinf(states[:, -5])
+        best_part[is_new] = states[is_new, : self._entries]
+
+        squares = np.array([np.einsum("sri,sri->sr", factor, factor) for factor in best])
+        is_alive = squares.min(axis=0) > 1e-200
+        logs = np.log(np.where(is_alive, squares, 1.0))
+        scales = np.exp((logs.mean(axis=0) - logs) / 2)
+        for mode, scale in enumerate(scales):
+            working[mode] *= scale[..., None]
+            best[mode] *= scale[..., None]
+        states[:, -5] += ridge * (squares * (scales**2 - 1)).sum(axis=(0, 2))
 
 
 def _slice_lists(mask: Array, mode: int, offsets: list[int]) -> tuple[Array, Array]:

@@ -57,6 +57,8 @@ class _Task(NamedTuple):
     states_at: int
     starts: int
     sweeps: int
+    # The address of the ridge, a double.
+    ridge_at: int
 
 
 class _Mode(NamedTuple):
@@ -200,7 +202,10 @@ def _multiply_grams(task: _Task, scratch: int, n: int, repeats: int, out_at: int
 
 @register_jitable
 def _updated(task: _Task, scratch: int, n: int, new_at: int) -> Any:
-    """Solve for a mode's new factor. For the last mode, this returns the squared error."""
+    """Solve for a mode's new factor.
+
+    For the last mode, this returns the squared error plus the ridge's penalty on that factor.
+    """
     mode, rank, squares = _mode(task, n), task.rank, splat(1.0)
     matrix_at, target_at = scratch + task.matrix, scratch + task.target
     parts_at, step = matrix_at + 2 * rank * rank * LINE, mode.size if mode.repeats else 1
@@ -210,6 +215,9 @@ def _updated(task: _Task, scratch: int, n: int, new_at: int) -> Any:
     for i in range(0, mode.size, step):
         if mode.holes_at:
             observed_gram(mode.holes_at, i, mode.listed, rank, scratch, parts_at, matrix_at)
+        matrix, ridge = table_at(matrix_at, 0), splat(pointer_to(0.0, task.ridge_at)[0])
+        for r in range(rank):
+            put(matrix, r * rank + r, get(matrix, r * rank + r) + ridge)
         system = System(
             matrix_at,
             rank,
@@ -226,6 +234,17 @@ def _updated(task: _Task, scratch: int, n: int, new_at: int) -> Any:
         if n == task.order - 1:
             squares += change_from_zero(system)
     return squares
+
+
+@register_jitable
+def _leading_penalty(task: _Task, scratch: int) -> Any:
+    """The ridge's penalty on all factors but the last, from the traces of their Gram matrices."""
+    traces = splat(0.0)
+    for n in range(task.order - 1):
+        gram = table_at(scratch + task.grams, n * task.rank * task.rank)
+        for r in range(task.rank):
+            traces += get(gram, r * task.rank + r)
+    return pointer_to(0.0, task.ridge_at)[0] * traces
 
 
 @register_jitable
@@ -255,6 +274,7 @@ def _sweep(task: _Task, scratch: int) -> None:
             put(working, i, at_least(pushed, zero) if mode.nonneg else pushed)
         _refresh(task, scratch, n)
 
+    squares += _leading_penalty(task, scratch)
     failed = active * (squares > best)
     working, kept, last = (
         table_at(scratch, 0),

@@ -1,0 +1,59 @@
+"""One start of a fit, with its record and the reason why it stopped."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from .._steps.least_squares import Start
+from .._steps.problem import Iterate
+
+
+class Stop(Enum):
+    """Why a start has stopped. `warnings.py` puts each into words."""
+
+    RUNNING = auto()
+    # These count as converged.
+    TOLERANCE = auto()
+    SETTLED = auto()
+    EXACT = auto()
+    NEARLY_EXACT = auto()
+    PRECISION = auto()
+    # These do not.
+    STALLED = auto()
+    DIVERGING = auto()
+    BOUNDED = auto()
+    MOVING = auto()
+    MAX_ITER = auto()
+    CALLBACK = auto()
+    INTERRUPTED = auto()
+    DROPPED = auto()
+
+
+CONVERGED = (Stop.TOLERANCE, Stop.SETTLED, Stop.EXACT, Stop.NEARLY_EXACT, Stop.PRECISION)
+
+
+@dataclass(eq=False)
+class Candidate:
+    """Where a start stands, and its error and objective after each step."""
+
+    iterate: Iterate
+    # The independent starts that have come to this model. A variation of another model is not one.
+    n_agreeing: int = 1
+    stop: Stop = Stop.RUNNING
+    errors: list[float] = field(default_factory=list)
+    objectives: list[float] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, start: Start) -> Candidate:
+        return cls(Iterate(start.factors, math.inf, math.inf), start.n_agreeing)
+
+    def as_start(self) -> Start:
+        return Start(self.iterate.factors, "given", self.n_agreeing)
+
+    def gain(self, steps: int = 1) -> float:
+        """How far the objective fell in the last steps. Infinite until there are that many."""
+        if len(self.objectives) <= steps:
+            return math.inf
+        return self.objectives[-1 - steps] - self.objectives[-1]

@@ -1,0 +1,107 @@
+"""A model of the full problem, with the evidence on it and the way to the user's `CPResult`."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from .._holes.support import Support, supports
+from .._model.result import CPResult
+from .._utils.types import RowList
+from .cancelling import Cancelling, find_cancelling
+from .candidate import Candidate, Stop
+from .results import build_result
+from .space import Finalists
+from .task import Task
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The best candidate of a task. Components are numbered as in the user's result."""
+
+    task: Task
+    winner: Candidate
+    # How the search went.
+    n_tried: int
+    route: list[str]
+    took_newton_steps: bool = False
+    # The components that other mixtures of them could replace.
+    mixing: tuple[int, ...] = ()
+
+    @property
+    def may_be_refitted(self) -> bool:
+        """False if the user has stopped the fit, or has asked for no iteration."""
+        return bool(self.winner.errors) and self.winner.stop is not Stop.CALLBACK
+
+    @cached_property
+    def rows(self) -> RowList:
+        """The model that the user gets, rounded to its type and in its order, in scaled units."""
+        scaling = self.task.scaling
+        return scaling.from_user(*scaling.to_user(self.winner.iterate.factors), rescale=False)
+
+    @cached_property
+    def _value_and_error(self) -> tuple[float, float]:
+        iterate = self.winner.iterate
+        return self.task.problem.loss.settled(iterate.factors, iterate.error, lambda: self.rows)
+
+    @property
+    def value(self) -> float:
+        """The loss without penalties: under least squares, the squared relative error."""
+        return self._value_and_error[0]
+
+    @property
+    def noise_variance(self) -> float:
+        problem = self.task.problem
+        return problem.loss.noise(problem.rank, self.value)
+
+    @cached_property
+    def cancelling(self) -> Cancelling | None:
+        """The components that cancel each other, if any do."""
+        if self.winner.stop is Stop.DIVERGING:
+            return find_cancelling(self.rows)
+        # Components that are at rest, and small beside the residual, are only fitting noise.
+        residual = math.sqrt(max(self.value, 0.0) / self.task.problem.loss.gain)
+        return find_cancelling(self.rows, min_norm=min(max(residual, 0.05), 1.0))
+
+    @cached_property
+    def supports(self) -> list[Support]:
+        """How much of each component the observed entries show. Empty for complete data."""
+        problem = self.task.problem
+        if not (problem.data.masked and self.winner.errors):
+            return []
+        tied = problem.constraints.tied
+        return supports(
+            problem.tensor, self.rows, problem.free, tied, problem.ridge, self.noise_variance
+        )
+
+    def resumption(self) -> Finalists:
+        """The start for a fit that goes on from this one."""
+        return Finalists([self.winner.as_start()], self.n_tried, self.route)
+
+    def result(self) -> CPResult:
+        """The result, with the true error of the model as it is returned."""
+        value, error = self._value_and_error
+        iterate = self.winner.iterate._replace(error=error, value=value)
+        return replace(self, winner=replace(self.winner, iterate=iterate)).result_so_far()
+
+    def result_so_far(self) -> CPResult:
+        """The result with the error that the stepper has reported, which takes no further pass."""
+        task = self.task
+        route = list(task.reasons)
+        if task.scaling.ridge_source is not None and task.scaling.ridge:
+            route.append(f"ridge: {task.scaling.ridge:.3g}, {task.scaling.ridge_source}")
+        solver = task.method.describe(task.problem)
+        if self.took_newton_steps:
+            solver += ", then damped Newton steps,"
+        return build_result(
+            task.scaling,
+            task.settings,
+            self.winner,
+            solver=task.method.name,
+            route=(*route, *self.route, f"{solver} on the full tensor"),
+            n_starts=self.n_tried,
+            # A variation of the best start can find what no start did.
+            n_agreeing=max(self.winner.n_agreeing, 1),
+            **task.labels,
+        )

@@ -1,0 +1,54 @@
+"""How strong a ridge should be: from the share by which it shrinks a component, or the noise."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from .._utils.algebra import row_norms
+from .hidden_entries import best_for_hidden
+from .scaling import RidgeSource, Scaling
+from .settings import Settings
+
+
+def ridge_for_shrinkage(scaling: Scaling, shrinkage: float) -> float:
+    """The ridge that shrinks a typical component by this share, in each of its free modes.
+
+    A typical component is one of R equal ones that together have the mean square of the data.
+    """
+    problem = scaling.problem
+    fixed = math.prod(float(np.mean(row_norms(x) ** 2)) or 1.0 for x in scaling.fixed.values())
+    # The squared norm of such a component in each free mode.
+    squared_norm = (problem.rank * problem.data.observed_share * fixed) ** (-1 / len(problem.free))
+    return shrinkage / (problem.rank * squared_norm)
+
+
+def ridge_for_noise(scaling: Scaling, value: float) -> float:
+    """The ridge for the noise that a fit with this loss has left. See docs/method.md."""
+    problem = scaling.problem
+    lengths = [problem.data.shape[mode] for mode in problem.free]
+    variance = problem.loss.noise(problem.rank, value)
+    # The shrinkage under a Gaussian prior on the factors, which is often too weak for holes.
+    prior = variance * problem.rank * math.prod(lengths) ** (1 / len(lengths))
+    # At this shrinkage, the squared bias is a tenth of the squared error that the noise causes.
+    harmless = math.sqrt(0.1 * variance * problem.rank * sum(lengths))
+    shrinkage = min(max(harmless, prior), 10 * prior)
+    # Even exact data need a trace, to settle the loadings that no entry determines.
+    return ridge_for_shrinkage(scaling, max(shrinkage, 1e-8))
+
+
+def with_noise_ridge(scaling: Scaling, settings: Settings, value: float) -> Scaling:
+    """The scaling with the ridge of "auto", for the loss of a fit without one."""
+    ridge = ridge_for_noise(scaling, value)
+    if _is_formula_in_doubt(scaling, value) and (best := best_for_hidden(scaling, settings, ridge)):
+        return scaling.with_ridge(best, RidgeSource.HIDDEN_ENTRIES)
+    return scaling.with_ridge(ridge, RidgeSource.NOISE)
+
+
+def _is_formula_in_doubt(scaling: Scaling, value: float) -> bool:
+    """The formula takes the model's size from that of the data, which must be mostly signal."""
+    problem = scaling.problem
+    n_loadings = problem.rank * sum(problem.data.shape[mode] for mode in problem.free)
+    noise_fitted = n_loadings * problem.loss.noise(problem.rank, value)
+    return not problem.loss.loss.has_data_units or noise_fitted > 0.05

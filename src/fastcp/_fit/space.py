@@ -1,0 +1,44 @@
+"""The interface between the pipeline and the place where a method tries its starts."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._steps.least_squares import Start
+from .._steps.problem import Problem
+from .._utils.types import RowList
+from .race import NewStepper, short_fit
+from .scaling import Scaling
+from .settings import Settings
+
+
+class Finalists(NamedTuple):
+    """The starts that go on to the full problem, and how they were found."""
+
+    starts: list[Start]
+    n_tried: int
+    route: list[str]
+    # See `Race`. None stands for the usual patience.
+    patience: int | None = None
+
+
+class Space(ABC):
+    """Where starts are tried: on the data themselves, or on a compressed form of them.
+
+    A space depends only on the data and the rank, so it serves again when the ridge changes.
+    """
+
+    @abstractmethod
+    def search(
+        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
+    ) -> Finalists:
+        """The best starts for the scaling's problem. Warm starts compete with the new ones."""
+
+    def improve(
+        self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
+    ) -> RowList:
+        """A model of the full problem after some iterations in this space."""
+        ends = short_fit(problem, new_stepper, [Start(factors, "given")], iterations)
+        return ends[0].iterate.factors

@@ -1,0 +1,80 @@
+"""Least-squares problems whose minima are fair starts under weights or another loss.
+
+A sweep of least squares costs a fraction of one gradient of such a loss.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._steps.least_squares import Start
+from .._utils.types import Array
+from ..losses._option import check_loss
+from .scaling import Scaling
+from .settings import Settings
+
+Transform = Callable[[Array], Array]
+
+
+class StandIn(NamedTuple):
+    """Least squares on a transform of the data, raised to a power. See `Loss.start_powers`."""
+
+    scaling: Scaling
+    settings: Settings
+    power: float
+
+    def start_for(self, scaling: Scaling, start: Start) -> Start:
+        """A model of this problem as a start for the problem of another scaling."""
+        weights, factors = self.scaling.to_user(start.factors)
+        weights, *factors = (np.asarray(x, float) ** (1 / self.power) for x in (weights, *factors))
+        return Start(scaling.from_user(weights, factors), "fitted", start.n_agreeing)
+
+
+def stand_ins(
+    scaling: Scaling, settings: Settings, rough_error: Callable[[Scaling, Settings], float]
+) -> list[StandIn]:
+    """One for each power that the loss suggests, unless the transformed data would be zero.
+
+    If the loss suggests several transforms, the one with the lowest `rough_error` is taken.
+    """
+    loss = scaling.problem.loss.loss
+
+    def error(transform: Transform | None) -> float:
+        rival = stand_in(scaling, settings, transform)
+        return math.inf if rival is None else rough_error(rival.scaling, rival.settings)
+
+    transforms = loss.rival_values(scaling.problem.tensor)
+    best = min(transforms, key=error) if len(transforms) > 1 else transforms[0]
+    found = (stand_in(scaling, settings, best, power) for power in loss.start_powers)
+    return [other for other in found if other is not None]
+
+
+def stand_in(
+    scaling: Scaling, settings: Settings, transform: Transform | None, power: float = 1
+) -> StandIn | None:
+    """The problem without weights, penalties or constraints other than bounds at zero."""
+    data = scaling.problem.tensor
+    if power != 1:
+        transform = partial(_power_of, transform, power)
+    if transform is not None:
+        data = data.transformed(transform)
+    if not data.norm:
+        return None
+    plain = replace(
+        settings,
+        loss=check_loss("squared"),
+        weighted=False,
+        ridge=0.0,
+        constraints=settings.constraints.relaxed(),
+    )
+    return StandIn(Scaling(data, scaling.problem.rank, plain), plain, power)
+
+
+def _power_of(transform: Transform | None, power: float, y: Array) -> Array:
+    return (y if transform is None else transform(y)) ** power

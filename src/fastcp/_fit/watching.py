@@ -1,0 +1,53 @@
+"""A race on the full problem as the user sees it: the progress bar, the callback and Ctrl-C."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._threads.blas_hold import serial_blas
+from .._utils.warnings import own_warnings
+from .candidate import Candidate, Stop
+from .fit import Fit
+from .progress import Progress
+from .race import Race
+from .settings import Settings
+
+
+def run_watched(
+    race: Race, max_steps: int, settings: Settings, label: str, fit_of: Callable[[Candidate], Fit]
+) -> None:
+    """Run a race. `fit_of` gives the fit that the user is shown for its best candidate."""
+
+    def observe() -> bool:
+        best = race.best
+        progress.advance(f"error {best.iterate.error:.6g}")
+        if settings.callback is None:
+            return False
+        so_far = fit_of(best).result_so_far()
+        with serial_blas.released(), own_warnings():
+            answer = settings.callback(so_far)
+        wants_to_stop = isinstance(answer, bool | np.bool_) and bool(answer)
+        if wants_to_stop and not so_far.converged:
+            best.stop = Stop.CALLBACK
+        return wants_to_stop
+
+    with Progress(settings.progress, label, max_steps) as progress:
+        is_watched = progress.enabled or settings.callback is not None
+        try:
+            race.run(max_steps, observe if is_watched else None)
+        except KeyboardInterrupt as interrupt:
+            _attach_result(interrupt, fit_of(race.best))
+            raise
+
+
+def _attach_result(interrupt: KeyboardInterrupt, fit: Fit) -> None:
+    last = replace(fit.winner, stop=Stop.INTERRUPTED)
+    if not last.errors:
+        # The error is not yet known, and a pass to find it would delay the stop.
+        last.iterate = last.iterate._replace(error=math.nan)
+    interrupt.result = replace(fit, winner=last).result_so_far()  # type: ignore[attr-defined]
+    interrupt.add_note("The last iterate is this exception's .result (sys.last_value.result).")
