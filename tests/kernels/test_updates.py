@@ -21,6 +21,7 @@ from fastcp.losses._criteria import SquaredError
 from fastcp.losses._option import check_loss
 
 EPS = float(np.finfo(float).eps)
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 
 
 def equations(rank, size, each, rows=30, seed=0):
@@ -50,6 +51,95 @@ def test_solve(kernel, rank, size, each):
     gram, target, current, matrices = equations(rank, size, each)
     expected = np.linalg.solve(matrices, target.swapaxes(1, 2)[..., None])[..., 0].swapaxes(1, 2)
     assert_close(steps_for(kernel, gram.dtype, rank).solve(gram, target, current, EPS), expected)
+
+
+@pytest.mark.parametrize(("rank", "size"), [(17, 16), (33, 3), (49, 70), (100, 33), (131, 47)])
+@pytest.mark.parametrize("precision", [EPS, SINGLE_EPS])
+def test_solves_and_moves_at_high_ranks(kernel, rank, size, precision):
+    gram, target, current, _ = equations(rank, size, False, rows=3 * rank)
+    steps = steps_for(kernel, gram.dtype, rank)
+    expected = np.linalg.solve(gram, target)
+    assert_close(steps.solve(gram, target, current, precision), expected, 300 * precision)
+
+    def loss(x):
+        return np.sum(x * (gram @ x - 2 * target), axis=(1, 2))
+
+    assert_close(steps.changes(gram, target, None, current), loss(current))
+    assert_close(steps.changes(gram, target, current, expected), loss(expected) - loss(current))
+
+
+def test_a_complex_solve_at_a_high_rank():
+    rng = np.random.default_rng(0)
+    design, data = (rng.normal(size=(2, 200, n, 2)).view(complex)[..., 0] for n in (70, 9))
+    gram, target = (design.conj().swapaxes(1, 2) @ x for x in (design, data))
+    expected = np.linalg.solve(gram, target)
+    for precision in (EPS, SINGLE_EPS):
+        new = numpy_steps.solve(gram, target, 0 * target, precision)
+        assert_close(new, expected, 300 * precision)
+    fitted = np.sum(np.abs(design @ expected - data) ** 2 - np.abs(data) ** 2, axis=(1, 2))
+    assert_close(numpy_steps.changes(gram, target, None, expected), fitted)
+
+
+@pytest.mark.parametrize("scale", [1, 1e25])
+@pytest.mark.parametrize("gap", [1e-2, 6e-3])
+def test_single_precision_is_not_used_where_it_would_lose_half_the_digits(kernel, gap, scale):
+    """Two columns nearly coincide. The larger scale is beyond the range of single precision."""
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(1, 300, 70))
+    design[..., 60] = design[..., 5] + gap * design[..., 60]
+    design *= scale
+    expected = rng.normal(size=(1, 70, 20))
+    gram = design.swapaxes(1, 2) @ design
+    new = steps_for(kernel, gram.dtype, 70).solve(gram, gram @ expected, 0 * expected, SINGLE_EPS)
+    assert_close(new, expected, 1e-9)
+
+
+@pytest.mark.parametrize("precision", [EPS, SINGLE_EPS])
+def test_a_singular_solve_at_a_high_rank_fits(kernel, precision):
+    gram, target, new, _ = equations(70, 21, False, rows=40)
+    # A component of zero keeps its values.
+    gram[:, 9] = gram[:, :, 9] = target[:, 9] = 0
+    idle = new[:, 9].copy()
+    for _ in range(4):
+        new = steps_for(kernel, gram.dtype, 70).solve(gram, target, new, precision)
+    assert_close(gram @ new, target, 1e-8)
+    assert np.array_equal(new[:, 9], idle) and np.abs(new).max() < 10
+
+
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("cosine", [0, 0.99])
+def test_sweeps_at_a_high_rank_are_those_of_plain_least_squares(kernel, dtype, cosine):
+    rng = np.random.default_rng(0)
+    Y = rng.normal(size=(9, 30, 31)).astype(dtype)
+    start = [
+        cosine**0.5 * rng.normal(size=(size, 1)) + (1 - cosine) ** 0.5 * rng.normal(size=(size, 60))
+        for size in Y.shape
+    ]
+    fit = fastcp.cp_als(Y, 60, init=start, accelerate=False, tol=0, max_iter=3)
+    factors = list(start)
+    for mode in (0, 1, 2) * 3:
+        first, second = factors[:mode] + factors[mode + 1 :]
+        design = (first[:, None] * second).reshape(-1, 60)
+        unfolding = np.moveaxis(Y, mode, -1).reshape(len(design), -1)
+        factors[mode] = np.linalg.lstsq(design, unfolding.astype(float), rcond=None)[0].T
+    error = np.linalg.norm(Y - dense((None, factors))) / np.linalg.norm(Y)
+    assert fit.rel_error == pytest.approx(error, rel=1e-3 if dtype is np.float32 else 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("ridge", [0, 0.5])
+def test_the_error_is_followed_through_extrapolated_sweeps_at_a_high_rank(kernel, dtype, ridge):
+    Y = np.random.default_rng(0).normal(size=(9, 20, 21, 2)).view(complex)[..., 0]
+    Y = (Y if dtype is np.complex64 else Y.real).astype(dtype)
+    gaps = []
+
+    def compare(fit):
+        gaps.append(fit.rel_error - np.linalg.norm(Y - dense(fit)) / np.linalg.norm(Y))
+
+    fastcp.cp_als(Y, 50, init="random", rng=0, ridge=ridge, tol=0, max_iter=60, callback=compare)
+    assert len(gaps) == 60 and np.abs(gaps).max() < 100 * np.finfo(dtype).eps
 
 
 @either_gram
@@ -93,9 +183,9 @@ def test_the_measures_of_a_step(kernel, rank, size, each):
     assert_close(steps.changes(gram, target, old, new), loss(new) - loss(old))
     assert_close(steps.changes(gram, target, None, new), loss(new))
     mean_diagonal = np.einsum("sirr->s", matrices) / (rank * size)
-    assert_close(
-        steps.step_squares(gram, old, new), mean_diagonal * np.sum((new - old) ** 2, (1, 2))
-    )
+    changes, distances = steps.moves(gram, target, old, new)
+    assert_close(changes, loss(new) - loss(old))
+    assert_close(distances, mean_diagonal * np.sum((new - old) ** 2, (1, 2)))
     assert_close(steps.grams(new), new @ new.swapaxes(1, 2))
     amounts = np.array([0, 0.5, 1])
     assert_close(steps.extrapolate(old, new, amounts), new + amounts[:, None, None] * (new - old))

@@ -42,40 +42,57 @@ class SweepEquations:
     """The `NormalEquations` from the sweeps of a dense or a sparse tensor."""
 
     def __init__(self, data: Swept, order: Modes, rank: int) -> None:
-        self._data, self._dtype, self._steps = data, data.operand_type, data.steps(rank)
+        self._data = data
+        self._dtype = data.operand_type
+        self._steps = data.steps(rank)
         self._sweep = data.new_sweep(order)
         nothing: Array = np.empty(0)
+        # For each mode: the last factor seen, the same as an operand of a pass, and its Gram
+        # matrix or, if the mask is swept too, the products of its pairs of components.
         self._seen = [nothing] * len(data.shape)
-        self._operands, self._squares = list(self._seen), list(self._seen)
-        self._scaled_mode, self._scales = -1, nothing
+        self._operands = [nothing] * len(data.shape)
+        self._squares = [nothing] * len(data.shape)
+        self._sweeps_mask = data.masked and data.pattern is None
+        self._channels = (self._operands, self._squares) if self._sweeps_mask else (self._operands,)
+        self._scaled_mode = -1
+        self._scales = nothing
 
     def scale_slices(self, mode: int, scales: Array) -> None:
-        self._scaled_mode, self._scales, self._seen[mode] = mode, scales[:, None], np.empty(0)
+        self._scaled_mode = mode
+        self._scales = scales[:, None]
+        self._seen[mode] = np.empty(0)
 
     def at(self, mode: int, factors: Sequence[Array]) -> tuple[Array, Array]:
         data = self._data
+        seen = self._seen
         for other, factor in enumerate(factors):
-            if factor is not self._seen[other]:
+            if factor is not seen[other]:
                 self._refresh(other, factor)
         shape = factors[mode].shape
-        if data.masked and data.pattern is None:
-            target, pairs = self._sweep.products(mode, (self._operands, self._squares))
-            matrix = unpack_pairs(pairs, shape, symmetric=True)
+        products = self._sweep.products(mode, self._channels)
+        if self._sweeps_mask:
+            gram = unpack_pairs(products[1], shape, symmetric=True)
+        elif data.pattern is not None:
+            gram = data.pattern.grams(mode, factors, factors)
         else:
-            (target,) = self._sweep.products(mode, (self._operands,))
-            if data.pattern is None:
-                matrix = hadamard(self._squares, (mode,))
-            else:
-                matrix = data.pattern.grams(mode, factors, factors)
-        target = data.relative(target).reshape(shape)
-        return matrix, target * self._scales if mode == self._scaled_mode else target
+            gram = hadamard(self._squares, (mode,))
+        rhs = data.relative(products[0]).reshape(shape)
+        if mode == self._scaled_mode:
+            rhs = rhs * self._scales
+        return gram, rhs
+
+    def factor_gram(self, mode: int, factor: Array) -> Array:
+        """AᴴA of a factor, for complete data. It is kept for the next call of `at`."""
+        if factor is not self._seen[mode]:
+            self._refresh(mode, factor)
+        return self._squares[mode]
 
     def _refresh(self, mode: int, factor: Array) -> None:
         self._seen[mode] = factor
         scaled = factor * self._scales if mode == self._scaled_mode else factor
         self._operands[mode] = np.asarray(scaled.conj(), self._dtype).reshape(-1, factor.shape[-1])
-        if not self._data.masked:
-            self._squares[mode] = self._steps.grams(factor)
-        elif self._data.pattern is None:
+        if self._sweeps_mask:
             # In double precision, like Γ of complete data: rounding it would mislead the solve.
             self._squares[mode] = pair_products(factor, factor, symmetric=True)
+        elif not self._data.masked:
+            self._squares[mode] = self._steps.grams(factor)

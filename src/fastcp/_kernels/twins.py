@@ -11,12 +11,10 @@ from .choice import uses_compiled
 from .lists import ListKernel
 from .updates import Steps, numpy_steps
 
-_MOST_RANK_OF_STEPS = 40
-
 
 def steps_for(policy: str, dtype: np.dtype[Any], rank: int) -> Steps:
     """The small steps for factors of this type and rank, for use by one thread."""
-    if rank > _MOST_RANK_OF_STEPS or not uses_compiled(policy, dtype):
+    if not uses_compiled(policy, dtype):
         return numpy_steps
     return _compiled_updates().CompiledSteps(rank)
 

@@ -18,14 +18,17 @@ import numpy as np
 from .._utils.algebra import apply_gram, gram, gram_diagonal, inner
 from .._utils.types import Array, Bases, Modes, Shape
 from . import columns
+from .cholesky import Cholesky, invert
 from .constants import HALS_PASSES, SMALLEST_SCALE
 
 # Up to this many numbers are compared faster by Python than by NumPy.
 _FEW = 32
 # Up to this length a column is smoothed sooner by two products than by loops in Python.
 _MOST_WAVES = 600
-# The routine inside numpy.linalg.inv, whose checks take most of the time for a small matrix.
-_invert = getattr(getattr(np.linalg, "_umath_linalg", None), "inv", np.linalg.inv)
+# Up to this rank a solve is mostly the cost of its calls, so it takes the fewest: one inverse, in
+# double precision. Above it, this is also the side of the blocks of the factorisation.
+SMALL_RANK = 48
+_SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 Operator = Callable[[Array], Array]
 
@@ -35,16 +38,25 @@ class Limits(NamedTuple):
 
     # A smaller entry on the diagonal is a component of zero. Solving for it would overflow.
     smallest: float
-    # The least share of a diagonal entry that elimination leaves of a regular Γ.
-    least_pivot: float
+    # The smallest share of a diagonal entry that elimination leaves of a regular Γ.
+    min_pivot: float
     # The share by which the diagonal of a singular one is raised.
     shift: float
+    # The same as `min_pivot` for a solve in single precision, or infinity if none is tried.
+    min_single_pivot: float
 
 
 @lru_cache(maxsize=64)
 def singularity_limits(rank: int, precision: float) -> Limits:
-    smallest = SMALLEST_SCALE if precision < 1e-10 else float(np.finfo(np.float32).tiny) ** 0.5
-    return Limits(smallest, max(1e-7, 100 * precision), max(4 * rank**0.5 * precision, 1e-12))
+    """For right-hand sides with the relative error `precision`."""
+    min_pivot = max(1e-7, 100 * precision)
+    shift = max(4 * rank**0.5 * precision, 1e-12)
+    if precision < 1e-10:
+        return Limits(SMALLEST_SCALE, min_pivot, shift, math.inf)
+    # The right-hand side is in single precision already. A solve in single precision adds an
+    # error of the same order, for as long as elimination leaves half the digits of each pivot.
+    min_single_pivot = _SINGLE_EPSILON**0.5 if rank > SMALL_RANK else math.inf
+    return Limits(float(np.finfo(np.float32).tiny) ** 0.5, min_pivot, shift, min_single_pivot)
 
 
 class Steps:
@@ -54,42 +66,33 @@ class Steps:
     slowdown = 2
 
     def solve(
-        self, gram: Array, target: Array, current: Array, precision: float, singular: bool = False
+        self, gram: Array, rhs: Array, current: Array, precision: float, singular: bool = False
     ) -> Array:
         """The minimiser. Where Γ is singular to `precision`, the one nearest to `current`.
 
         Saying that Γ is known to be `singular` only saves time.
         """
-        rank, size = target.shape[-2:]
-        limits = singularity_limits(rank, precision)
-        if gram.size == 1 and limits.smallest < (scale := gram.item().real) < math.inf:
-            return target / scale
-        if gram.ndim > target.ndim:
-            if not singular and (x := _eliminate(gram, target, limits)) is not None:
-                return x
-        elif not singular and (inverse := _plain_inverse(gram, limits)) is not None:
-            return inverse @ target
-        # Solving for the change keeps the error of an ill-conditioned inverse relative to it.
-        gradient = apply_gram(gram, current) - target
-        if gram.ndim > target.ndim:
-            sides = gradient.swapaxes(-1, -2)[..., None]
-            change = _shifted_solve(np.moveaxis(gram, -1, -3), sides, precision)
-            return current - change[..., 0].swapaxes(-1, -2)
-        if size > rank:
-            return current - stable_inverse(gram, precision) @ gradient
-        # With few right-hand sides an inverse would be several times the work.
-        return current - _shifted_solve(gram, gradient, precision)
+        limits = singularity_limits(rhs.shape[-2], precision)
+        if not singular and (solution := _solve_regular(gram, rhs, limits)) is not None:
+            return solution
+        # Solving for the change keeps the error of an ill-conditioned solve relative to it.
+        gradient = apply_gram(gram, current) - rhs
+        if gram.ndim == rhs.ndim:
+            return current - _shifted_solve(gram, gradient, precision)
+        columns = gradient.swapaxes(-1, -2)[..., None]
+        change = _shifted_solve(np.moveaxis(gram, -1, -3), columns, precision)
+        return current - change[..., 0].swapaxes(-1, -2)
 
-    def solve_nonneg(self, gram: Array, target: Array, current: Array) -> Array:
+    def solve_nonneg(self, gram: Array, rhs: Array, current: Array) -> Array:
         """HALS: passes over the components, each set to its best non-negative value."""
-        (count, rank, size), diagonal = target.shape, gram_diagonal(gram, target)
+        (count, rank, size), diagonal = rhs.shape, gram_diagonal(gram, rhs)
         alive = diagonal > SMALLEST_SCALE
         scale = alive / np.where(alive, diagonal, 1)
         # Each component is contiguous over all starts, since short loops are slow in NumPy.
         rows, zeros = np.ones((rank + 1, count, size)), np.zeros((count, size))
-        rows[:rank], pulls = current.swapaxes(0, 1), (target * scale).swapaxes(0, 1)
+        rows[:rank], pulls = current.swapaxes(0, 1), (rhs * scale).swapaxes(0, 1)
         # Row r of the coupling gives component r from the others; an idle one keeps its value.
-        if gram.ndim == target.ndim:
+        if gram.ndim == rhs.ndim:
             stacked, coupling = rows[:rank].swapaxes(0, 1), np.eye(rank) - gram * scale
             parts = list(zip(coupling.swapaxes(0, 1)[:, :, None], pulls.copy(), rows, strict=False))
             for weights, pull, row in parts * HALS_PASSES:
@@ -105,18 +108,31 @@ class Steps:
                 np.maximum(np.einsum("qsi,qsi->si", weights, rows), zeros, out=row)
         return rows[:rank].swapaxes(0, 1).copy()
 
-    def changes(self, gram: Array, target: Array, old: Array | None, new: Array) -> list[float]:
+    def changes(self, gram: Array, rhs: Array, old: Array | None, new: Array) -> list[float]:
         """How the squared error of each start changes when a factor moves. None stands for zero."""
-        slope = apply_gram(gram, new if old is None else old + new)
-        slope -= target
-        slope -= target
-        return self.inners(new if old is None else new - old, slope)
+        if old is not None:
+            return self.moves(gram, rhs, old, new)[0]
+        slope = apply_gram(gram, new)
+        slope -= rhs
+        slope -= rhs
+        return self.inners(new, slope)
 
-    def step_squares(self, gram: Array, old: Array, new: Array) -> list[float]:
-        """For each start, about how far the components move, squared, with no cancelling."""
-        diagonals, step = gram_diagonal(gram, new).reshape(len(new), -1), new - old
+    def moves(self, gram: Array, rhs: Array, old: Array, new: Array) -> list[list[float]]:
+        """The `changes`, and for each start about how far the components move, squared.
+
+        That distance ignores any cancelling. The rounding error of a change is in proportion to it.
+        """
+        step = new - old
+        slope = apply_gram(gram, old + new)
+        slope -= rhs
+        slope -= rhs
+        return [self.inners(step, slope), self.squared_distances(gram, step)]
+
+    def squared_distances(self, gram: Array, step: Array) -> list[float]:
+        """The second half of `moves`, for a step of the factor."""
+        diagonals = gram_diagonal(gram, step).reshape(len(step), -1)
         pairs = zip(np.add.reduce(diagonals, 1).tolist(), self.inners(step, step), strict=True)
-        return [trace / diagonals.shape[1] * squares for trace, squares in pairs]
+        return [abs(trace) / diagonals.shape[1] * squares for trace, squares in pairs]
 
     def inners(self, first: Array, second: Array) -> list[float]:
         """The real inner product of two factors, for each start."""
@@ -127,10 +143,10 @@ class Steps:
 
     def extrapolate(self, old: Array, new: Array, amounts: Array) -> Array:
         """Go on beyond `new`, by some share of the step from `old` for each start."""
-        pushed = new - old
-        pushed *= amounts[:, None, None]
-        pushed += new
-        return pushed
+        extrapolated = new - old
+        extrapolated *= amounts[:, None, None]
+        extrapolated += new
+        return extrapolated
 
     def fit_columns(
         self,
@@ -159,7 +175,7 @@ class Steps:
         name: str,
         nonneg: bool,
         gram: Array,
-        target: Array,
+        rhs: Array,
         weights: Array,
         current: Array,
         leans: Array | None = None,
@@ -199,16 +215,50 @@ def _splitter(rank: int, sizes: Shape) -> Callable[[Array], list[Array]]:
     return lambda vector: [vector[start:stop].reshape(rank, -1) for start, stop in spans]
 
 
-def _eliminate(gram: Array, target: Array, limits: Limits) -> Array | None:
+def _solve_regular(gram: Array, rhs: Array, limits: Limits) -> Array | None:
+    """Γ⁻¹ G, or None if some Γ is singular."""
+    if gram.size == 1 and limits.smallest < (scale := gram.item().real) < math.inf:
+        return rhs / scale
+    if gram.ndim > rhs.ndim:
+        return _eliminate(gram, rhs, limits)
+    if gram.shape[-1] <= SMALL_RANK:
+        inverse = _plain_inverse(gram, limits)
+        return None if inverse is None else inverse @ rhs
+    diagonal = gram.diagonal(0, -2, -1).real
+    if not diagonal.min() > limits.smallest:
+        return None
+    if limits.min_single_pivot < 1:
+        with np.errstate(over="ignore"):
+            narrow = gram.astype(np.complex64 if gram.dtype.kind == "c" else np.float32)
+        solution = _solve_by_cholesky(narrow, rhs, limits.min_single_pivot * diagonal)
+        if solution is not None:
+            return solution
+    return _solve_by_cholesky(gram, rhs, limits.min_pivot * diagonal)
+
+
+def _solve_by_cholesky(gram: Array, rhs: Array, min_pivots: Array) -> Array | None:
+    """In the precision of Γ, or None if a pivot is too small."""
+    rank, size = rhs.shape[-2:]
+    try:
+        cholesky = Cholesky(gram.reshape(-1, rank, rank), SMALL_RANK)
+    except np.linalg.LinAlgError:
+        return None
+    if not (cholesky.pivots > min_pivots).all():
+        return None
+    solution = cholesky.solve(rhs.reshape(-1, rank, size))
+    return np.asarray(solution, rhs.dtype).reshape(rhs.shape)
+
+
+def _eliminate(gram: Array, rhs: Array, limits: Limits) -> Array | None:
     """Symmetric elimination for all indices at once, or None if some Γ is singular.
 
     LAPACK would take them one by one, which is several times slower for such small matrices.
     """
-    (count, rank, size), own = target.shape, np.arange(target.shape[1])
-    work = np.empty((rank, rank + 1, count, size), np.result_type(gram, target))
-    work[:, :rank], work[:, rank] = gram.transpose(1, 2, 0, 3), target.swapaxes(0, 1)
+    (count, rank, size), own = rhs.shape, np.arange(rhs.shape[1])
+    work = np.empty((rank, rank + 1, count, size), np.result_type(gram, rhs))
+    work[:, :rank], work[:, rank] = gram.transpose(1, 2, 0, 3), rhs.swapaxes(0, 1)
     pivots, x = work[own, own].real, work[:, rank]
-    floor = np.maximum(limits.least_pivot * pivots, limits.smallest)
+    floor = np.maximum(limits.min_pivot * pivots, limits.smallest)
     with np.errstate(all="ignore"):
         for r in range(1, rank):
             multiples = work[:r, r].conj() / pivots[:r]
@@ -224,7 +274,7 @@ def _eliminate(gram: Array, target: Array, limits: Limits) -> Array | None:
 def _plain_inverse(gram: Array, limits: Limits) -> Array | None:
     try:
         with np.errstate(all="ignore"):
-            inverse, diagonal = _invert(gram), gram.diagonal(0, -2, -1).real
+            inverse, diagonal = invert(gram), gram.diagonal(0, -2, -1).real
             inflation = diagonal * inverse.diagonal(0, -2, -1).real
     except np.linalg.LinAlgError:
         return None
@@ -234,7 +284,7 @@ def _plain_inverse(gram: Array, limits: Limits) -> Array | None:
         low, high, scale = min(values), sum(values), min(diagonal.ravel().tolist())
     else:
         low, high, scale = inflation.min(), inflation.max(), diagonal.min()
-    regular = low > 0.5 and high * limits.least_pivot < 1 and scale > limits.smallest
+    regular = low > 0.5 and high * limits.min_pivot < 1 and scale > limits.smallest
     return inverse if regular else None
 
 
@@ -244,9 +294,17 @@ def stable_inverse(gram: Array, precision: float) -> Array:
     return np.linalg.inv(shifted) * (scale[..., :, None] * scale[..., None, :])
 
 
-def _shifted_solve(gram: Array, sides: Array, precision: float) -> Array:
+def _shifted_solve(gram: Array, rhs: Array, precision: float) -> Array:
+    """`stable_inverse` times the right-hand sides."""
     shifted, scale = _scaled_and_shifted(gram, precision)
-    return np.linalg.solve(shifted, sides * scale[..., None]) * scale[..., None]
+    rank, size = rhs.shape[-2:]
+    scaled = rhs * scale[..., None]
+    solution = _solve_by_cholesky(shifted, scaled, np.zeros(1)) if rank > SMALL_RANK else None
+    if solution is None and size > rank:
+        solution = np.linalg.inv(shifted) @ scaled
+    elif solution is None:
+        solution = np.linalg.solve(shifted, scaled)
+    return solution * scale[..., None]
 
 
 def _scaled_and_shifted(gram: Array, precision: float) -> tuple[Array, Array]:
@@ -258,16 +316,16 @@ def _scaled_and_shifted(gram: Array, precision: float) -> tuple[Array, Array]:
     return gram * scales + limits.shift * np.eye(rank), scale
 
 
-def solve_nonneg_exactly(gram: Array, target: Array) -> Array:
+def solve_nonneg_exactly(gram: Array, rhs: Array) -> Array:
     """The non-negative minimiser for one model, by an active-set method, index by index."""
     from scipy.optimize import nnls
 
     values, vectors = np.linalg.eigh(gram if gram.ndim == 2 else np.moveaxis(gram, -1, 0))
     roots = np.sqrt(np.maximum(values, 1e-14 * values[..., -1:] + np.finfo(float).tiny))
-    rank, size = target.shape
+    rank, size = rhs.shape
     # With Γ = MᵀM and G = Mᵀb the problem is ordinary non-negative least squares.
     matrices = np.broadcast_to(roots[..., None] * vectors.swapaxes(-1, -2), (size, rank, rank))
-    sides = (target.T[:, None, :] @ vectors)[:, 0] / roots
+    sides = (rhs.T[:, None, :] @ vectors)[:, 0] / roots
     pairs = zip(matrices, sides, strict=True)
     return np.stack([nnls(matrix, side, maxiter=30 * rank)[0] for matrix, side in pairs], axis=1)
 

@@ -1,7 +1,7 @@
 """The sweep of an alternating solver (section 4), for several starts side by side.
 
 The starts' factors are stacked, so that one pass over the tensor serves them all. With
-extrapolation each factor is pushed beyond its update before the next one is solved for.
+extrapolation each factor goes on beyond its update before the next one is solved for.
 A sweep that then raises the error is undone, so the error never rises.
 """
 
@@ -13,14 +13,18 @@ from collections.abc import Callable
 import numpy as np
 
 from .._utils.types import Array, Modes, RowList
-from .error_meter import ErrorMeter
+from .error_meter import ErrorChanges, ErrorMeter
 from .extrapolation import Extrapolation
 from .problem import Iterate, Problem, gain_in_root
 
-# (mode, Γ, G, present factors) -> the mode's new factor.
+# (mode, Γ, right-hand side, present factors) -> the mode's new factor.
 Update = Callable[[int, Array, Array, RowList], Array]
-# (Γ, G, new factor) -> for each start, the gain in squared error that the update has left.
+# (Γ, right-hand side, new factor) -> for each start, the gain in squared error that is left.
 Leftover = Callable[[Array, Array, Array], Array]
+
+# Under a ridge alone the factors are balanced once in this many sweeps. Balancing replaces every
+# factor, and so all Gram matrices and projections, while a drift of scale costs only its square.
+_BALANCING_PERIOD = 8
 
 
 class _SweepState:
@@ -31,18 +35,18 @@ class _SweepState:
         self.set_data(problem, 1.0)
         self.extrapolation = Extrapolation()
         self.last_gain = math.inf
-        # The squared error, or its change from the best point once changes are summed.
-        self.reading = 0.0
-        # What the push of the last factor adds to that. The next sweep starts from there.
-        self.lead = 0.0
+        # The gain in squared error that this sweep's updates have left.
         self.leftover = 0.0
-        self.step_size = 0.0
-        # Whether the error is followed by summing its changes.
+        # Whether the error is followed by summing its changes: see `error_meter.py`. If so, these
+        # are the change since the best point, and the distance that the model has moved for it.
         self.summing = False
+        self.change = 0.0
+        self.distance = 0.0
 
     def set_data(self, problem: Problem, squares: float) -> None:
         """Its data, and their sum of squares."""
-        self.meter, self.data_squares = ErrorMeter(problem), squares
+        self.meter = ErrorMeter(problem)
+        self.data_squares = squares
 
 
 class Alternating:
@@ -57,17 +61,24 @@ class Alternating:
         accelerate: bool = False,
         leftover: Leftover | None = None,
     ) -> None:
-        self._problem, self._update, self._leftover = problem, update, leftover
+        self._problem = problem
+        self._update = update
+        self._leftover = leftover
         self._order = tuple(mode for mode in order if mode in problem.free)
         self._accelerate = accelerate and len(self._order) > 1
         self.equations = problem.normal_equations(self._order)
         self._steps = problem.data.steps(problem.rank)
+        self._changes = ErrorChanges(problem, self.equations)
         self._starts = [_SweepState(problem, factors) for factors in starts]
+        # The stacked factors from which the next update starts.
         self._working = [
             np.stack(parts) if len(parts) > 1 else parts[0][None]
             for parts in zip(*starts, strict=True)
         ]
         self._last_step = np.zeros_like(self._working[self._order[-1]])
+        self._balancing_period = _BALANCING_PERIOD if problem.constraints.is_simple else 1
+        self._n_sweeps = 0
+        self._any_summing = False
 
     def keep(self, places: list[int]) -> None:
         self._starts = [self._starts[place] for place in places]
@@ -87,95 +98,114 @@ class Alternating:
         self._last_step = np.concatenate([self._last_step, fresh])
 
     def step(self) -> list[Iterate]:
-        point = self._sweep()
-        if self._problem.constraints.needs_balancing(point):
-            point, self._working = map(self._problem.balanced, (point, self._working))
-        models, penalties = map(list, zip(*point, strict=True)), self._problem.penalties(point)
-        iterates = list(map(self._judge, self._starts, models, penalties))
-        if self._accelerate and not all(start.extrapolation.active for start in self._starts):
+        problem = self._problem
+        last = self._order[-1]
+        gram, rhs, updated = self._sweep()
+        extrapolated = self._working[last]
+        # The point that is judged has the last factor as it was updated, without extrapolation.
+        point = self._working.copy()
+        point[last] = updated
+        self._n_sweeps += 1
+        is_due = self._n_sweeps % self._balancing_period == 0
+        if is_due and problem.constraints.needs_balancing(point):
+            point = problem.balanced(point)
+            self._working = problem.balanced(self._working) if self._accelerate else point.copy()
+        penalties = problem.penalties(point)
+
+        iterates = []
+        # ‖Ŷ‖² − 2⟨Y, Ŷ⟩, which only the starts that do not sum their changes need.
+        quadratics: list[float] = []
+        for place, start in enumerate(self._starts):
+            factors = [factor[place] for factor in point]
+            if start.summing:
+                squares = start.meter.add(start.change, start.distance, factors)
+                start.change = start.distance = 0.0
+            else:
+                quadratics = quadratics or self._changes.from_zero(last, gram, rhs, updated)
+                squares = start.meter.read(start.data_squares + quadratics[place], factors)
+                if start.meter.wants_changes:
+                    start.summing = self._any_summing = True
+            iterates.append(self._judge(start, factors, squares, penalties[place]))
+
+        if self._accelerate:
+            if self._any_summing:
+                # The next sweep starts from the extrapolated factor.
+                self._add_move(last, gram, rhs, updated, extrapolated)
             self._undo_failures()
         return iterates
 
-    def _sweep(self) -> RowList:
-        """Update each mode. The point returned leaves the last factor without its push."""
-        working, last, starts = self._working, self._order[-1], self._starts
-        for start in starts:
-            start.reading = start.lead
-            start.lead = start.leftover = start.step_size = 0.0
-        self._summing = [start.summing for start in starts]
+    def _sweep(self) -> tuple[Array, Array, Array]:
+        """Update each mode. Gives the last mode's Γ, right-hand side and updated factor."""
+        working = self._working
+        constraints = self._problem.constraints
+        last = self._order[-1]
         if self._accelerate:
-            self._amounts = np.array([start.extrapolation.push for start in starts])
-        for mode in self._order[:-1]:
-            self._update_mode(mode, is_last=False)
-        new = self._update_mode(last, is_last=True)
-        return [*working[:last], new, *working[last + 1 :]]
+            amounts = np.array([start.extrapolation.amount for start in self._starts])
+        for mode in self._order:
+            gram, rhs = self.equations.at(mode, working)
+            damped = constraints.damped(mode, gram, working)
+            old = working[mode]
+            working[mode] = new = self._update(mode, damped, rhs, working)
+            if self._accelerate:
+                extrapolated = self._steps.extrapolate(old, new, amounts)
+                working[mode] = constraints.after_push(self._steps, mode, extrapolated, new)
+            if self._any_summing:
+                self._add_move(mode, gram, rhs, old, new if mode == last else working[mode])
+            if self._leftover is not None:
+                gains = self._leftover(damped, rhs, new)
+                for start, gain in zip(self._starts, gains, strict=True):
+                    start.leftover += gain
+        if self._accelerate:
+            self._note_step(new - old)
+        return gram, rhs, new
 
-    def _update_mode(self, mode: int, is_last: bool) -> Array:
-        starts, steps = self._starts, self._steps
-        gram, target = self.equations.at(mode, self._working)
-        damped = self._problem.constraints.damped(mode, gram, self._working)
-        old = self._working[mode]
-        new = self._update(mode, damped, target, self._working)
-        pushed = self._push(mode, old, new, is_last) if self._accelerate else new
-        self._working[mode] = pushed
+    def _add_move(self, mode: int, gram: Array, rhs: Array, old: Array, new: Array) -> None:
+        changes, squared_distances = self._changes.of_move(mode, gram, rhs, old, new)
+        for place, start in enumerate(self._starts):
+            if start.summing:
+                start.change += changes[place]
+                start.distance += math.sqrt(squared_distances[place])
 
-        if self._leftover is not None:
-            for start, gain in zip(starts, self._leftover(damped, target, new), strict=True):
-                start.leftover += gain
-        if any(self._summing):
-            moves = steps.changes(gram, target, old, new if is_last else pushed)
-            sizes = steps.step_squares(gram, old, pushed)
-            for start, change, size in zip(starts, moves, sizes, strict=True):
-                start.reading += change
-                start.step_size += size**0.5
-        if is_last and not all(self._summing):
-            for start, change in zip(starts, steps.changes(gram, target, None, new), strict=True):
-                if not start.summing:
-                    start.reading = start.data_squares + change
-        if is_last and self._accelerate:
-            for start, lead in zip(starts, steps.changes(gram, target, new, pushed), strict=True):
-                start.lead = lead
-        return new
+    def _note_step(self, step: Array) -> None:
+        """The angle between two successive steps of the last factor steers the extrapolation."""
+        squares = self._steps.inners(step, step)
+        overlaps = self._steps.inners(step, self._last_step)
+        for place, start in enumerate(self._starts):
+            start.extrapolation.note_step(squares[place], overlaps[place])
+        self._last_step = step
 
-    def _push(self, mode: int, old: Array, new: Array, is_last: bool) -> Array:
-        starts, steps = self._starts, self._steps
-        if is_last:
-            step, before = new - old, self._last_step
-            products = zip(
-                starts, steps.inners(step, step), steps.inners(step, before), strict=True
-            )
-            for start, squares, overlap in products:
-                start.extrapolation.note_step(squares, overlap)
-            self._last_step = step
-        pushed = steps.extrapolate(old, new, self._amounts)
-        return self._problem.constraints.after_push(steps, mode, pushed, new)
-
-    def _judge(self, start: _SweepState, factors: RowList, penalty: float) -> Iterate:
+    def _judge(
+        self, start: _SweepState, factors: RowList, squares: float, penalty: float
+    ) -> Iterate:
+        """Accept the point, unless an extrapolation has made it worse than the best."""
         meter = start.meter
-        if start.summing:
-            squares = meter.add(start.reading, start.step_size, factors)
-        else:
-            squares = meter.read(start.reading, factors)
-            start.summing = meter.wants_changes
         total = squares + penalty
         objective = self._problem.loss.progress(total)
         gain = start.best.objective - objective
+        expected_gain = meter.rounding_bound
+        if start.leftover:
+            expected_gain = max(expected_gain, gain_in_root(total, start.leftover))
+            start.leftover = 0.0
         if start.extrapolation.active and not gain >= 0 and not meter.was_reset:
             start.extrapolation.fail()
-            start.lead = 0.0
             return start.best._replace(expected_gain=math.inf)
-        expected_gain = max(meter.rounding_bound, gain_in_root(total, start.leftover))
         if self._accelerate:
-            # One short extrapolated step can be chance.
-            expected_gain, start.last_gain = max(expected_gain, start.last_gain), gain
+            # One short extrapolated step can be chance, so the step before must be short too.
+            expected_gain = max(expected_gain, start.last_gain)
+            start.last_gain = gain
             start.extrapolation.succeed()
         meter.squares = squares
         start.best = Iterate(factors, math.sqrt(squares), objective, expected_gain, meter.at_floor)
         return start.best
 
     def _undo_failures(self) -> None:
+        """Take each start whose extrapolation has failed back to its best point."""
         failed = [pair for pair in enumerate(self._starts) if not pair[1].extrapolation.active]
+        if not failed:
+            return
         for mode in self._order:
-            self._working[mode] = factor = self._working[mode].copy()
-            for place, start in failed:
-                factor[place] = start.best.factors[mode]
+            self._working[mode] = self._working[mode].copy()
+        for place, start in failed:
+            start.change = start.distance = 0.0
+            for mode in self._order:
+                self._working[mode][place] = start.best.factors[mode]

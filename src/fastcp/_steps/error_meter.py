@@ -11,13 +11,57 @@ from __future__ import annotations
 
 import math
 
+from .._gradients.data import NormalEquations
+from .._gradients.normal_equations import SweepEquations
+from .._kernels.updates import SMALL_RANK
 from .._utils.algebra import component_squares
-from .._utils.types import RowList
+from .._utils.types import Array, RowList
 from .problem import Problem, gain_in_root
 
 # Start to sum changes when a sweep gains less than this many rounding errors.
 _SAFETY = 1000
 _FIRST_AUDIT = 32
+# Between the rounding errors of double and of single precision.
+_DOUBLE_PRECISION = 1e-10
+
+
+class ErrorChanges:
+    """How the squared error of each start depends on one factor X: by ⟨X, ΓX⟩ − 2⟨X, G⟩.
+
+    At a high rank the product ΓX costs as much as the solve. But ⟨X, ΓX⟩ is also the inner product
+    of Γ with the Gram matrix of X, which the equations of the other modes need anyway.
+    """
+
+    def __init__(self, problem: Problem, equations: NormalEquations) -> None:
+        self._steps = problem.data.steps(problem.rank)
+        self._is_single = problem.data.precision > _DOUBLE_PRECISION
+        self._factor_gram = None
+        is_worthwhile = problem.rank > SMALL_RANK and not problem.data.masked
+        if is_worthwhile and isinstance(equations, SweepEquations):
+            self._factor_gram = equations.factor_gram
+
+    def from_zero(self, mode: int, gram: Array, rhs: Array, new: Array) -> list[float]:
+        """The squared error less the data's sum of squares."""
+        if self._factor_gram is None:
+            return self._steps.changes(gram, rhs, None, new)
+        return self._from_gram(gram, rhs, self._factor_gram(mode, new), new)
+
+    def of_move(
+        self, mode: int, gram: Array, rhs: Array, old: Array, new: Array
+    ) -> list[list[float]]:
+        """See `Steps.moves`."""
+        # A difference of Gram matrices cancels, which only data in single precision cannot see.
+        if self._factor_gram is None or not self._is_single:
+            return self._steps.moves(gram, rhs, old, new)
+        old_gram = self._factor_gram(mode, old)
+        step = new - old
+        changes = self._from_gram(gram, rhs, self._factor_gram(mode, new) - old_gram, step)
+        return [changes, self._steps.squared_distances(gram, step)]
+
+    def _from_gram(self, gram: Array, rhs: Array, factor_gram: Array, factor: Array) -> list[float]:
+        quadratic_terms = self._steps.inners(gram, factor_gram.conj())
+        linear_terms = self._steps.inners(factor, rhs)
+        return [x - 2 * y for x, y in zip(quadratic_terms, linear_terms, strict=True)]
 
 
 class ErrorMeter:
@@ -46,14 +90,15 @@ class ErrorMeter:
         self.rounding_bound = gain_in_root(max(squares, self._uncertainty), self._uncertainty)
         return self._checked(squares, factors, audit=False)
 
-    def add(self, change: float, step_size: float, factors: RowList) -> float:
-        """Take the change since the last accepted sweep."""
-        self._uncertainty = math.hypot(self._uncertainty, self._precision * step_size)
+    def add(self, change: float, distance: float, factors: RowList) -> float:
+        """Take the change since the last accepted sweep, and how far the model moved for it."""
+        self._uncertainty = math.hypot(self._uncertainty, self._precision * distance)
         self.rounding_bound = 0.0
         self._summed += 1
         # Each step also fits the rounding errors of its products, which looks like a gain.
         audit = self._summed >= _FIRST_AUDIT and self._summed.bit_count() == 1
-        return self._checked(self.squares + change, factors, audit and self._precision > 1e-10)
+        is_single = self._precision > _DOUBLE_PRECISION
+        return self._checked(self.squares + change, factors, audit and is_single)
 
     def _checked(self, squares: float, factors: RowList, audit: bool) -> float:
         if not self._problem.tol and self._last_exact < (100 * self._precision) ** 2:
@@ -67,5 +112,6 @@ class ErrorMeter:
         correction = abs(gain_in_root(exact, exact - squares))
         self.rounding_bound = correction + gain_in_root(exact, self._uncertainty)
         self.at_floor = exact >= self._last_exact and not self._problem.constraints.shrinks
-        self._last_exact, self._uncertainty = exact, self._precision * exact**0.5
+        self._last_exact = exact
+        self._uncertainty = self._precision * exact**0.5
         return exact

@@ -20,9 +20,9 @@ from itertools import accumulate, combinations, pairwise
 
 import numpy as np
 
+from .._kernels.cholesky import Cholesky
 from .._utils.algebra import apply_gram, gram, hadamard, unit_rows
 from .._utils.types import Array, RowList, Rows
-from .cholesky import Cholesky
 from .problem import Problem
 
 # Beyond this side the matrix of the mixing takes longer to factorise than it saves.
@@ -35,6 +35,8 @@ _DEAD = 1e-12
 LEAST_DAMPING = 1e-9
 # A loading of this share of its column's root mean square gets twice the damping.
 _NEAR_BOUND = 0.3
+# The matrix of the mixing is solved with for one vector at a time, so its blocks are large.
+_CHOLESKY_BLOCK = 192
 
 
 def _has_room_for_indices(problem: Problem) -> bool:
@@ -178,7 +180,7 @@ class GaussNewton:
             turned = roots[n].reshape(count, rank, rank, side).swapaxes(1, 2)
             mixed = (cross - np.eye(rank) / order)[..., None] * turned
             matrix[:, m, :, n] = roots[m].swapaxes(1, 2) @ mixed.reshape(count, side, side)
-        return roots, Cholesky(matrix.reshape(count, order * side, -1))
+        return roots, Cholesky(matrix.reshape(count, order * side, -1), _CHOLESKY_BLOCK)
 
 
 def factorised(

@@ -102,8 +102,10 @@ def gram_diagonal(matrix: Array, rows: Array) -> Array:
 
 def add_to_diagonal(matrix: Array, value: float | Array) -> Array:
     """Either kind of Γ for S starts, with a number, or S × R of them, added to its diagonal."""
-    result, rank = matrix.copy(), matrix.shape[1]
-    result.reshape(len(matrix), rank * rank, -1)[:, :: rank + 1] += np.asarray(value)[..., None]
+    count, rank = matrix.shape[:2]
+    result = matrix.copy()
+    diagonal = result.reshape(count, rank * rank, -1)[:, :: rank + 1]
+    diagonal += value[..., None] if isinstance(value, np.ndarray) else value
     return result
 
 

@@ -7,21 +7,26 @@ from functools import lru_cache
 import numpy as np
 from numpy import ascontiguousarray as dense
 
-from ..._threads.counts import threads_for
+from ..._threads.counts import thread_count, threads_for
 from ..._utils.types import Array, Bases, Modes, Shape
 from ..columns import FITS, WORK
 from ..products import contract_ends
 from ..updates import Operator, Steps, column_work, singularity_limits
-from .sizes import LANES
+from .sizes import LANES, round_up
 from .sweeps import SmallSweeps
 from .toolchain import functions
 from .workers import workers
 
 # Multiplications of an update that repay giving work to another thread.
 _WORK_PER_THREAD = 2**15
-# With longer or more components than this, BLAS is the faster for their Gram matrix, until that is
-# long enough to be shared among the threads like a pass.
-_MOST_GRAM_WORK, _SHARED_GRAM_WORK = 2**14, 2**19
+# The same for a solve with one Γ, which each thread has to factorise for itself.
+_SHARED_SOLVE_WORK = 2**18
+# With more multiplications than this, BLAS is the faster for a Gram matrix, until that is large
+# enough to be shared among the threads like a pass.
+_MAX_GRAM_WORK = 2**14
+_SHARED_GRAM_WORK = 2**19
+# Loops that take eight indices at a time hold eight copies of Γ, which must stay in cache.
+_MAX_RANK_IN_LANES = 40
 _NUMBERS = {name: number for number, name in enumerate(FITS)}
 
 
@@ -36,36 +41,66 @@ class CompiledSteps(Steps):
     slowdown = 1
 
     def __init__(self, rank: int) -> None:
-        self._scratch = np.empty((1, LANES * (2 * rank**2 + 3 * rank + 1)))
+        self._suits_lanes = rank <= _MAX_RANK_IN_LANES
+        # A factorisation of `block_loops.py`, with its padding and three strips.
+        doubles = (rank + LANES) * (rank + 10 * LANES)
+        if self._suits_lanes:
+            doubles = max(doubles, LANES * (2 * rank**2 + 3 * rank + 1))
+        # A row for each thread.
+        self._scratch = np.empty((1, round_up(doubles, LANES)))
 
-    def solve(
-        self, gram: Array, target: Array, current: Array, precision: float, singular: bool = False
-    ) -> Array:
-        return self._update("solve", gram, target, current, _limits(target.shape[1], precision))
-
-    def solve_nonneg(self, gram: Array, target: Array, current: Array) -> Array:
-        return self._update("solve_nonneg", gram, target, current, None)
-
-    def _update(
-        self, task: str, gram: Array, target: Array, current: Array, limits: Array | None
-    ) -> Array:
-        threads = threads_for(target.size * target.shape[1] // _WORK_PER_THREAD)
+    def _threads_for(self, rhs: Array) -> int:
+        """The threads that an update repays. Each gets its row of scratch memory."""
+        threads = threads_for(rhs.size * rhs.shape[1] // _WORK_PER_THREAD)
         if threads > len(self._scratch):
             self._scratch = np.empty((threads, self._scratch.shape[1]))
-        out = np.empty(target.shape)
+        return threads
+
+    def solve(
+        self, gram: Array, rhs: Array, current: Array, precision: float, singular: bool = False
+    ) -> Array:
+        limits = _limits(rhs.shape[1], precision)
+        if gram.ndim == 4:
+            if not self._suits_lanes:
+                return super().solve(gram, rhs, current, precision, singular)
+            return self._update("solve_each", gram, rhs, current, limits)
+        if rhs.size * rhs.shape[1] > _SHARED_SOLVE_WORK:
+            return self._update("solve_shared_part", gram, rhs, current, limits)
+        out = np.empty(rhs.shape)
+        functions.solve_shared(dense(gram), dense(rhs), dense(current), limits, self._scratch, out)
+        return out
+
+    def solve_nonneg(self, gram: Array, rhs: Array, current: Array) -> Array:
+        if not self._suits_lanes:
+            return super().solve_nonneg(gram, rhs, current)
+        return self._update("solve_nonneg", gram, rhs, current, None)
+
+    def _update(
+        self, task: str, gram: Array, rhs: Array, current: Array, limits: Array | None
+    ) -> Array:
+        threads = self._threads_for(rhs)
+        out = np.empty(rhs.shape)
         # The fields of an `update_loops._Update`.
-        arrays = dense(gram), dense(target), dense(current), limits, self._scratch, out
+        arrays = dense(gram), dense(rhs), dense(current), limits, self._scratch, out
         workers.run(task, (*map(id, arrays), threads), threads, threads)
         return out
 
-    def changes(self, gram: Array, target: Array, old: Array | None, new: Array) -> list[float]:
-        out, ends = np.empty(len(new)), (dense(new if old is None else old), dense(new))
-        functions.changes(dense(gram), dense(target), *ends, old is None, self._scratch, out)
-        return out.tolist()
+    def changes(self, gram: Array, rhs: Array, old: Array | None, new: Array) -> list[float]:
+        if gram.ndim == 4 and not self._suits_lanes:
+            return super().changes(gram, rhs, old, new)
+        return self._moves(gram, rhs, old, new)[0]
 
-    def step_squares(self, gram: Array, old: Array, new: Array) -> list[float]:
-        out = np.empty(len(new))
-        functions.step_squares(dense(gram), dense(old), dense(new), out)
+    def moves(self, gram: Array, rhs: Array, old: Array, new: Array) -> list[list[float]]:
+        if gram.ndim == 4 and not self._suits_lanes:
+            return super().moves(gram, rhs, old, new)
+        return self._moves(gram, rhs, old, new)
+
+    def _moves(self, gram: Array, rhs: Array, old: Array | None, new: Array) -> list[list[float]]:
+        out = np.empty((2, len(new)))
+        new = dense(new)
+        loop = functions.moves_shared if gram.ndim == 3 else functions.moves_each
+        start = new if old is None else dense(old)
+        loop(dense(gram), dense(rhs), start, new, old is None, self._scratch, out)
         return out.tolist()
 
     def inners(self, first: Array, second: Array) -> list[float]:
@@ -75,13 +110,15 @@ class CompiledSteps(Steps):
 
     def grams(self, factor: Array) -> Array:
         count, rank, size = factor.shape
-        if rank * rank * size > _SHARED_GRAM_WORK:
+        work = rank * rank * size
+        if work <= _MAX_GRAM_WORK:
+            out = np.empty((count, rank, rank))
+            functions.grams(dense(factor), out)
+            return out
+        # BLAS uses the symmetry, which at a high rank halves its time, as a second thread would.
+        if work > _SHARED_GRAM_WORK and (self._suits_lanes or thread_count() > 2):
             return np.array([contract_ends("auto", x[None], x) for x in factor])
-        if rank * rank * size > _MOST_GRAM_WORK:
-            return super().grams(factor)
-        out = np.empty((count, rank, rank))
-        functions.grams(dense(factor), out)
-        return out
+        return super().grams(factor)
 
     def extrapolate(self, old: Array, new: Array, amounts: Array) -> Array:
         out = np.empty(new.shape)
@@ -108,23 +145,28 @@ class CompiledSteps(Steps):
         name: str,
         nonneg: bool,
         gram: Array,
-        target: Array,
+        rhs: Array,
         weights: Array,
         current: Array,
         leans: Array | None = None,
     ) -> Array:
-        out, work = current.copy(), column_work(WORK + 2, target.shape[2], leans)
-        arrays = dense(gram), dense(target), dense(weights)
+        out, work = current.copy(), column_work(WORK + 2, rhs.shape[2], leans)
+        arrays = dense(gram), dense(rhs), dense(weights)
         functions.fit_factor(_NUMBERS[name], int(nonneg), *arrays, work, out)
         return out
 
     def small_sweeps(
         self, core: Array, mask: Array | None, bases: Bases, rank: int, nonneg: Modes
-    ) -> SmallSweeps:
+    ) -> SmallSweeps | None:
+        if not self._suits_lanes:
+            return None
         return SmallSweeps(core, mask, bases, rank, nonneg)
 
     def block_diagonal(self, blocks: Array, sizes: Shape) -> Operator:
-        blocks, lengths = dense(blocks), np.array(sizes, np.int64)
+        if not self._suits_lanes:
+            return super().block_diagonal(blocks, sizes)
+        blocks = dense(blocks)
+        lengths = np.array(sizes, np.int64)
 
         def product(vector: Array) -> Array:
             out = np.zeros(len(vector))

@@ -21,9 +21,9 @@ class _Update(NamedTuple):
     """A task whose parts are ranges of the mode's indices."""
 
     gram: ArrayObject
-    target: ArrayObject
+    rhs: ArrayObject
     current: ArrayObject
-    # The three `Limits`.
+    # The `Limits`.
     limits: ArrayObject
     # A row for each thread.
     scratch: ArrayObject
@@ -95,38 +95,43 @@ def _span(size: int, part: int, parts: int) -> tuple[int, int]:
     return vectors * part // parts * LANES, min(vectors * (part + 1) // parts * LANES, size)
 
 
-def solve(record: int, part: int, worker_id: int) -> None:
-    gram, target, current, limits, scratch, out, parts = _read_update(record)
-    count, rank, size = _shape(target)
-    smallest, least_pivot, shift = doubles(limits)[0], doubles(limits)[1], doubles(limits)[2]
-    own, (first, end) = worker_id * size_of(scratch, 1) // LANES, _span(size, part, parts)
-    x, old = aligned_doubles(scratch, own), aligned_doubles(scratch, own + rank)
+def solve_each(record: int, part: int, worker_id: int) -> None:
+    """`Steps.solve` where each index has its own Γ. `block_loops.py` has the other case."""
+    gram, rhs, current, limits, scratch, out, parts = _read_update(record)
+    count, rank, size = _shape(rhs)
+    smallest = doubles(limits)[0]
+    min_pivot = doubles(limits)[1]
+    shift = doubles(limits)[2]
+    first, end = _span(size, part, parts)
+    own = worker_id * size_of(scratch, 1) // LANES
+    x = aligned_doubles(scratch, own)
+    old = aligned_doubles(scratch, own + rank)
     matrix = aligned_doubles(scratch, own + 2 * rank)
-    factors, regular = aligned_doubles(scratch, own + rank * (2 + rank)), True
+    factors = aligned_doubles(scratch, own + rank * (2 + rank))
     for start in range(count):
         for i in range(first, end, LANES):
-            if _fetch_gram(gram, start, i, first, matrix):
-                for r in range(rank if ndim_of(gram) == 4 and size - i < LANES else 0):
-                    # Lanes past the end must not look singular.
-                    for lane in range(size - i, LANES):
-                        matrix[(r * rank + r) * LANES + lane] = 1
-                regular = factorise(matrix, rank, smallest, 0.0, least_pivot, factors)
-                if not regular:
-                    factorise(matrix, rank, smallest, shift, 0.0, factors)
-            _fetch(target, start, i, x)
+            _fetch_gram(gram, start, i, first, matrix)
+            # Lanes past the end must not look singular.
+            for lane in range(size - i, LANES):
+                for r in range(rank):
+                    matrix[(r * rank + r) * LANES + lane] = 1
+            _fetch(rhs, start, i, x)
+            regular = factorise(matrix, rank, smallest, 0.0, min_pivot, factors)
             if not regular:
+                factorise(matrix, rank, smallest, shift, 0.0, factors)
                 _fetch(current, start, i, old)
                 for r in range(rank):
                     put(x, r, get(x, r) - _row_times(matrix, rank, r, old))
             _substitute(factors, rank, x)
-            for r in range(0 if regular else rank):
-                put(x, r, get(x, r) + get(old, r))
+            if not regular:
+                for r in range(rank):
+                    put(x, r, get(x, r) + get(old, r))
             _write(x, out, start, i)
 
 
 def solve_nonneg(record: int, part: int, worker_id: int) -> None:
-    gram, target, current, _limits, scratch, out, parts = _read_update(record)
-    count, rank, size = _shape(target)
+    gram, rhs, current, _limits, scratch, out, parts = _read_update(record)
+    count, rank, size = _shape(rhs)
     own, (first, end) = worker_id * size_of(scratch, 1) // LANES, _span(size, part, parts)
     x, pull = aligned_doubles(scratch, own), aligned_doubles(scratch, own + rank)
     scales = aligned_doubles(scratch, own + 2 * rank)
@@ -136,7 +141,7 @@ def solve_nonneg(record: int, part: int, worker_id: int) -> None:
             for r in range(rank if _fetch_gram(gram, start, i, first, matrix) else 0):
                 diagonal = get(matrix, r * rank + r)
                 put(scales, r, where(diagonal > SMALLEST_SCALE, 1.0 / diagonal, zero))
-            _fetch(target, start, i, pull)
+            _fetch(rhs, start, i, pull)
             _fetch(current, start, i, x)
             for _ in range(HALS_PASSES):
                 for r in range(rank):
@@ -151,47 +156,39 @@ def solve_nonneg(record: int, part: int, worker_id: int) -> None:
             _write(x, out, start, i)
 
 
-def changes(
+def moves_each(
     gram: ArrayObject,
-    target: ArrayObject,
+    rhs: ArrayObject,
     old: ArrayObject,
     new: ArrayObject,
     from_zero: int,
     scratch: ArrayObject,
     out: ArrayObject,
 ) -> None:
-    count, rank, size = _shape(target)
-    both, step = aligned_doubles(scratch, 0), aligned_doubles(scratch, rank)
-    pull, matrix = aligned_doubles(scratch, 2 * rank), aligned_doubles(scratch, 3 * rank)
+    """`Steps.moves` where each index has its own Γ. `out` is 2 × S."""
+    count, rank, size = _shape(rhs)
+    both = aligned_doubles(scratch, 0)
+    step = aligned_doubles(scratch, rank)
+    pull = aligned_doubles(scratch, 2 * rank)
+    matrix = aligned_doubles(scratch, 3 * rank)
     for start in range(count):
-        change = splat(0.0)
+        change = trace = squares = splat(0.0)
         for i in range(0, size, LANES):
             _fetch_gram(gram, start, i, 0, matrix)
-            _fetch(target, start, i, pull)
+            _fetch(rhs, start, i, pull)
             _fetch(old, start, i, both)
             _fetch(new, start, i, step)
             for r in range(rank):
-                before, after = splat(0.0) if from_zero else get(both, r), get(step, r)
+                before = splat(0.0) if from_zero else get(both, r)
+                after = get(step, r)
                 put(both, r, after + before)
                 put(step, r, after - before)
             for r in range(rank):
                 change += get(step, r) * (_row_times(matrix, rank, r, both) - 2.0 * get(pull, r))
+                trace += get(matrix, r * rank + r)
+                squares += get(step, r) * get(step, r)
         doubles(out)[start] = total(change)
-
-
-def step_squares(gram: ArrayObject, old: ArrayObject, new: ArrayObject, out: ArrayObject) -> None:
-    count, rank, size = _shape(new)
-    each, entries = size_of(gram, 3) if ndim_of(gram) == 4 else 1, rank * size
-    for start in range(count):
-        trace, squares = splat(0.0), splat(0.0)
-        for r in range(rank):
-            for i in range(0, each, LANES):
-                trace += load(doubles(gram), ((start * rank + r) * rank + r) * each + i, each - i)
-        for i in range(0, entries, LANES):
-            at, left = start * entries + i, entries - i
-            step = load(doubles(new), at, left) - load(doubles(old), at, left)
-            squares += step * step
-        doubles(out)[start] = total(trace) / (rank * each) * total(squares)
+        doubles(out)[count + start] = abs(total(trace)) / (rank * size) * total(squares)
 
 
 def inners(first: ArrayObject, second: ArrayObject, out: ArrayObject) -> None:
@@ -220,4 +217,4 @@ def extrapolate(old: ArrayObject, new: ArrayObject, amounts: ArrayObject, out: A
             store(doubles(out), at, left, value + amount * (value - load(doubles(old), at, left)))
 
 
-EXPORTS = (solve, solve_nonneg, changes, step_squares, inners, grams, extrapolate)
+EXPORTS = (solve_each, solve_nonneg, moves_each, inners, grams, extrapolate)
