@@ -55,7 +55,9 @@ def new_batch(problem: Problem, n_starts: int) -> Batch:
     core = data.core.shape if isinstance(data, CompressedData) else data.shape
     n_starts = min(n_starts, max(tuning().max_columns // problem.rank, 1))
     # Compiled sweeps visit holes one by one and fill eight lanes, so they are not always quicker.
-    compiled_cost = compiled_sweeps_cost(problem, core, n_starts, CompiledBatch.stride) / 2
+    compiled_cost = compiled_sweeps_cost(problem, core, n_starts, CompiledBatch.stride)
+    # Each group of eight starts has a thread of its own.
+    compiled_cost /= math.ceil(n_starts / CompiledBatch.width)
     if compiled_cost >= CompiledBatch.stride * sweep_cost(problem, n_starts):
         return by_numpy
     if (sweeps := data.small_sweeps(problem.rank, problem.constraints.nonneg)) is None:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._holes.determined import describe_open_loadings
-from .._holes.support import doubtful
+from .._holes.support import doubtful, noise_gain
 from .._holes.unmeasured import unmeasured_components
 from .._utils.algebra import hadamard, row_norms
 from .._utils.types import Array
@@ -26,7 +26,14 @@ def diagnose(fit: Fit) -> Diagnosis:
     problem = fit.task.problem
     # A constraint settles the loadings of its own mode.
     modes = tuple(mode for mode in problem.free if mode not in problem.constraints.tied)
-    clear_of_noise = [part.component for part in fit.supports]
+    # A spare component takes any shape, and holds about the most that noise can give one.
+    noise_level = 2 * fit.noise_variance * noise_gain(problem.data.shape)
+    squares = _weights(fit) ** 2
+    clear_of_noise = [
+        part.component
+        for part in fit.supports
+        if squares[part.component] * part.observed > noise_level
+    ]
     return diagnosis._replace(
         open_loadings=describe_open_loadings(problem.tensor, fit.rows, modes, fit.noise_variance),
         unmeasured=unmeasured_components(problem.tensor, fit.rows, clear_of_noise),

@@ -22,7 +22,7 @@ from .._steps.problem import Problem
 from .._utils.types import RowList
 from .batches import new_batch
 from .core import Core
-from .costs import Budget, has_cheap_newton_steps, room_for_starts, search_budget
+from .costs import has_cheap_newton_steps, room_for_starts, search_budget
 from .race import NewStepper
 from .scaling import Scaling
 from .search import Search, search_tolerance
@@ -57,7 +57,8 @@ class LeastSquaresSpace(Space):
         starts = self._starts(problem, str(settings.init), settings.rng)
         budget = search_budget(full)
         if warm_starts:
-            budget = Budget(budget.when_cancelling * WARM, budget.when_cancelling * WARM2)
+            # An earlier search has done most of the work.
+            budget = budget._replace(total=budget.when_cancelling)
         # Where no Newton step can rescue an oversized model, the ridge is its only hope.
         stops_if_oversized = settings.ridge is None and not has_cheap_newton_steps(full)
         search = Search(
@@ -136,6 +137,3 @@ class LeastSquaresSpace(Space):
             return self._restrict(self._subspaces.bases)
         return self._core.from_coordinates([np.eye(size) for size in self._core.values.shape])
 
-
-WARM = 1
-WARM2 = 1

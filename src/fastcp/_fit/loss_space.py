@@ -78,10 +78,8 @@ class LossSpace(Space):
         if rounds:
             starts.append(_pruned_start(scaling, plain_problems[-1], rounds))
             route.append(f"one of them pruned from a higher rank, in {rounds} round(s)")
-        if isinstance(problem.loss.loss, Huber) and (raw := stand_in(scaling, settings, None)):
-            # Clipping distorts data that have no outliers, by more than a minor component holds.
-            (start,) = _fitted_starts(scaling, raw, None)
-            starts.append(start._replace(n_agreeing=0))
+        if isinstance(problem.loss.loss, Huber):
+            starts += _unclipped_start(scaling, settings)
         starts += [loss_start(problem, settings.rng, {}) for _ in range(n_random)]
         return Finalists(starts, n_starts, route, tuning().loss_patience)
 
@@ -115,6 +113,22 @@ def _fitted_starts(scaling: Scaling, plain: StandIn, count: int | None) -> list[
     space = least_squares_space(plain.scaling.problem, settings.rng)
     minima = space.all_minima(plain.scaling.problem, settings).starts
     return [plain.start_for(scaling, start) for start in minima]
+
+
+def _unclipped_start(scaling: Scaling, settings: Settings) -> list[Start]:
+    """The least-squares fit of the data as they are, unless outliers have spoilt it.
+
+    Huber's other starts fit clipped data, and clipping can distort more than a minor component
+    holds. A spoilt fit is known by a typical residual well above δ.
+    """
+    problem = scaling.problem
+    if (raw := stand_in(scaling, settings, None)) is None:
+        return []
+    (start,) = _fitted_starts(scaling, raw, None)
+    own = Huber().estimated(problem.tensor, problem.deviance.model(start.factors))
+    if own.parameter > 2 * problem.loss.loss.parameter:
+        return []
+    return [start._replace(n_agreeing=0)]
 
 
 def _pruned_start(scaling: Scaling, plain: StandIn, rounds: int) -> Start:

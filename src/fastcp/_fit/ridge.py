@@ -50,10 +50,23 @@ def settle_ridge(space: Space, fit: Fit) -> Fit:
     return fit
 
 
-def _refit(space: Space, task: Task, *warm_starts: RowList) -> Fit:
-    """Search and finish again. A ridge can reorder the minima, so new starts compete too."""
-    starts = [Start(factors, "given", n_agreeing=0) for factors in warm_starts]
-    return finish(task, space.search(task.scaling, task.settings, starts))
+def _refit(space: Space, task: Task, before: Fit, start: RowList) -> Fit:
+    """Fit a task that has a larger ridge than the fit `before`, from a start near that one.
+
+    If the error hardly rises, no other minimum can do much better. Otherwise the earlier model owed
+    its low error to what the ridge forbids, and the search is repeated.
+    """
+    warm = before.winner.as_start()._replace(factors=start)
+    fit = finish(task, before.resumption()._replace(starts=[warm]))
+    if _is_affordable(fit.value, before.value) or not fit.may_be_refitted:
+        return fit
+    warm = fit.winner.as_start()._replace(n_agreeing=0)
+    return finish(task, space.search(task.scaling, task.settings, [warm]))
+
+
+def _is_affordable(value: float, value_before: float) -> bool:
+    """Whether the error has hardly risen. The values are its squares."""
+    return value - value_before < 2 * tuning().affordable_error * abs(value_before)
 
 
 def _with_ridge_revised(fit: Fit) -> Fit:
@@ -93,26 +106,32 @@ def _kept_out_of_holes(space: Space, plain: Fit) -> Fit:
         scaling=with_noise_ridge(plain.task.scaling, plain.task.settings, plain.value),
         reasons=(f"without a ridge, {describe_fault_in_holes(plain.supports)}",),
     )
-    first = _with_ridge_revised(_refit(space, task, plain.winner.iterate.factors))
+    first = _with_ridge_revised(_refit(space, task, plain, plain.winner.iterate.factors))
     fit = first
     for _ in range(2):
         if not (fit.may_be_refitted and doubtful(fit.supports)):
             break
         stronger = _with_ridge(task, 5 * fit.task.problem.ridge)
-        fit = _refit(space, stronger, fit.winner.iterate.factors)
+        fit = _refit(space, stronger, fit, fit.winner.iterate.factors)
     is_cured = not doubtful(fit.supports) and fit.value <= 1.05**2 * first.value
     return fit if is_cured or not fit.may_be_refitted else first
 
 
 def _bounded(space: Space, plain: Fit) -> Fit:
     """The fit under a small ridge, for a `plain` fit whose components cancel."""
-    scaling, annealed = _anneal(space, plain)
+    scaling, annealed, sizes = _anneal(space, plain)
     reasons = (*plain.task.reasons, "without a ridge, some components cancel")
     task = plain.task._replace(scaling=scaling, reasons=reasons, bounds=plain.cancelling)
-    fit = _refit(space, task, annealed)
+    fit = _refit(space, task, plain, annealed)
+    # The model can grow again on the full tensor.
+    for _ in range(3):
+        if not fit.may_be_refitted or model_size(fit.rows) <= _max_size(plain):
+            break
+        fit = finish(_with_ridge(task, 2 * fit.task.problem.ridge), fit.resumption())
 
-    if fit.may_be_refitted and not fit.cancelling and fit.value < plain.value * RELEASE:
-        # The ridge has led to a better model, so the plain fit may only have been in a swamp.
+    # A better model that did not grow as the ridge fell suggests that the plain fit was in a swamp.
+    has_stopped_growing = len(sizes) > 1 and sizes[-1] < 1.1 * sizes[-2]
+    if fit.may_be_refitted and has_stopped_growing and fit.value < plain.value:
         released = finish(plain.task, fit.resumption())
         is_sound = released.winner.stop in CONVERGED and not released.cancelling
         if is_sound or not released.may_be_refitted:
@@ -120,8 +139,14 @@ def _bounded(space: Space, plain: Fit) -> Fit:
     return fit
 
 
-def _anneal(space: Space, plain: Fit) -> tuple[Scaling, RowList]:
-    """Lower a ridge in stages, and return the last one with the model that it has led to.
+def _max_size(plain: Fit) -> float:
+    """A model without a minimum must come down to a usable size, whatever error that costs. At a
+    true minimum the cancelling may be real, and a strong ridge would destroy a good fit."""
+    return math.inf if plain.winner.stop is Stop.SETTLED else tuning().max_size
+
+
+def _anneal(space: Space, plain: Fit) -> tuple[Scaling, RowList, list[float]]:
+    """Lower a ridge in stages. Returns the last one, its model, and the size after each stage.
 
     A small ridge would take thousands of sweeps to undo the cancelling. A strong one does so at
     once, and at a high rank it also leads to a lower minimum.
@@ -130,29 +155,26 @@ def _anneal(space: Space, plain: Fit) -> tuple[Scaling, RowList]:
     constants = tuning()
     # The loss of a fit stands for the noise, beside which a component must not shrink much.
     noise = min(abs(plain.value), 1.0)
-    has_minimum = plain.winner.stop is Stop.SETTLED
+    max_size = _max_size(plain)
+    sizes: list[float] = []
 
     def stage(shrinkage: float, factors: RowList) -> tuple[Scaling, RowList]:
         ridge = max(ridge_for_shrinkage(task.scaling, shrinkage), task.problem.ridge)
         scaling = task.scaling.with_ridge(ridge, RidgeSource.CANCELLING)
         iterations = constants.stage_iterations
-        return scaling, space.improve(scaling.problem, task.method.stepper, factors, iterations)
+        factors = space.improve(scaling.problem, task.method.stepper, factors, iterations)
+        sizes.append(model_size(factors))
+        return scaling, factors
 
     def is_large_enough(factors: RowList) -> bool:
-        size = model_size(factors)
-        if size > constants.max_size and not has_minimum:
-            return True
-        if size < constants.max_size / 2:
+        if sizes[-1] < constants.max_size / 2:
             return False
-        rise = math.sqrt(abs(task.problem.loss.value(factors) / plain.value)) - 1
-        return rise < constants.affordable_error
+        return sizes[-1] > max_size or _is_affordable(task.problem.loss.value(factors), plain.value)
 
     shrinkage = min(constants.first_shrinkage * noise, constants.max_shrinkage)
     scaling, factors = stage(shrinkage, plain.winner.iterate.factors)
-    # Data that are almost exact may need more than their noise suggests.
-    while not has_minimum and model_size(factors) > constants.max_size:
-        if shrinkage >= constants.max_shrinkage:
-            break
+    # Data that are almost exact may need a stronger ridge than their noise suggests.
+    while sizes[-1] > max_size and shrinkage < constants.max_shrinkage:
         shrinkage = min(shrinkage * constants.shrinkage_factor, constants.max_shrinkage)
         scaling, factors = stage(shrinkage, factors)
 
@@ -160,7 +182,4 @@ def _anneal(space: Space, plain: Fit) -> tuple[Scaling, RowList]:
     while shrinkage > 1.01 * last and not is_large_enough(factors):
         shrinkage = max(shrinkage / constants.shrinkage_factor, last)
         scaling, factors = stage(shrinkage, factors)
-    return scaling, factors
-
-
-RELEASE = 1
+    return scaling, factors, sizes
