@@ -21,6 +21,8 @@ from .._steps.least_squares import Start
 from .._steps.problem import Problem
 from .._utils.types import RowList
 from .batches import new_batch
+from .cancelling import find_cancelling
+from .candidate import Candidate
 from .core import Core
 from .costs import has_cheap_newton_steps, room_for_starts, search_budget
 from .race import NewStepper
@@ -45,40 +47,25 @@ class LeastSquaresSpace(Space):
     def search(
         self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
     ) -> Finalists:
-        finalists = self.all_minima(scaling.problem, settings, warm_starts)
-        return finalists._replace(starts=finalists.starts[:1])
+        full = scaling.problem
+        search = self._new_search(full, settings, is_repeat=bool(warm_starts))
+        warm_starts = [x._replace(factors=self._restrict(x.factors)) for x in warm_starts]
+        best, *others = search.run(warm_starts)
+        finalists = [best]
+        if search.cancels and self._core is not None:
+            # A sound model that is a close second on the core may be the best on the full tensor.
+            limit = best.iterate.objective * (1 + tuning().close_objective)
+            close = (other for other in others if other.iterate.objective < limit)
+            finalists += islice((x for x in close if not find_cancelling(x.iterate.factors)), 1)
 
-    def all_minima(
-        self, full: Problem, settings: Settings, warm_starts: Sequence[Start] = ()
-    ) -> Finalists:
-        """The different minima that a search finds, the lowest first."""
-        problem = self._problem_for(full)
-        batch = new_batch(problem, settings.n_starts or tuning().max_running)
-        starts = self._starts(problem, str(settings.init), settings.rng)
-        budget = search_budget(full)
-        if warm_starts:
-            # An earlier search has done most of the work.
-            budget = budget._replace(total=budget.when_cancelling)
-        # Where no Newton step can rescue an oversized model, the ridge is its only hope.
-        stops_if_oversized = settings.ridge is None and not has_cheap_newton_steps(full)
-        search = Search(
-            problem._replace(tol=search_tolerance(problem)),
-            batch,
-            starts,
-            settings.n_starts,
-            budget,
-            room_for_starts(problem.data.shape, full.data.work, problem.rank),
-            settings.rng,
-            stops_if_oversized and not warm_starts,
-        )
-        minima = search.run([x._replace(factors=self._restrict(x.factors)) for x in warm_starts])
-
-        found = [
-            Start(feasible(full, self._expand(x.iterate.factors)), "given", x.n_agreeing)
-            for x in minima[: settings.n_starts or 1]
-        ]
         where = "the full tensor" if self._core is None else "the core"
-        return Finalists(found, search.n_tried, [self._route, search.describe(where)])
+        starts = [self._as_full_start(full, candidate) for candidate in finalists]
+        return Finalists(starts, search.n_tried, [self._route, search.describe(where)])
+
+    def different_minima(self, full: Problem, settings: Settings) -> list[Start]:
+        """Where the `n_starts` starts end, the lowest first. Without that number, only the best."""
+        minima = self._new_search(full, settings, is_repeat=False).run()
+        return [self._as_full_start(full, x) for x in minima[: settings.n_starts or 1]]
 
     def improve(
         self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
@@ -88,6 +75,34 @@ class LeastSquaresSpace(Space):
         for _ in range(max(iterations // batch.stride, 1)):
             (iterate,) = batch.step()
         return feasible(problem, self._expand(iterate.factors))
+
+    def _new_search(self, full: Problem, settings: Settings, is_repeat: bool) -> Search:
+        problem = self._problem_for(full)
+        batch = new_batch(problem, settings.n_starts or tuning().max_running)
+        starts = self._starts(problem, str(settings.init), settings.rng)
+        room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
+        budget = search_budget(full)
+        if is_repeat:
+            # The first search has done most of the work.
+            budget = budget._replace(total=budget.when_cancelling)
+        # Where no Newton step can rescue an oversized model, it goes to the ridge at once.
+        ridge_is_next = settings.ridge is None and not is_repeat
+        stops_if_oversized = ridge_is_next and not has_cheap_newton_steps(full)
+        problem = problem._replace(tol=search_tolerance(problem))
+        return Search(
+            problem,
+            batch,
+            starts,
+            settings.n_starts,
+            budget,
+            room,
+            settings.rng,
+            stops_if_oversized,
+        )
+
+    def _as_full_start(self, full: Problem, candidate: Candidate) -> Start:
+        factors = feasible(full, self._expand(candidate.iterate.factors))
+        return candidate.as_start()._replace(factors=factors)
 
     def _problem_for(self, problem: Problem) -> Problem:
         return problem if self._core is None else self._core.problem_for(problem)
@@ -136,4 +151,3 @@ class LeastSquaresSpace(Space):
         if self._core is None or problem.data.masked:
             return self._restrict(self._subspaces.bases)
         return self._core.from_coordinates([np.eye(size) for size in self._core.values.shape])
-

@@ -6,7 +6,6 @@ starts come from the search under least squares, and then all race on the loss i
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -87,11 +86,11 @@ class LossSpace(Space):
 def _affordable_share(problem: Problem) -> float:
     """The share of the full effort that a problem gets, which falls as it grows."""
     work = problem.data.work * problem.rank
-    return min(1.0, math.sqrt(tuning().cheap_loss_work / work))
+    return min(1.0, tuning().cheap_loss_work / work)
 
 
 def _affordable_starts(problem: Problem, pruning_rounds: int) -> int:
-    count = max(round(tuning().max_loss_starts * _affordable_share(problem)), 2)
+    count = max(round(tuning().max_loss_starts * _affordable_share(problem)), 3)
     if pruning_rounds > 1:
         # Several rounds of pruning find more than further starts would.
         count = min(count, 4)
@@ -111,7 +110,7 @@ def _fitted_starts(scaling: Scaling, plain: StandIn, count: int | None) -> list[
     """The different minima of `count` starts under least squares, or the best of a whole search."""
     settings = replace(plain.settings, n_starts=count)
     space = least_squares_space(plain.scaling.problem, settings.rng)
-    minima = space.all_minima(plain.scaling.problem, settings).starts
+    minima = space.different_minima(plain.scaling.problem, settings)
     return [plain.start_for(scaling, start) for start in minima]
 
 
