@@ -1,4 +1,4 @@
-"""The interfaces of the releases at commits 1d28b00 and 24f7d98, and the files that they wrote.
+"""The interfaces of the releases at 1d28b00, 24f7d98 and 654b7e2, and the files that they wrote.
 
 Later releases may add names, optional arguments, members and route text, and take nothing away.
 """
@@ -15,6 +15,7 @@ import pytest
 from reference import assert_close, dense, planted
 from released.at_1d28b00.contents import MEMBERS, contents
 from released.at_24f7d98 import contents as later
+from released.at_654b7e2 import contents as third
 
 import fastcp
 
@@ -236,12 +237,16 @@ def public(name):
 
 @pytest.mark.parametrize("name", INTERFACE)
 def test_24f7d98_names_and_arguments_remain(name):
+    assert_still_public(name, INTERFACE[name], LATER_DEFAULTS.get(name, {}))
+
+
+def assert_still_public(name, arguments, later_defaults):
     value = public(name)
     home, _, last = name.rpartition(".")
     if inspect.ismodule(owner := public(home) if home else fastcp):
         assert last in owner.__all__
-    if INTERFACE[name] is not None:
-        assert_same_arguments(value, INTERFACE[name], LATER_DEFAULTS.get(name, {}))
+    if arguments is not None:
+        assert_same_arguments(value, arguments, later_defaults)
     elif inspect.isclass(owner):
         assert not inspect.isfunction(inspect.getattr_static(owner, last))
 
@@ -280,7 +285,10 @@ def test_24f7d98_saved_models_open_whole_and_save_again(name, suffix, tmp_path):
 
 def assert_as_recorded(value, name):
     assert later.contents(value) == HELD[name]
-    answers, recorded = later.answers(value), ANSWERS.get(name, {})
+    assert_same_answers(later.answers(value), ANSWERS.get(name, {}), name)
+
+
+def assert_same_answers(answers, recorded, name):
     assert answers.keys() == recorded.keys()
     for key, numbers in recorded.items():
         np.testing.assert_allclose(
@@ -387,6 +395,109 @@ def test_24f7d98_pickles_print():
         assert repr(opened(name)).startswith(*HELD[name])
     plan = opened("plan")
     assert all(step.action in repr(plan) for step in plan.steps)
+
+
+# The release at 654b7e2.
+
+THIRD = RELEASED / "at_654b7e2"
+THIRD_INTERFACE, THIRD_HELD, THIRD_ANSWERS = (
+    json.loads((THIRD / f"{name}.json").read_text("utf-8"))
+    for name in ("interface", "contents", "answers")
+)
+THIRD_SAVED = [name for name in THIRD_HELD if name.startswith(("model", "result", "parafac2"))]
+
+
+def assert_as_654b7e2_recorded(value, name):
+    pytest.importorskip("pandas")
+    assert third.contents(value) == THIRD_HELD[name]
+    assert_same_answers(third.answers(value), THIRD_ANSWERS.get(name, {}), name)
+
+
+@pytest.mark.parametrize("name", THIRD_INTERFACE)
+def test_654b7e2_names_and_arguments_remain(name):
+    assert_still_public(name, THIRD_INTERFACE[name], {})
+
+
+@pytest.mark.parametrize("name", THIRD_HELD)
+def test_654b7e2_pickles_open_whole_and_pickle_again(name):
+    value = unpickled(name, THIRD)
+    for copy in (value, pickle.loads(pickle.dumps(value))):
+        assert_as_654b7e2_recorded(copy, name)
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.parametrize("name", THIRD_SAVED)
+def test_654b7e2_saved_models_open_whole_and_save_again(name, suffix, tmp_path):
+    model = fastcp.load_model(THIRD / f"{name}.{suffix}")
+    model.save(tmp_path / f"again.{suffix}")
+    for copy in (model, fastcp.load_model(tmp_path / f"again.{suffix}")):
+        assert_as_654b7e2_recorded(copy, name)
+
+
+def test_654b7e2_has_an_object_of_every_class():
+    classes = {name.rpartition(".")[2] for name in THIRD_INTERFACE if inspect.isclass(public(name))}
+    assert classes == {kind for held in THIRD_HELD.values() for kind in held} - {"summary"}
+
+
+def test_654b7e2_options_are_accepted_and_new_objects_have_the_members_of_the_old():
+    """An old pickle would bring back a field that its class has since lost."""
+    Y, factors = planted((12, 3, 5), 1, positive=True)
+    short = {"init": "auto", "rng": None, "tol": 0, "max_iter": 3, "n_starts": 1, "progress": None}
+    options = OPTIONS | short | {"loss": "squared", "constraints": None, "entry_weights": None}
+    made = {
+        "result_fixed": fastcp.cp(Y, 1, **options),
+        "cross_validation": fastcp.cross_validate(Y, [1], n_folds=2, **options),
+        "match": fastcp.match_components(factors, factors),
+        "outliers": fastcp.find_outliers(Y, 1, **options),
+        "parafac2": fastcp.parafac2(Y, 1, **short),
+        "preprocessing": fastcp.preprocess(Y, normalize=0)[1],
+        "report": fastcp.select_rank(Y, [1], **options),
+        "report_parafac2": fastcp.select_rank(Y, [1], model="parafac2", **short),
+        "split_half_parafac2": fastcp.split_half(Y, 1, model="parafac2", **short),
+    }
+    for name, new in made.items():
+        old = unpickled(name, THIRD)
+        assert type(new) is type(old)
+        assert third.contents(new).keys() == THIRD_HELD[name].keys()
+        for member in third.MEMBERS[third.kind_of(old)].split():
+            assert type(getattr(new, member)) is type(getattr(old, member)), (name, member)
+
+
+def test_654b7e2_parafac2_scores_its_own_slices_and_serves_as_a_start():
+    fit = fastcp.load_model(THIRD / "parafac2.npz")
+    weights, (scores, profiles, columns) = fit
+    slices = [(own * row * weights) @ columns.T for own, row in zip(profiles, scores, strict=True)]
+    assert_close(fit.project(slices), scores * weights, 1e-3)
+    assert fastcp.parafac2(slices, 2, init=fit, tol=0, max_iter=3).rel_error < 1e-4
+
+
+def test_654b7e2_own_constraints_and_losses_serve_again():
+    Y, _ = planted((4, 3, 5), 1, positive=True)
+    constraints = fastcp.load_model(THIRD / "result_own_constraint.npz").constraints
+    loss = fastcp.load_model(THIRD / "result_own_loss.npz").loss
+    fit = fastcp.cp_als(Y, 1, constraints=constraints, tol=0, max_iter=3)
+    assert fit.factors[2].any(axis=1).tolist() == [False, False, True, True, True]
+    fit = fastcp.cp(Y, 1, loss=loss, tol=0, max_iter=3)
+    assert_close(fit.predict(), np.exp(dense(fit)))
+
+
+def test_654b7e2_preprocessing_takes_a_model_back_to_the_units_of_the_data():
+    step = unpickled("preprocessing", THIRD)
+    model = unpickled("model", THIRD)
+    assert_close(dense(step.undo_model(model)), step.undo(dense(model)))
+
+
+def test_654b7e2_reports_print_and_make_tables():
+    pytest.importorskip("pandas")
+    rows = {"cross_validation": 1, "match": 2, "outliers": 12, "report": 2, "report_parafac2": 1}
+    for name, count in rows.items():
+        report = unpickled(name, THIRD)
+        assert "<table" in report._repr_html_()
+        assert len(report.to_frame()) == count
+    assert re.search(r"^ *7 +h ", repr(unpickled("outliers", THIRD)), re.M)
+    for name in THIRD_SAVED:
+        model = unpickled(name, THIRD)
+        assert f"rank {model.rank}" in model.summary()
 
 
 def test_the_architecture_lists_the_private_names_in_the_pickles():
