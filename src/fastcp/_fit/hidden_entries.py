@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._gradients.dense_data import DenseData
+from .._gradients.list_data import SparseData
 from .._steps.least_squares import Start
 from .first_starts import alternating_stepper, pilot_fit
 from .race import short_fit
@@ -22,6 +24,8 @@ def best_for_hidden(scaling: Scaling, settings: Settings, guess: float) -> float
     would not come back, and is doubled until two steps have predicted worse.
     """
     problem = scaling.problem
+    if not isinstance(problem.data, DenseData | SparseData):
+        return None
     parts = problem.tensor.with_some_hidden(copy.deepcopy(settings.rng))
     if parts is None:
         return None

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
-from .._steps.problem import Problem
+from .._steps.problem import Iterate, Problem
 from ..constraints import NonNegative
-from .first_starts import uncompressed
+from .first_starts import pilot_fit, uncompressed
 from .race import NewStepper
 from .scaling import Scaling
 from .settings import Settings
@@ -36,6 +37,8 @@ class Method(NamedTuple):
     otherwise: Method | None = None
     # A stopping rule that replaces the usual ones, and Newton's steps with them.
     rule: Rule | None = None
+    # A short fit, whose error tells the noise for ridge="auto".
+    pilot: Callable[[Scaling, Settings], Iterate] = partial(pilot_fit, iterations=50)
 
     def or_for_losses(self, stepper: NewStepper, needs: str = "gradient", **changes: Any) -> Method:
         """Add a second form, for weights and for the other losses that offer what it needs."""

@@ -16,7 +16,6 @@ from .cancelling import model_size
 from .candidate import CONVERGED, Stop
 from .diagnose import removed_by_ridge
 from .finish import finish, needs_ridge_for_holes
-from .first_starts import pilot_fit
 from .fit import Fit
 from .ridge_strength import ridge_for_noise, ridge_for_shrinkage, with_noise_ridge
 from .scaling import RidgeSource, Scaling
@@ -31,7 +30,7 @@ def with_requested_ridge(task: Task) -> Task:
     """For ridge="auto", the task with a first estimate of that ridge, from a short plain fit."""
     if task.settings.ridge != "auto":
         return task
-    pilot = pilot_fit(task.scaling, task.settings, iterations=50)
+    pilot = task.method.pilot(task.scaling, task.settings)
     value = pilot.error**2 if pilot.value is None else pilot.value
     return task._replace(scaling=with_noise_ridge(task.scaling, task.settings, value))
 
@@ -83,7 +82,7 @@ def _with_ridge_revised(fit: Fit) -> Fit:
     if not (n_removed and fit.may_be_refitted):
         return fit
     # A component that has been removed cannot grow back, so each new fit starts from a plain one.
-    plain = pilot_fit(scaling.with_ridge(0.0), fit.task.settings, iterations=50)
+    plain = fit.task.method.pilot(scaling.with_ridge(0.0), fit.task.settings)
     best = lower = fit
     for _ in range(8):
         finalists = fit.resumption()._replace(starts=[Start(plain.factors, "given")])
