@@ -1,70 +1,138 @@
-"""A first guess at the missing entries. It decides which minimum a fit finds."""
+"""The missing entries of a stack, and the first guess at them.
+
+The search sees the guess as data, so it decides which minimum a fit finds. All slices together are
+a matrix of rank R, and completing that matrix gives a guess that even restores saturated peaks.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from .._starts.subspaces import leading_rows
 from .._utils.types import Array
 from .stack import Stack
 
-_ROUNDS = 12
-# The weight of a guess beside an observed entry. It settles only what those leave open.
-_TRUST = 1e-3
+_COMPLETION_ROUNDS = 12
+_REGRESSION_ROUNDS = 3
+# The number of entries that a temporary array may have.
+_BLOCK_SIZE = 2**16
 
 
-def interpolated(part: Array, means: Array, columns: Array | None = None) -> Array:
-    """Along the rows, which as a rule are in order. A column without data gets its mean.
-
-    If the `columns` of a model are known, each row is then completed by its regression on them.
-    """
-    filled, holes, places = part.copy(), np.isnan(part), np.arange(len(part))
-    for column in np.flatnonzero(holes.any(axis=0)).tolist():
-        seen = ~holes[:, column]
-        own = (
-            np.interp(places[~seen], places[seen], part[seen, column])
-            if seen.any()
-            else means[column]
-        )
-        filled[~seen, column] = own
-    if columns is None:
-        return filled
-    basis, weights = np.linalg.qr(columns)[0], np.where(holes, _TRUST, 1.0)
-    grams = np.tensordot(weights, basis[:, :, None] * basis[:, None], 1)
-    rows = np.linalg.solve(grams, (weights * filled @ basis)[..., None])[..., 0]
-    return np.where(holes, rows @ basis.T, part)
+def interpolated(part: Array, means: Array) -> Array:
+    """Filled along the rows, which as a rule are in order. A column without data gets its mean."""
+    filled = part.copy()
+    is_missing = np.isnan(part)
+    for column in np.flatnonzero(is_missing.any(axis=0)).tolist():
+        missing = np.flatnonzero(is_missing[:, column])
+        observed = np.flatnonzero(~is_missing[:, column])
+        if len(observed):
+            filled[missing, column] = np.interp(missing, observed, part[observed, column])
+        else:
+            filled[:, column] = means[column]
+    return filled
 
 
 class Holes:
-    """The missing entries of a stack, which is given with NaN in them."""
+    """The entries that are NaN in a stack when it is given. Factors are by rows, R × length."""
 
-    def __init__(self, stack: Stack) -> None:
-        self._stack, self.places = stack, np.flatnonzero(np.isnan(stack.values))
-        if not isinstance(matrix := stack.matrix, np.ndarray):
-            self._rows = matrix.indptr.searchsorted(self.places, "right") - 1
-            self._columns = matrix.indices[self.places]
+    def __init__(self, stack: Stack, n_observed: int) -> None:
+        self._stack = stack
+        self._n_observed = n_observed
+        self._places = np.flatnonzero(np.isnan(stack.values))
+        if isinstance(stack.matrix, np.ndarray):
+            rows, columns = np.divmod(self._places, stack.width)
+        else:
+            rows = stack.matrix.indptr.searchsorted(self._places, "right") - 1
+            columns = stack.matrix.indices[self._places]
+        # The rows that have holes, and which of their entries those are.
+        self._rows, positions = np.unique(rows, return_inverse=True)
+        self._mask = np.zeros((len(self._rows), stack.width), bool)
+        self._mask[positions, columns] = True
 
-    def of_model(self, rows: Array, columns: Array) -> Array:
-        """The values of rowsᵀ · columns there."""
-        if not isinstance(self._stack.matrix, np.ndarray):
-            return sum(
-                a[self._rows] * b[self._columns] for a, b in zip(rows, columns, strict=True)
-            ) + np.zeros(len(self.places))
-        values, width = np.empty(len(self.places)), self._stack.width
-        firsts = range(0, self._stack.height, step := max(2**16 // width, 1))
-        ends = self.places.searchsorted([*(width * n for n in firsts), self._stack.values.size])
-        for first, start, stop in zip(firsts, ends, ends[1:], strict=False):
-            block = rows[:, first : first + step].T @ columns
-            values[start:stop] = block.take(self.places[start:stop] - first * width)
-        return values
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def values(self) -> Array:
+        """A copy of what the holes hold now."""
+        return self._stack.values[self._places]
 
     def fill(self, values: Array) -> None:
-        self._stack.values[self.places] = values
+        self._stack.values[self._places] = values
 
-    def refine(self, rank: int, rng: np.random.Generator) -> None:
-        """From a matrix of this rank for all slices, which needs no order among the rows."""
+    def fill_from(self, left: Array, right: Array) -> None:
+        """Fill the holes with the values of leftᵀ · right."""
+        if len(self):
+            parts = [(left[:, rows].T @ right)[mask] for rows, mask in self._blocks()]
+            self.fill(np.concatenate(parts))
+
+    def complete(self, rank: int, rng: np.random.Generator) -> None:
+        """Fill the holes from a matrix of this rank, fitted by ALS to the observed entries."""
         stack = self._stack
-        basis = stack.leading_columns(min(rank + 5, stack.width), rng)[:rank]
-        for _ in range(_ROUNDS):
-            self.fill(self.of_model(rows := stack.times(basis[None])[0], basis))
-            basis = leading_rows(stack.back(rows[None])[0], rank)
+        right = stack.leading_columns(min(rank + 5, stack.width), rng)[:rank]
+        for _ in range(_COMPLETION_ROUNDS):
+            right = _orthonormal(right)
+            weight = self._weight_of_guess(right)
+            left = _orthonormal(self._best_left(right, weight))
+            right = self._best_right(left, weight)
+            self.fill_from(left, right)
+
+    def regress_on(self, right: Array) -> None:
+        """Fill the holes of each row by regressing its observed entries on a known factor."""
+        right = _orthonormal(right)
+        for _ in range(_REGRESSION_ROUNDS):
+            self.fill_from(self._best_left(right, self._weight_of_guess(right)), right)
+
+    def _weight_of_guess(self, right: Array) -> float:
+        """The weight of a guessed entry in a regression, where an observed one has 1.
+
+        A guess may be wrong by its own size and an observation by the noise, and the weight is the
+        ratio of those variances. It settles what the observed entries leave open.
+        """
+        stack = self._stack
+        explained = np.square(stack.times(right[None])).sum()
+        noise = (stack.values @ stack.values - explained) / self._n_observed
+        guess = np.mean(self.values() ** 2)
+        return float(np.clip(noise / max(guess, 1e-300), 1e-8, 1.0))
+
+    def _best_left(self, right: Array, weight: float) -> Array:
+        """The weighted least-squares left factor, for a right one with orthonormal rows."""
+        guess = self.values()
+        self.fill(weight * guess)
+        left = self._stack.times(right[None])[0]
+        self.fill(guess)
+        products = _outer_products(right)
+        for rows, mask in self._blocks():
+            left[:, rows] = _solve(mask @ products, left[:, rows], weight)
+        return left
+
+    def _best_right(self, left: Array, weight: float) -> Array:
+        """The weighted least-squares right factor, for a left one with orthonormal rows."""
+        guess = self.values()
+        self.fill(weight * guess)
+        rhs = self._stack.back(left[None])[0]
+        self.fill(guess)
+        hidden = sum(mask.T @ _outer_products(left[:, rows]) for rows, mask in self._blocks())
+        return _solve(np.asarray(hidden), rhs, weight)
+
+    def _blocks(self) -> Iterator[tuple[Array, Array]]:
+        """The rows that have holes, a few at a time, with their part of the mask."""
+        step = max(_BLOCK_SIZE // self._stack.width, 1)
+        for first in range(0, len(self._rows), step):
+            yield self._rows[first : first + step], self._mask[first : first + step]
+
+
+def _orthonormal(factor: Array) -> Array:
+    return np.asarray(np.linalg.qr(factor.T)[0].T)
+
+
+def _outer_products(factor: Array) -> Array:
+    """For each column x of a factor, the entries of x xᵀ as one row."""
+    return (factor.T[:, :, None] * factor.T[:, None, :]).reshape(factor.shape[1], -1)
+
+
+def _solve(hidden: Array, rhs: Array, weight: float) -> Array:
+    """Solve each column's normal equations: the identity, less the part that its holes hide."""
+    rank = len(rhs)
+    grams = np.eye(rank) - (1 - weight) * hidden.reshape(-1, rank, rank)
+    return np.asarray(np.linalg.solve(grams, rhs.T[:, :, None])[:, :, 0].T)

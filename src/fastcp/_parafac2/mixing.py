@@ -19,40 +19,69 @@ from .._utils.types import Array, RowList
 from .projected import lifted, slices_of
 from .stack import polar
 
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-13, 1e6
+# The damping is a multiple of the mean diagonal of the Gauss-Newton matrix.
+_FIRST_DAMPING = 1e-3
+_MIN_DAMPING = 1e-13
+_MAX_DAMPING = 1e6
 
 
 def mixing_stepper(problem: Problem, starts: list[Start]) -> EachStart:
     return EachStart([_steps(problem, start.factors) for start in starts])
 
 
-def _steps(problem: Problem, factors: RowList) -> Iterator[Iterate]:
-    data = slices_of(problem)
-    slices = data.stack.matrix.reshape(-1, problem.rank, problem.rank)
-    damping, factors = _FIRST_DAMPING, problem.balanced(factors)
-    residuals, models = _residuals(slices, factors)
+class _Point:
+    """A model with its best P_k. Its slices and residuals are K × R × R."""
+
+    def __init__(self, problem: Problem, factors: RowList) -> None:
+        scores, mixing, columns = factors
+        slices = slices_of(problem).stack.matrix.reshape(-1, problem.rank, problem.rank)
+        self.factors = factors
+        self.models = (mixing.T * scores.T[:, None, :]) @ columns
+        positive = (mixing.T * lifted(scores).T[:, None, :]) @ columns
+        # The P_kᵀX_k.
+        self.rotated = polar(positive @ slices.swapaxes(1, 2), exact=True) @ slices
+        self.residuals = self.rotated - self.models
+        self.squares = float(np.vdot(self.residuals, self.residuals))
+        self.total = self.squares + problem.penalty(factors)
+
+
+def _steps(problem: Problem, start: RowList) -> Iterator[Iterate]:
+    left_out = slices_of(problem).left_out
+    damping = _FIRST_DAMPING
+    point = _Point(problem, problem.balanced(start))
     while True:
-        squares, (jacobian, misfit) = (
-            float(np.vdot(residuals, residuals)),
-            _linearised(factors, models, residuals),
-        )
-        matrix, slope = jacobian @ jacobian.T, jacobian @ misfit
-        held = np.flatnonzero((factors[0].ravel() <= 0) & (slope[: factors[0].size] < 0))
-        matrix[held], matrix[:, held], slope[held] = 0, 0, 0
-        scale, diagonal = matrix.trace() / len(matrix) or 1.0, matrix.diagonal().copy()
-        while damping < _MOST_DAMPING:
-            np.fill_diagonal(matrix, diagonal + damping * scale)
-            step = np.linalg.solve(matrix, slope)
-            trial = _swept(problem, slices, _moved(factors, step))
-            found = _residuals(slices, trial)
-            if (gain := squares - float(np.vdot(found[0], found[0]))) > 0:
-                ratio = gain / float(step @ (slope + damping * scale * step))
-                damping = max(damping * max(1 - (2 * min(ratio, 1) - 1) ** 3, 0.2), _LEAST_DAMPING)
-                factors, (residuals, models), squares = trial, found, squares - gain
+        hessian, rhs = _normal_equations(point, problem.ridge)
+        mean_diagonal = hessian.trace() / len(hessian) or 1.0
+        while damping < _MAX_DAMPING:
+            shift = damping * mean_diagonal
+            step = np.linalg.solve(hessian + shift * np.eye(len(rhs)), rhs)
+            trial = _swept(problem, _Point(problem, _moved(point.factors, step)))
+            gain = point.total - trial.total
+            if gain > 0:
+                # Nielsen's rule, from the ratio of the gain to the one that was predicted.
+                ratio = min(gain / float(step @ (rhs + shift * step)), 1)
+                damping = max(damping * max(1 - (2 * ratio - 1) ** 3, 0.2), _MIN_DAMPING)
+                point = trial
                 break
             damping *= 4
-        error = math.sqrt(max(squares + data.left_out, 0.0))
-        yield Iterate(factors, error, error, stalled=damping >= _MOST_DAMPING)
+        error = math.sqrt(max(point.squares + left_out, 0.0))
+        objective = math.sqrt(max(point.total + left_out, 0.0))
+        yield Iterate(point.factors, error, objective, stalled=damping >= _MAX_DAMPING)
+
+
+def _normal_equations(point: _Point, ridge: float) -> tuple[Array, Array]:
+    """The Gauss-Newton matrix and the right-hand side, for A, H and C end to end."""
+    jacobian, residuals = _linearised(point)
+    parameters = np.concatenate([factor.ravel() for factor in point.factors])
+    hessian = jacobian @ jacobian.T + ridge * np.eye(len(parameters))
+    rhs = jacobian @ residuals - ridge * parameters
+    # Scores that the bound holds at zero take no part.
+    n_scores = point.factors[0].size
+    held = np.flatnonzero((parameters[:n_scores] <= 0) & (rhs[:n_scores] < 0))
+    hessian[held] = 0
+    hessian[:, held] = 0
+    rhs[held] = 0
+    return hessian, rhs
 
 
 def _moved(factors: RowList, step: Array) -> RowList:
@@ -61,40 +90,42 @@ def _moved(factors: RowList, step: Array) -> RowList:
     return [np.maximum(scores, 0), *others]
 
 
-def _swept(problem: Problem, slices: Array, factors: RowList) -> RowList:
-    """The valleys are curved, and the best H and C for the new P_k are nearer to their floor."""
-    scores, mixing, columns = factors
-    residuals, models = _residuals(slices, factors)
-    turned, squares = residuals + models, scores @ scores.T
-    shift = 1e-13 * np.diag(squares.diagonal() + 1e-100)
-    target = np.einsum("rk,kcr->rc", scores, turned @ columns.T)
-    mixing = np.linalg.solve(squares * (columns @ columns.T) + shift, target)
-    target = np.einsum("rk,krj->rj", scores, mixing @ turned)
-    columns = np.linalg.solve(squares * (mixing @ mixing.T) + shift, target)
-    return problem.balanced([scores, mixing, columns])
+def _swept(problem: Problem, point: _Point) -> _Point:
+    """The point with the best H and C for its P_k, which is nearer to a curved valley's floor."""
+    scores, _, columns = point.factors
+    score_gram = scores @ scores.T
+    shift = np.diag(problem.ridge + 1e-13 * (score_gram.diagonal() + 1e-100))
+    rhs = np.einsum("rk,kcr->rc", scores, point.rotated @ columns.T)
+    mixing = np.linalg.solve(score_gram * (columns @ columns.T) + shift, rhs)
+    rhs = np.einsum("rk,krj->rj", scores, mixing @ point.rotated)
+    columns = np.linalg.solve(score_gram * (mixing @ mixing.T) + shift, rhs)
+    return _Point(problem, problem.balanced([scores, mixing, columns]))
 
 
-def _residuals(slices: Array, factors: RowList) -> tuple[Array, Array]:
-    """Each P_kᵀX_k less its model, and those models."""
-    scores, mixing, columns = factors
-    models, raised = ((mixing.T * x.T[:, None, :]) @ columns for x in (scores, lifted(scores)))
-    return polar(raised @ slices.swapaxes(1, 2), exact=True) @ slices - models, models
+def _linearised(point: _Point) -> tuple[Array, Array]:
+    """The Jacobian, with a row for each parameter, and the residuals.
 
+    Both lack the directions in which a rotation of a slice's model moves it. In the singular
+    vectors of that model, a rotation mixes only the entries (i, j) and (j, i), so of each such pair
+    one combination is left.
+    """
+    scores, mixing, columns = point.factors
+    rank, n_slices = scores.shape
+    left, values, right = np.linalg.svd(point.models)
+    # H and C in the singular vectors of each slice: K × R × R.
+    own_mixing = mixing @ left
+    own_columns = columns @ right.swapaxes(1, 2)
 
-def _linearised(factors: RowList, models: Array, residuals: Array) -> tuple[Array, Array]:
-    """The Jacobian, by parameters, and the residuals, less what rotating each model can do."""
-    (scores, mixing, columns), (count, rank, _) = factors, models.shape
-    left, values, right = np.linalg.svd(models)
-    # In the singular vectors of a model, a rotation mixes only the entries (i, j) and (j, i).
-    turned, across = mixing @ left, columns @ right.swapaxes(1, 2)
-    of_scores = np.zeros((rank, count, count, rank, rank))
-    of_scores[:, range(count), range(count)] = np.einsum("kri,krj->rkij", turned, across)
-    of_mixing = np.einsum("kci,rkj->rckij", left, scores[..., None] * across.swapaxes(0, 1))
-    of_columns = np.einsum("rki,kjc->rckij", scores[..., None] * turned.swapaxes(0, 1), right)
-    parts = of_scores, of_mixing, of_columns, left.swapaxes(1, 2) @ residuals @ right.swapaxes(1, 2)
-    changes = np.concatenate([x.reshape(-1, count, rank, rank) for x in parts])
-    rows, cols = np.triu_indices(rank)
-    first, second = values[:, rows], values[:, cols]
-    lengths = np.hypot(first, second) * np.where(rows == cols, 2**0.5, 1) + 1e-150
-    kept = first / lengths * changes[..., rows, cols] + second / lengths * changes[..., cols, rows]
+    by_scores = np.zeros((rank, n_slices, n_slices, rank, rank))
+    each = np.arange(n_slices)
+    by_scores[:, each, each] = np.einsum("kri,krj->rkij", own_mixing, own_columns)
+    by_mixing = np.einsum("kci,rkj->rckij", left, scores[..., None] * own_columns.swapaxes(0, 1))
+    by_columns = np.einsum("rki,kjc->rckij", scores[..., None] * own_mixing.swapaxes(0, 1), right)
+    residuals = left.swapaxes(1, 2) @ point.residuals @ right.swapaxes(1, 2)
+    parts = (by_scores, by_mixing, by_columns, residuals)
+    changes = np.concatenate([part.reshape(-1, n_slices, rank, rank) for part in parts])
+
+    i, j = np.triu_indices(rank)
+    norms = np.hypot(values[:, i], values[:, j]) * np.where(i == j, 2**0.5, 1) + 1e-150
+    kept = values[:, i] / norms * changes[..., i, j] + values[:, j] / norms * changes[..., j, i]
     return kept[:-1].reshape(len(kept) - 1, -1), kept[-1].ravel()

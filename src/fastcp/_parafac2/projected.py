@@ -57,6 +57,12 @@ class Projected:
         self.mask_shape: Shape = (1, 1, 1)
         self.coverage: list[Array] = []
 
+    def count_entries(self, n_observed: int, n_rows: int) -> None:
+        """Make `size` the degrees of freedom that the P_k leave, from which noise is estimated."""
+        n_slices, rank, _ = self.shape
+        in_bases = n_rows * rank - n_slices * rank * (rank + 1) // 2
+        self.size = max(self.size, n_observed - in_bases)
+
     def in_double(self) -> Self:
         return self
 
@@ -152,6 +158,19 @@ def lifted(scores: Array) -> Array:
     shares = scores / np.maximum(scores.max(axis=-1, keepdims=True), 1e-150)
     least = _LEAST_SCORE * shares.max(axis=-2, keepdims=True) * scores.max(axis=-1, keepdims=True)
     return np.maximum(scores, least)
+
+
+def best_profiles(reduced: Array, scores: Array, mixing: Array) -> Array:
+    """The best P H for a slice whose product with C is `reduced`. Factors are by columns here."""
+    return polar(mixing @ (reduced * scores).T, exact=True).T @ mixing
+
+
+def ridge_on_scores(ridge: float, weights: Array) -> Array:
+    """For each component, the ridge on scores that carry its weight, with unit H and C.
+
+    The ridge itself is on balanced factors, whose norms are the cube root of the weight.
+    """
+    return ridge / np.where(weights > 0, weights, 1) ** (4 / 3)
 
 
 def comparable(rows: Rows) -> RowList:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from .._inputs.slices import Slices
@@ -13,47 +11,85 @@ from .._utils.algebra import gram
 from .._utils.types import Array
 from .._utils.validate import format_first
 from .._utils.warnings import ConvergenceWarning, warn
-from .holes import interpolated
-from .stack import polar
+from .holes import Holes
+from .projected import best_profiles, ridge_on_scores
+from .stack import Stack, polar
 from .survey import Survey
 
-_TOLERANCE, _MOST_ROUNDS = 1e-9, 5000
+# The largest change in an iteration, as a share of a slice's largest score, that counts as none.
+# Filling holes converges far more slowly.
+_TOLERANCE = 1e-9
+_TOLERANCE_WITH_HOLES = 1e-6
+_MAX_ITERATIONS = 5000
 
 
 def projected(slices: Slices, model: CPResult) -> tuple[Array, list[Array]]:
-    """The scores, with the weights, and the profiles."""
-    survey, (_, mixing, columns) = Survey(slices, model.rank), model.factors
+    """The scores, with the weights, and the profiles. The `model` is that of A, H and C."""
+    survey = Survey(slices, model.rank)
     survey.warn_of_gaps(of_columns=False)
-    scores, profiles, unsettled = np.empty((len(slices.parts), model.rank)), [], []
-    for k, span in enumerate(survey.spans):
-        scores[k], own, is_settled = _one_slice(survey.read(k), mixing, columns)
-        profiles.append(np.pad(own, [(span.start, slices.length_of(k) - span.stop), (0, 0)]))
-        unsettled += [k] * (not is_settled)
-    if unsettled:
-        names = format_first(unsettled, 10)
+    mixing = model.factors[1]
+    columns = model.factors[2][survey.columns]
+    stack, holes = survey.stack(compress=True)
+    if survey.has_holes:
+        holes.regress_on(columns.T)
+
+    ridge = ridge_on_scores(model.ridge or 0.0, model.weights)
+    scores, is_moving = _alternate(stack, holes, mixing.T, columns.T, ridge)
+    if is_moving.any():
+        names = format_first(np.flatnonzero(is_moving).tolist(), 10)
         warn(
             f"the scores of slice {names} did not converge: components are too much alike",
             ConvergenceWarning,
         )
-    return scores * survey.norm, profiles
+
+    profiles = []
+    for k, row in enumerate(_positive(scores).T):
+        filled = stack.matrix[stack.rows_of(k)] if survey.has_holes_in(k) else survey.read(k)
+        profiles.append(survey.with_all_rows(k, best_profiles(filled @ columns, row, mixing)))
+    return scores.T * survey.norm, profiles
 
 
-def _one_slice(part: Any, mixing: Array, columns: Array) -> tuple[Array, Array, bool]:
-    holes = np.isnan(part) if isinstance(part, np.ndarray) else np.zeros(0, bool)
-    if holes.any():
-        part = interpolated(part, np.zeros(part.shape[1]), columns)
-    matrix, reduced = gram(mixing.T) * gram(columns.T), part @ columns
-    # The lengths of the profiles that no constraint holds.
-    scores = np.linalg.norm(reduced @ np.linalg.pinv(gram(columns.T), 1e-10), axis=0)
-    for _ in range(_MOST_ROUNDS):
-        raised = np.maximum(scores, 1e-5 * scores.max())
-        profiles = polar((reduced * raised @ mixing.T).T, exact=True).T @ mixing
-        target = (profiles * reduced).sum(axis=0)[:, None]
-        old, scores, moved = scores, solve_nonneg_exactly(matrix, target)[:, 0], 0.0
-        if holes.any():
-            fill = (profiles * scores @ columns.T)[holes]
-            moved, part[holes] = float(np.abs(fill - part[holes]).max()), fill
-            reduced = part @ columns
-        if max(np.abs(scores - old).max(), moved) <= _TOLERANCE * scores.max():
-            return scores, profiles, True
-    return scores, profiles, False
+def _alternate(
+    stack: Stack, holes: Holes, mixing: Array, columns: Array, ridge: Array
+) -> tuple[Array, Array]:
+    """Update the P_k, the scores and the holes in turn. Factors are by rows.
+
+    Returns the scores, and for each slice whether they were still moving.
+    """
+    normal_matrix = gram(mixing) * gram(columns) + np.diag(ridge)
+    tolerance = _TOLERANCE_WITH_HOLES if len(holes) else _TOLERANCE
+    reduced = stack.times(columns[None])
+    # The first scores are the norms of the profiles that no constraint holds.
+    free = np.linalg.pinv(gram(columns), 1e-10) @ reduced
+    scores = np.sqrt(_sums_by_slice(stack, free**2))
+    profiles = np.empty_like(reduced)
+
+    for _ in range(_MAX_ITERATIONS):
+        positive_scores = _positive(scores)
+        for group in stack.groups:
+            weighted = positive_scores.T[group.members, :, None] * group.of(reduced)[0]
+            group.of(profiles)[0] = mixing @ polar(mixing.T @ weighted, exact=True)
+        old = scores
+        scores = solve_nonneg_exactly(normal_matrix, _sums_by_slice(stack, profiles * reduced))
+        if len(holes):
+            for group in stack.groups:
+                group.of(profiles)[0] *= scores.T[group.members, :, None]
+            holes.fill_from(profiles[0], columns)
+            reduced = stack.times(columns[None])
+        is_moving = np.abs(scores - old).max(axis=0) > tolerance * scores.max(axis=0)
+        if not is_moving.any():
+            break
+    return scores, is_moving
+
+
+def _positive(scores: Array) -> Array:
+    """A score of zero would leave a direction of P_k open."""
+    return np.maximum(scores, 1e-5 * scores.max(axis=0))
+
+
+def _sums_by_slice(stack: Stack, values: Array) -> Array:
+    """From 1 × R × the stack's rows to R × K."""
+    sums = np.empty((values.shape[1], len(stack.lengths)))
+    for group in stack.groups:
+        sums[:, group.members] = group.of(values)[0].sum(axis=2).T
+    return sums

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,41 +14,27 @@ from .._fit.scaling import Scaling
 from .._fit.search import Search, search_tolerance
 from .._fit.settings import Settings
 from .._fit.space import Finalists, Space
-from .._fit.stopping import by_change, or_diverging
+from .._fit.stopping import Rule, by_change, or_diverging, when_slow
 from .._fit.tuning import tuning
 from .._starts.kinds import feasible
 from .._steps.lbfgs import lbfgs_stepper
-from .._steps.least_squares import Start
-from .._steps.problem import Problem
+from .._steps.least_squares import Start, als_stepper
+from .._steps.problem import Iterate, Problem
+from .._utils.algebra import unit_rows
 from .._utils.types import Array, RowList
 from .mixing import mixing_stepper
 from .projected import Projected, slices_of
 from .stack import Stack, compressed
 
-# Slices are searched in their leading columns: from two for each component up to this many, or
-# up to so many in all. Those with less than this share of the R-th one's squares cannot rival it.
-_COLUMNS_PER_COMPONENT, _MANY_COLUMNS, _RIVAL = 8, 50, 0.1
+# Slices are searched in at most this many leading columns for each component, or so many in all.
+_COLUMNS_PER_COMPONENT = 8
+_MAX_COLUMNS = 50
+# A leading column with less than this share of the R-th one's sum of squares cannot rival it.
+_RIVAL_SHARE = 0.1
+# The most iterations that take the best start to its minimum before the finish.
 _MAX_STEPS = 300
 # With more unknowns, a Gauss-Newton step costs as much as the sweeps that it saves.
 _MAX_UNKNOWNS = 400
-
-# The stopping rule of PARAFAC2 without a `tol`. Its iterations gain little, so the window is long.
-until_still = or_diverging(by_change, window=64)
-
-
-class GivenStart(Space):
-    """The user's own model, as weights and the factors A, H and C."""
-
-    def __init__(self, model: tuple[Array, list[Array]]) -> None:
-        self._model = model
-
-    def search(
-        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
-    ) -> Finalists:
-        rows = scaling.from_user(*self._model)
-        for mode in scaling.problem.constraints.nonneg:
-            rows[mode] = np.abs(rows[mode])
-        return Finalists([Start(rows, "given")], 1, ["start: given"])
 
 
 class SliceSpace(Space):
@@ -83,29 +70,50 @@ class SliceSpace(Space):
     ) -> Finalists:
         full = scaling.problem
         problem = full._replace(data=self._data)
-        search = self._new_search(problem, settings)
-        best = search.run()[0]
+        search = self._new_search(problem, settings, is_repeat=bool(warm_starts))
+        warm_starts = [x._replace(factors=self._restrict(x.factors)) for x in warm_starts]
+        best = search.run(warm_starts)[0]
         factors = best.iterate.factors
         route = [*self._route, search.describe("the slices")]
 
         n_sweeps = AlternatingBatch.stride * len(best.objectives)
         has_crawled = search.cancels or n_sweeps >= tuning().min_sweeps
-        mixes = has_crawled and _suits_gauss_newton(full)
-        if not mixes and (self._polishes or self._drops_columns):
-            factors = _improved(problem, lbfgs_stepper, factors)
-        if self._has_short_c:
-            factors = [*factors[:2], factors[2] @ self._basis]
-        if mixes:
-            factors = _mixed(full, factors)
+        if has_crawled and _suits_gauss_newton(full):
+            # These steps are long, so a short window shows whether the model diverges.
+            rule = or_diverging(by_change, tuning().window)
+            factors = _mixed(full, self._expand(factors), _MAX_STEPS, rule)
             route.append("Gauss-Newton steps within the span of C")
+        else:
+            if self._polishes or self._drops_columns:
+                rule = or_diverging(by_change, 8 * tuning().window)
+                factors = _improved(problem, lbfgs_stepper, factors, _MAX_STEPS, rule)
+            factors = self._expand(factors)
         return Finalists([Start(factors, "given", best.n_agreeing)], search.n_tried, route)
 
-    def _new_search(self, problem: Problem, settings: Settings) -> Search:
+    def improve(
+        self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
+    ) -> RowList:
+        small = problem._replace(data=self._data)
+        improved = _improved(small, als_stepper, self._restrict(factors), iterations, when_slow)
+        return self._expand(improved)
+
+    def _restrict(self, factors: RowList) -> RowList:
+        scores, mixing, columns = factors
+        return [scores, mixing, columns @ self._basis.T if self._has_short_c else columns]
+
+    def _expand(self, factors: RowList) -> RowList:
+        scores, mixing, columns = factors
+        return [scores, mixing, columns @ self._basis if self._has_short_c else columns]
+
+    def _new_search(self, problem: Problem, settings: Settings, is_repeat: bool) -> Search:
         rank = problem.rank
         leading = np.eye(rank, len(self._basis)) if self._has_short_c else self._basis[:rank]
         starts = _starts(problem, leading, settings.init != "random", settings.rng)
         effort = tuning().search_sweeps * sweep_cost(problem)
         effort = max(effort, tuning().search_seconds / 2 * SECOND)
+        if is_repeat:
+            # The first search has done most of the work.
+            effort *= tuning().cancelling_budget
         # Where components cancel, the finish gains more than further starts would.
         budget = Budget(effort, when_cancelling=0.0)
         # A start holds about four arrays with a profile for each row, and all the starts together
@@ -116,6 +124,16 @@ class SliceSpace(Space):
         return Search(problem, batch, starts, settings.n_starts, budget, room, settings.rng)
 
 
+def pilot_fit(problem: Problem, rng: np.random.Generator) -> Iterate:
+    """A short fit from the leading columns. The random generator is left as it is."""
+    rng = copy.deepcopy(rng)
+    stack = slices_of(problem).stack
+    leading = stack.leading_columns(min(problem.rank, stack.width), rng)
+    start = next(_starts(problem, leading, True, rng))
+    (end,) = short_fit(problem._replace(tol=tuning().rough_tol), als_stepper, [start], 50)
+    return end.iterate
+
+
 def _suits_gauss_newton(problem: Problem) -> bool:
     n_slices, rank, width = problem.data.shape
     n_unknowns = rank * (n_slices + 2 * rank)
@@ -123,30 +141,37 @@ def _suits_gauss_newton(problem: Problem) -> bool:
 
 
 def _leading_columns(stack: Stack, rank: int, rng: np.random.Generator) -> Array:
-    most = min(max(_COLUMNS_PER_COMPONENT * rank, _MANY_COLUMNS), stack.width)
-    basis = stack.leading_columns(most, rng)
-    squares = sum(np.square(rows @ basis.T).sum(axis=0) for rows in stack.blocks(most))
-    rivals = np.count_nonzero(squares > _RIVAL * np.min(np.asarray(squares)[:rank]))
-    return basis[: max(rivals, 2 * rank)]
+    """As many leading right singular vectors as could belong to the model, and at least 2R."""
+    count = min(max(_COLUMNS_PER_COMPONENT * rank, _MAX_COLUMNS), stack.width)
+    basis = stack.leading_columns(count, rng)
+    squares = sum(np.square(rows @ basis.T).sum(axis=0) for rows in stack.blocks(count))
+    n_rivals = np.count_nonzero(squares > _RIVAL_SHARE * np.min(np.asarray(squares)[:rank]))
+    return basis[: max(n_rivals, 2 * rank)]
 
 
-def _improved(problem: Problem, stepper: NewStepper, factors: RowList) -> RowList:
-    (end,) = short_fit(problem, stepper, [Start(factors, "given")], _MAX_STEPS, until_still)
+def _improved(
+    problem: Problem, stepper: NewStepper, factors: RowList, iterations: int, rule: Rule
+) -> RowList:
+    (end,) = short_fit(problem, stepper, [Start(factors, "given")], iterations, rule)
     return end.iterate.factors
 
 
-def _mixed(problem: Problem, factors: RowList) -> RowList:
+def _mixed(problem: Problem, factors: RowList, iterations: int, rule: Rule) -> RowList:
+    """A model of the full problem after Gauss-Newton steps that keep the span of its C."""
     full = slices_of(problem)
-    basis = np.linalg.qr(factors[2].T)[0].T
-    small = _compressed(full.stack, problem.rank, basis)
-    data = Projected(small, problem.rank, full.norm)
-    data.left_out = 1 - float(small.values @ small.values)
-    start = [*factors[:2], factors[2] @ basis.T]
-    *others, columns = _improved(problem._replace(data=data), mixing_stepper, start)
-    return [*others, columns @ basis]
+    scores, mixing, columns = factors
+    basis = np.linalg.qr(columns.T)[0].T
+    stack = _compressed(full.stack, problem.rank, basis)
+    data = Projected(stack, problem.rank, full.norm)
+    data.left_out = 1 - float(stack.values @ stack.values)
+    small = problem._replace(data=data)
+    start = [scores, mixing, columns @ basis.T]
+    scores, mixing, columns = _improved(small, mixing_stepper, start, iterations, rule)
+    return [scores, mixing, columns @ basis]
 
 
 def _compressed(stack: Stack, rank: int, basis: Array | None) -> Stack:
+    """The slices in a `basis` of columns, each with no more rows than it needs."""
     width = stack.width if basis is None else len(basis)
     is_sparse = not isinstance(stack.matrix, np.ndarray)
     if basis is None and (is_sparse or max(stack.lengths) <= max(width, rank)):
@@ -160,18 +185,18 @@ def _compressed(stack: Stack, rank: int, basis: Array | None) -> Stack:
 def _starts(
     problem: Problem, leading: Array, has_svd: bool, rng: np.random.Generator
 ) -> Iterator[Start]:
-    """Random mixtures of the leading columns, after those columns themselves."""
-    count, rank, _ = problem.data.shape
-    turn = np.eye(rank, len(leading)) if has_svd and len(leading) >= rank else None
+    """Random mixtures of the `leading` columns. With `has_svd`, those columns come first."""
+    n_slices, rank, _ = problem.data.shape
+    if has_svd and len(leading) >= rank:
+        yield _start(problem, np.ones((rank, n_slices)), leading)
     while True:
-        scores = np.ones((rank, count)) if turn is not None else rng.uniform(0.1, 1, (rank, count))
-        columns = (rng.standard_normal((rank, len(leading))) if turn is None else turn) @ leading
-        if 2 in problem.constraints.nonneg:
-            columns = np.abs(columns)
-        factors: RowList = [
-            scores / np.sqrt(rank * count),
-            np.eye(rank),
-            columns / np.maximum(np.linalg.norm(columns, axis=1, keepdims=True), 1e-100),
-        ]
-        yield Start(feasible(problem, factors), "given")
-        turn = None
+        scores = rng.uniform(0.1, 1, (rank, n_slices))
+        yield _start(problem, scores, rng.standard_normal((rank, len(leading))) @ leading)
+
+
+def _start(problem: Problem, scores: Array, columns: Array) -> Start:
+    if 2 in problem.constraints.nonneg:
+        columns = np.abs(columns)
+    factors = [scores / np.sqrt(scores.size), np.eye(problem.rank), unit_rows(columns)[0]]
+    # Under a ridge, a start of this kind first gets some plain sweeps.
+    return Start(feasible(problem, factors), "random")

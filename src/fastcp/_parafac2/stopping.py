@@ -1,0 +1,35 @@
+"""When PARAFAC2 stops if no `tol` is given, in terms of the pipeline's rules."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from .._fit.cancelling import is_oversized
+from .._fit.candidate import Candidate
+from .._fit.settings import Settings
+from .._fit.stopping import Check, Rule, by_change, or_diverging, when_slow
+from .._fit.tuning import tuning
+from .._steps.problem import Problem
+
+
+def default_rule(settings: Settings) -> Rule:
+    """The rule for the iterations on the whole slices."""
+    is_refit = not isinstance(settings.init, str)
+    may_add_ridge = settings.ridge is None
+
+    def rule(problem: Problem, candidate: Candidate) -> Check:
+        if problem.ridge and may_add_ridge:
+            return when_slow(problem, candidate)
+        until_still: Rule = partial(by_change, is_refit=is_refit)
+        if problem.ridge:
+            # Under a ridge there is always a minimum.
+            return until_still(problem, candidate)
+        if not is_oversized(candidate.iterate.factors):
+            # Single iterations gain little, so only a long window tells a swamp from divergence.
+            return or_diverging(until_still, 8 * tuning().window)(problem, candidate)
+        if may_add_ridge and not is_refit:
+            # The search has found no way out, and the next stage replaces this fit.
+            return or_diverging(until_still, 1, stops_if_oversized=True)(problem, candidate)
+        return or_diverging(until_still, tuning().window)(problem, candidate)
+
+    return rule
