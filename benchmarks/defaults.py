@@ -79,6 +79,13 @@ def true_error(Y, model):
     return float(np.nansum(residual**2) / np.nansum(Y**2)) ** 0.5
 
 
+def model_size(Y, model):
+    """The sum of the components' squared norms over that of the data: about 1 if none cancel."""
+    weights, factors = fastcp.CPModel(model)
+    norms = weights * np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0)
+    return float(np.sum(norms**2) / (np.nanmean(Y**2) * Y.size))
+
+
 def shortest(task, rounds=3, seconds=1.5):
     """The best of a few runs, or of one if it is long."""
     runs = [timed(task)]
@@ -127,6 +134,10 @@ class Outcome(NamedTuple):
     converged: bool
     # None unless the fit has converged without a warning.
     way_left: float | None
+    size: float
+    their_size: float
+    # The size of the fit with ridge=0 and our error over its, if components cancelled.
+    plain: tuple[float, float] | None
 
 
 def contest(job, kernels):
@@ -137,7 +148,12 @@ def contest(job, kernels):
         ours, fit, caught = with_kernel(kernel, fastcp_run)(Y, job.rank, job.nonneg)
         left = way_left(Y, fit, job.nonneg) if fit.converged and not caught else None
         ratios = (true_error(part, fit) / true_error(part, model) for part in (Y, hidden))
-        outcome = Outcome(job, theirs, ours, *ratios, fit.ridge, fit.converged, left)
+        sizes = model_size(Y, fit), model_size(Y, model)
+        plain = None
+        if fit.stop_reason.startswith("without a ridge"):
+            plain_fit = fastcp.cp(Y, job.rank, nonneg=job.nonneg, ridge=0)
+            plain = model_size(Y, plain_fit), fit.rel_error / plain_fit.rel_error
+        outcome = Outcome(job, theirs, ours, *ratios, fit.ridge, fit.converged, left, *sizes, plain)
         print(kernel, job, *outcome[1:], sorted(caught), file=sys.stderr)
         yield outcome
 
@@ -181,6 +197,26 @@ def convergence_rows(results):
             left = [x.way_left for x in chosen if x.way_left is not None]
             counts = len(chosen), sum(x.converged for x in chosen), len(left)
             yield kernel, ("free", "non-negative")[nonneg], *counts, f"{max(left):.3%}"
+
+
+def size_rows(outcomes):
+    """For the jobs whose components cancel without a ridge."""
+    bounded = [x for x in outcomes if x.plain]
+    models = {
+        "`cp`": [(x.size, x.plain[1]) for x in bounded],
+        "`cp` with `ridge=0`": [(x.plain[0], 1) for x in bounded],
+        "TensorLy": [(x.their_size, x.plain[1] / x.ratio) for x in bounded],
+    }
+    for name, pairs in models.items():
+        sizes, errors = np.transpose(pairs)
+        yield (
+            name,
+            len(pairs),
+            f"{np.median(sizes):,.1f}",
+            f"{sizes.max():,.1f}",
+            f"{np.median(errors) - 1:.2%}",
+            np.count_nonzero(errors > 1.01),
+        )
 
 
 def cell_tensor(holes, seed=0, rank=10):
@@ -267,6 +303,8 @@ if __name__ == "__main__":
         table("exceptions", header, exception_rows(results[kernels[0]]), arguments.write)
         header = ["kernel", "factors", "fits", "converged", "with no warning", "furthest of those"]
         table("convergence", header, convergence_rows(results), arguments.write)
+        header = ["fit", "jobs", "median size", "largest", "median excess error", "excess over 1%"]
+        table("sizes", header, size_rows(results[kernels[0]]), arguments.write)
     if arguments.scatter:
         header = ["tensor", "rank", "TensorLy", *(f"`cp`, {x}" for x in kernels), "speed-ups"]
         table("scatter", header, scatter_rows(kernels), arguments.write)

@@ -1,5 +1,6 @@
 """The code in the manual runs, and prints what its pages show."""
 
+import inspect
 import re
 import runpy
 import subprocess
@@ -116,6 +117,12 @@ def test_the_examples_run(script, tmp_path, extras):
     command = [sys.executable, "-W", "error::UserWarning:__main__", script]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0 and "rel_error" in done.stdout, done.stderr
+
+
+def test_the_architecture_shows_the_pipeline_as_it_is():
+    from fastcp._fit.pipeline import run_pipeline
+
+    assert inspect.getsource(run_pipeline) in (DOCS / "architecture.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from reference import dense, match, planted, random_mask
+from reference import dense, match, planted, random_mask, without_minimum
 from solvers import SOLVER_NAMES
 
 import fastcp
@@ -34,13 +34,6 @@ def overlapping_spectra(noise=0.002, seed=0):
         peaks(20, [0.2, 0.3, 0.4, 0.5], 0.25),
     ]
     return dense((None, truth)) + noise * rng.normal(size=(30, 30, 20)), truth
-
-
-def without_minimum(shape=(12, 13, 14)):
-    """A tensor of rank 3 that models of rank 2 come ever closer to (de Silva and Lim 2008)."""
-    rng = np.random.default_rng(0)
-    pairs = [np.linalg.qr(rng.normal(size=(size, 2)))[0] for size in shape]
-    return dense((None, [x[:, np.eye(3, dtype=int)[n]] for n, x in enumerate(pairs)]))
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
@@ -94,7 +87,7 @@ def test_max_iter_counts_sweeps_and_steps_together(max_iter):
 
 @pytest.mark.parametrize("missing", [0, 0.2])
 def test_a_model_that_diverges_is_neither_polished_nor_called_converged(kernel, missing):
-    Y = without_minimum() + 0.002 * np.random.default_rng(3).normal(size=(12, 13, 14))
+    Y = without_minimum(noise=0.002)
     with pytest.warns(fastcp.DegeneracyWarning, match="cancel") as caught:
         fit = fastcp.cp(Y, 2, mask=random_mask(Y.shape, missing))
     assert len(caught) == 1 and not fit.converged and "keep growing" in fit.stop_reason

@@ -110,3 +110,11 @@ def run_python(code, **environment):
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def without_minimum(shape=(12, 13, 14), noise=0.0, seed=3):
+    """A tensor of rank 3 that models of rank 2 come ever closer to (de Silva and Lim 2008)."""
+    rng = np.random.default_rng(0)
+    pairs = [np.linalg.qr(rng.normal(size=(size, 2)))[0] for size in shape]
+    Y = dense((None, [x[:, np.eye(3, dtype=int)[n]] for n, x in enumerate(pairs)]))
+    return Y + noise * np.random.default_rng(seed).normal(size=shape)

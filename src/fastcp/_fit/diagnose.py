@@ -26,8 +26,8 @@ def diagnose(fit: Fit) -> Diagnosis:
     problem = fit.task.problem
     # A constraint settles the loadings of its own mode.
     modes = tuple(mode for mode in problem.free if mode not in problem.constraints.tied)
-    # A spare component takes any shape, and holds about the most that noise can give one.
-    noise_level = 2 * fit.noise_variance * noise_gain(problem.data.shape)
+    # A spare component takes any shape, and holds a few times what noise alone can give one.
+    noise_level = 10 * fit.noise_variance * noise_gain(problem.data.shape)
     squares = _weights(fit) ** 2
     clear_of_noise = [
         part.component

@@ -52,7 +52,7 @@ class LeastSquaresSpace(Space):
         warm_starts = [x._replace(factors=self._restrict(x.factors)) for x in warm_starts]
         best, *others = search.run(warm_starts)
         finalists = [best]
-        if search.cancels and self._core is not None:
+        if search.cancels and self._core is not None and tuning().keeps_sound_runner_up:
             # A sound model that is a close second on the core may be the best on the full tensor.
             limit = best.iterate.objective * (1 + tuning().close_objective)
             close = (other for other in others if other.iterate.objective < limit)

@@ -58,15 +58,21 @@ def _refit(space: Space, task: Task, before: Fit, start: RowList) -> Fit:
     """
     warm = before.winner.as_start()._replace(factors=start)
     fit = finish(task, before.resumption()._replace(starts=[warm]))
-    if _is_affordable(fit.value, before.value) or not fit.may_be_refitted:
+    if not (fit.may_be_refitted and tuning().repeats_search):
+        return fit
+    if _is_affordable(fit.value, before.value):
         return fit
     warm = fit.winner.as_start()._replace(n_agreeing=0)
     return finish(task, space.search(task.scaling, task.settings, [warm]))
 
 
 def _is_affordable(value: float, value_before: float) -> bool:
-    """Whether the error has hardly risen. The values are its squares."""
-    return value - value_before < 2 * tuning().affordable_error * abs(value_before)
+    """Whether a loss, where no model at all has 1, has hardly risen.
+
+    In very noisy data, the rise must be small beside what the model explains.
+    """
+    scale = min(abs(value_before), abs(1 - value_before))
+    return value - value_before < 2 * tuning().affordable_error * scale
 
 
 def _with_ridge_revised(fit: Fit) -> Fit:
@@ -130,7 +136,7 @@ def _bounded(space: Space, plain: Fit) -> Fit:
         fit = finish(_with_ridge(task, 2 * fit.task.problem.ridge), fit.resumption())
 
     # A better model that did not grow as the ridge fell suggests that the plain fit was in a swamp.
-    has_stopped_growing = len(sizes) > 1 and sizes[-1] < 1.1 * sizes[-2]
+    has_stopped_growing = len(sizes) > 1 and sizes[-1] < tuning().settled_growth * sizes[-2]
     if fit.may_be_refitted and has_stopped_growing and fit.value < plain.value:
         released = finish(plain.task, fit.resumption())
         is_sound = released.winner.stop in CONVERGED and not released.cancelling
@@ -142,7 +148,8 @@ def _bounded(space: Space, plain: Fit) -> Fit:
 def _max_size(plain: Fit) -> float:
     """A model without a minimum must come down to a usable size, whatever error that costs. At a
     true minimum the cancelling may be real, and a strong ridge would destroy a good fit."""
-    return math.inf if plain.winner.stop is Stop.SETTLED else tuning().max_size
+    is_at_minimum = plain.took_newton_steps and plain.winner.stop is Stop.SETTLED
+    return math.inf if is_at_minimum else tuning().max_size
 
 
 def _anneal(space: Space, plain: Fit) -> tuple[Scaling, RowList, list[float]]:

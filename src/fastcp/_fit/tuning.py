@@ -61,6 +61,8 @@ class Tuning:
     # without a gain of the second share. Other ways to cancel give no better answer.
     cancelling_budget: float = 0.2
     large_gain: float = 5e-3
+    # Whether a sound model that is a close second to one that cancels is finished too.
+    keeps_sound_runner_up: bool = True
     # Under weights or another loss: the most starts, which a tensor gets up to this many
     # entries × rank. A larger one gets fewer.
     max_loss_starts: int = 12
@@ -123,9 +125,12 @@ class Tuning:
     stage_iterations: int = 32
     # No stage shrinks by more than this, lest it remove a component.
     max_shrinkage: float = 0.03
-    # The ridge stops falling at half of `max_size`, if the error is within this share of the
-    # plain fit's.
+    # A ridge that raises the error by less than this share is affordable. The ridge then stops
+    # falling at half of `max_size`. If it costs more, the search may be repeated under it.
     affordable_error: float = 0.005
+    repeats_search: bool = True
+    # A model whose size grew by less than this factor in the last stage may need no ridge at all.
+    settled_growth: float = 1.1
     # A ridge for holes costs so little that it is added at a lower open share than is warned of,
     # or if the model's variance in the holes is this share of the noise's.
     open_share_for_ridge: float = 0.03
