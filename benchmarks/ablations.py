@@ -45,6 +45,16 @@ def parafac2_error(data, rank, seed):
     return fit.rel_error, fit.converged
 
 
+def minor_component(seed):
+    """Three overlapping spectra with little noise, of which one has a thousandth of the size."""
+    rng = np.random.default_rng(seed)
+    factors = [(rng.random((25, 3)) + 0.05) * [1, 0.5, 0.001]]
+    for size in (30, 15):
+        distances = np.linspace(0, 1, size)[:, None] - rng.permutation([0.3, 0.5, 0.7])
+        factors.append(np.exp(-0.5 * (distances / 0.15) ** 2))
+    return fastcp.CPModel(factors).to_tensor() + 1e-5 * rng.normal(size=(25, 30, 15))
+
+
 @cache
 def jobs_of(group):
     """Functions from a seed to a measure of misfit, and whether the fit converged."""
@@ -54,8 +64,11 @@ def jobs_of(group):
         return [partial(error_of, Y, rank) for Y, rank in usable.kernels() if len(Y) < 256]
     if group == "collinear":
         rng = np.random.default_rng(0)
-        problems = [((60, 60, 60), rank, 0.9) for rank in (25, 30, 35, 40, 45, 50)]
-        return [partial(error_of, collinear_problem(*x, rng)[0], x[1]) for x in problems]
+        problems = [(collinear_problem((40,) * 3, r, 0.9, rng)[0], r) for r in range(24, 36, 2)]
+        # From random starts, sweeps pass through swamps.
+        return [partial(error_of, Y, rank, init="random") for Y, rank in problems]
+    if group == "minor":
+        return [partial(error_of, minor_component(seed), 3, loss="huber") for seed in range(6)]
     if group == "counts":
         lists = [(datasets.load("Enron", sparse=True), rank, "poisson") for rank in (6, 8, 10, 14)]
         links = [(datasets.load("kinship"), rank, "bernoulli_odds") for rank in (6, 10)]
@@ -111,6 +124,8 @@ ABLATIONS = [
     without("the falling ridge", "kernels", first_shrinkage=Tuning.last_shrinkage),
     Ablation("nothing, but another seed", "collinear"),
     without("dropping the ridge after a swamp", "collinear", settled_growth=0.0),
+    Ablation("nothing, but another seed", "minor"),
+    patched("Huber's unclipped start", "minor", "fastcp._fit.loss_space._unclipped_start", []),
     Ablation("nothing, but another seed", "counts"),
     without("pruning", "counts", pruning_rounds=0),
     Ablation("nothing, but another seed", "slices"),

@@ -31,7 +31,7 @@ from .space import Finalists
 from .stopping import Rule, by_change, by_newton_step, by_tolerance, or_diverging, when_slow
 from .task import Task
 from .tuning import tuning
-from .watching import run_watched
+from .watching import watching
 
 
 def finish(task: Task, finalists: Finalists) -> Fit:
@@ -108,7 +108,8 @@ def _iterate(task: Task, finalists: Finalists) -> Fit:
             candidate = replace(candidate, stop=Stop.RUNNING)
         return Fit(task, candidate, finalists.n_tried, finalists.route)
 
-    run_watched(race, max_steps, task.settings, task.method.name, shown)
+    with watching(race, max_steps, task.settings, task.method.name, shown) as observe:
+        race.run(max_steps, observe)
     winner = race.minima()[0]
     if task.bounds is not None and winner.stop is not Stop.CALLBACK:
         winner.stop = Stop.BOUNDED
@@ -150,7 +151,9 @@ def _take_newton_steps(fit: Fit) -> tuple[Fit, GaussNewton | None]:
     winner.stop = Stop.RUNNING
     race.enter([winner])
     label = f"{task.method.name}, finishing"
-    run_watched(race, task.settings.max_iter - n_sweeps, task.settings, label, finished)
+    max_steps = task.settings.max_iter - n_sweeps
+    with watching(race, max_steps, task.settings, label, finished) as observe:
+        race.run(max_steps, observe)
     return finished(winner), stepper.system if winner.stop is Stop.SETTLED else None
 
 

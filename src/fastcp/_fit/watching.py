@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -17,10 +18,14 @@ from .race import Race
 from .settings import Settings
 
 
-def run_watched(
+@contextmanager
+def watching(
     race: Race, max_steps: int, settings: Settings, label: str, fit_of: Callable[[Candidate], Fit]
-) -> None:
-    """Run a race. `fit_of` gives the fit that the user is shown for its best candidate."""
+) -> Iterator[Callable[[], bool] | None]:
+    """Gives the observer for `race.run`, or None if nobody watches, and handles Ctrl-C within.
+
+    `fit_of` makes the fit that the user is shown for the best candidate.
+    """
 
     def observe() -> bool:
         best = race.best
@@ -38,7 +43,7 @@ def run_watched(
     with Progress(settings.progress, label, max_steps) as progress:
         is_watched = progress.enabled or settings.callback is not None
         try:
-            race.run(max_steps, observe if is_watched else None)
+            yield observe if is_watched else None
         except KeyboardInterrupt as interrupt:
             _attach_result(interrupt, fit_of(race.best))
             raise
