@@ -38,7 +38,8 @@ if _typing.TYPE_CHECKING:
     from ._parafac2.result import Parafac2Result
     from ._parafac2.solver import parafac2
     from ._preparation.long_table import from_table
-    from ._preparation.preprocess import Preprocessing, preprocess
+    from ._preparation.preprocess import preprocess
+    from ._preparation.preprocessing import Preprocessing
     from ._storage.workspace import use_workspace
     from ._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
     from .losses._gradient import cp_gradient
@@ -107,7 +108,7 @@ _HOMES = {
     "OutlierReport": "._analysis.outlier_report",
     "Parafac2Result": "._parafac2.result",
     "Plan": "._core.plan",
-    "Preprocessing": "._preparation.preprocess",
+    "Preprocessing": "._preparation.preprocessing",
     "RankReport": "._analysis.rank_report",
     "Resamples": "._analysis.resamples",
     "SparseTensor": "._inputs.sparse_tensor",

@@ -10,6 +10,7 @@ import numpy as np
 from .._inputs.export import as_frame, as_index, label_text
 from .._inputs.labels import Labels
 from .._model.result import CPResult
+from .._parafac2.result import Parafac2Result
 from .._utils.printing import Page, Printed
 from .._utils.types import Array
 from .outlier_limits import Limits
@@ -37,7 +38,7 @@ class OutlierReport(Printed):
         A slice that is above either is a suspect.
     residual_cutoffs : ndarray
         The cut-off of each slice's residual, which is lower where the leverage is high.
-    fit : CPResult
+    fit : CPResult or Parafac2Result
         The fit of the other slices, in their order.
     mode : int
     """
@@ -47,7 +48,7 @@ class OutlierReport(Printed):
     indices: Array
     residuals: Array
     leverages: Array
-    fit: CPResult
+    fit: CPResult | Parafac2Result
     mode: int
     _limits: Limits
     _name: str | None

@@ -3,38 +3,33 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple, Unpack
+from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
 
-from .._gradients.data import Data
-from .._gradients.source import open_data
-from .._inputs.operands import Inputs, gather
 from .._kernels.choice import one_kernel
-from .._methods.many_fits import Options, check_for_many_fits
-from .._model.model import CPModel
-from .._model.result import CPResult
-from .._model.scores import project_samples
-from .._threads.blas_hold import serial_blas
-from .._utils.types import Array, Mode, TensorLike
-from .._utils.validate import check_mode
+from .._methods.many_fits import Options
+from .._utils.types import Array, Mode, SlicesLike, TensorLike
 from .._utils.warnings import no_warnings, one_warning_each
-from .diagnostics import residuals_of
+from .interfaces import Samples
+from .kinds import samples_for
 from .outlier_limits import Limits
 from .outlier_report import OutlierReport
-from .parts import check_for_parts, fit_part
 
 # The share of the samples that is taken to be ordinary, and the most fits spent on finding them.
 _ORDINARY, _MOST_TRIMMINGS, _MOST_READMISSIONS, _MOST_RETRIALS = 0.75, 3, 4, 6
 # Fits that only screen the samples need not settle.
 _SCREENING: Options = {"tol": 1e-6, "n_starts": 4, "progress": False, "callback": None}
-# The squares of norms beyond this, or below its inverse, are no floats.
-_WIDEST_RANGE = 1e140
 
 
 @one_warning_each()
 def find_outliers(
-    Y: TensorLike, rank: int, mode: Mode = 0, **options: Unpack[Options]
+    Y: TensorLike | SlicesLike,
+    rank: int,
+    mode: Mode = 0,
+    *,
+    model: Literal["cp", "parafac2"] = "cp",
+    **options: Unpack[Options],
 ) -> OutlierReport:
     """Suggest the samples that fit badly, or that steer the model. None is dropped from `Y`.
 
@@ -48,8 +43,10 @@ def find_outliers(
     rank : int
     mode : int or str
         The mode of the samples, of which there must be at least two more than the rank.
+    model : {"cp", "parafac2"}
+        The function that fits the samples. Those of PARAFAC2 are its slices.
     **options
-        Passed on to `cp`.
+        Passed on to it.
 
     Returns
     -------
@@ -75,16 +72,13 @@ def find_outliers(
     >>> fastcp.find_outliers(Y, 2).indices
     array([7])
     """
-    check_for_many_fits("find_outliers", options)
-    inputs = gather(Y, options.pop("mask", None), options.pop("entry_weights", None))
-    mode = check_mode("mode", mode, len(inputs.shape), inputs.labels.dims)
-    options = check_for_parts("find_outliers", options, inputs, rank, mode)
+    samples = samples_for(model, "find_outliers", Y, rank, mode, options)
+    mode = samples.mode
     with one_kernel():
         with no_warnings():
-            found = _screened(inputs, rank, mode, {**options, **_SCREENING})
-        others = np.flatnonzero(~found.suspects)
-        fit = fit_part(inputs, mode, others, rank, options, "the samples that are no suspects")
-    labels = inputs.labels.names[mode], inputs.labels._own(mode)
+            found = _screened(samples, rank)
+        fit = samples.fit(np.flatnonzero(~found.suspects), "the samples that are no suspects")
+    labels = samples.labels.names[mode], samples.labels._own(mode)
     return OutlierReport(
         np.flatnonzero(found.suspects), *found[:2], fit, mode, found.limits, *labels
     )
@@ -102,21 +96,19 @@ class _Judgement(NamedTuple):
         return np.logical_or(*self.limits.exceeded(self.residuals, self.leverages))
 
 
-def _screened(inputs: Inputs, rank: int, mode: int, options: Options) -> _Judgement:
-    with serial_blas:
-        data = open_data(inputs).read()
+def _screened(samples: Samples, rank: int) -> _Judgement:
+    squares, counts = samples.read()
     # A sample of zeros fits any model exactly, so it says nothing of what is typical.
-    squares = _sums_of_squares(data, mode)
     kept = present = np.flatnonzero(squares > 0)
     if len(present) < rank + 2:
         raise ValueError(
             f"find_outliers needs at least {rank + 2} samples with data at rank {rank}, and some "
-            f"entries that are not zero in each, but mode {mode} has {len(present)}"
+            f"entries that are not zero in each, but mode {samples.mode} has {len(present)}"
         )
 
     def judged(kept: Array) -> _Judgement:
-        fit = fit_part(inputs, mode, kept, rank, options, "the ordinary samples")
-        return _judge(data, fit, mode, kept, squares)
+        fit = samples.fit(kept, "the ordinary samples", **_SCREENING)
+        return _judge(samples, fit, kept, squares, counts)
 
     found, count = judged(kept), max(math.ceil(_ORDINARY * len(present)), rank + 1)
     for turn in range(_MOST_TRIMMINGS + _MOST_READMISSIONS):
@@ -136,38 +128,10 @@ def _screened(inputs: Inputs, rank: int, mode: int, options: Options) -> _Judgem
     return found
 
 
-@serial_blas
-def _sums_of_squares(data: Data, mode: int) -> Array:
-    """Of each sample, under the same weights as its residual."""
-    if not data.norm:
-        return np.zeros(0)
-    if not 1 / _WIDEST_RANGE < data.unit < _WIDEST_RANGE:
-        raise ValueError(
-            f"the squared residuals of data with a norm of {data.unit:.0e} are out of the range of "
-            "floats: multiply Y by a constant"
-        )
-    nothing = CPModel([np.zeros((size, 1)) for size in data.shape])
-    return residuals_of(data, nothing, mode)
-
-
-def _counts(data: Data, mode: int) -> Array:
-    size = data.shape[mode]
-    return data.counts[mode] if data.masked else np.full(size, float(data.size // size))
-
-
-@serial_blas
-def _judge(data: Data, fit: CPResult, mode: int, kept: Array, squares: Array) -> _Judgement:
+def _judge(samples: Samples, fit: Any, kept: Array, squares: Array, counts: Array) -> _Judgement:
     """All samples under the fit of those that are `kept`."""
-    # A constraint that ties the samples to each other would spread one's fault to its neighbours.
-    nonneg = any(item.nonneg for item in (fit.constraints or {}).get(mode, ()))
-    labels = fit._labels.with_coordinates(mode, None)
-    scores = project_samples(
-        fit.weights, fit.factors, data, mode, nonneg, None, labels, fit.loss, fit._ridge()
-    )
-    factors = [*fit.factors[:mode], scores, *fit.factors[mode + 1 :]]
-    model = CPResult(None, factors, **fit._keywords() | labels.keywords())
-    counts = _counts(data, mode)
-    residuals = residuals_of(data, model, mode) / np.where(counts > 0, counts, np.nan)
+    scores, residuals = samples.project(fit)
+    residuals = residuals / np.where(counts > 0, counts, np.nan)
     # Rounding, or the tolerance of the fit, is all that exact data leave.
     exact = 1e-8 * squares.sum() / counts.sum() if fit.loss in ("squared", "huber") else 0.0
     leverages = _leverages(scores, kept)

@@ -160,7 +160,7 @@ def _is_stable(row: RankRow) -> bool:
 
 def _flaw(row: RankRow) -> str:
     if row.degenerate:
-        return "the fit is degenerate, which nonneg, Orthogonal or a ridge may cure"
+        return "the fit is degenerate, which nonneg or another constraint may cure"
     return f"a component rests on {row.lone_name} alone, which find_outliers can look into"
 
 

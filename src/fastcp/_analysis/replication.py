@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from .._model.model import CPModel
-from .._parafac2.result import Parafac2Result
 from .._utils.algebra import unit_factors
 from .._utils.types import Array, Shape
 from .rank_report import RankRow
@@ -31,13 +29,8 @@ def random_halves(samples: Array, n_splits: int, rng: np.random.Generator) -> It
         yield from map(np.sort, np.array_split(rng.permutation(samples), 2))
 
 
-def comparable(fit: CPModel | Parafac2Result) -> CPModel:
-    return fit._without_profiles() if isinstance(fit, Parafac2Result) else fit
-
-
 def congruences(reference: Any, first: Any, second: Any, mode: int) -> Array:
     """For each component of the reference, the congruence of the halves in all modes but one."""
-    reference, first, second = map(comparable, (reference, first, second))
     between = match_components(first, second, skip_mode=mode).congruences.prod(axis=1)
     return between[match_components(reference, first, skip_mode=mode).order]
 

@@ -6,15 +6,14 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
-from .._inputs.adapt import adapt
-from .._methods.many_fits import Options, Progress, Refits
-from .._model.model import CPModel
+from .._methods.many_fits import Options, Progress
 from .._model.result import CPResult
+from .._parafac2.result import Parafac2Result
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import unit_factors
 from .._utils.sizes import check_memory
-from .._utils.types import Array, Mode, ModelLike, TensorLike
-from .._utils.validate import check_choice, check_integer, check_mode, format_first
+from .._utils.types import Array, Mode, ModelLike, SlicesLike, TensorLike
+from .._utils.validate import check_choice, check_integer, format_first
 from .._utils.warnings import (
     ConvergenceWarning,
     DataWarning,
@@ -22,6 +21,8 @@ from .._utils.warnings import (
     one_warning_each,
     warn,
 )
+from .interfaces import ModelView
+from .kinds import view_of
 from .resamples import Resamples
 
 _DEFAULT_COUNT = 200
@@ -34,8 +35,8 @@ _RESULT_BYTES = 2000
 
 @one_warning_each()
 def resample(
-    Y: TensorLike,
-    fit: ModelLike,
+    Y: TensorLike | SlicesLike,
+    fit: ModelLike | Parafac2Result,
     mode: Mode = 0,
     *,
     method: Literal["bootstrap", "jackknife"] = "bootstrap",
@@ -45,13 +46,14 @@ def resample(
     """Refit a model on resampled samples, to see how sure the loadings of the other modes are.
 
     Each refit starts from `fit`, and its components are put in the order and given the signs of
-    those of `fit`. `Y` is not copied: a resample is a weight on each slice.
+    those of `fit`. For CP, `Y` is not copied: a resample is a weight on each slice. Of PARAFAC2 the
+    slices are resampled, and the error bars are those of C.
 
     Parameters
     ----------
     Y : array_like
         The data that were fitted.
-    fit : CPResult, or any model
+    fit : CPResult, Parafac2Result, or any CP model
         Its loss, constraints and ridge are used again, unless `options` give others.
     mode : int or str
         The mode of the samples, which must be independent of one another.
@@ -60,9 +62,9 @@ def resample(
     n_resamples : int
         For the bootstrap.
     **options
-        As for `cp`, but for `init`, `n_starts` and `callback`. Give `mask`, `entry_weights` and
-        `fixed_modes` again if the fit had them. `rng` chooses the resamples; by default they are
-        always the same.
+        As for `cp` or `parafac2`, but for `init`, `n_starts` and `callback`. Give `mask`,
+        `entry_weights` and `fixed_modes` again if the fit had them. `rng` chooses the resamples; by
+        default they are always the same.
 
     Returns
     -------
@@ -100,9 +102,10 @@ def resample(
     """
     check_choice("method", method, ("bootstrap", "jackknife"))
     n_resamples = check_integer("n_resamples", n_resamples, 2)
-    model = fit if isinstance(fit, CPModel) else CPModel(fit)
-    data_given = adapt("Y", Y)
-    mode = check_mode("mode", mode, len(model.shape), model.dims or data_given.labels.dims)
+    view = view_of(fit)
+    model = view.loadings
+    resampler = view.resampler(Y, mode, options, has_repeats=method == "bootstrap")
+    mode = resampler.mode
     if method == "jackknife" and n_resamples not in (_DEFAULT_COUNT, model.shape[mode]):
         raise ValueError(
             "n_resamples is for the bootstrap: the jack-knife leaves out each slice once"
@@ -111,21 +114,19 @@ def resample(
     # Each refit is kept, with three copies of its counts.
     each = 20 * model.shape[mode] + 8 * model.rank * sum(model.shape) + _RESULT_BYTES
     check_memory(f"keeping {count:,} refits", count * each)
-    refits = Refits("resample", data_given, model, mode, options, has_repeats=method == "bootstrap")
     aligned: list[tuple[CPResult, Array]] = []
     with serial_blas:
-        data = refits.read()
-        present = np.flatnonzero(data.counts[mode]) if data.masked else np.arange(data.shape[mode])
-        counts = _counts(method, present, data.shape[mode], n_resamples, refits.settings.rng)
+        counts = _counts(method, resampler.read(), model.shape[mode], n_resamples, resampler.rng)
 
         def collected() -> Resamples:
             models, matches = zip(*aligned, strict=True)
-            return Resamples(model, mode, method, models, counts[: len(models)], np.array(matches))
+            done = counts[: len(models)]
+            return Resamples(view.model, mode, method, models, done, np.array(matches))
 
         try:
-            with Progress(refits.settings.progress, "resample", len(counts)) as progress:
-                for refit in refits.each(data, counts):
-                    aligned.append(_aligned(refit, model, mode, refits.settings.fixed))
+            with Progress(resampler.progress, "resample", len(counts)) as progress:
+                for refit in resampler.refits(counts):
+                    aligned.append(_aligned(refit, view, mode, resampler.fixed_modes))
                     progress.advance("")
         except KeyboardInterrupt as interrupt:
             vars(interrupt).clear()
@@ -133,7 +134,7 @@ def resample(
                 interrupt.result = collected()  # type: ignore[attr-defined]
                 interrupt.add_note(f"The first {len(aligned)} refits are this exception's .result.")
             raise
-    _warn_of_trouble(result := collected(), refits.settings.tol)
+    _warn_of_trouble(result := collected(), resampler.tol)
     return result
 
 
@@ -152,9 +153,12 @@ def _counts(method: str, present: Array, size: int, number: int, rng: np.random.
     return counts
 
 
-def _aligned(refit: CPResult, model: CPModel, mode: int, fixed: Any) -> tuple[CPResult, Array]:
+def _aligned(refit: CPResult, view: ModelView, mode: int, fixed: Any) -> tuple[CPResult, Array]:
     """With the order and the signs of the model's components, and how well each matches."""
-    others = [other for other in range(len(model.shape)) if other != mode]
+    model = view.loadings
+    others = view.modes_besides(mode)
+    # The scores of PARAFAC2 are never negative, so there the profiles take up a change of sign.
+    carrier = (*view.varying_modes, mode)[0]
     dtype = np.result_type(*refit.factors, float)
     ours, theirs = (unit_factors([x.factors[n] for n in others], dtype)[0] for x in (model, refit))
     cosines = np.array([a @ b.conj().T for a, b in zip(ours, theirs, strict=True)])
@@ -169,7 +173,7 @@ def _aligned(refit: CPResult, model: CPModel, mode: int, fixed: Any) -> tuple[CP
     for other, cosine in zip(others, cosines[:, places, order], strict=True):
         phases = np.where(cosine == 0, 1, cosine / np.maximum(np.abs(cosine), 1e-300))
         factors[other] *= phases
-        factors[mode] *= phases.conj()
+        factors[carrier] *= phases.conj()
     return CPResult(refit.weights[order], factors, **refit._keywords()), likeness[places, order]
 
 

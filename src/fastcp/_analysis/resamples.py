@@ -13,9 +13,11 @@ from .._inputs.packages import required
 from .._model.model import CPModel
 from .._model.presentation import keys_of
 from .._model.result import CPResult
+from .._parafac2.result import Parafac2Result
 from .._utils.algebra import unit_factors
-from .._utils.types import Array
+from .._utils.types import Array, Modes
 from .._utils.validate import check_real, format_first
+from .kinds import view_of
 
 if TYPE_CHECKING:
     import pandas
@@ -33,26 +35,33 @@ class Resamples:
         As they were given.
     models : tuple of CPResult
         The refits, aligned with `fit`. A slice that a resample lacks has loadings of zero.
+        Those of PARAFAC2 have A and C, and one row of signs in place of the profiles.
     counts : ndarray
         Resamples × slices: how often each resample has each slice.
     matches : ndarray
         Resamples × components: the product of the cosines with `fit`, in all modes but `mode`.
     standard_errors : list of ndarray
-        For each mode, those of the loadings in columns of norm 1. None for `mode`.
+        For each mode, those of the loadings in columns of norm 1. None for `mode`, and for the
+        profiles of PARAFAC2.
     influence : ndarray
         For the jack-knife: how far those columns move when each slice is left out, as the root of
         the sum of their squared changes.
     """
 
-    fit: CPModel
+    fit: CPModel | Parafac2Result
     mode: int
     method: str
     models: tuple[CPResult, ...]
     counts: Array
     matches: Array
 
-    def _columns(self, model: CPModel, mode: int) -> Array:
-        factor = model.factors[mode]
+    @property
+    def _modes(self) -> Modes:
+        """The modes whose loadings get error bars."""
+        return view_of(self.fit).modes_besides(self.mode)
+
+    def _columns(self, model: CPModel | Parafac2Result, mode: int) -> Array:
+        factor = view_of(model).loadings.factors[mode]
         return unit_factors([factor], np.result_type(factor, float))[0][0].T
 
     def _changes(self, mode: int) -> Array:
@@ -66,7 +75,7 @@ class Resamples:
         count = len(self.models)
         scale = (count - 1) / count**0.5 if self.method == "jackknife" else 1.0
         return [
-            None if mode == self.mode else scale * self._changes(mode).std(axis=0, ddof=1)
+            scale * self._changes(mode).std(axis=0, ddof=1) if mode in self._modes else None
             for mode in range(len(self.fit.shape))
         ]
 
@@ -114,7 +123,7 @@ class Resamples:
     @property
     def influence(self) -> Array:
         moves, places = np.zeros(self.counts.shape[1]), self.left_out
-        for mode in (mode for mode in range(len(self.fit.shape)) if mode != self.mode):
+        for mode in self._modes:
             moves[places] += (np.abs(self._changes(mode)) ** 2).sum(axis=(1, 2))
         return np.sqrt(moves)
 

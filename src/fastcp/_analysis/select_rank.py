@@ -18,8 +18,9 @@ from .._utils.types import Mode, TensorLike
 from .._utils.validate import check_choice, check_mode, check_ranks
 from .._utils.warnings import one_warning_each
 from ..losses._criteria import Deviance
-from .diagnostics import check_core_fits, consistency_of, core_consistency
-from .of_slices import check_slices, evidence_by_rank
+from .cp_kind import check_core_fits, consistency_of
+from .of_slices import evidence_by_rank
+from .parafac2_kind import check_slices
 from .rank_report import RankReport, RankRow
 from .rank_rule import gains_over_noise, recommend
 from .replication import N_SPLITS, can_replicate, random_halves, with_halves
@@ -83,7 +84,7 @@ def select_rank(
     checked = check_ranks(ranks)
     if check_choice("model", model, ("cp", "parafac2")) == "parafac2":
         slices = check_slices("select_rank", Y, mode, options)
-        rows, misfits = evidence_by_rank(slices, checked, options, core_consistency)
+        rows, misfits = evidence_by_rank(slices, checked, options)
         return RankReport(tuple(rows), *recommend(rows, misfits))
     check_for_many_fits("select_rank", options)
     fits = FitsByRank("select_rank", Y, checked, options)

@@ -10,11 +10,14 @@ import numpy as np
 from .._inputs.export import as_frame
 from .._inputs.models import align_factors
 from .._model.model import CPModel
+from .._parafac2.result import Parafac2Result
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import directions_and_log_norms
 from .._utils.printing import Page, Printed
 from .._utils.types import Array, Mode, ModelLike, Modes
 from .._utils.validate import check_flag, check_mode
+from .interfaces import ModelView
+from .kinds import view_of
 
 if TYPE_CHECKING:
     import pandas
@@ -32,9 +35,10 @@ class ComponentMatch(Printed):
         Components of `a` × compared modes: absolute cosines, or NaN without a partner.
     score : float
         As from `factor_match_score`.
-    aligned : CPModel
+    aligned : CPModel or Parafac2Result
         `b` in that order, with the signs of `a`, and its components without a partner last. It is
         the same tensor: a sign that is left over goes to `skip_mode`, or else to the weight.
+        In PARAFAC2 it goes to the profiles.
     modes : tuple of int
         The modes that were compared.
     """
@@ -44,7 +48,7 @@ class ComponentMatch(Printed):
     order: Array
     congruences: Array
     score: float
-    aligned: CPModel
+    aligned: CPModel | Parafac2Result
     modes: Modes
 
     def _columns(self) -> dict[str, Array]:
@@ -76,7 +80,7 @@ class ComponentMatch(Printed):
 
 @serial_blas
 def match_components(
-    a: ModelLike, b: ModelLike, *, skip_mode: Mode | None = None
+    a: ModelLike | Parafac2Result, b: ModelLike | Parafac2Result, *, skip_mode: Mode | None = None
 ) -> ComponentMatch:
     """Pair the components of two models off, and tell how alike each pair is in each mode.
 
@@ -101,7 +105,8 @@ def match_components(
     >>> fastcp.match_components(A, [-factor[:, ::-1] for factor in A]).order
     array([1, 0])
     """
-    a, b, modes = _comparable(a, b, skip_mode)
+    second = view_of(b)
+    a, b, modes = _comparable(view_of(a), second, skip_mode)
     cosines, scores = _likeness(a, b, modes, False)
     mine, theirs = _best_pairs(scores)
     order, congruences = np.full(a.rank, -1), np.full((a.rank, len(modes)), np.nan)
@@ -112,19 +117,23 @@ def match_components(
         paired == 0, 1, paired / np.maximum(np.abs(paired), 1e-300)
     )
     left, weights = phases.prod(axis=0).conj(), b.weights
-    if len(modes) < len(b.shape):
-        phases[next(mode for mode in range(len(b.shape)) if mode not in modes)] = left
+    if skipped := [mode for mode in range(len(b.shape)) if mode not in modes]:
+        phases[skipped[0]] = left
     else:
         weights = weights * left
-    kept = [*theirs, *np.setdiff1d(np.arange(b.rank), theirs)]
+    kept = np.append(theirs, np.setdiff1d(np.arange(b.rank), theirs))
     factors = [(factor * own)[:, kept] for factor, own in zip(b.factors, phases, strict=True)]
-    aligned = type(b)(weights[kept], factors, **b._keywords())
+    aligned = second.as_aligned(type(b)(weights[kept], factors, **b._keywords()), kept, phases)
     return ComponentMatch(order, congruences, float(scores[mine, theirs].mean()), aligned, modes)
 
 
 @serial_blas
 def factor_match_score(
-    a: ModelLike, b: ModelLike, *, skip_mode: Mode | None = None, consider_weights: bool = False
+    a: ModelLike | Parafac2Result,
+    b: ModelLike | Parafac2Result,
+    *,
+    skip_mode: Mode | None = None,
+    consider_weights: bool = False,
 ) -> float:
     """How alike the components of two models are, from 0 to 1, in any order, scale and sign.
 
@@ -134,7 +143,8 @@ def factor_match_score(
 
     Parameters
     ----------
-    a, b : CPModel, (weights, factors) or list of factors
+    a, b : CPModel, (weights, factors), list of factors or Parafac2Result
+        Two PARAFAC2 models are compared by A and C, since each slice has its own profiles.
     skip_mode : int or str, optional
         A mode to leave out, such as that of the samples. Its sizes may differ.
     consider_weights : bool
@@ -158,16 +168,20 @@ def factor_match_score(
     1.0
     """
     _, scores = _likeness(
-        *_comparable(a, b, skip_mode), check_flag("consider_weights", consider_weights)
+        *_comparable(view_of(a), view_of(b), skip_mode),
+        check_flag("consider_weights", consider_weights),
     )
     return float(scores[_best_pairs(scores)].mean())
 
 
 def _comparable(
-    a: ModelLike, b: ModelLike, skip_mode: Mode | None
+    first: ModelView, second: ModelView, skip_mode: Mode | None
 ) -> tuple[CPModel, CPModel, Modes]:
-    """The second model in the order of the first, and the modes to compare."""
-    a, b = CPModel(a), b if isinstance(b, CPModel) else CPModel(b)
+    """The loadings of both, the second's in the order of the first's, and the modes to compare."""
+    if first.name != second.name:
+        raise TypeError(f"a and b must be of one kind, got {first.name} and {second.name} models")
+    a = first.loadings
+    b = second.loadings
     order, skipped = len(a.shape), None
     if skip_mode is not None:
         skipped = check_mode("skip_mode", skip_mode, order, a.dims or b.dims)
@@ -177,9 +191,10 @@ def _comparable(
         is_turned = labels.dims != b.dims
         kind, account = (CPModel, {}) if is_turned else (type(b), b._keywords())
         b = kind(b.weights, factors, **account | labels.keywords())
-    modes = tuple(mode for mode in range(order) if mode != skipped)
+    modes = first.modes_besides(skipped)
     if order != len(b.shape) or any(a.shape[mode] != b.shape[mode] for mode in modes):
-        raise ValueError(f"a and b must have the same shape, got {a.shape} and {b.shape}")
+        shapes = f"{first.model.shape} and {second.model.shape}"
+        raise ValueError(f"a and b must have the same shape, got {shapes}")
     return a, b, modes
 
 

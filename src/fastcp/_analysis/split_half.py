@@ -21,7 +21,7 @@ from .._utils.printing import in_words
 from .._utils.types import Array, Mode, TensorLike
 from .._utils.validate import check_choice, check_integer, check_mode, check_rng
 from .._utils.warnings import DegeneracyWarning, one_warning_each, warn
-from .of_slices import check_slices, fit_half
+from .parafac2_kind import check_slices, fit_some
 from .parts import check_for_parts, fit_part
 from .replication import congruences, random_halves
 from .similarity import factor_match_score
@@ -153,7 +153,7 @@ def split_half(
         halves = list(_halves(len(slices.parts), slices.labels.of_axes([0]), groups, n_splits, rng))
         # A fault of a slice is named by its place among all.
         Survey(slices, check_integer("rank", rank, 1))
-        return _compared([fit_half(slices, half, rank, options) for half in halves], halves, 0)
+        return _compared([fit_some(slices, half, rank, options) for half in halves], halves, 0)
     check_for_many_fits("split_half", options)
     inputs = gather(Y, options.pop("mask", None), options.pop("entry_weights", None))
     mode = check_mode("mode", mode, len(inputs.shape), inputs.labels.dims)

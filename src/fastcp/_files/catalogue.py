@@ -22,13 +22,15 @@ class Axis(NamedTuple):
 class Entry(NamedTuple):
     name: str
     shape: Shape
-    read: Callable[[], Array | Listed]
+    read: Callable[[], Array | Listed | list[Array]]
     # A stack of cells or a sparse matrix, which is chosen unasked only if no plain array fits.
     is_secondary: bool = False
     # Why it cannot be read. That matters only if it is the one that is wanted.
     problem: str = ""
     # The names and the scales of its axes, if the file has any.
     axes: Callable[[], Sequence[Axis]] = tuple
+    # Then it is read as a list of matrices, and the shape has their greatest lengths.
+    is_ragged: bool = False
 
 
 def unreadable(name: str, problem: str, shape: Shape = ()) -> Entry:
@@ -67,7 +69,9 @@ def _is_inside(name: str, outer: str) -> bool:
 
 def _tensors(entries: Sequence[Entry]) -> list[Entry]:
     found = [entry for entry in entries if len(entry.shape) >= 3 and 0 not in entry.shape]
-    return [entry for entry in found if not entry.is_secondary] or found
+    plain = [entry for entry in found if not entry.is_secondary]
+    stacked = [entry for entry in found if not entry.is_ragged]
+    return plain or stacked or found
 
 
 def _listing(entries: Sequence[Entry]) -> str:

@@ -79,7 +79,7 @@ def load_tensor(
     sparse: bool = False,
     matrix_order: Literal["rows", "columns"] | None = None,
     labels: bool = False,
-) -> Array | SparseTensor | xarray.DataArray:
+) -> Array | list[Array] | SparseTensor | xarray.DataArray:
     """Read an array from a .npy, .npz, MATLAB, HDF5, NetCDF, Tensor Toolbox or FROSTT file.
 
     Parameters
@@ -88,7 +88,7 @@ def load_tensor(
     name : str, optional
         The variable, or a part of one such as ``"study.eem"`` or ``"batches{2}"``. Not needed
         if the file has just one array of order 3 or more. A cell of equal matrices is stacked
-        along a new first axis.
+        along a new first axis, and one of unequal matrices is a list, as `parafac2` takes it.
     mmap : bool
         Map a .npy file read-only instead of reading it, for tensors larger than memory.
     index_base : {0, 1}, optional
@@ -104,7 +104,7 @@ def load_tensor(
 
     Returns
     -------
-    ndarray, SparseTensor or xarray.DataArray
+    ndarray, list of ndarray, SparseTensor or xarray.DataArray
         With the axes as MATLAB shows them.
 
     Raises
@@ -130,13 +130,20 @@ def load_tensor(
             if kind == "text"
             else _content(path, kind, name, mmap, labels)
         )
+        if isinstance(content, list):
+            if sparse or labels:
+                raise ValueError(
+                    "its cell holds matrices of different sizes, which are read as a plain list: "
+                    "leave out sparse and labels"
+                )
+            return content
         values = as_list(content) if sparse else as_dense(content)
         return labelled(values, axes) if labels else values
 
 
 def _content(
     path: str, kind: str, name: str | None, mmap: bool, labels: bool
-) -> tuple[Array | Listed, Sequence[Axis]]:
+) -> tuple[Array | Listed | list[Array], Sequence[Axis]]:
     from .numpy_files import read_npy, sparse_content
 
     if kind == "npy":

@@ -95,17 +95,21 @@ def _shapes(cells: Cells) -> list[Shape]:
 
 
 def _stack(name: str, cells: Cells) -> Iterator[Entry]:
-    """A cell of equal matrices along a new first axis, such as the trials of FieldTrip."""
+    """A cell of equal arrays along a new first axis, or one of unequal matrices as a list."""
     shapes = _shapes(cells)
     if not shapes or sum(size > 1 for size in shapes[0]) < 2:
         return
-    if other := next((place for place, shape in enumerate(shapes) if shape != shapes[0]), None):
-        first, odd = format_shape(shapes[0]), format_shape(shapes[other])
-        sizes = f"item 1 is {first} and item {other + 1} is {odd}"
-        yield unreadable(name, f"cannot be stacked, since {sizes}")
-    else:
+    other = next((place for place, shape in enumerate(shapes) if shape != shapes[0]), None)
+    if other is None:
         shape = (len(shapes), *shapes[0])
         yield Entry(name, shape, lambda: np.stack(list(map(numbers, cells.items))), True)
+    elif all(len(shape) == 2 for shape in shapes):
+        shape = (len(shapes), *map(max, zip(*shapes, strict=True)))
+        yield Entry(name, shape, lambda: list(map(numbers, cells.items)), True, is_ragged=True)
+    else:
+        first = format_shape(shapes[0])
+        sizes = f"item 1 is {first} and item {other + 1} is {format_shape(shapes[other])}"
+        yield unreadable(name, f"cannot be stacked, since {sizes}")
 
 
 def _checked_object(name: str, record: Record) -> Entry | None:

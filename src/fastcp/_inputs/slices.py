@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.types import Array
+from .._utils.types import Array, Shape
 from .._utils.validate import check_numeric, format_first
 from .._utils.warnings import DataWarning, warn
 from .adapt import LISTS, adapt
 from .align import Target, place
 from .coordinates import as_coordinates
+from .export import as_index
 from .foreign_sparse import is_sparse, refuse_other_fill
 from .labels import Labels, Operand, has_default_names
-from .packages import packages_of
+from .packages import packages_of, required
 from .sparse_tensor import SparseTensor
-from .views import read_whole, take
+from .stored_slices import stored_slices
+from .views import read_whole
 
 
 class Slices(NamedTuple):
@@ -70,8 +72,7 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
         keys, value = list(value), list(value.values())
     if isinstance(value, Iterator | ValuesView):
         value = list(value)
-    elif isinstance(value, np.ndarray) and value.dtype == object and value.squeeze().ndim == 1:
-        # A cell array of MATLAB.
+    elif _is_cell_array(value):
         value = list(value.ravel())
     if not isinstance(value, LISTS):
         return _of_array(name, adapt(name, value), model)
@@ -114,6 +115,8 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
 
 
 def _matrix(name: str, item: Any) -> Operand:
+    if "anndata" in packages_of(item):
+        raise TypeError(f"{name} is an AnnData: pass its matrix, such as .X or .to_df()")
     is_csr = "scipy" in packages_of(item) and is_sparse(item) and item.format == "csr"
     if is_csr and item.ndim == 2 and item.has_canonical_format:
         # It is used as it is, which saves a copy of all the data.
@@ -147,15 +150,63 @@ def _of_array(name: str, given: Operand, model: Target | None) -> Slices:
         if values.shape[2] != model.shape[2]:
             raise ValueError(f"{name} must have {model.shape[2]} columns, got {values.shape[2]}")
         placement.warn(model.labels, "the model's")
-    parts = [_one_slice(values, k) for k in range(values.shape[0])]
+    parts = _each_slice(values)
     return Slices(parts, labels.with_coordinates(1, None), [labels.coordinates[1]] * len(parts))
 
 
-def _one_slice(values: Any, k: int) -> Any:
-    if not isinstance(values, SparseTensor):
-        return values[k] if isinstance(values, np.ndarray) else take(values, 0, np.array([k]))
+def _each_slice(values: Any) -> list[Any]:
+    if isinstance(values, SparseTensor):
+        return [_sparse_slice(values, k) for k in range(values.shape[0])]
+    if isinstance(values, np.ndarray):
+        return list(values)
+    return stored_slices(values)
+
+
+def _sparse_slice(values: SparseTensor, k: int) -> SparseTensor:
     first = values.indices[:, 0]
     own = slice(*first.searchsorted(np.array([k, k + 1], first.dtype)))
     return SparseTensor(
         values.indices[own, 1:], values.values[own], values.shape[1:], unlisted=values.unlisted
     )
+
+
+def _is_cell_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object and value.squeeze().ndim == 1
+
+
+def is_ragged(value: Any) -> bool:
+    """Whether this is a dict of matrices, or a list of matrices that differ in length."""
+    items = list(value.values()) if isinstance(value, dict) else value
+    if _is_cell_array(value):
+        items = list(value.ravel())
+    if not (isinstance(items, LISTS) and items):
+        return False
+    shapes: list[Shape] = [getattr(item, "shape", ()) for item in items]
+    if any(len(shape) != 2 for shape in shapes):
+        return False
+    return isinstance(value, dict) or len({shape[0] for shape in shapes}) > 1
+
+
+def slices_like(given: Any, slices: Slices, parts: Sequence[Any]) -> Any:
+    """New values for the `slices` that were adapted from `given`, with their keys and labels.
+
+    DataArrays and tables of pandas come back as such.
+    """
+    items = list(given.values()) if isinstance(given, dict) else given
+    first = items[0] if isinstance(items, LISTS) else items
+    labelled = []
+    for part, rows in zip(parts, slices.rows, strict=True):
+        labels = slices.labels.with_coordinates(1, rows).of_axes([1, 2])
+        if not isinstance(part, np.ndarray):
+            labelled.append(part)
+        elif "xarray" in packages_of(first):
+            labelled.append(required("xarray", "a DataArray").DataArray(part, **labels.keywords()))
+        elif "pandas" in packages_of(first):
+            axes = [as_index(labels, axis, size) for axis, size in enumerate(part.shape)]
+            labelled.append(required("pandas", "a table").DataFrame(part, *axes))
+        else:
+            labelled.append(part)
+    if isinstance(given, dict):
+        return dict(zip(given, labelled, strict=True))
+    is_one_matrix = len(getattr(given, "shape", ())) == 2 and not _is_cell_array(given)
+    return labelled[0] if is_one_matrix else labelled

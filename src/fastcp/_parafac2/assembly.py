@@ -19,18 +19,19 @@ from .survey import Survey
 
 
 def assembled(
-    survey: Survey, stack: Stack, small: CPResult, bounded: State | None
+    survey: Survey, stack: Stack, unit: float, small: CPResult, bounded: State | None
 ) -> Parafac2Result:
     """The result, with its error computed afresh from the slices.
 
-    The stack's holes must hold the model's values. If the profiles are `bounded`, the model is
-    taken from that state, and only the account from `small`.
+    The stack is in this `unit`, and its holes must hold the model's values. If the profiles are
+    `bounded`, the model is taken from that state, and only the account from `small`.
     """
     if bounded is None:
         scores, mixing, columns = small.factors
         scores = scores * (small.weights / survey.norm)
     else:
         scores, mixing, columns = _with_weights_in_scores(bounded)
+        scores *= unit / survey.norm
     scores = scores * columns.any(axis=0)
     positive_scores = lifted(scores.T).T
 
@@ -54,7 +55,7 @@ def assembled(
     weights = weights * survey.norm
     columns = survey.with_all_columns(np.where(columns.any(axis=0), columns, len(columns) ** -0.5))
     order = np.argsort(-weights, kind="stable")
-    account = _account(small, survey, weights, squares)
+    account = _account(small, survey, unit, weights, squares)
     if bounded is not None:
         constraints = account["constraints"] | {1: (NonNegative(),)}
         account["constraints"] = dict(sorted(constraints.items()))
@@ -69,7 +70,9 @@ def _with_weights_in_scores(state: State) -> tuple[Array, Array, Array]:
     return state[0].T * (mixing_norms * column_norms), mixing.T, columns.T
 
 
-def _account(small: CPResult, survey: Survey, weights: Array, squares: float) -> dict[str, Any]:
+def _account(
+    small: CPResult, survey: Survey, unit: float, weights: Array, squares: float
+) -> dict[str, Any]:
     """The account of the small model, with the labels and the true final error."""
     error = math.sqrt(squares)
     objective = squares / 2 * survey.norm * survey.norm
@@ -79,6 +82,6 @@ def _account(small: CPResult, survey: Survey, weights: Array, squares: float) ->
     account = small._keywords() | survey.slices.labels.keywords()
     account |= {"rel_error": error, "explained_deviance": 1 - squares, "objective": objective}
     if small.n_iter:
-        account["history"] = [*small.history[:-1], error]
+        account["history"] = [*small.history[:-1] * (unit / survey.norm), error]
         account["objective_history"] = [*account["objective_history"][:-1], objective]
     return account

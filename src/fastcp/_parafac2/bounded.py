@@ -16,12 +16,12 @@ from .._utils.algebra import gram, row_norms, unit_rows
 from .._utils.types import Array, RowList
 from .holes import Holes
 from .projected import Equations, ridge_on_scores, slices_of
-from .stack import polar
+from .stack import Group, polar
 from .state import State
 
 # The first weight of the penalty, where the data have a weight of about 1.
 _FIRST_PENALTY = 0.05
-# The penalty grows by this factor in an iteration that leaves more than the second share of the gap,
+# The penalty grows by this factor whenever an iteration leaves over the second share of the gap,
 _GROWTH = 1.03
 _SLOW_CLOSING = 0.99
 # and by this one in the last third of the iterations, which must go to closing the gap.
@@ -47,15 +47,15 @@ class BoundedProfiles:
         self._columns, column_norms = unit_rows(start[2])
         self._scores = start[0] * (mixing_norms * column_norms)[:, None]
 
-        if isinstance(start, State) and start.profiles is not None:
-            self._targets = start.profiles[None].copy()
-        else:
-            self._targets = self._free_profiles()
+        given = start.profiles if isinstance(start, State) else None
+        self._targets = self._free_profiles() if given is None else given[None].copy()
         if 2 not in problem.constraints.nonneg:
             self._turn_profiles_up()
         self._profiles = np.maximum(self._targets, 0)
         self._multipliers = np.zeros_like(self._targets)
         self._penalty = _FIRST_PENALTY
+        if given is not None and self._targets.min() >= 0:
+            self._recover_multipliers()
 
     def _free_profiles(self) -> Array:
         equations = Equations(slices_of(self._problem), exact=False)
@@ -70,6 +70,25 @@ class BoundedProfiles:
         self._mixing = self._mixing * signs
         self._columns = self._columns * signs
         self._targets *= signs
+
+    def _recover_multipliers(self) -> None:
+        """Estimate the multipliers of an earlier fit, without which it would first move away.
+
+        At a minimum they are S_k B_k, for a symmetric S_k, and they balance the gradient of the
+        loss wherever a profile is positive. Each row of S_k is found by least squares from that.
+        """
+        reduced = self._stack.times(self._columns[None])
+        weights = self._slice_weights()
+        for group in self._stack.groups:
+            grams, rhs = self._profile_equations(group, reduced)
+            profiles = group.of(self._profiles)[0]
+            is_positive = profiles > 0
+            descent = (rhs - grams @ profiles) * is_positive
+            normal = np.einsum("kri,ksi,kti->krst", is_positive, profiles, profiles)
+            inverse = np.linalg.pinv(normal, 1e-8, hermitian=True)
+            rows = inverse @ (descent @ profiles.swapaxes(1, 2))[..., None]
+            penalties = self._penalty * weights[group.members, None, None]
+            group.of(self._multipliers)[0] = rows[..., 0] @ profiles / penalties
 
     def state(self) -> State:
         factors = self._problem.balanced([self._scores, self._mixing, self._columns])
@@ -110,18 +129,22 @@ class BoundedProfiles:
         squares = (self._scores**2).mean(axis=0)
         return np.maximum(squares, 1e-6 * squares.max() + 1e-100)
 
+    def _profile_equations(self, group: Group, reduced: Array) -> tuple[Array, Array]:
+        """The normal equations of each slice's profiles. `reduced` is the stack times C."""
+        scores = self._scores.T[group.members, :, None]
+        grams = scores * gram(self._columns) * scores.swapaxes(1, 2)
+        return grams, scores * group.of(reduced)[0]
+
     def _update_profiles(self, reduced: Array, weights: Array) -> None:
-        """`reduced` is the product of the stack with C."""
-        column_gram = gram(self._columns)
-        identity = np.eye(len(column_gram))
+        identity = np.eye(self._problem.rank)
         for group in self._stack.groups:
-            scores = self._scores.T[group.members, :, None]
+            grams, rhs = self._profile_equations(group, reduced)
             penalties = self._penalty * weights[group.members, None, None]
-            grams = scores * column_gram * scores.swapaxes(1, 2) + penalties * identity
             shifted = group.of(self._targets)[0] - group.of(self._multipliers)[0]
-            rhs = scores * group.of(reduced)[0] + penalties * shifted
             profiles = group.of(self._profiles)[0]
-            profiles[...] = self._steps.solve_nonneg(grams, rhs, profiles)
+            profiles[...] = self._steps.solve_nonneg(
+                grams + penalties * identity, rhs + penalties * shifted, profiles
+            )
 
     def _update_targets(self, weights: Array) -> float:
         """Find the nearest P_k H. Returns the largest distance of a profile from its target."""

@@ -21,7 +21,7 @@ from .survey import Survey
 
 
 class GivenModel(NamedTuple):
-    """In the order of the slices, with A ≥ 0, and with only the rows and columns that are fitted."""
+    """In the order of the slices, with A ≥ 0, and with the rows and columns that are fitted."""
 
     weights: Array
     # A, H and C.

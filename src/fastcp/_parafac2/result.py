@@ -121,9 +121,8 @@ class Parafac2Result:
             One row for each slice. The weights are included, so the rows compare with
             ``A * weights``.
         """
-        labels = self._small._labels.with_coordinates(0, None)
-        to = Target(labels, [None, None, self.shape[2]], samples=0)
-        scores, profiles = projected(adapt_slices("new_slices", new_slices, to), self._small)
+        slices = adapt_slices("new_slices", new_slices, self._target())
+        scores, profiles = projected(slices, self._small)
         return (scores, profiles) if return_profiles else scores
 
     def to_frames(
@@ -160,12 +159,30 @@ class Parafac2Result:
         required("tensorly", "to_tensorly")
         kind = required("tensorly.parafac2_tensor", "to_tensorly").Parafac2Tensor
         factors = [np.array(factor) for factor in self._small.factors]
-        return kind((np.array(self.weights), factors, list(self._bases())))
+        bases = [self._basis(k) for k in range(self.shape[0])]
+        return kind((np.array(self.weights), factors, bases))
 
-    def _bases(self) -> Iterator[Array]:
+    def _basis(self, k: int) -> Array:
         """The P_k, of which the profiles are P_k H."""
-        mixing = self._small.factors[1]
-        return (polar(mixing @ own.T, exact=True).T for own in self._profiles)
+        return polar(self._small.factors[1] @ self._profiles[k].T, exact=True).T
+
+    def _slice_factors(self, k: int) -> tuple[Array, Array]:
+        """The two matrices whose product left · rightᵀ is the model of slice k."""
+        scores, _, columns = self._small.factors
+        return self._profiles[k] * (scores[k] * self.weights), columns
+
+    def _target(self) -> Target:
+        """What slices are aligned to: any number of them, with this model's columns."""
+        labels = self._small._labels.with_coordinates(0, None)
+        return Target(labels, [None, None, self.shape[2]], samples=0)
+
+    def _rearranged(self, order: Array, column_signs: Array) -> Parafac2Result:
+        """The same slices, with these signs on C and the profiles, and the components in order."""
+        scores, mixing, columns = self._small.factors
+        factors = [x[:, order] for x in (scores, mixing * column_signs, columns * column_signs)]
+        small = CPResult(self.weights[order], factors, **self._small._keywords())
+        profiles = [(own * column_signs)[:, order] for own in self._profiles]
+        return Parafac2Result(small, profiles, self._rows)
 
     def _without_profiles(self) -> CPModel:
         """What fits of different slices can be compared by."""
@@ -195,9 +212,10 @@ class Parafac2Result:
         rows = f"{min(lengths)} to {max(lengths)}" if min(lengths) < max(lengths) else lengths[0]
         modes = describe_modes(small._labels, (self.shape[0], rows, self.shape[2]))
         bounded = [("the scores", "the profiles", "C")[mode] for mode in small.constraints or ()]
+        ridge = f", and has a ridge of {self.ridge:.3g}" if self.ridge else ""
         account = [
             f"A PARAFAC2 model of rank {self.rank}, with the modes {modes}.",
-            f"It bounds {in_words(bounded)} at zero.",
+            f"It bounds {in_words(bounded)} at zero{ridge}.",
             *describe_outcome(small, "sum of squares"),
         ]
         page = summary_page(small.weights, small.factors, small._labels, account)

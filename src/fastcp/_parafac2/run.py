@@ -12,7 +12,7 @@ from .._fit.pipeline import run_pipeline
 from .._fit.scaling import Scaling
 from .._fit.settings import Settings
 from .._fit.space import Space
-from .._fit.stopping import by_tolerance
+from .._fit.stopping import Rule, by_tolerance
 from .._fit.task import Task
 from .._model.result import CPResult
 from .._steps.gradient_stepper import EachStart
@@ -48,9 +48,15 @@ class Run:
         self._bounds_profiles = bounds_profiles
         self._given = given
         self._stack_slices(rank)
+        self._unit = survey.norm
+        if survey.has_holes:
+            # The search takes the filled slices for complete data, whose norm must be 1.
+            filled_norm = float(np.linalg.norm(self._stack.values))
+            self._stack.values /= filled_norm
+            self._unit *= filled_norm
         # The stepper for bounded profiles that is at work, or was last.
         self._bounded: BoundedProfiles | None = None
-        data = Projected(self._stack, rank, survey.norm)
+        data = Projected(self._stack, rank, self._unit)
         data.count_entries(survey.n_observed, sum(survey.lengths))
         self._scaling = Scaling(data, rank, settings)
         self._scaling.problem = self._scaling.problem._replace(comparable=comparable)
@@ -61,7 +67,9 @@ class Run:
         given = self._given
         compress = not self._bounds_profiles
         if given is not None and given.profiles is not None:
-            self._stack, self._holes = survey.stack(compress, lambda k: given.slice(k) / survey.norm)
+            self._stack, self._holes = survey.stack(
+                compress, lambda k: given.slice(k) / survey.norm
+            )
             return
         self._stack, self._holes = survey.stack(compress)
         if not survey.has_holes:
@@ -71,11 +79,11 @@ class Run:
         else:
             self._holes.regress_on(given.factors[2].T)
 
-    def fit(self) -> tuple[Parafac2Result, Diagnosis]:
+    def fit(self, is_refit: bool) -> tuple[Parafac2Result, Diagnosis]:
         settings = self._settings
-        rule = by_tolerance
+        rule: Rule = by_tolerance
         if settings.settles and not self._bounds_profiles:
-            rule = default_rule(settings)
+            rule = default_rule(settings, is_refit)
         method = Method(
             "parafac2",
             self._describe,
@@ -146,7 +154,7 @@ class Run:
     def _whole(self, small: CPResult, factors: RowList | None = None) -> Parafac2Result:
         """The model with profiles, for the iterate with these `factors`, or else for the last."""
         if self._bounded is None:
-            return assembled(self._survey, self._stack, small, None)
+            return assembled(self._survey, self._stack, self._unit, small, None)
         if not (small.n_iter and isinstance(factors, State)):
             factors = self._bounded.state()
-        return assembled(self._survey, self._stack, small, factors)
+        return assembled(self._survey, self._stack, self._unit, small, factors)

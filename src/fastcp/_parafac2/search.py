@@ -163,7 +163,7 @@ def _mixed(problem: Problem, factors: RowList, iterations: int, rule: Rule) -> R
     basis = np.linalg.qr(columns.T)[0].T
     stack = _compressed(full.stack, problem.rank, basis)
     data = Projected(stack, problem.rank, full.norm)
-    data.left_out = 1 - float(stack.values @ stack.values)
+    data.left_out = float(full.stack.values @ full.stack.values - stack.values @ stack.values)
     small = problem._replace(data=data)
     start = [scores, mixing, columns @ basis.T]
     scores, mixing, columns = _improved(small, mixing_stepper, start, iterations, rule)

@@ -115,13 +115,21 @@ def parafac2(
 
 
 def fit_slices(
-    slices: Slices, rank: int, nonneg: Any = False, init: Any = "auto", **options: Any
+    slices: Slices,
+    rank: int,
+    nonneg: Any = False,
+    init: Any = "auto",
+    is_refit: bool = False,
+    **options: Any,
 ) -> tuple[Parafac2Result, bool]:
-    """The fit, and whether it is degenerate. The options are those of `parafac2`."""
+    """The fit, and whether it is degenerate. The options are those of `parafac2`.
+
+    A refit is there to tell how far `init` moves, so it stops by a stricter rule.
+    """
     rank = check_integer("rank", rank, 1)
     bounded_modes = check_nonneg(nonneg, 3, False, slices.labels.dims)
     bounds_profiles = 1 in bounded_modes
-    settings = _check_settings(slices, rank, bounded_modes, init, options)
+    settings = check_settings(slices, rank, bounded_modes, init, options)
     with serial_blas:
         survey = Survey(slices, rank)
         if not survey.norm:
@@ -131,7 +139,7 @@ def fit_slices(
             given = check_init(init, survey, rank)
             settings = replace(settings, init=(given.weights, given.factors))
         survey.warn_of_gaps(of_columns=True)
-        result, diagnosis = Run(survey, rank, settings, bounds_profiles, given).fit()
+        result, diagnosis = Run(survey, rank, settings, bounds_profiles, given).fit(is_refit)
 
     warn_of_trouble(result._small, diagnosis, settings)
     ambiguity = describe_ambiguity(result._small, survey.width, bounds_profiles)
@@ -145,7 +153,7 @@ def fit_slices(
     return result, diagnosis.is_degenerate or ambiguity is not None
 
 
-def _check_settings(
+def check_settings(
     slices: Slices, rank: int, bounded_modes: Modes, init: Any, options: Mapping[str, Any]
 ) -> Settings:
     """The settings for the small model of A, H and C, in which A is bounded and H never is."""

@@ -12,9 +12,9 @@ from .._fit.tuning import tuning
 from .._steps.problem import Problem
 
 
-def default_rule(settings: Settings) -> Rule:
-    """The rule for the iterations on the whole slices."""
-    is_refit = not isinstance(settings.init, str)
+def default_rule(settings: Settings, is_refit: bool) -> Rule:
+    """The rule for the iterations on the whole slices. See `by_change` for `is_refit`."""
+    has_searched = isinstance(settings.init, str)
     may_add_ridge = settings.ridge is None
 
     def rule(problem: Problem, candidate: Candidate) -> Check:
@@ -27,7 +27,7 @@ def default_rule(settings: Settings) -> Rule:
         if not is_oversized(candidate.iterate.factors):
             # Single iterations gain little, so only a long window tells a swamp from divergence.
             return or_diverging(until_still, 8 * tuning().window)(problem, candidate)
-        if may_add_ridge and not is_refit:
+        if may_add_ridge and has_searched:
             # The search has found no way out, and the next stage replaces this fit.
             return or_diverging(until_still, 1, stops_if_oversized=True)(problem, candidate)
         return or_diverging(until_still, tuning().window)(problem, candidate)

@@ -23,6 +23,7 @@ class _Slice(NamedTuple):
     # The rows in which anything is observed, or None if that is all of them.
     rows: Array | None
     n_rows: int
+    n_observed: int
     # The fewest entries that are observed in any of those rows.
     min_observed: int
     # The entries that are stored, if the slice is sparse.
@@ -45,14 +46,16 @@ class Survey:
         self._column_counts = np.zeros(slices.width)
         self._found = [self._examine(k) for k in range(len(slices.parts))]
 
-        self.norm = math.hypot(*(found.norm for found in self._found))
+        self.slice_norms = [found.norm for found in self._found]
+        self.slice_counts = [found.n_observed for found in self._found]
+        self.norm = math.hypot(*self.slice_norms)
         if not self.norm < math.inf:
             raise ValueError("the norm of the slices overflows: divide them by a constant")
         self.columns = np.flatnonzero(self._column_counts)
         self.width = len(self.columns)
         self.lengths = [found.n_rows for found in self._found]
         self.has_holes = any(map(self.has_holes_in, range(len(self._found))))
-        self.n_observed = int(self._column_counts.sum())
+        self.n_observed = sum(self.slice_counts)
         self.n_stored = sum(
             found.n_rows * self.width if found.n_listed is None else found.n_listed
             for found in self._found
@@ -66,6 +69,7 @@ class Survey:
         is_dense = isinstance(part, np.ndarray)
         values = part if is_dense else part.data
         n_rows, min_observed = part.shape
+        n_observed = math.prod(part.shape)
         rows = None
 
         norm = _norm(values)
@@ -83,6 +87,7 @@ class Survey:
                 rows = np.flatnonzero(row_counts)
                 n_rows = len(rows)
             min_observed = int(row_counts[row_counts > 0].min())
+            n_observed = int(row_counts.sum())
             values = np.nan_to_num(values)
             norm = _norm(values)
             self._column_counts += is_observed.sum(axis=0)
@@ -93,7 +98,8 @@ class Survey:
                 f"{name} has {n_rows} rows, too few for {self._rank} profiles: leave it out, or "
                 "lower the rank"
             )
-        return _Slice(norm, rows, n_rows, min_observed, None if is_dense else len(values))
+        n_listed = None if is_dense else len(values)
+        return _Slice(norm, rows, n_rows, n_observed, min_observed, n_listed)
 
     def has_holes_in(self, k: int) -> bool:
         return self._found[k].min_observed < self.width

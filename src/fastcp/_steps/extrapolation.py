@@ -32,8 +32,6 @@ class Extrapolation:
         """How far to go on beyond an update, as a share of its step."""
         return self._strength if self.active else 0.0
 
-    push = amount
-
     def note_step(self, squares: float, overlap: float) -> None:
         """Record the last factor's step: its product with itself, and with the step before."""
         lengths = (squares * self._last_squares) ** 0.5

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._analysis.replication import comparable
+from .._analysis.kinds import view_of
 from .._analysis.resamples import ByMode, Resamples
 from .._analysis.similarity import match_components
 from .._analysis.split_half import SplitHalf
@@ -64,8 +64,6 @@ def components(
     """
     is_grid, of_slices = check_choice("layout", layout, ("overlay", "grid")) == "grid", None
     if isinstance(model, Parafac2Result):
-        if bands is not None:
-            raise ValueError("bands are for CP models, and model is one of PARAFAC2")
         of_slices, model = model, model._without_profiles()
     model = CPModel(model)
     order, rank, weighted = len(model.shape), model.rank, None
@@ -110,15 +108,15 @@ def split_half(result: SplitHalf) -> Figure:
     """
     if not isinstance(result, SplitHalf) or not result.fits:
         raise TypeError(f"result must be the result of split_half, got {describe(result)}")
-    first, second = map(comparable, result.fits)
+    first, second = (view_of(fit).loadings for fit in result.fits)
     match = match_components(first, second, skip_mode=result._mode)
-    shown = [2] if isinstance(result.fits[0], Parafac2Result) else match.modes
+    shown = view_of(result.fits[0]).modes_besides(result._mode)
     modes = _mode_axes(first, shown)
     labels = [f"Component {r}\n{value:.3f}" for r, value in enumerate(result.congruences[0])]
     figure, panels = _grid(modes, labels)
     for place, (mode, axis) in enumerate(zip(shown, modes, strict=True)):
         for r, axes in enumerate(column := panels[place :: len(modes)]):
-            for half, model in enumerate((first, match.aligned)):
+            for half, model in enumerate((first, view_of(match.aligned).loadings)):
                 values, dashes = model.factors[mode][axis.order, r], ("-", "--")[half]
                 _draw_column(axes, axis, values, None, half, _offset(half, 2) / 2, dashes)
         axis.label(column[-1].xaxis)
@@ -236,7 +234,7 @@ def _band_ends(bands: Any, model: CPModel) -> ByMode:
     """For each mode None, or 2 × I × R on the scale of the model's own columns."""
     if bands is None:
         return [None] * len(model.shape)
-    if isinstance(bands, Resamples) and bands.fit != model:
+    if isinstance(bands, Resamples) and view_of(bands.fit).loadings != model:
         raise ValueError("bands must come from resampling this very model")
     pair = bands.interval() if isinstance(bands, Resamples) else bands
     try:

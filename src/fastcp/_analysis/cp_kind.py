@@ -1,0 +1,180 @@
+"""CP's answers to the diagnostics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._gradients.data import Data
+from .._gradients.source import open_data
+from .._inputs.adapt import adapt
+from .._inputs.operands import gather, gather_for
+from .._methods.many_fits import Refits, check_for_many_fits
+from .._model.model import CPModel
+from .._model.result import CPResult
+from .._model.scores import project_samples
+from .._threads.blas_hold import serial_blas
+from .._utils.algebra import balanced_rows, outer_sum, unit_rows
+from .._utils.sizes import check_memory
+from .._utils.types import Array, Mode, RowList
+from .._utils.validate import check_mode
+from ..losses._criteria import Deviance, offers
+from ..losses._option import check_real_data
+from .interfaces import ModelView, Projection, Resampler, Samples, check_squares_in_range
+from .parts import check_for_parts, fit_part
+
+
+class CPView(ModelView):
+    name = "CP"
+
+    def __init__(self, model: Any) -> None:
+        self.model = model if isinstance(model, CPModel) else CPModel(model)
+        self.loadings = self.model
+
+    def residuals(self, Y: Any, mode: Mode, mask: Any, entry_weights: Any) -> Array:
+        given = adapt("Y", Y)
+        mode = self.check_mode(mode, given.labels.dims)
+        return residuals_of(_open_for(self.model, given, mask, entry_weights), self.model, mode)
+
+    def explained_variance(self, Y: Any, mask: Any, entry_weights: Any) -> float:
+        model = self.model
+        data = _open_for(model, Y, mask, entry_weights)
+        if deviance := _deviance_for(data, model):
+            rows = balanced_rows(model.weights / deviance.unit, model.factors, data.dtype)
+            return deviance.explained(deviance.evaluate(rows).value)
+        return 1 - data.squared_error(_relative_rows(data, model, "explained variance"))
+
+    def core_consistency(self, Y: Any, mask: Any) -> float:
+        refuse_other_loss("core_consistency", self.model)
+        return consistency_of(_open_for(self.model, Y, mask), self.model)
+
+    def as_aligned(self, aligned: CPModel, order: Array, phases: Array) -> CPModel:
+        return aligned
+
+    def resampler(self, Y: Any, mode: Mode, options: Any, has_repeats: bool) -> Resampler:
+        given = adapt("Y", Y)
+        mode = self.check_mode(mode, given.labels.dims)
+        return _CPResampler(Refits("resample", given, self.model, mode, options, has_repeats), mode)
+
+
+class _CPResampler(Resampler):
+    def __init__(self, refits: Refits, mode: int) -> None:
+        self._refits = refits
+        self.mode = mode
+        self.rng = refits.settings.rng
+        self.tol = refits.settings.tol
+        self.progress = refits.settings.progress
+        self.fixed_modes = refits.settings.fixed
+
+    def read(self) -> Array:
+        self._data = self._refits.read()
+        return np.flatnonzero(_counts(self._data, self.mode))
+
+    def refits(self, counts: Array) -> Iterator[CPResult]:
+        return self._refits.each(self._data, counts)
+
+
+class CPSamples(Samples):
+    def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
+        check_for_many_fits(function, options)
+        inputs = gather(Y, options.pop("mask", None), options.pop("entry_weights", None))
+        self.mode = check_mode("mode", mode, len(inputs.shape), inputs.labels.dims)
+        self.labels = inputs.labels
+        self._inputs = inputs
+        self._rank = rank
+        self._options = check_for_parts(function, options, inputs, rank, self.mode)
+
+    @serial_blas
+    def read(self) -> tuple[Array, Array]:
+        self._data = data = open_data(self._inputs).read()
+        counts = _counts(data, self.mode)
+        if not data.norm:
+            return np.zeros_like(counts), counts
+        check_squares_in_range(data.unit)
+        # The residuals of a model of zero are the squares, under the same weights as any others.
+        zero = CPModel([np.zeros((size, 1)) for size in data.shape])
+        return residuals_of(data, zero, self.mode), counts
+
+    def fit(self, indices: Array, name: str, **changes: Any) -> CPResult:
+        options: Any = {**self._options, **changes}
+        return fit_part(self._inputs, self.mode, indices, self._rank, options, name)
+
+    @serial_blas
+    def project(self, fit: CPResult) -> Projection:
+        data = self._data
+        mode = self.mode
+        # A constraint that ties the samples together would spread one's fault to its neighbours.
+        nonneg = any(item.nonneg for item in (fit.constraints or {}).get(mode, ()))
+        labels = fit._labels.with_coordinates(mode, None)
+        scores = project_samples(
+            fit.weights, fit.factors, data, mode, nonneg, None, labels, fit.loss, fit._ridge()
+        )
+        factors = [*fit.factors[:mode], scores, *fit.factors[mode + 1 :]]
+        model = CPResult(None, factors, **fit._keywords() | labels.keywords())
+        return Projection(scores, residuals_of(data, model, mode))
+
+
+def _counts(data: Data, mode: int) -> Array:
+    """The number of observed entries in each slice."""
+    size = data.shape[mode]
+    return data.counts[mode] if data.masked else np.full(size, float(data.size // size))
+
+
+def consistency_of(data: Data, model: CPModel) -> float:
+    """`core_consistency` for data that are already open."""
+    check_core_fits(model.rank, len(data.shape))
+    rows = _relative_rows(data, model, "core consistency")
+    # The core is found in orthonormal bases, where single precision does no harm.
+    svds = [np.linalg.svd(factor, full_matrices=False) for factor in rows]
+    inside = [left * values for left, values, _ in svds]
+    core = outer_sum(inside) - data.residual_core(rows, [basis for _, _, basis in svds])
+    for factor in inside:
+        core = np.tensordot(core, np.linalg.pinv(factor), axes=(0, 0))
+    core[np.diag_indices(model.rank, core.ndim)] -= 1
+    return float(100 * (1 - np.sum(np.abs(core) ** 2) / model.rank))
+
+
+def check_core_fits(rank: int, order: int) -> None:
+    check_memory(f"the core consistency of rank {rank} at order {order}", 40 * rank**order)
+
+
+def residuals_of(data: Data, model: CPModel, mode: int) -> Array:
+    """`slice_residuals` for data that are already open."""
+    if deviance := _deviance_for(data, model):
+        rows = balanced_rows(model.weights, model.factors, data.dtype)
+        return 2 * data.slice_excess(deviance.loss.excess_formula(), rows, mode)
+    # The result is not relative, so data that are all zero can take any unit.
+    data.norm = data.norm or 1.0
+    squares = data.slice_errors(_relative_rows(data, model, "the residual"), mode)
+    return data.in_units(np.sqrt(squares)) ** 2
+
+
+def refuse_other_loss(function: str, model: Any) -> None:
+    if isinstance(model, CPResult) and model.loss != "squared":
+        raise ValueError(
+            f"{function} rests on least squares, but this model was fitted under the loss "
+            f"{model.loss!r}. To apply it to the factors all the same, pass CPModel(fit)"
+        )
+
+
+def _deviance_for(data: Data, model: CPModel) -> Deviance | None:
+    """None for the squared loss without weights."""
+    loss = model._loss()
+    check_real_data(loss, data.weighted, data.dtype.kind == "c")
+    return None if "normal_equations" in offers(loss, data.weighted) else Deviance(data, loss)
+
+
+def _open_for(model: CPModel, Y: Any, mask: Any, weights: Any = None) -> Data:
+    inputs = gather_for(model._target(), "Y", Y, mask, weights)
+    return open_data(inputs, np.result_type(model.weights, *model.factors)).read()
+
+
+def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:
+    """The model for the data of norm 1: unit components, and their weights in mode 0."""
+    if not data.norm:
+        raise ValueError(f"{purpose} is not defined when every observed entry of Y is zero")
+    first, *others = balanced_rows(model.weights, model.factors, data.dtype, -data.exponent)
+    directions, norms = zip(*map(unit_rows, others), strict=True)
+    return [first * (np.prod(norms, axis=0) / data.norm)[:, None], *directions]

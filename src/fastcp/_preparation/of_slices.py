@@ -1,0 +1,229 @@
+"""Centring and scaling of slices that differ in length, whose rows do not correspond."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._inputs.align import Target
+from .._inputs.labels import Labels
+from .._inputs.slices import Slices, adapt_slices, slices_like
+from .._parafac2.result import Parafac2Result
+from .._utils.types import Array, Mode, Modes
+from .._utils.validate import check_mode, check_modes, describe, format_first
+from .._utils.warnings import DataWarning, one_warning_each, warn
+from .preprocessing import Preprocessing
+
+# A column is constant if centring leaves less than this share of it.
+_CONSTANT = 100 * np.finfo(float).eps
+
+
+def preprocess_slices(
+    Y: Any,
+    center: Mode | Sequence[Mode] | None,
+    scale: Mode | Sequence[Mode] | None,
+    normalize: Mode | None,
+) -> tuple[Any, SlicePreprocessing]:
+    slices = adapt_slices("Y", Y)
+    centred, scaled = _check_modes(slices.labels, center, scale, normalize)
+    parts = _read(slices, centred)
+    step = SlicePreprocessing(slices, centred)
+    if normalize is not None:
+        step.sizes = {0: np.array([_size(part) for part in parts])}
+    parts = step._normalised(parts)
+
+    # Centring each slice centres all of them together too.
+    offsets = {}
+    if 1 in centred:
+        offsets[1] = np.array([_column_means([part]) for part in parts])[:, None, :]
+    elif 0 in centred:
+        offsets[0] = _column_means(parts)[None, None, :]
+    step.offsets = offsets
+    if scaled:
+        scales = _column_scales(parts, step._centred(parts))
+        step.scales = {2: scales}
+        step.offsets = {mode: offset / scales for mode, offset in offsets.items()}
+    return slices_like(Y, slices, step._centred(step._scaled(parts))), step
+
+
+class SlicePreprocessing(Preprocessing):
+    """What `preprocess` did to ragged slices. Its methods take and give slices."""
+
+    def __init__(self, slices: Slices, centred: Modes) -> None:
+        shape = (len(slices.parts), max(slices.lengths), slices.width)
+        super().__init__(shape, {}, {}, {})
+        self._slice_labels = slices.labels
+        self._centred_modes = centred
+
+    @one_warning_each()
+    def apply(self, Y_new: Any) -> Any:
+        """New slices with the same scales and shared offsets.
+
+        `normalize` and ``center=1`` treat each slice by itself, so a new one gets its own.
+        """
+        slices = self._adapted("Y_new", Y_new)
+        parts = self._normalised(_read(slices, self._centred_modes))
+        return slices_like(Y_new, slices, self._centred(self._scaled(parts)))
+
+    @one_warning_each()
+    def undo(self, Z: Any) -> Any:
+        """Preprocessed slices, or those of a model of them, in the original units.
+
+        After `normalize` or ``center=1`` they must be the original slices, in their order.
+        """
+        slices = self._adapted("Z", Z)
+        if self.sizes or 1 in self.offsets:
+            self._check_original("Z", len(slices.parts), slices.labels)
+        restored = []
+        for k, part in enumerate(_read(slices, self._centred_modes)):
+            if 0 in self.offsets:
+                part = part + self.offsets[0][0]
+            if 1 in self.offsets:
+                part = part + self.offsets[1][k]
+            size = self.sizes[0][k] if self.sizes else 1.0
+            restored.append(_times_columns(part, size * self._column_scales))
+        return slices_like(Z, slices, restored)
+
+    def undo_model(self, model: Any) -> Any:
+        """A PARAFAC2 model in the original units, as ``weights, (A, profiles, C)``.
+
+        It is a plain tuple, since the account of the fit no longer holds.
+        """
+        if self.offsets:
+            raise ValueError(
+                "a model of centred slices is no PARAFAC2 model in the original units, since the "
+                "offsets are no component: use undo(model.to_slices()) for its values"
+            )
+        if not isinstance(model, Parafac2Result):
+            raise TypeError(f"model must be the result of parafac2, got {describe(model)}")
+        scores, profiles, columns = model.factors
+        labels = model._small._labels
+        if len(columns) != self._shape[2] or not self._has_same(2, labels):
+            raise ValueError("model must have the columns of the original slices, in their order")
+        if self.sizes:
+            self._check_original("model", len(scores), labels)
+            scores = scores * self.sizes[0][:, None]
+        columns = columns * self._column_scales[:, None]
+        score_norms = np.linalg.norm(scores, axis=0)
+        column_norms = np.linalg.norm(columns, axis=0)
+        weights = model.weights * score_norms * column_norms
+        return weights, (scores / score_norms, profiles, columns / column_norms)
+
+    @property
+    def _column_scales(self) -> Array:
+        return self.scales.get(2, np.ones(self._shape[2]))
+
+    def _adapted(self, name: str, given: Any) -> Slices:
+        labels = self._slice_labels.with_coordinates(0, None)
+        return adapt_slices(name, given, Target(labels, [None, None, self._shape[2]], samples=0))
+
+    def _has_same(self, mode: int, labels: Labels) -> bool:
+        own = self._slice_labels.coordinates[mode]
+        other = labels.coordinates[mode]
+        return own is None or other is None or np.array_equal(own, other)
+
+    def _check_original(self, name: str, n_slices: int, labels: Labels) -> None:
+        if n_slices != self._shape[0] or not self._has_same(0, labels):
+            raise ValueError(
+                f"each slice gets its own size or offsets back, so {name} must have the "
+                f"{self._shape[0]} original slices in their order. For others, call preprocess on "
+                "just those"
+            )
+
+    def _normalised(self, parts: list[Any]) -> list[Any]:
+        return [part / _size(part) for part in parts] if self.sizes else parts
+
+    def _scaled(self, parts: list[Any]) -> list[Any]:
+        return [_times_columns(part, 1 / self._column_scales) for part in parts]
+
+    def _centred(self, parts: list[Any]) -> list[Any]:
+        if 1 in self.offsets:
+            return [part - _column_means([part]) for part in parts]
+        if 0 in self.offsets:
+            return [part - self.offsets[0][0] for part in parts]
+        return parts
+
+
+def _check_modes(labels: Labels, center: Any, scale: Any, normalize: Any) -> tuple[Modes, Modes]:
+    centred = check_modes("center", () if center is None else center, 3, labels.dims)
+    scaled = check_modes("scale", () if scale is None else scale, 3, labels.dims)
+    if 2 in centred:
+        raise ValueError(
+            "ragged slices can be centred across mode 0, by the mean of each column over all "
+            "slices, or across mode 1, by its mean in each slice, but not across mode 2"
+        )
+    if not set(scaled) <= {2}:
+        raise ValueError(
+            "ragged slices can be scaled only within mode 2, their columns. To give all slices one "
+            "size, use normalize=0"
+        )
+    if normalize is not None and check_mode("normalize", normalize, 3, labels.dims) != 0:
+        raise ValueError(f"for ragged slices, normalize must be mode 0, got {normalize!r}")
+    return centred, scaled
+
+
+def _read(slices: Slices, centred: Modes) -> list[Any]:
+    parts = [slices.read(k) for k in range(len(slices.parts))]
+    for k, part in enumerate(parts):
+        is_dense = isinstance(part, np.ndarray)
+        if centred and not is_dense:
+            raise ValueError(
+                f"center would make {slices.describe(k)} dense: convert the sparse slices to "
+                "arrays, or only scale"
+            )
+        if np.isinf(part if is_dense else part.data).any():
+            raise ValueError(f"{slices.describe(k)} must be finite or NaN, but is infinite")
+    return parts
+
+
+def _counts(part: Any) -> Array:
+    """The number of observed entries in each column."""
+    if isinstance(part, np.ndarray):
+        return np.asarray(np.count_nonzero(~np.isnan(part), axis=0))
+    return np.full(part.shape[1], part.shape[0])
+
+
+def _column_norms(part: Any) -> Array:
+    """The norm of each column's observed entries, without squares that could overflow."""
+    if isinstance(part, np.ndarray):
+        return np.asarray(np.hypot.reduce(np.nan_to_num(part), axis=0, initial=0.0))
+    norms = np.zeros(part.shape[1])
+    np.hypot.at(norms, part.indices, part.data)
+    return norms
+
+
+def _size(part: Any) -> float:
+    """The root mean square of a slice, or 1 for a slice of zeros."""
+    norm = float(np.hypot.reduce(_column_norms(part), initial=0.0))
+    return norm / math.sqrt(_counts(part).sum()) if norm else 1.0
+
+
+def _column_means(parts: list[Array]) -> Array:
+    """Over all the slices. It is NaN for a column without data."""
+    counts = np.sum([_counts(part) for part in parts], axis=0)
+    sums = np.sum([np.nansum(part, axis=0) for part in parts], axis=0)
+    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+
+
+def _column_scales(parts: list[Any], centred: list[Any]) -> Array:
+    """The root mean square of each column of the centred slices, or 1 where nothing varies."""
+    counts = np.sum([_counts(part) for part in parts], axis=0)
+    before = np.hypot.reduce([_column_norms(part) for part in parts], axis=0)
+    norms = np.hypot.reduce([_column_norms(part) for part in centred], axis=0)
+    is_constant = norms <= _CONSTANT * before
+    if constant := np.flatnonzero(is_constant & (counts > 0)).tolist():
+        where = f"mode 2 at index {format_first(constant, 10)}"
+        warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
+    return np.where(is_constant, 1.0, norms / np.sqrt(np.maximum(counts, 1)))
+
+
+def _times_columns(part: Any, factors: Array) -> Any:
+    """A new slice, which is sparse if the old one is."""
+    if isinstance(part, np.ndarray):
+        return part * factors
+    scaled = part.copy()
+    scaled.data *= factors[scaled.indices]
+    return scaled
