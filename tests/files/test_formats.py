@@ -142,10 +142,25 @@ def test_trials_of_fieldtrip_are_stacked(path):
         assert np.array_equal(load_tensor(path, name), Y)
     savemat(path, {"data": data, "mean": 2 * Y, "uneven": cells(A, A.T)}, appendmat=False)
     assert np.array_equal(load_tensor(path), 2 * Y)
+    savemat(path, {"uneven": cells(A, Y)}, appendmat=False)
     with pytest.raises(
         ValueError, match="uneven cannot be stacked, since item 1 is 2×3 and item 2"
     ):
         load_tensor(path, "uneven")
+
+
+def test_a_cell_of_unequal_matrices_is_a_list(path):
+    runs = [Y[0], Y[1, :2], Y.reshape(6, 4)]
+    savemat(path, {"runs": cells(*runs), "amounts": A}, appendmat=False)
+    for name in (None, "runs"):
+        loaded = load_tensor(path, name)
+        assert isinstance(loaded, list)
+        assert all(np.array_equal(x, run) for x, run in zip(loaded, runs, strict=True))
+    for option in ("sparse", "labels"):
+        with pytest.raises(ValueError, match=r"different sizes.*leave out sparse and labels"):
+            load_tensor(path, **{option: True})
+    savemat(path, {"runs": cells(*runs), "equal": cells(*Y)}, appendmat=False)
+    assert np.array_equal(load_tensor(path), Y)
 
 
 def test_factors_of_the_n_way_toolbox(path):

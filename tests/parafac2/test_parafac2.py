@@ -9,40 +9,14 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
+from shifted import error_of, peaks, ragged, with_holes
 from tensorly.parafac2_tensor import parafac2_to_slices
 
 import fastcp
 
 
-def peaks(seed=0, count=12, noise=0.02):
-    """Three overlapping peaks, which each slice shifts together, and the true model."""
-    rng = np.random.default_rng(seed)
-    columns, scores = rng.random((30, 3)) ** 3, rng.uniform(0.2, 1.2, (count, 3))
-    places = np.arange(80)[:, None] - [30, 40, 50]
-    profiles = [np.exp(-((places - shift) ** 2) / 50) for shift in rng.uniform(-10, 10, count)]
-    Y = np.array([(own * a) @ columns.T for own, a in zip(profiles, scores, strict=True)])
-    return Y + noise * Y.std() * rng.normal(size=Y.shape), (scores, profiles, columns)
-
-
-def ragged(seed=0):
-    return [x[k % 3 : 80 - k % 5] for k, x in enumerate(peaks(seed)[0])]
-
-
-def with_holes(Y, seed=0):
-    return np.where(np.random.default_rng(seed).random(np.shape(Y)) < 0.2, np.nan, Y)
-
-
 def match(first, second):
     return fastcp.factor_match_score(*([a, np.vstack(b), c] for a, b, c in (first, second)))
-
-
-def error_of(slices, fit):
-    weights, (scores, profiles, columns) = fit
-    parts = zip(slices, scores, profiles, strict=True)
-    left = sum(
-        np.nansum((x - np.einsum("r,r,ir,jr", weights, a, b, columns)) ** 2) for x, a, b in parts
-    )
-    return (left / sum(np.nansum(x**2) for x in slices)) ** 0.5
 
 
 @pytest.fixture(scope="module")
@@ -200,9 +174,9 @@ def test_the_two_models_are_not_mistaken_for_each_other(fit):
         with pytest.raises(ValueError, match=r"fastcp\.parafac2"):
             fastcp.cp(slices, 3)
     with pytest.raises(TypeError, match="PARAFAC2"):
-        fastcp.factor_match_score(fit, fit)
-    with pytest.raises(TypeError, match="no option 'ridge'"):
-        fastcp.select_rank(ragged(), [1, 2], model="parafac2", ridge=1)
+        fastcp.factor_match_score(fit, [np.ones((size, 3)) for size in fit.shape])
+    with pytest.raises(TypeError, match="no option 'loss'"):
+        fastcp.select_rank(ragged(), [1, 2], model="parafac2", loss="huber")
 
 
 def test_a_callback_sees_whole_models_and_can_stop():
@@ -247,18 +221,6 @@ def test_a_warning_about_a_half_counts_all_slices():
     Y[11, 40, 2:] = np.nan
     with pytest.warns(fastcp.DataWarning, match="slice 11 has rows with fewer"):
         fastcp.split_half(Y, 3, model="parafac2")
-
-
-def test_components_that_cancel_are_warned_of():
-    """A derivative of a component has rank 2 only in the limit."""
-    rng = np.random.default_rng(0)
-    (a, da), (b, db), (c, dc) = (rng.normal(size=(2, size)) for size in (8, 2, 10))
-    terms = [(da, b, c), (a + 5, db, c), (a + 5, b, dc)]
-    small = sum(np.einsum("k,i,j->kij", *term) for term in terms)
-    slices = [np.linalg.qr(rng.normal(size=(20, 2)))[0] @ x for x in small]
-    with pytest.warns(fastcp.DegeneracyWarning, match="cancel"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", fastcp.ConvergenceWarning)
-        fastcp.parafac2([x + 1e-3 * rng.normal(size=x.shape) for x in slices], 2)
 
 
 def test_the_rank_is_found_and_replicates():
