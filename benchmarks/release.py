@@ -90,7 +90,8 @@ if __name__ == "__main__":
     arguments = command_line(__doc__, commit="654b7e2", seeds=2)
     archive = subprocess.check_output(["git", "archive", arguments.commit, "src"], cwd=ROOT)
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
         versions = [started(Path(folder, "src")), started(ROOT / "src")]
         found = outcomes(versions, arguments.seeds)
     header = ["seed", "time over the earlier", "largest size", "jobs that cancelled"]

@@ -23,14 +23,14 @@ _MAX_NEWTON_STEPS = 200
 
 
 def has_closed_form(problem: Problem) -> bool:
-    if problem.tensor.norm or not problem.free:
+    if problem.entry_data.norm or not problem.free:
         return not problem.free
     return zero_suits_zeros(problem.loss.loss)
 
 
 def closed_form(scaling: Scaling, settings: Settings, **account: Any) -> CPResult:
     """`account` has further fields of the result."""
-    problem, data, rank = scaling.problem, scaling.problem.tensor, scaling.problem.rank
+    problem, data, rank = scaling.problem, scaling.problem.entry_data, scaling.problem.rank
     reason, value, error = "every observed entry is zero", 0.0, 0.0
     rows = [np.zeros((rank, size), data.dtype) for size in data.shape]
     if not problem.free and (data.norm or not problem.loss.is_least_squares):

@@ -63,7 +63,7 @@ def _space(problem: Problem, summary: _Summary) -> LeastSquaresSpace:
 
 
 def _summarise(problem: Problem, highest_rank: int, rng: np.random.Generator) -> _Summary:
-    data = problem.tensor
+    data = problem.entry_data
     rank = max(highest_rank, problem.rank)
     if not isinstance(data, DenseData):
         return _Summary(data, Subspaces(data, rank, rng), None)

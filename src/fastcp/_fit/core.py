@@ -99,7 +99,7 @@ class Core:
         ]
         # The norm of the core, where that of the problem's data is 1.
         self._norm = math.sqrt(self.kept * energy)
-        self._norm *= math.exp(data.log_norm - problem.tensor.log_norm)
+        self._norm *= math.exp(data.log_norm - problem.entry_data.log_norm)
         self._has_short_factors = not problem.constraints.is_entrywise
         compressed = data.compressed(self.values, mask)
         self._data: DenseData | CompressedData = compressed

@@ -24,7 +24,7 @@ from .tuning import tuning
 
 
 def has_few_counts(problem: Problem) -> bool:
-    data = problem.tensor
+    data = problem.entry_data
     if problem.loss.loss != "poisson" or data.masked or not problem.constraints.is_simple:
         return False
     return data.n_listed < min(tuning().min_counts_per_loading * _n_loadings(problem), data.size)

@@ -35,8 +35,10 @@ def diagnose(fit: Fit) -> Diagnosis:
         if squares[part.component] * part.observed > noise_level
     ]
     return diagnosis._replace(
-        open_loadings=describe_open_loadings(problem.tensor, fit.rows, modes, fit.noise_variance),
-        unmeasured=unmeasured_components(problem.tensor, fit.rows, clear_of_noise),
+        open_loadings=describe_open_loadings(
+            problem.entry_data, fit.rows, modes, fit.noise_variance
+        ),
+        unmeasured=unmeasured_components(problem.entry_data, fit.rows, clear_of_noise),
     )
 
 

@@ -71,13 +71,13 @@ def with_loss_estimated(fit: Fit) -> Fit:
     for _ in range(_MAX_ESTIMATES):
         problem = fit.task.problem
         factors = fit.winner.iterate.factors
-        loss = settings.loss.estimated(problem.tensor, problem.deviance.model(factors))
+        loss = settings.loss.estimated(problem.entry_data, problem.deviance.model(factors))
         change = loss.parameter / problem.loss.loss.parameter - 1
         if not fit.may_be_refitted or abs(change) < 0.05:
             break
         # The problem's constraints know which components have the known columns.
         renewed = replace(settings, loss=loss, constraints=ConstraintSet(problem.constraints.modes))
-        scaling = Scaling(problem.tensor, problem.rank, renewed)
+        scaling = Scaling(problem.entry_data, problem.rank, renewed)
         if settings.ridge == "auto":
             scaling = with_noise_ridge(scaling, renewed, scaling.problem.loss.value(factors))
         fit = finish(fit.task._replace(scaling=scaling), fit.resumption())

@@ -16,6 +16,7 @@ from .._steps.damped_newton import DampedNewton
 from .._steps.gauss_newton import LEAST_DAMPING, GaussNewton, system_at_rest
 from .._steps.least_squares import Start
 from .._steps.problem import Problem
+from .cancelling import find_cancelling
 from .candidate import CONVERGED, Candidate, Stop
 from .costs import (
     SECOND,
@@ -132,7 +133,8 @@ def _take_newton_steps(fit: Fit) -> tuple[Fit, GaussNewton | None]:
     n_sweeps = len(winner.errors)
     stepper = finishing_stepper(problem, [winner.as_start()])
     gradient_cost = sweep_cost(problem)
-    is_suspect = winner.stop is Stop.DIVERGING
+    # Steps on a model that cancels only check whether it is in a swamp, and get a small budget.
+    is_suspect = find_cancelling(winner.iterate.factors) is not None
 
     def share_spent() -> float:
         cost = stepper.n_gradients * gradient_cost

@@ -64,7 +64,7 @@ def _first_start(scaling: Scaling, settings: Settings) -> tuple[Start, str]:
     if init == "random":
         return random_start(problem, rng, scaling.fixed), "random"
 
-    subspaces = Subspaces(problem.tensor, problem.rank, rng, steps=2 if init == "gevd" else 1)
+    subspaces = Subspaces(problem.entry_data, problem.rank, rng, steps=2 if init == "gevd" else 1)
     if init == "gevd" and (factors := gevd_start(subspaces, problem.rank, rng)) is not None:
         return Start(feasible(problem, problem.balanced(factors)), "gevd"), "gevd"
     by_svd = svd_start(problem, subspaces.bases, rng)

@@ -72,7 +72,7 @@ class Fit:
             return []
         tied = problem.constraints.tied
         return supports(
-            problem.tensor, self.rows, problem.free, tied, problem.ridge, self.noise_variance
+            problem.entry_data, self.rows, problem.free, tied, problem.ridge, self.noise_variance
         )
 
     def resumption(self) -> Finalists:

@@ -22,7 +22,7 @@ def best_for_hidden(scaling: Scaling, settings: Settings, guess: float) -> float
     would not come back, and is doubled until two steps have predicted worse.
     """
     problem = scaling.problem
-    parts = problem.tensor.with_some_hidden(copy.deepcopy(settings.rng))
+    parts = problem.entry_data.with_some_hidden(copy.deepcopy(settings.rng))
     if parts is None:
         return None
     settings = replace(settings, loss=problem.loss.loss, ridge=0.0, tol=tuning().rough_tol)

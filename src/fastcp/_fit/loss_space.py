@@ -124,7 +124,7 @@ def _unclipped_start(scaling: Scaling, settings: Settings) -> list[Start]:
     if (raw := stand_in(scaling, settings, None)) is None:
         return []
     (start,) = _fitted_starts(scaling, raw, None)
-    own = Huber().estimated(problem.tensor, problem.deviance.model(start.factors))
+    own = Huber().estimated(problem.entry_data, problem.deviance.model(start.factors))
     if own.parameter > 2 * problem.loss.loss.parameter:
         return []
     return [start._replace(n_agreeing=0)]

@@ -72,7 +72,7 @@ def _one_refit(request: Request, data: Data, mode: int, weights: Array) -> CPRes
 
 def _scaled_error(problem: Problem, mode: int, roots: Array, rows: Rows) -> float:
     """The squared error of a model of the data whose slices are scaled by `roots`."""
-    return float(roots**2 @ problem.tensor.slice_errors(_unscaled(rows, mode, roots), mode))
+    return float(roots**2 @ problem.entry_data.slice_errors(_unscaled(rows, mode, roots), mode))
 
 
 def _unscaled(rows: Rows, mode: int, roots: Array) -> RowList:

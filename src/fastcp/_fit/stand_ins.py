@@ -49,7 +49,7 @@ def stand_ins(
         rival = stand_in(scaling, settings, transform)
         return math.inf if rival is None else rough_error(rival.scaling, rival.settings)
 
-    transforms = loss.rival_values(scaling.problem.tensor)
+    transforms = loss.rival_values(scaling.problem.entry_data)
     best = min(transforms, key=error) if len(transforms) > 1 else transforms[0]
     found = (stand_in(scaling, settings, best, power) for power in loss.start_powers)
     return [other for other in found if other is not None]
@@ -59,7 +59,7 @@ def stand_in(
     scaling: Scaling, settings: Settings, transform: Transform | None, power: float = 1
 ) -> StandIn | None:
     """The problem without weights, penalties or constraints other than bounds at zero."""
-    data = scaling.problem.tensor
+    data = scaling.problem.entry_data
     if power != 1:
         transform = partial(_power_of, transform, power)
     if transform is not None:

@@ -126,7 +126,7 @@ def _check(settings: Settings, order: int) -> None:
 
 
 def _warn_of_negative(problem: Problem) -> None:
-    if count := problem.tensor.count_negative():
+    if count := problem.entry_data.count_negative():
         warn(
             f"Y has negative entries ({count}), which a non-negative model cannot follow; "
             "cp_als(nonneg=True) copes with them better than cp_ntf",

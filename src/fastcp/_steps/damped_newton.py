@@ -214,7 +214,7 @@ class DampedNewton:
             np.concatenate([part if moved == mode else factor for moved, part in parts.items()])
             for mode, factor in enumerate(factors)
         ]
-        products = self._problem.tensor.model_products(tangent, factors)
+        products = self._problem.entry_data.model_products(tangent, factors)
         return np.concatenate([products[mode] for mode in free], -1)
 
     def _swept(self, factors: RowList, sweeps: int) -> list[Iterate]:

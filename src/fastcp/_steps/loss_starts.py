@@ -56,7 +56,7 @@ def _lifted(problem: Problem, factors: RowList) -> RowList:
         floor = _LIFT * np.maximum(means, 0.1 * means.mean() or 1e-3)
         factors[mode] = np.maximum(factors[mode], floor)
         if problem.data.masked:
-            factors[mode][:, problem.tensor.empty[mode]] = 0
-    if (weights := problem.tensor.slice_weights) is not None:
+            factors[mode][:, problem.entry_data.empty[mode]] = 0
+    if (weights := problem.entry_data.slice_weights) is not None:
         factors[weights.mode] = factors[weights.mode] * (weights.values > 0)
     return factors

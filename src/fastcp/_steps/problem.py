@@ -38,8 +38,8 @@ class Problem(NamedTuple):
     comparable: Callable[[Rows], RowList] = list
 
     @property
-    def tensor(self) -> Data:
-        """The data, if they are a dense or sparse tensor and not a core or PARAFAC2's slices."""
+    def entry_data(self) -> Data:
+        """The data, for a caller that needs their entries: never a core or PARAFAC2's slices."""
         return as_tensor(self.data)
 
     @property
