@@ -1,8 +1,8 @@
-"""The way back: results and their labels as objects of pandas and xarray."""
+"""The way back: results and their labels as objects of pandas, xarray and TensorLy."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,15 @@ def factor_frame(factor: Array, index: Any) -> Any:
     pandas = required("pandas", "a table")
     columns = pandas.RangeIndex(factor.shape[1], name="component")
     return pandas.DataFrame(np.array(factor), index, columns)
+
+
+def as_cp_tensor(weights: Array, factors: Sequence[Array]) -> Any:
+    """In TensorLy's current back end. All parts get one type, since some back ends promote none."""
+    tensorly = required("tensorly", "to_tensorly")
+    dtype = np.result_type(weights, *factors)
+    # Some back ends share memory with the array that they are given, so they are given copies.
+    weights, *factors = (tensorly.tensor(np.array(part, dtype)) for part in (weights, *factors))
+    return tensorly.cp_tensor.CPTensor((weights, factors))
 
 
 def label_text(labels: Labels, mode: int, index: int) -> str:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from .._gradients.source import open_data
 from .._inputs.align import Target
+from .._inputs.export import as_cp_tensor
 from .._inputs.indices import check_indices, indices_at
 from .._inputs.labels import Labels, check_labels, frozen
 from .._inputs.models import check_model
@@ -293,6 +294,10 @@ class CPModel(tuple[Any, Any]):
             raise TypeError("pyttb holds real models only, but this one is complex")
         factors = [np.array(factor, np.float64, order="F") for factor in self.factors]
         return pyttb.ktensor(factors, np.array(self.weights, np.float64))
+
+    def to_tensorly(self) -> Any:
+        """The same model as TensorLy's ``CPTensor``, with copies in TensorLy's current back end."""
+        return as_cp_tensor(self.weights, self.factors)
 
     def _ridge(self) -> Ridge:
         return Ridge()

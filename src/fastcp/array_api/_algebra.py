@@ -10,7 +10,7 @@ from operator import mul
 
 from array_api_compat import array_namespace
 
-from ._algorithm import Array
+from ._algorithm import Array, transpose
 
 # Entrywise work on a tensor is done in blocks, so that no temporary has the tensor's size.
 _MAX_BLOCKS = 16
@@ -25,7 +25,7 @@ def hadamard(arrays: Iterable[Array]) -> Array:
 def gram(factor: Array) -> Array:
     """The R × R inner products of a factor's components."""
     xp = array_namespace(factor)
-    return xp.conj(factor) @ factor.mT
+    return xp.conj(factor) @ transpose(factor)
 
 
 def inner(first: Array, second: Array) -> Array:
@@ -53,6 +53,12 @@ def row_blocks(matrix: Array) -> list[slice]:
     return [slice(start, min(start + step, n_rows)) for start in range(0, n_rows, step)]
 
 
+def in_c_order(x: Array) -> Array:
+    """Copied only if need be. The standard has no strides, but a vector has only one order."""
+    xp = array_namespace(x)
+    return xp.reshape(xp.reshape(x, (-1,)), x.shape)
+
+
 def largest_magnitude(matrix: Array) -> Array:
     """The largest magnitude of an entry, or NaN if any entry is NaN."""
     xp = array_namespace(matrix)
@@ -77,7 +83,7 @@ def nonzero(divisor: Array) -> Array:
 def row_norms(factor: Array) -> Array:
     """The R × 1 lengths of a factor's components."""
     xp = array_namespace(factor)
-    return xp.linalg.vector_norm(factor, axis=-1, keepdims=True)
+    return xp.sqrt(xp.sum(xp.real(xp.conj(factor) * factor), axis=-1, keepdims=True))
 
 
 def unit_rows(factor: Array) -> Array:

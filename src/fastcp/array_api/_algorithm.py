@@ -19,7 +19,7 @@ Products: TypeAlias = Iterator[tuple[int, Array]]
 def all_modes(Y: Array, A: Sequence[Array]) -> Products:
     """Algorithm 2: every G from two products with the tensor, from the split outwards."""
     matrix, split = unfold(Y, A)
-    right = khatri_rao(A[split:]) @ matrix.mT  # (3.10)
+    right = khatri_rao(A[split:]) @ transpose(matrix)  # (3.10)
     yield from last_to_first(right, A, range(split))
     left = khatri_rao(A[:split]) @ matrix  # (3.9)
     yield from first_to_last(left, A, range(split, len(A)))
@@ -28,7 +28,7 @@ def all_modes(Y: Array, A: Sequence[Array]) -> Products:
 def sweep(Y: Array, A: Sequence[Array]) -> Products:
     """The same in the order 0, 1, …, N − 1. The caller may replace A[n] when it has got its G."""
     matrix, split = unfold(Y, A)
-    right = khatri_rao(A[split:]) @ matrix.mT  # (3.10)
+    right = khatri_rao(A[split:]) @ transpose(matrix)  # (3.10)
     yield from first_to_last(right, A, range(split))
     left = khatri_rao(A[:split]) @ matrix  # (3.9)
     yield from first_to_last(left, A, range(split, len(A)))
@@ -39,7 +39,7 @@ def last_to_first(projection: Array, A: Sequence[Array], modes: range) -> Produc
     for n in reversed(modes[1:]):
         matrices = as_matrices(projection, rows=-1, columns=A[n].shape[-1])
         yield n, vecmat(khatri_rao(A[modes.start : n]), matrices)  # (3.12)
-        projection = vecmat(A[n], matrices.mT)  # (3.20)
+        projection = vecmat(A[n], transpose(matrices))  # (3.20)
     yield modes[0], projection
 
 
@@ -47,7 +47,7 @@ def first_to_last(projection: Array, A: Sequence[Array], modes: range) -> Produc
     """The G of each mode of a projection, which loses its first mode at every step."""
     for n in modes[:-1]:
         matrices = as_matrices(projection, rows=A[n].shape[-1], columns=-1)
-        yield n, vecmat(khatri_rao(A[n + 1 : modes.stop]), matrices.mT)  # (3.16)
+        yield n, vecmat(khatri_rao(A[n + 1 : modes.stop]), transpose(matrices))  # (3.16)
         projection = vecmat(A[n], matrices)  # (3.22)
     yield modes[-1], projection
 
@@ -83,3 +83,8 @@ def as_matrices(vectors: Array, rows: int, columns: int) -> Array:
 def vecmat(vectors: Array, matrices: Array) -> Array:
     """Each vector times its own matrix (2.4)."""
     return (vectors[..., None, :] @ matrices)[..., 0, :]
+
+
+def transpose(matrices: Array) -> Array:
+    """The standard's `.mT`, which Dask and NumPy 1 lack."""
+    return array_namespace(matrices).matrix_transpose(matrices)

@@ -1,7 +1,7 @@
 """Checks of arrays, and their conversion to the form in which the other modules take them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,21 @@ from array_api_compat import (
     array_namespace,
     device,
     is_array_api_obj,
+    is_dask_array,
     is_jax_array,
     is_numpy_array,
-    is_torch_array,
 )
 
 from .._utils.validate import check_integer, describe
-from ._algorithm import Array
-from ._fit import Fit
+from ._algebra import in_c_order, largest_magnitude
+from ._algorithm import Array, transpose
+from ._libraries import compiled, is_sparse, without_gradient
 from ._warnings import name_of
 
 
 def check_operands(Y: Array, factors: Sequence[Array]) -> tuple[Array, list[Array]]:
     """The tensor and its R × I factors in their common type, with the factors' batch in full."""
-    if not isinstance(factors, list | tuple):
+    if not _is_list(factors):
         raise TypeError(f"factors must be a list of arrays, got {describe(factors)}")
     Y = _as_floats("Y", Y)
     named = {f"factors[{n}]": factor for n, factor in enumerate(factors)}
@@ -59,8 +60,10 @@ def check_replacement(name: str, factor: Array, old: Array) -> Array:
 
 
 def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[int, ...]]:
-    """The tensors as one stack with 0 for NaN, the mask if there was a NaN, and the batch's shape."""
-    Y = _without_gradient(_as_floats("Y", Y))
+    """The tensors as a stack with 0 for NaN, a mask if there was a NaN, and the batch's shape."""
+    Y = without_gradient(_as_floats("Y", Y))
+    if is_dask_array(Y):
+        raise TypeError("Y is a Dask array, which cannot solve stacked equations: use fastcp.cp")
     batch_dims = check_integer("batch_dims", batch_dims, 0)
     if Y.ndim - batch_dims < 2:
         raise ValueError(
@@ -69,10 +72,10 @@ def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[in
         )
     xp = array_namespace(Y)
     batch = tuple(Y.shape[:batch_dims])
-    shape = (math.prod(batch), *Y.shape[batch_dims:])
-    # By way of a vector, so that data that are not in C order are copied once, not in every sweep.
-    Y = xp.reshape(xp.reshape(Y, (-1,)), shape)
-    if xp.all(xp.isfinite(Y)):
+    # Data in another order would be copied in every sweep.
+    Y = xp.reshape(in_c_order(Y), (math.prod(batch), *Y.shape[batch_dims:]))
+    largest = compiled(largest_magnitude, Y)(xp.reshape(Y, (-1, Y.shape[-1])))
+    if xp.isfinite(largest[0, 0]):
         return Y, None, batch
     is_infinite = xp.any(xp.isinf(Y), axis=tuple(range(1, Y.ndim)))
     if xp.any(is_infinite):
@@ -103,25 +106,30 @@ def check_start(init: Any, Y: Array, rank: int, batch: tuple[int, ...]) -> list[
         name = "the weights of init"
         weights = _as_floats(name, weights, like=Y)
         if tuple(weights.shape[-1:]) != (rank,):
-            raise ValueError(f"{name} must have the shape (..., {rank}), got {tuple(weights.shape)}")
+            raise ValueError(
+                f"{name} must have the shape (..., {rank}), got {tuple(weights.shape)}"
+            )
         A[0] = A[0] * _conformed(name, weights[..., None], Y.dtype, batch)
     if not all(xp.all(xp.isfinite(factor)) for factor in A):
         raise ValueError("init must be finite, but holds NaN or infinity")
-    return [xp.reshape(_without_gradient(factor), (size, rank, -1)) for factor in A]
+    return [xp.reshape(without_gradient(factor), (size, rank, -1)) for factor in A]
 
 
 def _weights_and_factors(init: Any) -> tuple[Array | None, Sequence[Array]]:
-    if isinstance(init, list | tuple) and not any(isinstance(x, list | tuple) for x in init):
-        return None, init
-    # TensorLy's models are mappings that unpack as a pair.
-    if isinstance(init, Fit | Mapping | list | tuple) and len(init) == 2:
-        weights, factors = init
-        if isinstance(factors, list | tuple):
-            return weights, factors
-    raise TypeError(
-        f"init must be 'auto', 'random', a list of arrays or (weights, factors), "
-        f"got {describe(init)}"
-    )
+    if not _is_list(init):
+        raise TypeError(
+            "init must be 'auto', 'random', a list of arrays or (weights, factors), "
+            f"got {describe(init)}"
+        )
+    parts = list(init)
+    if len(parts) == 2 and _is_list(parts[1]):
+        return parts[0], parts[1]
+    return None, parts
+
+
+def _is_list(x: Any) -> bool:
+    """In a wide sense, which includes PyTorch's ParameterList and the models of TensorLy."""
+    return isinstance(x, Sized) and isinstance(x, Iterable) and not is_array_api_obj(x)
 
 
 def _as_floats(name: str, x: Array, like: Array | None = None) -> Array:
@@ -133,6 +141,8 @@ def _as_floats(name: str, x: Array, like: Array | None = None) -> Array:
             f"{name} must be an array of NumPy, PyTorch, JAX or another library that follows the "
             f"array API standard, got {describe(x)}"
         )
+    if is_sparse(x):
+        raise TypeError(f"{name} is sparse: make it dense, or use fastcp's main functions")
     if like is not None:
         _check_same_place(name, x, like)
     if 0 in x.shape:
@@ -145,9 +155,8 @@ def _as_floats(name: str, x: Array, like: Array | None = None) -> Array:
         return xp.astype(x, defaults["real floating"])
     if not xp.isdtype(x.dtype, ("real floating", "complex floating")):
         raise TypeError(f"{name} must hold numbers, but has the type {x.dtype}")
-    if xp.finfo(x.dtype).bits < 32:
-        return xp.astype(x, xp.float32)
-    return x
+    # Few libraries can solve equations in half precision.
+    return xp.astype(x, xp.result_type(x.dtype, xp.float32), copy=False)
 
 
 def _check_same_place(name: str, x: Array, Y: Array) -> None:
@@ -173,14 +182,14 @@ def _as_rows(name: str, factor: Array, like: Array) -> Array:
         raise ValueError(f"{name} must be a matrix, but is a single number")
     if factor.ndim == 1:
         return factor[None, :]
-    return factor.mT
+    return in_c_order(transpose(factor))
 
 
 def _check_size(name: str, factor: Array, length: int, rank: int) -> None:
     if tuple(factor.shape[-2:]) != (rank, length):
         raise ValueError(
             f"{name} must have a row for each of the {length} indices of its mode and a column "
-            f"for each of the {rank} components, but has the shape {tuple(factor.mT.shape)}"
+            f"for each of the {rank} components, but has the shape {tuple(transpose(factor).shape)}"
         )
 
 
@@ -194,10 +203,3 @@ def _conformed(name: str, matrices: Array, dtype: Any, batch: tuple[int, ...]) -
     if len(own) > len(batch) or any(size not in (1, full) for size, full in pairs):
         raise ValueError(f"{name} has the leading axes {own}, but the batch has the shape {batch}")
     return xp.broadcast_to(xp.astype(matrices, dtype, copy=False), (*batch, *matrices.shape[-2:]))
-
-
-def _without_gradient(x: Array) -> Array:
-    """PyTorch would otherwise keep every sweep in memory, for a gradient of the whole fit."""
-    if is_torch_array(x):
-        return x.detach()
-    return x

@@ -9,7 +9,7 @@ from typing import Any
 from array_api_compat import array_namespace
 
 from ._algebra import hadamard, row_norms, unit_rows
-from ._algorithm import Array
+from ._algorithm import Array, transpose
 from ._iteration import State
 from ._problem import Problem
 
@@ -86,7 +86,7 @@ def final_fit(problem: Problem, state: State, batch: tuple[int, ...]) -> Fit:
 
     return Fit(
         weights=unstacked(weights[:, :, 0]),
-        factors=[unstacked(factor.mT) for factor in A],
+        factors=[unstacked(transpose(factor)) for factor in A],
         rel_error=unstacked(rel_error[:, 0, 0]),
         n_iter=unstacked(state.n_iter[:, 0, 0]),
         converged=unstacked(converged[:, 0, 0]),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -10,11 +11,14 @@ from array_api_compat import array_namespace
 
 from ._algebra import balanced, squared_norm
 from ._algorithm import Array
+from ._libraries import compiled
 from ._problem import Problem
 from ._updates import Update
 
 # A test of convergence costs about a sweep, and makes the host wait for the device.
-SWEEPS_PER_TEST = 10
+_SWEEPS_PER_TEST = 10
+# Up to this many entries, the time of a sweep is mostly that of its calls, whatever the size.
+_SMALL_STACK = 2**14
 
 
 class State(NamedTuple):
@@ -37,32 +41,36 @@ class State(NamedTuple):
 def iterate(problem: Problem, state: State, update: Update, tol: float, max_iter: int) -> State:
     """The state after at most `max_iter` more sweeps. A fit that has converged changes no more."""
     xp = array_namespace(problem.Y)
+    sweep = compiled(Problem.sweep, problem.Y, "update")
+    tested = compiled(_tested, problem.Y, "tol")
     size = problem.Y.shape[0]
-    for n_done in range(0, max_iter, SWEEPS_PER_TEST):
+    is_large = math.prod(problem.Y.shape) > _SMALL_STACK
+    for n_done in range(0, max_iter, _SWEEPS_PER_TEST):
         n_running = int(xp.count_nonzero(~state.converged))
         if n_running == 0:
             break
-        if n_running <= size // 2:
+        if n_running <= size // 2 and is_large:
             return _iterate_half(problem, state, update, tol, max_iter - n_done)
-        advanced = _advance(problem, state, update, tol, min(SWEEPS_PER_TEST, max_iter - n_done))
-        state = _map(partial(xp.where, state.converged), state, advanced)
+        n_sweeps = min(_SWEEPS_PER_TEST, max_iter - n_done)
+        A = state.A
+        for _ in range(n_sweeps):
+            A = sweep(problem, A, update)
+        state = tested(problem, state, A, n_sweeps, tol)
     return state
 
 
-def _advance(problem: Problem, state: State, update: Update, tol: float, n_sweeps: int) -> State:
-    """Some sweeps of all fits, and the test of their convergence."""
+def _tested(problem: Problem, before: State, A: list[Array], n_sweeps: int, tol: float) -> State:
+    """The state that some sweeps have led to. Fits that had converged before keep theirs."""
     xp = array_namespace(problem.Y)
-    A = state.A
-    for _ in range(n_sweeps):
-        A = problem.sweep(A, update)
     # Balancing keeps the model and lowers the penalty, which the sweeps alone would do slowly.
     A = balanced(A)
     squares = problem.squared_residual(A)
     penalised_error = xp.sqrt(squares + problem.ridge * sum(map(squared_norm, A)))
     # An error that rises has reached its rounding errors, so it counts as converged too.
-    fall_per_sweep = (state.penalised_error - penalised_error) / n_sweeps
+    fall_per_sweep = (before.penalised_error - penalised_error) / n_sweeps
     converged = (fall_per_sweep < tol) & (tol > 0)
-    return State(A, xp.sqrt(squares), penalised_error, state.n_iter + n_sweeps, converged)
+    after = State(A, xp.sqrt(squares), penalised_error, before.n_iter + n_sweeps, converged)
+    return _map(partial(xp.where, before.converged), before, after)
 
 
 def _iterate_half(
@@ -72,15 +80,26 @@ def _iterate_half(
 
     Halving, unlike dropping each fit when it ends, gives few shapes. JAX compiles for every one.
     """
+    order, smaller, active, finished = compiled(_divided, problem.Y)(problem, state)
+    active = iterate(smaller, active, update, tol, max_iter)
+    return compiled(_joined, problem.Y)(order, active, finished)
+
+
+def _divided(problem: Problem, state: State) -> tuple[Array, Problem, State, State]:
+    """An order with the running fits first, the first half's problem, and both halves' states."""
     xp = array_namespace(problem.Y)
-    running_first = xp.argsort(xp.astype(state.converged[:, 0, 0], xp.int32))
-    half = running_first.shape[0] // 2
-    active = partial(_take, running_first[:half])
-    finished = partial(_take, running_first[half:])
-    smaller = Problem(*map(active, problem))
-    continued = iterate(smaller, _map(active, state), update, tol, max_iter)
-    joined = _map(lambda *parts: xp.concat(parts), continued, _map(finished, state))
-    return _map(partial(_take, xp.argsort(running_first)), joined)
+    order = xp.argsort(xp.astype(state.converged[:, 0, 0], xp.int32))
+    half = order.shape[0] // 2
+    first = partial(_take, order[:half])
+    second = partial(_take, order[half:])
+    return order, Problem(*map(first, problem)), _map(first, state), _map(second, state)
+
+
+def _joined(order: Array, first: State, second: State) -> State:
+    """The halves of `_divided` as one state, in the original order."""
+    xp = array_namespace(order)
+    places = xp.argsort(order)
+    return _map(lambda *halves: _take(places, xp.concat(halves)), first, second)
 
 
 def _take(indices: Array, stack: Array | None) -> Array | None:

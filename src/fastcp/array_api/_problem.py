@@ -8,7 +8,7 @@ from typing import NamedTuple
 from array_api_compat import array_namespace, device
 
 from ._algebra import frobenius_norm, gram, hadamard, nonzero, row_blocks, squared_norm
-from ._algorithm import Array, khatri_rao, sweep, unfold
+from ._algorithm import Array, khatri_rao, sweep, transpose, unfold
 from ._updates import Update
 
 # For data of norm 1, this ridge leaves only the model 0. A larger one could overflow.
@@ -72,9 +72,9 @@ class Problem(NamedTuple):
         sweeps = zip(sweep(self.Y, conjugates), sweep(self.observed, pairs), strict=True)
         for (n, G), (_, sums) in sweeps:
             # The indices join the batch, each as a factor with one column.
-            gamma = xp.reshape(sums.mT, (size, -1, rank, rank)) + penalty
-            columns = update(gamma, (G / unit).mT[..., None], A[n].mT[..., None])
-            A[n] = columns[..., 0].mT
+            gamma = xp.reshape(transpose(sums), (size, -1, rank, rank)) + penalty
+            columns = update(gamma, transpose(G / unit)[..., None], transpose(A[n])[..., None])
+            A[n] = transpose(columns[..., 0])
             conjugates[n] = xp.conj(A[n])
             pairs[n] = _pairs(A[n])
         return A
@@ -91,7 +91,7 @@ class Problem(NamedTuple):
         single precision could not tell an error below 0.001 from none.
         """
         matrix, split = unfold(self.Y, A)
-        left = khatri_rao(A[:split]).mT
+        left = transpose(khatri_rao(A[:split]))
         right = khatri_rao(A[split:])
         unit = nonzero(self.norm)
         total = 0

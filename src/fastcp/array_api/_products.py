@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from array_api_compat import array_namespace
 
 from ._algebra import inner, row_blocks, squared_model_norm, squared_norm
-from ._algorithm import Array, all_modes, khatri_rao, sweep, unfold
+from ._algorithm import Array, all_modes, khatri_rao, sweep, transpose, unfold
 from ._checks import check_operands, check_replacement
 
 
@@ -39,7 +39,7 @@ def mttkrp_all(Y: Array, factors: Sequence[Array]) -> list[Array]:
     Y, A = check_operands(Y, factors)
     xp = array_namespace(Y)
     G = dict(all_modes(Y, [xp.conj(factor) for factor in A]))
-    return [G[n].mT for n in range(len(A))]
+    return [transpose(G[n]) for n in range(len(A))]
 
 
 def mttkrp_sweep(Y: Array, factors: Sequence[Array]) -> Iterator[tuple[int, Array]]:
@@ -80,7 +80,7 @@ def mttkrp_sweep(Y: Array, factors: Sequence[Array]) -> Iterator[tuple[int, Arra
     def products() -> Iterator[tuple[int, Array]]:
         conjugates = [xp.conj(factor) for factor in A]
         for n, G in sweep(Y, conjugates):
-            yield n, G.mT
+            yield n, transpose(G)
             conjugates[n] = xp.conj(check_replacement(f"factors[{n}]", factors[n], A[n]))
 
     return products()
@@ -113,8 +113,8 @@ def squared_error(Y: Array, factors: Sequence[Array]) -> Array:
     Y, A = check_operands(Y, factors)
     xp = array_namespace(Y)
     matrix, split = unfold(Y, A)
-    right = xp.conj(khatri_rao(A[split:])) @ matrix.mT  # (3.10)
+    right = xp.conj(khatri_rao(A[split:])) @ transpose(matrix)  # (3.10)
     overlap = inner(khatri_rao(A[:split]), right)
     data_squares = sum(squared_norm(matrix[..., rows, :]) for rows in row_blocks(matrix))
     error = data_squares - 2 * overlap + squared_model_norm(A)  # (2.12)
-    return error[..., 0, 0] / 2
+    return (error / 2)[..., 0, 0]

@@ -8,13 +8,13 @@ from array_api_compat import array_namespace
 
 from .._utils.validate import check_choice, check_integer, check_non_negative, check_rng
 from .._utils.warnings import one_warning_each
-from ._algebra import balanced
 from ._algorithm import Array
 from ._checks import check_data, check_start
 from ._fit import Fit, final_fit
 from ._iteration import State, iterate
+from ._libraries import compiled
 from ._problem import Problem
-from ._starts import orthogonalised, random_start, rescaled
+from ._starts import orthogonalised, random_start, ready_for_ridge, rescaled
 from ._updates import Update, least_squares, multiplicative
 from ._warnings import (
     name_of,
@@ -42,7 +42,8 @@ def cp_als(
     """Fit a CP model to a tensor, or to each of a batch, by alternating least squares (2.14).
 
     Each tensor gets one start. From a given one, the iterates are those of
-    ``fastcp.cp_als(accelerate=False)``. The result carries no gradient.
+    ``fastcp.cp_als(accelerate=False)``, unless there is a ridge. The fit is not meant to be
+    differentiated, and cannot run under ``jax.jit``.
 
     Parameters
     ----------
@@ -62,7 +63,7 @@ def cp_als(
         A tensor has converged when its relative error falls by less in a sweep, on average over
         ten. 0 runs `max_iter` sweeps.
     max_iter : int
-        The most sweeps.
+        The most sweeps, apart from the few that prepare a start.
     batch_dims : int
         How many leading axes of `Y` count separate tensors.
 
@@ -142,8 +143,9 @@ def _solve(
     if nonneg and xp.isdtype(Y.dtype, "complex floating"):
         raise TypeError("Y must be real for a non-negative model, but is complex")
 
-    problem = Problem.of(Y, observed, ridge)
-    if xp.any(overflows := xp.isinf(problem.norm)):
+    problem = compiled(Problem.of, Y, "ridge")(Y, observed, ridge)
+    overflows = xp.isinf(problem.norm)
+    if xp.any(overflows):
         raise ValueError(f"the norm of {name_of(overflows, batch)} overflows {Y.dtype}: rescale it")
     warn_of_empty_slices(problem, batch)
     if nonneg:
@@ -151,9 +153,7 @@ def _solve(
 
     A = _start(problem, rank, init, rng, batch, nonneg)
     if ridge:
-        # A ridge would shrink a start that fits nothing yet to zero, and no update leaves zero.
-        unpenalised = problem._replace(ridge=xp.zeros_like(problem.ridge))
-        A = balanced(unpenalised.sweep(A, update))
+        A = ready_for_ridge(problem, A, update)
     state = iterate(problem, State.at_start(problem, A), update, tol, max_iter)
 
     if tol:

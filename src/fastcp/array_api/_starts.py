@@ -1,13 +1,15 @@
-"""The factors from which the sweeps start. Each is B × R × I, with rows of length 1 at most."""
+"""The factors from which the sweeps start. Each is B × R × I."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from array_api_compat import array_namespace, device
 
-from ._algebra import largest_magnitude, nonzero, row_norms, unit_rows
-from ._algorithm import Array, sweep
+from ._algebra import balanced, largest_magnitude, nonzero, row_norms, unit_rows
+from ._algorithm import Array, transpose
+from ._libraries import compiled
 from ._problem import Problem
+from ._updates import Update, least_squares
 
 _ORTHOGONAL_SWEEPS = 3
 # Without a share of the random start, a component could be exactly orthogonal to the data, as it
@@ -16,7 +18,7 @@ _RANDOM_SHARE = 0.01
 
 
 def random_start(Y: Array, rank: int, rng: np.random.Generator, nonneg: bool) -> list[Array]:
-    """Drawn on the host, since the standard has no random numbers. So all libraries get one start."""
+    """Drawn on the host and alike for all libraries, since the standard has no random numbers."""
     xp = array_namespace(Y)
     size, *shape = Y.shape
     A = []
@@ -35,17 +37,29 @@ def random_start(Y: Array, rank: int, rng: np.random.Generator, nonneg: bool) ->
 def orthogonalised(problem: Problem, start: Sequence[Array]) -> list[Array]:
     """A random start, turned towards the leading components of the data.
 
-    From a random start, ALS often spends two components on one of the data's, and stalls. These
-    sweeps keep the components apart (Sharan and Valiant, arXiv:1703.01804). Unlike singular
-    vectors, they need no unfolding but that of Algorithm 2.
+    From a random start, ALS often spends two components on one of the data's, and stalls. A few
+    sweeps that end with orthogonal factors keep the components apart (Sharan and Valiant,
+    arXiv:1703.01804). Unlike singular vectors, they need no unfolding but that of Algorithm 2.
     """
-    xp = array_namespace(problem.Y)
-    unit = nonzero(problem.norm)
-    conjugates = [xp.conj(factor) for factor in start]
+    A = list(start)
     for _ in range(_ORTHOGONAL_SWEEPS):
-        for n, G in sweep(problem.Y, conjugates):
-            conjugates[n] = xp.conj(unit_rows(_spread(G / unit) + _RANDOM_SHARE * start[n]))
-    return [xp.conj(factor) for factor in conjugates]
+        A = _plain_sweep(problem, A, least_squares)
+        A = [
+            unit_rows(_spread(factor) + _RANDOM_SHARE * random)
+            for factor, random in zip(A, start, strict=True)
+        ]
+    return A
+
+
+def ready_for_ridge(problem: Problem, start: Sequence[Array], update: Update) -> list[Array]:
+    """A ridge would shrink a start that fits nothing yet to zero, and no update leaves zero."""
+    return balanced(_plain_sweep(problem, start, update))
+
+
+def _plain_sweep(problem: Problem, A: Sequence[Array], update: Update) -> list[Array]:
+    """A sweep without the ridge."""
+    plain = problem._replace(ridge=0 * problem.ridge)
+    return compiled(Problem.sweep, problem.Y, "update")(plain, A, update)
 
 
 def _spread(factor: Array) -> Array:
@@ -54,7 +68,7 @@ def _spread(factor: Array) -> Array:
     rank, length = factor.shape[-2:]
     if rank > length:
         return unit_rows(factor)
-    return xp.linalg.qr(factor.mT).Q.mT
+    return transpose(xp.linalg.qr(transpose(factor)).Q)
 
 
 def rescaled(factor: Array) -> Array:

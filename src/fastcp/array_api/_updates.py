@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
-from array_api_compat import array_namespace, device, is_torch_array
+from array_api_compat import array_namespace, device
 
 from ._algebra import nonzero
 from ._algorithm import Array
+from ._libraries import solve
 
 # From Γ, G and the present factor to the next factor.
 Update: TypeAlias = Callable[[Array, Array, Array], Array]
@@ -26,7 +27,7 @@ def least_squares(gamma: Array, G: Array, factor: Array) -> Array:
     # A component of zero has 0 on the diagonal, which no relative shift raises.
     absolute_shift = math.sqrt(limits.smallest_normal)
     identity = xp.eye(rank, dtype=gamma.dtype, device=device(gamma))
-    return _solve(gamma + identity * (relative_shift * gamma + absolute_shift), G)
+    return solve(gamma + identity * (relative_shift * gamma + absolute_shift), G)
 
 
 def multiplicative(gamma: Array, G: Array, factor: Array) -> Array:
@@ -39,11 +40,3 @@ def multiplicative(gamma: Array, G: Array, factor: Array) -> Array:
     floor = float(xp.finfo(gamma.dtype).eps)
     updated = factor * G / nonzero(gamma @ factor)
     return xp.where(updated < floor, floor, updated)
-
-
-def _solve(matrix: Array, right_hand_sides: Array) -> Array:
-    xp = array_namespace(matrix)
-    if is_torch_array(matrix):
-        # PyTorch's plain solve makes the host wait for the device, to look for singular matrices.
-        return xp.linalg.solve_ex(matrix, right_hand_sides).result
-    return xp.linalg.solve(matrix, right_hand_sides)

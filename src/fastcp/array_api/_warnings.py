@@ -20,7 +20,7 @@ def first_flagged(flags: Array) -> int:
 
 
 def name_of(flags: Array, batch: tuple[int, ...]) -> str:
-    """The first of the flagged tensors as the user would index it, and how many others there are."""
+    """The first flagged tensor as the user would index it, and how many others there are."""
     xp = array_namespace(flags)
     if not batch:
         return "Y"
