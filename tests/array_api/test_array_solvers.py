@@ -78,9 +78,11 @@ def test_nan_is_missing(library):
 def test_a_device_without_double_precision_serves(strict_without_doubles):
     library = strict_without_doubles
     Y = np.stack([planted(SHAPE, 2, dtype="f4", positive=True, seed=n)[0] for n in range(3)])
+    Y = with_holes(Y, 0.1)
+    options = {"ridge": 1e-3, "tol": 0, "max_iter": 5, "batch_dims": 1}
     for solver in SOLVERS:
-        fit = solver(library.to(with_holes(Y, 0.1)), 2, ridge=1e-3, tol=1e-4, batch_dims=1)
-        assert library.back(fit.rel_error).max() < 0.1
+        fit = solver(library.to(Y), 2, **options)
+        assert_close(library.back(fit.weights), solver(Y, 2, **options).weights, 1e-3)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

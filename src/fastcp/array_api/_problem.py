@@ -34,6 +34,7 @@ class Problem(NamedTuple):
         norm = frobenius_norm(xp.reshape(Y, (Y.shape[0], -1, Y.shape[-1])))
         # The loss goes with the square of the norm, and the penalty with its power 2 / N.
         unit = nonzero(norm) ** (1 - 1 / order)
+        # The ridge is capped by way of its square root, which is far from overflowing.
         root = ridge**0.5 / unit
         root = xp.where(root > _MAX_RIDGE**0.5, _MAX_RIDGE**0.5, root)
         return cls(Y, observed, norm, root**2)
