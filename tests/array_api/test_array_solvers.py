@@ -114,7 +114,7 @@ def test_a_ridge_leads_to_where_the_penalised_gradient_is_zero(solver, missing):
 
 def test_a_ridge_does_not_end_a_random_start():
     Y, truth = planted((40, 40, 40), 2)
-    fit = array_api.cp_als(Y, 2, init="random", rng=0, ridge=10)
+    fit = array_api.cp_als(Y, 2, init="random", rng=0, ridge=100)
     assert match(fit.factors, truth) > 0.99
 
 
