@@ -19,6 +19,7 @@ LAYERS = [
     "__init__",
     "plot",
     "estimator",
+    "array_api",
     "_analysis",
     "_preparation",
     "_files",
@@ -60,6 +61,7 @@ def test_the_public_names_are_those_of_the_reference():
     modules = ("plot", "constraints", "losses")
     inner = {f"{module}.{name}" for module in modules for name in getattr(fastcp, module).__all__}
     inner.add("estimator.CP")
+    inner |= {f"array_api.{name}" for name in fastcp.array_api.__all__}
     assert listed == {*fastcp.__all__, *inner} - {*modules}
     assert {name for name in dir(fastcp) if not name.startswith("_")} == set(fastcp.__all__)
 
@@ -124,6 +126,7 @@ MAY_IMPORT = {
     "_preparation.long_table": "pandas|xarray",
     "_storage.cluster": "dask",
     "_storage.weights": "dask",
+    "array_api._libraries": "jax",
 }
 # Members by which an array, a table or a model could be recognised.
 TELLING = "dims|coords|columns|index|axes|chunks|dask|nnz|subs|factors|factor_matrices|to_tensor"

@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from . import array_api as array_api
     from . import constraints, losses, plot
     from . import estimator as estimator
     from ._analysis.cross_validate import cross_validate
@@ -151,7 +152,7 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "estimator", "losses", "plot"):
+        if name in ("array_api", "constraints", "estimator", "losses", "plot"):
             return _importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module 'fastcp' has no attribute {name!r}")
