@@ -26,9 +26,9 @@ from .._utils.types import Array, RowList, Rows
 from .problem import Problem
 
 # Beyond this side the matrix of the mixing takes longer to factorise than it saves.
-_MOST_SIDE = 1500
+_MAX_SIDE = 1500
 # The numbers that a matrix for each index may always take, whatever the size of the data.
-_LEAST_ROOM = 2**22
+_MIN_ROOM = 2**22
 # A component that is smaller than this share of the data is left to the sweeps.
 _DEAD = 1e-12
 # Rounding hides a curvature below this, on the scale of a diagonal of 1.
@@ -41,14 +41,15 @@ _CHOLESKY_BLOCK = 192
 
 def _has_room_for_indices(problem: Problem) -> bool:
     lengths = sum(problem.data.shape[mode] for mode in problem.constraints.nonneg)
-    return problem.rank**2 * lengths <= max(_LEAST_ROOM, problem.data.work // 16)
+    return problem.rank**2 * lengths <= max(_MIN_ROOM, problem.data.work // 16)
 
 
 def mixing_side(problem: Problem) -> int:
     """The side of the matrix that `GaussNewton` factorises, or 0 if it inverts the blocks alone."""
-    side, is_real = len(problem.free) * problem.rank**2, problem.data.dtype.kind == "f"
+    side = len(problem.free) * problem.rank**2
+    is_real = problem.data.dtype.kind == "f"
     suits = is_real and len(problem.free) > 1 and _has_room_for_indices(problem)
-    return side if suits and side <= _MOST_SIDE else 0
+    return side if suits and side <= _MAX_SIDE else 0
 
 
 class GaussNewton:
@@ -62,24 +63,38 @@ class GaussNewton:
         self, problem: Problem, factors: Rows, gradient: Array, damping: Array, whole: bool = True
     ) -> None:
         """Unless it is `whole`, `solve` inverts the blocks alone."""
-        free, rank, self.damping = problem.free, problem.rank, damping.copy()
-        edges = accumulate((problem.data.shape[mode] for mode in free), initial=0)
+        free = problem.free
+        rank = problem.rank
+        self.damping = damping.copy()
+        damping = damping[:, None, None]
+        self._lengths = [problem.data.shape[mode] for mode in free]
+        edges = list(accumulate(self._lengths, initial=0))
+        self._starts = np.array(edges[:-1])
         self._spans = [slice(*pair) for pair in pairwise(edges)]
+
         roots = _root_weights(problem)
         rows, norms = zip(*map(unit_rows, map(np.multiply, factors, roots)), strict=True)
         sizes = hadamard(norms)[..., None]
-        alive, damping = sizes > _DEAD, damping[:, None, None]
-        self._sizes, grams = np.where(alive, sizes, np.inf), [gram(x * alive) for x in rows]
+        alive = sizes > _DEAD
+        self._sizes = np.where(alive, sizes, np.inf)
+        grams = [gram(x * alive) for x in rows]
         self._rows = [rows[mode] * alive for mode in free]
+        self._adjoints = [x.conj().swapaxes(1, 2) for x in self._rows]
+        self._joined_rows = np.concatenate(self._rows, -1)
+        # Γ_n and Γ_nm.
         self._own = [hadamard(grams, (mode,)) for mode in free]
         self._cross = {
             (n, m): hadamard(grams, (free[n], free[m]))
             for n, m in combinations(range(len(free)), 2)
         }
-        self.scale, self._damping = np.empty((2, *gradient.shape))
-        self._damping[...], self._inverses = damping, []
+
+        self.scale: Array = np.empty(gradient.shape)
+        self._damping = np.empty(gradient.shape)
+        self._damping[...] = damping
+        self._inverses = []
         for mode, own, span in zip(free, self._own, self._spans, strict=True):
-            lengths, root = norms[mode][..., None] / self._sizes, roots[mode]
+            lengths = norms[mode][..., None] / self._sizes
+            root = roots[mode]
             scale = self.scale[..., span]
             scale[...] = lengths * ((root > 0) / np.where(root > 0, root, 1))
             ridge = problem.ridge * lengths**2 / np.mean(root**2)
@@ -92,7 +107,9 @@ class GaussNewton:
                 self._inverses.append(_inverse_at_indices(block, extra, scale > 0))
             else:
                 self._inverses.append(np.linalg.inv(block))
-        self._moves, self.is_whole = self.scale > 0, whole and bool(mixing_side(problem))
+        self._moves = self.scale > 0
+        self._all_move = bool(self._moves.all())
+        self.is_whole = whole and bool(mixing_side(problem))
         if self.is_whole:
             self._roots, self._cholesky = self._factorised()
 
@@ -101,23 +118,25 @@ class GaussNewton:
 
     def motion(self, vector: Array) -> Array:
         """For each model, the largest change of a column, as a share of its length."""
-        squares = np.add.reduceat(np.abs(vector) ** 2, [span.start for span in self._spans], -1)
-        return (np.sqrt(squares) / self._sizes).max(axis=(1, 2))
+        squares = np.add.reduceat((vector.conj() * vector).real, self._starts, -1)
+        return np.maximum.reduce(np.sqrt(squares) / self._sizes, (1, 2))
 
     def times(self, vector: Array) -> Array:
         """The product with JᴴJ of complete data."""
-        own = np.concatenate(list(map(np.matmul, self._own, self.split(vector))), -1)
-        return (own + self._spread(self._mixed(self._overlaps(vector)))) * self._moves
+        product = self._by_mode(self._own, self.split(vector))
+        product += self._by_mode(self._mixed(self._overlaps(vector)), self._rows)
+        return self._without_held(product)
 
     def damping_times(self, vector: Array) -> Array:
         """The damping, and a cost for passing scale from mode to mode, which changes no model."""
-        pairs = zip(self._rows, self.split(vector), strict=True)
-        along = np.array([np.add.reduce(x.conj() * part, -1, keepdims=True) for x, part in pairs])
-        return self._damping * vector + self._moves * np.concatenate(
-            list(map(np.multiply, along - along.mean(axis=0), self._rows)), -1
-        )
+        along = np.add.reduceat(self._joined_rows.conj() * vector, self._starts, -1)
+        along -= np.add.reduce(along, -1, keepdims=True) / len(self._spans)
+        product = along.repeat(self._lengths, -1)
+        product *= self._joined_rows
+        return self._without_held(product) + self._damping * vector
 
     def solve(self, vector: Array) -> Array:
+        """The inverse of H + damping times a vector, or that of its blocks unless `is_whole`."""
         plain = self._solve_blocks(vector)
         if not self.is_whole:
             return plain
@@ -128,7 +147,7 @@ class GaussNewton:
         inner = self._cholesky.solve(inner.swapaxes(0, 1).reshape(count, -1, 1))
         back = self._roots @ inner.reshape(count, len(mixed), -1, 1).swapaxes(0, 1)
         mixed -= self._coupled(back.reshape(mixed.shape))
-        return plain - self._solve_blocks(self._spread(mixed) * self._moves)
+        return plain - self._solve_blocks(self._without_held(self._by_mode(mixed, self._rows)))
 
     def flat_components(self) -> list[int]:
         """Those of the first model that can change together, and leave its tensor as it is."""
@@ -139,37 +158,44 @@ class GaussNewton:
         is_flat = growth.max() > 0.1 / self.damping[0]
         return np.flatnonzero(is_flat & (growth > 0.1 * growth.max())).tolist()
 
+    def _without_held(self, vector: Array) -> Array:
+        """With zeros for the loadings that do not move."""
+        return vector if self._all_move else vector * self._moves
+
+    def _by_mode(self, matrices: Rows | Array, parts: Rows) -> Array:
+        """The vector of one R × R matrix times one part for each mode. With the rows, this is Z."""
+        return np.concatenate([matrices[n] @ part for n, part in enumerate(parts)], -1)
+
     def _solve_blocks(self, vector: Array) -> Array:
         parts = map(apply_gram, self._inverses, self.split(vector))
-        return np.concatenate(list(parts), -1) * self._moves
+        return self._without_held(np.concatenate(list(parts), -1))
 
     def _overlaps(self, vector: Array) -> Array:
         """Zᵀ: N × S × R × R."""
-        pairs = zip(self.split(vector), self._rows, strict=True)
-        return np.array([part @ x.conj().swapaxes(1, 2) for part, x in pairs])
-
-    def _spread(self, mixing: Array) -> Array:
-        """Z."""
-        return np.concatenate(list(map(np.matmul, mixing, self._rows)), -1)
+        return np.array(list(map(np.matmul, self.split(vector), self._adjoints)))
 
     def _mixed(self, overlaps: Array) -> Array:
         """K."""
-        result, turned = np.zeros_like(overlaps), overlaps.swapaxes(2, 3)
+        transposed = overlaps.swapaxes(2, 3).copy()
+        result = np.zeros(overlaps.shape, overlaps.dtype)
         for (n, m), cross in self._cross.items():
-            result[n] += cross * turned[m]
-            result[m] += cross * turned[n]
+            result[n] += cross * transposed[m]
+            result[m] += cross * transposed[n]
         return result
 
     def _coupled(self, overlaps: Array) -> Array:
         """K with the cost of passing scale."""
-        result, along = self._mixed(overlaps), overlaps.diagonal(0, 2, 3)
+        result = self._mixed(overlaps)
+        along = overlaps.diagonal(0, 2, 3)
         result.reshape(*along.shape[:2], -1)[..., :: along.shape[2] + 1] += along - along.mean(0)
         return result
 
     def _factorised(self) -> tuple[Array, Cholesky]:
         """L for each mode, and the factorisation of I + LᵀKL."""
-        order, (count, rank, _) = len(self._rows), self._rows[0].shape
-        side, diagonal = rank * rank, slice(None, None, rank + 1)
+        order = len(self._rows)
+        count, rank, _ = self._rows[0].shape
+        side = rank * rank
+        diagonal = slice(None, None, rank + 1)
         roots = np.array(list(map(_root_of_overlaps, self._inverses, self._rows)))
         # The lower triangle is enough.
         matrix = np.zeros((count, order, side, order, side))
@@ -177,8 +203,8 @@ class GaussNewton:
             along = root[:, diagonal]
             matrix[:, n, :, n] = np.eye(side) + (1 - 1 / order) * (along.swapaxes(1, 2) @ along)
         for (n, m), cross in self._cross.items():
-            turned = roots[n].reshape(count, rank, rank, side).swapaxes(1, 2)
-            mixed = (cross - np.eye(rank) / order)[..., None] * turned
+            transposed = roots[n].reshape(count, rank, rank, side).swapaxes(1, 2)
+            mixed = (cross - np.eye(rank) / order)[..., None] * transposed
             matrix[:, m, :, n] = roots[m].swapaxes(1, 2) @ mixed.reshape(count, side, side)
         return roots, Cholesky(matrix.reshape(count, order * side, -1), _CHOLESKY_BLOCK)
 
@@ -219,7 +245,8 @@ def _near_bounds(factor: Array, slope: Array, damping: Array) -> Array:
 
 def _inverse_at_indices(block: Array, extra: Array, moves: Array) -> Array:
     """For each index, the inverse of Γ plus its diagonal, over the loadings that move."""
-    flags, rank = moves.swapaxes(1, 2), block.shape[-1]
+    flags = moves.swapaxes(1, 2)
+    rank = block.shape[-1]
     pairs = flags[..., None] & flags[..., None, :]
     matrices = block[:, None] * pairs
     matrices.reshape(*flags.shape[:2], -1)[..., :: rank + 1] += extra.swapaxes(1, 2) + ~flags
