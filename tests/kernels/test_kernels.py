@@ -10,7 +10,9 @@ import threadpoolctl
 from reference import assert_close, mttkrp, random_mask, random_problem, run_python
 
 import fastcp
+from fastcp._core.split import choose_split
 from fastcp._kernels import blas, masks, products
+from fastcp._kernels.choice import compiled_all_modes
 from fastcp._kernels.cuts import cut
 from fastcp._threads import counts
 from fastcp._threads.blas_hold import serial_blas
@@ -100,7 +102,7 @@ def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("rank", [2, 3, 6])
+@pytest.mark.parametrize("rank", [2, 3, 6, 20])
 @pytest.mark.parametrize("shape", [(1, 1103, 1009), (1, 37, 4500), (1, 5003, 7), (9, 61, 67)])
 def test_blas_in_blocks_and_by_vectors_on_any_cpu(shape, rank, dtype, monkeypatch):
     monkeypatch.setattr(blas, "_always_copies", lambda: True)
@@ -119,11 +121,14 @@ def test_blas_in_blocks_and_by_vectors_on_any_cpu(shape, rank, dtype, monkeypatc
     "shape",
     [(1, 1), (9, 5), (301, 203), (47, 43, 41), (1, 9, 1, 8), (15, 2, 3, 1, 17, 9), (29, 31, 9, 1)],
 )
-def test_all_modes_as_one_task(shape, threads, monkeypatch):
-    monkeypatch.setattr(counts, "thread_count", lambda: threads)
+def test_all_modes_as_one_task(shape, threads):
+    with fastcp.use_kernel("numba"):
+        all_modes = compiled_all_modes()
     for rank in (1, 2, 7, 13, 25):
         Y, factors = random_problem(shape, rank)
-        found, squares = products.all_modes_at_once("numba", Y, [a.T for a in factors], True)
+        split = 1 + rank % (len(shape) - 1)
+        parts = min(threads + rank % 3, shape[0])
+        found, squares = all_modes(Y, [a.T for a in factors], True, split, parts, threads)
         assert squares == pytest.approx(np.sum(Y**2), 1e-12)
         for mode, product in enumerate(found):
             assert_close(product.T, mttkrp(Y, factors, mode))
@@ -131,8 +136,8 @@ def test_all_modes_as_one_task(shape, threads, monkeypatch):
 
 def test_a_short_first_mode_is_not_cut_into_uneven_parts(monkeypatch):
     monkeypatch.setattr(counts, "thread_count", lambda: 8)
-    Y, factors = random_problem((3, 400, 500), 10)
-    assert products.all_modes_at_once("numba", Y, [a.T for a in factors], False) is None
+    assert choose_split((3, 400, 500), 10, as_task=True, around=False).parts == 0
+    assert choose_split((64, 100, 100), 10, as_task=True, around=False).parts >= 8
 
 
 @pytest.mark.parametrize("shape", [(5, 301, 67, 1), (3, 1, 21, 2003), (7, 9, 33, 41), (2, 3, 1, 1)])

@@ -5,22 +5,31 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from functools import partial
 
-from .._storage.block import Block, Compute, Job, Projection, Scratch, block_sized, scalars
+from .._kernels.choice import takes_all_modes
+from .._storage.block import Block, Compute, Job, Projection, block_sized, scalars
 from .._storage.tensor import Tensor
+from .._utils.split import PROJECTIONS, cheapest_split
 from .._utils.types import Array, Modes, Rows
-from .costs import best_split, first_step, long_middle, split_scratch
-from .projections import all_modes, around_mode, project_block
+from .costs import first_step
+from .projections import all_modes, project_block
+from .split import Split, choose_split, split_scratch
 
 
 def left_modes(tensor: Tensor) -> Modes:
     """The modes left of the split n*."""
-    return tensor.layout[: best_split(tensor.stored_shape)]
+    return tensor.layout[: cheapest_split(tensor.stored_shape, PROJECTIONS)]
 
 
 def project_tensor(tensor: Tensor, keep: Modes, channels: Sequence[Rows]) -> list[Projection]:
     """Contract all modes but `keep`: of the data and, given a second channel, of the mask."""
     if tensor.only_block is not None:
         return _project_channels(keep, channels, False, tensor.only_block)
+    if len(channels) == 1 and (block := tensor.whole_block()) is not None:
+        rank = len(channels[0][0])
+        compiled = tensor.plans_compiled(rank)
+        step = first_step(block.modes, block.values.shape, keep, rank, compiled, ())
+        if step.scratch <= tensor.budget(rank):
+            return [project_block(block, keep, channels[0], compiled)]
     return tensor.run(projection_job(tensor, keep, channels))
 
 
@@ -47,60 +56,77 @@ def _project_scratch(keep: Modes, rank: int, compiled: bool, sizes: Mapping[int,
 
 def products(tensor: Tensor, factors: Rows, squares: bool = False) -> tuple[list[Array], float]:
     """The product of the data for every mode, and their sum of squares if asked for."""
-    if tensor.only_block is not None:
-        return all_modes(tensor.only_block, factors, squares)
-    rank, layout = len(factors[0]), tensor.layout
-    axis = long_middle(tensor.stored_shape, rank)
-    if axis is None or not tensor.in_memory or not tensor.plans_compiled(rank):
-        compute, scratch = partial(_products_block, factors, squares), partial(_split_scratch, rank)
+    rank = len(factors[0])
+    is_small = tensor.only_block is not None
+    block = tensor.only_block or tensor.whole_block()
+    if block is None:
+        around = tensor.in_memory and tensor.plans_compiled(rank)
+        split = choose_split(tensor.stored_shape, rank, False, around)
     else:
-        compute = partial(_around_block, layout[axis], factors, squares)
-        scratch = partial(_around_scratch, layout[axis], rank)
-    return _run(tensor, compute, scratch, rank, threaded=True)
+        as_task = takes_all_modes(block.policy, block.values, rank)
+        around = not is_small and tensor.plans_compiled(rank)
+        split = choose_split(block.values.shape, rank, as_task, around)
+        # A task keeps only the projections of its parts.
+        if is_small or split.parts or _scratch(split, rank, _sizes(block)) <= tensor.budget(rank):
+            return all_modes(block, factors, split, squares)
+    # The tiles of an array in memory are cut to suit its split. Other blocks come as they are.
+    given = split if tensor.in_memory else None
+    compute = partial(_products_block, factors, given, squares)
+    side = left_modes(tensor) if split.is_around else tensor.layout[: split.axis]
+    job = Job(compute, side, partial(_scratch, given, rank), rank, threaded=True)
+    return _arrays(tensor.run(job))
 
 
-def _around_block(mode: int, factors: Rows, squares: bool, block: Block) -> list[Projection]:
-    return _as_results(around_mode(block, mode, factors), block.squared_norm() if squares else 0.0)
+def _sizes(block: Block) -> dict[int, int]:
+    return dict(zip(block.modes, block.values.shape, strict=True))
 
 
-def _around_scratch(mode: int, rank: int, sizes: Mapping[int, int]) -> int:
-    keeps = (mode,), tuple(other for other in sizes if other != mode)
-    return max(_project_scratch(keep, rank, True, sizes) for keep in keeps)
+def _scratch(split: Split | None, rank: int, sizes: Mapping[int, int]) -> int:
+    """Of `all_modes` for a block of these sizes."""
+    shape = tuple(sizes.values())
+    if split is None:
+        return rank * split_scratch(shape, cheapest_split(shape, PROJECTIONS))
+    if not split.is_around:
+        return rank * split_scratch(shape, split.axis)
+    others = list(sizes)
+    mode = others.pop(split.axis)
+    return max(_project_scratch(keep, rank, True, sizes) for keep in ((mode,), tuple(others)))
 
 
-def _products_block(factors: Rows, squares: bool, block: Block) -> list[Projection]:
-    return _as_results(*all_modes(block, factors, squares))
-
-
-def _as_results(products: list[Array], total: float) -> list[Projection]:
+def _products_block(
+    factors: Rows, split: Split | None, squares: bool, block: Block
+) -> list[Projection]:
+    """`split` is that of the whole tensor, or None to leave the choice to each block."""
+    if split is None or not split.is_around:
+        rank = len(factors[0])
+        as_task = takes_all_modes(block.policy, block.values, rank)
+        axis = None if split is None else split.axis
+        split = choose_split(block.values.shape, rank, as_task, False, block.stride_breaks(), axis)
+    products, total = all_modes(block, factors, split, squares)
     return [*(Projection(x, (mode,)) for mode, x in enumerate(products)), scalars(total)]
-
-
-def _split_scratch(rank: int, sizes: Mapping[int, int]) -> int:
-    return rank * split_scratch(tuple(sizes.values()))
 
 
 def residual_products(tensor: Tensor, model: Rows, factors: Rows) -> tuple[list[Array], float]:
     """`products` of the model less the data, over the observed entries."""
-    return _run(tensor, partial(_residual_products_block, model, factors), block_sized)
+    return _run(tensor, partial(_residual_products_block, model, factors))
 
 
 def _residual_products_block(model: Rows, factors: Rows, block: Block) -> list[Projection]:
-    return _products_block(factors, True, block.residual(model))
+    return _products_block(factors, None, True, block.residual(model))
 
 
 def model_products(tensor: Tensor, model: Rows, factors: Rows) -> tuple[list[Array], float]:
     """`products` of the model alone, over the observed entries."""
-    return _run(tensor, partial(_model_products_block, model, factors), block_sized)
+    return _run(tensor, partial(_model_products_block, model, factors))
 
 
 def _model_products_block(model: Rows, factors: Rows, block: Block) -> list[Projection]:
-    return _products_block(factors, True, block.model(model))
+    return _products_block(factors, None, True, block.model(model))
 
 
 def squared_residual(tensor: Tensor, model: Rows) -> float:
     """Σ|Ŷ − Y|² over the observed entries, summed entry by entry, so without cancellation."""
-    return _run(tensor, partial(_squared_residual_block, model), block_sized)[1]
+    return _run(tensor, partial(_squared_residual_block, model))[1]
 
 
 def _squared_residual_block(model: Rows, block: Block) -> list[Projection]:
@@ -109,15 +135,19 @@ def _squared_residual_block(model: Rows, block: Block) -> list[Projection]:
 
 def slice_residuals(tensor: Tensor, model: Rows, mode: int) -> Array:
     """`squared_residual` for each slice along a mode."""
-    return _run(tensor, partial(_slice_residuals_block, model, mode), block_sized)[0][0][0]
+    return _run(tensor, partial(_slice_residuals_block, model, mode))[0][0][0]
 
 
 def _slice_residuals_block(model: Rows, mode: int, block: Block) -> list[Projection]:
     return [Projection(block.residual(model).slice_squares(mode)[None], (mode,)), scalars(0.0)]
 
 
-def _run(
-    tensor: Tensor, compute: Compute, scratch: Scratch, rank: int = 1, threaded: bool = False
-) -> tuple[list[Array], float]:
-    *results, total = tensor.run(Job(compute, left_modes(tensor), scratch, rank, threaded=threaded))
-    return [result.values for result in results], float(total.values[0])
+def _run(tensor: Tensor, compute: Compute) -> tuple[list[Array], float]:
+    """For a job that makes a temporary as large as its block."""
+    return _arrays(tensor.run(Job(compute, left_modes(tensor), block_sized)))
+
+
+def _arrays(results: list[Projection]) -> tuple[list[Array], float]:
+    """The last result of a job is one number."""
+    *arrays, total = results
+    return [result.values for result in arrays], float(total.values[0])

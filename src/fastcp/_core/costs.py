@@ -1,6 +1,6 @@
-"""The cost model behind every choice of a split. Pure arithmetic on shapes.
+"""The cost of a pass over the tensor, and the cheapest way to a projection.
 
-The unit is the time to read one entry from memory.
+Pure arithmetic on shapes. The unit is the time to read one entry from memory.
 """
 
 from __future__ import annotations
@@ -26,8 +26,6 @@ _SHORT_SUM = 6
 # Contracting both ends reads rows in pieces, which run at half speed at this length.
 _SHORT_PIECE = 3
 _ENDS_SLOWDOWN = 1.1
-_LONG_ROW = 128
-_BEYOND_CACHE = 2**22
 
 Cube = tuple[int, int, int]
 
@@ -45,7 +43,8 @@ class FirstStep(NamedTuple):
     scratch: int
 
 
-def _pass_cost(cube: Cube, ends: bool, rank: int, compiled: bool) -> float:
+def pass_cost(cube: Cube, ends: bool, rank: int, compiled: bool) -> float:
+    """Of contracting the middle axis of a cube, or its two `ends`."""
     before, middle, after = cube
     row = after if after > 1 else middle
     if ends:
@@ -79,7 +78,7 @@ def first_step(
         unfinished = left_over > kept
         scratch = rank * (entries // left_over * (len(contracted) > 1) + left_over * unfinished)
         copied = entries * (not set(stride_breaks) <= {cube[2], cube[1] * cube[2]})
-        cost = _pass_cost(cube, ends, rank, compiled)
+        cost = pass_cost(cube, ends, rank, compiled)
         cost += TEMPORARY * (scratch + copied) + CALL * unfinished
         return FirstStep(contracted, cube, ends, rest, (rank, *sizes), cost, scratch)
 
@@ -94,49 +93,3 @@ def _free_runs(held: list[int], order: int) -> Iterator[tuple[int, int]]:
     for low, high in pairwise([-1, *held, order]):
         yield from ((low + 1, stop) for stop in range(low + 2, high + 1))
         yield from ((start, high) for start in range(low + 2, high))
-
-
-@lru_cache(maxsize=4096)
-def long_middle(shape: Shape, rank: int) -> int | None:
-    """An inner axis so long that every split is lopsided, if working around it is cheaper.
-
-    One projection then keeps that axis alone, and the other keeps all the rest.
-    """
-    axis, split = shape.index(max(shape)), best_split(shape)
-    if not 0 < axis < len(shape) - 1:
-        return None
-    axes, rows, columns = (
-        tuple(range(len(shape))),
-        math.prod(shape[:split]),
-        math.prod(shape[split:]),
-    )
-    at_split = _pass_cost((1, rows, columns), False, 2 * rank, True)
-    at_split += 2 * TEMPORARY * rank * max(rows, columns) * (max(rows, columns) > max(shape))
-    keeps = (axis,), axes[:axis] + axes[axis + 1 :]
-    around = sum(first_step(axes, shape, keep, rank, True).cost for keep in keeps)
-    return axis if 1.25 * around + 4 * CALL < at_split else None
-
-
-@lru_cache(maxsize=4096)
-def best_split(shape: Shape, stride_breaks: Shape = ()) -> int:
-    """n*: how many axes lie left of the split that makes both projections cheapest.
-
-    The paper's rule, the last n with J_n ≤ K_n, may not exist and may leave one side huge.
-    """
-
-    def cost(split: int) -> float:
-        rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
-        # Each row has a fixed cost in the kernels, but a tall matrix is read in one stream.
-        streams = columns >= _LONG_ROW and rows * columns >= _BEYOND_CACHE
-        copied = rows * columns * (not set(stride_breaks) <= {columns})
-        return (0.75 if streams else 1.5) * rows + columns + copied
-
-    return min(range(1, len(shape)), key=cost)
-
-
-@lru_cache(maxsize=4096)
-def split_scratch(shape: Shape) -> int:
-    """For each component, the entries of the Khatri-Rao products and projections at the split."""
-    split = best_split(shape)
-    sides = (shape[:split], shape[split:])
-    return 2 * sum(math.prod(side) for side in sides if math.prod(side) > max(side))

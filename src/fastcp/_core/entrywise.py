@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from functools import lru_cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +18,13 @@ from .._kernels.formulas import Formula
 from .._storage.block import Block, Job, Projection, scalars
 from .._storage.tensor import Tensor
 from .._utils.algebra import khatri_rao, outer_sum
+from .._utils.split import FORMULAS, cheapest_split, matrix_shape
 from .._utils.types import Array, Modes, Rows, Shape
 from .contractions import left_modes
 from .projections import contract_all_but, each_mode
 
 # The temporaries of a formula in NumPy, in sizes of the block.
 _TEMPORARIES = 6
-# A column of the unfolding costs as much as this many rows, since each thread has its own sums.
-_COLUMN_COST = 6
 
 # (y, weights, m or None), for the observed entries in a row -> numbers that add up over blocks.
 Summary = Callable[[Array, Array, Array | None], Array]
@@ -53,25 +52,17 @@ def formula_products(
     return FormulaSums([result.values for result in results], *sums.values.tolist())
 
 
-@lru_cache(maxsize=1024)
-def _split(shape: Shape) -> int:
-    def cost(split: int) -> float:
-        rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
-        return rows + _COLUMN_COST * columns + rows * (-columns % 8) / 8
-
-    return min(range(1, len(shape)), key=cost)
-
-
 def _scratch(width: int, compiled: bool, sizes: Mapping[int, int]) -> int:
     shape = tuple(sizes.values())
-    rows, columns = math.prod(shape[: _split(shape)]), math.prod(shape[_split(shape) :])
+    rows, columns = matrix_shape(shape, cheapest_split(shape, FORMULAS))
     return 2 * width * (rows + 3 * columns) + (0 if compiled else _TEMPORARIES * rows * columns)
 
 
 def _products_block(
     formula: Formula, model: Rows, operands: Rows, modes: Modes, block: Block
 ) -> list[Projection]:
-    shape, split = block.values.shape, _split(block.values.shape)
+    shape = block.values.shape
+    split = cheapest_split(shape, FORMULAS)
     sides = block.modes[:split], block.modes[split:]
     thin = khatri_rao(block.cut(model, sides[0])), khatri_rao(block.cut(model, sides[1]))
     wanted = [[mode for mode in side if mode in modes] for side in sides]

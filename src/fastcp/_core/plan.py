@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.choice import current_policy, takes_product
-from .._storage.tensor import budget_for
+from .._kernels.choice import current_policy, takes_all_modes, takes_product
+from .._storage.tensor import SMALLEST_BUDGET, budget_for
 from .._utils.sizes import format_bytes
 from .._utils.types import Modes, Shape
 from .._utils.validate import check_integer, check_shape, format_shape
-from .costs import best_split
 from .schedule import Workload, windows
+from .split import choose_split
 
 
 class Step(NamedTuple):
@@ -31,6 +31,8 @@ class Step(NamedTuple):
 @dataclass(frozen=True, repr=False)
 class Plan:
     """What `mttkrp_all` does with a C-ordered float64 tensor of some shape.
+
+    It holds for the kernel and the number of threads that are in force.
 
     Attributes
     ----------
@@ -49,7 +51,10 @@ class Plan:
     blocked : bool
         Whether the projections would be so large that they are only ever made in blocks.
     passes_per_sweep : float
-        Reads of the tensor in one sweep of ALS, on average, with the kernel in force.
+        Reads of the tensor in one sweep of ALS, on average.
+    is_around : bool
+        Whether mode `split` is so long that it indexes the rows by itself, and all other modes the
+        columns. Each projection then reads the tensor.
     """
 
     shape: Shape
@@ -61,6 +66,7 @@ class Plan:
     workspace: int
     blocked: bool
     passes_per_sweep: float
+    is_around: bool = False
 
     @property
     def multiplications(self) -> int:
@@ -68,14 +74,17 @@ class Plan:
 
     def __repr__(self) -> str:
         width = max(len(step.action) for step in self.steps)
-        ours, direct = self.multiplications, self.direct_multiplications
+        ours = self.multiplications
+        direct = self.direct_multiplications
+        place = f"around mode {self.split}" if self.is_around else f"after mode {self.split - 1}"
+        passes = f"{2 if self.is_around else 1} for all modes at once"
         lines = [
             f"Plan for shape {format_shape(self.shape)} at rank {self.rank}",
-            f"split: after mode {self.split - 1}, into a {format_shape(self.matrix_shape)} matrix",
+            f"split: {place}, into a {format_shape(self.matrix_shape)} matrix",
             *(f"  {what:<{width}}  {where:<6} {count:>17,}" for what, where, count in self.steps),
             f"multiplications: {ours:,} against {direct:,} for Algorithm 1 ({direct / ours:.2f}×)",
             f"workspace: {format_bytes(self.workspace)}" + (", in blocks" if self.blocked else ""),
-            f"passes over Y: 1 for all modes at once, {self.passes_per_sweep:.3g} a sweep of ALS",
+            f"passes over Y: {passes}, {self.passes_per_sweep:.3g} a sweep of ALS",
         ]
         return "\n".join(lines)
 
@@ -103,21 +112,39 @@ def plan(shape: Sequence[int], rank: int) -> Plan:
     >>> fastcp.plan((5, 201, 61), 3).matrix_shape
     (1005, 61)
     """
-    shape, rank = check_shape("shape", shape), check_integer("rank", rank, 1)
-    split, modes = best_split(shape), tuple(range(len(shape)))
-    rows, columns = math.prod(shape[:split]), math.prod(shape[split:])
-    others = (shape[:mode] + shape[mode + 1 :] for mode in modes)
-    direct = rank * sum(rows * columns + _khatri_rao_count(sizes) for sizes in others)
-    projections, budget = 2 * rank * (rows + columns), budget_for(shape, rank)
-    workspace = 8 * (min(projections, budget) + 2 * rank * sum(shape))
+    shape = check_shape("shape", shape)
+    rank = check_integer("rank", rank, 1)
+    size = math.prod(shape)
+    policy = current_policy()
+    compiled = takes_product(policy, np.dtype(float), size, rank)
+    as_task = takes_all_modes(policy, np.empty(1), rank)
+    split = choose_split(shape, rank, as_task, around=compiled and size > SMALLEST_BUDGET)
+
+    modes = tuple(range(len(shape)))
+    left = (split.axis,) if split.is_around else modes[: split.axis]
+    right = tuple(mode for mode in modes if mode not in left)
+    rows = math.prod(shape[mode] for mode in left)
+    columns = size // rows
     steps = (
-        *_side(shape, rank, modes[:split][::-1], modes[split:], "right", ("3.10", "3.12", "3.20")),
-        *_side(shape, rank, modes[split:], modes[:split], "left", ("3.9", "3.16", "3.22")),
+        *_side(shape, rank, left[::-1], right, "right", ("3.10", "3.12", "3.20")),
+        *_side(shape, rank, right, left, "left", ("3.9", "3.16", "3.22")),
     )
-    compiled = takes_product(current_policy(), np.dtype(float), rows * columns, rank)
-    passes = _passes_per_sweep(windows(Workload(shape, modes, rank, budget, compiled), modes, True))
-    blocked = projections > budget
-    return Plan(shape, rank, split, (rows, columns), steps, direct, workspace, blocked, passes)
+    others = (shape[:mode] + shape[mode + 1 :] for mode in modes)
+    projections = 2 * rank * (rows + columns)
+    budget = budget_for(shape, rank)
+    sweep = windows(Workload(shape, modes, rank, budget, compiled), modes, True)
+    return Plan(
+        shape=shape,
+        rank=rank,
+        split=split.axis,
+        matrix_shape=(rows, columns),
+        steps=steps,
+        direct_multiplications=rank * sum(size + _khatri_rao_count(sizes) for sizes in others),
+        workspace=8 * (min(projections, budget) + 2 * rank * sum(shape)),
+        blocked=projections > budget,
+        passes_per_sweep=_passes_per_sweep(sweep),
+        is_around=split.is_around,
+    )
 
 
 def _khatri_rao_count(sizes: Sequence[int]) -> int:

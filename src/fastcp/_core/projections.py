@@ -11,11 +11,13 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from .._kernels.products import all_modes_at_once, contract_axis
+from .._kernels.choice import compiled_all_modes
+from .._kernels.products import contract_axis, project_both
 from .._storage.block import Block, Projection
 from .._utils.algebra import khatri_rao
 from .._utils.types import Array, Modes, Shape
-from .costs import best_split, first_step
+from .costs import first_step
+from .split import Split
 
 Factors = Sequence[Array] | Mapping[int, Array]
 
@@ -87,41 +89,48 @@ def project_block(
 
 
 def all_modes(
-    block: Block, factors: Sequence[Array], squares: bool = False
+    block: Block, factors: Sequence[Array], split: Split, squares: bool = False
 ) -> tuple[list[Array], float]:
     """Algorithm 2: the product for every mode, and the sum of squares if asked for."""
-    modes, shape, policy = block.modes, block.values.shape, block.policy
+    modes = block.modes
     parts = block.cut(factors, modes)
-    if (found := all_modes_at_once(policy, block.values, parts, squares)) is not None:
-        return [found[0][modes.index(mode)] for mode in range(len(modes))], found[1]
-    split, sides = _sides(modes, shape, len(factors[0]), block.stride_breaks())
+    products = parts.copy()
+    if split.parts:
+        task = split.axis, split.parts, split.threads
+        by_axis, total = compiled_all_modes()(block.values, parts, squares, *task)
+        for axis, mode in enumerate(modes):
+            products[mode] = by_axis[axis]
+        return products, total
+    by_mode = dict(zip(modes, parts, strict=True))
+    if split.is_around:
+        return _around_mode(block, modes[split.axis], factors, by_mode, squares)
     # (3.9) and (3.10), in one read since the factors are fixed.
-    left, right, total = block.project_both(
-        khatri_rao(parts[:split]), khatri_rao(parts[split:]), squares
-    )
-    by_mode, products = dict(zip(modes, parts, strict=True)), parts.copy()
-    for values, reuses in zip((right, left), sides, strict=True):
-        _serve(reuses, values, by_mode, policy, products)
+    left_weights = khatri_rao(parts[: split.axis])
+    right_weights = khatri_rao(parts[split.axis :])
+    matrix = block.values.reshape(left_weights.shape[1], right_weights.shape[1])
+    left, right, total = project_both(block.policy, matrix, left_weights, right_weights, squares)
+    from_right, from_left = _sides(modes, block.values.shape, len(left), split.axis)
+    _serve(from_right, right, by_mode, block.policy, products)
+    _serve(from_left, left, by_mode, block.policy, products)
     return products, total
 
 
 @lru_cache(maxsize=4096)
-def _sides(
-    modes: Modes, shape: Shape, rank: int, stride_breaks: Shape
-) -> tuple[int, tuple[_Reuses, _Reuses]]:
-    """The split, and how the right and the left projection serve their modes, from there out."""
-    split = best_split(shape, stride_breaks)
+def _sides(modes: Modes, shape: Shape, rank: int, split: int) -> tuple[_Reuses, _Reuses]:
+    """How the right and the left projection serve their modes, from the split outwards."""
     right = _reuses(modes[:split], (rank, *shape[:split]), modes[:split][::-1])
-    return split, (right, _reuses(modes[split:], (rank, *shape[split:]), modes[split:]))
+    return right, _reuses(modes[split:], (rank, *shape[split:]), modes[split:])
 
 
-def around_mode(block: Block, mode: int, factors: Sequence[Array]) -> list[Array]:
+def _around_mode(
+    block: Block, mode: int, factors: Sequence[Array], parts: Factors, squares: bool
+) -> tuple[list[Array], float]:
     """`all_modes` for the compiled kernel, with `mode` as one side and all others as the other."""
     others = tuple(other for other in block.modes if other != mode)
-    by_mode = dict(zip(block.modes, block.cut(factors, block.modes), strict=True))
-    products = each_mode(project_block(block, others, factors, True), others, by_mode, block.policy)
+    products = each_mode(project_block(block, others, factors, True), others, parts, block.policy)
     products[mode] = project_block(block, (mode,), factors, True).values
-    return [products[other] for other in range(len(factors))]
+    total = block.squared_norm() if squares else 0.0
+    return [products[other] for other in range(len(factors))], total
 
 
 def each_mode(

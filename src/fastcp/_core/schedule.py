@@ -13,8 +13,9 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+from .._utils.split import PROJECTIONS, cheapest_split
 from .._utils.types import Modes, Shape
-from .costs import CALL, TEMPORARY, best_split, first_step
+from .costs import CALL, TEMPORARY, first_step
 
 # Sweeps that the search looks ahead when they repeat.
 _HORIZON = 6
@@ -46,7 +47,7 @@ def update_order(shape: Shape, name: str) -> Modes:
     """The order "natural" is 0..N − 1. "pivot" goes from n* down, then from n* + 1 up."""
     if name == "natural":
         return tuple(range(len(shape)))
-    split = best_split(shape)
+    split = cheapest_split(shape, PROJECTIONS)
     return (*reversed(range(split)), *range(split, len(shape)))
 
 

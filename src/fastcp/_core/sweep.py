@@ -5,14 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
+from .._kernels.choice import takes_all_modes
+from .._kernels.updates import SMALL_RANK
 from .._storage.block import Finish, Projection
 from .._storage.tensor import Tensor
 from .._utils.types import Array, Modes
 from .contractions import project_tensor, projection_job
+from .costs import first_step
 from .projections import contract_all_but
 from .schedule import Chunks, Workload, windows
 
+if TYPE_CHECKING:
+    from .._kernels.compiled.equations import SmallEquations
+
+# Up to this many multiplications in a pass, threads would save less time than Python takes.
+_MAX_SMALL_WORK = 2**21
 # Entries of a projection that take longer to send than a round trip to the scheduler.
 _WORTH_HOLDING = 2**20
 
@@ -46,19 +55,44 @@ class Sweep:
             self._inside.append((served, factors[served]))
             for place, channel in enumerate(channels):
                 held[place] = contract_all_but(held[place], self._window, channel, policy)
-        return [
-            contract_all_but(held[place], (mode,), c, policy).values
-            for place, c in enumerate(channels)
-        ]
+        products = []
+        for place, channel in enumerate(channels):
+            products.append(contract_all_but(held[place], (mode,), channel, policy).values)
+        return products
+
+    def small_equations(self, count: int, rank: int, with_grams: bool) -> SmallEquations | None:
+        """The compiled twin of this sweep for `count` starts, if its passes are short enough."""
+        tensor = self._tensor
+        block = tensor.only_block
+        width = count * rank
+        if block is None or not block.cleared or block.values.size * width > _MAX_SMALL_WORK:
+            return None
+        if rank > SMALL_RANK or not takes_all_modes(block.policy, block.values, width):
+            return None
+        from .._kernels.compiled.equations import SmallEquations
+
+        choices = self._plan_windows(width, width)
+        runs = []
+        for mode in block.modes:
+            window = choices.get(mode, (mode,))
+            step = first_step(block.modes, block.values.shape, window, width, False)
+            begin = block.modes.index(step.contracted[0])
+            runs.append((begin, begin + len(step.contracted)))
+        return SmallEquations(block.values, block.modes, runs, count, rank, with_grams)
+
+    def _plan_windows(self, rank: int, all_channels: int) -> dict[int, Modes]:
+        """For the rank of the first channel, and that of all channels together."""
+        tensor = self._tensor
+        chunks = Chunks(tensor.chunk_shape, tensor.can_hold) if tensor.chunk_shape else None
+        compiled = tensor.plans_compiled(all_channels)
+        budget = tensor.budget(rank)
+        work = Workload(tensor.shape, tensor.layout, all_channels, budget, compiled, chunks)
+        return windows(work, self._order, self._repeats)
 
     def _window_at(self, mode: int, channels: Sequence[Sequence[Array]]) -> Modes:
         if len(channels[0][0]) != self._rank:
-            tensor, self._rank = self._tensor, len(channels[0][0])
-            chunks = Chunks(tensor.chunk_shape, tensor.can_hold) if tensor.chunk_shape else None
-            rank, budget = sum(len(c[0]) for c in channels), tensor.budget(self._rank)
-            compiled = tensor.plans_compiled(rank)
-            work = Workload(tensor.shape, tensor.layout, rank, budget, compiled, chunks)
-            self._windows = windows(work, self._order, self._repeats)
+            self._rank = len(channels[0][0])
+            self._windows = self._plan_windows(self._rank, sum(len(c[0]) for c in channels))
         return self._windows[mode]
 
     def _open_window(self, mode: int, channels: Sequence[Sequence[Array]]) -> None:

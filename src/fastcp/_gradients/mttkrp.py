@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -193,11 +193,19 @@ def _operands(tensor: Tensor | ListTensor, matrices: Sequence[Array]) -> list[Ar
 def _checked(tensor: Tensor | ListTensor, products: list[Array]) -> list[Array]:
     """The products as I × R. Any NaN or infinity in Y shows here, which saves a pass to look."""
     dtype = tensor.dtype
-    products = [product.T.astype(dtype, order="C") for product in products]
-    if not all(map(all_finite, products)):
-        found = survey_list(tensor)[0] if isinstance(tensor, ListTensor) else survey(tensor)
-        if found.n_nan:
-            raise ValueError(f"Y must be finite, but holds {found.n_nan} NaN. {_NO_MISSING}")
-        found.refuse_infinite()
-        raise ValueError(f"the product of Y and factors overflows {dtype}: rescale them")
-    return products
+    results = []
+    for product in products:
+        result = product.T.astype(dtype, order="C")
+        if not all_finite(result):
+            _refuse_not_finite(tensor)
+        results.append(result)
+    return results
+
+
+def _refuse_not_finite(tensor: Tensor | ListTensor) -> NoReturn:
+    """Name the reason why a product is not finite."""
+    found = survey_list(tensor)[0] if isinstance(tensor, ListTensor) else survey(tensor)
+    if found.n_nan:
+        raise ValueError(f"Y must be finite, but holds {found.n_nan} NaN. {_NO_MISSING}")
+    found.refuse_infinite()
+    raise ValueError(f"the product of Y and factors overflows {tensor.dtype}: rescale them")

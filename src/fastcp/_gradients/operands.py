@@ -45,7 +45,7 @@ def threads_for_call(tensor: Tensor | ListTensor, rank: int) -> AbstractContextM
     the threads of BLAS, which stay awake between calls.
     """
     work = math.prod(tensor.shape) * rank
-    if not (isinstance(tensor, Tensor) and tensor.in_memory) or work > _MIDDLING_WORK:
+    if not tensor.in_memory or work > _MIDDLING_WORK:
         return serial_blas
     is_free = work < _UNSHARED_WORK or (tensor.reading.policy == "blas" and blas_keeps_limits())
     return _NO_HOLD if is_free else serial_blas

@@ -76,7 +76,11 @@ def gather_with_factors(
 ) -> tuple[Inputs, list[Array]]:
     """The data in the order of the factors, so that results can have the factors' own."""
     matrices, labels, _ = adapt_factors("factors", factors)
-    if labels.is_blank or not all(matrix.ndim for matrix in matrices):
+    if (
+        labels is Labels.blank(len(matrices))
+        or labels.is_blank
+        or not all(matrix.ndim for matrix in matrices)
+    ):
         return gather(Y, mask, weights), matrices
     model = Target(labels, [len(matrix) for matrix in matrices])
     return gather_for(model, "Y", Y, mask, weights), matrices

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._threads.blas_hold import serial_blas
 from .._threads.pool import run_together
+from .._utils.buffers import temporary
 from .._utils.types import Array
 from .cuts import Cuts, Product
 
@@ -27,6 +28,10 @@ _JOINED_ENTRIES = 2**16
 # A band fits the second-level cache and a block the third.
 _BAND_ENTRIES, _BLOCK_ENTRIES, _BLOCK_COLUMNS = 2**15, 2**19, 2**11
 _VECTOR_RANKS = 3
+# Where OpenBLAS copies its operands, a product of doubles is up to twice as fast transposed. That
+# repays transposing the result up to this rank, if the sums have this many terms for each rank.
+_MAX_TRANSPOSED_RANK = 24
+_MIN_TERMS_PER_RANK = 10
 
 _Take = Callable[[Array, Array, Array], None]
 
@@ -77,22 +82,28 @@ def _in_blocks(
     if by_vectors or (is_both and is_large):
         width = -(-columns // -(-columns // _BLOCK_COLUMNS))
         height = _BLOCK_ENTRIES // _BAND_ENTRIES * (_BAND_ENTRIES // width)
+    take_left = _left_by_vectors if by_vectors else _left_product
+    take_right = _right_by_vectors if by_vectors else _right_product
     for k in range(0, columns, width):
         for j in range(0, rows, height):
-            down, across = slice(j, j + height), slice(k, k + width)
+            down = slice(j, j + height)
+            across = slice(k, k + width)
             block = matrix[down, across]
-            if right is not None:
-                take = _right_by_vectors if by_vectors else _right_product
-                _add(k > 0, take, block, right[:, across], right_out[:, down])
-            if left is not None:
-                take = _left_by_vectors if by_vectors else _left_product
-                _add(j > 0, take, block, left[:, down], left_out[:, across])
+            # The first block along a sum fills the output, and the later ones add to it.
+            if right is not None and k:
+                _add(take_right, block, right[:, across], right_out[:, down])
+            elif right is not None:
+                take_right(block, right[:, across], right_out[:, down])
+            if left is not None and j:
+                _add(take_left, block, left[:, down], left_out[:, across])
+            elif left is not None:
+                take_left(block, left[:, down], left_out[:, across])
 
 
-def _add(keep: bool, take: _Take, block: Array, weights: Array, out: Array) -> None:
-    take(block, weights, term := np.empty(out.shape, out.dtype) if keep else out)
-    if keep:
-        out += term
+def _add(take: _Take, block: Array, weights: Array, out: Array) -> None:
+    term = temporary(out.shape, out.dtype)
+    take(block, weights, term)
+    out += term
 
 
 def _by_vectors(weights: Array) -> bool:
@@ -110,7 +121,14 @@ def _bands(matrix: Array) -> tuple[Array, int]:
 
 
 def _left_product(matrix: Array, weights: Array, out: Array) -> None:
-    np.matmul(weights, matrix, out=out)
+    """out = weights @ matrix."""
+    rank, terms = weights.shape
+    suits = _VECTOR_RANKS < rank <= _MAX_TRANSPOSED_RANK and terms >= _MIN_TERMS_PER_RANK * rank
+    if suits and out.dtype == np.float64 and _always_copies():
+        transposed = temporary(out.shape[::-1])
+        out[...] = np.matmul(matrix.T, weights.T, out=transposed).T
+    else:
+        np.matmul(weights, matrix, out=out)
 
 
 def _left_by_vectors(matrix: Array, weights: Array, out: Array) -> None:
@@ -163,7 +181,7 @@ def _right_product(matrix: Array, weights: Array, out: Array) -> None:
         done = rows - rows % height
         bands = matrix[:done].reshape(-1, height, columns).swapaxes(1, 2)
         np.matmul(weights, bands, out=out[:, :done].reshape(rank, -1, height).swapaxes(0, 1))
-    np.matmul(weights, matrix[done:].T, out=out[:, done:])
+    _left_product(matrix[done:].T, weights, out[:, done:])
 
 
 @cache

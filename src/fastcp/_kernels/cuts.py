@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from functools import lru_cache
 from itertools import accumulate, pairwise
+from operator import mul
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -52,6 +53,19 @@ def even_spans(length: int, count: int) -> list[slice]:
     """At most `count` ranges of nearly equal length."""
     count = min(count, length)
     return [slice(*pair) for pair in pairwise(length * i // count for i in range(count + 1))]
+
+
+def task_part(shape: Shape, parts: int) -> Shape:
+    """The largest part of a tensor whose products for all modes are one compiled task."""
+    return -(-shape[0] // parts), *shape[1:]
+
+
+def task_memory(part: Shape, split: int) -> list[int]:
+    """The doubles that one component's Khatri-Rao products take in that task, on either side.
+
+    There is a product from each axis to the last one of its side, and a 1.
+    """
+    return [sum(accumulate(side[::-1], mul, initial=1)) for side in (part[:split], part[split:])]
 
 
 def _most_parts(shape: Shape, axis: int, left_rank: int, right_rank: int) -> int:

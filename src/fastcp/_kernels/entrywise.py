@@ -10,11 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.buffers import temporary
 from .._utils.types import Array
 from .choice import uses_compiled
 from .formulas import LEASTS, LOSSES, WEIGHTS, Formula
 
 Pair = tuple[Array, Array]
+
+# Entries that go through a formula together. Its temporaries then stay in cache, and are small
+# enough for the C library to keep their memory.
+_BATCH = 2**13
 
 
 class Projected(NamedTuple):
@@ -49,12 +54,29 @@ def project_formula(
         return Projected(
             *entrywise.project_formula(formula, matrix, weights, model, operands, wanted)
         )
-    excess, terms, errors = evaluate(formula, matrix, weights, model[0].T @ model[1])
+    # The model's values, which the formula's then replace.
+    terms = np.matmul(model[0].T, model[1], out=temporary(matrix.shape))
+    flat_weights = None if weights is None else weights.reshape(-1)
+    excess, squares = apply_formula(formula, matrix.reshape(-1), flat_weights, terms.reshape(-1))
     by_row = operands[1] @ terms.T if wanted[0] else None
     by_column = operands[0] @ terms if wanted[1] else None
-    if excess is None or errors is None:
-        return Projected(by_row, by_column)
-    return Projected(by_row, by_column, float(excess.sum()), float(np.vdot(errors, errors)))
+    return Projected(by_row, by_column, excess, squares)
+
+
+def apply_formula(
+    formula: Formula, values: Array, weights: Array | None, model: Array
+) -> tuple[float, float]:
+    """Replace a vector of the model's values by the formula's, and give the two sums of a loss."""
+    excess = squares = 0.0
+    for start in range(0, len(values), _BATCH):
+        batch = slice(start, start + _BATCH)
+        some_weights = None if weights is None else weights[batch]
+        parts, terms, errors = evaluate(formula, values[batch], some_weights, model[batch])
+        if parts is not None and errors is not None:
+            excess += float(parts.sum())
+            squares += float(errors @ errors)
+        model[batch] = terms
+    return excess, squares
 
 
 def evaluate(

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.types import Array
-from .entrywise import evaluate
+from .entrywise import apply_formula
 from .formulas import Formula
 
 Term = tuple[Array, Array | None]
@@ -33,22 +33,20 @@ class ListKernel:
         """The first columns of a table, by rows."""
         return np.ascontiguousarray(table[:, :width].T)
 
+    def multiply_rows(self, terms: Sequence[Term], count: int) -> Array:
+        """A table with each entry's product. Every term has indices."""
+        return _products(terms, slice(0, count))
+
     def add_up(
-        self,
-        terms: Sequence[Term],
-        values: Array | None,
-        target: Array | None,
-        count: int,
-        size: int,
+        self, terms: Sequence[Term], values: Array | None, target: Array, size: int
     ) -> Array:
         """A table of `size` rows. Each entry adds its value times its product to its target row."""
         from scipy.sparse import csc_array
 
-        width, dtype = terms[0][0].shape[1], terms[0][0].dtype
-        if target is None:
-            return _products(terms, slice(0, count))
+        width = terms[0][0].shape[1]
+        dtype = terms[0][0].dtype
         out = np.zeros((size, width), dtype)
-        for batch in _batches(count, max(_BATCH_NUMBERS // width, size)):
+        for batch in _batches(len(target), max(_BATCH_NUMBERS // width, size)):
             length = batch.stop - batch.start
             weights = np.ones(length) if values is None else values[batch]
             parts = weights, target[batch], np.arange(length + 1, dtype=target.dtype)
@@ -78,14 +76,7 @@ class ListKernel:
         self, formula: Formula, values: Array, weights: Array | None, model: Array
     ) -> tuple[float, float]:
         """Replace the model's values by the formula's, and return the two sums of a loss."""
-        excess = squares = 0.0
-        for batch in _batches(len(values), _BATCH_NUMBERS // 2):
-            some = None if weights is None else weights[batch]
-            parts, terms, errors = evaluate(formula, values[batch], some, model[batch])
-            if parts is not None and errors is not None:
-                excess, squares = excess + float(parts.sum()), squares + float(errors @ errors)
-            model[batch] = terms
-        return excess, squares
+        return apply_formula(formula, values, weights, model)
 
 
 def _batches(count: int, step: int) -> Iterator[slice]:

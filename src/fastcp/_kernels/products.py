@@ -2,24 +2,16 @@
 
 from __future__ import annotations
 
-import math
-import os
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._threads.counts import threads_for
 from .._threads.pool import run_together
-from .._utils.types import Array, Rows, Shape
+from .._utils.buffers import temporary
+from .._utils.types import Array
 from . import blas
-from .choice import (
-    compiled_all_modes,
-    compiled_products,
-    kernel_for,
-    takes_all_modes,
-    uses_compiled,
-)
+from .choice import compiled_products, kernel_for, uses_compiled
 from .cuts import Product, cut, even_spans
 
 # Reading an entry costs as much as this many multiplications.
@@ -65,15 +57,6 @@ def project_both(
     return left_out[:, 0], right_out, total
 
 
-def all_modes_at_once(
-    policy: str, values: Array, factors: Rows, squares: bool
-) -> tuple[list[Array], float] | None:
-    """The product for each axis and the sum of squares, where a kernel has that as one step."""
-    if not takes_all_modes(policy, values, len(factors[0])):
-        return None
-    return compiled_all_modes()(values, factors, squares)
-
-
 def contract_axis(policy: str, values: Array, factor: Array) -> Array:
     """Contract the third axis of R × P × C × S values with an R × C factor, row by row."""
     rank, before, _, after = values.shape
@@ -90,10 +73,10 @@ def contract_axis(policy: str, values: Array, factor: Array) -> Array:
 def _multiply_stacks(first: Array, second: Array) -> Array:
     """first @ second for two stacks of equal length, on threads if they are large."""
     shares = (first.size + second.size) * _READ_COST * 2 // blas.WORK_PER_THREAD
-    if (threads := threads_for(min(shares, len(first)))) == 1:
+    if shares < 2 or (threads := threads_for(min(shares, len(first)))) == 1:
         return first @ second
     batch = np.broadcast_shapes(first.shape[:-2], second.shape[:-2])
-    out = np.empty((*batch, first.shape[-2], second.shape[-1]), first.dtype)
+    out = temporary((*batch, first.shape[-2], second.shape[-1]), first.dtype)
     spans = even_spans(len(out), threads)
     run_together([partial(np.matmul, first[span], second[span], out[span]) for span in spans])
     return out
@@ -124,39 +107,20 @@ def _products(
     shares = stack.size * max(left_rank + right_rank, _READ_COST) // kernel.WORK_PER_THREAD
     threads = threads_for(shares) if shares > 1 and kernel.can_share() else 1
     cuts = cut(stack.shape, left_rank, right_rank, threads, shares)
-    left_out = _empty((cuts.left_terms, left_rank, count, columns), dtype)
-    right_out = _empty((cuts.right_terms, right_rank, rows), dtype)
+    left_out = temporary((cuts.left_terms, left_rank, count, columns), dtype)
+    right_out = temporary((cuts.right_terms, right_rank, rows), dtype)
     product = Product(stack, left, left_out, right, right_out, squares, observed)
     total = kernel.multiply(product, cuts)
     return _sum(left_out), _sum(right_out), total
 
 
 def _sum(terms: Array) -> Array:
-    return terms[0] if len(terms) == 1 or not terms.size else np.add.reduce(terms)
+    if len(terms) == 1 or not terms.size:
+        return terms[0]
+    return np.add.reduce(terms, out=temporary(terms.shape[1:], terms.dtype))
 
 
 def _with_dense_rows(array: Array) -> Array:
     if array.flags.aligned and (array.strides[-1] == array.itemsize or array.shape[-1] == 1):
         return array
     return np.array(array, order="C")
-
-
-# The C library of Linux gives freed memory back to the system once that exceeds twice the largest
-# array yet freed, of up to 32 MiB. A loop with a few temporaries of one size would then fault them
-# in anew in every round, which can take longer than its arithmetic. This array is never touched.
-np.empty(31 * 2**20, np.uint8)
-
-_HUGE_PAGE = 2**21
-# With this setting, which Dask gives its workers, the C library maps fresh pages for every
-# array. Faulting in small pages then takes a third as long as the product that fills them.
-_ALWAYS_FRESH = "MALLOC_TRIM_THRESHOLD_" in os.environ
-
-
-def _empty(shape: Shape, dtype: np.dtype[Any]) -> Array:
-    """`numpy.empty`, on huge pages where that saves time."""
-    if not _ALWAYS_FRESH or (size := math.prod(shape) * dtype.itemsize) < _HUGE_PAGE // 2:
-        return np.empty(shape, dtype)
-    # NumPy asks for huge pages from 4 MiB on, and the system gives them where they are aligned.
-    memory = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
-    start = -memory.__array_interface__["data"][0] % _HUGE_PAGE
-    return memory[start : start + size].view(dtype).reshape(shape)

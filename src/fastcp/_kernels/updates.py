@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.algebra import apply_gram, gram, gram_diagonal, inner
+from .._utils.algebra import apply_gram, gram_diagonal, inner
+from .._utils.buffers import temporary
 from .._utils.types import Array, Bases, Modes, Shape
 from . import columns
 from .cholesky import Cholesky, invert
@@ -139,7 +140,10 @@ class Steps:
         return [inner(first[s], second[s]) for s in range(len(first))]
 
     def grams(self, factor: Array) -> Array:
-        return gram(factor)
+        """The Gram matrix of each start's factor."""
+        count, rank, _ = factor.shape
+        out = temporary((count, rank, rank), factor.dtype)
+        return np.matmul(factor.conj(), factor.swapaxes(1, 2), out=out)
 
     def extrapolate(self, old: Array, new: Array, amounts: Array) -> Array:
         """Go on beyond `new`, by some share of the step from `old` for each start."""

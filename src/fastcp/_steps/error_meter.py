@@ -11,10 +11,13 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .._gradients.data import NormalEquations
 from .._gradients.normal_equations import SweepEquations
 from .._kernels.updates import SMALL_RANK
 from .._utils.algebra import component_squares
+from .._utils.buffers import temporary_like
 from .._utils.types import Array, RowList
 from .problem import Problem, gain_in_root
 
@@ -54,8 +57,9 @@ class ErrorChanges:
         if self._factor_gram is None or not self._is_single:
             return self._steps.moves(gram, rhs, old, new)
         old_gram = self._factor_gram(mode, old)
-        step = new - old
-        changes = self._from_gram(gram, rhs, self._factor_gram(mode, new) - old_gram, step)
+        difference = np.subtract(self._factor_gram(mode, new), old_gram, out=temporary_like(gram))
+        step = np.subtract(new, old, out=temporary_like(new))
+        changes = self._from_gram(gram, rhs, difference, step)
         return [changes, self._steps.squared_distances(gram, step)]
 
     def _from_gram(self, gram: Array, rhs: Array, factor_gram: Array, factor: Array) -> list[float]:

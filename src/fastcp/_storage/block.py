@@ -36,7 +36,12 @@ class Block(NamedTuple):
 
     def cut(self, factors: Sequence[Array], modes: Modes) -> list[Array]:
         """The parts of the factors of `modes` that this block spans."""
-        return [factors[mode][:, self.ranges[mode]] for mode in modes]
+        parts = []
+        for mode in modes:
+            factor = factors[mode]
+            span = self.ranges[mode]
+            parts.append(factor if span.stop - span.start == factor.shape[1] else factor[:, span])
+        return parts
 
     def stride_breaks(self) -> tuple[int, ...]:
         return masks.stride_breaks(self.values)
@@ -56,11 +61,6 @@ class Block(NamedTuple):
         """Reshape to P × C × S and contract P and S, giving R × C."""
         assert self.cleared
         return products.contract_ends(self.policy, self.values.reshape(cube_shape), weights)
-
-    def project_both(self, left: Array, right: Array, squares: bool) -> tuple[Array, Array, float]:
-        """The left and right projections, and the sum of squares if asked for, in one read."""
-        matrix = self.values.reshape(left.shape[1], right.shape[1])
-        return products.project_both(self.policy, matrix, left, right, squares)
 
     def squared_norm(self) -> float:
         return sum_of_squares(self.values)

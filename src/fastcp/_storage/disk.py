@@ -122,6 +122,10 @@ class MappedMemoryTensor(MemoryTensor):
         self._check_files()
         return super().run(job)
 
+    def whole_block(self) -> Block | None:
+        self._check_files()
+        return super().whole_block()
+
     def for_many_passes(self) -> Tensor:
         self._check_files()
         return super().for_many_passes()

@@ -28,6 +28,8 @@ class ListTensor(ABC):
     # A list in memory, which can be used without a pass.
     only_list: Entries | None = None
     weighted = False
+    # As for a `Tensor`: whether it is a dense array in memory.
+    in_memory = False
 
     def __init__(self, source: Any, has_mask: bool) -> None:
         """With `has_mask` the unlisted entries are missing, and otherwise they are zero."""

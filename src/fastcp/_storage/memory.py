@@ -10,7 +10,7 @@ import numpy as np
 from .._kernels.masks import clear
 from .._utils.types import Array
 from .block import Block, Job, Projection
-from .passes import Chunk, memory_order, run_pass, whole_ranges
+from .passes import LARGEST_WHOLE, Chunk, memory_order, run_pass, whole_ranges
 from .selection import Part
 from .tensor import SMALLEST_BUDGET, Tensor, budget_for
 
@@ -37,6 +37,13 @@ class MemoryTensor(Tensor):
         if self.only_block is not None:
             return job.compute(self.only_block)
         return run_pass(job, self.chunk, self.reading, self.budget(job.rank))
+
+    def whole_block(self) -> Block | None:
+        values, mask, _, _ = self.chunk
+        is_ready = values.flags.c_contiguous and values.flags.aligned and mask is None
+        if not is_ready or values.size > LARGEST_WHOLE or self.reading.converts(values, mask):
+            return None
+        return self.reading.block(*self.chunk)
 
     def budget(self, rank: int) -> int:
         share = self.chunk.values.itemsize / self.dtype.itemsize

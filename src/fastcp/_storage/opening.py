@@ -45,6 +45,9 @@ def open_tensor(values: Any, mask: Any = None, weighted: bool = False) -> Tensor
 
     If `weighted`, the mask holds weights. See `weights.py`.
     """
+    if type(values) is np.ndarray and values.base is None and mask is None:
+        # An array that owns its memory is neither masked nor a map of a file.
+        return MemoryTensor(values)
     source, mask = dense_sources(values, mask)
     if isinstance(source, np.ndarray):
         return _open_array(source, mask, weighted)

@@ -22,7 +22,7 @@ from .tiling import Grid, tile_shape
 _CACHED_SCRATCH = 2**18
 _SMALLEST_TILE = 2**15
 # Bounds the time of one call into a kernel, during which Ctrl-C has to wait.
-_LARGEST_WHOLE = 2**30
+LARGEST_WHOLE = 2**30
 _LARGEST_TILE = 2**23
 
 Ranges = Mapping[int, slice]
@@ -125,7 +125,7 @@ def run_pass(
         slight = values.size // (16 * reading.dtype.itemsize)
         limit = min(budget, max(_cached_scratch(job, copies), slight))
     scratch = _scratch(job, chunk, values.shape) + copies * values.size
-    if scratch > limit or values.size > _LARGEST_WHOLE:
+    if scratch > limit or values.size > LARGEST_WHOLE:
         return _run_tiles(job, chunk, reading, budget, totals or Totals(chunk.ranges), copies)
     results = job.compute(reading.block(*chunk))
     if totals is None:

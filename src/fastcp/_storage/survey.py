@@ -10,7 +10,8 @@ import numpy as np
 
 from .._kernels.blas import sum_of_squares
 from .._kernels.masks import FEW_HOLES, clear
-from .._utils.algebra import even_split, times_power_of_two
+from .._utils.algebra import times_power_of_two
+from .._utils.split import even_split
 from .._utils.types import Array, Shape
 from .block import Block, Job, Projection, block_sized, scalars
 from .tensor import Tensor

@@ -70,6 +70,10 @@ class Tensor(ABC):
     def run(self, job: Job) -> list[Projection]:
         """One pass: the sum of the job's results over all blocks."""
 
+    def whole_block(self) -> Block | None:
+        """The tensor as one contiguous block, if a pass can have that without a copy."""
+        return None
+
     def hold(self, job: Job) -> Callable[[Finish], list[Projection]]:
         """Run a job and keep its results. The function returned sums a linear map of them."""
         raise NotImplementedError("only a tensor that can_hold keeps results")

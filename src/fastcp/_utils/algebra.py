@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from .buffers import temporary, temporary_like
+from .split import even_split as even_split
 from .types import Array, RowList, Rows, Shape
 
 _TINY = float(np.finfo(float).tiny)
@@ -43,22 +45,20 @@ def khatri_rao(rows: Rows) -> Array:
     product = rows[-1]
     for factor in rows[-2::-1]:
         if factor.size * product.shape[1] < _FEW_PRODUCTS:
-            product = (factor[:, :, None] * product[:, None, :]).reshape(len(factor), -1)
+            cube = factor[:, :, None] * product[:, None, :]
         else:
-            product = np.einsum("ri,rj->rij", factor, product, order="C").reshape(len(factor), -1)
+            cube = temporary((*factor.shape, product.shape[1]), np.result_type(factor, product))
+            np.einsum("ri,rj->rij", factor, product, out=cube)
+        product = cube.reshape(len(factor), -1)
     return product
-
-
-def even_split(shape: Sequence[int]) -> int:
-    """How many axes go to the rows of the unfolding that is nearest to square."""
-    return min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
 
 
 def outer_sum(rows: Rows) -> Array:
     """The tensor of a model, (2.7), as one product of two Khatri-Rao matrices."""
     shape = [factor.shape[1] for factor in rows]
     split = even_split(shape)
-    left, right = khatri_rao(rows[:split]), khatri_rao(rows[split:])
+    left = khatri_rao(rows[:split])
+    right = khatri_rao(rows[split:])
     return (left.T * right if len(left) == 1 else left.T @ right).reshape(shape)
 
 
@@ -103,7 +103,8 @@ def gram_diagonal(matrix: Array, rows: Array) -> Array:
 def add_to_diagonal(matrix: Array, value: float | Array) -> Array:
     """Either kind of Γ for S starts, with a number, or S × R of them, added to its diagonal."""
     count, rank = matrix.shape[:2]
-    result = matrix.copy()
+    result = temporary_like(matrix)
+    result[...] = matrix
     diagonal = result.reshape(count, rank * rank, -1)[:, :: rank + 1]
     diagonal += value[..., None] if isinstance(value, np.ndarray) else value
     return result
@@ -217,7 +218,8 @@ def component_squares(rows: Rows) -> float:
 
 def peak_phases(rows: Array) -> Array:
     """The sign or phase of the largest entry of each component; 1 if that is zero."""
-    peaks = np.take_along_axis(rows, np.abs(rows).argmax(axis=-1)[..., None], axis=-1)
+    flat = rows.reshape(-1, rows.shape[-1])
+    peaks = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)].reshape(*rows.shape[:-1], 1)
     peaks[peaks == 0] = 1
     return peaks / np.abs(peaks)
 

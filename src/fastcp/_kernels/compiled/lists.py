@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._threads.counts import threads_for
+from ..._utils.buffers import MAX_KEPT_BYTES, MIN_BYTES, temporary
 from ..._utils.memo import Memo
 from ..._utils.types import Array
 from ..entrywise import is_compiled
@@ -44,41 +46,53 @@ def _address(array: Array | None) -> int:
     return operand(array, 0)[0]
 
 
+def _object(array: Array | None) -> int:
+    """The array as compiled code takes it. Keep it alive meanwhile."""
+    return 0 if array is None else id(array)
+
+
+def _new_table(*shape: int) -> Array:
+    """Doubles that begin with a line of the cache, as a large `temporary` does by itself."""
+    if MIN_BYTES <= 8 * math.prod(shape) <= MAX_KEPT_BYTES:
+        return temporary(shape)
+    return aligned(np.empty, *shape)
+
+
 class CompiledLists(ListKernel):
     """For doubles and 32-bit indices, all contiguous."""
 
     def table(self, rows: Array) -> Array:
         rows = np.ascontiguousarray(rows)
-        table = aligned(np.empty, rows.shape[1], round_up(len(rows), LANES))
+        table = _new_table(rows.shape[1], round_up(len(rows), LANES))
         threads = _threads(table.size // LANES)
         workers.run("fill_table", (id(rows), id(table), threads), threads, threads)
         return table
 
     def factor(self, table: Array, width: int) -> Array:
-        rows = np.empty((width, len(table)))
+        rows = temporary((width, len(table)))
         functions.read_table(table, rows)
         return rows
 
+    def multiply_rows(self, terms: Sequence[Term], count: int) -> Array:
+        out = _new_table(count, terms[0][0].shape[1])
+        threads = _threads(len(terms) * out.size // LANES)
+        self._run("multiply_rows", terms, (0, 0, 0), out, count, threads, threads)
+        return out
+
     def add_up(
-        self,
-        terms: Sequence[Term],
-        values: Array | None,
-        target: Array | None,
-        count: int,
-        size: int,
+        self, terms: Sequence[Term], values: Array | None, target: Array, size: int
     ) -> Array:
+        count = len(target)
         width = terms[0][0].shape[1]
         # Each thread has a table of its own, which must be worth clearing and adding.
-        parts = min(
-            _threads(count * (len(terms) + 1) * width // LANES), max(count // (2 * size), 1)
-        )
-        out = aligned(np.empty, parts, size, width)
-        self._run(
-            "add_up", terms, (_address(values), _address(target), size), out, count, parts, parts
-        )
-        for part in out[1:]:
-            out[0] += part
-        return out[0]
+        threads = _threads(count * (len(terms) + 1) * width // LANES)
+        parts = min(threads, count // (2 * size) or 1)
+        out = _new_table(parts, size, width)
+        self._run("add_up", terms, (_object(values), id(target), size), out, count, parts, parts)
+        total = out[0]
+        for part in range(1, parts):
+            total += out[part]
+        return total
 
     def bands(self, target: Array, size: int, others: Sequence[Array]) -> _Bands | None:
         """A long mode's table outgrows the cache, and takes more memory than the sorted list."""
@@ -93,12 +107,13 @@ class CompiledLists(ListKernel):
     ) -> Array:
         if values is not None:
             values = bands.memo.get("values", [values], values.take, bands.order)
-        out, width = np.empty((rank, bands.size)), tables[0].shape[1]
+        out = temporary((rank, bands.size))
+        width = tables[0].shape[1]
         threads = _threads((bands.size + len(bands.order) * len(tables)) * width // LANES)
-        room = aligned(np.empty, threads, BAND_ROWS, width)
+        room = _new_table(threads, BAND_ROWS, width)
         terms, parts = list(zip(tables, bands.others, strict=True)), len(bands.starts) - 1
-        own = _address(values), _address(bands.target), bands.size
-        sorting = _address(bands.starts), rank, _address(room)
+        own = _object(values), id(bands.target), bands.size
+        sorting = id(bands.starts), rank, id(room)
         self._run("add_up_band", terms, own, out, len(bands.order), parts, threads, sorting)
         return out
 
@@ -119,11 +134,12 @@ class CompiledLists(ListKernel):
         threads: int,
         sorting: Sequence[int] = (0, 0, 0),
     ) -> None:
-        # The fields of a `list_loops._Task`.
-        record = [count, parts, len(terms), terms[0][0].shape[1] // LANES, *own, _address(out)]
         memory = scratch.of_size(LINE * (len(terms) + 1) * threads)
-        record += _address(memory), *sorting
-        record += (_address(array) for term in terms for array in term)
+        vectors = terms[0][0].shape[1] // LANES
+        # The fields of a `list_loops._Task`.
+        record = [count, parts, len(terms), vectors, *own, id(out), id(memory), *sorting]
+        for table, indices in terms:
+            record += id(table), _object(indices)
         workers.run(task, record, parts, threads)
 
     def apply(

@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ascontiguousarray as dense
 
 from ..._threads.counts import thread_count, threads_for
+from ..._utils.buffers import temporary
 from ..._utils.types import Array, Bases, Modes, Shape
 from ..columns import FITS, WORK
 from ..products import contract_ends
@@ -23,7 +24,7 @@ _WORK_PER_THREAD = 2**15
 _SHARED_SOLVE_WORK = 2**18
 # With more multiplications than this, BLAS is the faster for a Gram matrix, until that is large
 # enough to be shared among the threads like a pass.
-_MAX_GRAM_WORK = 2**14
+_MAX_GRAM_WORK = 2**16
 _SHARED_GRAM_WORK = 2**19
 # Loops that take eight indices at a time hold eight copies of Γ, which must stay in cache.
 _MAX_RANK_IN_LANES = 40
@@ -79,7 +80,7 @@ class CompiledSteps(Steps):
         self, task: str, gram: Array, rhs: Array, current: Array, limits: Array | None
     ) -> Array:
         threads = self._threads_for(rhs)
-        out = np.empty(rhs.shape)
+        out = temporary(rhs.shape)
         # The fields of an `update_loops._Update`.
         arrays = dense(gram), dense(rhs), dense(current), limits, self._scratch, out
         workers.run(task, (*map(id, arrays), threads), threads, threads)
@@ -121,7 +122,7 @@ class CompiledSteps(Steps):
         return super().grams(factor)
 
     def extrapolate(self, old: Array, new: Array, amounts: Array) -> Array:
-        out = np.empty(new.shape)
+        out = temporary(new.shape)
         functions.extrapolate(dense(old), dense(new), amounts, out)
         return out
 

@@ -8,12 +8,15 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ..sizes import BAND_ROWS, LANES, LINE
-from .addresses import ArrayObject, doubles, pointer_to, record_reader, size_of
+from .addresses import ArrayObject, data_of, doubles, pointer_to, prefetch, record_reader, size_of
 from .lanes import get, put, splat, total
 
 
 class _Task(NamedTuple):
-    """All arrays are given by their addresses, which are 0 for None."""
+    """The fields that end in `_at` arrive as array objects, or 0 for None.
+
+    `_task_and_terms` replaces them by the addresses of their data.
+    """
 
     count: int  # type: ignore[assignment]
     parts: int
@@ -35,8 +38,41 @@ class _Task(NamedTuple):
 
 _read_task = record_reader(_Task)
 _TASK_BYTES = 8 * len(_Task._fields)
+# The rows of this many entries ahead are prefetched, which covers the wait for a far cache.
+_AHEAD = 12
 # Indices of a factor that are transposed together.
 _STRIP = 32
+
+
+@register_jitable(forceinline=True)
+def _address(array: ArrayObject) -> int:
+    return data_of(array) if array else 0
+
+
+@register_jitable(forceinline=True)
+def _task_and_terms(record: int, worker_id: int) -> tuple[_Task, Any]:
+    """The task with addresses, and the addresses of each term's table and indices."""
+    given = _read_task(record)
+    # Each thread has three words for each term, on lines that no other thread writes.
+    own_at = data_of(given.scratch_at) + worker_id * LINE * (given.terms + 1)
+    terms = pointer_to(0, own_at)
+    for k in range(2 * given.terms):
+        terms[k] = _address(pointer_to(0, record + _TASK_BYTES)[k])
+    task = _Task(
+        given.count,
+        given.parts,
+        given.terms,
+        given.vectors,
+        _address(given.values_at),
+        _address(given.target_at),
+        given.size,
+        data_of(given.out_at),
+        own_at + 16 * given.terms,
+        _address(given.starts_at),
+        given.rank,
+        _address(given.bands_at),
+    )
+    return task, terms
 
 
 @register_jitable(forceinline=True)
@@ -71,15 +107,16 @@ def _add_up_narrow(
 ) -> None:
     """For rows of one or two vectors. A run of entries with one target is summed in registers."""
     first, zero = (terms[0], terms[1]), splat(0.0)
-    target, a, b = _row(task.target_at, begin, plain), zero, zero
+    target, a, b = _row(task.target_at, begin, True), zero, zero
     for entry in range(begin, end):
-        if _row(task.target_at, entry, plain) != target:
+        if _row(task.target_at, entry, True) != target:
             _add_to_row(task, out, target, a, b)
-            target, a, b = _row(task.target_at, entry, plain), zero, zero
+            target, a, b = _row(task.target_at, entry, True), zero, zero
         value = splat(_value(task, entry, plain))
         c, d = _times_row(task, first, entry, plain, value, value)
         for k in range(2, 2 * count, 2):
-            c, d = _times_row(task, (terms[k], terms[k + 1]), entry, plain, c, d)
+            # Only the first term can be without indices.
+            c, d = _times_row(task, (terms[k], terms[k + 1]), entry, True, c, d)
         a, b = a + c, b + d
     _add_to_row(task, out, target, a, b)
 
@@ -115,42 +152,85 @@ def _add_up_wide(
 ) -> None:
     for entry in range(begin, end):
         _rows_of(task, terms, entry, rows)
-        at, value = _row(task.target_at, entry, False) * task.vectors, _value(task, entry, False)
+        at, value = _row(task.target_at, entry, True) * task.vectors, _value(task, entry, False)
         for v in range(task.vectors):
             put(out, at + v, get(out, at + v) + value * _vector_product(rows, count, v))
 
 
 @register_jitable(forceinline=True)
-def _own_words(task: _Task, worker_id: int) -> Any:
-    """Room for an address for each term, on lines that no other thread writes."""
-    return pointer_to(0, task.scratch_at + worker_id * LINE * (task.terms + 1))
+def _add_up_two_wide(task: _Task, terms: Any, begin: int, end: int, out_at: int) -> None:
+    """For two plain terms. Wide tables outgrow the near caches, so their rows are prefetched."""
+    row_bytes = LINE * task.vectors
+    first_at, first_rows_at, second_at, second_rows_at = terms[0], terms[1], terms[2], terms[3]
+    for entry in range(begin, end):
+        later = min(entry + _AHEAD, end - 1)
+        later_first = first_at + row_bytes * _row(first_rows_at, later, True)
+        later_second = second_at + row_bytes * _row(second_rows_at, later, True)
+        later_sums = out_at + row_bytes * _row(task.target_at, later, True)
+        first = pointer_to(0.0, first_at + row_bytes * _row(first_rows_at, entry, True))
+        second = pointer_to(0.0, second_at + row_bytes * _row(second_rows_at, entry, True))
+        sums = pointer_to(0.0, out_at + row_bytes * _row(task.target_at, entry, True))
+        value = _value(task, entry, True)
+        for v in range(task.vectors):
+            prefetch(later_first + v * LINE)
+            prefetch(later_second + v * LINE)
+            prefetch(later_sums + v * LINE)
+            put(sums, v, get(sums, v) + value * get(first, v) * get(second, v))
+
+
+@register_jitable(forceinline=True)
+def _multiply_rows(task: _Task, terms: Any, count: int, begin: int, end: int) -> None:
+    """Entry e has target row e, so nothing need be cleared or added."""
+    out = pointer_to(0.0, task.out_at)
+    for entry in range(begin, end):
+        for v in range(task.vectors):
+            product = splat(1.0)
+            for k in range(count):
+                row = _row(terms[2 * k + 1], entry, True)
+                product *= get(pointer_to(0.0, terms[2 * k]), row * task.vectors + v)
+            put(out, entry * task.vectors + v, product)
+
+
+def multiply_rows(record: int, part: int, worker_id: int) -> None:
+    """A table with each entry's product. Every term has indices."""
+    task, terms = _task_and_terms(record, worker_id)
+    begin = task.count * part // task.parts
+    end = task.count * (part + 1) // task.parts
+    if task.terms == 2:
+        _multiply_rows(task, terms, 2, begin, end)
+    else:
+        _multiply_rows(task, terms, task.terms, begin, end)
 
 
 def add_up(record: int, part: int, worker_id: int) -> None:
-    task, terms = _read_task(record), pointer_to(0, record + _TASK_BYTES)
+    task, terms = _task_and_terms(record, worker_id)
     begin, end = task.count * part // task.parts, task.count * (part + 1) // task.parts
-    out = pointer_to(0.0, task.out_at + part * task.size * task.vectors * LINE)
+    out_at = task.out_at + part * task.size * task.vectors * LINE
+    out = pointer_to(0.0, out_at)
     for at in range(task.size * task.vectors):
         put(out, at, splat(0.0))
-    # Only the first term can be without indices.
-    plain = task.values_at != 0 and task.target_at != 0 and terms[1] != 0
+    plain = task.values_at != 0 and terms[1] != 0
     if end == begin:
         return
-    if task.vectors > 2 and task.terms == 1:
-        _add_up_wide(task, terms, 1, begin, end, _own_words(task, worker_id), out)
+    if task.vectors > 2 and plain and task.terms == 2:
+        _add_up_two_wide(task, terms, begin, end, out_at)
+    elif task.vectors > 2 and task.terms == 1:
+        _add_up_wide(task, terms, 1, begin, end, pointer_to(0, task.scratch_at), out)
     elif task.vectors > 2:
-        _add_up_wide(task, terms, task.terms, begin, end, _own_words(task, worker_id), out)
+        _add_up_wide(task, terms, task.terms, begin, end, pointer_to(0, task.scratch_at), out)
     elif plain and task.terms == 1:
         _add_up_narrow(task, terms, 1, True, begin, end, out)
     elif plain and task.terms == 2:
         _add_up_narrow(task, terms, 2, True, begin, end, out)
+    elif task.terms == 2:
+        _add_up_narrow(task, terms, 2, False, begin, end, out)
     else:
         _add_up_narrow(task, terms, task.terms, False, begin, end, out)
 
 
 def add_up_band(record: int, band: int, worker_id: int) -> None:
     """`add_up` and `read_table` for one band, whose table stays in cache."""
-    task, terms = _read_task(record), pointer_to(0, record + _TASK_BYTES)
+    task, terms = _task_and_terms(record, worker_id)
     starts, first, row_bytes = pointer_to(0, task.starts_at), band * BAND_ROWS, task.vectors * LINE
     table_at, rows = (
         task.bands_at + worker_id * BAND_ROWS * row_bytes,
@@ -163,15 +243,15 @@ def add_up_band(record: int, band: int, worker_id: int) -> None:
     if task.vectors <= 2 and task.terms == 2 and task.values_at != 0:
         _add_up_scattered(task, terms, begin, end, out)
     else:
-        _add_up_wide(task, terms, task.terms, begin, end, _own_words(task, worker_id), out)
+        _add_up_wide(task, terms, task.terms, begin, end, pointer_to(0, task.scratch_at), out)
     factor = pointer_to(0.0, task.out_at)
     _read_rows(out, task.vectors * LANES, factor, task.rank, task.size, first, first + rows)
 
 
 def model_values(record: int, part: int, worker_id: int) -> None:
-    task, terms = _read_task(record), pointer_to(0, record + _TASK_BYTES)
+    task, terms = _task_and_terms(record, worker_id)
     begin, end = task.count * part // task.parts, task.count * (part + 1) // task.parts
-    out, rows = pointer_to(0.0, task.out_at), _own_words(task, worker_id)
+    out, rows = pointer_to(0.0, task.out_at), pointer_to(0, task.scratch_at)
     if task.vectors > 2 or task.terms > 3:
         for entry in range(begin, end):
             _rows_of(task, terms, entry, rows)
@@ -219,4 +299,4 @@ def read_table(table: ArrayObject, rows: ArrayObject) -> None:
     _read_rows(doubles(table), size_of(table, 1), doubles(rows), rank, size, 0, size)
 
 
-EXPORTS = (add_up, add_up_band, model_values, fill_table, read_table)
+EXPORTS = (multiply_rows, add_up, add_up_band, model_values, fill_table, read_table)

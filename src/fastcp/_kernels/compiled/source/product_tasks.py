@@ -13,6 +13,7 @@ from .addresses import (
     ArrayObject,
     call,
     data_of,
+    doubles,
     ndim_of,
     pointer_to,
     record_reader,
@@ -20,7 +21,7 @@ from .addresses import (
     stride_of,
     write_record,
 )
-from .lanes import load, store
+from .lanes import dot, load, store
 from .projection_loops import add_rows, dot_rows
 from .walk_records import Operand, Part, Walk
 
@@ -63,6 +64,38 @@ class _AllModes(NamedTuple):
     # The record goes on with the factors, which are contiguous.
 
 
+class _Equations(NamedTuple):
+    """A contiguous tensor of doubles, and what its sweeps keep from one axis to the next."""
+
+    walk_at: int
+    tensor: ArrayObject
+    # A row for each axis: its S × R × I factor, and 1 if that is new since the last call.
+    factors: ArrayObject
+    # A row for each axis: the `_Pass` that it takes if the projection at hand cannot serve it.
+    passes: ArrayObject
+    # The axis whose pass has given that projection, or −1.
+    opened: ArrayObject
+    projection: ArrayObject
+    # Room for a Khatri-Rao product, or for two projections of one component.
+    spare: ArrayObject
+    scratch: ArrayObject
+    # N × S × R × R, or 0 if Γ is not wanted.
+    grams: ArrayObject
+
+
+class _Pass(NamedTuple):
+    """The axes from `begin` to `end` are contracted. They are the axis C of a P × C × S cube."""
+
+    begin: int
+    end: int
+    before: int
+    middle: int
+    after: int
+    blocking: Blocking
+
+
+_read_equations = record_reader(_Equations)
+_read_pass = record_reader(_Pass)
 _read_product, _read_all_modes, _read_part = map(record_reader, (_Product, _AllModes, Part))
 _PART_BYTES = 8 * len(Part._fields)
 _ALL_MODES_BYTES = 8 * (len(_AllModes._fields) - 1 + len(Blocking._fields))
@@ -209,4 +242,126 @@ def all_modes(record: int, part: int, worker_id: int) -> None:
             _serve(task, factors, part, sides[side], r, weights, weights + rank * strides[side])
 
 
-EXPORTS = (multiply, all_modes)
+@register_jitable
+def _pass_of(task: _Equations, axis: int) -> _Pass:
+    return _read_pass(data_of(task.passes) + 8 * axis * size_of(task.passes, 1))
+
+
+@register_jitable
+def _factor_of(task: _Equations, axis: int) -> Any:
+    return doubles(pointer_to(0, data_of(task.factors))[2 * axis])
+
+
+@register_jitable
+def _project(task: _Equations, step: _Pass) -> None:
+    """Contract the axes of a pass, for all components of all starts."""
+    weights_at = data_of(task.spare)
+    for r in range(step.blocking.rank):
+        # Each axis multiplies the product so far, from its last index down, so in place.
+        weights = pointer_to(0.0, weights_at + 8 * r * step.middle)
+        weights[0] = 1.0
+        length = 1
+        for axis in range(step.end - 1, step.begin - 1, -1):
+            size = size_of(task.tensor, axis)
+            factor = _factor_of(task, axis)
+            if length == 1:
+                first = weights[0]
+                for i in range(size):
+                    weights[i] = factor[r * size + i] * first
+            else:
+                for i in range(size - 1, -1, -1):
+                    for k in range(0, length, LANES):
+                        values = factor[r * size + i] * load(weights, k, length - k)
+                        store(weights, i * length + k, length - k, values)
+            length *= size
+    absent = Operand(0, 0, 0)
+    thin = Operand(weights_at, 8 * step.middle, 0)
+    out = Operand(data_of(task.projection), 8 * step.before * step.after, 8 * step.after)
+    if step.after == 1:
+        matrix = Operand(data_of(task.tensor), 0, 8 * step.middle)
+        part = Part(0, 1, 0, step.before, 0, step.middle, 0, 0)
+        walk = Walk(matrix, absent, absent, absent, thin, out, 0, part, step.blocking)
+    else:
+        stack = Operand(data_of(task.tensor), 8 * step.middle * step.after, 8 * step.after)
+        part = Part(0, step.before, 0, step.middle, 0, step.after, 0, 0)
+        walk = Walk(stack, absent, thin, out, absent, absent, 0, part, step.blocking)
+    own = _own_memory(task.scratch, 0, 0)
+    write_record(own, walk)
+    call(task.walk_at, (own, own + WALK_BYTES))
+
+
+@register_jitable
+def _product_from_projection(task: _Equations, step: _Pass, kept: int, r: int) -> Any:
+    """For one component, contract the projection's other axes, inwards from both ends."""
+    length = step.before * step.after
+    values = pointer_to(0.0, data_of(task.projection) + 8 * r * length)
+    result = doubles(task.spare)
+    other = pointer_to(0.0, data_of(task.spare) + 8 * length)
+    order = ndim_of(task.tensor)
+    for turn in range(order - 1):
+        axis = turn if turn < kept else order - 1 - (turn - kept)
+        if step.begin <= axis < step.end:
+            continue
+        size = size_of(task.tensor, axis)
+        length //= size
+        if axis < kept:
+            add_rows(values, 0, size, length, _factor_of(task, axis), r * size, result)
+        else:
+            dot_rows(values, 0, length, size, _factor_of(task, axis), r * size, result)
+        values = result
+        result, other = other, result
+    return values
+
+
+@register_jitable
+def _renew_grams(task: _Equations, axis: int) -> None:
+    count = size_of(task.grams, 1)
+    rank = size_of(task.grams, 2)
+    size = size_of(task.tensor, axis)
+    factor = _factor_of(task, axis)
+    for start in range(count):
+        gram = pointer_to(0.0, data_of(task.grams) + 8 * (axis * count + start) * rank * rank)
+        for r in range(rank):
+            for q in range(r, rank):
+                at = start * rank * size
+                value = dot(factor, at + r * size, factor, at + q * size, size)
+                gram[r * rank + q] = gram[q * rank + r] = value
+
+
+def axis_equations(
+    record: int, axis: int, scale: float, gram: ArrayObject, rhs: ArrayObject
+) -> None:
+    """The twin of `SweepEquations.at`: Γ, and the product for an axis times `scale`."""
+    task = _read_equations(record)
+    order = ndim_of(task.tensor)
+    factors = pointer_to(0, data_of(task.factors))
+    opened = pointer_to(0, data_of(task.opened))
+    step = _pass_of(task, max(opened[0], 0))
+    is_stale = opened[0] < 0 or step.begin <= axis < step.end
+    for other in range(order):
+        if factors[2 * other + 1]:
+            factors[2 * other + 1] = 0
+            is_stale |= step.begin <= other < step.end
+            if task.grams:
+                _renew_grams(task, other)
+    if is_stale:
+        opened[0] = axis
+        step = _pass_of(task, axis)
+        _project(task, step)
+    size = size_of(task.tensor, axis)
+    out = doubles(rhs)
+    for r in range(step.blocking.rank):
+        product = _product_from_projection(task, step, axis, r)
+        for i in range(0, size, LANES):
+            store(out, r * size + i, size - i, scale * load(product, i, size - i))
+    if task.grams:
+        entries = size_of(task.grams, 1) * size_of(task.grams, 2) ** 2
+        for place in range(entries):
+            value = 1.0
+            for other in range(order):
+                if other != axis:
+                    value *= doubles(task.grams)[other * entries + place]
+            doubles(gram)[place] = value
+
+
+EXPORTS = (multiply, all_modes, axis_equations)
