@@ -1,9 +1,24 @@
-"""One call of `mttkrp_all` in a user's loop, against plain NumPy that reuses its products."""
+"""The fixed cost of a call.
+
+One call of `mttkrp_all` in a user's loop is set against plain NumPy that reuses its products, and
+whole fits of tiny tensors against TensorLy's `parafac`, each with its default options.
+"""
 
 import time
 
 import numpy as np
-from harness import PAUSE, command_line, duration, random_problem, shape_name, table, with_kernel
+from harness import (
+    PAUSE,
+    add_noise,
+    best_times,
+    command_line,
+    duration,
+    random_problem,
+    shape_name,
+    table,
+    with_kernel,
+)
+from tensorly.decomposition import parafac
 
 import fastcp
 
@@ -20,6 +35,7 @@ SHAPES = [
     (50, 50, 50, 50),
 ]
 RANKS = (3, 10, 20)
+TINY_SHAPES = [(10, 10, 10), (8, 8, 8), (6, 6, 6, 5)]
 
 
 def khatri_rao(A, B):
@@ -69,7 +85,26 @@ def rows(rounds):
         yield shape_name(shape), *(measure(shape, rank, rounds) for rank in RANKS)
 
 
+def tiny_fit_rows(rounds, count=32, rank=3):
+    rng = np.random.default_rng(0)
+    for shape in TINY_SHAPES:
+        models = ([rng.standard_normal((size, rank)) for size in shape] for _ in range(count))
+        tensors = [add_noise(fastcp.CPModel(model).to_tensor(), 0.1, rng) for model in models]
+
+        def fit_all(solver, tensors=tensors):
+            return lambda: [solver(Y, rank) for Y in tensors]
+
+        tasks = {kernel: with_kernel(kernel, fit_all(fastcp.cp_als)) for kernel in ("blas", "auto")}
+        took = best_times(tasks | {"tensorly": fit_all(parafac)}, rounds)
+        ratios = (f"{took[kernel] / took['tensorly']:.2f}" for kernel in tasks)
+        yield shape_name(shape), duration(took["tensorly"] / count), *ratios
+
+
 if __name__ == "__main__":
-    arguments = command_line(__doc__, rounds=5)
-    header = ["tensor", *(f"rank {rank}" for rank in RANKS)]
-    table("calls", header, rows(arguments.rounds), arguments.write)
+    arguments = command_line(__doc__, rounds=5, only="")
+    if arguments.only in ("", "calls"):
+        header = ["tensor", *(f"rank {rank}" for rank in RANKS)]
+        table("calls", header, rows(arguments.rounds), arguments.write)
+    if arguments.only in ("", "tiny-fits"):
+        header = ["tensor", "`parafac`", "`cp_als` over that, blas", "auto"]
+        table("tiny-fits", header, tiny_fit_rows(arguments.rounds), arguments.write)

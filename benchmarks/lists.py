@@ -69,6 +69,16 @@ def sweep_rows(rank=10):
         yield name, shape_name(S.shape), f"{len(S.values):,}", *cells, ratio
 
 
+def rank_rows(ranks=(10, 32)):
+    tensors = {name: datasets.load(name, sparse=True) for name in datasets.available(POISSON)}
+    tensors["generated"] = fastcp.SparseTensor(*generated((20_000, 10_000, 30_000), 3 * 10**6, 3))
+    for name, S in tensors.items():
+        rng = np.random.default_rng(0)
+        starts = {rank: [rng.random((size, rank)) for size in S.shape] for rank in ranks}
+        took = iteration_times({rank: fastcp_als(S, start) for rank, start in starts.items()})
+        yield name, shape_name(S.shape), f"{len(S.values):,}", *map(duration, took.values())
+
+
 def time_to_reach(S, goal, seed):
     start, reached = time.perf_counter(), []
 
@@ -146,6 +156,7 @@ if __name__ == "__main__":
     ]
     for name, header, rows in [
         ("sparse-sweep", sweeps, sweep_rows),
+        ("sparse-ranks", ["tensor", "shape", "non-zeros", "rank 10", "rank 32"], rank_rows),
         (
             "sparse-poisson",
             ["tensor", "`cp_apr`", "`cp`", "goal", "reached after", "sooner"],

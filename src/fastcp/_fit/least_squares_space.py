@@ -136,4 +136,3 @@ class LeastSquaresSpace(Space):
         if self._core is None or problem.data.masked:
             return self._restrict(self._subspaces.bases)
         return self._core.from_coordinates([np.eye(size) for size in self._core.values.shape])
-

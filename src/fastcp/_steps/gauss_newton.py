@@ -88,8 +88,7 @@ class GaussNewton:
             for n, m in combinations(range(len(free)), 2)
         }
 
-        self.scale: Array = np.empty(gradient.shape)
-        self._damping = np.empty(gradient.shape)
+        self.scale, self._damping = np.empty((2, *gradient.shape))
         self._damping[...] = damping
         self._inverses = []
         for mode, own, span in zip(free, self._own, self._spans, strict=True):
