@@ -78,7 +78,7 @@ class Sweep:
             step = first_step(block.modes, block.values.shape, window, width, False)
             begin = block.modes.index(step.contracted[0])
             runs.append((begin, begin + len(step.contracted)))
-        return SmallEquations(block.values, block.modes, runs, count, rank, with_grams)
+        return SmallEquations(block.values, block.modes, tuple(runs), count, rank, with_grams)
 
     def _plan_windows(self, rank: int, all_channels: int) -> dict[int, Modes]:
         """For the rank of the first channel, and that of all channels together."""

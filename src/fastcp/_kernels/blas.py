@@ -199,6 +199,8 @@ def sum_of_squares(values: Array) -> float:
     if values.ndim == 2 and not values.flags.c_contiguous and values.shape[1] >= 64:
         return _row_squares(values)
     flat = values.reshape(-1)
+    if flat.size <= _SUM_RUN:
+        return _row_squares(flat[None])
     whole = flat.size - flat.size % _SUM_RUN
     return _row_squares(flat[:whole].reshape(-1, _SUM_RUN)) + _row_squares(flat[None, whole:])
 

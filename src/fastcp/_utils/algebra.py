@@ -22,6 +22,8 @@ _TINY = float(np.finfo(float).tiny)
 _DEAD_SHARE = 1e-10
 # From here on, the faster loops of `einsum` repay its slower start.
 _FEW_PRODUCTS = 2**12
+# Up to this many numbers are compared faster by Python than by NumPy.
+_FEW_NUMBERS = 32
 _SINGLE, _DOUBLE, _SINGLE_COMPLEX, _DOUBLE_COMPLEX = map(np.dtype, "fdFD")
 
 
@@ -148,12 +150,20 @@ def inner(first: Array, second: Array) -> float:
 def row_norms(rows: Array) -> Array:
     """The norm of each component, even where its squares would overflow or underflow."""
     squares = np.einsum("...i,...i", rows.conj(), rows).real
-    if squares.min() > _TINY**0.5 and squares.max() < math.inf:
+    if _are_safe_squares(squares):
         return np.sqrt(squares)
     magnitudes = np.abs(rows)
     peaks = magnitudes.max(axis=-1, keepdims=True)
     magnitudes /= np.where(peaks > 0, peaks, 1)
     return peaks[..., 0] * np.sqrt(np.einsum("...i,...i", magnitudes, magnitudes))
+
+
+def _are_safe_squares(squares: Array) -> bool:
+    """Whether all are finite and far from underflow."""
+    if squares.size > _FEW_NUMBERS:
+        return bool(squares.min() > _TINY**0.5 and squares.max() < math.inf)
+    numbers = squares.ravel().tolist()
+    return bool(sum(numbers) < math.inf and min(numbers) > _TINY**0.5)
 
 
 def unit_rows(rows: Array) -> tuple[Array, Array]:

@@ -8,15 +8,37 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
-from ..._utils.types import Array, Modes, Rows
+from ..._utils.types import Array, Modes, Rows, Shape
 from .blocking import blocking_for
 from .sizes import LINE
 from .toolchain import functions
 from .workers import address_of
+
+Runs = tuple[tuple[int, int], ...]
+
+
+@lru_cache(maxsize=256)
+def _layout(shape: Shape, runs: Runs, width: int) -> tuple[Array, int, int, int]:
+    """The `_Pass` of each axis, and the sizes of the projection, the spare and the scratch."""
+    passes = []
+    projection_size = spare_size = scratch_bytes = 0
+    for begin, end in runs:
+        before = math.prod(shape[:begin])
+        middle = math.prod(shape[begin:end])
+        after = math.prod(shape[end:])
+        if after == 1:
+            blocking = blocking_for(1, before, middle, 0, width, 8, False)
+        else:
+            blocking = blocking_for(before, middle, after, width, 0, 8, False)
+        passes.append((begin, end, before, middle, after, *blocking))
+        projection_size = max(projection_size, width * before * after)
+        spare_size = max(spare_size, width * middle, 2 * before * after)
+        scratch_bytes = max(scratch_bytes, blocking.scratch_bytes)
+    return np.array(passes, np.int64), projection_size, spare_size, scratch_bytes
 
 
 class SmallEquations:
@@ -31,27 +53,14 @@ class SmallEquations:
         self,
         values: Array,
         modes: Modes,
-        runs: Sequence[tuple[int, int]],
+        runs: Runs,
         count: int,
         rank: int,
         with_grams: bool,
     ) -> None:
-        width = count * rank
-        passes = []
-        projection_size = spare_size = scratch_bytes = 0
-        for begin, end in runs:
-            before = math.prod(values.shape[:begin])
-            middle = math.prod(values.shape[begin:end])
-            after = math.prod(values.shape[end:])
-            if after == 1:
-                blocking = blocking_for(1, before, middle, 0, width, 8, False)
-            else:
-                blocking = blocking_for(before, middle, after, width, 0, 8, False)
-            passes.append((begin, end, before, middle, after, *blocking))
-            projection_size = max(projection_size, width * before * after)
-            spare_size = max(spare_size, width * middle, 2 * before * after)
-            scratch_bytes = max(scratch_bytes, blocking.scratch_bytes)
-
+        passes, projection_size, spare_size, scratch_bytes = _layout(
+            values.shape, runs, count * rank
+        )
         self._axes = [modes.index(mode) for mode in range(len(modes))]
         self._shapes = [(count, rank, values.shape[axis]) for axis in self._axes]
         self._gram_shape = (count, rank, rank)
@@ -63,7 +72,7 @@ class SmallEquations:
         self._arrays = (
             values,
             self._factors,
-            np.array(passes, np.int64),
+            passes,
             np.full(1, -1, np.int64),
             np.empty(projection_size),
             np.empty(spare_size),
