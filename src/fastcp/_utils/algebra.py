@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from .buffers import temporary, temporary_like
+from .buffers import MIN_BYTES, temporary, temporary_like
 from .split import even_split as even_split
 from .types import Array, RowList, Rows, Shape
 
@@ -105,11 +105,19 @@ def gram_diagonal(matrix: Array, rows: Array) -> Array:
 def add_to_diagonal(matrix: Array, value: float | Array) -> Array:
     """Either kind of Γ for S starts, with a number, or S × R of them, added to its diagonal."""
     count, rank = matrix.shape[:2]
+    if matrix.ndim == 3 and matrix.nbytes < MIN_BYTES and not isinstance(value, np.ndarray):
+        return matrix + _scaled_identity(rank, value)
     result = temporary_like(matrix)
     result[...] = matrix
     diagonal = result.reshape(count, rank * rank, -1)[:, :: rank + 1]
     diagonal += value[..., None] if isinstance(value, np.ndarray) else value
     return result
+
+
+@lru_cache(maxsize=8)
+def _scaled_identity(rank: int, value: float) -> Array:
+    """A ridge adds the same matrix in every update. It has an axis for the starts."""
+    return np.diag(np.full(rank, value))[None]
 
 
 def pair_products(first: Array, second: Array, symmetric: bool) -> Array:
