@@ -70,7 +70,7 @@ def test_solves_and_moves_at_high_ranks(kernel, rank, size, precision):
 
 def test_a_complex_solve_at_a_high_rank():
     rng = np.random.default_rng(0)
-    design, data = (rng.normal(size=(2, 200, n, 2)).view(complex)[..., 0] for n in (70, 9))
+    design, data = (rng.normal(size=(2, 200, n, 2)).view(complex)[..., 0] for n in (90, 9))
     gram, target = (design.conj().swapaxes(1, 2) @ x for x in (design, data))
     expected = np.linalg.solve(gram, target)
     for precision in (EPS, SINGLE_EPS):
@@ -85,23 +85,23 @@ def test_a_complex_solve_at_a_high_rank():
 def test_single_precision_is_not_used_where_it_would_lose_half_the_digits(kernel, gap, scale):
     """Two columns nearly coincide. The larger scale is beyond the range of single precision."""
     rng = np.random.default_rng(0)
-    design = rng.normal(size=(1, 300, 70))
+    design = rng.normal(size=(1, 300, 90))
     design[..., 60] = design[..., 5] + gap * design[..., 60]
     design *= scale
-    expected = rng.normal(size=(1, 70, 20))
+    expected = rng.normal(size=(1, 90, 20))
     gram = design.swapaxes(1, 2) @ design
-    new = steps_for(kernel, gram.dtype, 70).solve(gram, gram @ expected, 0 * expected, SINGLE_EPS)
+    new = steps_for(kernel, gram.dtype, 90).solve(gram, gram @ expected, 0 * expected, SINGLE_EPS)
     assert_close(new, expected, 1e-9)
 
 
 @pytest.mark.parametrize("precision", [EPS, SINGLE_EPS])
 def test_a_singular_solve_at_a_high_rank_fits(kernel, precision):
-    gram, target, new, _ = equations(70, 21, False, rows=40)
+    gram, target, new, _ = equations(90, 21, False, rows=40)
     # A component of zero keeps its values.
     gram[:, 9] = gram[:, :, 9] = target[:, 9] = 0
     idle = new[:, 9].copy()
     for _ in range(4):
-        new = steps_for(kernel, gram.dtype, 70).solve(gram, target, new, precision)
+        new = steps_for(kernel, gram.dtype, 90).solve(gram, target, new, precision)
     assert_close(gram @ new, target, 1e-8)
     assert np.array_equal(new[:, 9], idle) and np.abs(new).max() < 10
 

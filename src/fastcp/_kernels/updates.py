@@ -26,9 +26,12 @@ from .constants import HALS_PASSES, SMALLEST_SCALE
 _FEW = 32
 # Up to this length a column is smoothed sooner by two products than by loops in Python.
 _MOST_WAVES = 600
-# Up to this rank a solve is mostly the cost of its calls, so it takes the fewest: one inverse, in
-# double precision. Above it, this is also the side of the blocks of the factorisation.
+# Up to this rank the small steps are mostly the cost of their calls, so they take the fewest calls
+# and do not try to save arithmetic.
 SMALL_RANK = 48
+# Up to this rank, NumPy inverts Γ sooner than a factorisation's many calls can solve with it.
+_MAX_INVERTED_RANK = 80
+_CHOLESKY_BLOCK = 48
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 Operator = Callable[[Array], Array]
@@ -225,7 +228,7 @@ def _solve_regular(gram: Array, rhs: Array, limits: Limits) -> Array | None:
         return rhs / scale
     if gram.ndim > rhs.ndim:
         return _eliminate(gram, rhs, limits)
-    if gram.shape[-1] <= SMALL_RANK:
+    if gram.shape[-1] <= _MAX_INVERTED_RANK:
         inverse = _plain_inverse(gram, limits)
         return None if inverse is None else inverse @ rhs
     diagonal = gram.diagonal(0, -2, -1).real
@@ -244,7 +247,7 @@ def _solve_by_cholesky(gram: Array, rhs: Array, min_pivots: Array) -> Array | No
     """In the precision of Γ, or None if a pivot is too small."""
     rank, size = rhs.shape[-2:]
     try:
-        cholesky = Cholesky(gram.reshape(-1, rank, rank), SMALL_RANK)
+        cholesky = Cholesky(gram.reshape(-1, rank, rank), _CHOLESKY_BLOCK)
     except np.linalg.LinAlgError:
         return None
     if not (cholesky.pivots > min_pivots).all():
@@ -303,7 +306,9 @@ def _shifted_solve(gram: Array, rhs: Array, precision: float) -> Array:
     shifted, scale = _scaled_and_shifted(gram, precision)
     rank, size = rhs.shape[-2:]
     scaled = rhs * scale[..., None]
-    solution = _solve_by_cholesky(shifted, scaled, np.zeros(1)) if rank > SMALL_RANK else None
+    solution = None
+    if rank > _MAX_INVERTED_RANK:
+        solution = _solve_by_cholesky(shifted, scaled, np.zeros(1))
     if solution is None and size > rank:
         solution = np.linalg.inv(shifted) @ scaled
     elif solution is None:
