@@ -55,7 +55,7 @@ print(longer[37], flush=True)
 """
 FIRST_USE = """
 import fastcp, numpy as np
-with fastcp.use_kernel("numba"):
+with fastcp.use_kernel("compiled"):
     for dtype in (np.float32, np.float64):
         Y = np.ones((90, 80, 75), dtype)
         G = fastcp.mttkrp(Y, [np.ones((size, 2), dtype) for size in Y.shape], 0)
@@ -119,7 +119,7 @@ def run_guarded(task):
     """A new thread has guards, and no scratch memory from a larger job to hide an overrun."""
 
     def run():
-        with fastcp.use_kernel("numba"):
+        with fastcp.use_kernel("compiled"):
             return task()
 
     with ThreadPoolExecutor(1) as thread:
@@ -316,6 +316,7 @@ def main():
             except AssertionError as error:
                 print(f"FAILED {name}: {error}", flush=True)
                 failed += 1
+    fastcp.show_config()
     print(f"{platform.system()} on {platform.machine()}, {time.perf_counter() - started:.0f} s")
     print(f"guarded: {passed} passed, {failed} failed")
     return bool(failed)

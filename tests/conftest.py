@@ -1,7 +1,5 @@
 import os
 import signal
-import sys
-from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
 
@@ -10,29 +8,30 @@ from hypothesis import settings
 from scipy.io import loadmat
 
 import fastcp
+from fastcp._kernels.choice import ALWAYS_COMPILED
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--without-numba", action="store_true", help="run as a plain install does")
+    parser.addoption("--without-kernel", action="store_true", help="run as if none was built")
 
 
 def pytest_collection_modifyitems(config, items):
-    if config.getoption("--without-numba"):
+    if config.getoption("--without-kernel"):
         # A test that chooses its kernel has run on BLAS already.
         items[:] = [item for item in items if "kernel" not in getattr(item, "fixturenames", ())]
 
 
 def pytest_sessionstart(session):
-    if session.config.getoption("--without-numba"):
-        sys.modules["numba"] = sys.modules["llvmlite"] = None
     # A job in the background of a shell ignores Ctrl-C, and a fit that waits for one never ends.
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    # Otherwise a build in the background could end between two calls that a test compares.
-    if find_spec("numba"):
-        fastcp.use_kernel("numba")
+    if session.config.getoption("--without-kernel"):
+        os.environ["FASTCP_TARGETS"] = "none"
+    else:
+        # This builds the kernel only if its source has been edited since the install.
+        fastcp.use_kernel("compiled")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -63,9 +62,8 @@ def amino(data_folder):
     return loadmat(data_folder / "claus.mat")["X"].reshape(5, 201, 61)
 
 
-@pytest.fixture(params=["blas", "numba"])
+@pytest.fixture(params=["blas", ALWAYS_COMPILED])
 def kernel(request):
-    if request.param == "numba":
-        pytest.importorskip("numba")
+    """Runs a test on each kernel. The value also serves as a policy for the inner functions."""
     with fastcp.use_kernel(request.param):
         yield request.param

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 # A module may import from its own layer and from those after it.
 LAYERS = [
     "__init__",
+    "_config",
     "plot",
     "estimator",
     "_analysis",
@@ -77,8 +78,8 @@ def test_imports_point_one_way(module):
         assert not layers & SOLVER_LAYERS
     if own.partition(".")[0] in SOLVER_LAYERS:
         assert "_storage" not in layers and ".tensor" not in MODULES[module].read_text("utf-8")
-    if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.toolchain.build")):
-        assert not any(name.startswith("outside.numba") for name in names)
+    if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.toolchain.compiler")):
+        assert not any(name.startswith(("outside.numba", "outside.llvmlite")) for name in names)
 
 
 @pytest.mark.parametrize("module", [name for name in MODULES if name.endswith(".__init__")])

@@ -22,6 +22,7 @@ if _typing.TYPE_CHECKING:
     from ._analysis.similarity import ComponentMatch, factor_match_score, match_components
     from ._analysis.split_half import SplitHalf, split_half
     from ._analysis.validation_report import CrossValidation
+    from ._config import show_config
     from ._core.plan import Plan, plan
     from ._files.loading import load_model, load_tensor
     from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
@@ -89,6 +90,7 @@ __all__ = [
     "preprocess",
     "resample",
     "select_rank",
+    "show_config",
     "slice_residuals",
     "split_half",
     "use_kernel",
@@ -137,6 +139,7 @@ _HOMES = {
     "preprocess": "._preparation.preprocess",
     "resample": "._analysis.resample",
     "select_rank": "._analysis.select_rank",
+    "show_config": "._config",
     "slice_residuals": "._analysis.diagnostics",
     "split_half": "._analysis.split_half",
     "use_kernel": "._kernels.choice",

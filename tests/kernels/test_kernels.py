@@ -241,20 +241,8 @@ print(count)
     assert run_python(CHECK + code) == "368"
 
 
-def test_without_numba():
-    code = """
-sys.modules["numba"] = None
-check((130, 131, 132))
-try:
-    fastcp.use_kernel("numba")
-except ImportError as error:
-    print(error)
-"""
-    assert "pip install numba" in run_python(CHECK + code)
-
-
 def test_an_unknown_kernel():
-    with pytest.raises(ValueError, match="'auto', 'blas', 'numba', got 'gpu'"):
+    with pytest.raises(ValueError, match="'auto', 'blas', 'compiled', 'numba', got 'gpu'"):
         fastcp.use_kernel("gpu")
 
 

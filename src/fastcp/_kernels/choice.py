@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import sys
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
 from functools import cache
 from typing import Any, Literal
 
 import numpy as np
 
-from .._utils.context import set_within
+from .._utils.settings import Change, Setting
 from .._utils.types import Array
 from .._utils.validate import check_choice
 from . import blas
-from .compiled.toolchain import load_kernel
+from .compiled.toolchain import load_kernel, require_kernel
 from .cuts import Kernel
 
 # Below this many multiplications a product is over before the compiled one has been described.
@@ -24,18 +23,38 @@ _LEAST_WORK = 2**17
 _MOST_RANK = {64: 128, 32: 128, 16: 4 if sys.platform == "darwin" else 8}
 _DOUBLE = np.dtype(float)
 
-_requested: ContextVar[str] = ContextVar("fastcp_kernel", default="auto")
+# A policy is "auto", "blas", or this one, under which every product is compiled. It keeps the
+# name that released versions put in their pickles.
+ALWAYS_COMPILED = "numba"
+
+_requested = Setting("fastcp_kernel", "auto")
 
 
-def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager[None]:
-    """Choose the kernel for the calls inside a ``with`` block, in this thread.
+def use_kernel(name: Literal["auto", "blas", "compiled", "numba"]) -> AbstractContextManager[None]:
+    """Choose the kernel, the code that does the innermost arithmetic.
+
+    As a plain statement, the choice holds from then on in all threads. In a ``with`` statement it
+    holds inside the block, in this thread.
 
     Parameters
     ----------
-    name : {"auto", "blas", "numba"}
-        "auto", the default, takes the faster one for each step, and never waits: while the
-        compiled kernel is being built in the background, calls run on BLAS. "numba" waits for
-        the build. Complex data run on BLAS whatever the choice.
+    name : {"auto", "blas", "compiled"}
+        "auto", the default, uses the compiled kernel if the install has one, and leaves to BLAS
+        the products at which BLAS is faster. "blas" uses no compiled code. "compiled" first builds
+        the kernel if there is none, which needs Numba and about a minute. As a plain statement it
+        then acts as "auto", and inside a block it takes those products from BLAS too. "numba" is
+        another name for "compiled". Complex data run on BLAS whatever the choice.
+
+    Raises
+    ------
+    ImportError
+        If the kernel must be built, and Numba is not installed.
+    RuntimeError
+        If the kernel cannot be built or run for another reason.
+
+    See Also
+    --------
+    show_config : Tells which kernel is in use.
 
     Examples
     --------
@@ -44,47 +63,61 @@ def use_kernel(name: Literal["auto", "blas", "numba"]) -> AbstractContextManager
     ...     fastcp.mttkrp([[1, 2], [3, 4]], [[1, 1], [1, 1]], 0).ravel()
     array([3., 7.])
     """
-    check_choice("the kernel's name", name, ("auto", "blas", "numba"))
-    if name == "numba":
-        load_kernel(required=True)
-    return set_within(_requested, name)
+    check_choice("the kernel's name", name, ("auto", "blas", "compiled", "numba"))
+    if name in ("auto", "blas"):
+        return Change(_requested, name, value_in_block=name)
+    require_kernel()
+    # A program that only makes sure of the kernel must not lose BLAS where BLAS is faster.
+    return Change(_requested, "auto", value_in_block=ALWAYS_COMPILED)
+
+
+def requested_policy() -> str:
+    """The user's choice, whether or not there is a compiled kernel."""
+    return _requested.get()
 
 
 def current_policy() -> str:
-    """The user's choice, except that "auto" is "blas" for as long as the kernel is not built."""
-    name = _requested.get()
-    return "blas" if name == "auto" and not load_kernel() else name
+    """The user's choice, except that "auto" is "blas" if there is no compiled kernel."""
+    policy = _requested.get()
+    if policy == "auto" and not load_kernel():
+        return "blas"
+    return policy
 
 
 def one_kernel() -> AbstractContextManager[None]:
-    """A context for a call that opens several tensors, so that a new build changes none."""
-    return set_within(_requested, current_policy())
+    """A context in which a call keeps its kernel, whatever other threads choose meanwhile."""
+    policy = current_policy()
+    return Change(_requested, policy, value_in_block=policy)
 
 
 def kernel_for(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> Kernel:
     """The kernel that takes one product. It depends on the job alone, so bits repeat."""
-    if not (takes_product(policy, dtype, entries, rank) and uses_compiled(policy, dtype)):
-        return blas
-    return compiled_products()
+    if takes_product(policy, dtype, entries, rank):
+        return compiled_products()
+    return blas
 
 
 def takes_product(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> bool:
     """Whether a product with this many entries of the tensor is one for the compiled kernel."""
-    if policy == "blas" or dtype.kind != "f":
+    if not uses_compiled(policy, dtype):
         return False
-    return policy == "numba" or (entries * max(rank, 4) > _LEAST_WORK and rank <= _most_rank())
+    if policy == ALWAYS_COMPILED:
+        return True
+    return entries * max(rank, 4) > _LEAST_WORK and rank <= _most_rank()
 
 
 def takes_all_modes(policy: str, values: Array, rank: int) -> bool:
     """Whether the compiled kernel is offered a block's products for all modes as one task."""
     flags = values.flags
     suits = values.dtype == _DOUBLE and flags.c_contiguous and flags.aligned
-    return suits and uses_compiled(policy, _DOUBLE) and (policy == "numba" or rank <= _most_rank())
+    if not (suits and uses_compiled(policy, _DOUBLE)):
+        return False
+    return policy == ALWAYS_COMPILED or rank <= _most_rank()
 
 
 def uses_compiled(policy: str, dtype: np.dtype[Any]) -> bool:
-    """Whether compiled code serves this type. A worker of a cluster may have to wait for it."""
-    return policy != "blas" and dtype.kind == "f" and load_kernel(True, policy == "numba")
+    """Whether compiled code serves this type. A Dask worker may lack the client's kernel."""
+    return policy != "blas" and dtype.kind == "f" and load_kernel()
 
 
 @cache

@@ -1,10 +1,13 @@
-"""Building, keeping and loading the kernel, behind `load_kernel`, which fills `functions`.
+"""Building the kernel into a shared library, and loading it.
 
-`entry` turns every failure into one warning. `library` loads the `units` that the `cache` holds,
-and has a `builder` process `build` those that it lacks, under one of the `claims`.
+`build` has the `compiler` turn each of the `units` into an object file for each of the `targets`,
+and has the `linker` join them. `files` names the results after their source. The `hook` runs the
+build when the package is built, and the `loader` fills `functions` from the library.
+
+The hook imports this package before any dependency is installed, so only `compiler` may import
+one at the top of its file.
 """
 
-from .entry import load_kernel
-from .loaded import functions
+from .loader import functions, load_kernel, require_kernel
 
-__all__ = ["functions", "load_kernel"]
+__all__ = ["functions", "load_kernel", "require_kernel"]

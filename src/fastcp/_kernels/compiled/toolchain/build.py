@@ -1,73 +1,172 @@
-"""Compiling units into object code that needs no Numba to run."""
+"""Building the shared libraries, in the foreground and on all cores.
+
+Each file is made in a scratch folder and then renamed, so it appears whole or not at all. Builds
+that run at the same time therefore need no lock.
+"""
 
 from __future__ import annotations
 
-import importlib
-import inspect
-from collections.abc import Callable
-from typing import Any
+import ctypes
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import deque
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
 
-from llvmlite import binding, ir
+from ...._threads.cores import core_count
+from .files import PACKAGE_FOLDER, library_name, object_name
+from .linker import find_linker, link
+from .targets import KernelError, Target
+from .units import UNITS, has_source
 
-from ..target import TRIPLE, target_machine
-from .units import SOURCE, UNITS
-
-_CODES = {"int": "i", "float": "d", "ArrayObject": "O", "None": "v"}
-_TYPES = {"i": ir.IntType(64), "d": ir.DoubleType(), "O": ir.IntType(64), "v": ir.VoidType()}
-
-
-def compile_unit(unit: str) -> bytes:
-    """A line of name:types for each function, with the result's type first, then the object."""
-    sources = (importlib.import_module(f"{SOURCE}.{name}") for name in UNITS[unit].exporting)
-    entries, bodies, table = ir.Module(), [], []
-    for function in (function for source in sources for function in source.EXPORTS):
-        signature = inspect.signature(function)
-        names = signature.return_annotation, *(p.annotation for p in signature.parameters.values())
-        codes = "".join(_CODES[name] for name in names)
-        symbol, body = _compile_function(function, codes)
-        _add_entry(entries, f"fastcp_{function.__name__}", symbol, codes)
-        bodies.append(body)
-        table.append(f"{function.__name__}:{codes}")
-    return " ".join(table).encode() + b"\n" + _object_code(entries, bodies)
+_POLL_SECONDS = 0.05
+# Files that no build or fit has read for this long are deleted.
+_UNUSED_SECONDS = 30 * 86400
 
 
-def _compile_function(function: Callable[..., Any], codes: str) -> tuple[str, Any]:
-    """The symbol of the function in Numba's calling convention, and the module that has it."""
-    import numba
+class _Job(NamedTuple):
+    """One unit to compile for one target."""
 
-    result, *arguments = ({"d": numba.float64, "v": numba.void}.get(c, numba.int64) for c in codes)
-    compiled = numba.cfunc(result(*arguments), error_model="numpy")(function)
-    body = binding.parse_assembly(compiled.inspect_llvm())
-    return compiled.native_name.removeprefix("cfunc."), body
+    unit: str
+    target: Target
+    output: Path
 
 
-def _add_entry(module: Any, name: str, symbol: str, codes: str) -> None:
-    """A C function in place of Numba's own, which needs Numba's runtime to report errors."""
-    result, *arguments = (_TYPES[code] for code in codes)
-    entry = ir.Function(module, ir.FunctionType(result, arguments), name)
-    builder = ir.IRBuilder(entry.append_basic_block())
-    # Numba's functions return a status, and write their result and any error through pointers.
-    slots = [builder.alloca(_TYPES["d" if codes[0] == "d" else "i"]), builder.alloca(_TYPES["i"])]
-    inner = ir.FunctionType(ir.IntType(32), [*(slot.type for slot in slots), *arguments])
-    builder.call(ir.Function(module, inner, symbol), [*slots, *entry.args])
-    if codes[0] == "v":
-        builder.ret_void()
-    else:
-        builder.ret(builder.load(slots[0]))
+def build_libraries(targets: list[Target], folder: Path) -> list[Path]:
+    """The library of each target in the folder. Only what the folder lacks is built."""
+    if not has_source():
+        raise KernelError("the kernel cannot be built without the source files of fastcp")
+    libraries = {target: folder / library_name(target) for target in targets}
+    missing = [target for target, library in libraries.items() if not _can_load(library)]
+    if not missing:
+        return list(libraries.values())
+
+    jobs = [
+        _Job(unit, target, folder / object_name(unit, target))
+        for unit in UNITS
+        for target in missing
+    ]
+    uncompiled = [job for job in jobs if not job.output.exists()]
+    if uncompiled:
+        _check_compiler()
+    linker = find_linker()
+
+    with tempfile.TemporaryDirectory(prefix="fastcp-", dir=folder) as name:
+        scratch = Path(name)
+        _compile_all(uncompiled, scratch)
+        for target in missing:
+            objects = [job.output for job in jobs if job.target == target]
+            linked = scratch / libraries[target].name
+            link(linker, objects, linked)
+            _publish(linked, libraries[target])
+            # A symbol that the process lacks shows only now. Loading runs none of the code.
+            ctypes.CDLL(str(libraries[target]))
+    _delete_unused(folder)
+    return list(libraries.values())
 
 
-def _object_code(entries: Any, bodies: list[Any]) -> bytes:
-    machine = target_machine()
-    entries.triple, entries.data_layout = TRIPLE, bodies[0].data_layout
-    module = binding.parse_assembly(str(entries))
-    for body in bodies:
-        # With this linkage only what the entries reach is linked in.
-        for value in (*body.functions, *body.global_variables):
-            if not value.is_declaration and value.linkage.name in ("external", "common"):
-                value.linkage = "linkonce_odr"
-        module.link_in(body)
-    module.verify()
-    values = (*module.functions, *module.global_variables)
-    if needed := [v.name for v in values if v.is_declaration and not v.name.startswith("llvm.")]:
-        raise RuntimeError(f"the kernel would need symbols from outside: {', '.join(needed)}")
-    return bytes(machine.emit_object(module))
+def _can_load(library: Path) -> bool:
+    try:
+        ctypes.CDLL(str(library))
+    except OSError:
+        return False
+    return True
+
+
+def _check_compiler() -> None:
+    if find_spec("numba") is None:
+        raise ModuleNotFoundError(
+            "building the kernel needs Numba: pip install numba", name="numba"
+        )
+    program = os.path.basename(sys.executable or "").lower()
+    if not program.startswith("python") or getattr(sys, "frozen", False):
+        raise KernelError("the kernel can be built only from a plain Python interpreter")
+
+
+def _compile_all(jobs: list[_Job], scratch: Path) -> None:
+    """Keep one compiler running on each core. None outlives an error or a Ctrl-C."""
+    waiting = deque(jobs)
+    running: dict[_Job, subprocess.Popen[bytes]] = {}
+    try:
+        while waiting or running:
+            while waiting and len(running) < core_count():
+                job = waiting.popleft()
+                running[job] = _start_compiler(job, scratch)
+            time.sleep(_POLL_SECONDS)
+            for job, process in list(running.items()):
+                if process.poll() is not None:
+                    del running[job]
+                    _collect(job, process.returncode, scratch)
+    finally:
+        for process in running.values():
+            process.kill()
+            process.wait()
+
+
+def _start_compiler(job: _Job, scratch: Path) -> subprocess.Popen[bytes]:
+    output = scratch / job.output.name
+    with open(output.with_suffix(".log"), "wb") as log:
+        return subprocess.Popen(
+            [sys.executable, "-P", "-m", f"{__package__}.compiler", job.unit, output],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            # Numba also reads settings from a file in the working folder.
+            cwd=scratch,
+            env=_compiler_environment(job.target),
+        )
+
+
+def _compiler_environment(target: Target) -> dict[str, str]:
+    """The user's settings of Numba are left out, since one for debugging would slow the kernel."""
+    inherited = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+    # The compiler must import this very copy of fastcp, and the Numba that this process finds.
+    folders = [str(PACKAGE_FOLDER.parents[3]), *filter(None, sys.path)]
+    return inherited | {
+        "PYTHONPATH": os.pathsep.join(os.path.abspath(folder) for folder in folders),
+        "PYTHONWARNINGS": "ignore",
+        "FASTCP_TARGETS": target.name,
+        "NUMBA_CPU_NAME": target.llvm_cpu,
+        "NUMBA_CPU_FEATURES": target.llvm_features,
+        "NUMBA_DISABLE_INTEL_SVML": "1",
+    }
+
+
+def _collect(job: _Job, status: int, scratch: Path) -> None:
+    """Keep the object file of a compiler that has ended, or raise its error."""
+    output = scratch / job.output.name
+    if status:
+        log = output.with_suffix(".log").read_text(errors="replace").strip()
+        cause = log.splitlines()[-1] if log else f"the compiler ended with status {status}"
+        error = KernelError(f"compiling the kernel's unit {job.unit!r} failed: {cause}")
+        error.add_note(log)
+        raise error
+    if object_name(job.unit, job.target) != job.output.name:
+        raise KernelError("the kernel's source was edited during the build, so build it again")
+    _publish(output, job.output)
+
+
+def _publish(file: Path, destination: Path) -> None:
+    # After a power cut, a name must not stand for a file that never reached the disk.
+    with open(file, "rb+") as stream:
+        os.fsync(stream.fileno())
+    file.chmod(0o755)
+    try:
+        file.replace(destination)
+    except PermissionError:
+        # Windows refuses to replace a file that is in use, as when another build was first.
+        if not destination.exists():
+            raise
+
+
+def _delete_unused(folder: Path) -> None:
+    for file in folder.glob("*fastcp-*"):
+        with suppress(OSError):
+            status = file.stat()
+            if time.time() - max(status.st_atime, status.st_mtime) > _UNUSED_SECONDS:
+                file.unlink()

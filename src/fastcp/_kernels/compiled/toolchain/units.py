@@ -1,14 +1,13 @@
-"""The units of compiled code. Each is built and filed apart, so an edit rebuilds only its own."""
+"""The units of compiled code. Each is compiled apart, so an edit rebuilds only its own."""
 
 from __future__ import annotations
 
-import marshal
+import os
+import sys
 import zlib
-from functools import cache
-from importlib.util import find_spec
+from collections.abc import Iterable
+from importlib.util import resolve_name
 from typing import Any, NamedTuple
-
-from ..target import DESCRIPTION
 
 
 class Unit(NamedTuple):
@@ -31,31 +30,51 @@ UNITS = {
     "lists": Unit(("list_loops",), ("lanes",)),
     "losses": Unit(("entry_loops",), ("lanes", "lane_functions", "..formulas")),
 }
-SHARED = ("addresses", "vector_ir", ".sizes", ".target", ".toolchain.build", "..constants")
+SHARED = (
+    "addresses",
+    "vector_ir",
+    ".sizes",
+    ".target",
+    ".toolchain.compiler",
+    ".toolchain.targets",
+    "..constants",
+)
 SOURCE = __package__.rpartition(".")[0] + ".source"
 
 
-@cache
-def key_of(unit: str) -> str:
-    """All that a unit's code depends on: its modules and the CPU."""
+def unit_checksum(unit: str) -> str:
+    """The checksum of the modules that a unit's object code depends on."""
     exporting, others = UNITS[unit]
-    checksum = 0
-    for name in (*exporting, *others, *SHARED):
-        checksum = zlib.crc32(_text_of(name), checksum)
-    return f"{unit} {checksum:08x} {DESCRIPTION}"
+    return _checksum([*exporting, *others, *SHARED])
 
 
-def kernel_key() -> str:
-    """A short name for all the units together."""
-    return " ".join(["build", *(f"{zlib.crc32(key_of(unit).encode()):08x}" for unit in UNITS)])
+def kernel_checksum() -> str:
+    """The checksum of the modules that the shared library depends on."""
+    names = {*SHARED, ".toolchain.linker", ".toolchain.units"}
+    for exporting, others in UNITS.values():
+        names.update(exporting, others)
+    return _checksum(sorted(names))
 
 
-@cache
-def _text_of(name: str) -> bytes:
-    """Through the module's loader, which may read a zip file, or have only frozen code."""
-    spec: Any = find_spec(f".{name}", SOURCE)
+def has_source() -> bool:
+    """False in a frozen program, which holds only bytecode."""
     try:
-        return bytes(spec.loader.get_data(spec.origin))
-    except (AttributeError, OSError):
-        # Later versions of the format depend on counts of references.
-        return marshal.dumps(spec.loader.get_code(spec.name), 2)
+        _source_of(".toolchain.units")
+    except (OSError, AttributeError):
+        return False
+    return True
+
+
+def _checksum(names: Iterable[str]) -> str:
+    checksum = 0
+    for name in names:
+        checksum = zlib.crc32(_source_of(name), checksum)
+    return f"{checksum:08x}"
+
+
+def _source_of(name: str) -> bytes:
+    """The text of a module, read through the package's loader, which may read a zip file."""
+    package: Any = sys.modules["fastcp"]
+    _, *parts = resolve_name(f".{name}", SOURCE).split(".")
+    path = os.path.join(package.__path__[0], *parts) + ".py"
+    return bytes(package.__spec__.loader.get_data(path))

@@ -1,8 +1,0 @@
-"""The process that `builder.start` starts."""
-
-import sys
-
-from .builder import fill_cache
-
-if __name__ == "__main__":
-    fill_cache(*sys.argv[1:])
