@@ -1,14 +1,19 @@
 """Use an installed fastcp that has none of its extras."""
 
+from contextlib import redirect_stdout
 from importlib.resources import files
 from importlib.util import find_spec
+from io import StringIO
 
 import numpy as np
 
 import fastcp
 
-assert not any(map(find_spec, ["numba", "matplotlib", "dask", "h5py", "pandas", "sklearn"]))
+assert not any(map(find_spec, ["llvmlite", "matplotlib", "dask", "h5py", "pandas", "sklearn"]))
 assert (files("fastcp") / "py.typed").is_file()
+with redirect_stdout(StringIO()) as report:
+    fastcp.show_config()
+assert "compiled for" in report.getvalue(), report.getvalue()
 
 rng = np.random.default_rng(0)
 planted = fastcp.CPModel([rng.random((size, 3)) for size in (100, 110, 120)])
@@ -30,4 +35,4 @@ shifted = fastcp.parafac2([x[: 12 + k] for k, x in enumerate(Y[:8])], 1)
 shifted.save("slices.npz")
 assert fastcp.load_model("slices.npz") == shifted and "PARAFAC2" in shifted.summary()
 assert len(fastcp.find_outliers(Y[:30, :20, :20], 3).indices) < 3
-print(f"The wheel works without extras, on NumPy {np.__version__}.")
+print(f"The wheel runs on its kernel without extras, on NumPy {np.__version__}.")

@@ -31,8 +31,8 @@ def command_line(description, **options):
     for name, default in options.items():
         parser.add_argument(f"--{name}", type=type(default), default=default)
     warnings.simplefilter("ignore")
-    # So that "auto" has its kernel from the first call on.
-    fastcp.use_kernel("numba")
+    # Without this, an edit to the kernel's source would leave "auto" on BLAS.
+    fastcp.use_kernel("compiled")
     return parser.parse_args()
 
 
@@ -146,7 +146,7 @@ def machine():
     cpu = (
         re.sub(r"\(\w+\)| Processor.*", "", model[1]) if model else platform.processor()
     ) + vectors
-    packages = ", ".join(f"{n} {version(n)}" for n in ("NumPy", "Numba", "TensorLy", "pyttb"))
+    packages = ", ".join(f"{n} {version(n)}" for n in ("NumPy", "TensorLy", "pyttb"))
     return f"{os.cpu_count()} cores of {cpu}; Python {platform.python_version()}, {packages}."
 
 

@@ -22,7 +22,6 @@ Start-up is the first fit of a process, with the import of fastcp but not of Num
 
 import json
 import os
-import signal
 import subprocess
 import sys
 import tempfile
@@ -64,17 +63,6 @@ def better_threads(settings):
     return min([{}, ONE_THREAD], key=lambda environment: run(short, environment)["warm"])
 
 
-def with_empty_cache(settings):
-    with tempfile.TemporaryDirectory() as folder:
-        report = run(settings, {"NUMBA_CACHE_DIR": folder})
-        # The build that it has started would disturb the next contestant.
-        for claim in Path(folder).rglob("*.claim"):
-            while not claim.read_text():
-                time.sleep(0.05)
-            os.kill(int(claim.read_text().split()[-1]), signal.SIGTERM)
-    return report
-
-
 def contest(job, rounds, peers):
     """For each contestant, its reports. Round n has seed n."""
     threads = {peer: better_threads(job | {"library": peer}) for peer in peers}
@@ -84,7 +72,6 @@ def contest(job, rounds, peers):
         turns = {peer: run(ours | {"library": peer}, threads[peer]) for peer in peers}
         turns["auto"] = run(ours | {"warm_runs": 3})
         turns["blas"] = run(ours | {"kernel": "blas"})
-        turns["empty"] = with_empty_cache(ours)
         for name, report in turns.items():
             reports.setdefault(name, []).append(report)
     return reports
@@ -122,7 +109,7 @@ def job_rows(results):
 
 def start_up_rows(results):
     for name, reports in results.items():
-        yield name, *(duration(median(reports[who], "first")) for who in ("blas", "auto", "empty"))
+        yield name, *(duration(median(reports[who], "first")) for who in ("auto", "blas"))
 
 
 if __name__ == "__main__":
@@ -136,7 +123,7 @@ if __name__ == "__main__":
             run(job | {"library": "fastcp", "seed": 0})
             results[label(name, ranks)] = contest(job, arguments.rounds, PEERS * arguments.peers)
             print(label(name, ranks), json.dumps(results[label(name, ranks)]), file=sys.stderr)
-    header = ["job and rank", "plain install", "kernel built", "kernel not yet built"]
+    header = ["job and rank", "with the kernel", "on BLAS"]
     table("start-up", header, start_up_rows(results), arguments.write)
     if arguments.peers:
         header = [

@@ -1,11 +1,11 @@
 """Table 5.1 and Figure 5.1 of the paper: a sweep of ALS by Algorithm 1, over one by fastcp.
 
 It takes about 15 minutes. Algorithm 1 is timed as printed, and with the factors held by rows as in
-fastcp. The ratios under "blas" and "numba" are on the faster of the two. The published ones are
+fastcp. The ratios under "blas" and "compiled" are on the faster of the two. The published ones are
 from MATLAB 2011a on a 1.8 GHz i7. At rank 1 memory bandwidth caps the ratio, and the last column is
 our time over that of the sweep's reads alone.
 
-In the figure, solid lines are the Numba kernel and dotted ones BLAS.
+In the figure, solid lines are the compiled kernel and dotted ones BLAS.
 """
 
 from functools import partial
@@ -45,7 +45,7 @@ PUBLISHED = {
 }
 FIGURE_SIZES = {3: (20, 50, 100, 200, 300), 4: (10, 20, 40, 60)}
 FIGURE_RANKS = (1, 10, 20, 40)
-KERNELS = ("blas", "numba")
+KERNELS = ("blas", "compiled")
 
 
 def sweep_times(Y, start, rounds, seconds=0.5):
@@ -72,17 +72,17 @@ def table_rows(rounds):
             best, cap = min(took["printed"], took["by rows"]), ""
             if rank == 1:
                 reads = fastcp.plan(Y.shape, 1).passes_per_sweep * took["read"]
-                cap = f"{took['numba'] / reads:.2f}"
+                cap = f"{took['compiled'] / reads:.2f}"
             yield (
                 shape_name(Y.shape),
                 rank,
                 *map(duration, (took["printed"], took["by rows"])),
                 duration(genten_sweep_time(Y.shape, rank)),
-                duration(took["numba"]),
+                duration(took["compiled"]),
                 f"{published}×",
                 times(best / took["blas"]),
-                f"**{times(best / took['numba'])}**",
-                times(took["printed"] / took["numba"]),
+                f"**{times(best / took['compiled'])}**",
+                times(took["printed"] / took["compiled"]),
                 cap,
             )
 
@@ -97,8 +97,8 @@ def figure():
     for axes, (order, all_sizes) in zip(panels, FIGURE_SIZES.items(), strict=True):
         for colour, rank in enumerate(FIGURE_RANKS):
             sizes = [size for size in all_sizes if size >= rank]
-            blas, numba = np.transpose([figure_ratios(order, size, rank) for size in sizes])
-            axes.plot(sizes, numba, f"C{colour}o-", markersize=4, label=f"R = {rank}")
+            blas, compiled = np.transpose([figure_ratios(order, size, rank) for size in sizes])
+            axes.plot(sizes, compiled, f"C{colour}o-", markersize=4, label=f"R = {rank}")
             axes.plot(sizes, blas, f"C{colour}:")
         axes.axhline(
             {3: 2, 4: 8}[order],
@@ -124,10 +124,10 @@ if __name__ == "__main__":
         "Alg. 1 as printed",
         "Alg. 1 by rows",
         "GenTen",
-        "numba",
+        "compiled",
         "published",
     ]
-    header += ["blas", "numba", "numba, on Alg. 1 as printed", "over its reads"]
+    header += ["blas", "compiled", "compiled, on Alg. 1 as printed", "over its reads"]
     table("paper", header, table_rows(arguments.rounds), arguments.write)
     if not arguments.write:
         save_figure(figure(), "paper.png")

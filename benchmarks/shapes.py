@@ -52,13 +52,13 @@ CASES = [
 def measure(shape, rank, order, threads, rounds):
     Y, start = random_problem(shape, rank)
     Y = np.asarray(Y, order=order)
-    ours = {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "numba", "auto")}
+    ours = {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "compiled", "auto")}
     peers = {"tensorly": tensorly_als(Y, start), "pyttb": pyttb_als(Y, start)}
     with threadpool_limits(threads) if threads else nullcontext():
         took = iteration_times(ours, rounds, seconds=0.1, pause=0.02)
         peer = np.min([*iteration_times(peers, 3, seconds=0.15).values()])
         bits = {kernel: np.concatenate(run(3).factors).tobytes() for kernel, run in ours.items()}
-    same = [kernel for kernel in ("blas", "numba") if bits[kernel] == bits["auto"]]
+    same = [kernel for kernel in ("blas", "compiled") if bits[kernel] == bits["auto"]]
     return (
         shape_name(shape),
         rank,
@@ -66,7 +66,7 @@ def measure(shape, rank, order, threads, rounds):
         threads or "all",
         *map(duration, took.values()),
         " and ".join(same) or "neither",
-        f"{took['auto'] / min(took['blas'], took['numba']):.2f}",
+        f"{took['auto'] / min(took['blas'], took['compiled']):.2f}",
         times(peer / took["auto"]),
     )
 
@@ -79,7 +79,7 @@ if __name__ == "__main__":
         "order",
         "threads",
         "blas",
-        "numba",
+        "compiled",
         "auto",
         "auto has the bits of",
         "auto / better",

@@ -83,8 +83,8 @@ def growth_rows():
 
 if __name__ == "__main__":
     arguments = command_line(__doc__)
-    header = ["data", "rank", "TensorLy", "fastcp", "starts", "speed-up", "without Numba"]
-    header += ["TensorLy's error", "ours", "without Numba"]
+    header = ["data", "rank", "TensorLy", "fastcp", "starts", "speed-up", "on BLAS"]
+    header += ["TensorLy's error", "ours", "on BLAS"]
     table("parafac2", header, speed_rows(), arguments.write)
     header = ["slices", "time", "starts", "peak memory over the data's"]
     table("parafac2-growth", header, growth_rows(), arguments.write)

@@ -35,7 +35,7 @@ def sweep_rows(rounds):
             "direct": direct_als(Y, start),
             "tensorly": tensorly_als(Y, start),
             "pyttb": pyttb_als(Y, start),
-        } | {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "numba", "auto")}
+        } | {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "compiled", "auto")}
         # A small tensor has time for more rounds, and shorter ones.
         took = iteration_times(runs, *((rounds, 0.4) if Y.size > 10**6 else (7 * rounds, 0.1)))
         peer = np.minimum(took["tensorly"], took["pyttb"])
@@ -60,6 +60,6 @@ def memory_rows():
 if __name__ == "__main__":
     arguments = command_line(__doc__, rounds=3)
     header = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "GenTen"]
-    header += ["blas", "numba", "auto", "speed-up, blas", "speed-up, auto"]
+    header += ["blas", "compiled", "auto", "speed-up, blas", "speed-up, auto"]
     table("sweep", header, sweep_rows(arguments.rounds), arguments.write)
     table("memory", ["tensor", "Y", "peak beyond Y", "share of Y"], memory_rows(), arguments.write)

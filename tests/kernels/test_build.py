@@ -24,6 +24,7 @@ from fastcp._kernels.compiled.toolchain import files, targets, units
 
 pytest.importorskip("numba")
 pytest.importorskip("hatchling")
+pytest.importorskip("editables")
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses modes, signals and ld")
 x86_only = pytest.mark.skipif(targets.architecture() != "x86_64", reason="uses AVX2")
 
@@ -179,11 +180,14 @@ def test_an_edited_kernel_is_never_run_stale_and_only_its_unit_is_built_again(ch
     report = checkout.run(USE)
     assert report.startswith("1 warnings") and "has been edited" in report
 
+    forgotten = checkout.compiled / "built/fastcp-c-avx2-linux-16-00000000.o"
+    forgotten.touch()
+    os.utime(forgotten, (0, 0))
     before = checkout.built("*.o")
     # Numba's settings for debugging must not reach the compiler.
     assert checkout.run(BUILD + USE, NUMBA_DISABLE_JIT="1") == "22 True"
     (new,) = checkout.built("*.o").items() - before.items()
-    assert new[0].name.startswith("fastcp-a-")
+    assert new[0].name.startswith("fastcp-a-") and not forgotten.exists()
     assert checkout.run(NO_NUMBA + USE) == "22 True"
 
 
@@ -234,7 +238,14 @@ def test_code_for_another_kind_of_interpreter_is_not_found(checkout):
     assert "has no kernel for" in checkout.run(USE)
 
 
-FUTURE_PYTHON = "import hatchling.build, packaging.tags, sys; sys.version_info = (3, 99, 0)\n"
+# Hatchling's imports must see the true version, so it changes only when the hook starts.
+FUTURE_PYTHON = """
+import sys
+def change_version(event, arguments):
+    if event == "exec" and getattr(arguments[0], "co_filename", "").endswith("toolchain/hook.py"):
+        sys.version_info = (3, 99, 0)
+sys.addaudithook(change_version)
+"""
 
 
 @pytest.mark.parametrize(
@@ -330,6 +341,7 @@ def test_ctrl_c_ends_the_compilers_and_leaves_no_file(checkout):
     assert not Path("/proc", note.read_text()).exists() and checkout.built() == before
 
 
+@pytest.mark.slow
 def test_code_that_is_edited_during_its_build_is_not_kept(checkout):
     with open(checkout.compiled / "source/a.py", "a") as file:
         file.write("open(__file__, 'a').write('# An edit.')\n")

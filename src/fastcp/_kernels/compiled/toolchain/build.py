@@ -26,7 +26,7 @@ from .units import UNITS, has_source
 
 _POLL_SECONDS = 0.05
 # Files that no build or fit has read for this long are deleted.
-_UNUSED_SECONDS = 30 * 86400
+_UNUSED_SECONDS = 90 * 86400
 
 
 class _Job(NamedTuple):
@@ -66,7 +66,7 @@ def build_libraries(targets: list[Target], folder: Path) -> list[Path]:
             _publish(linked, libraries[target])
             # A symbol that the process lacks shows only now. Loading runs none of the code.
             ctypes.CDLL(str(libraries[target]))
-    _delete_unused(folder)
+    _delete_unused(folder, keep={*libraries.values(), *(job.output for job in jobs)})
     return list(libraries.values())
 
 
@@ -164,8 +164,8 @@ def _publish(file: Path, destination: Path) -> None:
             raise
 
 
-def _delete_unused(folder: Path) -> None:
-    for file in folder.glob("*fastcp-*"):
+def _delete_unused(folder: Path, keep: set[Path]) -> None:
+    for file in set(folder.glob("*fastcp-*")) - keep:
         with suppress(OSError):
             status = file.stat()
             if time.time() - max(status.st_atime, status.st_mtime) > _UNUSED_SECONDS:

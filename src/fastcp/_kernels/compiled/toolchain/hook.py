@@ -26,13 +26,14 @@ from fastcp._kernels.compiled.toolchain.targets import KernelError, architecture
 
 _FOLDER_IN_WHEEL = "fastcp/_kernels/compiled/built"
 
-# An installer gives up if it cannot install a build requirement. So Numba is asked for only where
-# it is known to have wheels: on these platforms, up to these versions of Python.
+# An installer gives up if it cannot install a build requirement. So the hook asks only for releases
+# of Numba that are known to have wheels: on these platforms, up to these versions of Python.
+_NUMBA = "numba>=0.60,<0.69"
 _NUMBA_WHEELS = {
-    "manylinux_2_28_x86_64": ("numba>=0.60", (3, 15)),
-    "manylinux_2_28_aarch64": ("numba>=0.60", (3, 15)),
-    "win_amd64": ("numba>=0.60", (3, 15)),
-    "macosx_12_0_arm64": ("numba>=0.60", (3, 15)),
+    "manylinux_2_28_x86_64": (_NUMBA, (3, 15)),
+    "manylinux_2_28_aarch64": (_NUMBA, (3, 15)),
+    "win_amd64": (_NUMBA, (3, 15)),
+    "macosx_12_0_arm64": (_NUMBA, (3, 15)),
     "macosx_11_0_x86_64": ("numba>=0.60,<0.63", (3, 13)),
 }
 
@@ -46,7 +47,8 @@ class KernelHook(BuildHookInterface):
         if numba is None:
             if not _is_set("FASTCP_REQUIRE_KERNEL"):
                 return []
-            numba = "numba>=0.60"
+            # A release that is newer than this file may support the platform.
+            numba = "numba"
         if system_linker() is None:
             return [numba, "ziglang>=0.14,<0.18"]
         return [numba]
