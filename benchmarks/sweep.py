@@ -44,7 +44,7 @@ def sweep_rows(rounds):
             "direct": direct_als(Y, start),
             "tensorly": tensorly_als(Y, start),
             "pyttb": pyttb_als(Y, start),
-        } | {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "numba", "auto")}
+        } | {kernel: fastcp_als(Y, start, kernel) for kernel in ("blas", "compiled", "auto")}
         # A small tensor has time for more rounds, and shorter ones.
         took = iteration_times(runs, *((rounds, 0.4) if Y.size > 10**6 else (7 * rounds, 0.1)))
         peer = np.minimum(took["tensorly"], took["pyttb"])
@@ -120,7 +120,7 @@ def memory_rows():
 if __name__ == "__main__":
     arguments = command_line(__doc__, rounds=3, only="")
     peers = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "GenTen"]
-    peers += ["blas", "numba", "auto", "speed-up, blas", "speed-up, auto"]
+    peers += ["blas", "compiled", "auto", "speed-up, blas", "speed-up, auto"]
     high = ["tensor", "rank", "type", "NumPy and Cholesky", "blas over that", "auto over that"]
     ridge = ["tensor", "rank", "sweep", "with a ridge, over that"]
     for name, header, rows in [

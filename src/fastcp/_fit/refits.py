@@ -97,7 +97,7 @@ class _Scaled:
         self._roots = roots
         stepper.equations.scale_slices(mode, roots)
         for place, (row, total) in enumerate(zip(roots, totals.tolist(), strict=True)):
-            stepper.set_data(place, problem._replace(data=_SS(problem, mode, row)), total)
+            stepper.set_data(place, partial(_scaled_error, problem, mode, row), total)
 
     def step(self) -> list[Iterate]:
         return self._stepper.step()
@@ -106,12 +106,6 @@ class _Scaled:
         self._stepper.keep(places)
         self._roots = self._roots[places]
         self._stepper.equations.scale_slices(self._mode, self._roots)
-
-
-class _SS:
-    def __init__(self, problem, mode, row):
-        self.precision = problem.data.precision
-        self.squared_error = partial(_scaled_error, problem, mode, row)
 
 
 def _side_by_side(

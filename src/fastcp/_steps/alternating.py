@@ -15,7 +15,7 @@ import numpy as np
 from .._utils.types import Array, Modes, RowList
 from .error_meter import ErrorChanges, ErrorMeter
 from .extrapolation import Extrapolation
-from .problem import Iterate, Problem, gain_in_root
+from .problem import Iterate, Problem, SquaredErrorOf, gain_in_root
 
 # (mode, Γ, right-hand side, present factors) -> the mode's new factor.
 Update = Callable[[int, Array, Array, RowList], Array]
@@ -32,7 +32,8 @@ class _SweepState:
 
     def __init__(self, problem: Problem, factors: RowList) -> None:
         self.best = Iterate(factors, math.inf, math.inf)
-        self.set_data(problem, 1.0)
+        self.meter = ErrorMeter(problem)
+        self.data_squares = 1.0
         self.extrapolation = Extrapolation()
         self.last_gain = math.inf
         # The gain in squared error that this sweep's updates have left.
@@ -42,11 +43,6 @@ class _SweepState:
         self.summing = False
         self.change = 0.0
         self.distance = 0.0
-
-    def set_data(self, problem: Problem, squares: float) -> None:
-        """Its data, and their sum of squares."""
-        self.meter = ErrorMeter(problem)
-        self.data_squares = squares
 
 
 class Alternating:
@@ -85,9 +81,10 @@ class Alternating:
         self._working = [factor[places] for factor in self._working]
         self._last_step = self._last_step[places]
 
-    def set_data(self, place: int, problem: Problem, squares: float) -> None:
-        """One start's own data, and their sum of squares."""
-        self._starts[place].set_data(problem, squares)
+    def set_data(self, place: int, squared_error: SquaredErrorOf, squares: float) -> None:
+        """Give one start data of its own, by their squared error and their sum of squares."""
+        self._starts[place].meter.squared_error = squared_error
+        self._starts[place].data_squares = squares
 
     def add(self, starts: list[RowList]) -> None:
         """Take on more starts, after those that are running."""

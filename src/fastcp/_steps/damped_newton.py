@@ -20,14 +20,14 @@ from .._utils.algebra import apply_gram, component_squares
 from .._utils.types import Array, RowList
 from .gauss_newton import LEAST_DAMPING, GaussNewton, factorised, mixing_side
 from .least_squares import least_squares_update
-from .problem import NOT_FINITE, Iterate, Problem, gain_in_root
+from .problem import NOT_FINITE, Iterate, Problem, SquaredErrorOf, gain_in_root
 
 _SWEEPS = 2
-_MOST_DAMPING, _DAMPING_CHANGE = 1e12, 5.0
+_MAX_DAMPING, _DAMPING_CHANGE = 1e12, 5.0
 # Lengths of steps, as shares of a column's: the longest, and one that is near the minimum.
 _LONGEST, _SHORT = 0.5, 3e-3
 # A step that raises the error is cut to this share, which costs far less than a new one.
-_CUT, _MOST_CUTS = 0.4, 3
+_CUT, _MAX_CUTS = 0.4, 3
 # The change of the gradient over a step this long gives the Hessian's product to seven digits.
 _PROBE = 1e-7
 _DOUBLE = float(np.finfo(float).eps)
@@ -36,9 +36,15 @@ _DOUBLE = float(np.finfo(float).eps)
 _RESIDUAL_LEFT = 1e-2
 # By whether the preconditioner is whole. The blocks alone make a flat valley look steep.
 _NEGLIGIBLE = {True: 1e-6, False: 1e-9}
-_LEAST_TURNS, _MOST_TURNS, _MOST_PLAIN_TURNS = 10, 60, 300
-# The fixed cost of a turn, in multiplications.
-_CALLS_OF_TURN = 5e6
+# Limits on the CG iterations of a step, with the whole preconditioner and with its blocks alone.
+_MIN_CG, _MAX_CG, _MAX_BLOCK_CG = 10, 60, 300
+# Far from the minimum, CG with the blocks alone is truncated (Nash and Sofer 1990): it ends once
+# an iteration gains less, for its cost, than this share of what the whole step does.
+_MIN_GAIN_RATE = 0.1
+# The rest of a step costs about as much as this many CG iterations.
+_STEP_COST = 10
+# The fixed cost of a CG iteration, in multiplications.
+_CG_OVERHEAD = 5e6
 
 
 class DampedNewton:
@@ -67,22 +73,26 @@ class DampedNewton:
         self._steps = problem.data.steps(problem.rank)
         self._factors = problem.balanced([np.stack(x) for x in zip(*starts, strict=True)])
         self._damping = np.full(len(starts), damping)
-        self._data = [(problem.data, 1.0)] * len(starts)
+        # For each model, the squared error on its data and their sum of squares.
+        self._data: list[tuple[SquaredErrorOf, float]]
+        self._data = [(problem.data.squared_error, 1.0)] * len(starts)
+        self._has_own_data = False
         self._last: list[Iterate] = []
         self.n_gradients = 0
-        # How many turns of conjugate gradients the blocks alone may still take in a step.
-        self._plain_turns = _MOST_PLAIN_TURNS
+        # How many CG iterations the blocks alone may still take in a step.
+        self._block_iterations = _MAX_BLOCK_CG
         if side := mixing_side(problem):
             passes = 2 * problem.data.work * problem.rank * (whole_hessian or problem.data.masked)
-            even = int(side**3 / (passes + _CALLS_OF_TURN / len(starts)))
-            self._plain_turns = min(even, _MOST_PLAIN_TURNS) * (frugal and even > _LEAST_TURNS)
+            even = int(side**3 / (passes + _CG_OVERHEAD / len(starts)))
+            self._block_iterations = min(even, _MAX_BLOCK_CG) * (frugal and even > _MIN_CG)
         self._bounded = np.concatenate(
             [np.full(problem.data.shape[m], m in problem.constraints.nonneg) for m in problem.free]
         )
 
-    def set_data(self, place: int, problem: Problem, squares: float) -> None:
-        """One model's own data, and their sum of squares."""
-        self._data[place] = problem.data, squares
+    def set_data(self, place: int, squared_error: SquaredErrorOf, squares: float) -> None:
+        """Give one model data of its own, by their squared error and their sum of squares."""
+        self._data[place] = squared_error, squares
+        self._has_own_data = True
 
     def keep(self, places: list[int]) -> None:
         self._factors, self._damping = [x[places] for x in self._factors], self._damping[places]
@@ -95,7 +105,7 @@ class DampedNewton:
             raise FloatingPointError(NOT_FINITE)
         self._last = self._last or self._measured(self._factors, *last_equations)
         self.system = system = factorised(
-            self._problem, self._factors, gradient, self._damping, not self._plain_turns
+            self._problem, self._factors, gradient, self._damping, not self._block_iterations
         )
         self._damping = system.damping.copy()
         vector = np.concatenate([self._factors[mode] for mode in self._problem.free], -1)
@@ -105,10 +115,13 @@ class DampedNewton:
             if self._whole_hessian
             else self._gauss_newton_times
         )
-        turns = self._plain_turns or _MOST_TURNS
-        step, solved, is_cut_short = _conjugate_gradients(product, system, slope, turns)
+        max_iterations = self._block_iterations or _MAX_CG
+        truncate = not self._whole_hessian and not system.is_whole
+        step, solved, is_cut_short = _conjugate_gradients(
+            product, system, slope, max_iterations, truncate
+        )
         if is_cut_short and mixing_side(self._problem):
-            self._plain_turns = 0
+            self._block_iterations = 0
         motions = system.motion(step)
         trials, expected, are_cut = self._line_search(vector, step, slope, motions)
         flags = solved.tolist(), are_cut.tolist()
@@ -124,7 +137,7 @@ class DampedNewton:
         """Each model's trial, the gain expected of it, and whether its step had to be cut."""
         system, first = self.system, _LONGEST / np.maximum(motions, _LONGEST)
         shares = first
-        for cuts_left in range(_MOST_CUTS, -1, -1):
+        for cuts_left in range(_MAX_CUTS, -1, -1):
             part = shares[:, None, None] * step
             moved = vector + system.scale * part
             moved = self._with(np.where(self._bounded & (moved.real < 0), 0, moved))
@@ -150,18 +163,18 @@ class DampedNewton:
         if not gain >= -rounding:
             # A damping below the curvature along the step would leave the step as it is.
             curvature = expected / (max(motion, _SHORT) if solved else _LONGEST) ** 2
-            self._damping[place] = min(max(_DAMPING_CHANGE * damping, curvature), _MOST_DAMPING)
-            stalled = expected <= rounding or damping >= _MOST_DAMPING
+            self._damping[place] = min(max(_DAMPING_CHANGE * damping, curvature), _MAX_DAMPING)
+            stalled = expected <= rounding or damping >= _MAX_DAMPING
             left = 0.0 if at_floor else math.inf
             return last._replace(expected_gain=left, stalled=stalled, motion=math.inf)
         ratio = gain / expected if expected > rounding else 1.0
         if is_cut:
-            self._damping[place] = min(_DAMPING_CHANGE * damping, _MOST_DAMPING)
+            self._damping[place] = min(_DAMPING_CHANGE * damping, _MAX_DAMPING)
         elif ratio > 0.5:
             is_near = self._whole_hessian and motion < _SHORT
             self._damping[place] = max(0 if is_near else damping / _DAMPING_CHANGE, LEAST_DAMPING)
         elif ratio < 0.25:
-            self._damping[place] = min(2 * damping, _MOST_DAMPING)
+            self._damping[place] = min(2 * damping, _MAX_DAMPING)
         return trial._replace(
             objective=min(trial.objective, last.objective),
             expected_gain=0.0 if at_floor else gain_in_root(last.objective**2, expected),
@@ -192,7 +205,7 @@ class DampedNewton:
     def _gradient_alone(self, factors: RowList) -> Array:
         """One model needs no normal equations for it, which with holes can cost far more."""
         problem = self._problem
-        if len(self._data) > 1 or self._data[0][0] is not problem.data:
+        if len(self._data) > 1 or self._has_own_data:
             return self._gradient(factors)[0]
         parts = problem.data.gradient([factor[0] for factor in factors], False, True)[1]
         self.n_gradients += 1
@@ -229,11 +242,11 @@ class DampedNewton:
         problem, iterates = self._problem, []
         changes = self._steps.changes(gram, target, None, factors[problem.free[-1]])
         factors = problem.balanced(factors)
-        for (data, total), change, penalty, *model in zip(
+        for (squared_error, total), change, penalty, *model in zip(
             self._data, changes, problem.penalties(factors), *factors, strict=True
         ):
             if (squares := total + change) < self._cancels:
-                squares = data.squared_error(model)
+                squares = squared_error(model)
             iterates.append(Iterate(model, math.sqrt(squares), math.sqrt(squares + penalty)))
         return iterates
 
@@ -243,9 +256,13 @@ def _inners(first: Array, second: Array) -> Array:
 
 
 def _conjugate_gradients(
-    product: Callable[[Array], Array], system: GaussNewton, gradient: Array, turns: int
+    product: Callable[[Array], Array],
+    system: GaussNewton,
+    gradient: Array,
+    max_iterations: int,
+    truncate: bool,
 ) -> tuple[Array, Array, bool]:
-    """Each model's step, whether it solves its system, and whether the turns ran out.
+    """Each model's step, whether it solves its system, and whether the iterations ran out.
 
     A step ends where the curvature is negative, or when it has grown too long.
     """
@@ -253,12 +270,16 @@ def _conjugate_gradients(
     direction = system.solve(residual)
     size = _inners(residual, direction)
     goal, running, solved = _RESIDUAL_LEFT**2 * size, size > 0, np.ones(len(size), bool)
-    for turn in range(turns):
+    # Twice the decrease of the quadratic model.
+    total_gain = np.zeros(len(size))
+    for iteration in range(max_iterations):
         image = product(direction) + system.damping_times(direction)
         curvature = _inners(direction, image)
         convex = curvature > 0
         # The first direction is the step of Gauss-Newton, which leads down in any case.
-        length = running * np.where(convex, size / np.where(convex, curvature, 1), turn == 0)
+        length = running * np.where(convex, size / np.where(convex, curvature, 1), iteration == 0)
+        gain = length * size
+        total_gain += gain
         step += length[:, None, None] * direction
         residual -= length[:, None, None] * image
         search, motion = system.solve(residual), system.motion(step)
@@ -266,6 +287,8 @@ def _conjugate_gradients(
         solved &= ~running | (convex & (motion < _LONGEST))
         running &= solved & (size > np.where(motion < _SHORT, goal, 100 * goal))
         running &= system.motion(search) > _NEGLIGIBLE[system.is_whole]
+        if truncate:
+            running &= gain * (iteration + _STEP_COST) >= _MIN_GAIN_RATE * total_gain
         if not running.any():
             break
         direction *= (running * size / np.where(running, last_size, 1))[:, None, None]

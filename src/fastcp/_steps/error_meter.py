@@ -19,7 +19,7 @@ from .._kernels.updates import SMALL_RANK
 from .._utils.algebra import component_squares
 from .._utils.buffers import temporary_like
 from .._utils.types import Array, RowList
-from .problem import Problem, gain_in_root
+from .problem import Problem, SquaredErrorOf, gain_in_root
 
 # Start to sum changes when a sweep gains less than this many rounding errors.
 _SAFETY = 1000
@@ -74,6 +74,7 @@ class ErrorMeter:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._precision = problem.data.precision
+        self.squared_error: SquaredErrorOf = problem.data.squared_error
         self.squares = math.inf
         # How far the last reading of the error may be from the one before, by rounding alone.
         self.rounding_bound = 0.0
@@ -112,7 +113,7 @@ class ErrorMeter:
         self.was_reset = (audit and self._problem.tol > 0) or self._uncertainty > 0.1 * squares
         if not self.was_reset:
             return squares
-        exact = self._problem.data.squared_error(factors)
+        exact = self.squared_error(factors)
         correction = abs(gain_in_root(exact, exact - squares))
         self.rounding_bound = correction + gain_in_root(exact, self._uncertainty)
         self.at_floor = exact >= self._last_exact and not self._problem.constraints.shrinks

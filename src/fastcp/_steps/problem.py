@@ -17,6 +17,8 @@ from ..losses._criteria import Criterion, Deviance
 
 _TINY = float(np.finfo(float).tiny)
 NOT_FINITE = "the error is no longer finite: has Y changed during the fit?"
+# The squared error of a model, summed over the entries without cancellation.
+SquaredErrorOf = Callable[[Rows], float]
 
 
 class Problem(NamedTuple):
