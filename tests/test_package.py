@@ -17,8 +17,10 @@ ROOT = Path(__file__).parent.parent
 # A module may import from its own layer and from those after it.
 LAYERS = [
     "__init__",
+    "_config",
     "plot",
     "estimator",
+    "array_api",
     "_analysis",
     "_preparation",
     "_files",
@@ -60,6 +62,7 @@ def test_the_public_names_are_those_of_the_reference():
     modules = ("plot", "constraints", "losses")
     inner = {f"{module}.{name}" for module in modules for name in getattr(fastcp, module).__all__}
     inner.add("estimator.CP")
+    inner |= {f"array_api.{name}" for name in fastcp.array_api.__all__}
     assert listed == {*fastcp.__all__, *inner} - {*modules}
     assert {name for name in dir(fastcp) if not name.startswith("_")} == set(fastcp.__all__)
 
@@ -77,8 +80,8 @@ def test_imports_point_one_way(module):
         assert not layers & SOLVER_LAYERS
     if own.partition(".")[0] in SOLVER_LAYERS:
         assert "_storage" not in layers and ".tensor" not in MODULES[module].read_text("utf-8")
-    if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.toolchain.build")):
-        assert not any(name.startswith("outside.numba") for name in names)
+    if not module.startswith(("_kernels.compiled.source.", "_kernels.compiled.toolchain.compiler")):
+        assert not any(name.startswith(("outside.numba", "outside.llvmlite")) for name in names)
 
 
 @pytest.mark.parametrize("module", [name for name in MODULES if name.endswith(".__init__")])
@@ -124,6 +127,7 @@ MAY_IMPORT = {
     "_preparation.long_table": "pandas|xarray",
     "_storage.cluster": "dask",
     "_storage.weights": "dask",
+    "array_api._libraries": "jax",
 }
 # Members by which an array, a table or a model could be recognised.
 TELLING = "dims|coords|columns|index|axes|chunks|dask|nnz|subs|factors|factor_matrices|to_tensor"

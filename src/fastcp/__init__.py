@@ -4,6 +4,7 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from . import array_api as array_api
     from . import constraints, losses, plot
     from . import estimator as estimator
     from ._analysis.cross_validate import cross_validate
@@ -22,6 +23,7 @@ if _typing.TYPE_CHECKING:
     from ._analysis.similarity import ComponentMatch, factor_match_score, match_components
     from ._analysis.split_half import SplitHalf, split_half
     from ._analysis.validation_report import CrossValidation
+    from ._config import show_config
     from ._core.plan import Plan, plan
     from ._files.loading import load_model, load_tensor
     from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
@@ -90,6 +92,7 @@ __all__ = [
     "preprocess",
     "resample",
     "select_rank",
+    "show_config",
     "slice_residuals",
     "split_half",
     "use_kernel",
@@ -138,6 +141,7 @@ _HOMES = {
     "preprocess": "._preparation.preprocess",
     "resample": "._analysis.resample",
     "select_rank": "._analysis.select_rank",
+    "show_config": "._config",
     "slice_residuals": "._analysis.diagnostics",
     "split_half": "._analysis.split_half",
     "use_kernel": "._kernels.choice",
@@ -152,7 +156,7 @@ def __dir__() -> list[str]:
 if not _typing.TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name in ("constraints", "estimator", "losses", "plot"):
+        if name in ("array_api", "constraints", "estimator", "losses", "plot"):
             return _importlib.import_module(f".{name}", __name__)
         if name not in _HOMES:
             raise AttributeError(f"module 'fastcp' has no attribute {name!r}")

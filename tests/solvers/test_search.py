@@ -91,15 +91,15 @@ def test_pruning_keeps_one_component_for_each_cluster():
 
 
 @pytest.mark.parametrize("nonneg", [False, True])
-def test_compiled_sweeps_under_a_ridge_reach_the_minimum_of_the_plain_ones(nonneg):
+@pytest.mark.parametrize("kernel", ["compiled"], indirect=True)
+def test_compiled_sweeps_under_a_ridge_reach_the_minimum_of_the_plain_ones(kernel, nonneg):
     Y, truth = planted((9, 10, 11), 3, noise=0.1, positive=True)
-    with fastcp.use_kernel("numba"):
-        scaling = scaling_of(Y, 3, ridge=0.3, nonneg=nonneg)
-        batch = new_batch(scaling.problem, 16)
-        assert isinstance(batch, CompiledBatch)
-        unbalanced = scaling.from_user(np.ones(3), truth)
-        batch.add([Start([10 * unbalanced[0], unbalanced[1] / 10, unbalanced[2]], "given")])
-        (end,) = [batch.step() for _ in range(10)][-1]
+    scaling = scaling_of(Y, 3, ridge=0.3, nonneg=nonneg)
+    batch = new_batch(scaling.problem, 16)
+    assert isinstance(batch, CompiledBatch)
+    unbalanced = scaling.from_user(np.ones(3), truth)
+    batch.add([Start([10 * unbalanced[0], unbalanced[1] / 10, unbalanced[2]], "given")])
+    (end,) = [batch.step() for _ in range(10)][-1]
     fit = fastcp.cp_lbfgs(Y, 3, init=truth, ridge=0.3, nonneg=nonneg, tol=1e-14)
     assert end.error == pytest.approx(fit.rel_error, rel=1e-5)
     assert end.objective == pytest.approx(np.sqrt(2 * fit.objective) / np.linalg.norm(Y), rel=1e-7)

@@ -72,7 +72,7 @@ def _one_refit(request: Request, data: Data, mode: int, weights: Array) -> CPRes
 
 def _scaled_error(problem: Problem, mode: int, roots: Array, rows: Rows) -> float:
     """The squared error of a model of the data whose slices are scaled by `roots`."""
-    return float(roots**2 @ problem.tensor.slice_errors(_unscaled(rows, mode, roots), mode))
+    return float(roots**2 @ problem.entry_data.slice_errors(_unscaled(rows, mode, roots), mode))
 
 
 def _unscaled(rows: Rows, mode: int, roots: Array) -> RowList:
@@ -97,7 +97,7 @@ class _Scaled:
         self._roots = roots
         stepper.equations.scale_slices(mode, roots)
         for place, (row, total) in enumerate(zip(roots, totals.tolist(), strict=True)):
-            stepper.set_data(place, problem._replace(data=_SS(problem, mode, row)), total)
+            stepper.set_data(place, partial(_scaled_error, problem, mode, row), total)
 
     def step(self) -> list[Iterate]:
         return self._stepper.step()
@@ -106,12 +106,6 @@ class _Scaled:
         self._stepper.keep(places)
         self._roots = self._roots[places]
         self._stepper.equations.scale_slices(self._mode, self._roots)
-
-
-class _SS:
-    def __init__(self, problem, mode, row):
-        self.precision = problem.data.precision
-        self.squared_error = partial(_scaled_error, problem, mode, row)
 
 
 def _side_by_side(

@@ -11,12 +11,15 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .._gradients.data import NormalEquations
 from .._gradients.normal_equations import SweepEquations
 from .._kernels.updates import SMALL_RANK
 from .._utils.algebra import component_squares
+from .._utils.buffers import temporary_like
 from .._utils.types import Array, RowList
-from .problem import Problem, gain_in_root
+from .problem import Problem, SquaredErrorOf, gain_in_root
 
 # Start to sum changes when a sweep gains less than this many rounding errors.
 _SAFETY = 1000
@@ -54,8 +57,9 @@ class ErrorChanges:
         if self._factor_gram is None or not self._is_single:
             return self._steps.moves(gram, rhs, old, new)
         old_gram = self._factor_gram(mode, old)
-        step = new - old
-        changes = self._from_gram(gram, rhs, self._factor_gram(mode, new) - old_gram, step)
+        difference = np.subtract(self._factor_gram(mode, new), old_gram, out=temporary_like(gram))
+        step = np.subtract(new, old, out=temporary_like(new))
+        changes = self._from_gram(gram, rhs, difference, step)
         return [changes, self._steps.squared_distances(gram, step)]
 
     def _from_gram(self, gram: Array, rhs: Array, factor_gram: Array, factor: Array) -> list[float]:
@@ -70,6 +74,7 @@ class ErrorMeter:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._precision = problem.data.precision
+        self.squared_error: SquaredErrorOf = problem.data.squared_error
         self.squares = math.inf
         # How far the last reading of the error may be from the one before, by rounding alone.
         self.rounding_bound = 0.0
@@ -108,7 +113,7 @@ class ErrorMeter:
         self.was_reset = (audit and self._problem.tol > 0) or self._uncertainty > 0.1 * squares
         if not self.was_reset:
             return squares
-        exact = self._problem.data.squared_error(factors)
+        exact = self.squared_error(factors)
         correction = abs(gain_in_root(exact, exact - squares))
         self.rounding_bound = correction + gain_in_root(exact, self._uncertainty)
         self.at_floor = exact >= self._last_exact and not self._problem.constraints.shrinks

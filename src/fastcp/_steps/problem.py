@@ -17,6 +17,8 @@ from ..losses._criteria import Criterion, Deviance
 
 _TINY = float(np.finfo(float).tiny)
 NOT_FINITE = "the error is no longer finite: has Y changed during the fit?"
+# The squared error of a model, summed over the entries without cancellation.
+SquaredErrorOf = Callable[[Rows], float]
 
 
 class Problem(NamedTuple):
@@ -38,8 +40,8 @@ class Problem(NamedTuple):
     comparable: Callable[[Rows], RowList] = list
 
     @property
-    def tensor(self) -> Data:
-        """The data, if they are a dense or sparse tensor and not a core or PARAFAC2's slices."""
+    def entry_data(self) -> Data:
+        """The data, for a caller that needs their entries: never a core or PARAFAC2's slices."""
         return as_tensor(self.data)
 
     @property

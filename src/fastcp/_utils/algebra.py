@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from .buffers import MIN_BYTES, temporary, temporary_like
+from .split import even_split as even_split
 from .types import Array, RowList, Rows, Shape
 
 _TINY = float(np.finfo(float).tiny)
@@ -20,6 +22,8 @@ _TINY = float(np.finfo(float).tiny)
 _DEAD_SHARE = 1e-10
 # From here on, the faster loops of `einsum` repay its slower start.
 _FEW_PRODUCTS = 2**12
+# Up to this many numbers are compared faster by Python than by NumPy.
+_FEW_NUMBERS = 32
 _SINGLE, _DOUBLE, _SINGLE_COMPLEX, _DOUBLE_COMPLEX = map(np.dtype, "fdFD")
 
 
@@ -43,22 +47,20 @@ def khatri_rao(rows: Rows) -> Array:
     product = rows[-1]
     for factor in rows[-2::-1]:
         if factor.size * product.shape[1] < _FEW_PRODUCTS:
-            product = (factor[:, :, None] * product[:, None, :]).reshape(len(factor), -1)
+            cube = factor[:, :, None] * product[:, None, :]
         else:
-            product = np.einsum("ri,rj->rij", factor, product, order="C").reshape(len(factor), -1)
+            cube = temporary((*factor.shape, product.shape[1]), np.result_type(factor, product))
+            np.einsum("ri,rj->rij", factor, product, out=cube)
+        product = cube.reshape(len(factor), -1)
     return product
-
-
-def even_split(shape: Sequence[int]) -> int:
-    """How many axes go to the rows of the unfolding that is nearest to square."""
-    return min(range(1, len(shape)), key=lambda n: math.prod(shape[:n]) + math.prod(shape[n:]))
 
 
 def outer_sum(rows: Rows) -> Array:
     """The tensor of a model, (2.7), as one product of two Khatri-Rao matrices."""
     shape = [factor.shape[1] for factor in rows]
     split = even_split(shape)
-    left, right = khatri_rao(rows[:split]), khatri_rao(rows[split:])
+    left = khatri_rao(rows[:split])
+    right = khatri_rao(rows[split:])
     return (left.T * right if len(left) == 1 else left.T @ right).reshape(shape)
 
 
@@ -103,10 +105,19 @@ def gram_diagonal(matrix: Array, rows: Array) -> Array:
 def add_to_diagonal(matrix: Array, value: float | Array) -> Array:
     """Either kind of Γ for S starts, with a number, or S × R of them, added to its diagonal."""
     count, rank = matrix.shape[:2]
-    result = matrix.copy()
+    if matrix.ndim == 3 and matrix.nbytes < MIN_BYTES and not isinstance(value, np.ndarray):
+        return matrix + _scaled_identity(rank, value)
+    result = temporary_like(matrix)
+    result[...] = matrix
     diagonal = result.reshape(count, rank * rank, -1)[:, :: rank + 1]
     diagonal += value[..., None] if isinstance(value, np.ndarray) else value
     return result
+
+
+@lru_cache(maxsize=8)
+def _scaled_identity(rank: int, value: float) -> Array:
+    """A ridge adds the same matrix in every update. It has an axis for the starts."""
+    return np.diag(np.full(rank, value))[None]
 
 
 def pair_products(first: Array, second: Array, symmetric: bool) -> Array:
@@ -147,12 +158,20 @@ def inner(first: Array, second: Array) -> float:
 def row_norms(rows: Array) -> Array:
     """The norm of each component, even where its squares would overflow or underflow."""
     squares = np.einsum("...i,...i", rows.conj(), rows).real
-    if squares.min() > _TINY**0.5 and squares.max() < math.inf:
+    if _are_safe_squares(squares):
         return np.sqrt(squares)
     magnitudes = np.abs(rows)
     peaks = magnitudes.max(axis=-1, keepdims=True)
     magnitudes /= np.where(peaks > 0, peaks, 1)
     return peaks[..., 0] * np.sqrt(np.einsum("...i,...i", magnitudes, magnitudes))
+
+
+def _are_safe_squares(squares: Array) -> bool:
+    """Whether all are finite and far from underflow."""
+    if squares.size > _FEW_NUMBERS:
+        return bool(squares.min() > _TINY**0.5 and squares.max() < math.inf)
+    numbers = squares.ravel().tolist()
+    return bool(sum(numbers) < math.inf and min(numbers) > _TINY**0.5)
 
 
 def unit_rows(rows: Array) -> tuple[Array, Array]:
@@ -217,7 +236,8 @@ def component_squares(rows: Rows) -> float:
 
 def peak_phases(rows: Array) -> Array:
     """The sign or phase of the largest entry of each component; 1 if that is zero."""
-    peaks = np.take_along_axis(rows, np.abs(rows).argmax(axis=-1)[..., None], axis=-1)
+    flat = rows.reshape(-1, rows.shape[-1])
+    peaks = flat[np.arange(len(flat)), np.abs(flat).argmax(axis=1)].reshape(*rows.shape[:-1], 1)
     peaks[peaks == 0] = 1
     return peaks / np.abs(peaks)
 
