@@ -1,4 +1,4 @@
-"""`parafac2` against TensorLy's one start, and its growth with the slices."""
+"""`parafac2` against TensorLy's one start, its growth with the slices, and its diagnostics."""
 
 import os
 from pathlib import Path
@@ -70,6 +70,7 @@ def speed_rows():
             times(seconds / ours),
             times(seconds / plain),
             *errors,
+            f"{np.sum(fit.weights**2) / sum(np.sum(x**2) for x in slices):.1f}",
         )
 
 
@@ -81,10 +82,68 @@ def growth_rows():
         yield count, duration(seconds), fit.n_starts, f"{peak / sum(x.nbytes for x in slices):.2f}"
 
 
+def runs(seed, count=20):
+    """Three overlapping peaks that shift together, with 5% noise; and their amounts and spectra."""
+    rng = np.random.default_rng(seed)
+    spectra = rng.random((30, 3)) ** 3
+    centres = np.array([30, 40, 50]) + rng.uniform(-10, 10, (count, 1, 1))
+    peaks = np.exp(-((np.arange(80)[:, None] - centres) ** 2) / 50)
+    peaks *= rng.uniform(0.2, 1.2, (count, 1, 3))
+    clean = peaks @ spectra.T
+    norms = np.linalg.norm(spectra, axis=0)
+    noisy = clean + 0.05 * clean.std() * rng.normal(size=clean.shape)
+    return noisy, np.linalg.norm(peaks, axis=1) * norms, spectra / norms
+
+
+def partners(fit, spectra):
+    return np.abs(fit.factors[2].T @ spectra).argmax(axis=1)
+
+
+def has_right_amounts(seed, share):
+    Y, amounts, spectra = runs(seed)
+    fit = fastcp.parafac2(np.where(Y > np.quantile(Y, 1 - share), np.nan, Y), 3)
+    found = fit.factors[0] * fit.weights
+    return np.allclose(found, amounts[:, partners(fit, spectra)], rtol=0.1, atol=0)
+
+
+def suspects(seed):
+    """Run 0 gets a fourth compound, whose peak is a fifth as high as a typical one."""
+    Y, _, _ = runs(seed)
+    spectrum = np.random.default_rng(seed + 100).random(30) ** 3
+    Y[0] += 0.14 * np.outer(np.exp(-((np.arange(80) - 45) ** 2) / 50), spectrum)
+    return fastcp.find_outliers(Y, 3, model="parafac2").indices
+
+
+def coverage(seed, **options):
+    Y, _, spectra = runs(seed)
+    fit = fastcp.parafac2(Y, 3)
+    low, high = fastcp.resample(Y, fit, **options).interval()
+    truth = spectra[:, partners(fit, spectra)]
+    return np.mean((low[2] <= truth) & (truth <= high[2]))
+
+
+def diagnostic_rows(seeds=range(20)):
+    for share in (1e-4, 1e-3, 5e-3):
+        count = sum(has_right_amounts(seed, share) for seed in seeds)
+        test = f"all amounts are within 10%, with the highest {share:.2%} of the values hidden"
+        yield test, f"{count} of {len(seeds)}"
+    found = [suspects(seed) for seed in seeds]
+    yield "a contaminated run is a suspect", f"{sum(0 in x for x in found)} of {len(seeds)}"
+    n_wrong = sum(np.count_nonzero(indices) for indices in found)
+    yield "clean runs that are suspects", f"{n_wrong / (19 * len(seeds)):.1%}"
+    for name, options in (
+        ("jack-knife", {"method": "jackknife"}),
+        ("bootstrap", {"n_resamples": 50}),
+    ):
+        share = np.mean([coverage(seed, **options) for seed in seeds])
+        yield f"true loadings within the 95% intervals of the {name}", f"{share:.1%}"
+
+
 if __name__ == "__main__":
     arguments = command_line(__doc__)
     header = ["data", "rank", "TensorLy", "fastcp", "starts", "speed-up", "on BLAS"]
-    header += ["TensorLy's error", "ours", "on BLAS"]
+    header += ["TensorLy's error", "ours", "on BLAS", "our size"]
     table("parafac2", header, speed_rows(), arguments.write)
     header = ["slices", "time", "starts", "peak memory over the data's"]
     table("parafac2-growth", header, growth_rows(), arguments.write)
+    table("parafac2-diagnostics", ["test", "result"], diagnostic_rows(), arguments.write)
