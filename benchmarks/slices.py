@@ -101,7 +101,8 @@ def partners(fit, spectra):
 
 def has_right_amounts(seed, share):
     Y, amounts, spectra = runs(seed)
-    fit = fastcp.parafac2(np.where(Y > np.quantile(Y, 1 - share), np.nan, Y), 3)
+    limit = np.quantile(Y, 1 - share)
+    fit = fastcp.parafac2(np.where(limit < Y, np.nan, Y), 3)
     found = fit.factors[0] * fit.weights
     return np.allclose(found, amounts[:, partners(fit, spectra)], rtol=0.1, atol=0)
 

@@ -79,8 +79,11 @@ class SliceSpace(Space):
         n_sweeps = AlternatingBatch.stride * len(best.objectives)
         has_crawled = search.cancels or n_sweeps >= tuning().min_sweeps
         if has_crawled and _suits_gauss_newton(full):
-            # These steps are long, so a short window shows whether the model diverges.
-            rule = or_diverging(by_change, tuning().window)
+            # These steps are long, so a short window shows whether the model diverges. It is
+            # followed further if neither a ridge nor a slow finish is going to move it.
+            is_final = settings.ridge is not None and not self._polishes
+            window = 4 * tuning().window if is_final else tuning().window
+            rule = or_diverging(by_change, window)
             factors = _mixed(full, self._expand(factors), _MAX_STEPS, rule)
             route.append("Gauss-Newton steps within the span of C")
         else:
@@ -93,6 +96,9 @@ class SliceSpace(Space):
     def improve(
         self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
     ) -> RowList:
+        if _suits_gauss_newton(problem):
+            # A step does the work of at least a batch of sweeps.
+            return _mixed(problem, factors, iterations // AlternatingBatch.stride, when_slow)
         small = problem._replace(data=self._data)
         improved = _improved(small, als_stepper, self._restrict(factors), iterations, when_slow)
         return self._expand(improved)
