@@ -44,6 +44,15 @@ def test_components_that_cancel_are_bounded_and_warned_of(n_holes):
     assert "ridge" in fit.summary()
 
 
+@pytest.mark.filterwarnings("ignore:without a ridge")
+def test_a_bounded_fit_resumes():
+    Y = without_minimum()
+    fit = fastcp.parafac2(Y, 2)
+    resumed = fastcp.parafac2(Y, 2, init=fit)
+    assert resumed.rel_error < 1.002 * fit.rel_error
+    assert size_of(resumed, Y) < 20
+
+
 def test_a_sound_fit_gets_no_ridge():
     Y = peaks()[0]
     assert fastcp.parafac2(Y, 3) == fastcp.parafac2(Y, 3, ridge=0)
@@ -92,7 +101,7 @@ def test_exact_data_at_too_high_a_rank_are_warned_of(rank):
 
 
 def test_gauss_newton_steps_converge_in_a_few_iterations():
-    """The sweep that follows each step would, alone, leave over a tenth of the first error."""
+    """With steps of zero, the sweeps that follow them leave an error of 0.007."""
     rng = np.random.default_rng(0)
     truth = [rng.uniform(0.2, 1.2, (3, 5)), rng.normal(size=(3, 3)), rng.normal(size=(3, 3))]
     Y = np.einsum("rk,ri,rj->kij", *truth)

@@ -7,13 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._fit.scaling import Scaling
-from .._fit.settings import Settings
-from .._fit.space import Finalists, Space
 from .._inputs.adapt import in_memory
 from .._inputs.align import Target
 from .._inputs.models import check_model
-from .._steps.least_squares import Start
 from .._utils.types import Array
 from .._utils.validate import check_finite, describe
 from .result import Parafac2Result, root_of
@@ -94,15 +90,3 @@ def _are_of_these_rows(init: Any, profiles: Sequence[Array], survey: Survey) -> 
 
 def _signs(values: Array) -> Array:
     return np.where(values < 0, -1.0, 1.0)
-
-
-class GivenStart(Space):
-    """No search: the one start is the user's model, or the model that a fit of it has led to."""
-
-    def __init__(self, start: Start) -> None:
-        self._start = start
-
-    def search(
-        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
-    ) -> Finalists:
-        return Finalists(list(warm_starts) or [self._start], 1, ["start: given"])

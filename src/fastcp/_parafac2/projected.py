@@ -16,12 +16,12 @@ from .._kernels.choice import current_policy
 from .._kernels.twins import steps_for
 from .._kernels.updates import Steps
 from .._steps.problem import Problem
-from .._utils.algebra import peak_phases
+from .._utils.algebra import gram, hadamard, peak_phases
 from .._utils.types import Array, Modes, RowList, Rows, Shape
 from .stack import Stack, polar
 
 # A score of zero leaves a direction of P_k open. This share of the others settles it for the best.
-_LEAST_SCORE = 1e-5
+_MIN_SCORE = 1e-5
 # The multiplications that take as long as a polar factor: some for any, and some for each R².
 _POLAR_COST = 1e5, 5e3
 
@@ -76,13 +76,13 @@ class Projected:
         return Equations(self, exact=False)
 
     def gradient(self, rows: Rows, exact: bool, double: bool) -> tuple[float, list[Array]]:
-        equations, stacked = Equations(self, exact), [factor[None] for factor in rows]
+        stacked = [factor[None] for factor in rows]
+        equations = Equations(self, exact)
         equations.project(stacked)
-        targets = [equations.target(mode, stacked)[0] for mode in range(3)]
-        first, second, third = (x @ x.T for x in rows)
-        grams = second * third, first * third, first * second
-        gradient = [gram @ x - target for gram, x, target in zip(grams, rows, targets, strict=True)]
-        squares = 1 + float(np.vdot(gradient[2] - targets[2], rows[2]))
+        grams = [gram(factor) for factor in rows]
+        rhs = [equations.rhs(mode, stacked)[0] for mode in range(3)]
+        gradient = [hadamard(grams, (mode,)) @ rows[mode] - rhs[mode] for mode in range(3)]
+        squares = 1 + float(np.vdot(gradient[2] - rhs[2], rows[2]))
         if exact and self.basis is None and math.isfinite(squares):
             squares = self.stack.squared_error(equations.scaled_profiles(stacked)[0], rows[2])
             squares += self.left_out
@@ -102,62 +102,76 @@ class Equations:
     """`NormalEquations` for the modes 0, 1 and 2 in turn. Mode 0 renews the P_k."""
 
     def __init__(self, data: Projected, exact: bool) -> None:
-        self._data, self._exact, self._steps = data, exact, data.steps(data.shape[1])
-        # For each group the P_kᵀ, and for each start and slice Cᵀ X_kᵀ P_k.
-        self.bases: list[Array] = []
-        self._small = np.empty(0)
+        self._data = data
+        self._exact = exact
+        self._steps = data.steps(data.shape[1])
+        # For each group of the stack, the P_kᵀ.
+        self._bases: list[Array] = []
+        # For each start and slice, Cᵀ X_kᵀ P_k.
+        self._products = np.empty(0)
 
     def at(self, mode: int, factors: Rows) -> tuple[Array, Array]:
         if mode == 0:
             self.project(factors)
         first, second = (self._steps.grams(x) for other, x in enumerate(factors) if other != mode)
-        return first * second, self.target(mode, factors)
+        return first * second, self.rhs(mode, factors)
 
     def scale_slices(self, mode: int, scales: Array) -> None:
         raise NotImplementedError("the projected slices change with the model")
 
-    def target(self, mode: int, factors: Rows) -> Array:
+    def rhs(self, mode: int, factors: Rows) -> Array:
+        """The right-hand side of a mode, for the P_k of the last call of `project`."""
         if mode == 0:
-            return np.einsum("skrc,src->srk", self._small, factors[1])
+            return np.einsum("skrc,src->srk", self._products, factors[1])
         if mode == 1:
-            return np.einsum("skrc,srk->src", self._small, factors[0])
-        target, basis = self._data.stack.back(self.scaled_profiles(factors)), self._data.basis
-        return target if basis is None else target @ basis
+            return np.einsum("skrc,srk->src", self._products, factors[0])
+        rhs = self._data.stack.back(self.scaled_profiles(factors))
+        basis = self._data.basis
+        return rhs if basis is None else rhs @ basis
 
     def project(self, factors: Rows) -> None:
-        data, (scores, mixing, columns) = self._data, factors
-        self.bases, (count, rank, _) = [], scores.shape
-        reduced = data.stack.times(columns if data.basis is None else columns @ data.basis.T)
-        weights = lifted(scores).swapaxes(1, 2)[:, :, None, :] * mixing.swapaxes(1, 2)[:, None]
-        self._small = np.empty((count, data.shape[0], rank, rank))
+        """Find the best P_k for each start: the polar factors of X_k C diag(a_k) Hᵀ."""
+        data = self._data
+        scores, mixing, columns = factors
+        n_starts, rank, n_slices = scores.shape
+        if data.basis is not None:
+            columns = columns @ data.basis.T
+        reduced = data.stack.times(columns)
+        scaled_mixing = lifted(scores).swapaxes(1, 2)[:, :, None] * mixing.swapaxes(1, 2)[:, None]
+        self._bases = []
+        self._products = np.empty((n_starts, n_slices, rank, rank))
         for group in data.stack.groups:
-            own, members = group.of(reduced), _chosen(group.members, data.shape[0])
-            self.bases.append(polar(weights[:, members] @ own, self._exact))
-            self._small[:, members] = own @ self.bases[-1].swapaxes(2, 3)
+            own = group.of(reduced)
+            members = _index_of(group.members, n_slices)
+            bases = polar(scaled_mixing[:, members] @ own, self._exact)
+            self._bases.append(bases)
+            self._products[:, members] = own @ bases.swapaxes(2, 3)
 
     def scaled_profiles(self, factors: Rows) -> Array:
-        """S × R × the stack's rows: each profile times its score."""
-        stack, (scores, mixing, _) = self._data.stack, factors
-        weights = scores.swapaxes(1, 2)[..., None] * mixing[:, None]
-        rows = np.empty((*scores.shape[:2], stack.height))
-        for group, bases in zip(stack.groups, self.bases, strict=True):
-            np.matmul(
-                weights[:, _chosen(group.members, scores.shape[2])], bases, out=group.of(rows)
-            )
-        return rows
+        """Each profile times its score, as starts × R × the stack's rows."""
+        stack = self._data.stack
+        scores, mixing, _ = factors
+        n_starts, rank, n_slices = scores.shape
+        scaled_mixing = scores.swapaxes(1, 2)[..., None] * mixing[:, None]
+        profiles = np.empty((n_starts, rank, stack.height))
+        for group, bases in zip(stack.groups, self._bases, strict=True):
+            members = _index_of(group.members, n_slices)
+            np.matmul(scaled_mixing[:, members], bases, out=group.of(profiles))
+        return profiles
 
 
-def _chosen(members: Array, count: int) -> Any:
-    return slice(None) if len(members) == count else members
+def _index_of(members: Array, n_slices: int) -> Any:
+    """An index for some slices, which makes no copy if they are all."""
+    return slice(None) if len(members) == n_slices else members
 
 
 def lifted(scores: Array) -> Array:
-    """With no score of exactly zero. They are … × R × K."""
-    if scores.min() > _LEAST_SCORE * scores.max():
+    """The scores, … × R × K, with those of zero raised to a trace of their slice's others."""
+    if scores.min() > _MIN_SCORE * scores.max():
         return scores
-    shares = scores / np.maximum(scores.max(axis=-1, keepdims=True), 1e-150)
-    least = _LEAST_SCORE * shares.max(axis=-2, keepdims=True) * scores.max(axis=-1, keepdims=True)
-    return np.maximum(scores, least)
+    largest = scores.max(axis=-1, keepdims=True)
+    shares = scores / np.maximum(largest, 1e-150)
+    return np.maximum(scores, _MIN_SCORE * shares.max(axis=-2, keepdims=True) * largest)
 
 
 def best_profiles(reduced: Array, scores: Array, mixing: Array) -> Array:

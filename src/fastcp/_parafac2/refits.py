@@ -50,9 +50,13 @@ class SliceRefits:
         model = self._model
         drawn = np.flatnonzero(counts).tolist()
         roots = np.sqrt(counts[drawn])
+        scores, profiles, columns = model.factors
+        if not scores[drawn].any():
+            # Only slices of zeros have been drawn.
+            zero = model._without_profiles().factors
+            return CPResult(np.zeros(model.rank), zero, **model._small._keywords())
         parts = [self._parts[k] * root for k, root in zip(drawn, roots, strict=True)]
         slices = Slices(parts, Labels.blank(3), [None] * len(parts))
-        scores, profiles, columns = model.factors
         factors = scores[drawn] * roots[:, None], [profiles[k] for k in drawn], columns
         options = self._options | {"progress": False, "rng": None, "is_refit": True}
         with no_warnings():

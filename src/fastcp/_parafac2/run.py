@@ -23,10 +23,10 @@ from .._utils.types import RowList
 from .assembly import assembled
 from .bounded import BoundedProfiles
 from .filling import filling_sweeps
-from .given import GivenModel, GivenStart
+from .given import GivenModel
 from .projected import Projected, comparable
 from .result import Parafac2Result
-from .search import SliceSpace, pilot_fit
+from .search import GivenStart, SliceSpace, pilot_fit
 from .state import State
 from .stopping import default_rule
 from .survey import Survey

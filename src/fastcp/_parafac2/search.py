@@ -1,4 +1,4 @@
-"""The starts of PARAFAC2, tried by the search of `cp` on slices that are as small as can be."""
+"""Where PARAFAC2 finds its start: by the search of `cp` on small slices, or from the user."""
 
 from __future__ import annotations
 
@@ -97,8 +97,7 @@ class SliceSpace(Space):
         self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
     ) -> RowList:
         if _suits_gauss_newton(problem):
-            # A step does the work of at least a batch of sweeps.
-            return _mixed(problem, factors, iterations // AlternatingBatch.stride, when_slow)
+            return _briefly_mixed(problem, factors, iterations)
         small = problem._replace(data=self._data)
         improved = _improved(small, als_stepper, self._restrict(factors), iterations, when_slow)
         return self._expand(improved)
@@ -128,6 +127,25 @@ class SliceSpace(Space):
         problem = problem._replace(tol=search_tolerance(problem))
         batch = AlternatingBatch(problem)
         return Search(problem, batch, starts, settings.n_starts, budget, room, settings.rng)
+
+
+class GivenStart(Space):
+    """No search: the one start is the user's model, or the model that a fit of it has led to."""
+
+    def __init__(self, start: Start) -> None:
+        self._start = start
+
+    def search(
+        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
+    ) -> Finalists:
+        return Finalists(list(warm_starts) or [self._start], 1, ["start: given"])
+
+    def improve(
+        self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
+    ) -> RowList:
+        if _suits_gauss_newton(problem):
+            return _briefly_mixed(problem, factors, iterations)
+        return _improved(problem, als_stepper, factors, iterations, when_slow)
 
 
 def pilot_fit(problem: Problem, rng: np.random.Generator) -> Iterate:
@@ -174,6 +192,11 @@ def _mixed(problem: Problem, factors: RowList, iterations: int, rule: Rule) -> R
     start = [scores, mixing, columns @ basis.T]
     scores, mixing, columns = _improved(small, mixing_stepper, start, iterations, rule)
     return [scores, mixing, columns @ basis]
+
+
+def _briefly_mixed(problem: Problem, factors: RowList, n_sweeps: int) -> RowList:
+    """Gauss-Newton steps in place of some sweeps. Each does the work of at least a batch."""
+    return _mixed(problem, factors, n_sweeps // AlternatingBatch.stride, when_slow)
 
 
 def _compressed(stack: Stack, rank: int, basis: Array | None) -> Stack:
