@@ -142,9 +142,9 @@ def test_trials_of_fieldtrip_are_stacked(path):
         assert np.array_equal(load_tensor(path, name), Y)
     savemat(path, {"data": data, "mean": 2 * Y, "uneven": cells(A, A.T)}, appendmat=False)
     assert np.array_equal(load_tensor(path), 2 * Y)
-    savemat(path, {"uneven": cells(A, Y)}, appendmat=False)
+    savemat(path, {"uneven": cells(Y, Y.T)}, appendmat=False)
     with pytest.raises(
-        ValueError, match="uneven cannot be stacked, since item 1 is 2×3 and item 2"
+        ValueError, match="uneven cannot be stacked, since item 1 is 2×3×4 and item 2"
     ):
         load_tensor(path, "uneven")
 

@@ -38,6 +38,7 @@ def test_components_that_cancel_are_bounded_and_warned_of(n_holes):
         fit = fastcp.parafac2(Y, 2)
     assert plain.ridge == 0 < fit.ridge
     assert not fit.converged
+    assert not plain.converged
     assert size_of(fit, Y) < 20 < size_of(plain, Y)
     assert fit.rel_error == pytest.approx(error_of(Y, fit))
     assert fit.rel_error < 1.01 * plain.rel_error
@@ -51,6 +52,20 @@ def test_a_bounded_fit_resumes():
     resumed = fastcp.parafac2(Y, 2, init=fit)
     assert resumed.rel_error < 1.002 * fit.rel_error
     assert size_of(resumed, Y) < 20
+
+
+def test_a_true_minimum_with_cancelling_components_is_not_taken_for_divergence():
+    rng = np.random.default_rng(0)
+    scores = rng.uniform(0.5, 1.5, (10, 1)) + rng.uniform(0, 0.2, (10, 2))
+    mixing = np.array([[1, -1], [0.1, 0.1]])
+    columns = rng.normal(size=(12, 1)) + 0.15 * rng.normal(size=(12, 2))
+    bases = np.linalg.qr(rng.normal(size=(10, 20, 2)))[0]
+    Y = (bases @ mixing * scores[:, None]) @ columns.T
+    Y += 1e-4 * rng.normal(size=Y.shape)
+    with pytest.warns(fastcp.DegeneracyWarning, match="cancel"):
+        plain = fastcp.parafac2(Y, 2, ridge=0)
+    assert plain.converged
+    assert size_of(plain, Y) > 15
 
 
 def test_a_sound_fit_gets_no_ridge():

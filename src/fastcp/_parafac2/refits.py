@@ -58,7 +58,7 @@ class SliceRefits:
         parts = [self._parts[k] * root for k, root in zip(drawn, roots, strict=True)]
         slices = Slices(parts, Labels.blank(3), [None] * len(parts))
         factors = scores[drawn] * roots[:, None], [profiles[k] for k in drawn], columns
-        options = self._options | {"progress": False, "rng": None, "is_refit": True}
+        options: dict[str, Any] = self._options | {"progress": False, "rng": None, "is_refit": True}
         with no_warnings():
             fit, _ = fit_slices(
                 slices, model.rank, self._nonneg, (model.weights, factors), **options

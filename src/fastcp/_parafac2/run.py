@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from .._fit.candidate import Candidate
 from .._fit.findings import Diagnosis
 from .._fit.method import Method
 from .._fit.pipeline import run_pipeline
 from .._fit.scaling import Scaling
 from .._fit.settings import Settings
 from .._fit.space import Space
-from .._fit.stopping import Rule, by_tolerance
+from .._fit.stopping import Check, by_tolerance
 from .._fit.task import Task
 from .._model.result import CPResult
 from .._steps.gradient_stepper import EachStart
@@ -54,6 +56,7 @@ class Run:
             filled_norm = float(np.linalg.norm(self._stack.values))
             self._stack.values /= filled_norm
             self._unit *= filled_norm
+        self._space: SliceSpace | None = None
         # The stepper for bounded profiles that is at work, or was last.
         self._bounded: BoundedProfiles | None = None
         data = Projected(self._stack, rank, self._unit)
@@ -81,16 +84,13 @@ class Run:
 
     def fit(self, is_refit: bool) -> tuple[Parafac2Result, Diagnosis]:
         settings = self._settings
-        rule: Rule = by_tolerance
-        if settings.settles and not self._bounds_profiles:
-            rule = default_rule(settings, is_refit)
         method = Method(
             "parafac2",
             self._describe,
             self._stepper,
             self._compress,
             is_automatic=True,
-            rule=rule,
+            rule=partial(self._stopping_check, is_refit=is_refit),
             pilot=self._pilot,
         )
         if settings.callback is not None:
@@ -113,7 +113,20 @@ class Run:
         if self._given is not None:
             return GivenStart(Start(self._given_state(self._given), "given"))
         has_slow_finish = self._survey.has_holes or self._bounds_profiles
-        return SliceSpace(scaling.problem, settings.rng, has_slow_finish, self._survey.n_stored)
+        n_stored = self._survey.n_stored
+        self._space = SliceSpace(scaling.problem, settings.rng, has_slow_finish, n_stored)
+        return self._space
+
+    def _stopping_check(self, problem: Problem, candidate: Candidate, is_refit: bool) -> Check:
+        if self._bounds_profiles or not self._settings.settles:
+            return by_tolerance(problem, candidate)
+        verdict = None
+        if self._space is not None:
+            # The verdict is on the start that the search has just given, and on no later one.
+            verdict = self._space.verdict
+            self._space.verdict = None
+        rule = default_rule(self._settings, problem, candidate, verdict, is_refit)
+        return rule(problem, candidate)
 
     def _given_state(self, given: GivenModel) -> State:
         factors = self._scaling.from_user(given.weights, given.factors)

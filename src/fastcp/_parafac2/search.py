@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._fit.batches import AlternatingBatch
+from .._fit.candidate import Stop
 from .._fit.costs import SECOND, Budget, sweep_cost
 from .._fit.race import NewStepper, short_fit
 from .._fit.scaling import Scaling
@@ -50,6 +51,8 @@ class SliceSpace(Space):
         full = slices_of(problem)
         self._polishes = polishes
         self._n_stored = n_stored
+        # How the Gauss-Newton steps of the last search ended, if it took any.
+        self.verdict: Stop | None = None
         self._basis = _leading_columns(full.stack, problem.rank, rng)
         self._drops_columns = 2 * len(self._basis) <= full.stack.width
         # A bound on C needs all its rows, even where the data have lost columns.
@@ -78,13 +81,8 @@ class SliceSpace(Space):
 
         n_sweeps = AlternatingBatch.stride * len(best.objectives)
         has_crawled = search.cancels or n_sweeps >= tuning().min_sweeps
-        if has_crawled and _suits_gauss_newton(full):
-            # These steps are long, so a short window shows whether the model diverges. It is
-            # followed further if neither a ridge nor a slow finish is going to move it.
-            is_final = settings.ridge is not None and not self._polishes
-            window = 4 * tuning().window if is_final else tuning().window
-            rule = or_diverging(by_change, window)
-            factors = _mixed(full, self._expand(factors), _MAX_STEPS, rule)
+        if (has_crawled or self._polishes) and _suits_gauss_newton(full):
+            factors = self._take_gauss_newton_steps(full, self._expand(factors), settings)
             route.append("Gauss-Newton steps within the span of C")
         else:
             if self._polishes or self._drops_columns:
@@ -101,6 +99,19 @@ class SliceSpace(Space):
         small = problem._replace(data=self._data)
         improved = _improved(small, als_stepper, self._restrict(factors), iterations, when_slow)
         return self._expand(improved)
+
+    def _take_gauss_newton_steps(
+        self, problem: Problem, factors: RowList, settings: Settings
+    ) -> RowList:
+        # These steps are long, so a short window shows whether the model diverges.
+        window = tuning().window
+        factors, self.verdict = _mixed(
+            problem, factors, _MAX_STEPS, or_diverging(by_change, window)
+        )
+        # It is followed further if neither a ridge nor a slow finish is going to move it.
+        if self.verdict is Stop.DIVERGING and settings.ridge is not None and not self._polishes:
+            factors, _ = _mixed(problem, factors, _MAX_STEPS, or_diverging(by_change, 2 * window))
+        return factors
 
     def _restrict(self, factors: RowList) -> RowList:
         scores, mixing, columns = factors
@@ -180,8 +191,8 @@ def _improved(
     return end.iterate.factors
 
 
-def _mixed(problem: Problem, factors: RowList, iterations: int, rule: Rule) -> RowList:
-    """A model of the full problem after Gauss-Newton steps that keep the span of its C."""
+def _mixed(problem: Problem, factors: RowList, iterations: int, rule: Rule) -> tuple[RowList, Stop]:
+    """A model after Gauss-Newton steps that keep the span of its C, and why they stopped."""
     full = slices_of(problem)
     scores, mixing, columns = factors
     basis = np.linalg.qr(columns.T)[0].T
@@ -189,14 +200,16 @@ def _mixed(problem: Problem, factors: RowList, iterations: int, rule: Rule) -> R
     data = Projected(stack, problem.rank, full.norm)
     data.left_out = float(full.stack.values @ full.stack.values - stack.values @ stack.values)
     small = problem._replace(data=data)
-    start = [scores, mixing, columns @ basis.T]
-    scores, mixing, columns = _improved(small, mixing_stepper, start, iterations, rule)
-    return [scores, mixing, columns @ basis]
+    start = Start([scores, mixing, columns @ basis.T], "given")
+    (end,) = short_fit(small, mixing_stepper, [start], iterations, rule)
+    scores, mixing, columns = end.iterate.factors
+    return [scores, mixing, columns @ basis], end.stop
 
 
 def _briefly_mixed(problem: Problem, factors: RowList, n_sweeps: int) -> RowList:
     """Gauss-Newton steps in place of some sweeps. Each does the work of at least a batch."""
-    return _mixed(problem, factors, n_sweeps // AlternatingBatch.stride, when_slow)
+    mixed, _ = _mixed(problem, factors, n_sweeps // AlternatingBatch.stride, when_slow)
+    return mixed
 
 
 def _compressed(stack: Stack, rank: int, basis: Array | None) -> Stack:

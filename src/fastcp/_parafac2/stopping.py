@@ -5,35 +5,49 @@ from __future__ import annotations
 from functools import partial
 
 from .._fit.cancelling import find_cancelling, is_oversized
-from .._fit.candidate import Candidate
+from .._fit.candidate import Candidate, Stop
 from .._fit.settings import Settings
-from .._fit.stopping import Check, Rule, by_change, or_diverging, when_slow
+from .._fit.stopping import (
+    Check,
+    Rule,
+    by_change,
+    is_nearly_exact,
+    is_slow,
+    or_diverging,
+    when_slow,
+)
 from .._fit.tuning import tuning
 from .._steps.problem import Problem
-from .search import _suits_gauss_newton
 
 
-def default_rule(settings: Settings, is_refit: bool) -> Rule:
-    """The rule for the iterations on the whole slices. See `by_change` for `is_refit`."""
-    has_searched = isinstance(settings.init, str)
-    may_add_ridge = settings.ridge is None
+def default_rule(
+    settings: Settings, problem: Problem, start: Candidate, verdict: Stop | None, is_refit: bool
+) -> Rule:
+    """The rule for the iterations on the whole slices.
 
-    def rule(problem: Problem, candidate: Candidate) -> Check:
-        if problem.ridge and may_add_ridge:
-            return when_slow(problem, candidate)
-        until_still: Rule = partial(by_change, is_refit=is_refit)
-        if problem.ridge:
-            # Under a ridge there is always a minimum.
-            return until_still(problem, candidate)
-        factors = candidate.iterate.factors
-        if may_add_ridge and has_searched and is_oversized(factors):
-            # The search has found no way out, and the next stage replaces this fit.
-            return or_diverging(until_still, 1, stops_if_oversized=True)(problem, candidate)
-        # Single iterations gain little, so only a long window tells a swamp from divergence,
-        # unless the model is of no use already, or still cancels after Gauss-Newton steps.
-        took_long_steps = has_searched and _suits_gauss_newton(problem)
-        is_suspect = is_oversized(factors) or (took_long_steps and find_cancelling(factors))
-        window = tuning().window if is_suspect else 8 * tuning().window
-        return or_diverging(until_still, window)(problem, candidate)
+    The `verdict` is how Gauss-Newton steps ended on the way to this start, if any were taken.
+    See `by_change` for `is_refit`.
+    """
+    until_still: Rule = partial(by_change, is_refit=is_refit)
+    if problem.ridge:
+        # Under a ridge there is always a minimum. One that the user did not ask for gets no polish.
+        return when_slow if settings.ridge is None else until_still
 
-    return rule
+    factors = start.iterate.factors
+    if verdict is Stop.DIVERGING and find_cancelling(factors):
+        # If the ridge stage is going to replace this fit, it needs only its error.
+        return partial(_known_to_diverge, window=1 if settings.ridge is None else tuning().window)
+    # Single iterations gain little, so only a long window tells a swamp from divergence.
+    window = tuning().window if is_oversized(factors) else 8 * tuning().window
+    return or_diverging(until_still, window)
+
+
+def _known_to_diverge(problem: Problem, candidate: Candidate, window: int) -> Check:
+    """Stop when progress is slow. Far out in its valley, such a model would seem to be at rest."""
+
+    def check() -> Stop:
+        if is_nearly_exact(problem, candidate.iterate):
+            return Stop.NEARLY_EXACT
+        return Stop.DIVERGING if is_slow(candidate, window) else Stop.RUNNING
+
+    return check
