@@ -13,8 +13,9 @@ import numpy as np
 from .._utils.types import Array
 from .stack import Stack
 
-_COMPLETION_ROUNDS = 12
-_REGRESSION_ROUNDS = 3
+# The most ranks that a completion goes through, and the rounds of regression at each.
+_MAX_STAGES = 6
+_ROUNDS = 4
 # The number of entries that a temporary array may have.
 _BLOCK_SIZE = 2**16
 
@@ -67,23 +68,30 @@ class Holes:
             self.fill(np.concatenate(parts))
 
     def complete(self, rank: int, rng: np.random.Generator) -> None:
-        """Fill the holes from a matrix of this rank, fitted by ALS to the observed entries."""
+        """Fill the holes from a matrix of this rank, fitted by ALS to the observed entries.
+
+        The rank rises in stages. Otherwise the error of the first guess at a strong component could
+        take the place of a weak one.
+        """
         stack = self._stack
-        right = stack.leading_columns(min(rank + 5, stack.width), rng)[:rank]
-        for _ in range(_COMPLETION_ROUNDS):
-            right = _orthonormal(right)
-            weight = self._weight_of_guess(right)
-            left = _orthonormal(self._best_left(right, weight))
-            right = self._best_right(left, weight)
-            self.fill_from(left, right)
+        guess = self.values()
+        for stage_rank in np.unique(np.linspace(1, rank, _MAX_STAGES).round().astype(int)).tolist():
+            right = stack.leading_columns(min(stage_rank + 5, stack.width), rng)[:stage_rank]
+            for _ in range(_ROUNDS):
+                right = _orthonormal(right)
+                weight = self._weight_of(guess, right)
+                left = _orthonormal(self._best_left(right, guess, weight))
+                right = self._best_right(left, guess, weight)
+                self.fill_from(left, right)
 
     def regress_on(self, right: Array) -> None:
         """Fill the holes of each row by regressing its observed entries on a known factor."""
         right = _orthonormal(right)
-        for _ in range(_REGRESSION_ROUNDS):
-            self.fill_from(self._best_left(right, self._weight_of_guess(right)), right)
+        guess = self.values()
+        for _ in range(_ROUNDS):
+            self.fill_from(self._best_left(right, guess, self._weight_of(guess, right)), right)
 
-    def _weight_of_guess(self, right: Array) -> float:
+    def _weight_of(self, guess: Array, right: Array) -> float:
         """The weight of a guessed entry in a regression, where an observed one has 1.
 
         A guess may be wrong by its own size and an observation by the noise, and the weight is the
@@ -92,26 +100,24 @@ class Holes:
         stack = self._stack
         explained = np.square(stack.times(right[None])).sum()
         noise = (stack.values @ stack.values - explained) / self._n_observed
-        guess = np.mean(self.values() ** 2)
-        return float(np.clip(noise / max(guess, 1e-300), 1e-8, 1.0))
+        return float(np.clip(noise / max(np.mean(guess**2), 1e-300), 1e-8, 1.0))
 
-    def _best_left(self, right: Array, weight: float) -> Array:
-        """The weighted least-squares left factor, for a right one with orthonormal rows."""
-        guess = self.values()
+    def _best_left(self, right: Array, guess: Array, weight: float) -> Array:
+        """The weighted least-squares left factor, for a right one with orthonormal rows.
+
+        Here and below the holes serve as scratch space, so the caller must fill them again.
+        """
         self.fill(weight * guess)
         left = self._stack.times(right[None])[0]
-        self.fill(guess)
         products = _outer_products(right)
         for rows, mask in self._blocks():
             left[:, rows] = _solve(mask @ products, left[:, rows], weight)
         return left
 
-    def _best_right(self, left: Array, weight: float) -> Array:
+    def _best_right(self, left: Array, guess: Array, weight: float) -> Array:
         """The weighted least-squares right factor, for a left one with orthonormal rows."""
-        guess = self.values()
         self.fill(weight * guess)
         rhs = self._stack.back(left[None])[0]
-        self.fill(guess)
         hidden = sum(mask.T @ _outer_products(left[:, rows]) for rows, mask in self._blocks())
         return _solve(np.asarray(hidden), rhs, weight)
 
