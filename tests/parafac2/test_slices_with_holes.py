@@ -48,6 +48,17 @@ def test_saturated_new_slices_keep_their_amounts():
     np.testing.assert_allclose(scores[:, 0], amounts[:5], rtol=0.05)
 
 
+def test_a_trace_beside_a_strong_component_keeps_its_amount():
+    _, (scores, profiles, columns) = peaks()
+    scores[0] = 10, 1, 0.001
+    Y = np.einsum("kr,kir,jr->kij", scores, profiles, columns)
+    Y += 1e-6 * np.random.default_rng(0).normal(size=Y.shape)
+    Y[0, 30, :3] = np.nan
+    fit = fastcp.parafac2(Y, 3)
+    amount = 0.001 * np.linalg.norm(profiles[0][:, 2]) * np.linalg.norm(columns[:, 2])
+    assert np.min(fit.factors[0][0] * fit.weights) == pytest.approx(amount, rel=0.02)
+
+
 def test_the_search_of_filled_slices_ends_near_the_minimum():
     fit = fastcp.parafac2(with_holes(peaks()[0]), 3, nonneg=[2], ridge=0)
     assert fit.history[0] == pytest.approx(fit.rel_error, rel=0.01)

@@ -58,7 +58,7 @@ class BoundedProfiles:
             self._recover_multipliers()
 
     def _free_profiles(self) -> Array:
-        equations = Equations(slices_of(self._problem), exact=False)
+        equations = Equations(slices_of(self._problem), exact=True)
         stacked = [self._scores[None], self._mixing[None], self._columns[None]]
         equations.project(stacked)
         return equations.scaled_profiles([np.ones_like(stacked[0]), *stacked[1:]])

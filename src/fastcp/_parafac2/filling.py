@@ -50,7 +50,8 @@ def filling_sweeps(problem: Problem, holes: Holes, start: RowList) -> Iterator[I
 def _sweep(problem: Problem, holes: Holes, point: State) -> tuple[State, float]:
     """The next state, and its squared error over the observed entries."""
     data = slices_of(problem)
-    equations = Equations(data, exact=False)
+    # The quick polar factor would lose a component that is thousands of times weaker than another.
+    equations = Equations(data, exact=True)
     update = least_squares_update(problem)
     holes.fill(point.fill)
     stacked = [factor[None] for factor in point]
