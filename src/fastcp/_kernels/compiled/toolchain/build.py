@@ -27,6 +27,13 @@ from .units import UNITS, has_source
 _POLL_SECONDS = 0.05
 # Files that no build or fit has read for this long are deleted.
 _UNUSED_SECONDS = 90 * 86400
+# The compiler must import this very copy of fastcp, whose folder is its first argument. PYTHONPATH
+# is not enough: while pip builds, it removes the folder of an earlier editable install from there.
+_RUN_COMPILER = f"""
+import runpy, sys
+sys.path.insert(0, sys.argv.pop(1))
+runpy.run_module("{__package__}.compiler", run_name="__main__")
+"""
 
 
 class _Job(NamedTuple):
@@ -112,7 +119,15 @@ def _start_compiler(job: _Job, scratch: Path) -> subprocess.Popen[bytes]:
     output = scratch / job.output.name
     with open(output.with_suffix(".log"), "wb") as log:
         return subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.compiler", job.unit, output],
+            [
+                sys.executable,
+                "-P",
+                "-c",
+                _RUN_COMPILER,
+                PACKAGE_FOLDER.parents[3],
+                job.unit,
+                output,
+            ],
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
@@ -125,8 +140,8 @@ def _start_compiler(job: _Job, scratch: Path) -> subprocess.Popen[bytes]:
 def _compiler_environment(target: Target) -> dict[str, str]:
     """The user's settings of Numba are left out, since one for debugging would slow the kernel."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-    # The compiler must import this very copy of fastcp, and the Numba that this process finds.
-    folders = [str(PACKAGE_FOLDER.parents[3]), *filter(None, sys.path)]
+    # The compiler must import the Numba that this process finds.
+    folders = filter(None, sys.path)
     return inherited | {
         "PYTHONPATH": os.pathsep.join(os.path.abspath(folder) for folder in folders),
         "PYTHONWARNINGS": "ignore",
