@@ -274,6 +274,9 @@ def cases(rng):
     yield check_list, (7, 9, 300, 4, 3), 10, 0.4, "zero"
     for rank, loss in itertools.product((3, 10, 17), ("squared", "poisson")):
         yield check_long_list, (2049, 3001, 5, 2)[: 3 + (rank == 3)], rank, loss
+    yield check_long_list, (301, 203, 105), 33, "squared"
+    for rank in (17, 49, 67):
+        yield check_fit, FIT_SHAPES[1], rank, "complete", "cp_als", {}
     yield check_contractions, (9, 3001, 7), 10, "complete"
     search = {"init": "auto", "max_iter": 30, "tol": 1e-6}
     yield check_fit, LARGE_SHAPES[0], 3, "complete", "cp", search
@@ -281,6 +284,7 @@ def cases(rng):
     yield check_fit, FIT_SHAPES[0], 2, "few holes", "cp", search | {"nonneg": True}
     yield check_fit, FIT_SHAPES[1], 3, "complete", "cp", search | {"nonneg": True}
     yield check_fit, FIT_SHAPES[1], 3, 0.3, "cp", search
+    yield check_fit, FIT_SHAPES[1], 3, 0.3, "cp", search | {"ridge": 0.01}
     for shape, nonneg in ((FIT_SHAPES[1], True), (FIT_SHAPES[3], False)):
         yield check_fit, shape, 3, "repeated", "cp", search | {"nonneg": nonneg}
 

@@ -191,6 +191,16 @@ def test_an_edited_kernel_is_never_run_stale_and_only_its_unit_is_built_again(ch
     assert checkout.run(NO_NUMBA + USE) == "22 True"
 
 
+def test_the_compiler_finds_the_checkout_where_pip_has_hidden_it(checkout, tmp_path):
+    """While it builds, pip takes the folder of an earlier editable install off the path."""
+    hide = f"import sys\nsys.path[:] = [x for x in sys.path if x != {str(checkout.source)!r}]"
+    (tmp_path / "site").mkdir()
+    (tmp_path / "site/sitecustomize.py").write_text(hide)
+    checkout.write("a", "x + 2")
+    code = f"import sys\nsys.path.insert(0, {str(checkout.source)!r})\n"
+    assert checkout.run(code + BUILD + USE, PYTHONPATH=str(tmp_path / "site")) == "22 True"
+
+
 def test_a_damaged_library_means_blas_until_it_is_linked_again(checkout):
     for library in checkout.built("*.so"):
         library.write_bytes(b"damaged")

@@ -32,7 +32,7 @@ def test_components_that_would_cancel_are_bounded_and_named(kernel, dtype, missi
     Y = np.where(random_mask(Y.shape, missing), Y, np.nan)
     with pytest.warns(fastcp.DegeneracyWarning, match="without a ridge, components 0 and 1") as w:
         fit = fastcp.cp(Y, 2)
-    assert len(w) == 1 and f"{fit.ridge:.3g}" in str(w[0].message)
+    assert len(w) == 1 and "ridge=0" in str(w[0].message)
     assert ("nonneg" in str(w[0].message)) == (dtype != "c16")
     assert fit.ridge > 0 and not fit.converged and size(Y, fit) < 20
     assert "cancel" in fit.route[0] and fit.route[1].startswith(f"ridge: {fit.ridge:.3g}")
@@ -55,11 +55,58 @@ def test_components_that_would_cancel_are_bounded_and_named(kernel, dtype, missi
         {"constraints": {0: Smooth(1e-12)}},
     ],
 )
-def test_exact_data_without_a_minimum_get_a_usable_model(options):
-    Y = without_minimum()
+def test_every_kind_of_problem_without_a_minimum_gets_a_usable_model(options):
+    Y = without_minimum(noise=0.002)
     fit = fastcp.cp(Y, 2, **options)
     assert fit.ridge > 0 and not fit.converged
-    assert size(Y, fit) < 20 and fit.rel_error < 0.05
+    assert size(Y, fit) < 20 and fit.rel_error < 0.06
+
+
+@quiet
+def test_exact_data_without_a_minimum_get_a_usable_model():
+    fit = fastcp.cp(Y := without_minimum(), 2)
+    assert size(Y, fit) < 20 and fit.rel_error < 0.03
+
+
+def opposed_spectra(noise):
+    """Two components that really cancel: much the same spectra, with scores of opposite sign."""
+    rng = np.random.default_rng(0)
+    truth = [rng.normal(size=(n, 1)) + 0.1 * rng.normal(size=(n, 2)) for n in (10, 11, 12)]
+    truth[0] *= [1, -1]
+    Y = dense((None, truth))
+    return Y + noise * Y.std() * rng.normal(size=Y.shape), truth
+
+
+@quiet
+@pytest.mark.parametrize("options", [{}, {"tol": 1e-10}, {"loss": "huber"}])
+def test_components_that_really_cancel_keep_their_fit(options):
+    Y, truth = opposed_spectra(noise=1e-5)
+    assert size(Y, fastcp.cp(Y, 2, init=truth, ridge=0)) > 20
+    assert fastcp.cp(Y, 2, init=truth, **options).rel_error < 1.3e-5
+
+
+def test_fixed_spectra_that_cancel_get_no_ridge():
+    Y, truth = opposed_spectra(noise=0.01)
+    with pytest.warns(fastcp.DegeneracyWarning, match="^components 0 and 1"):
+        fit = fastcp.cp(Y, 2, init=truth, fixed_modes=[1, 2])
+    assert fit.ridge == 0 and fit.converged and fit.rel_error < 0.01
+
+
+@quiet
+def test_a_fit_that_is_cut_short_is_not_judged():
+    Y, truth = opposed_spectra(noise=0.01)
+    with pytest.warns(fastcp.ConvergenceWarning, match="max_iter"):
+        assert fastcp.cp(Y, 2, init=[x + 0.1 for x in truth], max_iter=2).ridge == 0
+
+
+def test_ctrl_c_on_the_way_to_the_ridge_keeps_the_plain_fit(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fastcp._fit.ridge.anneal", interrupt)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        fastcp.cp(without_minimum(noise=0.005), 2)
+    assert caught.value.result.rel_error < 0.14 and caught.value.result.ridge == 0
 
 
 @quiet
@@ -84,6 +131,9 @@ def test_a_callback_can_stop_the_plain_fit_or_the_bounded_one():
         fastcp.cp(Y, 2, callback=seen.append)
         first = fastcp.cp(Y, 2, callback=lambda fit: True)
         second = fastcp.cp(Y, 2, callback=lambda fit: fit.ridge > 0)
+        # This callback stops in the very iteration that converges.
+        last = fastcp.cp(Y, 2, tol=1e-4, callback=lambda fit: fit.converged)
+    assert last.converged and last.ridge == 0
     assert seen[0].ridge == 0 and seen[-1].ridge > 0 and not seen[-1].converged
     assert first.ridge == 0 and second.ridge > 0
     assert first.stop_reason == second.stop_reason == "stopped by the callback"

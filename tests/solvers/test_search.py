@@ -91,7 +91,7 @@ def test_pruning_keeps_one_component_for_each_cluster():
 
 
 @pytest.mark.parametrize("nonneg", [False, True])
-@pytest.mark.parametrize("kernel", ["compiled"], indirect=True)
+@pytest.mark.parametrize("kernel", ["numba"], indirect=True)
 def test_compiled_sweeps_under_a_ridge_reach_the_minimum_of_the_plain_ones(kernel, nonneg):
     Y, truth = planted((9, 10, 11), 3, noise=0.1, positive=True)
     scaling = scaling_of(Y, 3, ridge=0.3, nonneg=nonneg)

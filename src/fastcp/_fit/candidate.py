@@ -44,6 +44,8 @@ class Candidate:
     stop: Stop = Stop.RUNNING
     errors: list[float] = field(default_factory=list)
     objectives: list[float] = field(default_factory=list)
+    # Whether a callback has asked to stop, even in an iteration that converged.
+    was_told_to_stop: bool = False
 
     @classmethod
     def at(cls, start: Start) -> Candidate:

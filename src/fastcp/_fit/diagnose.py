@@ -12,7 +12,15 @@ from .._holes.unmeasured import unmeasured_components
 from .._utils.algebra import hadamard, row_norms
 from .._utils.types import Array
 from .cancelling import is_matrix, most_opposed
-from .findings import Bounded, Degeneracy, Diagnosis, Mixing, RemovedByRidge, Unbounded, ZeroModel
+from .findings import (
+    Degeneracy,
+    Diagnosis,
+    HeldByRidge,
+    Mixing,
+    RemovedByRidge,
+    Unbounded,
+    ZeroModel,
+)
 from .fit import Fit
 
 
@@ -44,9 +52,9 @@ def diagnose(fit: Fit) -> Diagnosis:
 
 def _degeneracy(fit: Fit) -> Degeneracy | None:
     """The gravest sign that some components have no meaning."""
-    if (plain := fit.task.bounds) is not None:
+    if fit.task.is_bounding:
         group = fit.cancelling or most_opposed(fit.rows)
-        return Bounded(group.components if group else [], plain.cosine)
+        return HeldByRidge(group.components if group else [])
     if (component := _unbounded_component(fit)) is not None:
         return Unbounded(component)
     if fit.cancelling:

@@ -13,11 +13,10 @@ from .candidate import Stop
 
 
 @dataclass(frozen=True)
-class Bounded:
-    """Components that cancelled with this cosine until a ridge was added."""
+class HeldByRidge:
+    """The plain fit cancelled. Under the ridge that was added, these oppose each other most."""
 
     components: list[int]
-    cosine: float
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ class Mixing:
     components: list[int]
 
 
-Degeneracy = Cancelling | Bounded | Unbounded | RemovedByRidge | ZeroModel | Mixing
+Degeneracy = Cancelling | HeldByRidge | Unbounded | RemovedByRidge | ZeroModel | Mixing
 
 
 class Diagnosis(NamedTuple):

@@ -61,7 +61,7 @@ def needs_ridge_for_holes(found: list[Support]) -> bool:
     return is_uncertain or bool(doubtful(found, tuning().open_share_for_ridge))
 
 
-def first_stage(task: Task) -> tuple[int, Rule]:
+def iteration_limits(task: Task) -> tuple[int, Rule]:
     """The most iterations of the method's own stepper, and the rule that ends them."""
     settings = task.settings
     problem = task.problem
@@ -69,8 +69,8 @@ def first_stage(task: Task) -> tuple[int, Rule]:
         return settings.max_iter, task.method.rule
     if not settings.settles:
         return settings.max_iter, by_tolerance
-    if task.bounds is not None:
-        return settings.max_iter, when_slow
+    if task.is_bounding:
+        return settings.max_iter, when_slow(tuning().bounded_gain)
     if not task.has_newton_steps:
         still = partial(by_change, is_refit=not isinstance(settings.init, str))
         # No Newton step checks this verdict of divergence, so it rests on a longer window.
@@ -83,7 +83,7 @@ def first_stage(task: Task) -> tuple[int, Rule]:
 
 
 def is_unfinished(candidate: Candidate) -> bool:
-    """Whether Newton's steps are due after the first stage."""
+    """Whether Newton's steps are due after the method's own iterations."""
     return bool(candidate.errors) and candidate.stop not in (Stop.EXACT, Stop.CALLBACK)
 
 
@@ -95,7 +95,7 @@ def finishing_stepper(problem: Problem, starts: list[Start], frugal: bool = Fals
 
 def _iterate(task: Task, finalists: Finalists) -> Fit:
     problem = task.problem
-    max_steps, rule = first_stage(task)
+    max_steps, rule = iteration_limits(task)
     stepper = task.method.stepper(problem, finalists.starts)
     race = Race(problem, stepper, rule, finalists.patience or tuning().patience)
     race.enter(Candidate.at(_within_constraints(problem, start)) for start in finalists.starts)
@@ -105,14 +105,14 @@ def _iterate(task: Task, finalists: Finalists) -> Fit:
     def shown(candidate: Candidate) -> Fit:
         # Neither the sweeps before Newton's steps nor a fit that a ridge bounds have converged.
         goes_on = task.has_newton_steps and is_unfinished(candidate)
-        if goes_on or task.bounds is not None:
+        if goes_on or task.is_bounding:
             candidate = replace(candidate, stop=Stop.RUNNING)
         return Fit(task, candidate, finalists.n_tried, finalists.route)
 
     with watching(race, max_steps, task.settings, task.method.name, shown) as observe:
         race.run(max_steps, observe)
     winner = race.minima()[0]
-    if task.bounds is not None and winner.stop is not Stop.CALLBACK:
+    if task.is_bounding and winner.stop is not Stop.CALLBACK:
         winner.stop = Stop.BOUNDED
     return Fit(task, winner, finalists.n_tried, finalists.route)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 from .._holes.support import Support, supports
 from .._model.result import CPResult
-from .._utils.types import RowList
+from .._utils.types import Array, RowList
 from .cancelling import Cancelling, find_cancelling
 from .candidate import Candidate, Stop
 from .results import build_result
@@ -32,13 +32,17 @@ class Fit:
     @property
     def may_be_refitted(self) -> bool:
         """False if the user has stopped the fit, or has asked for no iteration."""
-        return bool(self.winner.errors) and self.winner.stop is not Stop.CALLBACK
+        return bool(self.winner.errors) and not self.winner.was_told_to_stop
 
     @cached_property
     def rows(self) -> RowList:
         """The model that the user gets, rounded to its type and in its order, in scaled units."""
-        scaling = self.task.scaling
-        return scaling.from_user(*scaling.to_user(self.winner.iterate.factors), rescale=False)
+        return self.task.scaling.from_user(*self._model, rescale=False)
+
+    @cached_property
+    def _model(self) -> tuple[Array, list[Array]]:
+        """The weights and factors in the user's units."""
+        return self.task.scaling.to_user(self.winner.iterate.factors)
 
     @cached_property
     def _value_and_error(self) -> tuple[float, float]:
@@ -83,10 +87,13 @@ class Fit:
         """The result, with the true error of the model as it is returned."""
         value, error = self._value_and_error
         iterate = self.winner.iterate._replace(error=error, value=value)
-        return replace(self, winner=replace(self.winner, iterate=iterate)).result_so_far()
+        return self._result_for(replace(self.winner, iterate=iterate))
 
     def result_so_far(self) -> CPResult:
         """The result with the error that the stepper has reported, which takes no further pass."""
+        return self._result_for(self.winner)
+
+    def _result_for(self, winner: Candidate) -> CPResult:
         task = self.task
         route = list(task.reasons)
         if task.scaling.ridge_source is not None and task.scaling.ridge:
@@ -97,7 +104,8 @@ class Fit:
         return build_result(
             task.scaling,
             task.settings,
-            self.winner,
+            winner,
+            self._model,
             solver=task.method.name,
             route=(*route, *self.route, f"{solver} on the full tensor"),
             n_starts=self.n_tried,

@@ -25,11 +25,12 @@ from .cancelling import find_cancelling
 from .candidate import Candidate
 from .core import Core
 from .costs import has_cheap_newton_steps, room_for_starts, search_budget
-from .race import NewStepper
+from .race import NewStepper, Race
 from .scaling import Scaling
 from .search import Search, search_tolerance
 from .settings import Settings
 from .space import Finalists, Space
+from .stopping import when_slow
 from .tuning import tuning
 
 # The kinds of the first starts for init="auto". All later ones are random.
@@ -67,14 +68,16 @@ class LeastSquaresSpace(Space):
         minima = self._new_search(full, settings, is_repeat=False).run()
         return [self._as_full_start(full, x) for x in minima[: settings.n_starts or 1]]
 
-    def improve(
-        self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
-    ) -> RowList:
-        batch = new_batch(self._problem_for(problem), 1)
-        batch.add([Start(self._restrict(factors), "given")])
-        for _ in range(max(iterations // batch.stride, 1)):
-            (iterate,) = batch.step()
-        return feasible(problem, self._expand(iterate.factors))
+    def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
+        small = self._problem_for(problem)
+        start = Start(self._restrict(factors), "given")
+        batch = new_batch(small, 1)
+        batch.add([start])
+        rule = when_slow(tuning().stage_gain, batch.stride)
+        race = Race(small, batch, rule, patience=None, stride=batch.stride)
+        race.enter([Candidate.at(start)])
+        race.run(tuning().max_stage_iterations // batch.stride)
+        return self._as_full_start(problem, race.best).factors
 
     def _new_search(self, full: Problem, settings: Settings, is_repeat: bool) -> Search:
         problem = self._problem_for(full)

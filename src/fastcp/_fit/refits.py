@@ -22,7 +22,7 @@ from .._steps.problem import Iterate, Problem
 from .._utils.types import Array, RowList, Rows
 from .candidate import Candidate, Stop
 from .costs import room_for_starts
-from .finish import finish, finishing_stepper, first_stage, is_unfinished
+from .finish import finish, finishing_stepper, is_unfinished, iteration_limits
 from .race import Race
 from .request import Request
 from .results import build_result
@@ -117,7 +117,7 @@ def _side_by_side(
     candidates = [Candidate.at(Start(factors, "given")) for factors in starts]
     order = tuple(range(len(start)))
     sweeps = Alternating(problem, starts, least_squares_update(problem), order, accelerate=True)
-    max_sweeps, rule = first_stage(task)
+    max_sweeps, rule = iteration_limits(task)
     race = Race(problem, _Scaled(sweeps, problem, mode, roots, totals), rule, patience=None)
     race.enter(candidates)
     race.run(max_sweeps)

@@ -7,24 +7,24 @@ only in how its strength is chosen, and `_refit` serves both.
 
 from __future__ import annotations
 
-import math
-
 from .._holes.support import doubtful
 from .._steps.least_squares import Start
 from .._utils.types import RowList
-from .cancelling import model_size
+from .annealing import anneal, is_affordable
+from .cancelling import is_oversized
 from .candidate import CONVERGED, Stop
 from .diagnose import removed_by_ridge
 from .finish import finish, needs_ridge_for_holes
 from .first_starts import pilot_fit
 from .fit import Fit
-from .ridge_strength import ridge_for_noise, ridge_for_shrinkage, with_noise_ridge
-from .scaling import RidgeSource, Scaling
+from .ridge_strength import ridge_for_noise, with_noise_ridge
+from .scaling import RidgeSource
 from .space import Space
 from .stopping import is_nearly_exact
 from .task import Task
 from .tuning import tuning
 from .warnings import describe_fault_in_holes
+from .watching import kept_if_interrupted
 
 
 def with_requested_ridge(task: Task) -> Task:
@@ -38,16 +38,15 @@ def with_requested_ridge(task: Task) -> Task:
 
 def settle_ridge(space: Space, fit: Fit) -> Fit:
     """The fit itself if its ridge, or its lack of one, is sound. Otherwise a fit with another."""
-    if fit.task.settings.ridge == "auto":
-        return _with_ridge_revised(fit)
-    if not fit.task.may_add_ridge:
+    task = fit.task
+    with kept_if_interrupted(fit):
+        if task.settings.ridge == "auto":
+            return _with_ridge_revised(fit)
+        if task.may_add_ridge and fit.may_be_refitted and needs_ridge_for_holes(fit.supports):
+            fit = _kept_out_of_holes(space, fit)
+        if task.may_add_ridge and _needs_bounding(fit):
+            fit = _bounded(space, fit)
         return fit
-    if fit.may_be_refitted and needs_ridge_for_holes(fit.supports):
-        fit = _kept_out_of_holes(space, fit)
-    is_exact = is_nearly_exact(fit.task.problem, fit.winner.iterate)
-    if fit.may_be_refitted and fit.cancelling and not is_exact:
-        fit = _bounded(space, fit)
-    return fit
 
 
 def _refit(space: Space, task: Task, before: Fit, start: RowList) -> Fit:
@@ -60,19 +59,12 @@ def _refit(space: Space, task: Task, before: Fit, start: RowList) -> Fit:
     fit = finish(task, before.resumption()._replace(starts=[warm]))
     if not (fit.may_be_refitted and tuning().repeats_search):
         return fit
-    if _is_affordable(fit.value, before.value):
+    if is_affordable(fit.value, before.value):
         return fit
     warm = fit.winner.as_start()._replace(n_agreeing=0)
-    return finish(task, space.search(task.scaling, task.settings, [warm]))
-
-
-def _is_affordable(value: float, value_before: float) -> bool:
-    """Whether a loss, where no model at all has 1, has hardly risen.
-
-    In very noisy data, the rise must be small beside what the model explains.
-    """
-    scale = min(abs(value_before), abs(1 - value_before))
-    return value - value_before < 2 * tuning().affordable_error * scale
+    searched = finish(task, space.search(task.scaling, task.settings, [warm]))
+    has_outgrown = is_oversized(searched.rows) and not is_oversized(fit.rows)
+    return fit if has_outgrown and searched.may_be_refitted else searched
 
 
 def _with_ridge_revised(fit: Fit) -> Fit:
@@ -123,70 +115,38 @@ def _kept_out_of_holes(space: Space, plain: Fit) -> Fit:
     return fit if is_cured or not fit.may_be_refitted else first
 
 
+def _needs_bounding(fit: Fit) -> bool:
+    """Whether components cancel, and a ridge can help."""
+    problem = fit.task.problem
+    if not (fit.may_be_refitted and fit.cancelling):
+        return False
+    # With one free mode the problem is convex, and what cancels are the user's own fixed factors.
+    if len(problem.free) == 1:
+        return False
+    # Many fits pass through models that cancel, so a very short one proves nothing.
+    if fit.winner.stop is Stop.MAX_ITER and len(fit.winner.errors) < tuning().min_sweeps:
+        return False
+    return not is_nearly_exact(problem, fit.winner.iterate)
+
+
 def _bounded(space: Space, plain: Fit) -> Fit:
     """The fit under a small ridge, for a `plain` fit whose components cancel."""
-    scaling, annealed, sizes = _anneal(space, plain)
+    annealed = anneal(space, plain)
     reasons = (*plain.task.reasons, "without a ridge, some components cancel")
-    task = plain.task._replace(scaling=scaling, reasons=reasons, bounds=plain.cancelling)
-    fit = _refit(space, task, plain, annealed)
+    task = plain.task._replace(scaling=annealed.scaling, reasons=reasons, is_bounding=True)
+    fit = _refit(space, task, plain, annealed.factors)
+
     # The model can grow again on the full tensor.
     for _ in range(3):
-        if not fit.may_be_refitted or model_size(fit.rows) <= _max_size(plain):
+        if not (fit.may_be_refitted and is_oversized(fit.rows) and annealed.has_usable_size):
             break
         fit = finish(_with_ridge(task, 2 * fit.task.problem.ridge), fit.resumption())
 
-    # A better model that did not grow as the ridge fell suggests that the plain fit was in a swamp.
-    has_stopped_growing = len(sizes) > 1 and sizes[-1] < tuning().settled_growth * sizes[-2]
-    if fit.may_be_refitted and has_stopped_growing and fit.value < plain.value:
-        released = finish(plain.task, fit.resumption())
-        is_sound = released.winner.stop in CONVERGED and not released.cancelling
-        if is_sound or not released.may_be_refitted:
-            return released
+    # If the ridge has led to a lower error at a stable size, the plain fit may only have been in
+    # a swamp. Then there is a sound minimum nearby, which needs no ridge.
+    if fit.may_be_refitted and annealed.has_stable_size and fit.value < plain.value:
+        without_ridge = finish(plain.task, fit.resumption())
+        is_sound = without_ridge.winner.stop in CONVERGED and not without_ridge.cancelling
+        if is_sound or not without_ridge.may_be_refitted:
+            return without_ridge
     return fit
-
-
-def _max_size(plain: Fit) -> float:
-    """A model without a minimum must come down to a usable size, whatever error that costs. At a
-    true minimum the cancelling may be real, and a strong ridge would destroy a good fit."""
-    is_at_minimum = plain.took_newton_steps and plain.winner.stop is Stop.SETTLED
-    return math.inf if is_at_minimum else tuning().max_size
-
-
-def _anneal(space: Space, plain: Fit) -> tuple[Scaling, RowList, list[float]]:
-    """Lower a ridge in stages. Returns the last one, its model, and the size after each stage.
-
-    A small ridge would take thousands of sweeps to undo the cancelling. A strong one does so at
-    once, and at a high rank it also leads to a lower minimum.
-    """
-    task = plain.task
-    constants = tuning()
-    # The loss of a fit stands for the noise, beside which a component must not shrink much.
-    noise = min(abs(plain.value), 1.0)
-    max_size = _max_size(plain)
-    sizes: list[float] = []
-
-    def stage(shrinkage: float, factors: RowList) -> tuple[Scaling, RowList]:
-        ridge = max(ridge_for_shrinkage(task.scaling, shrinkage), task.problem.ridge)
-        scaling = task.scaling.with_ridge(ridge, RidgeSource.CANCELLING)
-        iterations = constants.stage_iterations
-        factors = space.improve(scaling.problem, task.method.stepper, factors, iterations)
-        sizes.append(model_size(factors))
-        return scaling, factors
-
-    def is_large_enough(factors: RowList) -> bool:
-        if sizes[-1] < constants.max_size / 2:
-            return False
-        return sizes[-1] > max_size or _is_affordable(task.problem.loss.value(factors), plain.value)
-
-    shrinkage = min(constants.first_shrinkage * noise, constants.max_shrinkage)
-    scaling, factors = stage(shrinkage, plain.winner.iterate.factors)
-    # Data that are almost exact may need a stronger ridge than their noise suggests.
-    while sizes[-1] > max_size and shrinkage < constants.max_shrinkage:
-        shrinkage = min(shrinkage * constants.shrinkage_factor, constants.max_shrinkage)
-        scaling, factors = stage(shrinkage, factors)
-
-    last = constants.last_shrinkage * noise
-    while shrinkage > 1.01 * last and not is_large_enough(factors):
-        shrinkage = max(shrinkage / constants.shrinkage_factor, last)
-        scaling, factors = stage(shrinkage, factors)
-    return scaling, factors, sizes

@@ -12,6 +12,8 @@ from .._utils.types import RowList
 from .race import NewStepper, short_fit
 from .scaling import Scaling
 from .settings import Settings
+from .stopping import when_slow
+from .tuning import tuning
 
 
 class Finalists(NamedTuple):
@@ -36,9 +38,9 @@ class Space(ABC):
     ) -> Finalists:
         """The best starts for the scaling's problem. Warm starts compete with the new ones."""
 
-    def improve(
-        self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
-    ) -> RowList:
-        """A model of the full problem after some iterations in this space."""
-        ends = short_fit(problem, new_stepper, [Start(factors, "given")], iterations)
-        return ends[0].iterate.factors
+    def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
+        """A model of the full problem after one stage of annealing in this space."""
+        starts = [Start(factors, "given")]
+        rule = when_slow(tuning().stage_gain)
+        (end,) = short_fit(problem, new_stepper, starts, tuning().max_stage_iterations, rule)
+        return end.iterate.factors

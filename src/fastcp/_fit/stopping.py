@@ -43,16 +43,25 @@ def by_tolerance(problem: Problem, candidate: Candidate) -> Check:
     return check
 
 
-def when_slow(problem: Problem, candidate: Candidate) -> Check:
-    """Stop as soon as progress is slow, for a model that is warned of and deserves no polish."""
-    tolerance = by_tolerance(problem, candidate)
+def when_slow(min_gain: float, stride: int = 1) -> Rule:
+    """Stop as soon as a window of iterations gains less than this share of the objective.
 
-    def check() -> Stop:
-        if is_slow(candidate, tuning().window):
-            return Stop.TOLERANCE
-        return tolerance()
+    That suits a model that is warned of, and deserves no polish. A step is `stride` iterations.
+    """
+    n_steps = max(tuning().window // stride, 1)
+    n_windows = n_steps * stride / tuning().window
 
-    return check
+    def rule(problem: Problem, candidate: Candidate) -> Check:
+        tolerance = by_tolerance(problem, candidate)
+
+        def check() -> Stop:
+            if candidate.gain(n_steps) < n_windows * min_gain * abs(candidate.iterate.objective):
+                return Stop.TOLERANCE
+            return tolerance()
+
+        return check
+
+    return rule
 
 
 def by_change(problem: Problem, candidate: Candidate, is_refit: bool = False) -> Check:
@@ -96,7 +105,9 @@ def by_newton_step(
         iterate = candidate.iterate
         n_steps = len(candidate.objectives) - n_before
         n_stalled = n_stalled + 1 if iterate.stalled else 0
-        n_short = n_short + 1 if iterate.motion < tuning().last_step else 0
+        # A short step that still gains much was held back by the damping, in a very flat valley.
+        is_short = iterate.motion < tuning().last_step and not _gains_much(candidate, steps=1)
+        n_short = n_short + 1 if is_short else 0
 
         if is_nearly_exact(problem, iterate):
             if iterate.objective < 100 * problem.data.precision:
@@ -115,13 +126,16 @@ def by_newton_step(
     return check
 
 
+def _gains_much(candidate: Candidate, steps: int) -> bool:
+    return candidate.gain(steps) > 10 * tuning().slow_gain * candidate.iterate.objective
+
+
 def _allowed_share(candidate: Candidate) -> float:
     """The share of the budget that Newton's steps may use, by what the last three have gained."""
-    gain = candidate.gain(3) / candidate.iterate.objective
-    if gain > 10 * tuning().slow_gain:
+    if _gains_much(candidate, steps=3):
         # The model is leaving a swamp.
         return math.inf
-    if gain < tuning().rough_tol:
+    if candidate.gain(3) < tuning().rough_tol * candidate.iterate.objective:
         # The minimum is near.
         return 2.0
     return 1.0
@@ -147,7 +161,8 @@ def or_diverging(rule: Rule, window: int, stops_if_oversized: bool = False) -> R
             squares = term_squares(factors)
             has_grown = squares > squares_before
             squares_before = squares
-            if not (is_slow(candidate, window) and has_grown.any()):
+            min_gain = tuning().slow_gain * abs(candidate.iterate.objective)
+            if candidate.gain(window) >= min_gain or not has_grown.any():
                 return False
             return find_cancelling([factor[has_grown] for factor in factors]) is not None
 
@@ -163,10 +178,6 @@ def or_diverging(rule: Rule, window: int, stops_if_oversized: bool = False) -> R
         return check
 
     return with_test
-
-
-def is_slow(candidate: Candidate, window: int) -> bool:
-    return candidate.gain(window) < tuning().slow_gain * abs(candidate.iterate.objective)
 
 
 def is_nearly_exact(problem: Problem, iterate: Iterate) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .._steps.problem import Problem
-from .cancelling import Cancelling
 from .method import Method
 from .scaling import Scaling
 from .settings import Settings
@@ -19,8 +18,8 @@ class Task(NamedTuple):
     labels: dict[str, Any]
     # What was wrong with the fits before this one, as steps of the result's route.
     reasons: tuple[str, ...] = ()
-    # The cancelling in the plain fit, if the ridge is there to bound it.
-    bounds: Cancelling | None = None
+    # Whether the ridge is there because the components of the plain fit cancelled.
+    is_bounding: bool = False
 
     @property
     def problem(self) -> Problem:
@@ -34,6 +33,6 @@ class Task(NamedTuple):
     @property
     def has_newton_steps(self) -> bool:
         """Whether the fit ends with Newton's steps."""
-        if not self.settings.settles or self.method.rule is not None or self.bounds is not None:
+        if not self.settings.settles or self.method.rule is not None or self.is_bounding:
             return False
         return self.problem.loss.is_least_squares and self.problem.constraints.is_simple

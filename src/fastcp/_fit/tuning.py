@@ -118,17 +118,23 @@ class Tuning:
     # Ridge. Its strength is given as the share by which it shrinks a typical component.
 
     # For components that cancel, the shrinkage falls from the first multiple of the squared
-    # relative error to the second, by the third factor after each stage of so many iterations.
-    first_shrinkage: float = 0.3
+    # relative error to the second, by the third factor after each stage.
+    first_shrinkage: float = 0.1
     last_shrinkage: float = 0.003
     shrinkage_factor: float = 10**0.5
-    stage_iterations: int = 32
+    # A stage ends when a window of iterations gains less than this share, or after so many.
+    stage_gain: float = 5e-4
+    max_stage_iterations: int = 64
+    # The same share for the finish under the last ridge.
+    bounded_gain: float = 1.5e-4
     # No stage shrinks by more than this, lest it remove a component.
     max_shrinkage: float = 0.03
     # A ridge that raises the error by less than this share is affordable. The ridge then stops
     # falling at half of `max_size`. If it costs more, the search may be repeated under it.
     affordable_error: float = 0.005
     repeats_search: bool = True
+    # To keep the size near `max_size`, the error may rise by this share.
+    tolerable_error: float = 0.25
     # A model whose size grew by less than this factor in the last stage may need no ridge at all.
     settled_growth: float = 1.1
     # A ridge for holes costs so little that it is added at a lower open share than is warned of,

@@ -18,7 +18,15 @@ from .._utils.validate import format_first
 from .._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, as_given, warn
 from .cancelling import Cancelling
 from .candidate import Candidate, Stop
-from .findings import Bounded, Degeneracy, Diagnosis, Mixing, RemovedByRidge, Unbounded, ZeroModel
+from .findings import (
+    Degeneracy,
+    Diagnosis,
+    HeldByRidge,
+    Mixing,
+    RemovedByRidge,
+    Unbounded,
+    ZeroModel,
+)
 from .settings import Settings
 from .tuning import tuning
 
@@ -87,10 +95,14 @@ def _describe_degeneracy(degeneracy: Degeneracy, result: CPResult, takes_ridge: 
             if takes_ridge:
                 remedies.insert(0, "a larger ridge" if result.ridge else "ridge")
             return f"{_describe_cancelling(components, cosine)}: try {in_words(remedies, 'or')}"
-        case Bounded(components, cosine):
+        case HeldByRidge(components):
+            subject = f"components {in_words(components)}" if components else "some components"
+            if 0 < len(components) < result.rank - 1:
+                subject += ", and perhaps others,"
             return (
-                f"without a ridge, {_describe_cancelling(components, cosine)}. This fit has a "
-                f"ridge of {result.ridge:.3g} to bound them: try {in_words(remedies, 'or')}"
+                f"without a ridge, {subject} are large and cancel each other, so they have no "
+                "meaning one by one. This fit has a small ridge, which ridge=0 turns off: for a "
+                f"sound model, try {in_words(remedies, 'or')}"
             )
         case Unbounded(component):
             return (
@@ -113,8 +125,6 @@ def _describe_degeneracy(degeneracy: Degeneracy, result: CPResult, takes_ridge: 
 
 
 def _describe_cancelling(components: list[int], cosine: float) -> str:
-    if not components:
-        return "some components are large and cancel each other"
     if cosine >= tuning().cancelling_cosine:
         return (
             f"many components are large and cancel each other, {in_words(components)} most of "
@@ -184,7 +194,9 @@ def _describe_runaways(runaways: Sequence[Support]) -> str:
     else:
         expected = f"{worst.expected:.0%} of the entries"
         sign = f"{worst.observed:.1%} of it is observed, against {expected}"
-    also = f" (so has {format_first([part.component for part in others], 5)})" if others else ""
+    also = ""
+    if others:
+        also = f" (likewise component {format_first([part.component for part in others], 5)})"
     return f"component {worst.component} has grown where data are missing{also}: {sign}"
 
 

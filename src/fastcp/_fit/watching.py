@@ -35,10 +35,10 @@ def watching(
         so_far = fit_of(best).result_so_far()
         with serial_blas.released(), own_warnings():
             answer = settings.callback(so_far)
-        wants_to_stop = isinstance(answer, bool | np.bool_) and bool(answer)
-        if wants_to_stop and not so_far.converged:
+        best.was_told_to_stop = isinstance(answer, bool | np.bool_) and bool(answer)
+        if best.was_told_to_stop and not so_far.converged:
             best.stop = Stop.CALLBACK
-        return wants_to_stop
+        return best.was_told_to_stop
 
     with Progress(settings.progress, label, max_steps) as progress:
         is_watched = progress.enabled or settings.callback is not None
@@ -47,6 +47,17 @@ def watching(
         except KeyboardInterrupt as interrupt:
             _attach_result(interrupt, fit_of(race.best))
             raise
+
+
+@contextmanager
+def kept_if_interrupted(fit: Fit) -> Iterator[None]:
+    """For work between two races: Ctrl-C gives the user this fit, unless there is a later one."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "result"):
+            _attach_result(interrupt, fit)
+        raise
 
 
 def _attach_result(interrupt: KeyboardInterrupt, fit: Fit) -> None:

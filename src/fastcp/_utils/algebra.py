@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from .buffers import MIN_BYTES, temporary, temporary_like
-from .split import even_split as even_split
+from .split import even_split
 from .types import Array, RowList, Rows, Shape
 
 _TINY = float(np.finfo(float).tiny)

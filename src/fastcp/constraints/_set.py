@@ -90,7 +90,7 @@ class ConstraintSet:
         """Twice the penalties of each of the stacked models: the scale of the squared error."""
         totals = [0.0] * len(factors[0])
         if self.ridge.strength:
-            totals = list(map(self.ridge.twice, zip(*factors, strict=True)))
+            totals = [self.ridge.twice([x[s] for x in factors]) for s in range(len(totals))]
         for mode, item in self._penalties:
             terms = self._penalty(mode, item, factors) * self._weights(item, factors, (mode,))
             totals = [

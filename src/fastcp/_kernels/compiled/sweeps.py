@@ -9,7 +9,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from ..._threads.counts import thread_count
-from ..._utils.algebra import even_split
+from ..._utils.split import even_split
 from ..._utils.types import Array, Bases, Modes, RowList
 from ..constants import FIRST_PUSH
 from .products import scratch

@@ -1,0 +1,118 @@
+"""Choosing the ridge for components that cancel, by lowering it in stages.
+
+A small ridge would take thousands of sweeps to undo the cancelling. A strong one does so at once,
+and at a high rank it also leads to a lower minimum.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._holes.support import noise_variance
+from .._utils.types import RowList
+from .cancelling import is_oversized, model_size
+from .candidate import Stop
+from .fit import Fit
+from .ridge_strength import ridge_for_shrinkage
+from .scaling import RidgeSource, Scaling
+from .space import Space
+from .tuning import tuning
+
+
+class Annealed(NamedTuple):
+    """The scaling with the last ridge, and the model to finish under it."""
+
+    scaling: Scaling
+    factors: RowList
+    # False if a usable size would have cost too much error.
+    has_usable_size: bool
+    # Whether the model hardly grew in the last stage, as it would near a sound minimum.
+    has_stable_size: bool
+
+
+def anneal(space: Space, plain: Fit) -> Annealed:
+    """Begin with a ridge that makes the model small, and lower it as far as the size allows."""
+    constants = tuning()
+    stages = _Stages(space, plain)
+    # The loss of the plain fit stands for the noise, beside which no component may shrink much.
+    noise = min(abs(plain.value), 1.0)
+    weakest = constants.last_shrinkage * noise
+
+    if is_oversized(stages.factors):
+        # At a high rank the model has fitted much of the noise, and the first ridge allows for it.
+        problem = plain.task.problem
+        n_observed = problem.data.size * problem.data.observed_share
+        whole_noise = n_observed * noise_variance(problem.data, problem.rank, math.sqrt(noise))
+        stages.run(min(constants.first_shrinkage * whole_noise, constants.max_shrinkage))
+    else:
+        stages.run(weakest)
+    while stages.size > constants.max_size and stages.shrinkage < constants.max_shrinkage:
+        stages.run(min(stages.shrinkage * constants.shrinkage_factor, constants.max_shrinkage))
+    while stages.shrinkage > 1.01 * weakest and not stages.should_stop_falling():
+        stages.run(max(stages.shrinkage / constants.shrinkage_factor, weakest))
+
+    has_usable_size = stages.size <= constants.max_size or stages.has_just_outgrown()
+    has_stable_size = stages.size < constants.settled_growth * stages.size_before
+    factors = stages.factors
+    if not has_usable_size:
+        # The cancelling may be real, and then the strong ridges have only spoilt the plain model.
+        problem = stages.scaling.problem
+        factors = min(
+            factors,
+            problem.balanced(plain.winner.iterate.factors),
+            key=lambda model: problem.loss.value(model) + problem.penalty(model),
+        )
+    return Annealed(stages.scaling, factors, has_usable_size, has_stable_size)
+
+
+def is_affordable(value: float, value_before: float) -> bool:
+    """Whether a loss, where no model at all has 1, has hardly risen.
+
+    In very noisy data, the rise must be small beside what the model explains.
+    """
+    scale = min(abs(value_before), abs(1 - value_before))
+    return value - value_before < 2 * tuning().affordable_error * scale
+
+
+class _Stages:
+    """A model that is improved under one ridge after another."""
+
+    def __init__(self, space: Space, plain: Fit) -> None:
+        self._space = space
+        self._plain = plain
+        self.scaling = plain.task.scaling
+        self.factors = plain.winner.iterate.factors
+        self.shrinkage = 0.0
+        # The model's size after the last stage and after the one before, or NaN.
+        self.size = math.nan
+        self.size_before = math.nan
+
+    def run(self, shrinkage: float) -> None:
+        task = self._plain.task
+        # A ridge that the holes have called for is never lowered.
+        ridge = max(ridge_for_shrinkage(task.scaling, shrinkage), task.problem.ridge)
+        self.scaling = task.scaling.with_ridge(ridge, RidgeSource.CANCELLING)
+        self.shrinkage = shrinkage
+        self.factors = self._space.improve(self.scaling.problem, task.method.stepper, self.factors)
+        self.size_before = self.size
+        self.size = model_size(self.factors)
+
+    def should_stop_falling(self) -> bool:
+        """Whether the model is large already, and a weaker ridge would not be worth its growth."""
+        if tuning().max_size / 2 <= self.size <= tuning().max_size:
+            return is_affordable(self._value(), self._plain.value)
+        return self.has_just_outgrown()
+
+    def has_just_outgrown(self) -> bool:
+        """Whether the last stage has passed the usable size, at an error that is tolerable."""
+        if not self.size_before <= tuning().max_size < self.size:
+            return False
+        max_error = (1 + tuning().tolerable_error) * math.sqrt(abs(self._plain.value))
+        if self._plain.winner.stop in (Stop.DIVERGING, Stop.MOVING):
+            # Data without a minimum can be fitted ever more exactly, so no ratio would do.
+            max_error += tuning().max_shrinkage
+        return math.sqrt(abs(self._value())) <= max_error
+
+    def _value(self) -> float:
+        return self._plain.task.problem.loss.value(self.factors)
