@@ -165,6 +165,17 @@ def test_real_data_lose_little_to_the_ridge(data_folder, name, rank, plain_error
 
 
 @quiet
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_model_that_grows_again_in_the_search_or_the_finish_is_held_back(data_folder, seed):
+    """The plain fits of these chromatograms have sizes in the thousands, and gain much by it."""
+    Y = np.load(data_folder / "hplc_tea.npz")["tensor"].astype(float)
+    Y = np.where(random_mask(Y.shape, 0.2), Y, np.nan)
+    fit = fastcp.cp(Y, 12, rng=seed)
+    assert size(Y, fit) < 20 and fit.rel_error < 0.035
+
+
+@quiet
 def test_a_falling_ridge_finds_a_lower_minimum_at_a_high_rank():
     Y = convolution()
     fit = fastcp.cp(Y, 48)

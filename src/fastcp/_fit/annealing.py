@@ -109,8 +109,9 @@ class _Stages:
         if not self.size_before <= tuning().max_size < self.size:
             return False
         max_error = (1 + tuning().tolerable_error) * math.sqrt(abs(self._plain.value))
-        if self._plain.winner.stop in (Stop.DIVERGING, Stop.MOVING):
-            # Data without a minimum can be fitted ever more exactly, so no ratio would do.
+        has_not_settled = self._plain.winner.stop in (Stop.DIVERGING, Stop.MOVING)
+        if self._plain.took_newton_steps and has_not_settled:
+            # Exact data without a minimum can be fitted ever more closely, so no ratio would do.
             max_error += tuning().max_shrinkage
         return math.sqrt(abs(self._value())) <= max_error
 
