@@ -52,7 +52,8 @@ def anneal(space: Space, plain: Fit) -> Annealed:
     while stages.shrinkage > 1.01 * weakest and not stages.should_stop_falling():
         stages.run(max(stages.shrinkage / constants.shrinkage_factor, weakest))
 
-    has_usable_size = stages.size <= constants.max_size or stages.has_just_outgrown()
+    is_small = stages.size <= constants.max_size or stages.has_just_outgrown()
+    has_usable_size = is_small and stages.has_tolerable_error()
     has_stable_size = stages.size < constants.settled_growth * stages.size_before
     factors = stages.factors
     if not has_usable_size:
@@ -102,12 +103,13 @@ class _Stages:
         """Whether the model is large already, and a weaker ridge would not be worth its growth."""
         if tuning().max_size / 2 <= self.size <= tuning().max_size:
             return is_affordable(self._value(), self._plain.value)
-        return self.has_just_outgrown()
+        return self.has_just_outgrown() and self.has_tolerable_error()
 
     def has_just_outgrown(self) -> bool:
-        """Whether the last stage has passed the usable size, at an error that is tolerable."""
-        if not self.size_before <= tuning().max_size < self.size:
-            return False
+        """Whether the last stage has passed the usable size."""
+        return self.size_before <= tuning().max_size < self.size
+
+    def has_tolerable_error(self) -> bool:
         max_error = (1 + tuning().tolerable_error) * math.sqrt(abs(self._plain.value))
         has_not_settled = self._plain.winner.stop in (Stop.DIVERGING, Stop.MOVING)
         if self._plain.took_newton_steps and has_not_settled:
