@@ -91,8 +91,11 @@ class _Stages:
 
     def run(self, shrinkage: float) -> None:
         task = self._plain.task
+        # In very noisy data the components hold only a small share of the sum of squares.
+        explained = min(max(1 - self._plain.value, 1e-6), 1.0)
+        ridge = ridge_for_shrinkage(task.scaling, shrinkage, explained)
         # A ridge that the holes have called for is never lowered.
-        ridge = max(ridge_for_shrinkage(task.scaling, shrinkage), task.problem.ridge)
+        ridge = max(ridge, task.problem.ridge)
         self.scaling = task.scaling.with_ridge(ridge, RidgeSource.CANCELLING)
         self.shrinkage = shrinkage
         self.factors = self._space.improve(self.scaling.problem, task.method.stepper, self.factors)

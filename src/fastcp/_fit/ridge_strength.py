@@ -12,16 +12,18 @@ from .scaling import RidgeSource, Scaling
 from .settings import Settings
 
 
-def ridge_for_shrinkage(scaling: Scaling, shrinkage: float) -> float:
+def ridge_for_shrinkage(scaling: Scaling, shrinkage: float, explained: float = 1.0) -> float:
     """The ridge that shrinks a typical component by this share, in each of its free modes.
 
-    A typical component is one of R equal ones that together have the mean square of the data.
+    A typical component is one of R equal ones that together have the `explained` share of the
+    data's mean square.
     """
     problem = scaling.problem
     fixed = math.prod(float(np.mean(row_norms(x) ** 2)) or 1.0 for x in scaling.fixed.values())
     # The squared norm of such a component in each free mode.
-    squared_norm = (problem.rank * problem.data.observed_share * fixed) ** (-1 / len(problem.free))
-    return shrinkage / (problem.rank * squared_norm)
+    squared_weight = explained / (problem.rank * problem.data.observed_share * fixed)
+    squared_norm = squared_weight ** (1 / len(problem.free))
+    return shrinkage * explained / (problem.rank * squared_norm)
 
 
 def ridge_for_noise(scaling: Scaling, value: float) -> float:
