@@ -161,8 +161,7 @@ def or_diverging(rule: Rule, window: int, stops_if_oversized: bool = False) -> R
             squares = term_squares(factors)
             has_grown = squares > squares_before
             squares_before = squares
-            min_gain = tuning().slow_gain * abs(candidate.iterate.objective)
-            if candidate.gain(window) >= min_gain or not has_grown.any():
+            if not (is_slow(candidate, window) and has_grown.any()):
                 return False
             return find_cancelling([factor[has_grown] for factor in factors]) is not None
 
@@ -178,6 +177,10 @@ def or_diverging(rule: Rule, window: int, stops_if_oversized: bool = False) -> R
         return check
 
     return with_test
+
+
+def is_slow(candidate: Candidate, window: int) -> bool:
+    return candidate.gain(window) < tuning().slow_gain * abs(candidate.iterate.objective)
 
 
 def is_nearly_exact(problem: Problem, iterate: Iterate) -> bool:

@@ -91,14 +91,11 @@ class SliceSpace(Space):
             factors = self._expand(factors)
         return Finalists([Start(factors, "given", best.n_agreeing)], search.n_tried, route)
 
-    def improve(
-        self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
-    ) -> RowList:
+    def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
         if _suits_gauss_newton(problem):
-            return _briefly_mixed(problem, factors, iterations)
+            return _stage_of_gauss_newton(problem, factors)
         small = problem._replace(data=self._data)
-        improved = _improved(small, als_stepper, self._restrict(factors), iterations, when_slow)
-        return self._expand(improved)
+        return self._expand(super().improve(small, als_stepper, self._restrict(factors)))
 
     def _take_gauss_newton_steps(
         self, problem: Problem, factors: RowList, settings: Settings
@@ -151,12 +148,10 @@ class GivenStart(Space):
     ) -> Finalists:
         return Finalists(list(warm_starts) or [self._start], 1, ["start: given"])
 
-    def improve(
-        self, problem: Problem, new_stepper: NewStepper, factors: RowList, iterations: int
-    ) -> RowList:
+    def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
         if _suits_gauss_newton(problem):
-            return _briefly_mixed(problem, factors, iterations)
-        return _improved(problem, als_stepper, factors, iterations, when_slow)
+            return _stage_of_gauss_newton(problem, factors)
+        return super().improve(problem, als_stepper, factors)
 
 
 def pilot_fit(problem: Problem, rng: np.random.Generator) -> Iterate:
@@ -206,9 +201,10 @@ def _mixed(problem: Problem, factors: RowList, iterations: int, rule: Rule) -> t
     return [scores, mixing, columns @ basis], end.stop
 
 
-def _briefly_mixed(problem: Problem, factors: RowList, n_sweeps: int) -> RowList:
-    """Gauss-Newton steps in place of some sweeps. Each does the work of at least a batch."""
-    mixed, _ = _mixed(problem, factors, n_sweeps // AlternatingBatch.stride, when_slow)
+def _stage_of_gauss_newton(problem: Problem, factors: RowList) -> RowList:
+    """One stage of annealing by Gauss-Newton steps, each of which counts as a batch of sweeps."""
+    n_steps = tuning().max_stage_iterations // AlternatingBatch.stride
+    mixed, _ = _mixed(problem, factors, n_steps, when_slow(tuning().stage_gain))
     return mixed
 
 

@@ -31,7 +31,9 @@ def default_rule(
     until_still: Rule = partial(by_change, is_refit=is_refit)
     if problem.ridge:
         # Under a ridge there is always a minimum. One that the user did not ask for gets no polish.
-        return when_slow if settings.ridge is None else until_still
+        if settings.ridge is None:
+            return when_slow(tuning().slow_gain)
+        return until_still
 
     factors = start.iterate.factors
     if verdict is Stop.DIVERGING and find_cancelling(factors):
