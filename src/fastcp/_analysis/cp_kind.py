@@ -1,4 +1,4 @@
-"""CP's answers to the diagnostics."""
+"""CP's answers to the diagnostics of one model."""
 
 from __future__ import annotations
 
@@ -10,20 +10,17 @@ import numpy as np
 from .._gradients.data import Data
 from .._gradients.source import open_data
 from .._inputs.adapt import adapt
-from .._inputs.operands import gather, gather_for
-from .._methods.many_fits import Refits, check_for_many_fits
+from .._inputs.operands import gather_for
+from .._methods.many_fits import Refits
 from .._model.model import CPModel
+from .._model.remedies import Remedies
 from .._model.result import CPResult
-from .._model.scores import project_samples
-from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows, outer_sum, unit_rows
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Mode, RowList
-from .._utils.validate import check_mode
 from ..losses._criteria import Deviance, offers
 from ..losses._option import check_real_data
-from .interfaces import ModelView, Projection, Resampler, Samples, check_squares_in_range
-from .parts import check_for_parts, fit_part
+from .interfaces import ModelView, Resampler
 
 
 class CPView(ModelView):
@@ -32,6 +29,11 @@ class CPView(ModelView):
     def __init__(self, model: Any) -> None:
         self.model = model if isinstance(model, CPModel) else CPModel(model)
         self.loadings = self.model
+
+    @property
+    def remedies(self) -> Remedies:
+        assert isinstance(self.model, CPResult)
+        return Remedies.of(self.model)
 
     def residuals(self, Y: Any, mode: Mode, mask: Any, entry_weights: Any) -> Array:
         given = adapt("Y", Y)
@@ -70,53 +72,13 @@ class _CPResampler(Resampler):
 
     def read(self) -> Array:
         self._data = self._refits.read()
-        return np.flatnonzero(_counts(self._data, self.mode))
+        return np.flatnonzero(counts_of(self._data, self.mode))
 
     def refits(self, counts: Array) -> Iterator[CPResult]:
         return self._refits.each(self._data, counts)
 
 
-class CPSamples(Samples):
-    def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
-        check_for_many_fits(function, options)
-        inputs = gather(Y, options.pop("mask", None), options.pop("entry_weights", None))
-        self.mode = check_mode("mode", mode, len(inputs.shape), inputs.labels.dims)
-        self.labels = inputs.labels
-        self._inputs = inputs
-        self._rank = rank
-        self._options = check_for_parts(function, options, inputs, rank, self.mode)
-
-    @serial_blas
-    def read(self) -> tuple[Array, Array]:
-        self._data = data = open_data(self._inputs).read()
-        counts = _counts(data, self.mode)
-        if not data.norm:
-            return np.zeros_like(counts), counts
-        check_squares_in_range(data.unit)
-        # The residuals of a model of zero are the squares, under the same weights as any others.
-        zero = CPModel([np.zeros((size, 1)) for size in data.shape])
-        return residuals_of(data, zero, self.mode), counts
-
-    def fit(self, indices: Array, name: str, **changes: Any) -> CPResult:
-        options: Any = {**self._options, **changes}
-        return fit_part(self._inputs, self.mode, indices, self._rank, options, name)
-
-    @serial_blas
-    def project(self, fit: CPResult) -> Projection:
-        data = self._data
-        mode = self.mode
-        # A constraint that ties the samples together would spread one's fault to its neighbours.
-        nonneg = any(item.nonneg for item in (fit.constraints or {}).get(mode, ()))
-        labels = fit._labels.with_coordinates(mode, None)
-        scores = project_samples(
-            fit.weights, fit.factors, data, mode, nonneg, None, labels, fit.loss, fit._ridge()
-        )
-        factors = [*fit.factors[:mode], scores, *fit.factors[mode + 1 :]]
-        model = CPResult(None, factors, **fit._keywords() | labels.keywords())
-        return Projection(scores, residuals_of(data, model, mode))
-
-
-def _counts(data: Data, mode: int) -> Array:
+def counts_of(data: Data, mode: int) -> Array:
     """The number of observed entries in each slice."""
     size = data.shape[mode]
     return data.counts[mode] if data.masked else np.full(size, float(data.size // size))

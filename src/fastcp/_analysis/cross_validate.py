@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Unpack
 import numpy as np
 
 from .._gradients.data import Data
+from .._inputs.operands import gather
 from .._methods.many_fits import FitsByRank, Options, Progress, check_for_many_fits
 from .._model.result import CPResult
 from .._storage.selection import Folds
@@ -18,6 +19,8 @@ from .._utils.validate import check_integer, check_mode, check_modes, check_rank
 from .._utils.warnings import one_warning_each
 from ..losses import Loss
 from ..losses._criteria import Deviance, checked_sums
+from .cp_samples import read_for_ranks
+from .interrupts import keeping_finished
 from .validation_report import CrossValidation
 
 # A fold's test error is far less sure than its sixth digit.
@@ -81,32 +84,32 @@ def cross_validate(
     2
     """
     check_for_many_fits("cross_validate", options)
-    ranks, n_folds = check_ranks(ranks), check_integer("n_folds", n_folds, 2)
-    fits = FitsByRank("cross_validate", Y, ranks, _DEFAULTS | options)
-    shape, loss = fits.source.shape, fits.settings.loss
+    ranks = check_ranks(ranks)
+    n_folds = check_integer("n_folds", n_folds, 2)
+    inputs = gather(Y, options.pop("mask", None), options.pop("entry_weights", None))
+    fits = FitsByRank("cross_validate", inputs, ranks, _DEFAULTS | options)
+    shape = fits.source.shape
     folds = Folds.drawn(shape, n_folds, _whole_modes(hold_out, shape, fits.dims), fits.settings.rng)
     seeds = fits.settings.rng.integers(2**63, size=n_folds).tolist()
     progress = Progress(fits.settings.progress, "cross_validate", n_folds * len(ranks))
     done: list[_Fold] = []
-    try:
-        with serial_blas, progress:
-            data = fits.read()
-            if not data.norm:
-                raise ValueError("Y has no rank to select: every observed entry is zero")
-            if not fits.is_least_squares:
-                checked_sums(data, loss)
-            for (part, train, test), seed in zip(data.in_folds(folds), seeds, strict=True):
-                results, folds, train.held_out = [], part.folds, 1 / n_folds
-                for result in fits.quietly(train, seed):
-                    results.append(result)
-                    progress.advance(f"fold {part.fold}, rank {result[0].rank}")
-                done.append(_scored(results, train, test))
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt).clear()
-        if len(done) > 1:
-            interrupt.result = _report(done, folds)  # type: ignore[attr-defined]
-            interrupt.add_note(f"The first {len(done)} folds are this exception's .result.")
-        raise
+
+    def so_far() -> CrossValidation | None:
+        return _report(done, folds) if len(done) > 1 else None
+
+    with keeping_finished("folds", so_far), serial_blas, progress:
+        data = read_for_ranks(fits, inputs.labels)
+        if not fits.is_least_squares:
+            checked_sums(data, fits.settings.loss)
+        for (part, train, test), seed in zip(data.in_folds(folds), seeds, strict=True):
+            # The data mark the slices that can never be hidden.
+            folds = part.folds
+            train.held_out = 1 / n_folds
+            results = []
+            for fit, is_degenerate in fits.quietly(train, seed):
+                results.append((fit, is_degenerate))
+                progress.advance(f"fold {part.fold}, rank {fit.rank}")
+            done.append(_scored(results, train, test))
     return _report(done, folds)
 
 
@@ -143,7 +146,8 @@ def _scored(fits: list[tuple[CPResult, bool]], train: Data, test: Data) -> _Fold
     models = [fit for fit, _ in fits]
     # An estimated δ would flatter the ranks that make it small, so all share one.
     loss = models[-1].loss
-    (on_train, _, constant), (on_test, perfect, _) = _measure(train, loss), _measure(test, loss)
+    on_train, _, constant = _measure(train, loss)
+    on_test, perfect, _ = _measure(test, loss)
     ones = [np.ones((size, 1)) for size in test.shape]
 
     def with_background(model: CPResult, share: float) -> float:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Generator, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from .._inputs.labels import Labels
 from .._model.model import CPModel
+from .._model.remedies import Remedies
 from .._model.result import CPResult
-from .._utils.types import Array, Mode, Modes
+from .._utils.types import Array, Mode, Modes, Shape
 from .._utils.validate import check_mode
 
 
@@ -25,6 +26,21 @@ class ModelView(ABC):
     # The model itself, and its factors as a CP model with length 1 in the varying modes.
     model: Any
     loadings: CPModel
+
+    @property
+    def shape(self) -> Shape:
+        """The size of each mode, which for a varying mode is the largest."""
+        return self.loadings.shape
+
+    @property
+    def has_unique_components(self) -> bool:
+        """False for the model of a matrix, whose components can be mixed at no cost."""
+        return sum(size > 1 for size in self.shape) > 2
+
+    @property
+    @abstractmethod
+    def remedies(self) -> Remedies:
+        """What the user can still try, if this model is a fit whose components have no meaning."""
 
     def modes_besides(self, skipped: int | None) -> Modes:
         """The modes in which this model can be compared with another."""
@@ -89,22 +105,81 @@ class Projection(NamedTuple):
 
 
 class Samples(ABC):
-    """Data with a kind of model, a rank and options, of which any subset can be fitted."""
+    """Data with a kind of model and its options, of which any subset can be fitted.
 
+    `split_half` and `select_rank` use only the attributes and `fit`. The other methods serve
+    `find_outliers`.
+    """
+
+    # The mode of the samples, and the labels of all modes, numbered as in `ModelView.loadings`.
     mode: int
     labels: Labels
+    n_samples: int
+
+    @abstractmethod
+    def fit(
+        self, indices: Array, rank: int, name: str, is_repeat: bool = False, **changes: Any
+    ) -> Any:
+        """Fit the samples at `indices`, in that order, with `changes` to the user's options.
+
+        Errors call these samples by `name`. Warnings name a sample as among all, and in a repeat
+        they leave out what an earlier fit has told of it.
+        """
 
     @abstractmethod
     def read(self) -> tuple[Array, Array]:
         """Read the data, and return each sample's sum of squares and number of observed entries."""
 
     @abstractmethod
-    def fit(self, indices: Array, name: str, **changes: Any) -> Any:
-        """Fit some samples, which errors call by this `name`, with `changes` to the options."""
+    def sort_keys(self) -> Array:
+        """After `read`: numbers that sort the samples alike, whatever their order and unit were."""
 
     @abstractmethod
     def project(self, fit: Any) -> Projection:
-        """Score every sample with the other loadings of a fit held."""
+        """After `read`: score every sample, with the other loadings of a fit held."""
+
+
+class ScannedFit(NamedTuple):
+    """The fit of all samples at one rank."""
+
+    fit: Any
+    is_degenerate: bool
+    # NaN if this kind of model, or this loss, has none.
+    core_consistency: float
+
+
+class Misfits(NamedTuple):
+    """How badly some fits of rising rank describe the data, all in one unit."""
+
+    values: list[float]
+    # For each fit, about the most that a further component would gain if only noise were left.
+    noise_gains: list[float]
+    # The misfit of no model, and that below which a fit counts as exact.
+    null: float
+    exact: float
+
+
+class RankScan(ABC):
+    """Fits of the same data at rising ranks. The caller holds `serial_blas` for all methods."""
+
+    # None if the options forbid fitting some samples alone.
+    samples: Samples | None
+
+    @abstractmethod
+    def read(self) -> Array:
+        """Read the data, and return the indices of the samples in which anything is observed."""
+
+    @abstractmethod
+    def fit_rank_one(self) -> Any:
+        """A fit without warnings, for a scan that starts higher. None if there can be none."""
+
+    @abstractmethod
+    def fits(self) -> Generator[ScannedFit]:
+        """The fit of each rank in turn. A progress bar advances when the next is asked for."""
+
+    @abstractmethod
+    def misfits(self, fits: Sequence[Any]) -> Misfits:
+        """The misfits of the fits so far. It is called again after each new fit."""
 
 
 def check_squares_in_range(norm: float) -> None:

@@ -1,17 +1,35 @@
-"""The one place where the diagnostics tell the kinds of model apart."""
+"""The one place where the diagnostics tell the kinds of model apart.
+
+To add a kind, implement the classes of `interfaces.py` in a file of its own, and list them here.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 from .._parafac2.result import Parafac2Result
 from .._utils.types import Mode
 from .._utils.validate import check_choice
-from .cp_kind import CPSamples, CPView
-from .interfaces import ModelView, Samples
-from .parafac2_kind import Parafac2Samples, Parafac2View
+from .cp_kind import CPView
+from .cp_samples import CPSamples, CPScan
+from .interfaces import ModelView, RankScan, Samples
+from .parafac2_kind import Parafac2View
+from .parafac2_samples import Parafac2Samples, Parafac2Scan
 
-_SAMPLES = {"cp": CPSamples, "parafac2": Parafac2Samples}
+
+class _Kind(NamedTuple):
+    # Called with the name of the public function, Y, the rank, the mode and the options.
+    samples: Callable[[str, Any, int, Mode, Any], Samples]
+    # Called with Y, the ranks, the mode and the options.
+    scan: Callable[[Any, Sequence[int], Mode, Any], RankScan]
+
+
+# By the value of the option `model`.
+_KINDS = {
+    "cp": _Kind(CPSamples, CPScan),
+    "parafac2": _Kind(Parafac2Samples, Parafac2Scan),
+}
 
 
 def view_of(model: Any) -> ModelView:
@@ -21,6 +39,14 @@ def view_of(model: Any) -> ModelView:
 
 
 def samples_for(model: str, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> Samples:
-    """Check the call of a `function` that fits parts of `Y`. No entry is read yet."""
-    kind = _SAMPLES[check_choice("model", model, tuple(_SAMPLES))]
-    return kind(function, Y, rank, mode, options)
+    """Check the call of a `function` that fits parts of `Y`."""
+    return _kind(model).samples(function, Y, rank, mode, options)
+
+
+def scan_for(model: str, Y: Any, ranks: Sequence[int], mode: Mode, options: Any) -> RankScan:
+    """Check a call of `select_rank`, whose `ranks` rise."""
+    return _kind(model).scan(Y, ranks, mode, options)
+
+
+def _kind(model: str) -> _Kind:
+    return _KINDS[check_choice("model", model, tuple(_KINDS))]

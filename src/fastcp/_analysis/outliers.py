@@ -77,7 +77,7 @@ def find_outliers(
     with one_kernel():
         with no_warnings():
             found = _screened(samples, rank)
-        fit = samples.fit(np.flatnonzero(~found.suspects), "the samples that are no suspects")
+        fit = samples.fit(np.flatnonzero(~found.suspects), rank, "the samples that are no suspects")
     labels = samples.labels.names[mode], samples.labels._own(mode)
     return OutlierReport(
         np.flatnonzero(found.suspects), *found[:2], fit, mode, found.limits, *labels
@@ -107,7 +107,7 @@ def _screened(samples: Samples, rank: int) -> _Judgement:
         )
 
     def judged(kept: Array) -> _Judgement:
-        fit = samples.fit(kept, "the ordinary samples", **_SCREENING)
+        fit = samples.fit(kept, rank, "the ordinary samples", **_SCREENING)
         return _judge(samples, fit, kept, squares, counts)
 
     found, count = judged(kept), max(math.ceil(_ORDINARY * len(present)), rank + 1)

@@ -1,4 +1,4 @@
-"""PARAFAC2's answers to the diagnostics. Its samples are its slices."""
+"""PARAFAC2's answers to the diagnostics of one model. Its samples are its slices."""
 
 from __future__ import annotations
 
@@ -8,21 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.slices import Slices, adapt_slices
+from .._inputs.slices import adapt_slices
 from .._model.model import CPModel
+from .._model.remedies import Remedies
 from .._model.result import CPResult
 from .._parafac2.comparison import column_squares, paired_with, projected_tensor, squared_residuals
-from .._parafac2.projection import projected
 from .._parafac2.refits import SliceRefits
 from .._parafac2.result import Parafac2Result
-from .._parafac2.solver import parafac2
-from .._parafac2.survey import Survey
-from .._threads.blas_hold import serial_blas
-from .._utils.types import Array, Mode
-from .._utils.validate import check_integer, check_mode
-from .._utils.warnings import about_part
+from .._parafac2.solver import parafac2, remedies_for
+from .._utils.types import Array, Mode, Shape
+from .._utils.validate import check_mode
 from .cp_kind import CPView
-from .interfaces import ModelView, Projection, Resampler, Samples, check_squares_in_range
+from .interfaces import ModelView, Resampler
 
 
 class Parafac2View(ModelView):
@@ -32,6 +29,14 @@ class Parafac2View(ModelView):
     def __init__(self, model: Parafac2Result) -> None:
         self.model = model
         self.loadings = model._without_profiles()
+
+    @property
+    def shape(self) -> Shape:
+        return tuple(self.model.shape)
+
+    @property
+    def remedies(self) -> Remedies:
+        return remedies_for(self.model)
 
     def residuals(self, Y: Any, mode: Mode, mask: Any, entry_weights: Any) -> Array:
         _refuse_companions(mask, entry_weights)
@@ -68,9 +73,9 @@ class Parafac2View(ModelView):
         return self.model._rearranged(order, column_signs=phases[2])
 
     def resampler(self, Y: Any, mode: Mode, options: Any, has_repeats: bool) -> Resampler:
-        _check_names(options)
+        check_option_names(options)
         slices = adapt_slices("Y", Y, self.model._target())
-        _check_mode_of_slices(mode, self.model.dims or slices.labels.dims)
+        check_mode_of_slices(mode, self.model.dims or slices.labels.dims)
         return _Parafac2Resampler(SliceRefits(self.model, slices, options))
 
 
@@ -89,58 +94,13 @@ class _Parafac2Resampler(Resampler):
         return map(self._refits.refit, counts)
 
 
-class Parafac2Samples(Samples):
-    def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
-        self._slices = check_slices(function, Y, mode, options)
-        self._rank = check_integer("rank", rank, 1)
-        self._options = options
-        self.mode = 0
-        self.labels = self._slices.labels
-
-    def read(self) -> tuple[Array, Array]:
-        survey = Survey(self._slices, self._rank)
-        if survey.norm:
-            check_squares_in_range(survey.norm)
-        return np.square(survey.slice_norms), np.array(survey.slice_counts, float)
-
-    def fit(self, indices: Array, name: str, **changes: Any) -> Parafac2Result:
-        return fit_some(self._slices, indices, self._rank, self._options | changes)
-
-    @serial_blas
-    def project(self, fit: Parafac2Result) -> Projection:
-        scores, profiles = projected(self._slices, fit._small)
-        residuals = np.empty(len(scores))
-        for k, own in enumerate(profiles):
-            part = self._slices.read(k)
-            residuals[k] = squared_residuals(part, own * scores[k], fit.factors[2]).sum()
-        return Projection(scores, residuals)
-
-
-def check_slices(function: str, Y: Any, mode: Mode, options: Mapping[str, Any]) -> Slices:
-    """Check the call of a `function` that makes several independent fits."""
-    _check_names(options)
-    if not isinstance(options.get("init", "auto"), str):
-        raise ValueError(f"{function} makes several independent fits, so init cannot be a model")
-    slices = adapt_slices("Y", Y)
-    _check_mode_of_slices(mode, slices.labels.dims)
-    return slices
-
-
-def fit_some(
-    slices: Slices, indices: Array, rank: int, options: Mapping[str, Any]
-) -> Parafac2Result:
-    """Fit some of the slices. Warnings number them as among all."""
-    with about_part(0, indices.tolist(), False):
-        return parafac2(slices.taken(indices), rank, **options)
-
-
-def _check_names(options: Mapping[str, Any]) -> None:
+def check_option_names(options: Mapping[str, Any]) -> None:
     names = list(inspect.signature(parafac2).parameters)[2:]
     if unknown := [name for name in options if name not in names]:
         raise TypeError(f"PARAFAC2 has no option {unknown[0]!r}: it takes {', '.join(names)}")
 
 
-def _check_mode_of_slices(mode: Mode, dims: tuple[str, ...] | None) -> None:
+def check_mode_of_slices(mode: Mode, dims: tuple[str, ...] | None) -> None:
     if check_mode("mode", mode, 3, dims) != 0:
         raise ValueError(f"the samples of PARAFAC2 are its slices, so mode cannot be {mode!r}")
 

@@ -3,72 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
-from .._inputs.export import as_frame, label_text
+from .._inputs.export import as_frame
 from .._model.result import CPResult
 from .._utils.printing import Page, Printed
+from .rank_row import RankRow, last_above_noise
+from .replication import REPLICATED
 
 if TYPE_CHECKING:
     import pandas
 
+# Released pickles look for `RankRow` in this module.
+__all__ = ["RankReport", "RankRow"]
+
 _FORMS = {"rel. error": "#.4g", "explained": ".3%", "core consistency": ".1f", "halves": ".2f"}
-
-
-class _Fields(NamedTuple):
-    rank: int
-    # A CPResult or a Parafac2Result.
-    fit: Any
-    core_consistency: float
-    degenerate: bool
-    # The gain over the rank before, as a multiple of what a fit to noise would gain.
-    gain_over_noise: float
-
-
-class RankRow(_Fields):
-    """The fit of one rank, and what speaks for or against it. It unpacks as its five fields."""
-
-    # The congruence between halves of the samples of the component that comes back worst.
-    replication: float = math.nan
-    # A sample on which such a component rests.
-    lone_sample: int | None = None
-    _mode: int = 0
-
-    @property
-    def lone_name(self) -> str:
-        """With its label, since an index alone could be taken for one."""
-        if (index := self.lone_sample) is None:
-            return ""
-        labels = getattr(self.fit, "_small", self.fit)._labels
-        if labels.coordinates[self._mode] is None:
-            return f"sample {index}"
-        return f"sample {label_text(labels, self._mode, index)} (index {index})"
-
-    @property
-    def is_sound(self) -> bool:
-        return not self.degenerate and self.lone_sample is None
-
-    @property
-    def _sizes(self) -> list[int]:
-        return [size for size in self.fit.shape if size > 1]
-
-    @property
-    def shown_consistency(self) -> float:
-        """A core of rank 1 or of a matrix is always consistent, and one wider than a mode never."""
-        has_meaning = len(self._sizes) > 2 and 1 < self.rank <= min(self.fit.shape)
-        return self.core_consistency if has_meaning else math.nan
-
-    @property
-    def shown_agreement(self) -> float:
-        has_meaning = self.fit.n_starts > 1 and (len(self._sizes) > 2 or self.rank == 1)
-        return self.fit.n_agreeing / self.fit.n_starts if has_meaning else math.nan
-
-
-def last_above_noise(rows: Sequence[RankRow]) -> int:
-    """The highest rank that gains more than it would on noise, or 0."""
-    return max((row.rank for row in rows if row.gain_over_noise >= 1), default=0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,11 +28,11 @@ class RankReport(Printed):
     Attributes
     ----------
     best : int
-        The recommended rank.
+        The recommended rank, or the best guess if the data cannot decide.
     plausible : tuple of int
         The few ranks that the evidence leaves open, rising. `best` is one of them.
     reason : str
-        Why, and any doubts.
+        What speaks for and against each plausible rank.
     ranks, rel_errors, core_consistencies, agreements : tuple
         By rank, also where the table leaves one out for having no meaning. An agreement is the
         share of starts that found the fit. Core consistencies are NaN with weights or another
@@ -95,6 +45,8 @@ class RankReport(Printed):
     best: int
     reason: str
     _plausible: tuple[int, ...] = ()
+    # Whether some rank is validated. None in older pickles, whose `reason` is only a clause.
+    _is_decided: bool | None = None
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -122,22 +74,30 @@ class RankReport(Printed):
 
     @property
     def _is_recommended(self) -> bool:
+        if self._is_decided is not None:
+            return self._is_decided
         best = self.rows[self.ranks.index(self.best)]
         return best.is_sound and best.rank <= last_above_noise(self.rows)
 
     def _notes(self, row: RankRow) -> str:
-        is_noise = row.rank > last_above_noise(self.rows)
-        is_advised = row.rank == self.best and self._is_recommended
-        notes = {
-            "recommended": is_advised,
-            "plausible": row.rank in self.plausible and not is_advised and not is_noise,
-            "fits noise": is_noise,
-            "degenerate": row.degenerate,
-            f"rests on {row.lone_name}": row.lone_sample is not None,
-            "ridge added": any(step.startswith("without a ridge") for step in row.fit.route),
-            "not converged": not row.fit.converged,
-        }
-        return ", ".join(note for note, applies in notes.items() if applies)
+        notes = []
+        if row.rank > last_above_noise(self.rows):
+            notes.append("fits noise")
+        elif row.rank == self.best and self._is_recommended:
+            notes.append("recommended")
+        elif row.rank in self.plausible:
+            notes.append("plausible")
+        if row.degenerate:
+            notes.append("degenerate")
+        if row.lone_sample is not None:
+            notes.append(f"rests on {row.lone_name}")
+        if row.is_validated and row.n_failed_splits:
+            notes.append(f"{row.n_failed_splits} of {len(row._by_split)} splits fails")
+        if row._has_added_ridge:
+            notes.append("ridge added")
+        if not row.fit.converged:
+            notes.append("not converged")
+        return ", ".join(notes)
 
     def _columns(self) -> dict[str, list[float]]:
         """NaN stands for a statistic that has no meaning, and a column of those is left out."""
@@ -161,20 +121,27 @@ class RankReport(Printed):
         return as_frame(self._columns() | flags, self.ranks, "rank")
 
     def _page(self) -> Page:
-        def cell(name: str, value: float, fit: CPResult) -> str:
-            if math.isnan(value):
-                return "n/a"
-            if name == "starts agreeing":
-                return f"{fit.n_agreeing} of {fit.n_starts}"
-            return "< -999" if value < -999 else format(value, _FORMS[name])
-
         columns = self._columns()
-        rows = [
-            [str(row.rank), *(cell(k, x[n], row.fit) for k, x in columns.items()), self._notes(row)]
-            for n, row in enumerate(self.rows)
-        ]
-        advice, marked = [f"Rank {self.best}: {self.reason}."], self.ranks.index(self.best)
-        return Page(["rank", *columns, "notes"], rows, (), advice, marked=marked)
+        lines = []
+        for place, row in enumerate(self.rows):
+            cells = [_cell(name, values[place], row.fit) for name, values in columns.items()]
+            lines.append([str(row.rank), *cells, self._notes(row)])
+        advice = f"{self.reason}."
+        if self._is_decided is None:
+            advice = f"Rank {self.best}: {advice}"
+        header = ["rank", *columns, "notes"]
+        return Page(header, lines, (), [advice], marked=self.ranks.index(self.best))
+
+
+def _cell(column: str, value: float, fit: CPResult) -> str:
+    if math.isnan(value):
+        return "n/a"
+    if column == "starts agreeing":
+        return f"{fit.n_agreeing} of {fit.n_starts}"
+    if column == "halves":
+        # Rounding must not lift a rank that fails to the level that passes.
+        value = math.floor(100 * value + 1e-6) / 100 if value < REPLICATED else value
+    return "< -999" if value < -999 else format(value, _FORMS[column])
 
 
 RankReport.__module__ = "fastcp"

@@ -1,32 +1,89 @@
-"""Whether the components of a fit come back when it is refitted to halves of the samples."""
+"""Whether the same components are found in two halves of the samples that are fitted apart."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import copy
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._utils.algebra import unit_factors
-from .._utils.types import Array, Shape
-from .rank_report import RankRow
+from .._utils.types import Array
+from .._utils.validate import check_rng
+from .._utils.warnings import no_warnings
+from .interfaces import Samples
+from .kinds import view_of
 from .similarity import match_components
 
+# From this congruence on, two components count as equal (Lorenzo-Seva and ten Berge 2006).
+REPLICATED = 0.95
 N_SPLITS = 3
+_MIN_SAMPLES = 4
 # Below this congruence between the halves, a component is not the same one in both.
-LOST = 0.5
-# Such a component rests on one sample if that has this share of its squared scores.
-_ONE_SAMPLE = 0.6
+_LOST = 0.5
+# A lost component rests on one sample if that sample has this share of its squared scores.
+_LONE_SHARE = 0.6
+# The user never sees the fits of these halves, so they need not settle. Given options prevail.
+_DEFAULTS = {"tol": 1e-7, "n_starts": 8}
 
 
-def can_replicate(shape: Shape, n_samples: int, rank: int) -> bool:
-    """The components of a matrix are not unique, and a half needs a sample for each."""
-    return sum(size > 1 for size in shape) > 2 and n_samples >= max(2 * rank, 4)
+class Replication(NamedTuple):
+    """The evidence of the halves on one rank."""
+
+    # For each split, the congruence of the component that comes back worst.
+    by_split: tuple[float, ...] = ()
+    # A sample on which a component rests alone.
+    lone_sample: int | None = None
 
 
-def random_halves(samples: Array, n_splits: int, rng: np.random.Generator) -> Iterator[Array]:
+class Halves:
+    """The same splits of the `present` samples for every rank, as `split_half` would draw them."""
+
+    def __init__(self, samples: Samples, present: Array, options: Any) -> None:
+        self._samples = samples
+        self.mode = samples.mode
+        self._present = present
+        seed = options.get("rng")
+        # A copy, since how much the fits of all samples draw must not change the halves.
+        self._rng = copy.deepcopy(check_rng(0 if seed is None else seed))
+        self._splits = list(random_splits(present, N_SPLITS, copy.deepcopy(self._rng)))
+        self._changes = {name: x for name, x in _DEFAULTS.items() if options.get(name) is None}
+        self._changes |= {"progress": False, "callback": None}
+
+    def replication_of(self, fit: Any) -> Replication:
+        """Fit the halves at the rank of this fit of all samples, which they do not start from."""
+        view = view_of(fit)
+        if len(self._present) < _MIN_SAMPLES or not view.has_unique_components:
+            return Replication()
+        found = []
+        for split in self._splits:
+            try:
+                first, second = (self._fit(half, fit.rank) for half in split)
+            except ValueError:
+                # These options suit all samples, so a half is too small for them, or all zero.
+                return Replication()
+            found.append(congruences(fit, first, second, self.mode))
+            # Once most splits have failed, no further one can save the rank.
+            if np.count_nonzero(np.min(found, axis=1) < REPLICATED) > N_SPLITS / 2:
+                break
+        scores = view.loadings.factors[self.mode]
+        lone_sample = _lone_sample(scores, np.median(found, axis=0))
+        return Replication(tuple(np.min(found, axis=1).tolist()), lone_sample)
+
+    def _fit(self, half: Array, rank: int) -> Any:
+        rng = copy.deepcopy(self._rng)
+        with no_warnings():
+            return self._samples.fit(half, rank, "one half", rng=rng, **self._changes)
+
+
+def random_splits(
+    samples: Array, n_splits: int, rng: np.random.Generator
+) -> Iterator[tuple[Array, Array]]:
+    """Pairs of halves, each with its samples in their original order."""
     for _ in range(n_splits):
-        yield from map(np.sort, np.array_split(rng.permutation(samples), 2))
+        first, second = np.array_split(rng.permutation(samples), 2)
+        yield np.sort(first), np.sort(second)
 
 
 def congruences(reference: Any, first: Any, second: Any, mode: int) -> Array:
@@ -35,13 +92,8 @@ def congruences(reference: Any, first: Any, second: Any, mode: int) -> Array:
     return between[match_components(reference, first, skip_mode=mode).order]
 
 
-def with_halves(row: RankRow, halves: Sequence[Any], mode: int) -> RankRow:
-    """The halves come in pairs."""
-    fit = row.fit
-    pairs = zip(halves[::2], halves[1::2], strict=True)
-    found = np.median([congruences(fit, *pair, mode) for pair in pairs], axis=0)
-    shares = np.abs(unit_factors([fit.factors[mode]], np.dtype(complex))[0][0]) ** 2
-    lone = np.flatnonzero((found < LOST) & (shares.max(axis=1) > _ONE_SAMPLE))
-    sample = int(shares[lone[0]].argmax()) if len(lone) else None
-    row.replication, row.lone_sample, row._mode = float(found.min()), sample, mode
-    return row
+def _lone_sample(scores: Array, congruences: Array) -> int | None:
+    (directions,), _ = unit_factors([scores], np.dtype(complex))
+    shares = np.abs(directions) ** 2
+    lone = np.flatnonzero((congruences < _LOST) & (shares.max(axis=1) > _LONE_SHARE))
+    return int(shares[lone[0]].argmax()) if len(lone) else None

@@ -6,14 +6,16 @@ from typing import Any, Literal, Unpack
 
 import numpy as np
 
+from .._holes.findings import likewise
 from .._methods.many_fits import Options, Progress
+from .._model.remedies import Remedies
 from .._model.result import CPResult
 from .._parafac2.result import Parafac2Result
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import unit_factors
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Mode, ModelLike, SlicesLike, TensorLike
-from .._utils.validate import check_choice, check_integer, format_first
+from .._utils.validate import check_choice, check_integer
 from .._utils.warnings import (
     ConvergenceWarning,
     DataWarning,
@@ -22,14 +24,15 @@ from .._utils.warnings import (
     warn,
 )
 from .interfaces import ModelView
+from .interrupts import keeping_finished
 from .kinds import view_of
 from .resamples import Resamples
 
 _DEFAULT_COUNT = 200
 # A component has come back if the product of its cosines is above this.
-_LEAST_MATCH = 0.9
+_MIN_MATCH = 0.9
 # The bootstrap's rare draws may lose a component without harm to an interval.
-_MOST_LOST = 0.025
+_MAX_LOST_SHARE = 0.025
 _RESULT_BYTES = 2000
 
 
@@ -70,7 +73,7 @@ def resample(
     -------
     Resamples
         With ``.standard_errors``, ``.interval()`` and ``.models``. After Ctrl-C the exception's
-        ``.result`` has the finished refits of a bootstrap, if there are two or more.
+        ``.result`` has the finished refits, if there are two or more.
 
     Warns
     -----
@@ -123,18 +126,16 @@ def resample(
             done = counts[: len(models)]
             return Resamples(view.model, mode, method, models, done, np.array(matches))
 
-        try:
-            with Progress(resampler.progress, "resample", len(counts)) as progress:
-                for refit in resampler.refits(counts):
-                    aligned.append(_aligned(refit, view, mode, resampler.fixed_modes))
-                    progress.advance("")
-        except KeyboardInterrupt as interrupt:
-            vars(interrupt).clear()
-            if len(aligned) > 1 and method == "bootstrap":
-                interrupt.result = collected()  # type: ignore[attr-defined]
-                interrupt.add_note(f"The first {len(aligned)} refits are this exception's .result.")
-            raise
-    _warn_of_trouble(result := collected(), resampler.tol)
+        def so_far() -> Resamples | None:
+            return collected() if len(aligned) > 1 else None
+
+        progress = Progress(resampler.progress, "resample", len(counts))
+        with keeping_finished("refits", so_far), progress:
+            for refit in resampler.refits(counts):
+                aligned.append(_aligned(refit, view, mode, resampler.fixed_modes))
+                progress.advance("")
+    result = collected()
+    _warn_of_trouble(result, resampler.tol)
     return result
 
 
@@ -154,7 +155,7 @@ def _counts(method: str, present: Array, size: int, number: int, rng: np.random.
 
 
 def _aligned(refit: CPResult, view: ModelView, mode: int, fixed: Any) -> tuple[CPResult, Array]:
-    """With the order and the signs of the model's components, and how well each matches."""
+    """The refit with the order and signs of the model's components, and how well each matches."""
     model = view.loadings
     others = view.modes_besides(mode)
     # The scores of PARAFAC2 are never negative, so there the profiles take up a change of sign.
@@ -162,10 +163,10 @@ def _aligned(refit: CPResult, view: ModelView, mode: int, fixed: Any) -> tuple[C
     dtype = np.result_type(*refit.factors, float)
     ours, theirs = (unit_factors([x.factors[n] for n in others], dtype)[0] for x in (model, refit))
     cosines = np.array([a @ b.conj().T for a, b in zip(ours, theirs, strict=True)])
-    likeness, places = np.abs(cosines).prod(axis=0) * (refit.weights != 0), np.arange(model.rank)
-    if fixed:
-        order = places
-    elif len(set((order := likeness.argmax(axis=1)).tolist())) < model.rank:
+    likeness = np.abs(cosines).prod(axis=0) * (refit.weights != 0)
+    places = np.arange(model.rank)
+    order = places if fixed else likeness.argmax(axis=1)
+    if len(set(order.tolist())) < model.rank:
         from scipy.optimize import linear_sum_assignment
 
         order = linear_sum_assignment(likeness, maximize=True)[1]
@@ -178,18 +179,20 @@ def _aligned(refit: CPResult, view: ModelView, mode: int, fixed: Any) -> tuple[C
 
 
 def _warn_of_trouble(result: Resamples, tol: float) -> None:
-    lost, total = result.matches < _LEAST_MATCH, len(result.models)
-    allowed = _MOST_LOST * total if result.method == "bootstrap" else 0
-    failures = []
+    lost = result.matches < _MIN_MATCH
+    total = len(result.models)
+    allowed = _MAX_LOST_SHARE * total if result.method == "bootstrap" else 0
+    failures = {}
     for component in np.flatnonzero(lost.sum(axis=0) > allowed).tolist():
         where = f"in {lost[:, component].sum()} of {total} resamples"
         if result.method == "jackknife":
-            where = f"without slice {format_first(result.left_out[lost[:, component]].tolist(), 5)}"
-        failures.append(f"component {component} did not come back {where}")
+            where = f"without {result._named(result.left_out[lost[:, component]])}"
+        failures[component] = f"component {component} did not come back {where}"
     if failures:
+        worst = max(failures, key=lambda component: lost[:, component].sum())
         warn(
-            f"{'; '.join(failures)}. The error bars of such a component mean little: it rests on "
-            "few samples, or the rank is too high",
+            f"{failures[worst]}{likewise(sorted(failures.keys() - {worst}))}, so its error bars "
+            "mean little: try a lower rank, or find_outliers",
             DegeneracyWarning,
         )
     # A resample with hardly more samples than components determines them far worse than the data.
@@ -201,8 +204,9 @@ def _warn_of_trouble(result: Resamples, tol: float) -> None:
             DataWarning,
         )
     if tol and (count := sum(not model.converged for model in result.models)) > allowed:
+        remedies = Remedies(result.fit.rank, has_ridge=bool(result.models[0].ridge))
         warn(
             f"{count} of {total} refits did not converge, which makes the error bars too narrow: "
-            "raise max_iter, or try a ridge or a lower rank",
+            f"raise max_iter, or try {remedies.in_words()}",
             ConvergenceWarning,
         )

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._inputs.export import as_frame, as_index
+from .._inputs.naming import Names
 from .._inputs.packages import required
 from .._model.model import CPModel
 from .._model.presentation import keys_of
@@ -16,7 +17,7 @@ from .._model.result import CPResult
 from .._parafac2.result import Parafac2Result
 from .._utils.algebra import unit_factors
 from .._utils.types import Array, Modes
-from .._utils.validate import check_real, format_first
+from .._utils.validate import check_real
 from .kinds import view_of
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ class Resamples:
         profiles of PARAFAC2.
     influence : ndarray
         For the jack-knife: how far those columns move when each slice is left out, as the root of
-        the sum of their squared changes.
+        the sum of their squared changes. It is NaN where Ctrl-C has prevented the refit.
     """
 
     fit: CPModel | Parafac2Result
@@ -60,6 +61,14 @@ class Resamples:
         """The modes whose loadings get error bars."""
         return view_of(self.fit).modes_besides(self.mode)
 
+    @property
+    def _n_samples(self) -> int:
+        n_drawn = int(self.counts[0].sum())
+        return n_drawn + 1 if self.method == "jackknife" else n_drawn
+
+    def _named(self, indices: Array) -> str:
+        return Names(self.models[0]._labels).items("slice", self.mode, indices)
+
     def _columns(self, model: CPModel | Parafac2Result, mode: int) -> Array:
         factor = view_of(model).loadings.factors[mode]
         return unit_factors([factor], np.result_type(factor, float))[0][0].T
@@ -72,8 +81,10 @@ class Resamples:
 
     @cached_property
     def standard_errors(self) -> ByMode:
-        count = len(self.models)
-        scale = (count - 1) / count**0.5 if self.method == "jackknife" else 1.0
+        scale = 1.0
+        if self.method == "jackknife":
+            # After Ctrl-C there are fewer refits than samples, and they stand for all.
+            scale = (self._n_samples - 1) / self._n_samples**0.5
         return [
             scale * self._changes(mode).std(axis=0, ddof=1) if mode in self._modes else None
             for mode in range(len(self.fit.shape))
@@ -101,8 +112,7 @@ class Resamples:
             raise ValueError(f"level must be a number between 0 and 1, such as 0.95, got {level}")
         if any(np.iscomplexobj(factor) for factor in self.models[0].factors):
             raise TypeError("complex loadings have no interval: use standard_errors")
-        samples = int(self.counts[0].sum()) + (self.method == "jackknife")
-        width = stdtrit(max(samples - self.fit.rank, 1), (1 + level) / 2)
+        width = stdtrit(max(self._n_samples - self.fit.rank, 1), (1 + level) / 2)
         low: ByMode = [None] * len(self.fit.shape)
         high, constraints = list(low), self.models[0].constraints or {}
         for mode, errors in enumerate(self.standard_errors):
@@ -118,11 +128,13 @@ class Resamples:
         """For the jack-knife: the slice that each refit lacks."""
         if self.method != "jackknife":
             raise AttributeError("only method='jackknife' leaves out one slice at a time")
-        return np.flatnonzero(self.counts.any(axis=0))
+        return np.flatnonzero(self.counts.any(axis=0))[: len(self.models)]
 
     @property
     def influence(self) -> Array:
-        moves, places = np.zeros(self.counts.shape[1]), self.left_out
+        places = self.left_out
+        # A slice whose refit was not finished before Ctrl-C has no known influence.
+        moves = np.where(self.counts.all(axis=0), np.nan, 0.0)
         for mode in self._modes:
             moves[places] += (np.abs(self._changes(mode)) ** 2).sum(axis=(1, 2))
         return np.sqrt(moves)
@@ -130,8 +142,10 @@ class Resamples:
     def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
         """A row for each loading but those of the resampled mode, with its error and interval."""
         is_real = not any(map(np.iscomplexobj, self.models[0].factors))
-        ends, labels = self.interval(level) if is_real else (), self.models[0]._labels
-        rank, parts = self.fit.rank, []
+        ends = self.interval(level) if is_real else ()
+        labels = self.models[0]._labels
+        rank = self.fit.rank
+        parts = []
         for mode, errors in enumerate(self.standard_errors):
             if errors is not None:
                 found = [self._columns(self.fit, mode), errors, *(end[mode] for end in ends)]
@@ -148,11 +162,12 @@ class Resamples:
         return required("pandas", "a table").concat(parts, ignore_index=True)
 
     def __repr__(self) -> str:
-        text = f"{len(self.models)} {self.method} refits along mode {self.mode}"
+        names = Names(self.models[0]._labels)
+        text = f"{len(self.models)} {self.method} refits along {names.mode(self.mode)}"
         text += f", lowest match {self.matches.min():.3f}"
         if self.method == "jackknife":
-            places = np.argsort(-self.influence)[:3].tolist()
-            text += f", most influential slices {format_first(places, 3)}"
+            places = np.argsort(-self.influence)[:3]
+            text += f", most influential slices {names.listed(self.mode, places)}"
         return f"Resamples({text})"
 
 

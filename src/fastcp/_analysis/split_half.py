@@ -11,26 +11,23 @@ from numpy.typing import ArrayLike
 
 from .._inputs.export import as_frame
 from .._inputs.groups import group_numbers
-from .._inputs.labels import Labels
-from .._inputs.operands import gather
-from .._kernels.choice import one_kernel
-from .._methods.many_fits import Options, check_for_many_fits
+from .._methods.many_fits import Options
 from .._model.result import CPResult
-from .._parafac2.survey import Survey
 from .._utils.printing import in_words
-from .._utils.types import Array, Mode, TensorLike
-from .._utils.validate import check_choice, check_integer, check_mode, check_rng
+from .._utils.types import Array, Mode, SlicesLike, TensorLike
+from .._utils.validate import check_integer, check_rng
 from .._utils.warnings import DegeneracyWarning, one_warning_each, warn
-from .parafac2_kind import check_slices, fit_some
-from .parts import check_for_parts, fit_part
-from .replication import congruences, random_halves
+from .interfaces import Samples
+from .interrupts import keeping_finished
+from .kinds import samples_for, view_of
+from .replication import REPLICATED, congruences, random_splits
 from .similarity import factor_match_score
 
 if TYPE_CHECKING:
     import pandas
 
-# A score above the first suggests a stable model, which one component below the second belies.
-_STABLE, _UNSTABLE = 0.95, 0.9
+# A component with a congruence below this belies a mean that suggests a stable model.
+_UNSTABLE = 0.9
 
 
 class SplitHalf(float):
@@ -54,7 +51,8 @@ class SplitHalf(float):
 
     def __new__(cls, score: float, fits: Any = (), indices: Any = ()) -> Self:
         result = super().__new__(cls, score)
-        result.fits, result.indices = tuple(fits), tuple(indices)
+        result.fits = tuple(fits)
+        result.indices = tuple(indices)
         return result
 
     @property
@@ -96,7 +94,7 @@ class SplitHalf(float):
 
 @one_warning_each()
 def split_half(
-    Y: TensorLike,
+    Y: TensorLike | SlicesLike,
     rank: int,
     mode: Mode = 0,
     *,
@@ -121,13 +119,13 @@ def split_half(
         The function that fits each half. Those of PARAFAC2 are compared by C alone.
     **options
         Passed on to it. `rng` also chooses the halves; by default they are always the same.
-        An error about a slice of `mode` gives its index within the half.
 
     Returns
     -------
     SplitHalf
         A float, the `factor_match_score` without `mode`. It has the ``.congruences`` of each
-        component, and the model is stable if the ``.worst`` of them is above about 0.95.
+        component, and the model is stable if the ``.worst`` of them is above about 0.95. After
+        Ctrl-C the exception's ``.result`` is that of the finished splits.
 
     Warns
     -----
@@ -147,54 +145,68 @@ def split_half(
     >>> fastcp.split_half(Y, 2) > 0.999
     True
     """
-    n_splits, rng = check_integer("n_splits", n_splits, 1), options.get("rng")
-    if check_choice("model", model, ("cp", "parafac2")) == "parafac2":
-        slices = check_slices("split_half", Y, mode, options)
-        halves = list(_halves(len(slices.parts), slices.labels.of_axes([0]), groups, n_splits, rng))
-        # A fault of a slice is named by its place among all.
-        Survey(slices, check_integer("rank", rank, 1))
-        return _compared([fit_some(slices, half, rank, options) for half in halves], halves, 0)
-    check_for_many_fits("split_half", options)
-    inputs = gather(Y, options.pop("mask", None), options.pop("entry_weights", None))
-    mode = check_mode("mode", mode, len(inputs.shape), inputs.labels.dims)
-    options = check_for_parts("split_half", options, inputs, rank, mode)
-    own = inputs.labels.of_axes([mode])
-    halves, fits = list(_halves(inputs.shape[mode], own, groups, n_splits, rng)), list[CPResult]()
-    with one_kernel():
-        for half in halves:
-            fits.append(fit_part(inputs, mode, half, rank, options, "one half", len(fits) > 1))
-            if not fits[-1].weights.any():
-                raise ValueError("the halves cannot be compared: the model of one of them is zero")
-    return _compared(fits, halves, mode)
+    n_splits = check_integer("n_splits", n_splits, 1)
+    samples = samples_for(model, "split_half", Y, rank, mode, options)
+    splits = list(_splits(samples, groups, n_splits, options.get("rng")))
+    fits: list[tuple[Any, Any]] = []
+
+    def so_far() -> SplitHalf | None:
+        return _compared(fits, splits[0], samples.mode) if fits else None
+
+    with keeping_finished("splits", so_far):
+        for split in splits:
+            first, second = (_fit_half(samples, half, rank, bool(fits)) for half in split)
+            fits.append((first, second))
+    result = _compared(fits, splits[0], samples.mode)
+    _warn_if_mean_misleads(result)
+    return result
 
 
-def _compared(fits: list[Any], halves: list[Array], mode: int) -> SplitHalf:
-    pairs = zip(fits[::2], fits[1::2], strict=True)
-    found = np.array([congruences(fits[0], *pair, mode) for pair in pairs])
-    result = SplitHalf(found.mean(), fits[:2], halves[:2])
+def _fit_half(samples: Samples, half: Array, rank: int, is_repeat: bool) -> Any:
+    fit = samples.fit(half, rank, "one half of the samples", is_repeat)
+    if not view_of(fit).loadings.weights.any():
+        raise ValueError("the halves cannot be compared: the model of one of them is zero")
+    return fit
+
+
+def _compared(fits: list[tuple[Any, Any]], indices: tuple[Array, Array], mode: int) -> SplitHalf:
+    """The result for the pair of fits of each split. `indices` are those of the first split."""
+    reference = fits[0][0]
+    found = np.array([congruences(reference, first, second, mode) for first, second in fits])
+    result = SplitHalf(found.mean(), fits[0], indices)
     vars(result).update(congruences=found, _mode=mode)
-    if result > _STABLE and (weak := np.flatnonzero(found.min(axis=0) < _UNSTABLE).tolist()):
+    return result
+
+
+def _warn_if_mean_misleads(result: SplitHalf) -> None:
+    weak = np.flatnonzero(result.congruences.min(axis=0) < _UNSTABLE).tolist()
+    if result > REPLICATED and weak:
         warn(
             f"the halves match at {float(result):.3f} on average, but component "
             f"{in_words(weak)} at only {result.worst:.2f}, so the model is not stable: "
             "try a lower rank, or find_outliers",
             DegeneracyWarning,
         )
-    return result
 
 
-def _halves(size: int, labels: Labels, groups: Any, n_splits: int, rng: Any) -> Iterator[Array]:
+def _splits(
+    samples: Samples, groups: Any, n_splits: int, seed: Any
+) -> Iterator[tuple[Array, Array]]:
+    size = samples.n_samples
     if size < 2:
         raise ValueError("mode must have at least 2 slices to split, but has 1")
-    rng = check_rng(0 if rng is None else rng)
+    rng = check_rng(0 if seed is None else seed)
     if groups is None:
-        yield from random_halves(np.arange(size), n_splits, rng)
+        yield from random_splits(np.arange(size), n_splits, rng)
         return
-    sizes = np.bincount(numbers := group_numbers(groups, labels, size))
-    if len(sizes) < 2:
+    numbers = group_numbers(groups, samples.labels.of_axes([samples.mode]), size)
+    group_sizes = np.bincount(numbers)
+    if len(group_sizes) < 2:
         raise ValueError("groups must have at least 2 different labels, but all samples have one")
     for _ in range(n_splits):
-        order = rng.permutation(len(sizes))
-        count = 1 + int(np.abs(np.cumsum(sizes[order])[:-1] - size / 2).argmin())
-        in_first = np.isin(numbers, order[:count])
-        yield from (np.flatnonzero(in_first), np.flatnonzero(~in_first))
+        # The shuffled groups are cut where the halves are most nearly equal.
+        order = rng.permutation(len(group_sizes))
+        first_sizes = np.cumsum(group_sizes[order])[:-1]
+        n_groups = 1 + int(np.abs(first_sizes - size / 2).argmin())
+        in_first = np.isin(numbers, order[:n_groups])
+        yield np.flatnonzero(in_first), np.flatnonzero(~in_first)

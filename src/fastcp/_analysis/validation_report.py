@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._inputs.export import as_frame
 from .._inputs.indices import check_indices
+from .._model.remedies import Remedies
 from .._model.result import CPResult
 from .._storage.selection import Folds
 from .._utils.printing import Page, Printed
@@ -71,7 +72,8 @@ class CrossValidation(Printed):
 
     @property
     def best(self) -> int:
-        means, lowest = self._scores.mean(axis=1), self._lowest
+        means = self._scores.mean(axis=1)
+        lowest = self._lowest
         if self.guarded_errors is None or self.baseline_errors is None:
             # A pickle of a release that did not compare fold by fold keeps its answer.
             limits = means[lowest] + self.standard_errors[lowest]
@@ -122,18 +124,23 @@ class CrossValidation(Printed):
 
     def _notes(self, place: int) -> str:
         rank = self.ranks[place]
-        fits, is_advised = self.fits[rank], rank == self.best and self._is_recommended
+        fits = self.fits[rank]
         counts = {
             "degenerate": self.n_degenerate[place],
             "not converged": sum(not fit.converged for fit in fits),
         }
-        notes = ["recommended"] * is_advised + ["lowest"] * (place == self._lowest)
+        notes = []
+        if rank == self.best and self._is_recommended:
+            notes.append("recommended")
+        if place == self._lowest:
+            notes.append("lowest")
         notes += (f"{note} in {count} of {len(fits)}" for note, count in counts.items() if count)
         return ", ".join(notes)
 
     def _doubt(self) -> str:
         """Why the best rank is not to be recommended, if it is not."""
-        place, n_folds = self.ranks.index(self.best), self.test_errors.shape[1]
+        place = self.ranks.index(self.best)
+        n_folds = self.test_errors.shape[1]
         if self.baseline_errors is not None:
             gain, spread = _paired(self.baseline_errors - self._scores[self._lowest])
             if not gain > spread:
@@ -143,12 +150,19 @@ class CrossValidation(Printed):
                 )
         if 2 * self.n_degenerate[place] <= n_folds:
             return ""
-        lower = [n for n in range(place) if 2 * self.n_degenerate[n] <= n_folds]
-        best = min(lower, key=self._scores.mean(axis=1).__getitem__, default=None)
+        # Some of the fits may have got a ridge from `cp`, which then is no remedy.
+        remedies = max(map(Remedies.of, self.fits[self.best]), key=lambda own: own.has_ridge)
+        advice = f"try {remedies.in_words(with_ridge=not remedies.has_ridge)}"
+        sound = [n for n in range(place) if 2 * self.n_degenerate[n] <= n_folds]
+        if sound:
+            lower = min(sound, key=lambda n: self._scores[n].mean())
+            advice = f"take rank {self.ranks[lower]}"
+            if remedies.may_bound:
+                advice += ", or try nonneg"
         return (
             "But most of its fits are degenerate, so its components have no meaning, however well "
-            "it predicts: try nonneg or a ridge"
-        ) + ("" if best is None else f", or take rank {self.ranks[best]}")
+            f"it predicts: {advice}"
+        )
 
     @property
     def reason(self) -> str:
@@ -160,8 +174,10 @@ class CrossValidation(Printed):
         if self.best == self.ranks[-1]:
             reason += (
                 ". It is also the highest tried. If the error keeps falling, further components "
-                "may describe correlated noise: hold out whole fibres, and look at the factors"
+                "may describe correlated noise: look at the factors"
             )
+            if all(labels.any() for labels in self._folds.labels if len(labels) > 1):
+                reason += ", and hold out whole fibres"
         return reason
 
     def to_frame(self) -> pandas.DataFrame:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._holes.determined import describe_open_loadings
+from .._holes.determined import undetermined_loadings
 from .._holes.support import doubtful, noise_gain
 from .._holes.unmeasured import unmeasured_components
 from .._utils.algebra import hadamard, row_norms
@@ -43,7 +43,7 @@ def diagnose(fit: Fit) -> Diagnosis:
         if squares[part.component] * part.observed > noise_level
     ]
     return diagnosis._replace(
-        open_loadings=describe_open_loadings(
+        open_loadings=undetermined_loadings(
             problem.entry_data, fit.rows, modes, fit.noise_variance
         ),
         unmeasured=unmeasured_components(problem.entry_data, fit.rows, clear_of_noise),

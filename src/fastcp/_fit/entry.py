@@ -7,9 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 from .._gradients.data import Data
+from .._holes.gaps import warn_of_gaps
+from .._inputs.labels import Labels
+from .._inputs.naming import Names, Part
 from .._model.result import CPResult
 from .._threads.blas_hold import serial_blas
-from .._utils.warnings import one_warning_each
+from .._utils.warnings import no_warnings, one_warning_each
 from .closed_form import closed_form, has_closed_form
 from .estimates import first_estimate
 from .findings import Diagnosis
@@ -28,12 +31,24 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
     with one_warning_each():
         check_names(method.name, options)
         request = check_request(method, Y, rank, options)
+        names = _names_of(Y, request)
         with serial_blas:
-            data = request.read()
+            # The warnings of `read` know no labels, so they are given afresh.
+            with no_warnings():
+                data = request.read()
+            free = [mode for mode in range(len(data.shape)) if mode not in request.settings.fixed]
+            warn_of_gaps(data, free, names)
             result, diagnosis = fit_request(request, data)
             warn_of_trouble(result, diagnosis, request.settings)
-            warn_of_holes(data, result, diagnosis, request.settings)
+            warn_of_holes(data, result, diagnosis, request.settings, names=names)
         return result
+
+
+def _names_of(Y: Any, request: Request) -> Names:
+    if isinstance(Y, Part):
+        return Y.names
+    labels = request.labels
+    return Names(Labels.of(labels["dims"], labels["coords"], len(request.source.shape)))
 
 
 def fit_request(request: Request, data: Data) -> tuple[CPResult, Diagnosis]:

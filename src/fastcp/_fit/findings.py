@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .._holes.findings import Undetermined
 from .._holes.support import Support
 from .._holes.unmeasured import UnmeasuredComponent
 from .cancelling import Cancelling
@@ -56,8 +57,8 @@ class Diagnosis(NamedTuple):
     degeneracy: Degeneracy | None = None
     # The components that have grown where data are missing, the worst first.
     runaways: Sequence[Support] = ()
-    # A description of the loadings that the holes leave open.
-    open_loadings: str | None = None
+    # The loadings that the holes leave open.
+    open_loadings: Undetermined | None = None
     unmeasured: Sequence[UnmeasuredComponent] = ()
 
     @property

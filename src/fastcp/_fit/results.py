@@ -37,7 +37,7 @@ def build_result(
         "rel_error": error,
         "n_iter": len(candidate.errors),
         "converged": candidate.stop in CONVERGED,
-        "stop_reason": stop_reason(candidate, settings),
+        "stop_reason": stop_reason(candidate, settings, scaling.ridge),
         "history": [*candidate.errors[:-1], error] if candidate.errors else [],
         "objective": objectives[-1],
         "objective_history": objectives if candidate.errors else [],

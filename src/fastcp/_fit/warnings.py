@@ -7,15 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._gradients.data import Data
-from .._holes.gaps import warn_of_thin_slices
+from .._holes.findings import likewise
+from .._holes.gaps import thin_slices
 from .._holes.support import Support, doubtful
 from .._holes.unmeasured import UnmeasuredComponent
-from .._inputs.export import label_text
+from .._inputs.naming import Names
+from .._model.remedies import Remedies
 from .._model.result import CPResult
 from .._utils.algebra import live_components
 from .._utils.printing import in_words
 from .._utils.validate import format_first
-from .._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, as_given, warn
+from .._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning, warn
 from .cancelling import Cancelling
 from .candidate import Candidate, Stop
 from .findings import (
@@ -38,13 +40,13 @@ _REASONS = {
     Stop.NEARLY_EXACT: "the fit is almost exact and improves only slowly; for more digits, pass "
     "this result as init with tol=0",
     Stop.PRECISION: "the error can fall no further at the precision of the data",
-    Stop.STALLED: "no step lowered the error; try another start or solver, or float64 data",
+    Stop.STALLED: "no step lowered the error; try another start or solver",
     Stop.DIVERGING: "components keep growing while the error hardly falls, so there is no "
-    "minimum to converge to; try a ridge, nonneg or a lower rank",
+    "minimum to converge to; try {remedies}",
     Stop.BOUNDED: "without a ridge, components cancel or keep growing, so there is no sound "
-    "minimum to converge to; try nonneg or a lower rank",
+    "minimum to converge to; try {remedies}",
     Stop.MOVING: "the components keep moving while the error hardly falls, so the data do not "
-    "pin them down; try a lower rank or a ridge, or pass this result as init to go on",
+    "pin them down; try {remedies}, or pass this result as init to go on",
     Stop.MAX_ITER: "reached max_iter={max_iter}",
     Stop.CALLBACK: "stopped by the callback",
     Stop.INTERRUPTED: "interrupted; pass this result as init to go on",
@@ -52,8 +54,14 @@ _REASONS = {
 }
 
 
-def stop_reason(candidate: Candidate, settings: Settings) -> str:
-    reason = _REASONS[candidate.stop].format(tol=settings.tol, max_iter=settings.max_iter)
+def stop_reason(candidate: Candidate, settings: Settings, ridge: float = 0.0) -> str:
+    """Why a candidate under this `ridge` has stopped, and what to try if that is not enough."""
+    remedies = Remedies(len(candidate.iterate.factors[0]), has_ridge=bool(ridge or settings.ridge))
+    reason = _REASONS[candidate.stop].format(
+        tol=settings.tol,
+        max_iter=settings.max_iter,
+        remedies=remedies.in_words(with_ridge=candidate.stop is not Stop.BOUNDED),
+    )
     if candidate.stop is not Stop.MAX_ITER:
         return reason
     if candidate.iterate.stalled:
@@ -64,63 +72,62 @@ def stop_reason(candidate: Candidate, settings: Settings) -> str:
 
 
 def warn_of_trouble(
-    result: CPResult, diagnosis: Diagnosis, settings: Settings, takes_ridge: bool = True
+    result: CPResult, diagnosis: Diagnosis, settings: Settings, remedies: Remedies | None = None
 ) -> None:
-    """Warn if a fit has not converged, or has components without a meaning."""
+    """Warn if a fit has not converged, or has components without a meaning.
+
+    The `remedies` are for a model that is more than this CP result.
+    """
     if diagnosis.stop is None:
         return
     # A warning that names the components says more than one that the fit has not converged.
     has_no_minimum = diagnosis.stop in (Stop.DIVERGING, Stop.BOUNDED, Stop.MOVING)
     is_explained = (has_no_minimum and diagnosis.is_degenerate) or diagnosis.stop is Stop.CALLBACK
     if settings.tol and not (result.converged or is_explained):
-        warn(f"{result.solver} did not converge: {result.stop_reason}", ConvergenceWarning)
+        message = f"{result.solver} did not converge: {result.stop_reason}"
+        warn(message, ConvergenceWarning, topic=Stop)
 
     removed = describe_removed(result)
     if removed:
-        warn(removed, DegeneracyWarning)
+        warn(removed, DegeneracyWarning, topic=describe_removed)
     degeneracy = diagnosis.degeneracy
-    if degeneracy is not None and not (
-        removed and isinstance(degeneracy, RemovedByRidge | ZeroModel)
-    ):
-        warn(_describe_degeneracy(degeneracy, result, takes_ridge), DegeneracyWarning)
+    if degeneracy is None or (removed and isinstance(degeneracy, RemovedByRidge | ZeroModel)):
+        return
+    message = _describe_degeneracy(degeneracy, result, remedies or Remedies.of(result))
+    warn(message, DegeneracyWarning, topic=type(degeneracy))
 
 
-def _describe_degeneracy(degeneracy: Degeneracy, result: CPResult, takes_ridge: bool) -> str:
-    remedies = ["a lower rank"]
-    if not np.iscomplexobj(result.factors[0]):
-        remedies.insert(0, "nonneg")
-
+def _describe_degeneracy(degeneracy: Degeneracy, result: CPResult, remedies: Remedies) -> str:
     match degeneracy:
         case Cancelling(components, cosine):
-            if takes_ridge:
-                remedies.insert(0, "a larger ridge" if result.ridge else "ridge")
-            return f"{_describe_cancelling(components, cosine)}: try {in_words(remedies, 'or')}"
+            return f"{_describe_cancelling(components, cosine)}: try {remedies.in_words()}"
         case HeldByRidge(components):
             subject = f"components {in_words(components)}" if components else "some components"
             if 0 < len(components) < result.rank - 1:
                 subject += ", and perhaps others,"
             return (
                 f"without a ridge, {subject} are large and cancel each other, so they have no "
-                "meaning one by one. This fit has a small ridge, which ridge=0 turns off: for a "
-                f"sound model, try {in_words(remedies, 'or')}"
+                "meaning one by one. This fit has a small one, which ridge=0 turns off: for a "
+                f"sound model, try {remedies.in_words(with_ridge=False)}"
             )
         case Unbounded(component):
+            remedy = "a larger ridge" if remedies.has_ridge else 'a ridge, such as "auto"'
             return (
                 f"component {component} grows without bound, since the loss {result.loss!r} keeps "
-                'falling as it predicts some entries ever more surely: try a ridge, such as "auto"'
+                f"falling as it predicts some entries ever more surely: try {remedy}"
             )
         case RemovedByRidge(components):
             subject = _subject(components)
             return f"{subject} zero under the ridge {result.ridge:.3g}: lower it, or the rank"
         case ZeroModel():
             return (
-                "the model is zero, although the data are not: try init='random' with several "
-                "starts, and check that the signs of the data suit the constraints"
+                "the model is zero, although the data are not: check that the signs of the data "
+                "suit the constraints, or try other starts"
             )
         case Mixing(components):
             return (
                 f"the data do not pin down components {format_first(components, 10)}: other "
-                "mixtures of them fit as well. Try a lower rank, or a constraint"
+                f"mixtures of them fit as well. Try {remedies.in_words(with_ridge=False)}"
             )
 
 
@@ -141,16 +148,22 @@ def describe_removed(result: CPResult) -> str | None:
     """Say so if a penalty, or a known column that the data lack, has left a component zero."""
     items = [(mode, item) for mode, group in (result.constraints or {}).items() for item in group]
     causes = [(mode, item) for mode, item in items if item.strength or item.pinned is not None]
-    if not (causes and (dead := np.flatnonzero(~live_components(*result)).tolist())):
+    if not causes:
         return None
-    under = " and ".join(f"{item!r} on mode {mode}" for mode, item in causes)
+    dead = np.flatnonzero(~live_components(*result)).tolist()
+    if not dead:
+        return None
+    names = Names(result._labels)
+    under = " and ".join(f"{item!r} on {names.mode(mode)}" for mode, item in causes)
     remedy = "check the known columns and their signs"
     if any(item.strength for _, item in causes):
         remedy = "lower the strength"
     if result.ridge:
         under += f" and the ridge {result.ridge:.3g}"
         remedy += ", lower the ridge"
-    return f"{_subject(dead)} zero under {under}: {remedy}, or lower the rank"
+    if result.rank > 1:
+        remedy += ", or lower the rank"
+    return f"{_subject(dead)} zero under {under}: {remedy}"
 
 
 def _subject(components: list[int]) -> str:
@@ -159,66 +172,75 @@ def _subject(components: list[int]) -> str:
 
 
 def warn_of_holes(
-    data: Data, result: CPResult, diagnosis: Diagnosis, settings: Settings, prefix: str = ""
+    data: Data,
+    result: CPResult,
+    diagnosis: Diagnosis,
+    settings: Settings,
+    prefix: str = "",
+    names: Names | None = None,
 ) -> None:
-    """Warn of the gravest thing that the holes have done to a fit."""
+    """Warn of the gravest thing that the holes have done to a fit.
+
+    The `prefix`, such as "at rank 3, ", tells this fit from others of the same call. The `names`
+    are for a fit of a part of the user's data.
+    """
+    names = names or Names(result._labels)
+    occasion = prefix.rstrip(", ")
     if diagnosis.runaways:
         remedy = f"a ridge above {result.ridge:.3g}" if result.ridge else 'ridge="auto"'
-        advice = f"Do not trust it: try {remedy} or a lower rank"
-        warn(f"{prefix}{_describe_runaways(diagnosis.runaways)}. {advice}", DegeneracyWarning)
-    elif diagnosis.open_loadings:
-        warn(prefix + diagnosis.open_loadings, DataWarning)
+        if result.rank > 1:
+            remedy += " or a lower rank"
+        message = f"{_describe_runaways(diagnosis.runaways, names)}. Do not trust it: try {remedy}"
+        warn(message, DegeneracyWarning, topic=Support, occasion=occasion)
+    elif (found := diagnosis.open_loadings) is not None:
+        warn(found.describe(names), DataWarning, topic=type(found), occasion=occasion)
     elif result.n_iter and not result.ridge:
         tied = {*settings.fixed, *settings.constraints.tied}
         modes = [mode for mode in range(len(data.shape)) if mode not in tied]
-        warn_of_thin_slices(data, result.rank, modes, prefix)
+        for thin in thin_slices(data, result.rank, modes):
+            if not names.has_been_told(thin.mode):
+                # The parts of a divided mode have different slices, so each is named.
+                topic = None if thin.mode == names.divided_mode else (type(thin), thin.mode)
+                warn(thin.describe(names), DataWarning, topic=topic, occasion=occasion)
     if diagnosis.unmeasured:
-        warn(prefix + _describe_unmeasured(diagnosis.unmeasured, result), DataWarning)
+        message = _describe_unmeasured(diagnosis.unmeasured, names)
+        warn(message, DataWarning, topic=UnmeasuredComponent, occasion=occasion)
 
 
 def describe_fault_in_holes(found: list[Support]) -> str:
-    """Why a fit needs a ridge for its holes."""
+    """Why a fit needs a ridge for its holes, as a step of its route."""
     if runaways := doubtful(found, tuning().open_share_for_ridge):
-        return _describe_runaways(runaways)
+        return _describe_runaways(runaways, None)
     uncertainty = max(part.uncertainty for part in found)
     return f"the standard error in the holes is {uncertainty**0.5:.2g} times the noise"
 
 
-def _describe_runaways(runaways: Sequence[Support]) -> str:
+def _describe_runaways(runaways: Sequence[Support], names: Names | None) -> str:
+    """Without `names`, the text does not say where the component has grown."""
     worst, *others = runaways
     if not worst.hidden:
-        place = f"in mode {worst.mode}, most at index {worst.place}"
-        sign = f"{worst.open_share:.0%} of it rests on loadings that no data determine, {place}"
+        sign = f"{worst.open_share:.0%} of it rests on loadings that no data determine"
+        if names is not None:
+            sign += f", most at {names.indices(worst.mode, [worst.place])}"
     elif worst.observed > worst.expected / 2:
         sign = "it cancels other components where there are data, but not in the holes"
     else:
         expected = f"{worst.expected:.0%} of the entries"
         sign = f"{worst.observed:.1%} of it is observed, against {expected}"
-    also = ""
-    if others:
-        also = f" (likewise component {format_first([part.component for part in others], 5)})"
+    also = likewise([part.component for part in others])
     return f"component {worst.component} has grown where data are missing{also}: {sign}"
 
 
-def _describe_unmeasured(found: Sequence[UnmeasuredComponent], result: CPResult) -> str:
+def _describe_unmeasured(found: Sequence[UnmeasuredComponent], names: Names) -> str:
     worst, *others = found
-    peak = in_words([_describe_place(result, mode, index) for mode, index in worst.peak.items()])
+    peak = in_words([names.indices(mode, [index]) for mode, index in worst.peak.items()])
     if worst.is_peak_unmeasured:
         fault = f"peaks at {peak}, where no sample was measured, and {worst.share:.0%} of it"
         fault += " lies in that gap"
     else:
         fault = f"peaks at {peak}, and {worst.share:.0%} of it lies where no sample was measured"
-    if others:
-        fault += f" (likewise component {format_first([x.component for x in others], 5)})"
+    also = likewise([other.component for other in others])
     return (
-        f"component {worst.component} {fault}, so its shape is a guess: enter zeros where the "
+        f"component {worst.component} {fault}{also}. Its shape is a guess: enter zeros where the "
         "signal must be zero, or try another rank"
     )
-
-
-def _describe_place(result: CPResult, mode: int, index: int) -> str:
-    labels = result._labels
-    if labels.coordinates[mode] is None:
-        (index,) = as_given(mode, [index])
-        return f"index {index} of {labels.describe(mode)}"
-    return f"{labels.names[mode]} {label_text(labels, mode, index)}"

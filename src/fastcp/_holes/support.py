@@ -17,7 +17,6 @@ from .._gradients.data import Data, SolverData
 from .._kernels.updates import stable_inverse
 from .._utils.algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
 from .._utils.types import Array, Modes, Rows, Shape
-from .._utils.warnings import as_given
 
 MANY_HOLES = 0.15
 # A component is hidden if its observed share is below this multiple of that of the entries.
@@ -44,7 +43,7 @@ class Support(NamedTuple):
     # The mode with the largest share of the component on loadings that are open, and that share.
     mode: int
     open_share: float
-    # The index of the largest of those loadings, in the user's data.
+    # The index of the largest of those loadings.
     place: int
     hidden: bool
     # For the whole model: the variance of its values in the holes, over that of the noise.
@@ -110,7 +109,7 @@ def supports(
     found, shares = [], np.array([part.sum(axis=1) for part in open_parts])
     for r in np.flatnonzero(sizes > max(_LEAST_SIZE * variance, 1e-12)).tolist():
         worst = int(shares[:, r].argmax())
-        (place,) = as_given(free[worst], [int(open_parts[worst][r].argmax())])
+        place = int(open_parts[worst][r].argmax())
         where = free[worst], float(shares[worst, r]), place
         found.append(
             Support(r, float(ratios[r] * expected), expected, *where, bool(hidden[r]), uncertainty)

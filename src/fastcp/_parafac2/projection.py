@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._inputs.naming import Names
 from .._inputs.slices import Slices
 from .._kernels.updates import solve_nonneg_exactly
 from .._model.result import CPResult
 from .._utils.algebra import gram
 from .._utils.types import Array
-from .._utils.validate import format_first
 from .._utils.warnings import ConvergenceWarning, warn
 from .holes import Holes
 from .projected import best_profiles, ridge_on_scores
@@ -36,9 +36,10 @@ def projected(slices: Slices, model: CPResult) -> tuple[Array, list[Array]]:
     ridge = ridge_on_scores(model.ridge or 0.0, model.weights)
     scores, is_moving = _alternate(stack, holes, mixing.T, columns.T, ridge)
     if is_moving.any():
-        names = format_first(np.flatnonzero(is_moving).tolist(), 10)
+        moving = Names(slices.labels).items("slice", 0, np.flatnonzero(is_moving))
         warn(
-            f"the scores of slice {names} did not converge: components are too much alike",
+            f"the scores of {moving} did not converge, since components are too much alike: fit a "
+            "lower rank",
             ConvergenceWarning,
         )
 

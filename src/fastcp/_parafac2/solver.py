@@ -12,7 +12,9 @@ from .._fit.settings import Settings, check_nonneg, check_options
 from .._fit.warnings import warn_of_trouble
 from .._gradients.data import Source
 from .._inputs.labels import Labels
+from .._inputs.naming import Names
 from .._inputs.slices import Slices, adapt_slices
+from .._model.remedies import Remedies
 from .._threads.blas_hold import serial_blas
 from .._utils.sizes import check_memory
 from .._utils.types import Mode, Modes, SlicesLike
@@ -120,11 +122,13 @@ def fit_slices(
     nonneg: Any = False,
     init: Any = "auto",
     is_refit: bool = False,
+    names: Names | None = None,
     **options: Any,
 ) -> tuple[Parafac2Result, bool]:
     """The fit, and whether it is degenerate. The options are those of `parafac2`.
 
-    A refit is there to tell how far `init` moves, so it stops by a stricter rule.
+    A refit is there to tell how far `init` moves, so it stops by a stricter rule. The `names`
+    are for a fit of some of the user's slices.
     """
     rank = check_integer("rank", rank, 1)
     bounded_modes = check_nonneg(nonneg, 3, False, slices.labels.dims)
@@ -138,19 +142,23 @@ def fit_slices(
         if not isinstance(init, str):
             given = check_init(init, survey, rank)
             settings = replace(settings, init=(given.weights, given.factors))
-        survey.warn_of_gaps(of_columns=True)
+        survey.warn_of_gaps(of_columns=True, names=names)
         result, diagnosis = Run(survey, rank, settings, bounds_profiles, given).fit(is_refit)
 
-    warn_of_trouble(result._small, diagnosis, settings)
+    warn_of_trouble(result._small, diagnosis, settings, remedies_for(result))
     ambiguity = describe_ambiguity(result._small, survey.width, bounds_profiles)
     if ambiguity is not None:
         warn(ambiguity, DegeneracyWarning)
     if (gap := result._disagreement()) > _MAX_DISAGREEMENT:
         remedy = "lower the rank" if result.converged else "raise max_iter"
-        warn(
-            f"the cross-products of the profiles differ by {gap:.2g}: {remedy}", ConvergenceWarning
-        )
+        message = f"the cross-products of the profiles differ by {gap:.2g}: {remedy}"
+        warn(message, ConvergenceWarning, topic="cross-products")
     return result, diagnosis.is_degenerate or ambiguity is not None
+
+
+def remedies_for(result: Parafac2Result) -> Remedies:
+    """The scores of PARAFAC2 are always bounded, so only the other modes tell of `nonneg`."""
+    return Remedies(result.rank, bool(result.ridge), may_bound=set(result.constraints) == {0})
 
 
 def check_settings(

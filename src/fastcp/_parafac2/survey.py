@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._inputs.naming import Names
 from .._inputs.slices import Slices
 from .._utils.types import Array
-from .._utils.validate import format_first
-from .._utils.warnings import DataWarning, as_given, warn
+from .._utils.warnings import DataWarning, warn
 from .holes import Holes, interpolated
 from .stack import Stack, compressed, stays_sparse
 
@@ -104,23 +104,27 @@ class Survey:
     def has_holes_in(self, k: int) -> bool:
         return self._found[k].min_observed < self.width
 
-    def warn_of_gaps(self, of_columns: bool) -> None:
+    def warn_of_gaps(self, of_columns: bool, names: Names | None = None) -> None:
+        """Warn of thin or empty rows, and of empty columns. `names` are those of a part."""
+        names = names or Names(self.slices.labels)
         min_needed = min(self._rank, self.width)
-        if thin := [k for k, found in enumerate(self._found) if found.min_observed < min_needed]:
+        thin = [k for k, found in enumerate(self._found) if found.min_observed < min_needed]
+        if thin and not names.has_been_told(0):
             warn(
-                f"slice {format_first(as_given(0, thin), 10)} has rows with fewer entries than the "
-                "rank, so its profiles there rest on the rows beside them, and may be far off",
+                f"{names.items('slice', 0, thin)} has rows with fewer entries than the rank, so "
+                "its profiles there may be far off: ignore them, or set those rows to NaN",
                 DataWarning,
             )
-        if gapped := [k for k, found in enumerate(self._found) if _has_gap(found.rows)]:
+        gapped = [k for k, found in enumerate(self._found) if _has_gap(found.rows)]
+        if gapped and not names.has_been_told(0):
             warn(
-                f"slice {format_first(as_given(0, gapped), 10)} has rows in which nothing is "
-                "observed. They are left out, so its profiles are zero there",
+                f"{names.items('slice', 0, gapped)} has rows in which nothing is observed. They "
+                "are left out, so read its zero profiles there as missing",
                 DataWarning,
             )
         if of_columns and self.width < self.slices.width:
-            absent = format_first(np.flatnonzero(self._column_counts == 0).tolist(), 10)
-            warn(f"nothing is observed in column {absent}, so its loadings are zero", DataWarning)
+            absent = names.items("column", 2, np.flatnonzero(self._column_counts == 0))
+            warn(f"nothing is observed in {absent}, so its loadings are zero", DataWarning)
 
     def read(self, k: int) -> Any:
         """The observed rows and columns of a slice, in the unit of the norm of all slices."""

@@ -21,7 +21,7 @@ def describe_ambiguity(small: CPResult, width: int, bounds_profiles: bool) -> st
     if not (bounds_profiles or _can_be_unique(small.shape[0], rank, width)):
         return (
             f"too few slices or columns to pin down {rank} components: other mixtures of them fit "
-            "as well. Add slices, lower the rank, or try nonneg=True"
+            "as well. Add slices, lower the rank, or bound the profiles with nonneg=True"
         )
     if small.rel_error < _EXACT and (needed := _matrix_rank(small)) < min(rank, width):
         return (

@@ -1,17 +1,19 @@
-"""The warnings that fastcp gives."""
+"""The kinds of warning, and how those of one call are gathered into one of each kind."""
 
 from __future__ import annotations
 
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 from .context import set_within
+from .printing import in_words
 
-# Their decorators and pipelines stand between the user's line and fastcp.
+# The decorators and pipelines of these packages stand between the user's line and fastcp.
 _WRAPPERS = ("contextlib", "functools", "sklearn")
 
 
@@ -33,25 +35,45 @@ class DataWarning(UserWarning):
     __module__ = "fastcp"
 
 
+@dataclass
+class _Message:
+    """A message that waits for the end of the call."""
+
+    text: str
+    # The occasions, such as "at rank 4", on which the same trouble arose again.
+    repeats: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        if not self.repeats:
+            return self.text
+        if all(self.repeats) and len(self.repeats) <= _MAX_OCCASIONS:
+            return f"{self.text} (likewise {in_words(self.repeats)})"
+        fits = "fit" if len(self.repeats) == 1 else "fits"
+        return f"{self.text} (likewise in {len(self.repeats)} more {fits})"
+
+
+# For each kind of warning, its messages by topic.
+_Held = dict[type[Warning], dict[Hashable, _Message]]
+
 _KINDS = (DataWarning, ConvergenceWarning, DegeneracyWarning)
-_MOST_JOINED = 5
-_held: ContextVar[dict[type[Warning], list[str]] | None] = ContextVar("held", default=None)
-# While some slices of a mode are fitted: that mode, their indices, and whether it is a repeat.
-_part: ContextVar[tuple[int, Sequence[int], bool]] = ContextVar("part", default=(-1, (), False))
+# Messages of one kind are joined up to this length, and the others are only counted.
+_MAX_WORDS = 65
+_MAX_OCCASIONS = 3
+_held: ContextVar[_Held | None] = ContextVar("held", default=None)
 
 
 @contextmanager
 def one_warning_each() -> Iterator[None]:
-    """For a public call: its warnings of each kind are given as one, when it ends."""
+    """Hold back the warnings of a public call, and give those of each kind as one when it ends."""
     if _held.get() is not None:
         yield
         return
-    held: dict[type[Warning], list[str]] = {}
+    held: _Held = {}
     try:
         with set_within(_held, held):
             yield
     except BaseException:
-        # They may explain the error, but must not take its place.
+        # The warnings may explain the error, but a filter must not raise them in its place.
         with suppress(*_KINDS):
             _give(held)
         raise
@@ -59,51 +81,55 @@ def one_warning_each() -> Iterator[None]:
 
 
 def no_warnings() -> AbstractContextManager[None]:
-    """For fits that only prepare the one that the user gets."""
+    """Discard the warnings of fits that the user never sees."""
     return set_within(_held, {})
 
 
-@contextmanager
-def own_warnings() -> Iterator[None]:
-    """For the user's code within a call, such as a callback."""
-    with set_within(_held, None), about_part(-1, (), False):
-        yield
+def own_warnings() -> AbstractContextManager[None]:
+    """Let the user's code within a call, such as a callback, give its warnings at once."""
+    return set_within(_held, None)
 
 
-def about_part(mode: int, indices: Sequence[int], is_repeat: bool) -> AbstractContextManager[None]:
-    """For a fit of some slices. In a repeat, all of them have been in an earlier fit."""
-    return set_within(_part, (mode, indices, is_repeat))
+def _give(held: _Held) -> None:
+    for category, by_topic in held.items():
+        joined, *others = map(str, by_topic.values())
+        while others and len(f"{joined} {others[0]}".split()) <= _MAX_WORDS:
+            joined += f". Also, {others.pop(0)}"
+        if others:
+            joined += f" (and {len(others)} more of this kind)"
+        warn(joined, category)
 
 
-def as_given(mode: int, indices: Sequence[int]) -> list[int]:
-    """Indices of the data that are being fitted, as those of the data that the user gave."""
-    divided, own, _ = _part.get()
-    return [own[n] if mode == divided else n for n in indices]
+def warn(
+    message: str, category: type[Warning], *, topic: Hashable = None, occasion: str = ""
+) -> None:
+    """Warn, and point at the line that called into fastcp.
 
-
-def is_repeated(mode: int) -> bool:
-    """Whether an earlier fit has told what its single slices lack."""
-    divided, _, is_repeat = _part.get()
-    return is_repeat and mode == divided
-
-
-def _give(held: dict[type[Warning], list[str]]) -> None:
-    for category, messages in held.items():
-        first, more = messages[:_MOST_JOINED], len(messages) - _MOST_JOINED
-        warn(". Also, ".join(first) + f" (and {more} more of this kind)" * (more > 0), category)
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn, and point at the line that called into fastcp."""
-    if (held := _held.get()) is not None and category in _KINDS:
-        if message not in held.setdefault(category, []):
-            held[category].append(message)
+    A call that makes many fits spells out only the first message on each `topic`. The `occasion`,
+    such as "at rank 3", tells which fit a message is about.
+    """
+    if occasion:
+        message = f"{occasion}, {message}"
+    held = _held.get()
+    if held is None or category not in _KINDS:
+        warnings.warn(message, category, stacklevel=_level_of_caller())
         return
+    by_topic = held.setdefault(category, {})
+    first = by_topic.setdefault(topic or message, _Message(message))
+    if first.text != message:
+        first.repeats.append(occasion)
+
+
+def _level_of_caller() -> int:
+    """The `stacklevel`, as seen from `warn`, of the first frame outside fastcp."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and (
-        frame.f_code.co_filename.startswith(package)
-        or str(frame.f_globals.get("__name__")).partition(".")[0] in _WRAPPERS
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    frame = sys._getframe(1)
+    level = 1
+    while frame.f_back is not None:
+        is_own = frame.f_code.co_filename.startswith(package)
+        is_wrapper = str(frame.f_globals.get("__name__")).partition(".")[0] in _WRAPPERS
+        if not (is_own or is_wrapper):
+            break
+        frame = frame.f_back
+        level += 1
+    return level

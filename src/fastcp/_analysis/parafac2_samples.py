@@ -1,0 +1,120 @@
+"""PARAFAC2 fits of some of the slices, and at several ranks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._holes.support import noise_gain
+from .._inputs.naming import Names
+from .._inputs.slices import adapt_slices
+from .._methods.many_fits import Progress
+from .._parafac2.comparison import column_squares, squared_residuals
+from .._parafac2.projection import projected
+from .._parafac2.result import Parafac2Result
+from .._parafac2.solver import fit_slices
+from .._parafac2.survey import Survey
+from .._threads.blas_hold import serial_blas
+from .._utils.types import Array, Mode
+from .._utils.validate import check_integer
+from .._utils.warnings import no_warnings
+from .interfaces import Misfits, Projection, RankScan, Samples, ScannedFit, check_squares_in_range
+from .parafac2_kind import Parafac2View, check_mode_of_slices, check_option_names
+
+# A fit that leaves less than this share of the sum of squares counts as exact.
+_EXACT = 1e-10
+
+
+class Parafac2Samples(Samples):
+    def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
+        check_option_names(options)
+        if not isinstance(options.get("init", "auto"), str):
+            raise ValueError(
+                f"{function} makes several independent fits, so init cannot be a model"
+            )
+        self.slices = adapt_slices("Y", Y)
+        check_mode_of_slices(mode, self.slices.labels.dims)
+        self.mode = 0
+        self.labels = self.slices.labels
+        self.n_samples = len(self.slices.parts)
+        self._options = dict(options)
+        # All slices are checked here, so that an error gives a slice's place among all.
+        self.survey = Survey(self.slices, check_integer("rank", rank, 1))
+
+    def fit(
+        self, indices: Array, rank: int, name: str, is_repeat: bool = False, **changes: Any
+    ) -> Parafac2Result:
+        names = Names(self.labels).of_part(0, indices, is_repeat)
+        try:
+            fit, _ = fit_slices(
+                self.slices.taken(indices), rank, names=names, **self._options | changes
+            )
+        except ValueError as error:
+            error.add_note(f"This arose in the fit of {name}.")
+            raise
+        return fit
+
+    def read(self) -> tuple[Array, Array]:
+        if self.survey.norm:
+            check_squares_in_range(self.survey.norm)
+        return np.square(self.survey.slice_norms), np.array(self.survey.slice_counts, float)
+
+    def sort_keys(self) -> Array:
+        # Unequal weights on the columns, since the norms of normalised slices would tie.
+        weights = np.random.default_rng(0).random(self.slices.width)
+        parts = map(self.slices.read, range(self.n_samples))
+        return np.array([column_squares(part) @ weights for part in parts])
+
+    @serial_blas
+    def project(self, fit: Parafac2Result) -> Projection:
+        scores, profiles = projected(self.slices, fit._small)
+        residuals = np.empty(len(scores))
+        for k, own in enumerate(profiles):
+            part = self.slices.read(k)
+            residuals[k] = squared_residuals(part, own * scores[k], fit.factors[2]).sum()
+        return Projection(scores, residuals)
+
+
+class Parafac2Scan(RankScan):
+    def __init__(self, Y: Any, ranks: Sequence[int], mode: Mode, options: Any) -> None:
+        self.samples = samples = Parafac2Samples("select_rank", Y, ranks[-1], mode, options)
+        self._slices = samples.slices
+        self._survey = samples.survey
+        self._ranks = ranks
+        self._options = dict(options)
+
+    def read(self) -> Array:
+        self._survey.warn_of_gaps(of_columns=True)
+        return np.arange(len(self._slices.parts))
+
+    def fit_rank_one(self) -> Parafac2Result:
+        fit, _ = self._fit(1)
+        return fit
+
+    def fits(self) -> Generator[ScannedFit]:
+        with Progress(self._options.get("progress"), "select_rank", len(self._ranks)) as progress:
+            for rank in self._ranks:
+                fit, is_degenerate = self._fit(rank)
+                core = math.nan
+                if rank <= self._survey.width:
+                    core = Parafac2View(fit).core_consistency(self._slices, None)
+                yield ScannedFit(fit, is_degenerate, core)
+                progress.advance(f"rank {rank}: error {fit.rel_error:.4g}")
+
+    def _fit(self, rank: int) -> tuple[Parafac2Result, bool]:
+        with no_warnings():
+            return fit_slices(self._slices, rank, **self._options | {"progress": False})
+
+    def misfits(self, fits: Sequence[Parafac2Result]) -> Misfits:
+        # The profiles are nearly free, so on noise a component gains what one of a matrix does.
+        sides = sum(self._survey.lengths), self._survey.width
+        values = [fit.rel_error**2 for fit in fits]
+        noise_gains = []
+        for fit, value in zip(fits, values, strict=True):
+            n_parameters = fit.rank * (sum(sides) - fit.rank)
+            variance = value / max(self._survey.n_observed - n_parameters, 1)
+            noise_gains.append(variance * noise_gain(sides))
+        return Misfits(values, noise_gains, 1.0, _EXACT)

@@ -1,0 +1,81 @@
+"""The words for a verdict on the rank."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+from .._utils.printing import in_words
+from .kinds import view_of
+from .rank_row import RankRow, last_above_noise
+from .rank_rule import Verdict
+from .replication import REPLICATED
+
+
+def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -> str:
+    """Sentences on the best rank, on each other plausible one, and on the ranks not `tried`."""
+    if not last_above_noise(rows):
+        return (
+            "The data cannot decide, since no rank that was tried explains more than it would of "
+            "pure noise"
+        )
+    best = verdict.best
+    if verdict.validated is None:
+        sentences = [f"The data cannot decide, since {_why_undecided(rows)}"]
+        opening = f"Rank {best.rank} is the best guess"
+    else:
+        sentences = []
+        opening = f"Rank {best.rank} is recommended"
+    sentences.append(f"{opening}: {_case_of(best, verdict)}")
+    for row in rows:
+        if row.rank in verdict.plausible and row is not best:
+            sentences.append(f"Rank {row.rank} is plausible too: {_case_of(row, verdict)}")
+
+    if best.rank > 1 and best.rank - 1 not in tried:
+        sentences.append(f"Rank {best.rank - 1} was not tried, and may do as well")
+    highest = verdict.plausible[-1]
+    if highest == rows[-1].rank:
+        sentences.append(f"Rank {highest} is also the highest tried, so try more")
+    elif highest + 1 not in tried:
+        sentences.append(f"Rank {highest + 1} was not tried, and may do better")
+    return ". ".join(sentences)
+
+
+def _why_undecided(rows: Sequence[RankRow]) -> str:
+    if any(not math.isnan(row.replication) for row in rows):
+        return "at no rank do halves of the samples reliably give the same components"
+    if not view_of(rows[0].fit).has_unique_components:
+        return "the components of a matrix are not unique, and so cannot be validated on halves"
+    if all(row.degenerate for row in rows if row.gain_over_noise >= 1):
+        return "every fit that explains more than noise is degenerate"
+    return "the samples are too few, or too closely tied by constraints, to be fitted in halves"
+
+
+def _case_of(row: RankRow, verdict: Verdict) -> str:
+    """What speaks for a plausible rank, and what against it."""
+    merits = []
+    if row is verdict.validated:
+        merits.append("it is the highest rank whose components replicate in halves of the samples")
+    elif row is verdict.always_validated:
+        merits.append("its components replicate in every split of the samples")
+    if row is verdict.end_of_signal:
+        merits.append("further components fit only noise")
+    elif row is verdict.elbow:
+        merits.append("the error stops falling fast there")
+    flaw = _flaw_of(row)
+    if merits:
+        return f"{in_words(merits)}, but {flaw}" if flaw else in_words(merits)
+    return "it is the lowest sound rank" if row.is_sound else f"it is the lowest tried, but {flaw}"
+
+
+def _flaw_of(row: RankRow) -> str | None:
+    if row.degenerate:
+        remedy = ", which nonneg may cure" if view_of(row.fit).remedies.may_bound else ""
+        return f"its fit is degenerate{remedy}"
+    if row.lone_sample is not None:
+        return f"one component describes only {row.lone_name}, so try find_outliers"
+    if row.replication < REPLICATED:
+        return "its components differ between halves of the samples"
+    if row.n_failed_splits:
+        return f"its halves differ in {row.n_failed_splits} of {len(row._by_split)} splits"
+    return None

@@ -1,0 +1,80 @@
+"""The evidence on one rank."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._inputs.naming import Names
+from .kinds import view_of
+from .replication import REPLICATED
+
+
+class _Fields(NamedTuple):
+    rank: int
+    # The result of the function that fits this kind of model.
+    fit: Any
+    core_consistency: float
+    degenerate: bool
+    # The gain over the rank before, as a multiple of what a fit to noise would gain.
+    gain_over_noise: float
+
+
+class RankRow(_Fields):
+    """The fit of one rank, and what speaks for or against it. It unpacks as its five fields."""
+
+    # The median of `_by_split`.
+    replication: float = math.nan
+    # A sample on which a component rests alone.
+    lone_sample: int | None = None
+    # For each split of the samples, the lowest congruence of a component between the halves.
+    _by_split: tuple[float, ...] = ()
+    # The mode of the samples.
+    _mode: int = 0
+    # Whether the fit has a ridge that the user did not ask for.
+    _has_added_ridge: bool = False
+
+    @property
+    def lone_name(self) -> str:
+        """The lone sample by its label, and by its index too, since a label may look like one."""
+        if self.lone_sample is None:
+            return ""
+        names = Names(view_of(self.fit).loadings._labels)
+        name = names.items("sample", self._mode, [self.lone_sample])
+        return f"{name} (index {self.lone_sample})" if names.has_labels(self._mode) else name
+
+    @property
+    def is_sound(self) -> bool:
+        return not self.degenerate and self.lone_sample is None
+
+    @property
+    def is_validated(self) -> bool:
+        """Whether the components stand clear of the noise, and replicate in most splits."""
+        return self.is_sound and self.gain_over_noise >= 1 and self.replication >= REPLICATED
+
+    @property
+    def n_failed_splits(self) -> int:
+        """The number of splits in which some component does not replicate."""
+        return sum(value < REPLICATED for value in self._by_split)
+
+    @property
+    def shown_consistency(self) -> float:
+        """NaN at rank 1 and for a matrix, whose cores are always consistent, and for a core that
+        is wider than a mode, which never is."""
+        view = view_of(self.fit)
+        has_meaning = view.has_unique_components and 1 < self.rank <= min(view.shape)
+        return self.core_consistency if has_meaning else math.nan
+
+    @property
+    def shown_agreement(self) -> float:
+        """NaN for a single start, and for components that are not unique."""
+        is_unique = view_of(self.fit).has_unique_components or self.rank == 1
+        if self.fit.n_starts == 1 or not is_unique:
+            return math.nan
+        return float(self.fit.n_agreeing / self.fit.n_starts)
+
+
+def last_above_noise(rows: Sequence[RankRow]) -> int:
+    """The highest rank that gains more than it would on noise, or 0."""
+    return max((row.rank for row in rows if row.gain_over_noise >= 1), default=0)

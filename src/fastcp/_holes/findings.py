@@ -1,0 +1,84 @@
+"""What holes can leave undetermined, as values, each with the words for it.
+
+Indices are those of the data that were fitted. `Names` turns them into the user's labels.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from .._inputs.naming import Names
+from .._utils.types import Array
+from .._utils.validate import format_first
+
+
+class SeparateGroups(NamedTuple):
+    """Some indices of `mode` share no observed index of `other_mode` with the rest."""
+
+    mode: int
+    indices: Array
+    other_mode: int
+
+    def describe(self, names: Names) -> str:
+        return (
+            f"{names.indices(self.mode, self.indices)} and the other indices have no observed "
+            f"index of {names.mode(self.other_mode)} in common, so the two groups' loadings "
+            "cannot be compared: fit the groups separately"
+        )
+
+
+class UnlinkedGroups(NamedTuple):
+    """Two groups of indices of `mode` overlap only where these components have no signal."""
+
+    mode: int
+    indices: Array
+    other_mode: int
+    components: list[int]
+
+    def describe(self, names: Names) -> str:
+        return (
+            f"{names.indices(self.mode, self.indices)} and the other indices have in common only "
+            f"indices of {names.mode(self.other_mode)} where component "
+            f"{format_first(self.components, 5)} has no signal, so their loadings cannot be "
+            "compared: fit the groups separately, or interpolate them onto one grid"
+        )
+
+
+class OpenLoadings(NamedTuple):
+    """Some slices have no data where a component lies."""
+
+    component: int
+    mode: int
+    indices: Array
+    other_components: list[int]
+
+    def describe(self, names: Names) -> str:
+        return (
+            f"component {self.component} lies almost wholly where "
+            f"{names.indices(self.mode, self.indices)} has no data, so its loadings there mean "
+            f"nothing{likewise(self.other_components)}: treat them as missing"
+        )
+
+
+class ThinSlices(NamedTuple):
+    """Slices with fewer observed entries than they have loadings."""
+
+    mode: int
+    indices: Array
+
+    def describe(self, names: Names) -> str:
+        return (
+            f"there are fewer observed entries than the rank in "
+            f"{names.slices(self.mode, self.indices)}, so the loadings there are undetermined: "
+            'try ridge="auto", or leave those slices out'
+        )
+
+
+Undetermined = UnlinkedGroups | OpenLoadings
+
+
+def likewise(components: list[int]) -> str:
+    """The remark that other components have the same fault, if any do."""
+    if not components:
+        return ""
+    return f" (likewise component {format_first(components, 5)})"
