@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from .._utils.printing import in_words
 from .kinds import view_of
 from .rank_row import RankRow, last_above_noise
-from .rank_rule import Verdict
+from .rank_rule import LOW_CONSISTENCY, Verdict
 from .replication import REPLICATED
 
 
@@ -26,10 +26,10 @@ def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -
     else:
         sentences = []
         opening = f"Rank {best.rank} is recommended"
-    sentences.append(f"{opening}: {_case_of(best, verdict)}")
+    sentences.append(f"{opening}: {_case_of(best, verdict, rows)}")
     for row in rows:
         if row.rank in verdict.plausible and row is not best:
-            sentences.append(f"Rank {row.rank} is plausible too: {_case_of(row, verdict)}")
+            sentences.append(f"Rank {row.rank} is plausible too: {_case_of(row, verdict, rows)}")
 
     if best.rank > 1 and best.rank - 1 not in tried:
         sentences.append(f"Rank {best.rank - 1} was not tried, and may do as well")
@@ -51,15 +51,16 @@ def _why_undecided(rows: Sequence[RankRow]) -> str:
     return "the samples are too few, or too closely tied by constraints, to be fitted in halves"
 
 
-def _case_of(row: RankRow, verdict: Verdict) -> str:
+def _case_of(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> str:
     """What speaks for a plausible rank, and what against it."""
     merits = []
     if row is verdict.validated:
         merits.append("it is the highest rank whose components replicate in halves of the samples")
-    elif row is verdict.always_validated:
-        merits.append("its components replicate in every split of the samples")
+    elif row.is_validated:
+        merits.append("its components replicate in halves of the samples")
     if row is verdict.end_of_signal:
-        merits.append("further components fit only noise")
+        is_noise = row.rank == last_above_noise(rows)
+        merits.append(f"further components fit only {'noise' if is_noise else 'single samples'}")
     elif row is verdict.elbow:
         merits.append("the error stops falling fast there")
     flaw = _flaw_of(row)
@@ -76,6 +77,8 @@ def _flaw_of(row: RankRow) -> str | None:
         return f"one component describes only {row.lone_name}, so try find_outliers"
     if row.replication < REPLICATED:
         return "its components differ between halves of the samples"
+    if row.shown_consistency < LOW_CONSISTENCY:
+        return "its core consistency is low, as where components are much alike"
     if row.n_failed_splits:
         return f"its halves differ in {row.n_failed_splits} of {len(row._by_split)} splits"
     return None

@@ -11,30 +11,28 @@ from .rank_row import RankRow, last_above_noise
 
 # Room for chance above what a component gains on white noise.
 _NOISE_MARGIN = 1.3
-# A rank can be an elbow if it gains this many times more than noise would.
+# The gains can end at a rank only if it gains this many times more than noise would.
 _CLEAR_GAIN = 2.0
 # At an elbow the gain before is at least this many times the gain after.
 _MIN_SHARPNESS = 1.4
 # From this congruence on, two components are fairly similar (Lorenzo-Seva and ten Berge 2006).
 _FAIR = 0.85
+# A core consistency below this speaks against a model (Bro and Kiers 2003).
+LOW_CONSISTENCY = 50.0
+_MAX_PLAUSIBLE = 3
 
 
 class Verdict(NamedTuple):
     """The rank to take, and the ranks that each kind of evidence points to, if it does."""
 
     best: RankRow
-    # The highest rank that stands clear of the noise and replicates in most splits.
+    plausible: tuple[int, ...]
+    # The highest rank that stands clear of the noise and replicates in halves of the samples.
     validated: RankRow | None
-    # The highest such rank that replicates in every split.
-    always_validated: RankRow | None
-    # The rank after which components gain no more than they would on noise.
+    # The rank after which components describe only noise, or single samples.
     end_of_signal: RankRow | None
     # The rank after which the gains drop most sharply.
     elbow: RankRow | None
-
-    @property
-    def plausible(self) -> tuple[int, ...]:
-        return tuple(sorted({row.rank for row in self if row is not None}))
 
 
 def weigh(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> Verdict:
@@ -42,24 +40,25 @@ def weigh(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> Verdict:
     real = [row for row in rows if row.rank <= last_above_noise(rows)]
     passing = [row for row in real if row.is_validated]
     validated = _highest(passing)
-    always_validated = _highest([row for row in passing if not row.n_failed_splits])
-
-    clear = [row for row in real if row.gain_over_noise >= _CLEAR_GAIN]
-    end_of_signal = None
-    if clear and clear[-1] is real[-1] and real[-1] is not rows[-1]:
-        end_of_signal = real[-1]
-    sharpness = _sharpness(misfits)
-    elbows = [row for row in clear if sharpness.get(row.rank, 0) >= _MIN_SHARPNESS]
-    elbow = max(elbows, key=lambda row: sharpness[row.rank], default=None)
+    end_of_signal = _highest([row for row in real if row.lone_sample is None])
+    if end_of_signal and (end_of_signal is rows[-1] or end_of_signal.gain_over_noise < _CLEAR_GAIN):
+        end_of_signal = None
+    elbow = _elbow(real, misfits)
 
     by_gains = [row for row in (end_of_signal, elbow) if row is not None]
-    if validated is not None:
-        fair = [row for row in by_gains if row.is_sound and row.replication >= _FAIR]
-        best = _highest([validated, *fair])
+    if validated is None:
+        best = next((row for row in (*by_gains, *real) if row.is_sound), rows[0])
+    elif validated.shown_consistency < LOW_CONSISTENCY and elbow and elbow.is_validated:
+        # Drift of the profiles gives further components that replicate, but are not trilinear.
+        best = elbow
     else:
-        guesses = [row for row in (*by_gains, *real) if row.is_sound]
-        best = next(iter(guesses), None)
-    return Verdict(best or rows[0], validated, always_validated, end_of_signal, elbow)
+        fair = [row for row in by_gains if row.is_sound and row.replication >= _FAIR]
+        best = _highest(fair + passing) or validated
+
+    past_elbow = [row for row in reversed(passing) if elbow and row.rank > elbow.rank]
+    by_priority = dict.fromkeys(x.rank for x in (best, validated, *by_gains, *past_elbow) if x)
+    plausible = tuple(sorted(list(by_priority)[:_MAX_PLAUSIBLE]))
+    return Verdict(best, plausible, validated, end_of_signal, elbow)
 
 
 def gain_over_noise(ranks: Sequence[int], misfits: Misfits) -> float:
@@ -77,10 +76,10 @@ def _highest(rows: Sequence[RankRow]) -> RankRow | None:
     return max(rows, key=lambda row: row.rank, default=None)
 
 
-def _sharpness(misfits: Mapping[int, float]) -> dict[int, float]:
-    """The gain of a component before each corner over that of one after it.
+def _elbow(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> RankRow | None:
+    """The sharpest corner of the convex hull of the misfit's logarithm (Ceulemans and Kiers 2006).
 
-    The corners are those of the convex hull of the misfit's logarithm (Ceulemans and Kiers 2006).
+    The sharpness is the gain of a component before the corner, over that of one after it.
     """
 
     def gain(low: int, high: int) -> float:
@@ -94,6 +93,8 @@ def _sharpness(misfits: Mapping[int, float]) -> dict[int, float]:
     sharpness = {}
     for lower, corner, higher in zip(hull, hull[1:], hull[2:], strict=False):
         before = gain(lower, corner)
-        if before > 0:
-            sharpness[corner] = before / max(gain(corner, higher), 1e-3 * before)
-    return sharpness
+        after = max(gain(corner, higher), 1e-3 * before)
+        if before > 0 and before >= _MIN_SHARPNESS * after:
+            sharpness[corner] = before / after
+    corners = [row for row in rows if row.rank in sharpness and row.gain_over_noise >= _CLEAR_GAIN]
+    return max(corners, key=lambda row: sharpness[row.rank], default=None)

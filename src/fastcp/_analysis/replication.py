@@ -25,7 +25,7 @@ _LOST = 0.5
 # A lost component rests on one sample if that sample has this share of its squared scores.
 _LONE_SHARE = 0.6
 # The user never sees the fits of these halves, so they need not settle. Given options prevail.
-_DEFAULTS = {"tol": 1e-7, "n_starts": 8}
+_DEFAULTS = {"tol": 1e-6, "n_starts": 8}
 
 
 class Replication(NamedTuple):
@@ -48,33 +48,40 @@ class Halves:
         # A copy, since how much the fits of all samples draw must not change the halves.
         self._rng = copy.deepcopy(check_rng(0 if seed is None else seed))
         self._splits = list(random_splits(present, N_SPLITS, copy.deepcopy(self._rng)))
-        self._changes = {name: x for name, x in _DEFAULTS.items() if options.get(name) is None}
+        self._changes: dict[str, Any] = {
+            name: x for name, x in _DEFAULTS.items() if options.get(name) is None
+        }
         self._changes |= {"progress": False, "callback": None}
 
-    def replication_of(self, fit: Any) -> Replication:
+    def replication_of(self, fit: Any, has_added_ridge: bool) -> Replication:
         """Fit the halves at the rank of this fit of all samples, which they do not start from."""
         view = view_of(fit)
         if len(self._present) < _MIN_SAMPLES or not view.has_unique_components:
             return Replication()
+        changes = self._changes
+        if has_added_ridge:
+            # Half of the data would need a ridge too, which each fit would first have to find out.
+            changes = changes | {"ridge": fit.ridge / 2}
         found = []
         for split in self._splits:
             try:
-                first, second = (self._fit(half, fit.rank) for half in split)
+                first, second = (self._fit(half, fit.rank, changes) for half in split)
             except ValueError:
                 # These options suit all samples, so a half is too small for them, or all zero.
                 return Replication()
             found.append(congruences(fit, first, second, self.mode))
-            # Once most splits have failed, no further one can save the rank.
-            if np.count_nonzero(np.min(found, axis=1) < REPLICATED) > N_SPLITS / 2:
+            # Once most splits have passed, or most have failed, no further one can change that.
+            n_passed = np.count_nonzero(np.min(found, axis=1) >= REPLICATED)
+            if max(n_passed, len(found) - n_passed) > N_SPLITS / 2:
                 break
         scores = view.loadings.factors[self.mode]
         lone_sample = _lone_sample(scores, np.median(found, axis=0))
         return Replication(tuple(np.min(found, axis=1).tolist()), lone_sample)
 
-    def _fit(self, half: Array, rank: int) -> Any:
+    def _fit(self, half: Array, rank: int, changes: dict[str, Any]) -> Any:
         rng = copy.deepcopy(self._rng)
         with no_warnings():
-            return self._samples.fit(half, rank, "one half", rng=rng, **self._changes)
+            return self._samples.fit(half, rank, "one half", rng=rng, **changes)
 
 
 def random_splits(

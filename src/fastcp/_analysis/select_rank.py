@@ -35,10 +35,10 @@ def select_rank(
 
     A rank is validated if its last component gains more than it would on noise, and if two halves
     of the samples that are fitted apart give the same components, in at least two splits of three.
-    The highest validated rank is recommended. A higher rank takes its place only if the gains end
-    there and its halves nearly agree. Plausible too are the highest rank that replicates in all
-    three splits, and the ranks after which the gains drop most sharply or sink into the noise. If
-    no rank is validated, the report says that the data cannot decide, and `best` is only a guess.
+    The highest validated rank is always plausible, and as a rule it is recommended. The elbow, after
+    which the gains drop most sharply, takes its place if that is validated too and the highest has
+    a low core consistency. So does a higher rank at which the gains end, if its halves nearly agree.
+    If no rank is validated, the report says that the data cannot decide, and `best` is a guess.
 
     Parameters
     ----------
@@ -122,7 +122,7 @@ class _Evidence:
         # A rank that fits noise or is degenerate has failed already, and its halves cost the most.
         if self._halves is not None and gain >= 1 and not is_degenerate:
             row._mode = self._halves.mode
-            row._by_split, row.lone_sample = self._halves.replication_of(fit)
+            row._by_split, row.lone_sample = self._halves.replication_of(fit, row._has_added_ridge)
         if row._by_split:
             row.replication = statistics.median(row._by_split)
         for rank, value in zip(ranks, misfits.values, strict=True):
