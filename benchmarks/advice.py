@@ -1,6 +1,9 @@
 """How often `select_rank` finds a published or a planted rank, and what `find_outliers` flags."""
 
 import os
+import time
+import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,10 @@ import fastcp
 
 def normal(rng, shape, rank):
     return fastcp.CPModel([rng.normal(size=(size, rank)) for size in shape]).to_tensor()
+
+
+def bands(size, centres, width):
+    return np.exp(-0.5 * ((np.arange(size)[:, None] - centres) / width) ** 2)
 
 
 def uneven_noise(rng, rank):
@@ -36,60 +43,137 @@ def sparse_counts(rng, rank):
     return rng.poisson(0.1 * rates / rates.mean()), {"loss": "poisson"}
 
 
-def row(name, cases):
-    """From the true rank and the report of each case."""
-    best, plausible, count = np.array(
-        [
-            (report.best == rank, rank in report.plausible, len(report.plausible))
-            for rank, report in cases
-        ]
-    ).T
-    return name, len(best), best.sum(), plausible.sum(), f"{count.mean():.1f}"
+def drifting_spectra(rng, rank):
+    """Bands that overlap by half of their height or more, and shift by 5 to 10% of their width."""
+    gap = rng.uniform(5, 10)
+    drift = rng.uniform(0.2, 0.4)
+    excitation = bands(15, np.linspace(4, 11, rank), 2.5)
+    samples = []
+    for amounts in rng.lognormal(0, 0.6, (rng.integers(20, 50), rank)):
+        centres = 10 + gap * np.arange(rank) + drift * rng.normal(size=rank)
+        samples.append((bands(10 + 10 * rank, centres, 4) * amounts) @ excitation.T)
+    Y = np.array(samples)
+    return Y + 0.01 * rng.normal(size=Y.shape), {"nonneg": True}
 
 
-def studies(beyond):
+def small_beside_large(rng, rank):
+    """The last two components hold about 1% each, and twelve samples have a signal of their own."""
+    squares = np.append([80, 10, 7][: rank - 2], [1.5, rng.uniform(0.6, 1.2)])
+    factors = [rng.normal(size=(size, rank)) for size in (120, 30, 20)]
+    factors = [factor / np.linalg.norm(factor, axis=0) for factor in factors]
+    Y = fastcp.CPModel(np.sqrt(squares), factors).to_tensor()
+    for sample, square in enumerate(rng.uniform(0.1, 0.4) * 0.7 ** np.arange(12)):
+        own = np.outer(rng.normal(size=30), rng.normal(size=20))
+        Y[sample] += np.sqrt(square) * own / np.linalg.norm(own)
+    return Y + 0.003 * rng.normal(size=Y.shape), {}
+
+
+# Each family, with the ranks that are planted in turn.
+FAMILIES = {
+    drifting_spectra: (2, 3, 4),
+    small_beside_large: (3, 4, 5),
+    uneven_noise: (1, 2, 3, 4),
+    noisy_channels: (1, 2, 3, 4),
+    spikes: (1, 2, 3, 4),
+    sparse_counts: (1, 2, 3, 4),
+}
+
+
+def rank_row(name, cases, beyond):
+    """The table's row for cases of data, options and the right rank."""
+    outcomes = []
+    scan_seconds = 0.0
+    fit_seconds = 0.0
+    for Y, options, rank in cases:
+        ranks = range(1, rank + beyond + 1)
+        start = time.process_time()
+        report = fastcp.select_rank(Y, ranks, **options)
+        middle = time.process_time()
+        for each in ranks:
+            fastcp.cp(Y, each, **options)
+        scan_seconds += middle - start
+        fit_seconds += time.process_time() - middle
+        is_decided = not report.reason.startswith("The data cannot decide")
+        is_plausible = rank in report.plausible
+        outcomes.append((is_decided, report.best == rank, is_plausible, len(report.plausible)))
+    *counts, n_plausible = np.sum(outcomes, axis=0)
+    mean_plausible = f"{n_plausible / len(outcomes):.1f}"
+    return name, len(outcomes), *counts, mean_plausible, f"{scan_seconds / fit_seconds:.1f}×"
+
+
+def studies():
     for path in sorted(Path(os.environ["FASTCP_DATA"], "ranks").glob("*.npz")):
         study = np.load(path)
-        rank = int(study["accepted_rank"])
-        ranks = range(1, rank + beyond + 1)
-        yield rank, fastcp.select_rank(study["tensor"], ranks, nonneg=bool(study["nonneg"]))
+        yield study["tensor"], {"nonneg": bool(study["nonneg"])}, int(study["accepted_rank"])
 
 
 def planted(family, seeds):
+    ranks = FAMILIES[family]
     for seed in range(seeds):
-        Y, options = family(np.random.default_rng(100 + seed), rank := 1 + seed % 4)
-        yield rank, fastcp.select_rank(Y, range(1, rank + 3), **options)
+        rank = ranks[seed % len(ranks)]
+        yield *family(np.random.default_rng(100 + seed), rank), rank
 
 
 def rank_rows(seeds):
-    for beyond in (2, 4) if "FASTCP_DATA" in os.environ else ():
-        yield row(f"published studies, up to {beyond} ranks beyond", studies(beyond))
-    for family in (uneven_noise, noisy_channels, spikes, sparse_counts):
-        yield row("planted, " + family.__name__.replace("_", " "), planted(family, seeds))
+    if "FASTCP_DATA" in os.environ:
+        yield rank_row("published studies", studies(), beyond=2)
+    for family in FAMILIES:
+        name = family.__name__.replace("_", " ")
+        yield rank_row(f"planted, {name}", planted(family, seeds), beyond=3)
+
+
+# The standard deviation of the noise in each entry, from the signal.
+NOISES = {
+    "even": lambda signal: np.full(signal.shape, 0.01 * np.median(signal)),
+    "shot": lambda signal: 0.03 * np.sqrt(signal * np.median(signal)),
+    "proportional": lambda signal: 0.03 * signal,
+    "even and proportional": lambda signal: np.hypot(0.03 * signal, 0.03 * np.median(signal)),
+}
+
+
+def noisy_spectra(rng, noise, span):
+    """Forty maps whose strengths differ by the factor `span`, and the deviation of their noise."""
+    strengths = rng.permutation(np.geomspace(1, span, 40))
+    amounts = strengths[:, None] * rng.lognormal(0, 0.4, (40, 3))
+    loadings = [bands(30, [8, 15, 22], 4), bands(15, [4, 7, 11], 2.5)]
+    signal = fastcp.CPModel([amounts, *loadings]).to_tensor()
+    deviations = noise(signal)
+    return signal + deviations * rng.normal(size=signal.shape), deviations
+
+
+def spoil(rng, Y, deviations):
+    """Add a foreign peak, twice the size of its noise, to a weak, a middling and a strong sample."""
+    spoilt = np.argsort(np.linalg.norm(Y, axis=(1, 2)))[[2, 20, 37]]
+    for sample in spoilt:
+        peak = bands(30, rng.uniform(0, 30), 1.5) @ bands(15, rng.uniform(0, 15), 1.0).T
+        Y[sample] += 2 * np.linalg.norm(deviations[sample]) * peak / np.linalg.norm(peak)
+    return spoilt
 
 
 def outlier_rows(seeds):
-    kinds = {
-        "uniform": "random",
-        "normal": "standard_normal",
-        "exponential": "standard_exponential",
-    }
-    for name, draw in kinds.items():
-        flagged = spoilt = 0
-        for seed in range(seeds):
-            rng = np.random.default_rng(100 + seed)
-            truth = [getattr(rng, draw)((30, 3)), rng.random((15, 3)), rng.random((10, 3))]
-            Y = fastcp.CPModel(truth).to_tensor()
-            Y += 0.05 * (spread := Y.std()) * rng.normal(size=Y.shape)
-            flagged += len(fastcp.find_outliers(Y, 3).indices)
-            Y[:3] += 0.3 * spread * np.outer(rng.normal(size=15), rng.normal(size=10))
-            spoilt += np.isin(range(3), fastcp.find_outliers(Y, 3).indices).sum()
-        yield name, f"{flagged / (30 * seeds):.1%}", f"{spoilt / (3 * seeds):.0%}"
+    find = partial(fastcp.find_outliers, rank=3, nonneg=True)
+    for name, noise in NOISES.items():
+        for span in (1, 1000):
+            n_false = 0
+            n_found = np.zeros(3)
+            for seed in range(seeds):
+                rng = np.random.default_rng(100 + seed)
+                Y, deviations = noisy_spectra(rng, noise, span)
+                n_false += len(find(Y).indices)
+                spoilt = spoil(rng, Y, deviations)
+                n_found += np.isin(spoilt, find(Y).indices)
+            found = (f"{count / seeds:.0%}" for count in n_found)
+            yield name, f"{span:,}×", f"{n_false / (40 * seeds):.1%}", *found
 
 
 if __name__ == "__main__":
     arguments = command_line(__doc__, seeds=20)
-    header = ["data", "cases", "`best` is right", "it is plausible", "plausible ranks"]
+    # Fits above the right rank are expected to be degenerate.
+    for category in (fastcp.ConvergenceWarning, fastcp.DataWarning, fastcp.DegeneracyWarning):
+        warnings.simplefilter("ignore", category)
+    header = ["data", "cases", "decided", "`best` is right", "the right rank is plausible"]
+    header += ["plausible ranks", "time, beside one `cp` for each rank"]
     table("advice", header, rank_rows(arguments.seeds), arguments.write)
-    header = ["scores", "clean samples flagged", "spoilt samples flagged"]
+    header = ["noise", "range of strengths", "clean samples flagged"]
+    header += [f"{strength} spoilt sample found" for strength in ("weak", "middling", "strong")]
     table("outliers", header, outlier_rows(arguments.seeds), arguments.write)

@@ -1,4 +1,7 @@
-"""The residuals and leverages beyond which a sample is a suspect."""
+"""The residuals and leverages beyond which a sample is a suspect. docs/rank.md has the sources.
+
+The residuals here are those of a sample of median strength: see `noise_curve.py`.
+"""
 
 from __future__ import annotations
 
@@ -8,48 +11,66 @@ import numpy as np
 
 from .._utils.types import Array
 
-# The logarithm of a residual may lie this many robust standard deviations above the median.
-_DEVIATIONS = 3.0
-# A residual below this many times the median may be significant, but does no harm.
-_HARMLESS = 1.6
-# A leverage h is a squared distance h / (1 − h). It may be this many times the mean leverage,
-_FARTHEST = 12.0
-# and that ratio times the excess of the residual over the median may be this, as with Cook's.
-_MOST_INFLUENCE = 4.0
+# A logarithm may lie this many robust standard deviations above the median (Hampel's rule).
+MAX_DEVIATIONS = 3.0
+# A residual below this many times the expected one may be significant, but does no harm.
+MIN_EXCESS = 1.6
+# The distance of a sample is h / (1 − h) for its leverage h, over the mean leverage. A distance up
+# to this is always allowed, and a larger one if those of all samples are spread widely.
+_MAX_DISTANCE = 12.0
+# A sample with a higher leverage than this has a component to itself, whatever that spread is.
+_MAX_LEVERAGE = 0.95
+# The limit on the distance times the relative excess of the residual. It is the usual limit of
+# 4 / n on Cook's distance.
+_MAX_INFLUENCE = 4.0
+
+
+def robust_deviation(values: Array) -> Array:
+    """The median absolute deviation along the last axis, scaled to a normal standard deviation."""
+    deviations = np.abs(values - np.median(values, axis=-1, keepdims=True))
+    return 1.4826 * np.median(deviations, axis=-1)
+
+
+def _upper_fence(values: Array) -> float:
+    """The limit of Hampel's rule on the logarithms of positive values."""
+    logs = np.log(np.maximum(values, 1e-300))
+    return float(np.exp(np.median(logs) + min(MAX_DEVIATIONS * robust_deviation(logs), 50)))
+
+
+def _odds(leverages: Array) -> Array:
+    return leverages / np.maximum(1 - leverages, 1e-12)
 
 
 class Limits(NamedTuple):
-    """Pickles of reports name this class."""
+    """The cut-offs of one fit. Pickles of reports name this class, and hold its fields in order."""
 
+    # The median residual, and the cut-off at a leverage of zero.
     typical: float
     residual: float
     mean_leverage: float
+    max_distance: float = _MAX_DISTANCE
 
     @classmethod
-    def of(cls, residuals: Array, mean_leverage: float) -> Limits:
-        logs = np.log(np.maximum(residuals, 1e-300))
-        spread = 1.4826 * np.median(np.abs(logs - np.median(logs)))
-        typical = float(np.exp(np.median(logs)))
-        return cls(
-            typical,
-            typical * max(float(np.exp(min(_DEVIATIONS * spread, 50))), _HARMLESS),
-            mean_leverage,
-        )
+    def of(cls, residuals: Array, leverages: Array, mean_leverage: float) -> Limits:
+        typical = float(np.exp(np.median(np.log(residuals))))
+        residual = max(_upper_fence(residuals), MIN_EXCESS * typical)
+        odds = min(_upper_fence(_odds(leverages)), _MAX_LEVERAGE / (1 - _MAX_LEVERAGE))
+        return cls(typical, residual, mean_leverage, max(odds / mean_leverage, _MAX_DISTANCE))
 
     @property
     def leverage(self) -> float:
-        return 1 - 1 / (1 + _FARTHEST * self.mean_leverage)
+        """The cut-off of the leverage."""
+        return 1 - 1 / (1 + self.max_distance * self.mean_leverage)
 
     def _distances(self, leverages: Array) -> Array:
-        return leverages / np.maximum(1 - leverages, 1e-12) / self.mean_leverage
+        return _odds(leverages) / self.mean_leverage
 
     def residual_at(self, leverages: Array) -> Array:
-        times = 1 + _MOST_INFLUENCE / np.maximum(self._distances(leverages), 1e-12)
-        return np.clip(self.typical * times, self.typical * _HARMLESS, self.residual)
-
-    def exceeded(self, residuals: Array, leverages: Array) -> tuple[Array, Array]:
-        return residuals > self.residual_at(leverages), leverages > self.leverage
+        """The cut-off of the residual, which falls as the leverage rises."""
+        excess = _MAX_INFLUENCE / np.maximum(self._distances(leverages), 1e-12)
+        return np.clip(self.typical * (1 + excess), self.typical * MIN_EXCESS, self.residual)
 
     def oddness(self, residuals: Array, leverages: Array) -> Array:
+        """How far each sample is from a typical one. The nearer of the two cut-offs is at 1."""
         excess = (residuals - self.typical) / (self.residual_at(leverages) - self.typical)
-        return np.fmax(excess, self._distances(leverages) / _FARTHEST)
+        return np.fmax(excess, self._distances(leverages) / self.max_distance)

@@ -1,0 +1,141 @@
+"""The search for the ordinary samples, against whose fit all are judged."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._inputs.naming import Names
+from .._utils.types import Array
+from .interfaces import Samples
+from .noise_curve import relative_noise
+from .outlier_limits import Limits
+
+# The share of the samples that is taken to be ordinary.
+_ORDINARY_SHARE = 0.75
+# The most fits that are spent on each stage of the search.
+_MAX_TRIMMINGS = 3
+_MAX_READMISSIONS = 4
+_MAX_RETRIALS = 6
+# Fits that only screen the samples need not settle.
+_SCREENING: dict[str, Any] = {"tol": 1e-6, "n_starts": 4, "progress": False, "callback": None}
+# Exact data leave about this share of their mean square, from rounding or the fit's tolerance.
+_EXACT = 1e-8
+
+
+class Judgement(NamedTuple):
+    """All samples under the fit of some. Each array has one number for each sample."""
+
+    # The mean squared residual, or the mean deviance.
+    residuals: Array
+    # The residual to be expected at the sample's strength, over that at the median strength.
+    relative_noise: Array
+    leverages: Array
+    limits: Limits
+    # The lower this is, the more ordinary the sample.
+    oddness: Array
+
+    @property
+    def fits_badly(self) -> Array:
+        return self.residuals > self.relative_noise * self.limits.residual_at(self.leverages)
+
+    @property
+    def is_suspect(self) -> Array:
+        return self.fits_badly | (self.leverages > self.limits.leverage)
+
+
+class Screening:
+    """Trims the samples to the most ordinary ones, and then readmits those that fit."""
+
+    def __init__(self, samples: Samples, rank: int) -> None:
+        self._samples = samples
+        self._rank = rank
+        self._squares, self._counts = samples.read()
+        # A sample of zeros fits any model exactly, so it says nothing of what is typical.
+        self._has_data = self._squares > 0
+        n_present = np.count_nonzero(self._has_data)
+        if n_present < rank + 2:
+            raise ValueError(
+                f"find_outliers needs at least {rank + 2} samples with data at rank {rank}, and "
+                "some entries that are not zero in each, but "
+                f"{Names(samples.labels).mode(samples.mode)} has {n_present}"
+            )
+        # Which minimum a fit finds can depend on the order of the samples, so the data set it.
+        order = np.argsort(samples.sort_keys(), kind="stable")
+        self._order = order[self._has_data[order]]
+
+    def run(self) -> Judgement:
+        n_ordinary = max(math.ceil(_ORDINARY_SHARE * len(self._order)), self._rank + 1)
+        is_kept = self._has_data
+        found = self._judge(is_kept)
+        for stage in range(_MAX_TRIMMINGS + _MAX_READMISSIONS):
+            by_oddness = self._order[np.argsort(found.oddness[self._order], kind="stable")]
+            is_ordinary = np.zeros_like(is_kept)
+            is_ordinary[by_oddness[:n_ordinary]] = True
+            if stage >= _MAX_TRIMMINGS:
+                # Leverage alone keeps none out, since each that is out raises that of the next.
+                is_ordinary |= self._has_data & ~found.fits_badly
+            if not np.array_equal(is_ordinary, is_kept):
+                is_kept = is_ordinary
+                found = self._judge(is_kept)
+        return self._after_retrials(found, is_kept)
+
+    def _after_retrials(self, found: Judgement, is_kept: Array) -> Judgement:
+        """Samples that are out for their leverage may fit badly only since the others are out too.
+
+        Each is therefore judged again, by a fit that has all the other doubtful ones.
+        """
+        is_mild = found.residuals <= found.relative_noise * found.limits.residual
+        is_doubtful = self._has_data & ~is_kept & is_mild
+        if not 1 < np.count_nonzero(is_doubtful) <= _MAX_RETRIALS:
+            return found
+        is_cleared = np.zeros_like(is_kept)
+        for sample in np.flatnonzero(is_doubtful):
+            others = is_kept | is_doubtful
+            others[sample] = False
+            is_cleared[sample] = not self._judge(others).is_suspect[sample]
+        return self._judge(is_kept | is_cleared) if is_cleared.any() else found
+
+    def _judge(self, is_kept: Array) -> Judgement:
+        kept = self._order[is_kept[self._order]]
+        fit = self._samples.fit(kept, self._rank, "the ordinary samples", **_SCREENING)
+        scores, sums = self._samples.project(fit)
+        has_data = self._has_data
+        counts = np.where(self._counts > 0, self._counts, np.nan)
+        residuals = sums / counts
+        strengths = self._squares / counts
+        floors = np.full(len(counts), 1e-300)
+        if fit.loss in ("squared", "huber"):
+            floors = _EXACT * np.fmax(strengths, np.median(strengths[has_data]))
+            # What spoils a sample must not count as signal, or it would excuse its own residual.
+            strengths = np.maximum(strengths - residuals, _EXACT * strengths)
+
+        measurable = np.maximum(residuals, floors)[has_data]
+        noise = np.ones(len(counts))
+        noise[has_data] = relative_noise(strengths[has_data], measurable)
+        leverages = _leverages(scores, kept)
+        limits = Limits.of(measurable / noise[has_data], leverages[has_data], fit.rank / len(kept))
+
+        # Strength alone must not trim a sample, since strong samples determine the model best.
+        # The trimming therefore goes by the leverages with no sample above the median strength.
+        excess_strength = np.fmax(strengths / np.median(strengths[has_data]), 1)
+        novelty = _leverages(scores / np.sqrt(excess_strength)[:, None], kept)
+        # A sample that is in the fit has drawn it near, and would fit worse from outside.
+        from_outside = residuals / noise
+        from_outside[kept] /= np.maximum(1 - novelty[kept], 1e-6)
+        return Judgement(residuals, noise, leverages, limits, limits.oddness(from_outside, novelty))
+
+
+def _leverages(scores: Array, kept: Array) -> Array:
+    """The leverage of each sample among those that are kept, as if it were one of them."""
+    scores = scores.astype(np.result_type(scores, float))
+    norms = np.linalg.norm(scores[kept], axis=0)
+    scores = scores[:, norms > 0] / norms[norms > 0]
+    _, values, basis = np.linalg.svd(scores[kept], full_matrices=False)
+    whitened = scores @ basis.conj().T / np.maximum(values, 1e-7)
+    squared_distances = (np.abs(whitened) ** 2).sum(axis=1)
+    leverages = squared_distances / (1 + squared_distances)
+    leverages[kept] = np.minimum(squared_distances[kept], 1)
+    return leverages
