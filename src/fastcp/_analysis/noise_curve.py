@@ -13,8 +13,8 @@ from .outlier_limits import MAX_DEVIATIONS, MIN_EXCESS, robust_deviation
 
 # The number of strengths that are tried as the knee at which a growing term passes the floor.
 _N_KNEES = 16
-# The curve is flat below the first quantile of the strengths, and has no knee above the second.
-# A few samples at either end can then not draw it to themselves.
+# The knees lie about between these quantiles of the strengths, so that a few samples at either end
+# cannot draw the curve to themselves.
 _QUANTILES = (0.05, 0.95)
 # A growing term must explain more than this many outliers would cost.
 _PRICE_OF_TERM = 1.5
@@ -31,7 +31,8 @@ def relative_noise(strengths: Array, residuals: Array) -> Array:
     """
     logs = np.log(strengths)
     lowest, highest = np.quantile(logs, _QUANTILES)
-    logs = np.maximum(logs, lowest)
+    # A blank has a floor of noise that the others may not show, so it counts as a weak sample.
+    logs = np.where(strengths < residuals, np.maximum(logs, lowest), logs)
     # A knee far below all strengths gives a pure power, and one at infinity removes its term.
     knees = np.array([np.inf, lowest - 20, *np.linspace(lowest - 2, highest, _N_KNEES)])
     shot_knees, proportional_knees = (grid.reshape(-1, 1) for grid in np.meshgrid(knees, knees))

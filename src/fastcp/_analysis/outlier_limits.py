@@ -15,11 +15,8 @@ from .._utils.types import Array
 MAX_DEVIATIONS = 3.0
 # A residual below this many times the expected one may be significant, but does no harm.
 MIN_EXCESS = 1.6
-# The distance of a sample is h / (1 − h) for its leverage h, over the mean leverage. A distance up
-# to this is always allowed, and a larger one if those of all samples are spread widely.
+# The distance of a sample is h / (1 − h) for its leverage h, over the mean leverage.
 _MAX_DISTANCE = 12.0
-# A sample with a higher leverage than this has a component to itself, whatever that spread is.
-_MAX_LEVERAGE = 0.95
 # The limit on the distance times the relative excess of the residual. It is the usual limit of
 # 4 / n on Cook's distance.
 _MAX_INFLUENCE = 4.0
@@ -31,16 +28,6 @@ def robust_deviation(values: Array) -> Array:
     return 1.4826 * np.median(deviations, axis=-1)
 
 
-def _upper_fence(values: Array) -> float:
-    """The limit of Hampel's rule on the logarithms of positive values."""
-    logs = np.log(np.maximum(values, 1e-300))
-    return float(np.exp(np.median(logs) + min(MAX_DEVIATIONS * robust_deviation(logs), 50)))
-
-
-def _odds(leverages: Array) -> Array:
-    return leverages / np.maximum(1 - leverages, 1e-12)
-
-
 class Limits(NamedTuple):
     """The cut-offs of one fit. Pickles of reports name this class, and hold its fields in order."""
 
@@ -48,22 +35,21 @@ class Limits(NamedTuple):
     typical: float
     residual: float
     mean_leverage: float
-    max_distance: float = _MAX_DISTANCE
 
     @classmethod
-    def of(cls, residuals: Array, leverages: Array, mean_leverage: float) -> Limits:
-        typical = float(np.exp(np.median(np.log(residuals))))
-        residual = max(_upper_fence(residuals), MIN_EXCESS * typical)
-        odds = min(_upper_fence(_odds(leverages)), _MAX_LEVERAGE / (1 - _MAX_LEVERAGE))
-        return cls(typical, residual, mean_leverage, max(odds / mean_leverage, _MAX_DISTANCE))
+    def of(cls, residuals: Array, mean_leverage: float) -> Limits:
+        logs = np.log(residuals)
+        typical = float(np.exp(np.median(logs)))
+        excess = float(np.exp(min(MAX_DEVIATIONS * robust_deviation(logs), 50)))
+        return cls(typical, typical * max(excess, MIN_EXCESS), mean_leverage)
 
     @property
     def leverage(self) -> float:
         """The cut-off of the leverage."""
-        return 1 - 1 / (1 + self.max_distance * self.mean_leverage)
+        return 1 - 1 / (1 + _MAX_DISTANCE * self.mean_leverage)
 
     def _distances(self, leverages: Array) -> Array:
-        return _odds(leverages) / self.mean_leverage
+        return leverages / np.maximum(1 - leverages, 1e-12) / self.mean_leverage
 
     def residual_at(self, leverages: Array) -> Array:
         """The cut-off of the residual, which falls as the leverage rises."""
@@ -73,4 +59,4 @@ class Limits(NamedTuple):
     def oddness(self, residuals: Array, leverages: Array) -> Array:
         """How far each sample is from a typical one. The nearer of the two cut-offs is at 1."""
         excess = (residuals - self.typical) / (self.residual_at(leverages) - self.typical)
-        return np.fmax(excess, self._distances(leverages) / self.max_distance)
+        return np.fmax(excess, self._distances(leverages) / _MAX_DISTANCE)

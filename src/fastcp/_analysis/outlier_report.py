@@ -35,7 +35,8 @@ class OutlierReport(Printed):
     expected_residuals : ndarray
         For each slice, the residual of an ordinary one of the same strength.
     leverages : ndarray
-        For each slice, its leverage among the ordinary ones, from 0 to 1.
+        For each slice, its leverage among the ordinary ones, from 0 to 1. Where strengths range
+        widely, the strong slices are first scaled down to twice the size of the median one.
     residual_cutoffs : ndarray
         The cut-off of each slice's residual, which follows the expected residual, and is lower
         where the leverage is high. A slice above it is a suspect.

@@ -23,6 +23,8 @@ _MAX_RETRIALS = 6
 _SCREENING: dict[str, Any] = {"tol": 1e-6, "n_starts": 4, "progress": False, "callback": None}
 # Exact data leave about this share of their mean square, from rounding or the fit's tolerance.
 _EXACT = 1e-8
+# Four times the strength is twice the amplitude.
+_MAX_STRENGTH = 4.0
 
 
 class Judgement(NamedTuple):
@@ -115,17 +117,29 @@ class Screening:
         measurable = np.maximum(residuals, floors)[has_data]
         noise = np.ones(len(counts))
         noise[has_data] = relative_noise(strengths[has_data], measurable)
-        leverages = _leverages(scores, kept)
-        limits = Limits.of(measurable / noise[has_data], leverages[has_data], fit.rank / len(kept))
+        scales = np.ones(len(counts))
+        scales[has_data] = _leverage_scales(strengths[has_data])
+        leverages = _leverages(scores * scales[:, None], kept)
+        limits = Limits.of(measurable / noise[has_data], fit.rank / len(kept))
 
-        # Strength alone must not trim a sample, since strong samples determine the model best.
-        # The trimming therefore goes by the leverages with no sample above the median strength.
-        excess_strength = np.fmax(strengths / np.median(strengths[has_data]), 1)
-        novelty = _leverages(scores / np.sqrt(excess_strength)[:, None], kept)
         # A sample that is in the fit has drawn it near, and would fit worse from outside.
         from_outside = residuals / noise
-        from_outside[kept] /= np.maximum(1 - novelty[kept], 1e-6)
-        return Judgement(residuals, noise, leverages, limits, limits.oddness(from_outside, novelty))
+        from_outside[kept] /= np.maximum(1 - leverages[kept], 1e-6)
+        oddness = limits.oddness(from_outside, leverages)
+        return Judgement(residuals, noise, leverages, limits, oddness)
+
+
+def _leverage_scales(strengths: Array) -> Array:
+    """Factors on the scores, which keep the strong end of a wide range from a high leverage.
+
+    A strength counts at most `_MAX_STRENGTH` times the median. Only what a sample has beyond the
+    outer fence of Tukey's box plot, on a logarithmic scale, is left to it.
+    """
+    logs = np.log(strengths)
+    lower, median, upper = np.quantile(logs, [0.25, 0.5, 0.75])
+    fence = upper + 3 * (upper - lower)
+    excess = np.minimum(logs, fence) - median - np.log(_MAX_STRENGTH)
+    return np.exp(-np.maximum(excess, 0) / 2)
 
 
 def _leverages(scores: Array, kept: Array) -> Array:

@@ -31,13 +31,12 @@ def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -
         if row.rank in verdict.plausible and row is not best:
             sentences.append(f"Rank {row.rank} is plausible too: {_case_of(row, verdict, rows)}")
 
-    if best.rank > 1 and best.rank - 1 not in tried:
-        sentences.append(f"Rank {best.rank - 1} was not tried, and may do as well")
-    highest = verdict.plausible[-1]
-    if highest == rows[-1].rank:
-        sentences.append(f"Rank {highest} is also the highest tried, so try more")
-    elif highest + 1 not in tried:
-        sentences.append(f"Rank {highest + 1} was not tried, and may do better")
+    neighbours = (best.rank - 1, best.rank + 1)
+    untried = [rank for rank in neighbours if 0 < rank < rows[-1].rank and rank not in tried]
+    if untried:
+        sentences.append(f"Rank {in_words(untried, 'or')} was not tried, and may do as well")
+    if rows[-1].rank in verdict.plausible:
+        sentences.append(f"Rank {rows[-1].rank} is also the highest tried, so try more")
     return ". ".join(sentences)
 
 

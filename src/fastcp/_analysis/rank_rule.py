@@ -45,7 +45,7 @@ def weigh(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> Verdict:
         end_of_signal = None
     elbow = _elbow(real, misfits)
 
-    by_gains = [row for row in (end_of_signal, elbow) if row is not None]
+    by_gains = [row for row in (elbow, end_of_signal) if row is not None]
     if validated is None:
         best = next((row for row in (*by_gains, *real) if row.is_sound), rows[0])
     elif validated.shown_consistency < LOW_CONSISTENCY and elbow and elbow.is_validated:

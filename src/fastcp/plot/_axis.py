@@ -16,95 +16,125 @@ from ._style import (
     PANEL_INCHES,
     plain,
     whole_ticks,
+    wrapped,
 )
 
 _SECONDS_IN = {"days": 86400, "h": 3600, "min": 60, "s": 1}
 # These have no fixed length in seconds.
 _CALENDAR_UNITS = {"Y": "years", "M": "months"}
-# Up to this many categories all have their names, of up to this many characters.
-MOST_NAMED, _LONGEST = 40, 20
+# Up to this many categories all have their names on a horizontal axis, and half as many on a
+# vertical one.
+MAX_NAMED = 40
+_MAX_LETTERS = 20
+# The room for one name across its line, and for one of its letters along it.
+_LINE_INCHES = 0.17
+_LETTER_INCHES = 0.08
 
 
 class ModeAxis:
-    """`positions` rise, and belong to the indices in `order`."""
+    """A mode as an axis. Its `positions` rise, and belong to the indices in `order`."""
 
     def __init__(self, labels: Labels, mode: int, size: int, as_scale: bool = False) -> None:
         """With `as_scale`, text that spells numbers is a scale too."""
-        name, own = labels.names[mode], labels.coordinates[mode]
+        own = labels.coordinates[mode]
         if as_scale and own is not None and own.dtype.kind in "OU" and isinstance(own[0], str):
-            own = own if (numbers := _spelt_numbers(own)) is None else numbers
+            own = _as_numbers_if_possible(own)
         scale, unit = _plottable(own)
         self.is_categorical = scale is not None and (
             scale.dtype.kind not in "iufM" or is_categorical(scale) or not np.isfinite(scale).all()
         )
-        self.positions = np.arange(size) if scale is None or self.is_categorical else scale
-        self.order = np.argsort(self.positions, kind="stable")
-        self.positions, self._labels = self.positions[self.order], labels.of_axes([mode])
-        unnamed = f"Mode {mode}" + " index" * (own is None)
-        self.title = (unnamed if name in (None, default_name(mode)) else str(name)) + unit
+        positions = np.arange(size) if scale is None or self.is_categorical else scale
+        self.order = np.argsort(positions, kind="stable")
+        self.positions = positions[self.order]
+        self._labels = labels.of_axes([mode])
+
+        name = labels.names[mode]
+        if name in (None, default_name(mode)):
+            name = f"Mode {mode} index" if own is None else f"Mode {mode}"
+        self.title = f"{name}{unit}"
 
     @property
     def inches(self) -> float:
-        """The width that its ticks need."""
-        count = len(self.positions) if self.is_categorical else 0
-        return max(PANEL_INCHES[0], 0.7 + 0.16 * min(count, MOST_NAMED))
+        """The width of a panel that has this axis at its foot."""
+        return max(PANEL_INCHES[0], 0.9 + _LINE_INCHES * len(self._named_places(MAX_NAMED)))
+
+    @property
+    def vertical_inches(self) -> float:
+        """The height of a panel that has this axis at its side."""
+        return max(PANEL_INCHES[1], 0.9 + _LINE_INCHES * len(self._named_places(MAX_NAMED // 2)))
+
+    @property
+    def name_inches(self) -> float:
+        """The room that its longest name takes beside a panel, beyond that of a number."""
+        n_letters = max(map(len, self._names(self._named_places(MAX_NAMED))), default=0)
+        return _LETTER_INCHES * max(n_letters - 2, 0)
 
     def label(self, axis: Any) -> None:
-        plain(axis.set_label_text(self.title))
+        """Give an axis of Matplotlib this title, and suitable ticks."""
+        plain(axis.set_label_text(wrapped(self.title, PANEL_INCHES[1])))
         if self.is_categorical:
             self._name_categories(axis)
         elif self.positions.dtype.kind == "M":
             from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-            axis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=7))
+            locator = AutoDateLocator(minticks=2, maxticks=5)
+            axis.set_major_locator(locator)
             axis.set_major_formatter(ConciseDateFormatter(locator))
         elif self.positions.dtype.kind in "iu":
             whole_ticks(axis)
 
+    def _named_places(self, max_named: int) -> range:
+        """All categories if they are few enough, and otherwise about half of `max_named`."""
+        count = len(self.positions) if self.is_categorical else 0
+        step = 1 if count <= max_named else -(-2 * count // max_named)
+        return range(0, count, step)
+
+    def _names(self, places: range) -> list[str]:
+        return shortened([label_text(self._labels, 0, place) for place in places])
+
     def _name_categories(self, axis: Any) -> None:
-        count, is_across = len(self.positions), axis.axis_name == "x"
-        most = MOST_NAMED if is_across else MOST_NAMED // 2
-        places = range(0, count, 1 if count <= most else -(-2 * count // most))
-        texts = shortened([label_text(self._labels, 0, place) for place in places])
-        form: dict[str, Any] = {"fontsize": "small"} if len(texts) > 8 else {}
-        if is_across and len(texts) * (1 + max(map(len, texts))) > 32:
-            form |= (
-                {"rotation": 90}
-                if len(texts) > 8
-                else {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-            )
-        axis.set_ticks(places, texts, parse_math=False, usetex=False, **form)
+        is_horizontal = axis.axis_name == "x"
+        places = self._named_places(MAX_NAMED if is_horizontal else MAX_NAMED // 2)
+        names = self._names(places)
+        form: dict[str, Any] = {"fontsize": "small"} if len(names) > 8 else {}
+        # Capitals are wider than the average letter, and a name needs a space beside it.
+        inches_in_a_row = 1.4 * _LETTER_INCHES * len(names) * (1 + max(map(len, names)))
+        if is_horizontal and inches_in_a_row > self.inches - 0.7:
+            form["rotation"] = 90
+        axis.set_ticks(places, names, parse_math=False, usetex=False, **form)
 
 
 def shortened(texts: list[str]) -> list[str]:
     """Long names lose what they share, and then their middle, if they can still be told apart."""
-    if max(map(len, texts)) <= _LONGEST:
+    # A name of several lines would reach into its neighbours.
+    texts = [text.replace("\n", " ") for text in texts]
+    if max(map(len, texts), default=0) <= _MAX_LETTERS:
         return texts
     if len(set(texts)) > 1:
         start = _shared_length(texts)
         end = _shared_length([text[start:][::-1] for text in texts])
-        texts = [
-            "…" * bool(start) + x[start : len(x) - end].strip() + "…" * bool(end) for x in texts
-        ]
-    for half in (_LONGEST // 2, _LONGEST):
+        before = "…" if start else ""
+        after = "…" if end else ""
+        texts = [before + text[start : len(text) - end].strip() + after for text in texts]
+    for half in (_MAX_LETTERS // 2, _MAX_LETTERS):
         cut = [x if len(x) <= 2 * half else f"{x[:half]}…{x[1 - half :]}" for x in texts]
         if len(set(cut)) == len(set(texts)):
             return cut
-    return [f"{x[:_LONGEST]}… ({place})" for place, x in enumerate(texts)]
+    return [f"{x[:_MAX_LETTERS]}… ({place})" for place, x in enumerate(texts)]
 
 
 def _shared_length(texts: list[str]) -> int:
-    """Of the start that all have, up to the word in which they differ."""
+    """The length of the start that all texts share, up to the word in which they differ."""
     columns = zip(*texts, strict=False)
     shared = texts[0][: len(list(takewhile(lambda letters: len(set(letters)) == 1, columns)))]
     return max(len(shared.rpartition(" ")[0]), len(shared) - 6, 0)
 
 
-def _spelt_numbers(texts: Array) -> Array | None:
+def _as_numbers_if_possible(texts: Array) -> Array:
     try:
         return texts.astype(float)
     except (TypeError, ValueError):
-        return None
+        return texts
 
 
 def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._analysis.kinds import view_of
 from .._analysis.resamples import ByMode, Resamples
@@ -16,7 +17,8 @@ from .._model.model import CPModel
 from .._parafac2.result import Parafac2Result
 from .._utils.types import Array, Mode, ModelLike
 from .._utils.validate import check_choice, check_mode, describe
-from ._axis import MOST_NAMED, ModeAxis
+from ._axis import MAX_NAMED, ModeAxis
+from ._groups import Groups, check_groups, draw_groups
 from ._style import (
     FEW_POINTS,
     PANEL_INCHES,
@@ -25,6 +27,7 @@ from ._style import (
     new_figure,
     plain,
     style,
+    wrapped,
 )
 
 if TYPE_CHECKING:
@@ -43,6 +46,7 @@ def components(
     names: Sequence[str] | None = None,
     bands: Resamples | tuple[ByMode, ByMode] | None = None,
     layout: Literal["overlay", "grid"] = "overlay",
+    groups: ArrayLike | None = None,
 ) -> Figure:
     """One panel for each mode, with a line for each component.
 
@@ -61,41 +65,83 @@ def components(
     layout : {"overlay", "grid"}
         "grid" has a row of panels for each component, with bars for categories. It suits many
         components or many categories.
+    groups : array_like, optional
+        A label for each sample, such as its treatment. The scores are then drawn by group, with a
+        bar at each median. The samples are the mode that a Series' index names, or else the first
+        mode of that length. A Series is matched by its index.
     """
-    is_grid, of_slices = check_choice("layout", layout, ("overlay", "grid")) == "grid", None
-    if isinstance(model, Parafac2Result):
-        of_slices, model = model, model._without_profiles()
-    model = CPModel(model)
-    order, rank, weighted = len(model.shape), model.rank, None
+    is_grid = check_choice("layout", layout, ("overlay", "grid")) == "grid"
+    view = view_of(model)
+    loadings = view.loadings
+    order = len(loadings.shape)
+    weighted_mode = None
     if weights_in is not None:
-        weighted = check_mode("weights_in", weights_in, order, model.dims)
-    labels = checked_names(names, [f"Component {r}" for r in range(rank)])
-    ends, modes = _band_ends(bands, model), _mode_axes(model, range(order))
+        weighted_mode = check_mode("weights_in", weights_in, order, loadings.dims)
+    labels = checked_names(names, [f"Component {r}" for r in range(loadings.rank)])
+    band_ends = _band_ends(bands, CPModel(loadings))
+    modes = _mode_axes(loadings, range(order))
+    grouped = None
+    if groups is not None:
+        grouped = check_groups(groups, loadings, view.modes_besides(None))
+        modes[grouped.mode] = grouped.axis
+
     figure, panels = _grid(modes, labels) if is_grid else _side_by_side(modes)
-    for mode, (axis, factor) in enumerate(zip(modes, model.factors, strict=True)):
-        scale = model.weights if mode == weighted else 1
-        band = None if (own := ends[mode]) is None else (own * scale)[:, axis.order]
-        column, title = panels[mode::order], "Loading × weight" if mode == weighted else "Loading"
-        for r, values in enumerate((factor * scale)[axis.order].T):
-            axes, limits = column[r * is_grid], None if band is None else band[..., r]
-            if of_slices is not None and mode == 1:
-                _draw_profiles(axes, of_slices, r, np.broadcast_to(scale, rank)[r])
-            elif is_grid and axis.is_categorical:
-                _draw_bars(axes, axis, values, limits, r)
-            else:
-                _draw_column(axes, axis, values, limits, r, _offset(r, rank))
-        for axes in column:
-            if (factor * scale).real.min() < 0:
-                axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
-        axis.label(column[-1].xaxis)
-        if is_grid:
-            column[0].set_title(title, fontsize="medium")
+    for mode, axis in enumerate(modes):
+        # The panel of each component, which is one and the same unless the layout is a grid.
+        own = panels[mode::order] if is_grid else [panels[mode]] * loadings.rank
+        scales = loadings.weights if mode == weighted_mode else np.ones(loadings.rank)
+        values = loadings.factors[mode] * scales
+        if mode in view.varying_modes:
+            for r, axes in enumerate(own):
+                _draw_profiles(axes, view.model, r, scales[r])
+        elif grouped is not None and mode == grouped.mode:
+            _draw_by_group(own, grouped, values, is_grid)
         else:
-            column[0].set_ylabel(title)
-            _shade_categories(column[0], axis, rank)
+            band = band_ends[mode]
+            _draw_factor(own, axis, values, None if band is None else band * scales, is_grid)
+        title = "Loading × weight" if mode == weighted_mode else "Loading"
+        _finish_mode(own, axis, title, has_negatives=values.real.min() < 0, is_grid=is_grid)
     if not is_grid:
-        _legend_of_components(figure, labels, any(map(_is_marked, modes[:: 1 + bool(of_slices)])))
+        is_marked = any(_is_marked(modes[mode]) for mode in view.modes_besides(None))
+        _legend_of_components(figure, labels, is_marked)
     return figure
+
+
+def _draw_factor(
+    panels: Sequence[Axes], axis: ModeAxis, factor: Array, band: Array | None, is_grid: bool
+) -> None:
+    """Draw each column of a factor in its panel. The `band` is 2 × I × R."""
+    for r, axes in enumerate(panels):
+        values = factor[axis.order, r]
+        limits = None if band is None else band[:, axis.order, r]
+        if is_grid and axis.is_categorical:
+            _draw_bars(axes, axis, values, limits, r)
+        else:
+            _draw_column(axes, axis, values, limits, r, _offset(r, len(panels)))
+
+
+def _draw_by_group(panels: Sequence[Axes], groups: Groups, scores: Array, is_grid: bool) -> None:
+    rank = len(panels)
+    for r, axes in enumerate(panels):
+        if is_grid:
+            draw_groups(axes, groups, scores[:, r], r, 0.0, _SPREAD)
+        else:
+            draw_groups(axes, groups, scores[:, r], r, _offset(r, rank), _SPREAD / rank)
+
+
+def _finish_mode(
+    panels: Sequence[Axes], axis: ModeAxis, title: str, has_negatives: bool, is_grid: bool
+) -> None:
+    """Add the line at zero, the titles and the ticks to the panels of one mode's components."""
+    if has_negatives:
+        for axes in panels if is_grid else panels[:1]:
+            axes.axhline(0, color="0.8", linewidth=0.8, zorder=0)
+    axis.label(panels[-1].xaxis)
+    if is_grid:
+        panels[0].set_title(title, fontsize="medium")
+    else:
+        panels[0].set_ylabel(title)
+        _shade_categories(panels[0], axis, len(panels))
 
 
 def split_half(result: SplitHalf) -> Figure:
@@ -115,9 +161,11 @@ def split_half(result: SplitHalf) -> Figure:
     labels = [f"Component {r}\n{value:.3f}" for r, value in enumerate(result.congruences[0])]
     figure, panels = _grid(modes, labels)
     for place, (mode, axis) in enumerate(zip(shown, modes, strict=True)):
-        for r, axes in enumerate(column := panels[place :: len(modes)]):
+        column = panels[place :: len(modes)]
+        for r, axes in enumerate(column):
             for half, model in enumerate((first, view_of(match.aligned).loadings)):
-                values, dashes = model.factors[mode][axis.order, r], ("-", "--")[half]
+                values = model.factors[mode][axis.order, r]
+                dashes = ("-", "--")[half]
                 _draw_column(axes, axis, values, None, half, _offset(half, 2) / 2, dashes)
         axis.label(column[-1].xaxis)
     names = [f"{len(half)} samples of half {n}" for n, half in enumerate(result.indices, 1)]
@@ -133,7 +181,7 @@ def _mode_axes(model: CPModel, modes: Sequence[int]) -> list[ModeAxis]:
 def _side_by_side(modes: Sequence[ModeAxis]) -> tuple[Figure, list[Axes]]:
     columns = min(len(modes), 2 if len(modes) == 4 else 3)
     widths = [max(axis.inches for axis in modes[n::columns]) for n in range(columns)]
-    height = PANEL_INCHES[1] + 0.6 * any(axis.is_categorical for axis in modes)
+    height = PANEL_INCHES[1] + max(axis.name_inches for axis in modes)
     figure, panels = new_figure(len(modes), columns, (sum(widths) / columns, height))
     panels[0].get_gridspec().set_width_ratios(widths)  # type: ignore[union-attr]
     return figure, panels
@@ -141,10 +189,12 @@ def _side_by_side(modes: Sequence[ModeAxis]) -> tuple[Figure, list[Axes]]:
 
 def _grid(modes: Sequence[ModeAxis], labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
     """Panels by rows. Those of a mode share their horizontal axis."""
-    count, widths = len(modes), [axis.inches for axis in modes]
+    count = len(modes)
+    widths = [axis.inches for axis in modes]
+    labels = [wrapped(label, 1.2 * _ROW_INCHES) for label in labels]
     figure, panels = new_figure(count * len(labels), count, (sum(widths) / count, _ROW_INCHES))
     panels[0].get_gridspec().set_width_ratios(widths)  # type: ignore[union-attr]
-    figure.set_figheight(figure.get_figheight() + 0.8 + 0.8 * any(x.is_categorical for x in modes))
+    figure.set_figheight(figure.get_figheight() + 0.8 + max(x.name_inches for x in modes))
     for place, axes in enumerate(panels[:-count]):
         axes.sharex(panels[place % count - count])
         axes.tick_params(labelbottom=False)
@@ -170,12 +220,14 @@ def _draw_column(
     offset: float,
     dashes: str | None = None,
 ) -> None:
-    form, places = style(r, _is_marked(axis)), axis.positions
+    form = style(r, _is_marked(axis))
+    places = axis.positions
     form["linestyle"] = dashes or form["linestyle"]
     if axis.is_categorical:
         # A line between categories would suggest values in between.
-        form["linestyle"], places = "none", places + offset
-        form["markersize"] = 4 if len(places) <= 2 * MOST_NAMED else 1.5
+        form["linestyle"] = "none"
+        places = places + offset
+        form["markersize"] = 4 if len(places) <= 2 * MAX_NAMED else 1.5
     axes.plot(places, values.real, **form)
     if np.iscomplexobj(values):
         form.update(linestyle="none" if axis.is_categorical else ":", markerfacecolor="none")
@@ -203,8 +255,9 @@ def _draw_profiles(axes: Axes, model: Parafac2Result, r: int, scale: float) -> N
 
 
 def _draw_bars(axes: Axes, axis: ModeAxis, values: Array, band: Array | None, r: int) -> None:
-    colour, places = style(r, False)["color"], axis.positions
-    if len(places) <= 2 * MOST_NAMED:
+    colour = style(r, False)["color"]
+    places = axis.positions
+    if len(places) <= 2 * MAX_NAMED:
         axes.bar(places, values.real, 0.8, color=colour, snap=False)
     else:
         # Hundreds of bars take seconds to draw, and fade where they are thinner than a pixel.
@@ -217,8 +270,8 @@ def _draw_bars(axes: Axes, axis: ModeAxis, values: Array, band: Array | None, r:
 
 
 def _shade_categories(axes: Axes, axis: ModeAxis, rank: int) -> None:
-    """So that markers which stand side by side are seen to belong to one category."""
-    if axis.is_categorical and rank > 1 and len(axis.positions) <= MOST_NAMED:
+    """Shade every second category, so that markers side by side are seen to belong to one."""
+    if axis.is_categorical and rank > 1 and len(axis.positions) <= MAX_NAMED:
         for place in axis.positions[1::2]:
             axes.axvspan(place - 0.5, place + 0.5, color="0.95", linewidth=0, zorder=-1)
         axes.set_xlim(-0.5, len(axis.positions) - 0.5)

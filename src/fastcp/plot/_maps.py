@@ -23,19 +23,27 @@ from .._utils.types import Array, Mode, ModelLike, TensorLike
 from .._utils.validate import check_mode, describe, format_first
 from ._axis import ModeAxis
 from ._style import (
-    PANEL_INCHES,
     checked_names,
+    legend_above,
     new_figure,
     plain,
     style,
+    wrapped,
 )
+from ._unmeasured import VEIL, draw_veil, unmeasured
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-def maps(model: ModelLike, modes: Sequence[Mode], *, names: Sequence[str] | None = None) -> Figure:
+def maps(
+    model: ModelLike,
+    modes: Sequence[Mode],
+    *,
+    names: Sequence[str] | None = None,
+    data: TensorLike | None = None,
+) -> Figure:
     """Each component as a contour map over two modes, scaled to a largest magnitude of 1.
 
     A mode of categories is drawn as cells. Of complex components the magnitude is drawn.
@@ -47,29 +55,27 @@ def maps(model: ModelLike, modes: Sequence[Mode], *, names: Sequence[str] | None
         The horizontal one and the vertical one, such as excitation and emission.
     names : list of str, optional
         The titles of the panels. By default the components' numbers, from 0.
+    data : array_like, optional
+        The data, with NaN or a mask in their holes. A grey veil then covers the places where no
+        sample was measured, at which a component's shape is only a guess.
     """
     model = CPModel(model)
-    if isinstance(modes, str) or not np.iterable(modes):
-        raise TypeError(f"modes must be a pair of modes, got {describe(modes)}")
-    pair = [check_mode("each of modes", mode, len(model.shape), model.dims) for mode in modes]
-    if len(pair) != 2 or pair[0] == pair[1]:
-        raise ValueError(f"modes must be two different modes, got {describe(modes)}")
-    check_memory(
-        "a map over these modes", 100 * model.rank * math.prod(model.shape[n] for n in pair)
-    )
+    pair = _check_pair(modes, model)
+    n_cells = math.prod(model.shape[mode] for mode in pair)
+    check_memory("a map over these modes", 100 * model.rank * n_cells)
     titles = checked_names(names, [f"Component {r}" for r in range(model.rank)])
-    across, up = (ModeAxis(model._labels, mode, model.shape[mode], True) for mode in pair)
-    x, y = (_real(model.factors[mode]) for mode in pair)
-    x, y = (own / np.maximum(np.abs(own).max(axis=0), 1e-300) for own in (x, y))
-    is_signed, columns = (
-        min(x.min(), y.min()) < 0,
-        4 if model.rank > 6 else 2 if model.rank == 4 else 3,
-    )
-    inches = across.inches + up.is_categorical, PANEL_INCHES[1] + across.is_categorical
-    figure, panels = new_figure(model.rank, columns, inches)
+    is_unmeasured = np.array(False) if data is None else unmeasured(data, model, pair)
+    across, up = (ModeAxis(model._labels, mode, model.shape[mode], as_scale=True) for mode in pair)
+    x, y = (_with_peaks_of_one(model.factors[mode]) for mode in pair)
+    is_signed = min(x.min(), y.min()) < 0
+
+    columns = _n_columns(model.rank)
+    figure, panels = new_figure(model.rank, columns, _map_inches(across, up))
     for r, (axes, title) in enumerate(zip(panels, titles, strict=True)):
-        drawn = _draw_map(axes, across, up, np.outer(x[:, r], y[:, r]), -1 * is_signed, 1)
-        plain(axes.set_title(title, fontsize="medium"))
+        drawn = _draw_map(axes, across, up, np.outer(x[:, r], y[:, r]), -1 if is_signed else 0, 1)
+        if is_unmeasured.any():
+            draw_veil(axes, across, up, is_unmeasured)
+        plain(axes.set_title(wrapped(title, across.inches), fontsize="medium"))
     figure.colorbar(
         drawn,
         ax=panels,
@@ -78,7 +84,36 @@ def maps(model: ModelLike, modes: Sequence[Mode], *, names: Sequence[str] | None
         spacing="proportional",
         ticks=np.linspace(-1, 1, 5) if is_signed else None,
     )
+    if is_unmeasured.any():
+        from matplotlib.patches import Patch
+
+        legend_above(figure, [Patch(**VEIL)], ["No sample was measured"])
     return figure
+
+
+def _check_pair(modes: Any, model: CPModel) -> list[int]:
+    if isinstance(modes, str) or not np.iterable(modes):
+        raise TypeError(f"modes must be a pair of modes, got {describe(modes)}")
+    pair = [check_mode("each of modes", mode, len(model.shape), model.dims) for mode in modes]
+    if len(pair) != 2 or pair[0] == pair[1]:
+        raise ValueError(f"modes must be two different modes, got {describe(modes)}")
+    return pair
+
+
+def _with_peaks_of_one(factor: Array) -> Array:
+    factor = _real(factor)
+    return factor / np.maximum(np.abs(factor).max(axis=0), 1e-300)
+
+
+def _n_columns(n_panels: int) -> int:
+    if n_panels > 6:
+        return 4
+    return 2 if n_panels == 4 else 3
+
+
+def _map_inches(across: ModeAxis, up: ModeAxis) -> tuple[float, float]:
+    """The width and the height of a panel, with room for the names along both axes."""
+    return across.inches + up.name_inches, up.vertical_inches + across.name_inches
 
 
 def residuals(
@@ -105,7 +140,9 @@ def residuals(
     mask : array_like, optional
         True where `Y` is observed.
     """
-    model, given = model if isinstance(model, CPModel) else CPModel(model), adapt("Y", Y)
+    if not isinstance(model, CPModel):
+        model = CPModel(model)
+    given = adapt("Y", Y)
     mode = check_mode("mode", mode, len(model.shape), model.dims or given.labels.dims)
     inputs = gather_for(model._target(mode), "Y", given, mask)
     place = _place(index, inputs.labels, mode, inputs.shape[mode])
@@ -167,7 +204,10 @@ def _real(values: Array) -> Array:
 
 def _draw_slice(parts: list[Array], modes: list[ModeAxis]) -> Figure:
     across = modes[0]
-    figure, panels = new_figure(3, 3, (across.inches + 0.5, PANEL_INCHES[1] + 0.3))
+    up = _vertical_axis(modes[1:], parts[0][0].size)
+    width, height = _map_inches(across, up)
+    # The colour bar and the figure's title need room too.
+    figure, panels = new_figure(3, 3, (width + 0.5, height + 0.3))
     both = np.array(parts[:2])[np.isfinite(parts[:2]) & np.isfinite(parts[0])]
     top, worst = (np.abs(x).max(initial=0) or 1.0 for x in (both, np.nan_to_num(parts[2])))
     # Noise takes some data just below zero, which should not cost half of the colours.
@@ -178,23 +218,24 @@ def _draw_slice(parts: list[Array], modes: list[ModeAxis]) -> Figure:
     ):
         axes.set_title(title, fontsize="medium")
         if len(modes) == 1:
-            form = (
-                style(0, across.is_categorical) | {"linestyle": "none"}
-                if across.is_categorical
-                else style(0, False)
-            )
+            form = style(0, marked=across.is_categorical)
+            if across.is_categorical:
+                form["linestyle"] = "none"
             axes.plot(across.positions, values[across.order], **form)
             across.label(axes.xaxis)
             continue
-        up = modes[1]
-        if len(modes) > 2:
-            up = ModeAxis(
-                Labels((" × ".join(x.title for x in modes[1:]),), (None,)), 0, values[0].size
-            )
         drawn = _draw_map(axes, across, up, values.reshape(len(values), -1), *limits, smooth=False)
         # In the holes the model may lie beyond the colours.
         figure.colorbar(drawn, extend="max" if (values > limits[1]).any() else "neither")
     return figure
+
+
+def _vertical_axis(modes: list[ModeAxis], size: int) -> ModeAxis:
+    """The axis of a slice's further modes, which are unfolded into one if there are several."""
+    if len(modes) == 1:
+        return modes[0]
+    title = " × ".join(axis.title for axis in modes)
+    return ModeAxis(Labels((title,), (None,)), 0, size)
 
 
 def _draw_map(
@@ -206,7 +247,8 @@ def _draw_map(
     high: float,
     smooth: bool = True,
 ) -> Any:
-    values, colours = values[np.ix_(across.order, up.order)].T, "RdBu_r" if low < 0 else "viridis"
+    values = values[np.ix_(across.order, up.order)].T
+    colours = "RdBu_r" if low < 0 else "viridis"
     if smooth and min(values.shape) > 1 and not (across.is_categorical or up.is_categorical):
         # A contour at zero would trace the signs of the noise.
         tenths = np.arange(1, 11) * high / 10

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._analysis.outlier_report import OutlierReport
 from .._analysis.rank_report import RankReport
+from .._analysis.replication import REPLICATED
 from .._analysis.validation_report import CrossValidation
 from .._inputs.export import label_text
 from .._model.model import CPModel
@@ -17,6 +18,7 @@ from .._parafac2.result import Parafac2Result
 from .._utils.types import Array
 from .._utils.validate import describe
 from ._axis import shortened
+from ._point_names import name_points
 from ._style import (
     COLOURS,
     FEW_POINTS,
@@ -26,7 +28,6 @@ from ._style import (
     legend_above,
     log_if_wide,
     new_figure,
-    plain,
     style,
     whole_ticks,
 )
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_NAMED = 15
+_MAX_NAMED = 15
 
 
 def convergence(*fits: CPResult | Parafac2Result, names: Sequence[str] | None = None) -> Figure:
@@ -86,10 +87,10 @@ def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
 
 
 def ranks(report: RankReport | CrossValidation) -> Figure:
-    """Error, core consistency and agreement between starts by rank, with the best one marked.
+    """Error, core consistency, and agreement of starts and of halves, with the best rank marked.
 
     A statistic is left out where it has no meaning. Without any core consistency, the explained
-    share takes its place.
+    share takes its place. The band in the last panel is where the halves replicate.
 
     Parameters
     ----------
@@ -102,30 +103,33 @@ def ranks(report: RankReport | CrossValidation) -> Figure:
         raise TypeError(
             f"report must be the result of select_rank or cross_validate, got {describe(report)}"
         )
-    figure, (errors, cores, starts) = new_figure(3, 3)
-    consistencies = np.array([row.shown_consistency for row in report.rows])
+    figure, panels = new_figure(4, 2)
+    errors, cores, starts, halves = panels
     _draw_by_rank(errors, report, np.array(report.rel_errors), "Relative error")
+    log_if_wide(errors)
+    consistencies = np.array([row.shown_consistency for row in report.rows])
     if np.isnan(consistencies).all():
         kind = "deviance" if np.isnan(report.core_consistencies).all() else "variance"
         explained = [100 * fit.explained_variance for fit in report.fits.values()]
         _draw_by_rank(cores, report, np.array(explained), f"Explained {kind} (%)")
     else:
         _draw_by_rank(cores, report, np.maximum(consistencies, 0), "Core consistency (%)")
-    _draw_by_rank(
-        starts,
-        report,
-        100 * np.array([row.shown_agreement for row in report.rows]),
-        "Starts that agree (%)",
-    )
-    log_if_wide(errors)
-    for axes in (errors, cores, starts):
+    agreements = np.array([row.shown_agreement for row in report.rows])
+    _draw_by_rank(starts, report, 100 * agreements, "Starts that agree (%)")
+    replications = np.array([row.replication for row in report.rows])
+    _draw_by_rank(halves, report, replications, "Congruence of halves")
+    halves.axhspan(REPLICATED, 1, color=COLOURS[2], alpha=0.2, linewidth=0, zorder=0)
+
+    others = [rank for rank in report.plausible if rank != report.best]
+    for axes in panels:
         _mark_best(axes, report)
-        for rank in (rank for rank in report.plausible if rank != report.best):
-            label = "Plausible" if rank == min(set(report.plausible) - {report.best}) else None
+        for rank in others:
+            label = "Plausible" if rank == others[0] else None
             axes.axvline(rank, color="0.6", ls=":", linewidth=1, zorder=0, label=label)
         axes.set_xlim(report.ranks[0] - 0.3, report.ranks[-1] + 0.3)
-    for axes in (cores, starts):
-        axes.set_ylim(-6, 106)
+    cores.set_ylim(-6, 106)
+    starts.set_ylim(-6, 106)
+    halves.set_ylim(-0.06, 1.06)
     _mark_below_zero(cores, np.array(report.ranks)[consistencies < 0])
     legend_above(figure, *errors.get_legend_handles_labels())
     return figure
@@ -174,6 +178,9 @@ def _mark_below_zero(axes: Axes, places: Array) -> None:
 def outliers(report: OutlierReport) -> Figure:
     """The leverage of each sample against its residual, with the cut-offs and the suspects' names.
 
+    A residual is drawn as a multiple of that expected at the sample's strength. The worst 15
+    suspects are named, as far as there is room.
+
     Parameters
     ----------
     report : OutlierReport
@@ -181,27 +188,36 @@ def outliers(report: OutlierReport) -> Figure:
     """
     if not isinstance(report, OutlierReport):
         raise TypeError(f"report must be the result of find_outliers, got {describe(report)}")
-    figure, (axes,) = new_figure(1, 1, (1.5 * PANEL_INCHES[0], 1.4 * PANEL_INCHES[1]))
-    x, y = report.leverages, np.maximum(report.residuals, 1e-3 * report._limits.typical)
-    is_suspect = np.isin(np.arange(len(x)), report.indices)
+    figure, (axes,) = new_figure(1, 1, (1.8 * PANEL_INCHES[0], 1.5 * PANEL_INCHES[1]))
+    leverages = report.leverages
+    # Exact fits would stretch a logarithmic axis without end.
+    ratios = np.maximum(report.residuals / report.expected_residuals, 1e-3)
+    is_suspect = np.isin(np.arange(len(leverages)), report.indices)
     for place, (flags, name) in enumerate(((~is_suspect, "Ordinary"), (is_suspect, "Suspects"))):
-        form: dict[str, Any] = style(place, True) | {"linestyle": "none"}
-        axes.plot(x[flags], y[flags], label=name, **form)
+        form: dict[str, Any] = style(place, marked=True) | {"linestyle": "none"}
+        axes.plot(leverages[flags], ratios[flags], label=name, **form)
+
     along = np.linspace(0, report.leverage_cutoff, 200)
-    edge = (
-        np.append(along, along[-1]),
-        np.append(report._limits.residual_at(along), np.nanmin(y) / 1.5),
-    )
+    cutoffs = report._limits.residual_at(along) / report._limits.typical
+    edge = np.append(along, along[-1]), np.append(cutoffs, np.nanmin(ratios) / 1.5)
     axes.plot(*edge, "--", color="0.5", linewidth=1, zorder=0, label="Cut-off")
-    for index in sorted(report.indices.tolist(), key=lambda n: -y[n])[:_MOST_NAMED]:
-        name = shortened([label_text(report._labels, 0, index)])[0]
-        plain(
-            axes.annotate(
-                name, (x[index], y[index]), (4, 3), textcoords="offset points", fontsize="small"
-            )
-        )
-    measure = "Mean squared residual" if report.fit.loss == "squared" else "Mean deviance"
-    axes.set(xlabel="Leverage", ylabel=measure, yscale="log")
-    axes.margins(x=0.08)
+    measure = "Squared residual" if report.fit.loss == "squared" else "Deviance"
+    axes.set(xlabel="Leverage", ylabel=f"{measure}, over the expected one", yscale="log")
+    axes.margins(x=0.08, y=0.08)
+    _plain_log_ticks(axes)
     legend_above(figure, list(axes.lines), [str(line.get_label()) for line in axes.lines])
+
+    named = report._worst_first[:_MAX_NAMED]
+    names = shortened([label_text(report._labels, 0, index) for index in named])
+    name_points(axes, np.column_stack([leverages, ratios]), dict(zip(named, names, strict=True)))
     return figure
+
+
+def _plain_log_ticks(axes: Axes) -> None:
+    """Number a logarithmic vertical axis as 0.5, 1, 2, …, or by decades if it is long."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,8 @@ _DASHES = ("-", "--", "-.")
 _MARKERS = "os^Dv"
 FEW_POINTS = 30
 PANEL_INCHES = (3.3, 2.7)
+# The width of a fairly wide letter, at the size of titles and legends.
+_LETTER_INCHES = 0.09
 
 
 def new_figure(
@@ -79,8 +82,13 @@ def plain(text: Any) -> Any:
     return text
 
 
+def wrapped(text: str, inches: float) -> str:
+    """A title or a label, broken into lines that fit this width."""
+    return "\n".join(fill(line, int(inches / _LETTER_INCHES)) for line in text.split("\n"))
+
+
 def legend_above(figure: Figure, handles: Sequence[Any], labels: list[str]) -> None:
-    entry_inches = 0.7 + 0.08 * max(map(len, labels))
+    entry_inches = 0.7 + _LETTER_INCHES * max(map(len, labels))
     columns = max(1, min(len(labels), int(figure.get_figwidth() / entry_inches)))
     figure.set_figheight(figure.get_figheight() + 0.25 * -(-len(labels) // columns))
     legend(figure, handles, labels, loc="outside upper center", ncols=columns)
