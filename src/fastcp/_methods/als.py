@@ -26,72 +26,85 @@ def cp_als(
 ) -> CPResult:
     """Fit a CP model by alternating least squares.
 
-    It minimises the `loss` over the observed entries, plus any penalties. Each factor in turn
-    is set to A = G Γ⁻¹, where G is its `mttkrp` and Γ the entrywise product of the other factors'
-    Gram matrices. A constrained factor is updated one column at a time. With weights or
-    Huber's loss each index has a Γ of its own, which is renewed for every update.
+    This is the classic PARAFAC algorithm, by default from one start. It minimises the `loss` over
+    the observed entries, plus any penalties, by solving for one factor at a time while the others
+    are held fixed. One iteration, or sweep, updates every factor once.
+
+    A factor is set to A = G Γ⁻¹, where G is its `mttkrp` and Γ is the entrywise product of the
+    other factors' Gram matrices. A constrained factor is updated one column at a time. With missing
+    data, weights or Huber's loss, each row of a factor has a Γ of its own.
 
     Parameters
     ----------
     Y : array_like
-        A tensor of order 2 or more: dense or sparse, in memory, on disk or on Dask. NaN and
-        masked entries are missing. It is never changed.
+        The data, with two or more modes: dense or sparse, in memory, on disk or on Dask. NaN and
+        masked entries are missing. `Y` is never changed.
     rank : int
         The number of components.
     init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
-        The start. "auto" gives the same result on every call.
+        The first guess: the leading singular vectors ("svd"), a direct algebraic solution
+        ("gevd"), random factors, or a model such as an earlier fit. "auto" chooses for you, and
+        without `rng` gives the same result on every call.
     rng : int or numpy.random.Generator, optional
-        The source of random starts. The global state is never used.
+        The seed or the generator for random starts. NumPy's global state is never used.
     tol : float
-        Stop when the relative error changes by less: with weights or another loss, the root of
-        the share of the deviance that is left. 0 runs `max_iter` iterations.
+        Stop when an iteration changes the relative error by less than this. With weights or
+        another loss, the test is on √(deviance / null deviance) instead, and it includes any
+        penalties. 0 runs all `max_iter` iterations.
     max_iter : int
-        The most iterations.
+        The largest number of iterations.
     mask : array_like, optional
-        True, or 1, where `Y` is observed.
+        True, or 1, where `Y` is observed. The other entries are missing.
     loss : str or object from `fastcp.losses`
-        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
-        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
-        "poisson", "gamma" and `Beta`.
+        The measure of misfit between an entry y and the model's value m. The default, "squared",
+        is ½(m − y)². `cp`, `cp_lbfgs` and `cp_gd` take every loss, `cp_als` also takes "huber",
+        and `cp_ntf` also takes "poisson", "gamma" and `Beta`. With weights or another loss, the
+        norm of `Y` must be between 1e-50 and 1e50.
     entry_weights : array_like, optional
-        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
-        but `cp_lm` takes it.
+        Multiplies each entry's loss, and is broadcast against `Y`. For noise of a known standard
+        deviation σ, use 1/σ². A weight of 0 makes an entry missing. `cp_lm` takes no weights.
     nonneg : bool or list of modes
-        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
-        number or the name of a dimension of a labelled array.
+        The modes whose loadings must not be negative, or True for all. Here and below, a mode is
+        its number or, for a labelled array, the name of its dimension.
     constraints : dict, optional
-        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
-        `cp_als` take others than ``NonNegative()``.
+        Maps a mode to an object from `fastcp.constraints`, or to a list of them, as in
+        ``{1: Unimodal()}``. Solvers other than `cp` and `cp_als` take only ``NonNegative()``.
     fixed_modes : list of modes
-        Modes whose factors in `init` come back bit for bit.
+        The modes that are not fitted. Their factors in `init` are returned unchanged. If every
+        mode is fixed, only the weights are fitted.
     ridge : float or "auto"
-        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
-        the noise.
+        A penalty that keeps components from growing large. It adds ½·ridge·Σ‖A‖² to the loss, for
+        the factors A that are not fixed. "auto" chooses it from the level of the noise.
     n_starts : int
-        Keep the best of this many starts.
+        Fit from this many first guesses, and keep the best.
     callback : callable, optional
-        Called after each iteration with the `CPResult` so far. Returning True stops.
+        Called after each iteration with the `CPResult` so far. If it returns True, the fit stops.
     progress : bool, optional
-        A bar on standard error. By default only in a terminal or notebook, after 2 s.
+        Whether to show a progress bar on standard error. By default one appears only in a terminal
+        or a notebook, after 2 s.
     accelerate : bool
-        Extrapolate between updates, which often saves most sweeps. False is plain ALS.
+        Extrapolate each update along its own direction, which often saves most of the sweeps.
+        False gives plain ALS.
     mode_order : {"natural", "pivot"}
-        Update modes 0 to N − 1, as TensorLy and pyttb do, or from the split outwards.
+        The order of the updates. "natural" goes from the first mode to the last, as TensorLy and
+        pyttb do. "pivot" is the order of the paper's fast algorithm, which splits the modes into
+        two groups and works outwards from that split.
 
     Returns
     -------
     CPResult
-        The weights and the factors, with unit columns, and an account of the fit.
+        The weights, the factors with columns of length 1, the relative error, and how the fit
+        ended.
 
     Warns
     -----
     ConvergenceWarning
-        If it stops before the tolerance is met.
+        If the fit stops before `tol` is met.
     DegeneracyWarning
-        If some components cancel, one grows where data are missing or without bound, or a
-        constraint removes one.
+        If components cancel each other, if one grows without bound or where data are missing, or if
+        a constraint removes one.
     DataWarning
-        If the holes leave some loadings undetermined.
+        If so many entries are missing that some loadings are undetermined.
 
     See Also
     --------
@@ -113,9 +126,8 @@ def cp_als(
     """
     accelerate = check_flag("accelerate", accelerate)
     check_mode_order(mode_order)
-    plain, reweighted = (
-        partial(stepper, accelerate=accelerate, mode_order=mode_order)
-        for stepper in (als_stepper, newton_stepper)
-    )
-    method = Method("cp_als", "extrapolated ALS" if accelerate else "ALS", plain, takes="all")
+    plain = partial(als_stepper, accelerate=accelerate, mode_order=mode_order)
+    reweighted = partial(newton_stepper, accelerate=accelerate, mode_order=mode_order)
+    description = "extrapolated ALS" if accelerate else "ALS"
+    method = Method("cp_als", description, plain, takes="all")
     return run_solver(method.or_for_losses(reweighted, "bounding_parabola"), Y, rank, options)

@@ -13,7 +13,7 @@ from .._model.result import CPResult
 from .._steps.least_squares import als_stepper
 from .._utils.types import TensorLike
 
-# None leaves a choice to the pipeline.
+# The options in which `cp` differs from the other solvers. None lets the pipeline choose.
 DEFAULTS_OF_CP = {"tol": None, "n_starts": None, "ridge": None}
 
 
@@ -35,84 +35,102 @@ def cp_method(highest_rank: int = 0) -> Method:
 
 @with_shared_options(**DEFAULTS_OF_CP)
 def cp(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
-    """Fit a CP model by the route that suits the data: the one to call unless you have a reason.
+    """Fit a CP (PARAFAC) model. Use this function unless you need one particular algorithm.
 
-    The model is Ŷ = Σ_r w_r · a_r ∘ b_r ∘ …, with one vector from each mode in each component.
-    It minimises the `loss` over the observed entries, plus any penalties.
+    The model Ŷ is a sum of `rank` components. Each is a weight times the outer product of one
+    vector from each mode, such as a compound's concentrations, its emission spectrum and its
+    excitation spectrum. The fit minimises the `loss` over the observed entries, plus any penalties.
 
-    Where it pays, `Y` is compressed and many starts are tried on the small core. The fit
-    always ends on the full tensor. If its components cancel each other, or grow where data are
-    missing, it is made again with a small ridge, unless `ridge` is given: ``ridge=0`` gives the
-    plain fit. ``result.route`` tells what was done, and
-    ``result.n_agreeing`` how many starts found the same components. By default the number
-    of starts is chosen as the search goes, and is 1 if `init` is a model.
+    `cp` tries many starts, on a compressed copy of `Y` if that saves time, and finishes the best of
+    them on `Y` itself. It chooses the number of starts as it goes, unless you give `n_starts` or
+    give a model as `init`. ``result.n_agreeing`` is the number of starts that found the same
+    components, and ``result.route`` tells what was done.
 
-    Without a `tol`, the fit goes on until the components stop moving, by Newton's steps where
-    the loss and the constraints allow them. With one it ends as that of `cp_als` does. `max_iter`
-    and `callback` concern the iterations on the full tensor.
+    If components cancel each other, or grow where data are missing, the fit is repeated with a
+    small ridge. A `ridge` that you give is never changed, so ``ridge=0`` gives the plain fit.
+
+    Without a `tol`, the fit continues until the components stop changing. With a `tol`, it stops as
+    `cp_als` does. `max_iter` and `callback` apply to the iterations on `Y` itself, not to the
+    search among starts.
 
     Parameters
     ----------
     Y : array_like
-        A tensor of order 2 or more: dense or sparse, in memory, on disk or on Dask. NaN and
-        masked entries are missing. It is never changed.
+        The data, with two or more modes: dense or sparse, in memory, on disk or on Dask. NaN and
+        masked entries are missing. `Y` is never changed.
     rank : int
         The number of components.
     init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
-        The start. "auto" gives the same result on every call.
+        The first guess: the leading singular vectors ("svd"), a direct algebraic solution
+        ("gevd"), random factors, or a model such as an earlier fit. "auto" chooses for you, and
+        without `rng` gives the same result on every call.
     rng : int or numpy.random.Generator, optional
-        The source of random starts. The global state is never used.
+        The seed or the generator for random starts. NumPy's global state is never used.
     tol : float
-        Stop when the relative error changes by less: with weights or another loss, the root of
-        the share of the deviance that is left. 0 runs `max_iter` iterations.
+        Stop when an iteration changes the relative error by less than this. With weights or
+        another loss, the test is on √(deviance / null deviance) instead, and it includes any
+        penalties. 0 runs all `max_iter` iterations.
     max_iter : int
-        The most iterations.
+        The largest number of iterations.
     mask : array_like, optional
-        True, or 1, where `Y` is observed.
+        True, or 1, where `Y` is observed. The other entries are missing.
     loss : str or object from `fastcp.losses`
-        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
-        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
-        "poisson", "gamma" and `Beta`.
+        The measure of misfit between an entry y and the model's value m. The default, "squared",
+        is ½(m − y)². `cp`, `cp_lbfgs` and `cp_gd` take every loss, `cp_als` also takes "huber",
+        and `cp_ntf` also takes "poisson", "gamma" and `Beta`. With weights or another loss, the
+        norm of `Y` must be between 1e-50 and 1e50.
     entry_weights : array_like, optional
-        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
-        but `cp_lm` takes it.
+        Multiplies each entry's loss, and is broadcast against `Y`. For noise of a known standard
+        deviation σ, use 1/σ². A weight of 0 makes an entry missing. `cp_lm` takes no weights.
     nonneg : bool or list of modes
-        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
-        number or the name of a dimension of a labelled array.
+        The modes whose loadings must not be negative, or True for all. Here and below, a mode is
+        its number or, for a labelled array, the name of its dimension.
     constraints : dict, optional
-        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
-        `cp_als` take others than ``NonNegative()``.
+        Maps a mode to an object from `fastcp.constraints`, or to a list of them, as in
+        ``{1: Unimodal()}``. Solvers other than `cp` and `cp_als` take only ``NonNegative()``.
     fixed_modes : list of modes
-        Modes whose factors in `init` come back bit for bit.
+        The modes that are not fitted. Their factors in `init` are returned unchanged. If every
+        mode is fixed, only the weights are fitted.
     ridge : float or "auto"
-        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
-        the noise.
+        A penalty that keeps components from growing large. It adds ½·ridge·Σ‖A‖² to the loss, for
+        the factors A that are not fixed. "auto" chooses it from the level of the noise.
     n_starts : int
-        Keep the best of this many starts.
+        Fit from this many first guesses, and keep the best.
     callback : callable, optional
-        Called after each iteration with the `CPResult` so far. Returning True stops.
+        Called after each iteration with the `CPResult` so far. If it returns True, the fit stops.
     progress : bool, optional
-        A bar on standard error. By default only in a terminal or notebook, after 2 s.
+        Whether to show a progress bar on standard error. By default one appears only in a terminal
+        or a notebook, after 2 s.
 
     Returns
     -------
     CPResult
-        The weights and the factors, with unit columns, and an account of the fit.
+        The weights, the factors with columns of length 1, the relative error, and how the fit
+        ended.
 
     Warns
     -----
     ConvergenceWarning
-        If it stops before it has converged, unless the next warning names the cause.
+        If the fit stops before it has converged, unless a DegeneracyWarning names the cause.
     DegeneracyWarning
-        If some components cancel, one grows where data are missing or without bound, a
-        constraint removes one, or other mixtures of some fit as well.
+        If components cancel each other, if one grows without bound or where data are missing, if a
+        constraint removes one, or if other mixtures of some components fit equally well.
     DataWarning
-        If the holes leave some loadings undetermined.
+        If so many entries are missing that some loadings are undetermined.
 
     See Also
     --------
     cp_als : One start, with no search.
     select_rank : Fits several ranks and recommends one.
+
+    Notes
+    -----
+    No ridge is added for cancelling if the fit is exact, if only one mode is free, or if a small
+    `max_iter` has cut the fit short.
+
+    A component that is barely above the noise can be lost in the compression. `cp` guards against
+    that for a dense tensor in memory with at most a moderate share of missing entries, but cannot
+    for a file, a Dask array or a sparse tensor.
 
     Examples
     --------

@@ -1,4 +1,8 @@
-"""The one door through which `_analysis` reaches the solvers: several fits of `cp`."""
+"""Repeated fits of `cp` to one tensor. `_analysis` reaches the solvers only through this module.
+
+The constructors check the options, and read no entry. The methods that read or fit must be called
+while `serial_blas` is held. `function` is always the name of the public caller, for messages.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +31,15 @@ from .cp import DEFAULTS_OF_CP, cp, cp_method
 
 __all__ = ["FitsByRank", "Options", "Progress", "Refits", "check_for_many_fits", "cp"]
 
-# By whether the loss is the plain squared one, whose starts are much the cheaper.
-_STARTS_IN_FOLD = {True: 8, False: 4}
-# The constraints under which slices can be left out.
-_UNTIED = (NonNegative, Orthogonal, L1)
-_ROUGH: dict[str, Any] = {
+# The starts of each fit in a cross-validation. Those of least squares are much cheaper.
+_LEAST_SQUARES_STARTS_PER_FOLD = 8
+_OTHER_STARTS_PER_FOLD = 4
+# The constraints that keep their meaning when slices of their mode are repeated, and when slices
+# are left out. The others depend on the position of each slice.
+_ALLOW_REPEATS = (NonNegative, Orthogonal)
+_ALLOW_OMISSIONS = (NonNegative, Orthogonal, L1)
+# The settings of a quick refit, which needs only to show whether the components stay the same.
+_ROUGH_SETTINGS: dict[str, Any] = {
     "tol": 1e-5,
     "settles": False,
     "max_iter": 100,
@@ -41,6 +49,7 @@ _ROUGH: dict[str, Any] = {
 
 
 def check_for_many_fits(function: str, options: Mapping[str, Any]) -> None:
+    """Refuse unknown options, and a model as `init`, which cannot start independent fits."""
     check_names(function, options)
     if not isinstance(options.get("init", "auto"), str):
         raise ValueError(
@@ -50,23 +59,27 @@ def check_for_many_fits(function: str, options: Mapping[str, Any]) -> None:
 
 
 class FitsByRank:
-    """Fits at rising ranks, which share one survey of `Y` and its subspaces."""
+    """Fits at each of the ascending `ranks`, which share one survey of `Y` and its subspaces."""
 
     def __init__(
         self, function: str, Y: Any, ranks: Sequence[int], options: Mapping[str, Any]
     ) -> None:
-        """Checks the options. No entry is read yet."""
-        self._function, self._ranks = function, ranks
-        given = {**DEFAULTS_OF_CP, **options}
-        self._request = request = check_request(cp_method(), Y, ranks[-1], given)
-        self.source, self.settings, self.read = request.source, request.settings, request.read
+        self._function = function
+        self._ranks = ranks
+        request = check_request(cp_method(), Y, ranks[-1], {**DEFAULTS_OF_CP, **options})
+        self._request = request
+        self.source = request.source
+        self.settings = request.settings
+        self.read = request.read
         self.dims = request.labels["dims"]
         self.is_least_squares = "normal_equations" in self.settings.offers
+        # The request was checked at the highest rank. `Known` also limits the lowest.
         for mode, group in self.settings.constraints.modes.items():
             for item in group.items:
                 item.check(mode, self.source.shape[mode], ranks[0])
 
     def _outcomes(self, data: Data, **changes: Any) -> Iterator[tuple[CPResult, Diagnosis]]:
+        """The result and the diagnosis at each rank, with some settings changed."""
         settings = replace(self.settings, progress=False, **changes)
         method = cp_method(self._ranks[-1]).for_settings(settings, len(data.shape))
         for rank in self._ranks:
@@ -74,14 +87,20 @@ class FitsByRank:
             yield fit_request(request, data)
 
     def quietly(self, data: Data, seed: int) -> Iterator[tuple[CPResult, bool]]:
-        """`each` for a training part of the data, with its own starts and without warnings."""
-        n_starts = self.settings.n_starts or _STARTS_IN_FOLD[self.is_least_squares]
+        """Fit the training part of a fold at each rank, from starts of its own, without warnings.
+
+        Yields each result, and whether it is degenerate or has lost a component.
+        """
+        default_starts = _OTHER_STARTS_PER_FOLD
+        if self.is_least_squares:
+            default_starts = _LEAST_SQUARES_STARTS_PER_FOLD
+        n_starts = self.settings.n_starts or default_starts
         outcomes = self._outcomes(data, rng=np.random.default_rng(seed), n_starts=n_starts)
         for result, diagnosis in outcomes:
             yield result, diagnosis.is_degenerate or describe_removed(result) is not None
 
     def of_rank_one(self, data: Data) -> CPResult | None:
-        """A quiet fit, unless more columns than one are known."""
+        """A fit of rank 1 without warnings, or None if `Known` needs a higher rank."""
         groups = self.settings.constraints.modes.values()
         if any(group.pinned is not None and len(group.pinned) > 1 for group in groups):
             return None
@@ -92,16 +111,20 @@ class FitsByRank:
         return result
 
     def refitted(self, data: Data, model: CPResult, mode: int, counts: Array) -> list[CPResult]:
-        """Rough refits with weights of 0 or 1 on the slices. Empty if a constraint ties them."""
-        if not all(isinstance(x, _UNTIED) for x in (model.constraints or {}).get(mode, ())):
+        """Rough refits of `model`, each to the slices of `mode` that a row of `counts` marks by 1.
+
+        The list is empty if a constraint on that mode does not allow slices to be left out.
+        """
+        constraints = (model.constraints or {}).get(mode, ())
+        if not all(isinstance(item, _ALLOW_OMISSIONS) for item in constraints):
             return []
         changes: dict[str, Any] = {"ridge": model.ridge or 0.0, "loss": model.loss, "n_starts": 1}
-        settings = replace(self.settings, init=tuple(model), **changes | _ROUGH)
+        settings = replace(self.settings, init=tuple(model), **changes | _ROUGH_SETTINGS)
         request = self._request._replace(rank=model.rank, settings=settings)
         return list(refits(request, data, mode, counts.astype(float)))
 
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
-        """Each fit, and whether it is degenerate. The caller holds `serial_blas`."""
+        """Fit at each rank, with warnings. Yields each result, and whether it is degenerate."""
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
             for result, diagnosis in self._outcomes(data):
                 prefix = f"at rank {result.rank}, "
@@ -113,7 +136,10 @@ class FitsByRank:
 
 
 class Refits:
-    """Refits of one model with weights on the slices of a mode. See `refits.py`."""
+    """Refits of one model to resamples of the slices of a mode. `_fit/refits.py` runs them.
+
+    `has_repeats` says whether a resample may hold a slice more than once, as in the bootstrap.
+    """
 
     def __init__(
         self,
@@ -124,14 +150,17 @@ class Refits:
         options: Mapping[str, Any],
         has_repeats: bool,
     ) -> None:
-        """Checks the options. No entry is read yet."""
         check_names(function, options)
-        if unusable := [name for name in ("init", "n_starts", "callback") if name in options]:
-            raise ValueError(f"{function} starts each refit from fit, and takes no {unusable[0]}")
-        given = {"tol": None, **_options_of(model, "nonneg" in options), **options}
-        request = check_request(cp_method(), Y, model.rank, given, refitted=model)
-        self._request, self._mode, self._model = request, mode, model
-        self.settings = settings = request.settings
+        for name in ("init", "n_starts", "callback"):
+            if name in options:
+                raise ValueError(f"{function} starts each refit from fit, and takes no {name}")
+        recorded = _recorded_options(model, without_bounds="nonneg" in options)
+        given = {"tol": None, **recorded, **options}
+        self._request = check_request(cp_method(), Y, model.rank, given, refitted=model)
+        self._mode = mode
+        self._model = model
+        settings = self._request.settings
+        self.settings = settings
         if settings.ridge == "auto":
             raise ValueError(
                 f"{function} needs one ridge for all refits: fit with ridge='auto' first"
@@ -140,14 +169,15 @@ class Refits:
             raise ValueError(
                 f"{function} needs max_iter above 0, and mode {mode} not in fixed_modes"
             )
-        # These do not depend on the order of the slices, and the last not on leaving one out.
-        allowed = (NonNegative, Orthogonal) if has_repeats else _UNTIED
-        for item in getattr(settings.constraints.modes.get(mode), "items", ()):
+        allowed = _ALLOW_REPEATS if has_repeats else _ALLOW_OMISSIONS
+        group = settings.constraints.modes.get(mode)
+        for item in group.items if group else ():
             if not isinstance(item, allowed):
                 raise ValueError(
                     f"mode {mode} cannot be resampled under {item!r}, which ties its slices"
                 )
-            # Only the plain squared loss counts a slice in the constraint as often as it is drawn.
+            # Orthogonality must count a slice as often as it is drawn, which only the refits of
+            # unweighted least squares can do.
             if has_repeats and item == Orthogonal() and "normal_equations" not in settings.offers:
                 raise ValueError(
                     f"the bootstrap cannot keep Orthogonal() on the resampled mode {mode} under "
@@ -155,21 +185,23 @@ class Refits:
                 )
 
     def read(self) -> Data:
-        """The caller holds `serial_blas`, here and below."""
-        if not (data := self._request.source.read()).norm:
+        """Read the data. Raises ValueError if they are all zero."""
+        data = self._request.source.read()
+        if not data.norm:
             raise ValueError("Y has nothing to resample: every observed entry is zero")
         return data
 
     def each(self, data: Data, counts: Array) -> Iterator[CPResult]:
+        """One refit for each row of `counts`, which says how often each slice is drawn."""
+        # An open parameter, such as Huber's δ, is estimated once, so that all refits share it.
         loss = self.settings.loss.estimated(data, balanced_rows(*self._model, data.dtype))
-        quiet = replace(self.settings, progress=False, loss=loss)
-        return refits(
-            self._request._replace(settings=quiet), data, self._mode, counts.astype(float)
-        )
+        settings = replace(self.settings, progress=False, loss=loss)
+        request = self._request._replace(settings=settings)
+        return refits(request, data, self._mode, counts.astype(float))
 
 
-def _options_of(model: CPModel, without_bounds: bool) -> dict[str, Any]:
-    """The problem that a fit has recorded."""
+def _recorded_options(model: CPModel, without_bounds: bool) -> dict[str, Any]:
+    """The loss, the ridge and the constraints of a fit, as options. A plain model has none."""
     if not isinstance(model, CPResult):
         return {}
     constraints = {

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -17,23 +16,26 @@ from .._steps.alternating import Alternating
 from .._steps.gradient_stepper import EachStart
 from .._steps.least_squares import Start, warm_up
 from .._steps.loss_starts import ready_for_loss
-from .._steps.multiplicative import FLOOR, beta_sweeps
+from .._steps.multiplicative import MIN_LOADING, beta_sweeps
 from .._steps.problem import Problem
 from .._utils.algebra import apply_gram, gram_diagonal
 from .._utils.types import Array, RowList, TensorLike
 from .._utils.warnings import DataWarning, warn
 
-_FLOOR_AT_START = 1e-3
-_SETTLING_SWEEPS = 20
+# Small loadings grow only slowly under multiplicative updates. Those of a start that the user has
+# not given therefore begin at no less than this share of their factor's largest.
+_MIN_START_SHARE = 1e-3
+# The sweeps of non-negative ALS that `warm_up` gives to a start that needs them.
+_WARM_UP_SWEEPS = 20
 
 
 @with_shared_options(nonneg=True)
 def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     """Fit a non-negative CP model by multiplicative updates.
 
-    It minimises the `loss` over the observed entries, plus any penalties. Each factor in turn
-    becomes A ⊛ G / (A Γ), entry by entry, with G and Γ as in `cp_als`. Other losses take
-    Févotte and Idier's form of that update (arXiv:1010.1763).
+    It minimises the `loss` over the observed entries, plus any penalties. Each factor A in turn is
+    multiplied, entry by entry, by G / (A Γ), with G and Γ as in `cp_als`. Weights and other losses
+    use Févotte and Idier's form of that update (arXiv:1010.1763).
 
     Every mode is non-negative. ``cp_als(nonneg=True)`` fits the same model, nearly always
     in far fewer iterations.
@@ -41,60 +43,67 @@ def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     Parameters
     ----------
     Y : array_like
-        A tensor of order 2 or more: dense or sparse, in memory, on disk or on Dask. NaN and
-        masked entries are missing. It is never changed.
+        The data, with two or more modes: dense or sparse, in memory, on disk or on Dask. NaN and
+        masked entries are missing. `Y` is never changed.
     rank : int
         The number of components.
     init : {"auto", "svd", "gevd", "random"}, list of factors or (weights, factors)
-        The start. "auto" gives the same result on every call.
+        The first guess: the leading singular vectors ("svd"), a direct algebraic solution
+        ("gevd"), random factors, or a model such as an earlier fit. "auto" chooses for you, and
+        without `rng` gives the same result on every call.
     rng : int or numpy.random.Generator, optional
-        The source of random starts. The global state is never used.
+        The seed or the generator for random starts. NumPy's global state is never used.
     tol : float
-        Stop when the relative error changes by less: with weights or another loss, the root of
-        the share of the deviance that is left. 0 runs `max_iter` iterations.
+        Stop when an iteration changes the relative error by less than this. With weights or
+        another loss, the test is on √(deviance / null deviance) instead, and it includes any
+        penalties. 0 runs all `max_iter` iterations.
     max_iter : int
-        The most iterations.
+        The largest number of iterations.
     mask : array_like, optional
-        True, or 1, where `Y` is observed.
+        True, or 1, where `Y` is observed. The other entries are missing.
     loss : str or object from `fastcp.losses`
-        What is summed over the observed entries: by default "squared", ½(m − y)². `cp`,
-        `cp_lbfgs` and `cp_gd` take every loss, `cp_als` takes "huber", and `cp_ntf` takes
-        "poisson", "gamma" and `Beta`.
+        The measure of misfit between an entry y and the model's value m. The default, "squared",
+        is ½(m − y)². `cp`, `cp_lbfgs` and `cp_gd` take every loss, `cp_als` also takes "huber",
+        and `cp_ntf` also takes "poisson", "gamma" and `Beta`. With weights or another loss, the
+        norm of `Y` must be between 1e-50 and 1e50.
     entry_weights : array_like, optional
-        Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing. Every solver
-        but `cp_lm` takes it.
+        Multiplies each entry's loss, and is broadcast against `Y`. For noise of a known standard
+        deviation σ, use 1/σ². A weight of 0 makes an entry missing. `cp_lm` takes no weights.
     nonneg : bool or list of modes
-        The modes whose factors must be non-negative; True for all. Here and below, a mode is a
-        number or the name of a dimension of a labelled array.
+        The modes whose loadings must not be negative, or True for all. Here and below, a mode is
+        its number or, for a labelled array, the name of its dimension.
     constraints : dict, optional
-        For some modes, an object from `fastcp.constraints` or a list of them. Only `cp` and
-        `cp_als` take others than ``NonNegative()``.
+        Maps a mode to an object from `fastcp.constraints`, or to a list of them, as in
+        ``{1: Unimodal()}``. Solvers other than `cp` and `cp_als` take only ``NonNegative()``.
     fixed_modes : list of modes
-        Modes whose factors in `init` come back bit for bit.
+        The modes that are not fitted. Their factors in `init` are returned unchanged. If every
+        mode is fixed, only the weights are fitted.
     ridge : float or "auto"
-        Adds ½·ridge·Σ‖A‖² to the loss, over the factors that are not fixed. "auto" scales it to
-        the noise.
+        A penalty that keeps components from growing large. It adds ½·ridge·Σ‖A‖² to the loss, for
+        the factors A that are not fixed. "auto" chooses it from the level of the noise.
     n_starts : int
-        Keep the best of this many starts.
+        Fit from this many first guesses, and keep the best.
     callback : callable, optional
-        Called after each iteration with the `CPResult` so far. Returning True stops.
+        Called after each iteration with the `CPResult` so far. If it returns True, the fit stops.
     progress : bool, optional
-        A bar on standard error. By default only in a terminal or notebook, after 2 s.
+        Whether to show a progress bar on standard error. By default one appears only in a terminal
+        or a notebook, after 2 s.
 
     Returns
     -------
     CPResult
-        The weights and the factors, with unit columns, and an account of the fit.
+        The weights, the factors with columns of length 1, the relative error, and how the fit
+        ended.
 
     Warns
     -----
     ConvergenceWarning
-        If it stops before the tolerance is met.
+        If the fit stops before `tol` is met.
     DegeneracyWarning
-        If some components cancel, one grows where data are missing or without bound, or a
-        constraint removes one.
+        If components cancel each other, if one grows without bound or where data are missing, or if
+        a constraint removes one.
     DataWarning
-        If the holes leave some loadings undetermined.
+        If so many entries are missing that some loadings are undetermined.
 
     See Also
     --------
@@ -112,12 +121,12 @@ def cp_ntf(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
     >>> fit.converged, bool(min(factor.min() for factor in fit.factors) >= 0)
     (True, True)
     """
-    method = Method("cp_ntf", "multiplicative updates", _stepper, check=_check)
+    method = Method("cp_ntf", "multiplicative updates", _stepper, check=_check_all_nonneg)
     method = method.or_for_losses(_beta_stepper, "multiplicative_update")
     return run_solver(method, Y, rank, {"nonneg": True, **options})
 
 
-def _check(settings: Settings, order: int) -> None:
+def _check_all_nonneg(settings: Settings, order: int) -> None:
     if len(settings.constraints.nonneg) < order:
         raise ValueError(
             f"cp_ntf keeps every mode non-negative, so nonneg must be True, got modes "
@@ -126,7 +135,8 @@ def _check(settings: Settings, order: int) -> None:
 
 
 def _warn_of_negative(problem: Problem) -> None:
-    if count := problem.entry_data.count_negative():
+    count = problem.entry_data.count_negative()
+    if count:
         warn(
             f"Y has negative entries ({count}), which a non-negative model cannot follow; "
             "cp_als(nonneg=True) copes with them better than cp_ntf",
@@ -135,39 +145,49 @@ def _warn_of_negative(problem: Problem) -> None:
 
 
 def _stepper(problem: Problem, starts: list[Start]) -> Alternating:
+    """The stepper for the squared loss without weights."""
     _warn_of_negative(problem)
-    factors = list(
-        map(partial(_lifted, problem), starts, warm_up(problem, starts, _SETTLING_SWEEPS))
-    )
-    return Alternating(problem, factors, _update, problem.free, leftover=_leftover)
+    models = warm_up(problem, starts, _WARM_UP_SWEEPS)
+    lifted = [
+        _lifted_from_zero(problem, start, model)
+        for start, model in zip(starts, models, strict=True)
+    ]
+    return Alternating(problem, lifted, _update, problem.free, remaining_gain=_remaining_gain)
 
 
-def _lifted(problem: Problem, start: Start, factors: RowList) -> RowList:
-    floor = FLOOR if start.kind == "given" else _FLOOR_AT_START
+def _lifted_from_zero(problem: Problem, start: Start, factors: RowList) -> RowList:
+    """The factors of a start with their small loadings raised, since zeros could never grow."""
+    share = MIN_LOADING if start.kind == "given" else _MIN_START_SHARE
     for mode in problem.free:
-        factors[mode] = np.maximum(factors[mode], floor * factors[mode].max())
+        factors[mode] = np.maximum(factors[mode], share * factors[mode].max())
     return feasible(problem, factors)
 
 
-def _update(mode: int, gram: Array, target: Array, factors: RowList) -> Array:
+def _update(mode: int, gram: Array, rhs: Array, factors: RowList) -> Array:
+    """The multiplicative update (2.18) of one factor."""
     current = factors[mode]
-    fitted = apply_gram(gram, current)
-    # Raising a negative G to the floor still minimises the bound behind (2.18), so the loss
-    # cannot rise.
-    new = np.divide(current * target, fitted, out=current.copy(), where=fitted > 0)
-    return np.maximum(new, FLOOR * (current > 0), out=new)
+    denominator = apply_gram(gram, current)
+    new = np.divide(current * rhs, denominator, out=current.copy(), where=denominator > 0)
+    # Negative data can make the right-hand side negative. The clipped update still minimises the
+    # majorant behind (2.18) over the feasible set, so the loss cannot rise.
+    return np.maximum(new, MIN_LOADING * (current > 0), out=new)
 
 
-def _leftover(gram: Array, target: Array, factor: Array) -> Array:
-    """What moving each entry alone would gain. Small entries take short steps regardless."""
+def _remaining_gain(gram: Array, rhs: Array, factor: Array) -> Array:
+    """For each start, about the sum of what an exact step in each single loading would gain.
+
+    A small loading takes short multiplicative steps even when it is far from its best value.
+    """
     curvature = gram_diagonal(gram, factor)
-    slope = apply_gram(gram, factor) - target
-    move = np.minimum(slope / np.maximum(curvature, 1e-100), factor)
-    return (move * slope).sum(axis=(1, 2))
+    gradient = apply_gram(gram, factor) - rhs
+    decrease = np.minimum(gradient / np.maximum(curvature, 1e-100), factor)
+    return (decrease * gradient).sum(axis=(1, 2))
 
 
 def _beta_stepper(problem: Problem, starts: list[Start]) -> EachStart:
+    """The stepper for weights, and for the other β-divergences."""
+    # A loss that needs m ≥ 0 has already refused negative data.
     if not problem.loss.loss.nonneg:
         _warn_of_negative(problem)
-    ready = (_lifted(problem, start, ready_for_loss(problem, start)) for start in starts)
-    return EachStart([beta_sweeps(problem, factors) for factors in ready])
+    models = [_lifted_from_zero(problem, start, ready_for_loss(problem, start)) for start in starts]
+    return EachStart([beta_sweeps(problem, model) for model in models])

@@ -1,1 +1,4 @@
-"""The points that solvers start from, and the subspaces that those points are drawn from."""
+"""The models that solvers start from, and the leading subspaces of the data that some come from.
+
+Factors are stored by rows, R × I. The notation is that of `_steps`.
+"""

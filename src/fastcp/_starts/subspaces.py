@@ -21,6 +21,7 @@ from .._holes.support import noise_gain
 from .._utils.algebra import peak_phases, row_norms
 from .._utils.types import Array, RowList, Shape
 
+# A basis has this many rows more than the rank, unless another width is asked for.
 OVERSAMPLING = 2
 
 
@@ -50,7 +51,10 @@ def _leading_eigenvectors(gram: Array, count: int) -> tuple[Array, Array]:
 
 
 def _orthonormal(rows: Array, squared_norms: Array) -> Array:
-    """Normalise rows that are orthogonal but for rounding, which grows with their spread."""
+    """Orthonormalise rows that are orthogonal up to rounding, given their falling squared norms.
+
+    The rounding grows with the spread of the norms, so beyond some spread a QR step is needed.
+    """
     if squared_norms[-1] > 1e-5 * squared_norms[0]:
         rows /= np.sqrt(squared_norms)[:, None]
         return rows
@@ -58,10 +62,22 @@ def _orthonormal(rows: Array, squared_norms: Array) -> Array:
 
 
 class Subspaces:
-    """Orthonormal bases, of a little more than `rank` rows where the mode is that long.
+    """Estimates of the leading singular vectors of each unfolding of the data.
 
-    `unfoldings[n]` is the tensor projected onto `narrow` in all modes but n, and `bases[n]` has
-    its leading singular vectors.
+    The constructor sketches them, and takes `steps` steps of higher-order orthogonal iteration.
+
+    Attributes
+    ----------
+    width
+        The most rows that a basis has.
+    narrow
+        For each mode, the leading rows of the basis from before the last step. There may be fewer
+        than `width`, to keep the unfoldings small.
+    unfoldings
+        For mode n, the tensor projected onto `narrow` in all other modes, as a matrix with one
+        column for each index of mode n.
+    bases
+        For each mode, the leading right singular vectors of that matrix, as orthonormal rows.
     """
 
     def __init__(
@@ -74,12 +90,14 @@ class Subspaces:
         self.narrow: RowList = []
         self.unfoldings: list[Array] = []
         # Missing entries count as zeros here, which acts as strong noise and takes one step more.
-        for _ in range(steps + data.masked):
+        if data.masked:
+            steps += 1
+        for _ in range(steps):
             self.sharpen(data)
 
     def sharpen(self, data: Data) -> None:
         """Take one step of higher-order orthogonal iteration."""
-        widths = _narrowed([len(basis) for basis in self.bases], data, self.width)
+        widths = _narrow_widths([len(basis) for basis in self.bases], data, self.width)
         self.narrow = [basis[:width] for basis, width in zip(self.bases, widths, strict=True)]
         # Free the old unfoldings before the new ones are made.
         self.unfoldings = []
@@ -96,7 +114,8 @@ class Subspaces:
             return
         for mode, size in enumerate(data.shape):
             is_affordable = size <= 100 * self.width and 16 * size**2 <= max(data.size, 2**22)
-            if is_affordable and (gram := data.unfolding_gram(mode)) is not None:
+            gram = data.unfolding_gram(mode) if is_affordable else None
+            if gram is not None:
                 _, self.bases[mode] = _leading_eigenvectors(gram, self.width)
         for _ in range(steps):
             self.sharpen(data)
@@ -107,15 +126,22 @@ class Subspaces:
             if len(basis) < rank:
                 continue
             energies = row_norms(basis.conj() @ unfolding.T) ** 2
+            # The data have norm 1. What lies outside the projection estimates the noise.
             n_left_out = data.size - len(basis) * len(unfolding)
             variance = (1 - energies.sum()) / max(n_left_out, 1)
-            if energies[rank - 1] > 2 * variance * (noise_gain(data.shape) + len(unfolding)):
+            noise_energy = variance * (noise_gain(data.shape) + len(unfolding))
+            if energies[rank - 1] > 2 * noise_energy:
                 return True
+        # Bases that span their whole modes cannot have missed anything.
         return all(size <= self.width for size in data.shape)
 
 
-def _narrowed(widths: list[int], data: Data, needed: int) -> list[int]:
-    """Fewer rows of each basis, if need be, so that the unfoldings stay small."""
+def _narrow_widths(widths: list[int], data: Data, min_rows: int) -> list[int]:
+    """Reduce the widths of the bases in place, until the projected unfoldings are small enough.
+
+    The unfolding of a mode has a row for each combination of the other modes' basis vectors. It is
+    not reduced below `min_rows` rows for its own sake.
+    """
     shape = data.shape
     max_entries = min(data.size // (12 * len(shape)), 2**22)
 
@@ -124,15 +150,16 @@ def _narrowed(widths: list[int], data: Data, needed: int) -> list[int]:
 
     def is_large(mode: int) -> bool:
         # For a list of entries, each row of an unfolding costs a product of its own.
-        if not isinstance(data, DenseData) and n_rows(mode) > 64 * needed:
+        if not isinstance(data, DenseData) and n_rows(mode) > 64 * min_rows:
             return True
-        entries = shape[mode] * n_rows(mode)
-        return entries > max(2**16, min(max_entries, 16 * needed * shape[mode]))
+        limit = max(2**16, min(max_entries, 16 * min_rows * shape[mode]))
+        return shape[mode] * n_rows(mode) > limit
 
     for mode in sorted(range(len(shape)), key=lambda mode: -shape[mode]):
         while is_large(mode):
             widest = max((m for m in range(len(shape)) if m != mode), key=lambda m: widths[m])
-            if n_rows(mode) // widths[widest] * (widths[widest] - 1) < needed:
+            n_rows_after = n_rows(mode) // widths[widest] * (widths[widest] - 1)
+            if n_rows_after < min_rows:
                 break
             widths[widest] -= 1
     return widths

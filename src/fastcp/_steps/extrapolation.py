@@ -1,8 +1,8 @@
 """How far each factor is extrapolated beyond its least-squares update.
 
-This is extrapolation with restarts (Ang, Cohen, Gillis and Hien, arXiv:2001.04321). It suits slow
-convergence but would slow an easy fit down to its own rate, so it is steered by the angle between
-successive steps: up while they agree, down once they oscillate.
+This is extrapolation with restarts (Ang, Cohen, Gillis and Hien, arXiv:2001.04321). A large amount
+speeds up a slow fit, but makes an easy one overshoot. The amount is therefore steered by the angle
+between successive steps: it rises while they point the same way, and falls once they oscillate.
 """
 
 from __future__ import annotations
@@ -23,22 +23,24 @@ class Extrapolation:
     def __init__(self) -> None:
         self.active = False
         self._strength = FIRST_PUSH
+        # The upper limit of the strength. A failure lowers it, and successes slowly raise it to 1.
         self._ceiling = 1.0
         self._last_squares = 0.0
         self._cosine = 0.0
 
     @property
     def amount(self) -> float:
-        """How far to go on beyond an update, as a share of its step."""
+        """The β of the next sweep, which moves each factor to new + β · (new − old)."""
         return self._strength if self.active else 0.0
 
     def note_step(self, squares: float, overlap: float) -> None:
-        """Record the last factor's step: its product with itself, and with the step before."""
+        """Record a step of the last mode: its squared norm, and its inner product with the last."""
         lengths = (squares * self._last_squares) ** 0.5
         self._cosine = overlap / lengths if lengths else 0.0
         self._last_squares = squares
 
     def succeed(self) -> None:
+        """Adapt the strength after a sweep that was accepted."""
         if not self.active:
             self.active = True
             return
@@ -49,6 +51,7 @@ class Extrapolation:
         self._ceiling += CEILING_GROWTH * (1 - self._ceiling)
 
     def fail(self) -> None:
+        """Lower the strength after a sweep that raised the objective, and pause for one sweep."""
         self._ceiling = self._strength
         self._strength /= CUT_ON_FAILURE
         self.active = False

@@ -1,4 +1,4 @@
-"""The iteration of an all-at-once solver: its search, repeated from each start."""
+"""The outer loop of the gradient methods, which repeats a descent step from each start."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ from .loss_starts import ready_for_loss
 from .objective import Objective, Point
 from .problem import Iterate, Problem
 
-# One step of a solver: a lower point, or None if it finds none.
-Search = Callable[[Point], Point | None]
+# One step of a gradient method: a point with a lower objective, or None if it finds none. A step
+# may keep a history, so each start gets an object of its own.
+DescentStep = Callable[[Point], Point | None]
 
 
 class EachStart:
-    """A `Stepper` for starts that share no work."""
+    """A `Stepper` for starts that share no work. Each is an endless iterator over its iterates."""
 
     def __init__(self, runs: list[Iterator[Iterate]]) -> None:
         self._runs = runs
@@ -32,35 +33,40 @@ class EachStart:
 
 
 def gradient_stepper(
-    new_search: Callable[[], Search], problem: Problem, starts: list[Start]
+    new_step: Callable[[], DescentStep], problem: Problem, starts: list[Start]
 ) -> EachStart:
-    """For the squared loss."""
-    return EachStart(
-        [_descend(Objective(problem, x), x, new_search) for x in warm_up(problem, starts)]
-    )
+    """The stepper of a gradient method, for the squared loss without weights."""
+    models = warm_up(problem, starts)
+    return EachStart([_descend(Objective(problem, model), model, new_step) for model in models])
 
 
 def gradient_stepper_for_loss(
-    new_search: Callable[[], Search], problem: Problem, starts: list[Start]
+    new_step: Callable[[], DescentStep], problem: Problem, starts: list[Start]
 ) -> EachStart:
-    ready = [ready_for_loss(problem, start) for start in starts]
-    return EachStart([_descend(DevianceObjective(problem, x), x, new_search) for x in ready])
+    """The stepper of a gradient method, for weights or for another loss."""
+    models = [ready_for_loss(problem, start) for start in starts]
+    runs = [_descend(DevianceObjective(problem, model), model, new_step) for model in models]
+    return EachStart(runs)
 
 
 def _descend(
-    objective: Objective, start: RowList, new_search: Callable[[], Search]
+    objective: Objective, start: RowList, new_step: Callable[[], DescentStep]
 ) -> Iterator[Iterate]:
-    point, search = objective.at(objective.join(start)), new_search()
+    """Yield the iterate after each step from one start, without end."""
+    point = objective.at(objective.join(start))
+    step = new_step()
+    # The generator would otherwise keep the start in memory for the whole fit.
     del start
     while True:
-        lower = search(point)
+        lower = step(point)
         if lower is None:
-            # Try once more, with an accurate loss and without what the search has learnt.
-            point, search = objective.more_accurate(point, 0.0), new_search()
-            lower = search(point)
+            # Try once more, with a more accurate objective and without the step's history.
+            point = objective.after_step(point, 0.0)
+            step = new_step()
+            lower = step(point)
         if lower is None:
             yield point.iterate(0.0, stalled=True)
             continue
         gain = point.total - lower.total
-        point = objective.more_accurate(lower, gain)
+        point = objective.after_step(lower, gain)
         yield point.iterate(gain)

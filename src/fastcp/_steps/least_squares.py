@@ -1,4 +1,4 @@
-"""The least-squares update of a factor, and the sweeps of it that make a start ready."""
+"""The least-squares update of a factor, the ALS stepper, and the preparation of its starts."""
 
 from __future__ import annotations
 
@@ -11,84 +11,121 @@ from .._core.schedule import update_order
 from .._utils.algebra import apply_gram
 from .._utils.types import Array, RowList
 from .alternating import Alternating, Update
-from .problem import Iterate, Problem
+from .problem import Iterate, Problem, stack_models, unstack_models
 
-_RELAXED_SWEEPS = 5
+# The sweeps that `warm_up` adds before a fit under a penalty or a constraint.
+_EXTRA_WARM_UP_SWEEPS = 5
 
 
 class Start(NamedTuple):
+    """A model from which a solver begins, and where it came from."""
+
     factors: RowList
-    # "given", "random", "svd", "gevd", "fitted" by least squares, or "cautious".
+    # "given": used as it is. "random", "svd", "gevd": as for the option `init`. "fitted": a
+    # least-squares fit that starts another loss. "cautious": the result of `damped_sweeps`.
     kind: str
-    # The independent starts that have led to this one.
+    # The number of independent starts that have led to this model.
     n_agreeing: int = 1
 
 
 def als_stepper(
     problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
 ) -> Alternating:
-    order, update = update_order(problem.data.shape, mode_order), least_squares_update(problem)
+    """The stepper of alternating least squares, with extrapolation if `accelerate`."""
+    order = update_order(problem.data.shape, mode_order)
+    update = least_squares_update(problem)
     return Alternating(problem, prepared(problem, starts), update, order, accelerate)
 
 
 def least_squares_update(problem: Problem) -> Update:
-    """The best factor, or a better one, under the mode's constraints. Γ must be `damped`."""
-    data, steps = problem.data, problem.data.steps(problem.rank)
-    precision = min(data.precision, problem.loss.precision)
-    # A mode's equations have at most as many independent rows as its slices have entries.
-    singular = [not problem.ridge and problem.rank > data.size // size for size in data.shape]
+    """The update that solves a mode's normal equations, or improves on them under constraints.
 
-    def update(mode: int, gram: Array, target: Array, factors: RowList) -> Array:
-        if (new := problem.constraints.update(steps, mode, gram, target, factors)) is not None:
-            return new
-        return steps.solve(gram, target, factors[mode], precision, singular[mode])
+    The Γ that it is given must come from `ConstraintSet.damped`.
+    """
+    data = problem.data
+    steps = data.steps(problem.rank)
+    precision = min(data.precision, problem.loss.precision)
+    # The rank of a mode's Γ is at most the number of entries in one of its slices.
+    is_singular = [not problem.ridge and problem.rank > data.size // size for size in data.shape]
+
+    def update(mode: int, gram: Array, rhs: Array, factors: RowList) -> Array:
+        constrained = problem.constraints.update(steps, mode, gram, rhs, factors)
+        if constrained is not None:
+            return constrained
+        return steps.solve(gram, rhs, factors[mode], precision, is_singular[mode])
 
     return update
 
 
 def prepared(problem: Problem, starts: list[Start]) -> list[RowList]:
-    """Least squares takes any start as it is; a constraint or a penalty does not."""
-    constraints, steps = problem.constraints, problem.data.steps(problem.rank)
+    """The factors from which ALS begins.
+
+    Plain ALS is indifferent to the scale of a start. Non-negative ALS needs about the right scale,
+    a penalty also needs a `warm_up`, and any other constraint needs a feasible start as well.
+    """
+    constraints = problem.constraints
+    steps = problem.data.steps(problem.rank)
     if not constraints.is_simple:
-        return [
-            constraints.nearest(steps, start, problem.free) for start in warm_up(problem, starts)
-        ]
+        models = warm_up(problem, starts)
+        return [constraints.nearest(steps, model, problem.free) for model in models]
     if constraints.shrinks:
         return warm_up(problem, starts)
-    factors = [start.factors for start in starts]
-    return to_scale(problem, factors) if constraints.nonneg else factors
+    models = [start.factors for start in starts]
+    return to_scale(problem, models) if constraints.nonneg else models
 
 
-def warm_up(problem: Problem, starts: list[Start], sweeps: int = 5) -> list[RowList]:
-    """Starts that are in scale and balanced, after a few relaxed sweeps if need be.
+def warm_up(problem: Problem, starts: list[Start], n_sweeps: int = 5) -> list[RowList]:
+    """The starts, balanced and at the scale of the data, some of them after a few sweeps of ALS.
 
-    Singular vectors come with arbitrary signs and pairings, which short steps are slow to put
-    right. And a penalty or a constraint can end a component that does not yet fit anything.
+    An "svd" start is always swept, since singular vectors come with arbitrary signs and pairings,
+    which short steps are slow to correct. Under a penalty or a constraint a "random" start is swept
+    too, since either could remove a component that does not fit anything yet. The sweeps ignore the
+    penalties, and every constraint but the bounds at zero.
     """
-    harsh = problem.constraints.shrinks or not problem.constraints.is_simple
-    raw = [s.kind == "svd" or (s.kind == "random" and harsh) for s in starts]
-    ready = [start.factors for start, is_raw in zip(starts, raw, strict=True) if not is_raw]
-    scaled, swept = iter(to_scale(problem, ready) if ready else []), iter(list[Iterate]())
-    if any(raw):
-        stepper = als_stepper(problem.relaxed()._replace(tol=0.0), list(compress(starts, raw)))
-        for _ in range(sweeps + _RELAXED_SWEEPS * harsh):
-            swept = iter(stepper.step())
-    return [problem.balanced(next(swept).factors) if is_raw else next(scaled) for is_raw in raw]
+    kinds_to_sweep = ["svd"]
+    if problem.constraints.shrinks or not problem.constraints.is_simple:
+        kinds_to_sweep.append("random")
+        n_sweeps += _EXTRA_WARM_UP_SWEEPS
+    needs_sweeps = [start.kind in kinds_to_sweep for start in starts]
+
+    others = [start.factors for start in starts if start.kind not in kinds_to_sweep]
+    scaled = to_scale(problem, others) if others else []
+    swept: list[Iterate] = []
+    if any(needs_sweeps):
+        relaxed = problem.relaxed()._replace(tol=0.0)
+        stepper = als_stepper(relaxed, list(compress(starts, needs_sweeps)))
+        for _ in range(n_sweeps):
+            swept = stepper.step()
+
+    # The two groups are merged back into the order of `starts`.
+    remaining_swept = iter(swept)
+    remaining_scaled = iter(scaled)
+    return [
+        problem.balanced(next(remaining_swept).factors) if was_swept else next(remaining_scaled)
+        for was_swept in needs_sweeps
+    ]
 
 
 def to_scale(problem: Problem, starts: list[RowList]) -> list[RowList]:
-    """Each start times one number, and balanced. A start that is already a fit keeps its scale."""
-    first, steps = problem.free[0], problem.data.steps(problem.rank)
-    rows = [np.stack(parts) for parts in zip(*starts, strict=True)]
-    gram, target = problem.normal_equations((first,)).at(first, rows)
-    overlaps = steps.inners(rows[first], target)
-    squares = steps.inners(rows[first], apply_gram(gram, rows[first]))
-    rows[first] = rows[first] * np.array(list(map(_scale, overlaps, squares)))[:, None, None]
-    return list(map(list, zip(*problem.balanced(rows), strict=True)))
+    """Multiply each start by one number that brings it to the scale of the data, and balance it."""
+    mode = problem.free[0]
+    steps = problem.data.steps(problem.rank)
+    factors = stack_models(starts)
+    gram, rhs = problem.normal_equations((mode,)).at(mode, factors)
+    overlaps = steps.inners(factors[mode], rhs)
+    squares = steps.inners(factors[mode], apply_gram(gram, factors[mode]))
+    multipliers = np.array(list(map(_multiplier, overlaps, squares)))
+    factors[mode] = factors[mode] * multipliers[:, None, None]
+    return unstack_models(problem.balanced(factors))
 
 
-def _scale(overlap: float, squares: float) -> float:
+def _multiplier(overlap: float, squares: float) -> float:
+    """The number to multiply a model by, given `overlap` = ⟨Y, Ŷ⟩ and `squares` = ‖Ŷ‖²."""
+    # A model that is at about the right scale, such as an earlier fit, is left exactly as it is.
     if not squares > 0 or 0.8 * squares < overlap < 1.25 * squares:
         return 1.0
-    # The best multiple of a poor start is nearly zero, a saddle: give it the data's norm.
-    return overlap / squares if overlap > 0.5 * squares**0.5 else squares**-0.5
+    if overlap > 0.5 * squares**0.5:
+        return overlap / squares
+    # The least-squares multiple of a poor start is nearly zero, which is a saddle point. Such a
+    # start gets the norm of the data instead.
+    return squares**-0.5

@@ -1,7 +1,8 @@
-"""Févotte and Idier's update for the β-divergence, with the power that never raises it.
+"""Multiplicative updates for the β-divergence (Févotte and Idier, arXiv:1010.1763).
 
-Under the Poisson loss it is expectation-maximisation, whose sweep needs nothing but passes over
-the counts that are not zero.
+Each loading is multiplied by a power of the ratio of the negative to the positive part of its
+gradient. With their exponent the loss cannot rise. Under the Poisson loss this is
+expectation-maximisation, and a sweep needs only passes over the non-zero counts.
 """
 
 from __future__ import annotations
@@ -14,51 +15,74 @@ from .._kernels.formulas import Formula, beta_data_side, beta_model_side
 from .._utils.types import Array, RowList
 from .problem import Iterate, Problem
 
-# An entry of zero could never grow again. Factors are scaled to have entries near 1.
-FLOOR = 1e-12
-# A push leaves at least this share of a loading.
-_KEPT_SHARE = 0.25
+# The smallest loading, since one of zero could never grow again. The problem is scaled, so the
+# floor does not depend on the units of the data.
+MIN_LOADING = 1e-12
+# An extrapolation leaves at least this share of each loading.
+_MIN_KEPT_SHARE = 0.25
 
 
 def beta_sweeps(problem: Problem, factors: RowList, accelerate: bool = False) -> Iterator[Iterate]:
-    """With Nesterov's push if asked for. A sweep that then raises the loss is undone."""
-    deviance, steps, streak = problem.deviance, problem.data.steps(problem.rank), 0
-    floors = [FLOOR if factor.all() else FLOOR * (factor > 0) for factor in factors]
-    best, ahead = Iterate(factors, np.inf, np.inf), list(factors)
+    """Yield the iterate after each sweep of multiplicative updates from one start, without end.
+
+    With `accelerate`, each factor is extrapolated by Nesterov's rule. A sweep that then raises the
+    objective is undone, and the extrapolation restarts.
+    """
+    deviance = problem.deviance
+    steps = problem.data.steps(problem.rank)
+    # Loadings that are exactly zero in the start stay zero.
+    floors = [MIN_LOADING if factor.all() else MIN_LOADING * (factor > 0) for factor in factors]
+    best = Iterate(factors, np.inf, np.inf)
+    # The factors from which the next update starts.
+    extrapolated = list(factors)
+    n_successes = 0
     while True:
-        push, factors = np.array([accelerate * streak / (streak + 3)]), list(best.factors)
+        momentum = n_successes / (n_successes + 3) if accelerate else 0.0
+        factors = list(best.factors)
         for mode in problem.free:
-            new = ahead[mode] = _update(problem, ahead, mode, floors[mode])
-            if push[0]:
-                (pushed,) = steps.extrapolate(factors[mode][None], new[None], push)
-                ahead[mode] = np.maximum(pushed, _KEPT_SHARE * new, out=pushed)
+            new = _update(problem, extrapolated, mode, floors[mode])
+            extrapolated[mode] = new
+            if momentum:
+                (ahead,) = steps.extrapolate(factors[mode][None], new[None], np.array([momentum]))
+                extrapolated[mode] = np.maximum(ahead, _MIN_KEPT_SHARE * new, out=ahead)
             factors[mode] = new
         if problem.ridge:
-            factors, ahead = problem.balanced(factors), problem.balanced(ahead)
+            factors = problem.balanced(factors)
+            extrapolated = problem.balanced(extrapolated)
+
         value, error, _ = deviance.evaluate(factors)
         objective = deviance.progress(value + problem.penalty(factors))
-        if push[0] and not objective <= best.objective:
-            streak, ahead = 0, list(best.factors)
+        if momentum and not objective <= best.objective:
+            n_successes = 0
+            extrapolated = list(best.factors)
             yield best._replace(expected_gain=np.inf)
         else:
-            streak, best = streak + 1, Iterate(factors, error, objective, value=value)
+            n_successes += 1
+            best = Iterate(factors, error, objective, value=value)
             yield best
 
 
 def _update(problem: Problem, factors: RowList, mode: int, floor: Array | float) -> Array:
-    deviance, beta, current = problem.deviance, problem.loss.loss.beta, factors[mode]
-    # A ridge grows as the square of a loading, so it acts like β = 2.
-    power = 1 / (max(beta, 2 if problem.ridge else 1) - min(beta - 1, 0))
-    sides = Formula(beta_data_side, beta), Formula(beta_model_side, beta)
-    new, down = (deviance.products(side, factors, mode) for side in sides)
+    """The multiplicative update of one factor, clipped from below at `floor`."""
+    deviance = problem.deviance
+    beta = problem.loss.loss.beta
+    current = factors[mode]
+    numerator = deviance.products(Formula(beta_data_side, beta), factors, mode)
+    denominator = deviance.products(Formula(beta_model_side, beta), factors, mode)
     if problem.ridge:
-        down = down + problem.ridge / deviance.gradient_scale * current
-    # In place, since for a long mode this takes longer than the passes.
-    if down.min() > 0:
-        new /= down
+        denominator = denominator + problem.ridge / deviance.gradient_scale * current
+
+    # The arithmetic is in place, since for a long mode it takes longer than the two passes.
+    if denominator.min() > 0:
+        new = np.divide(numerator, denominator, out=numerator)
     else:
-        new = np.divide(new, down, out=np.ones_like(new), where=down > 0)
-    if power != 1:
-        new = np.maximum(new, 0, out=new) ** power
+        new = np.divide(numerator, denominator, out=np.ones_like(numerator), where=denominator > 0)
+    # The exponent is 1 over the spread of the powers of a loading in the function that majorises
+    # the objective. A ridge contributes the power 2.
+    highest_power = max(beta, 2 if problem.ridge else 1)
+    lowest_power = min(beta - 1, 0)
+    exponent = 1 / (highest_power - lowest_power)
+    if exponent != 1:
+        new = np.maximum(new, 0, out=new) ** exponent
     new *= current
     return np.maximum(new, floor, out=new)

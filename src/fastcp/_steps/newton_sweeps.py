@@ -1,7 +1,7 @@
 """The alternating solver for any loss and any constraint: a Newton step in each mode in turn.
 
 With weights alone this is weighted ALS, and with Huber's loss it is iteratively reweighted ALS.
-After each sweep the whole model is pushed on along its last move, if that lowers the objective.
+After each sweep the whole model is extrapolated along its last move, if that lowers the objective.
 """
 
 from __future__ import annotations
@@ -13,61 +13,76 @@ import numpy as np
 
 from .._core.schedule import update_order
 from .._kernels.constants import CUT_ON_FAILURE
-from .._utils.types import Modes, RowList
-from ..losses._newton import NewtonSteps, Position
+from .._utils.types import Array, Modes, RowList
+from ..losses._newton import NewtonSteps
 from .gradient_stepper import EachStart
 from .least_squares import Start, least_squares_update
 from .loss_starts import feasible_for_loss
 from .problem import Iterate, Problem
 
-_FIRST_PUSH, _GROWTH, _MOST_PUSH = 0.5, 1.15, 1.0
+# The extrapolation, as a multiple of the last sweep's move. It grows after each success.
+_INITIAL_AMOUNT = 0.5
+_MIN_AMOUNT = 0.05
+_MAX_AMOUNT = 1.0
+_GROWTH = 1.15
 
 
 def newton_stepper(
     problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
 ) -> EachStart:
+    """The stepper whose iteration is one Newton step in each free mode."""
     order = tuple(m for m in update_order(problem.data.shape, mode_order) if m in problem.free)
-    push = _FIRST_PUSH * (accelerate and len(order) > 1)
-    return EachStart([_sweeps(problem, start, order, push) for start in starts])
+    accelerate = accelerate and len(order) > 1
+    return EachStart([_sweeps(problem, start, order, accelerate) for start in starts])
 
 
-def _sweeps(problem: Problem, start: Start, order: Modes, push: float) -> Iterator[Iterate]:
-    constraints, solve = problem.constraints, least_squares_update(problem)
-    newton = NewtonSteps(
-        problem.deviance,
-        lambda mode, gram, target, x: solve(mode, constraints.damped(mode, gram, x), target, x),
-        problem.penalty,
-        constraints.tied,
-    )
+def _sweeps(problem: Problem, start: Start, order: Modes, accelerate: bool) -> Iterator[Iterate]:
+    """Yield the iterate after each sweep from one start, without end."""
+    constraints = problem.constraints
+    solve = least_squares_update(problem)
+
+    def update(mode: int, gram: Array, rhs: Array, factors: RowList) -> Array:
+        return solve(mode, constraints.damped(mode, gram, factors), rhs, factors)
+
+    newton = NewtonSteps(problem.deviance, update, problem.penalty, constraints.tied)
+    next_modes = (*order[1:], order[0])
     position = newton.at(feasible_for_loss(problem, start), order[0])
-    before, last_gain = position.factors, math.inf
+    # The factors at the end of the last sweep, before they were extrapolated.
+    swept = position.factors
+    amount = _INITIAL_AMOUNT
+    last_gain = math.inf
     while True:
-        first = position.total
-        for mode, next_mode in zip(order, (*order[1:], order[0]), strict=True):
+        old_total = position.total
+        for mode, next_mode in zip(order, next_modes, strict=True):
             position = newton.step(position, mode, next_mode)
-        before, earlier = position.factors, before
-        if push:
-            trial = newton.at(_pushed(problem, earlier, before, push), order[0])
-            gains = trial.total < position.total
-            push = min(push * _GROWTH, _MOST_PUSH) if gains else max(push / CUT_ON_FAILURE, 0.05)
-            position = trial if gains else position
+        previous = swept
+        swept = position.factors
+
+        if accelerate:
+            trial = newton.at(_extrapolated(problem, previous, swept, amount), order[0])
+            if trial.total < position.total:
+                position = trial
+                amount = min(amount * _GROWTH, _MAX_AMOUNT)
+            else:
+                amount = max(amount / CUT_ON_FAILURE, _MIN_AMOUNT)
         if constraints.needs_balancing([factor[None] for factor in position.factors]):
             position = newton.at(problem.balanced(position.factors), order[0])
-            before = problem.balanced(before)
-        yield _report(problem, position, last_gain, position.total >= first)
-        last_gain = problem.loss.progress(first) - problem.loss.progress(position.total)
+            swept = problem.balanced(swept)
+
+        value, error, _ = position.evaluation
+        objective = problem.loss.progress(position.total)
+        # One small gain can be chance, so a fit stops only if the gain before it was small too.
+        expected_gain = 0.0 if position.total >= old_total else last_gain
+        yield Iterate(position.factors, error, objective, expected_gain, value=value)
+        last_gain = problem.loss.progress(old_total) - objective
 
 
-def _pushed(problem: Problem, old: RowList, new: RowList, push: float) -> RowList:
-    steps, factors = problem.data.steps(problem.rank), list(new)
+def _extrapolated(problem: Problem, old: RowList, new: RowList, amount: float) -> RowList:
+    """The model new + amount · (new − old), made feasible."""
+    steps = problem.data.steps(problem.rank)
+    factors = list(new)
     for mode in problem.free:
-        pushed = steps.extrapolate(old[mode][None], new[mode][None], np.array([push]))
-        factors[mode] = problem.constraints.after_push(steps, mode, pushed, new[mode][None])[0]
+        updated = new[mode][None]
+        ahead = steps.extrapolate(old[mode][None], updated, np.array([amount]))
+        factors[mode] = problem.constraints.after_extrapolation(steps, mode, ahead, updated)[0]
     return factors
-
-
-def _report(problem: Problem, position: Position, last_gain: float, stuck: bool) -> Iterate:
-    value, error, _ = position.evaluation
-    objective = problem.loss.progress(position.total)
-    # One short step can be chance.
-    return Iterate(position.factors, error, objective, 0.0 if stuck else last_gain, False, value)

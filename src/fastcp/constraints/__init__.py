@@ -1,10 +1,11 @@
 """Constraints and penalties on the columns of a factor, for the option `constraints`.
 
-Below, a is a unit column of the constrained mode, and w the weight of its component. Penalties
-are functions of this normalised model, so moving scale into another mode cannot dodge them.
+A constraint states what you know about one mode, such as that a spectrum has one peak. A penalty
+only discourages a shape, by adding a term to the loss. In the formulas, a is a column of length 1
+and w is the weight of its component. Penalties are defined on this normalised model, so the fit
+cannot escape them by moving scale into another mode.
 
-A constraint is one small class, which knows no solver, and one line in `__all__`. It may import
-`_gradients` and what lies below.
+Each constraint is one small class, which knows no solver, and one line in `__all__`.
 """
 
 from ._constraint import Constraint

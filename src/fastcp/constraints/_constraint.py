@@ -1,4 +1,4 @@
-"""What a constraint tells about itself, and the problems that it solves."""
+"""The base class of all constraints, and the problem of one column that their minimisers solve."""
 
 from __future__ import annotations
 
@@ -11,80 +11,112 @@ from .._utils.own_classes import are_alike, describe_own, is_own
 from .._utils.types import Array
 from .._utils.warnings import DataWarning, warn
 
+# The smallest length of a column whose direction matters. A column of zeros would lose it.
+MIN_NORM = 1e-30
+
 
 class Column(NamedTuple):
-    """Minimise ½ Σ curvature · x² − Σ pull · x + weight · penalty(x), for each of S starts.
+    """The problem of one column x, for each of S starts, with all other columns held fixed:
 
-    Arrays are S × I, but `weight` is S × 1 and `curvature` may be. The curvature is positive.
+    minimise ½ Σ curvature · x² − Σ pull · x + weight · penalty(x).
     """
 
+    # The positive diagonal of the Hessian: S × I, or S × 1 if it is equal for all entries.
     curvature: Array
+    # The linear term, S × I. Without a constraint, the minimiser is pull / curvature.
     pull: Array
+    # The multiplier of the penalty, S × 1.
     weight: Array
+    # The column before this update, S × I.
     current: Array
+    # Whether x must also be non-negative.
     nonneg: bool
+    # The kernel that runs the built-in minimisers.
     steps: Steps
 
 
 class Constraint:
-    """The base class of all constraints, your own too.
+    """The base class of all constraints. Subclass it to write your own.
 
-    A subclass needs `nearest`. A penalty needs `penalty`, `minimise`, a `degree` and a `strength`
-    instead. The other members are for the solvers, which hold a factor with a row for each
-    component. fastcp's own constraints are immutable, and equal if their arguments are.
+    A hard constraint needs only the method `nearest`. A penalty needs the methods `penalty` and
+    `minimise` instead, and the attributes `degree` and `strength`. The class is tested before each
+    fit, and an error names what is wrong with it.
+
+    Solvers read the other members of this class, such as `nonneg`, `pinned` and `update`, so give
+    your own attributes other names. The built-in constraints are immutable, and two of one class
+    are equal if their arguments are.
     """
 
-    # Whether columns are never negative, and whether the negative of a column is allowed too.
+    # Whether the constraint forbids negative entries.
     nonneg: ClassVar[bool] = False
+    # Whether the negative of an allowed column is allowed too, at the same penalty.
     symmetric: ClassVar[bool] = True
     # A penalty is strength · Σ w**degree · penalty(a). A hard constraint has degree 0.
     degree: ClassVar[int] = 0
     strength: float = 0.0
-    # Whether it needs `minimise` or `update`. A mode can have only one such constraint.
+    # Whether the constraint is enforced by `minimise` or `update`. A mode can have only one
+    # built-in constraint of this kind.
     has_own_update: ClassVar[bool] = True
-    # Whether the update under a bound is exact too. The penalty of a non-negative column may be
-    # its plain sum, and then needs no update of its own.
+    # Whether that update is still exact under a bound at zero. If not, the constraint cannot be
+    # combined with any other.
     takes_bound: ClassVar[bool] = True
+    # Whether the penalty of a non-negative column is the sum of its entries. Under a bound at zero
+    # such a penalty is linear, and needs no update of its own.
     is_sum_if_nonneg: ClassVar[bool] = False
-    # The directions that some components keep, by rows.
+    # The K × I unit directions that K of the components must keep.
     pinned: Array | None = None
-    # The name of its minimiser in `_kernels/columns.py`. Without one it needs its own `minimise`.
+    # The name of the minimiser in `_kernels/columns.py`. Without one, override `minimise`.
     loop: str | None = None
 
-    # Whether it depends on the order of the indices, and their spacing as in `columns.py`.
+    # Whether the constraint depends on the order of the mode's indices.
     _is_ordered: ClassVar[bool] = False
+    # For unevenly spaced coordinates, the weight of the left neighbour in each second difference.
+    # The right neighbour has 2 less this weight. None means even spacing, where both weights are 1.
     _leans: Array | None = None
 
     def nearest(self, column: Array) -> Array:
-        """The allowed column that is nearest to a vector. It may change the vector.
+        """Return the allowed column that is nearest to `column`, in the least-squares sense.
 
-        Every positive multiple of an allowed column must be allowed too.
+        `column` is a vector, and may be changed in place. Every positive multiple of an allowed
+        column must be allowed too, since a CP model does not fix the lengths of its columns.
         """
         raise NotImplementedError
 
     def penalty(self, rows: Array) -> Array:
-        """For each vector along the last axis. Doubling one multiplies it by 2**degree."""
+        """Return the penalty of each vector along the last axis of `rows`, without the strength.
+
+        Doubling a vector must multiply its penalty by ``2**degree``.
+        """
         raise NotImplementedError
 
     def minimise(self, column: Column) -> Array:
-        """For each row, the x with the least ½ Σ curvature·x² − Σ pull·x + weight·penalty(x).
+        """Return the x that minimises ½ Σ curvature·x² − Σ pull·x + weight·penalty(x).
 
-        Those three are attributes of `column`, and broadcast against each other.
+        `curvature`, `pull` and `weight` are attributes of `column`, and broadcast against each
+        other. Each row is a problem of its own, and the result has the shape of `pull`. Without
+        the penalty, the answer would be ``pull / curvature``.
         """
         assert self.loop is not None
         curvature, pull, weight, current, nonneg, steps = column
         return steps.fit_columns(self.loop, nonneg, curvature, pull, weight, current, self._leans)
 
     def update(self, gram: Array, target: Array, current: Array) -> Array | None:
-        """A better factor, if the components cannot be taken one by one with `minimise`."""
+        """Update a whole S × R × I factor, for a constraint that couples its columns.
+
+        `gram` and `target` are the matrix and the right-hand side of the normal equations. None
+        means that the columns are updated one at a time, by `minimise`.
+        """
         return None
 
     def after_push(self, pushed: Array, new: Array) -> Array | None:
-        """An extrapolated factor that keeps the constraint, or None to have it projected."""
+        """Make the factor `pushed`, which was extrapolated beyond the update `new`, feasible.
+
+        None means that the solver projects it onto the constraint.
+        """
         return None
 
     def _on_mode(self, labels: Labels, mode: int) -> Constraint:
-        """As it applies to a mode that has these labels."""
+        """This constraint, adapted to the labels of its mode. Warns if they should be sorted."""
         if self._is_ordered and not is_sorted(order_of(labels.coordinates[0])):
             name = repr(labels.names[0]) if labels.names[0] else f"mode {mode}"
             warn(
@@ -95,10 +127,10 @@ class Constraint:
         return self
 
     def check(self, mode: int, size: int, rank: int) -> None:
-        """Raise ValueError if it does not suit a mode of this size at this rank."""
+        """Raise ValueError if the constraint does not suit a mode of this size at this rank."""
 
     def arguments(self) -> dict[str, Any]:
-        """What the constructor needs to make it again, as plain numbers and lists."""
+        """The arguments of the constructor, as plain numbers and lists, for saving and `repr`."""
         return {}
 
     def __eq__(self, other: object) -> bool:
@@ -110,6 +142,7 @@ class Constraint:
         return hash((type(self), self.strength))
 
     def __setattr__(self, name: str, value: object) -> None:
+        # The built-in constraints set their attributes through `vars(self)` instead.
         if not is_own(self):
             raise AttributeError(f"a constraint is immutable: make a new {type(self).__name__}")
         super().__setattr__(name, value)

@@ -1,4 +1,4 @@
-"""Columns that are known beforehand."""
+"""The constraint that some columns of a factor are known before the fit."""
 
 from typing import Any
 
@@ -16,9 +16,12 @@ from ._constraint import Constraint
 class Known(Constraint):
     """Some components have the given columns, up to a positive scale: known spectra, for example.
 
-    The other components are fitted as usual, under the mode's other constraints. Results are
-    ordered by weight, so a known column may come at any place in the factor. With known columns
-    in several modes, or beside a fixed mode, a short fit without them pairs them up.
+    The other components are fitted as usual. The known columns must themselves satisfy the mode's
+    other constraints, and the mode cannot be in `fixed_modes`.
+
+    Results are ordered by weight, so a known column may be at any position in the factor. If
+    several modes have known columns, or another mode is fixed, a short fit without the known
+    columns decides which columns belong to one component. Check that pairing in the result.
 
     Parameters
     ----------
@@ -27,31 +30,37 @@ class Known(Constraint):
         are matched to those of the mode by their labels, if both have them.
     """
 
-    symmetric, has_own_update = False, False
+    symmetric = False
+    has_own_update = False
     columns: Array
     pinned: Array
     _labels = Labels.blank(2)
 
     def __init__(self, columns: TensorLike) -> None:
-        values, labels = in_memory(name := "the columns of Known", columns)
+        name = "the columns of Known"
+        values, labels = in_memory(name, columns)
         matrix = check_factor(name, values, None, None)
         if labels.dims:
-            vars(self)["_labels"] = labels.of_axes([0, 1 if values.ndim == 2 else None])
+            column_axis = 1 if values.ndim == 2 else None
+            vars(self)["_labels"] = labels.of_axes([0, column_axis])
         if matrix.dtype.kind == "c":
             raise TypeError("the columns of Known must be real, got complex numbers")
         matrix = np.array(matrix, float)
         directions, norms = unit_rows(matrix.T.copy())
         if not norms.all():
             raise ValueError(f"column {norms.argmin()} of Known is zero, so it has no direction")
-        matrix.flags.writeable = directions.flags.writeable = False
+        matrix.flags.writeable = False
+        directions.flags.writeable = False
         vars(self).update(columns=matrix, pinned=directions)
 
     def _on_mode(self, labels: Labels, mode: int) -> Constraint:
+        """This constraint, with labelled rows put in the order of the mode's labels."""
         if self._labels.is_blank:
             return self
-        own = labels.coordinates[0]
-        to = Target(labels.of_axes([0, None]), [None if own is None else len(own), None])
-        aligned: Any = align(Operand(self.columns, self._labels), to, "those of Known")
+        coordinates = labels.coordinates[0]
+        length = None if coordinates is None else len(coordinates)
+        target = Target(labels.of_axes([0, None]), [length, None])
+        aligned: Any = align(Operand(self.columns, self._labels), target, "those of Known")
         return Known(aligned)
 
     def check(self, mode: int, size: int, rank: int) -> None:

@@ -1,4 +1,4 @@
-"""The penalty that gives exact zeros."""
+"""The L1 penalty, which makes a factor sparse."""
 
 from typing import Any
 
@@ -12,14 +12,25 @@ from ._constraint import Column, Constraint
 class L1(Constraint):
     """Adds strength · Σ w‖a‖₁ to the loss, which sets small loadings to exactly zero.
 
+    Here a is a column of length 1, and w is the weight of its component. Use it if each component
+    should involve only a few genes, neurons or sensors.
+
     Parameters
     ----------
     strength : float
-        In the units of the data. A loading times its component's weight has about the standard
-        deviation of the noise as its error, so three times that removes nearly all false ones.
+        In the units of the data. Each loading times its weight is shrunk by about this much, and
+        becomes zero if it is smaller. Start at three times the standard deviation of the noise,
+        which removes nearly all loadings that are only noise.
+
+    Notes
+    -----
+    The penalty also shrinks the weights. A component that it removes altogether gets a
+    `DegeneracyWarning`, but at too high a rank a real component may be split in two instead.
     """
 
-    degree, is_sum_if_nonneg, loop = 1, True, "shrunk"
+    degree = 1
+    is_sum_if_nonneg = True
+    loop = "shrunk"
 
     def __init__(self, strength: float) -> None:
         vars(self)["strength"] = check_non_negative("the strength of L1", strength)
@@ -28,10 +39,12 @@ class L1(Constraint):
         return np.add.reduce(np.abs(rows), -1)
 
     def minimise(self, column: Column) -> Array:
-        pull, weight = column.pull, column.weight
-        return (pull - np.minimum(np.maximum(pull, -weight), weight)) / column.curvature
+        """Soft thresholding."""
+        clipped = np.minimum(np.maximum(column.pull, -column.weight), column.weight)
+        return (column.pull - clipped) / column.curvature
 
     def after_push(self, pushed: Array, new: Array) -> Array:
+        """Keep the zeros of the update, and stop any entry at zero that would change its sign."""
         return np.where(pushed * new > 0, pushed, 0.0)
 
     def arguments(self) -> dict[str, Any]:

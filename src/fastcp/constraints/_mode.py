@@ -1,4 +1,9 @@
-"""The constraints of one mode together, and the update of a factor under them."""
+"""All the constraints of one mode, and the update of that mode's factor under them.
+
+A factor is stored by rows, so what users call a column is a row here. Shapes are given for S
+starts, rank R and a mode of length I. Γ is the matrix of the mode's normal equations: S × R × R,
+or S × R × R × I if each index has its own.
+"""
 
 from __future__ import annotations
 
@@ -13,169 +18,278 @@ from .._kernels.constants import SMALLEST_SCALE
 from .._kernels.updates import Steps
 from .._utils.algebra import gram_diagonal, row_norms
 from .._utils.types import Array
-from ._constraint import Column, Constraint
-from ._own import Checked, for_solvers
-from ._together import Part, minimise_together
+from ._constraint import MIN_NORM, Column, Constraint
+from ._dykstra import WeightedConstraint, minimise_jointly
+from ._own import CheckedConstraint, for_solvers
 
-# A known column keeps its direction, so it never shrinks to zero.
-_KEPT_SHARE, _SHORTEST = 0.01, 1e-30
-
-
-def _with_summed_strengths(items: Sequence[Constraint]) -> list[Constraint]:
-    """Penalties of one kind act as one."""
-    kinds: dict[Any, Constraint] = {}
-    for item in (item for item in items if item.degree):
-        if (kind := item if isinstance(item, Checked) else type(item)) in kinds:
-            strength = kinds[kind].strength + item.strength
-            vars(item := copy.copy(item))["strength"] = strength
-        kinds[kind] = item
-    return [item for item in items if not item.degree] + list(kinds.values())
+# An update leaves a known column at least this share of its length. At zero it would lose its
+# direction.
+_MIN_KEPT_SHARE = 0.01
 
 
 class ModeConstraints:
-    """Raises ValueError for a list that has no exact update."""
+    """The constraints of one mode. Raises ValueError for a list that has no exact update.
+
+    Attributes
+    ----------
+    items
+        The constraints as the user gave them, without repeats of a hard constraint.
+    penalties
+        The penalties of non-zero strength, with those of one built-in class merged.
+    nonneg, symmetric
+        Whether some constraint forbids negative entries, and whether all allow a change of sign.
+    pinned, pinned_components
+        The K × I unit directions of a `Known` constraint or None, and the component of each.
+    is_simple
+        Whether the update is plain or non-negative least squares.
+    """
 
     def __init__(self, mode: int, items: Sequence[Constraint], size: int = 0) -> None:
-        """The `size` of the mode is needed to try a user's own constraints."""
-        # A penalty that is listed twice counts twice. The == of a dataclass fails on arrays.
-        items = [
-            item
-            for n, item in enumerate(items)
-            if item.degree or not any(Constraint.__eq__(item, other) for other in items[:n])
-        ]
-        self.items = tuple(items)
-        items = [for_solvers(item, size) for item in items]
-        active = [
-            item for item in _with_summed_strengths(items) if item.strength or not item.degree
-        ]
+        """`size` is the length of the mode, which is needed to test a user's own constraints."""
+        self.items = tuple(_without_repeats(items))
+        merged = _with_summed_strengths([for_solvers(item, size) for item in self.items])
+        active = [item for item in merged if item.strength or not item.degree]
         self.nonneg = any(item.nonneg for item in active)
         self.symmetric = all(item.symmetric for item in active)
         self.penalties = [item for item in active if item.degree]
-        self._sums = [item for item in active if self.nonneg and item.is_sum_if_nonneg]
-        own = [item for item in active if item.has_own_update and item not in self._sums]
+
+        # On non-negative columns the L1 penalty is linear, so it only shifts the right-hand side.
+        self._linear = [item for item in active if self.nonneg and item.is_sum_if_nonneg]
+        updating = [item for item in active if item.has_own_update and item not in self._linear]
         pinning = [item for item in active if item.pinned is not None]
-        whole = [item for item in own if not item.takes_bound]
-        ours = [item for item in own if not isinstance(item, Checked)]
-        if len(ours) > 1 or len(pinning) > 1 or (whole and len(active) > 1):
-            clash = ours if len(ours) > 1 else pinning if len(pinning) > 1 else active
-            sums = any(item.is_sum_if_nonneg for item in clash) and not whole
-            hint = "; L1 combines with others if the mode is also NonNegative()" if sums else ""
-            raise ValueError(
-                f"constraints {' and '.join(map(repr, clash))} cannot be combined on mode {mode}, "
-                f"since no exact update is known for them together{hint}"
-            )
-        # With a user's own among them, those that have updates take turns.
-        self._in_turns = own if len(ours) < len(own) else []
-        self._own = own[0] if own else None
-        self._pushing = (*self._sums, *own)
+        _check_combination(mode, active, updating, pinning)
+
+        # The constraints whose minimisers are combined by Dykstra's algorithm. Without a user's
+        # own among them there is at most one, `_updater`, and it is used directly.
+        has_own = any(isinstance(item, CheckedConstraint) for item in updating)
+        self._joint = updating if has_own else []
+        self._updater = updating[0] if updating else None
+        self._shaping = (*self._linear, *updating)
         self.pinned = pinning[0].pinned if pinning else None
-        # The components that have the pinned directions.
-        self.places = np.arange(0 if self.pinned is None else len(self.pinned))
-        # Whether plain or non-negative least squares is the update.
-        self.is_simple = not (own or pinning or self._sums)
+        self.pinned_components = np.arange(0 if self.pinned is None else len(self.pinned))
+        self.is_simple = not (updating or pinning or self._linear)
 
     def update(
         self,
         steps: Steps,
         gram: Array,
-        target: Array,
+        rhs: Array,
         current: Array,
         weights: dict[Constraint, Array],
     ) -> Array:
-        """A better factor. `weights`, S × R, multiply each penalty of each component."""
-        own = self._own
-        if own is not None and (whole := own.update(gram, target, current)) is not None:
-            return whole
-        count, rank, _ = current.shape
-        for item in self._sums:
-            target = target - weights[item][..., None]
-        weight = (weights[own] if own in weights else np.zeros((count, rank)))[..., None]
-        # With no update of its own, a column is shrunk by a weight of zero.
-        loop, leans = ("shrunk", None) if own is None else (own.loop, own._leans)
-        if loop is not None and self.pinned is None and not self._in_turns:
-            fitted = steps.fit_factor(loop, self.nonneg, gram, target, weight, current, leans)
-            if fitted is not None:
-                return fitted
-        diagonal = gram_diagonal(gram, target)
-        curvature = diagonal + (
-            INERTIA * np.maximum.reduce(diagonal, 2, keepdims=True) + SMALLEST_SCALE
-        )
-        # The pull on a component is its target less this matrix times all of them.
-        coupling, rows, shared = gram.copy(), current.copy(), gram.ndim == 3
-        coupling.reshape(count, rank * rank, -1)[:, :: rank + 1] -= curvature
-        arrays = coupling[:, :, None] if shared else coupling, target, curvature, weight, rows
-        views = zip(*(array.swapaxes(0, 1) for array in arrays), strict=True)
-        pinned = dict(
-            zip(self.places.tolist(), () if self.pinned is None else self.pinned, strict=True)
-        )
-        for r, (others, aim, bend, scale, row) in list(enumerate(views)) * PASSES:
-            pull = aim - ((others @ rows)[:, 0] if shared else np.add.reduce(others * rows, 1))
-            column = Column(bend, pull, scale, row, self.nonneg, steps)
-            parts = [(own, scale)] if own else []
-            if self._in_turns:
-                parts = [
-                    (x, weights[x][:, r, None] if x.degree else 0 * scale) for x in self._in_turns
-                ]
-            if r in pinned:
-                row[...] = _along(pinned[r], column, parts)
-            else:
-                row[...] = (
-                    minimise_together(parts, column) if self._in_turns else self._minimise(column)
+        """A feasible factor, S × R × I, whose objective is no higher than that of `current`.
+
+        `weights` holds the S × R multipliers of each penalty, one for each component.
+        """
+        updater = self._updater
+        if updater is not None:
+            factor = updater.update(gram, rhs, current)
+            if factor is not None:
+                return factor
+
+        for item in self._linear:
+            rhs = rhs - weights[item][..., None]
+        if updater in weights:
+            weight = weights[updater][..., None]
+        else:
+            weight = np.zeros(current.shape[:2])[..., None]
+
+        if self.pinned is None and not self._joint:
+            factor = self._update_in_kernel(steps, gram, rhs, weight, current)
+            if factor is not None:
+                return factor
+        return self._update_by_columns(steps, gram, rhs, current, weight, weights)
+
+    def _update_in_kernel(
+        self, steps: Steps, gram: Array, rhs: Array, weight: Array, current: Array
+    ) -> Array | None:
+        """The compiled twin of `_update_by_columns`, or None if there is none for this case."""
+        updater = self._updater
+        if updater is None:
+            # Soft thresholding with a weight of zero is least squares.
+            return steps.fit_factor("shrunk", self.nonneg, gram, rhs, weight, current, None)
+        if updater.loop is None:
+            return None
+        spacing = updater._leans
+        return steps.fit_factor(updater.loop, self.nonneg, gram, rhs, weight, current, spacing)
+
+    def _update_by_columns(
+        self,
+        steps: Steps,
+        gram: Array,
+        rhs: Array,
+        current: Array,
+        weight: Array,
+        weights: dict[Constraint, Array],
+    ) -> Array:
+        """Block coordinate descent: set each column in turn to its minimiser, as HALS does."""
+        n_starts, rank, _ = current.shape
+        diagonal = gram_diagonal(gram, rhs)
+        # A small proximal term keeps the curvature positive at indices that have no data.
+        proximal = INERTIA * np.maximum.reduce(diagonal, 2, keepdims=True) + SMALLEST_SCALE
+        curvature = diagonal + proximal
+        # The linear term of column r is its right-hand side less row r of `coupling` times the
+        # factor.
+        coupling = gram.copy()
+        coupling.reshape(n_starts, rank * rank, -1)[:, :: rank + 1] -= curvature
+        is_gram_shared = gram.ndim == 3
+        known: dict[int, Array] = {}
+        if self.pinned is not None:
+            known = dict(zip(self.pinned_components.tolist(), self.pinned, strict=True))
+
+        factor = current.copy()
+        for _ in range(PASSES):
+            for r in range(rank):
+                if is_gram_shared:
+                    coupled = (coupling[:, r, None] @ factor)[:, 0]
+                else:
+                    coupled = np.add.reduce(coupling[:, r] * factor, 1)
+                pull = rhs[:, r] - coupled
+                column = Column(
+                    curvature[:, r], pull, weight[:, r], factor[:, r], self.nonneg, steps
                 )
-        return rows
+                if r in known:
+                    factor[:, r] = _best_multiple(known[r], column, self._terms(r, column, weights))
+                elif self._joint:
+                    factor[:, r] = minimise_jointly(self._terms(r, column, weights), column)
+                else:
+                    factor[:, r] = self._minimise(column)
+        return factor
+
+    def _terms(
+        self, r: int, column: Column, weights: dict[Constraint, Array]
+    ) -> list[WeightedConstraint]:
+        """The constraints that have a minimiser, each with its weights for component `r`."""
+        if self._joint:
+            return [
+                (item, weights[item][:, r, None] if item.degree else 0 * column.weight)
+                for item in self._joint
+            ]
+        return [(self._updater, column.weight)] if self._updater else []
 
     def _minimise(self, column: Column) -> Array:
-        if self._own is not None:
-            return self._own.minimise(column)
-        return (np.maximum(column.pull, 0) if self.nonneg else column.pull) / column.curvature
-
-    def after_push(self, steps: Steps, pushed: Array, new: Array) -> Array:
-        """An extrapolated factor, brought back to where the constraints hold."""
-        for item in self._pushing:
-            if isinstance(item, Checked):
-                continue
-            kept = item.after_push(pushed, new)
-            pushed = self.nearest(steps, pushed) if kept is None else kept
-        if self._in_turns:
-            pushed = self.nearest(steps, pushed)
+        if self._updater is not None:
+            return self._updater.minimise(column)
         if self.nonneg:
-            pushed = np.maximum(pushed, 0, out=pushed)
+            return np.maximum(column.pull, 0) / column.curvature
+        return column.pull / column.curvature
+
+    def after_extrapolation(self, steps: Steps, extrapolated: Array, updated: Array) -> Array:
+        """Make an extrapolated factor feasible again. The array may be changed in place.
+
+        `updated` is the feasible factor from which it was extrapolated.
+        """
+        for item in self._shaping:
+            if isinstance(item, CheckedConstraint):
+                continue
+            repaired = item.after_push(extrapolated, updated)
+            extrapolated = self.nearest(steps, extrapolated) if repaired is None else repaired
+        if self._joint:
+            extrapolated = self.nearest(steps, extrapolated)
+        if self.nonneg:
+            np.maximum(extrapolated, 0, out=extrapolated)
         if self.pinned is not None:
-            pushed[:, self.places] = new[:, self.places]
-        return pushed
+            extrapolated[:, self.pinned_components] = updated[:, self.pinned_components]
+        return extrapolated
 
     def nearest(self, steps: Steps, rows: Array) -> Array:
-        """The nearest components that keep the hard constraints, apart from pinned directions."""
-        hard = [item for item in self._pushing if not item.degree]
+        """The projection of a factor onto the hard constraints, ignoring known columns."""
+        hard = [item for item in self._shaping if not item.degree]
         if not hard:
             return np.maximum(rows, 0) if self.nonneg else rows
         if not hard[0].takes_bound:
+            # `Orthogonal` couples the columns, and its `after_push` projects the whole factor.
             return hard[0].after_push(rows, rows)  # type: ignore[return-value]
+
+        # With a curvature of 1 and no penalty, the minimiser of a `Column` is the projection.
         flat = rows.reshape(-1, rows.shape[-1])
         ones = np.ones((len(flat), 1))
         column = Column(ones, flat, 0 * ones, flat, self.nonneg, steps)
-        if self._in_turns:
-            return minimise_together([(item, 0 * ones) for item in hard], column).reshape(
-                rows.shape
-            )
-        return hard[0].minimise(column).reshape(rows.shape)
+        if self._joint:
+            projected = minimise_jointly([(item, 0 * ones) for item in hard], column)
+        else:
+            projected = hard[0].minimise(column)
+        return projected.reshape(rows.shape)
 
     def holds_for(self, steps: Steps, rows: Array) -> bool:
-        """Whether given components keep the hard constraints, to six digits."""
-        gaps = row_norms(self.nearest(steps, rows) - rows)
-        return bool((gaps <= 1e-6 * row_norms(rows)).all()) and not (self.nonneg and rows.min() < 0)
+        """Whether components satisfy the hard constraints to six digits, and the bound exactly."""
+        distances = row_norms(self.nearest(steps, rows) - rows)
+        if self.nonneg and rows.min() < 0:
+            return False
+        return bool((distances <= 1e-6 * row_norms(rows)).all())
 
-    def likeness(self, rows: Array) -> Array:
-        """The absolute cosine of each pinned direction with each component."""
+    def pinned_cosines(self, rows: Array) -> Array:
+        """The absolute cosine of each known column with each row of an R × I factor: K × R."""
         assert self.pinned is not None
-        return np.abs(self.pinned @ rows.T) / np.maximum(row_norms(rows), _SHORTEST)
+        return np.abs(self.pinned @ rows.T) / np.maximum(row_norms(rows), MIN_NORM)
 
 
-def _along(direction: Array, column: Column, parts: Sequence[Part]) -> Array:
-    """The best positive multiple of a direction."""
-    slope, bend = column.pull @ direction, np.add.reduce(column.curvature * direction**2, 1)
-    for item, weight in (part for part in parts if part[0].degree):
+def _without_repeats(items: Sequence[Constraint]) -> list[Constraint]:
+    """Drop each hard constraint that equals an earlier one. A repeated penalty counts twice."""
+    kept = []
+    for index, item in enumerate(items):
+        # A user's class may be a dataclass, whose own == fails on attributes that are arrays.
+        if item.degree or not any(Constraint.__eq__(item, other) for other in items[:index]):
+            kept.append(item)
+    return kept
+
+
+def _with_summed_strengths(items: Sequence[Constraint]) -> list[Constraint]:
+    """The hard constraints, then the penalties, with those of one built-in class merged."""
+    hard = []
+    penalties: dict[Any, Constraint] = {}
+    for item in items:
+        if not item.degree:
+            hard.append(item)
+            continue
+        # Two penalties of a user's class may differ in more than their strength.
+        key = item if isinstance(item, CheckedConstraint) else type(item)
+        if key in penalties:
+            strength = penalties[key].strength + item.strength
+            item = copy.copy(item)
+            vars(item)["strength"] = strength
+        penalties[key] = item
+    return hard + list(penalties.values())
+
+
+def _check_combination(
+    mode: int, active: list[Constraint], updating: list[Constraint], pinning: list[Constraint]
+) -> None:
+    """Refuse a list of `active` constraints for which no exact update is known.
+
+    `updating` are those that need a minimiser of their own, and `pinning` those with known columns.
+    """
+    built_in = [item for item in updating if not isinstance(item, CheckedConstraint)]
+    needs_mode_alone = any(not item.takes_bound for item in updating)
+    if len(built_in) > 1:
+        clashing = built_in
+    elif len(pinning) > 1:
+        clashing = pinning
+    elif needs_mode_alone and len(active) > 1:
+        clashing = active
+    else:
+        return
+    hint = ""
+    if not needs_mode_alone and any(item.is_sum_if_nonneg for item in clashing):
+        hint = "; L1 combines with others if the mode is also NonNegative()"
+    raise ValueError(
+        f"constraints {' and '.join(map(repr, clashing))} cannot be combined on mode {mode}, "
+        f"since no exact update is known for them together{hint}"
+    )
+
+
+def _best_multiple(direction: Array, column: Column, terms: Sequence[WeightedConstraint]) -> Array:
+    """The positive multiple of a unit direction that minimises a column's objective: S × I."""
+    # For the multiple t, the objective is ½ · quadratic · t² − linear · t.
+    linear = column.pull @ direction
+    quadratic = np.add.reduce(column.curvature * direction**2, 1)
+    for item, weight in terms:
+        if not item.degree:
+            continue
         cost = weight[:, 0] * item.penalty(direction)
-        slope, bend = (slope - cost, bend) if item.degree == 1 else (slope, bend + 2 * cost)
-    least = np.maximum(_KEPT_SHARE * (column.current @ direction), _SHORTEST)
-    return np.maximum(slope / bend, least)[:, None] * direction
+        if item.degree == 1:
+            linear = linear - cost
+        else:
+            quadratic = quadratic + 2 * cost
+    min_length = np.maximum(_MIN_KEPT_SHARE * (column.current @ direction), MIN_NORM)
+    return np.maximum(linear / quadratic, min_length)[:, None] * direction

@@ -1,4 +1,4 @@
-"""Columns that only rise, or only fall."""
+"""The constraint that each column only rises, or only falls."""
 
 from typing import Any
 
@@ -7,17 +7,19 @@ from ._constraint import Constraint
 
 
 class Monotone(Constraint):
-    """Each column never falls from one index to the next, or never rises.
+    """Each column only rises, or only falls, as a curve of growth or decay does. It may stay level.
 
-    A column that falls is the negative of one that rises, and another mode can take up the sign.
-    So the direction matters only if the column is also non-negative, or all other modes are.
+    A falling column is the negative of a rising one, and another mode can absorb that sign. The
+    direction therefore matters only if this mode is also non-negative, or all other modes are.
 
     Parameters
     ----------
     increasing : bool
+        True for columns that rise from the first index to the last, False for columns that fall.
     """
 
-    symmetric, _is_ordered = False, True
+    symmetric = False
+    _is_ordered = True
     increasing: bool
 
     def __init__(self, increasing: bool = True) -> None:

@@ -1,4 +1,4 @@
-"""The bound at zero."""
+"""The constraint that a factor has no negative entry."""
 
 from ._constraint import Constraint
 
@@ -6,4 +6,6 @@ from ._constraint import Constraint
 class NonNegative(Constraint):
     """No entry of the factor is negative. This is the same as listing the mode in `nonneg`."""
 
-    nonneg, symmetric, has_own_update = True, False, False
+    nonneg = True
+    symmetric = False
+    has_own_update = False

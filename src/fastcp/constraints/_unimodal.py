@@ -1,15 +1,20 @@
-"""One peak in each column."""
+"""The constraint that each column has one peak."""
 
 from ._constraint import Constraint
 
 
 class Unimodal(Constraint):
-    """Each column is non-negative, and rises and then falls. The fit finds the place of the peak.
+    """Each column is non-negative and has one peak, as an elution profile does.
+
+    The column rises up to the peak and falls after it. The fit finds the position of the peak,
+    which may be at either end.
 
     References
     ----------
     Stout (2008), Unimodal regression via prefix isotonic regression.
     """
 
-    nonneg, symmetric = True, False
-    loop, _is_ordered = "unimodal", True
+    nonneg = True
+    symmetric = False
+    loop = "unimodal"
+    _is_ordered = True

@@ -1,10 +1,12 @@
 """The losses that a fit can minimise, for the option `loss`.
 
-Those without an argument go by name: "squared", "poisson", "poisson_log", "bernoulli_odds",
-"bernoulli_logit", "gamma", "rayleigh" and "huber". The classes here are for the rest.
+A loss measures the misfit between one entry y of the data and the model's value m there. Give one
+that has no parameter by its name: "squared", "poisson", "poisson_log", "bernoulli_odds",
+"bernoulli_logit", "gamma", "rayleigh" or "huber". The classes here are the losses that take
+arguments, and the base class for your own.
 
-A loss is one small class, which knows no solver, and one line in `_option.py`. This folder also
-has `cp_gradient`, and may import `_gradients` and what lies below.
+Each loss is one small class, which knows no solver, and one line in `_option.py`. This folder also
+holds `cp_gradient`.
 """
 
 from . import _option  # noqa: F401 - it tells pickle how to treat the losses

@@ -1,4 +1,4 @@
-"""What stands in a loaded model for a loss whose class is not defined."""
+"""The placeholder in a loaded model for a loss whose class is not defined."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from ._loss import Loss
 
 
 class Absent(Loss):
+    """Keeps the saved record, so that the model can be saved again, and refuses to be evaluated."""
+
     record: Mapping[str, Any]
 
     def __init__(self, record: Mapping[str, Any]) -> None:
@@ -24,7 +26,10 @@ class Absent(Loss):
     terms = curvature = least = _refuse
 
     def predict(self, m: Array) -> Array:
-        return m if self.record.get("predicts_m") else self._refuse()
+        """The prediction needs no class if the record says that it is m itself."""
+        if not self.record.get("predicts_m"):
+            self._refuse()
+        return m
 
     def arguments(self) -> dict[str, Any]:
         return {"record": self.record}

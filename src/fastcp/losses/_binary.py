@@ -14,20 +14,23 @@ from ._loss import Loss
 
 
 class _Bernoulli(Loss):
-    domain, dispersion = "0 or 1", 1.0
+    domain = "0 or 1"
+    dispersion = 1.0
     least = staticmethod(formulas.binary_least)
 
 
 def _odds(mean: float, count: float) -> float:
-    """Half an entry is taken from data that are all ones."""
+    """The odds of a 1. Data that are all ones count as having half a zero, to keep them finite."""
     return mean / max(1 - mean, 0.5 / count)
 
 
 class BernoulliOdds(_Bernoulli):
-    """log(1 + m) − y log m."""
+    """The loss log(1 + m) − y log m, for which m is the odds of a 1."""
 
-    name, nonneg = "bernoulli_odds", True
-    terms, curvature = staticmethod(formulas.bernoulli_odds), staticmethod(formulas.odds_curvature)
+    name = "bernoulli_odds"
+    nonneg = True
+    terms = staticmethod(formulas.bernoulli_odds)
+    curvature = staticmethod(formulas.odds_curvature)
 
     def predict(self, m: Array) -> Array:
         return m / (1 + m)
@@ -37,17 +40,21 @@ class BernoulliOdds(_Bernoulli):
 
 
 class BernoulliLogit(_Bernoulli):
-    """log(1 + eᵐ) − y m."""
+    """The loss log(1 + eᵐ) − y m, for which m is the logarithm of the odds of a 1."""
 
-    name, has_data_units, saturation = "bernoulli_logit", False, 15.0
+    name = "bernoulli_logit"
+    has_data_units = False
+    saturation = 15.0
     terms = staticmethod(formulas.bernoulli_logit)
     curvature = staticmethod(formulas.logit_curvature)
 
     def predict(self, m: Array) -> Array:
-        small = np.exp(-np.abs(m))
-        return np.where(m > 0, 1, small) / (1 + small)
+        """The logistic function, in a form that cannot overflow."""
+        exponential = np.exp(-np.abs(m))
+        return np.where(m > 0, 1, exponential) / (1 + exponential)
 
     def best_constant(self, mean: float, mean_square: float, count: float) -> float:
+        # Data that are all zeros count as having half a one, to keep the logarithm finite.
         return math.log(_odds(mean or 0.5 / count, count))
 
     def working_values(self, data: Data) -> Callable[[Array], Array]:
@@ -55,4 +62,5 @@ class BernoulliLogit(_Bernoulli):
 
 
 def _first_newton_step(y: Array) -> Array:
+    """The m that one Newton step from m = 0 reaches, where the curvature is 1/4."""
     return 4 * y - 2

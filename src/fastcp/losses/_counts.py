@@ -18,28 +18,40 @@ from ._loss import Loss
 
 
 class Poisson(Loss):
-    """m − y log m."""
+    """The loss m − y log m, for which m is the expected count."""
 
-    name, nonneg, domain, beta = "poisson", True, "at least 0", 1.0
-    offers, start_powers = ("multiplicative_update",), (0.5, 1.0)
-    terms, least = staticmethod(formulas.poisson), staticmethod(formulas.poisson_least)
+    name = "poisson"
+    nonneg = True
+    domain = "at least 0"
+    beta = 1.0
+    offers = ("multiplicative_update",)
+    start_powers = (0.5, 1.0)
+    terms = staticmethod(formulas.poisson)
+    least = staticmethod(formulas.poisson_least)
     curvature = staticmethod(formulas.poisson_curvature)
 
     def formula(self, with_least: bool = False) -> Formula:
-        return Formula(formulas.poisson_whole if with_least else self.terms, is_loss=True)
+        """The whole loss has a formula of its own, which saves a second logarithm."""
+        function = formulas.poisson_whole if with_least else self.terms
+        return Formula(function, is_loss=True)
 
 
 class PoissonLog(Loss):
-    """eᵐ − y m."""
+    """The loss eᵐ − y m, for which m is the logarithm of the expected count."""
 
-    name, domain, has_data_units, saturation = "poisson_log", "at least 0", False, 15.0
-    terms, least = staticmethod(formulas.poisson_log), staticmethod(formulas.poisson_least)
+    name = "poisson_log"
+    domain = "at least 0"
+    has_data_units = False
+    saturation = 15.0
+    terms = staticmethod(formulas.poisson_log)
+    least = staticmethod(formulas.poisson_least)
     curvature = staticmethod(formulas.poisson_log_curvature)
 
     def predict(self, m: Array) -> Array:
         return np.exp(m)
 
     def best_constant(self, mean: float, mean_square: float, count: float) -> float:
+        # Data that are all zeros count as having half an event, to keep the logarithm finite.
         return math.log(mean or 0.5 / count)
 
     def working_values(self, data: Data) -> Callable[[Array], Array]:
@@ -51,21 +63,25 @@ def _log_of_counts(y: Array) -> Array:
 
 
 class NegativeBinomial(Loss):
-    """(r + y) log(1 + m) − y log m, for counts that vary more than Poisson's.
+    """The loss for counts that vary more than Poisson counts do.
 
-    The expected count is μ = r m, and its variance is μ + μ²/r. Every mode is non-negative.
+    For a count y and the model's value m, it is (r + y) log(1 + m) − y log m. The expected count
+    is μ = r m, and its variance is μ + μ²/r. Every mode is made non-negative.
 
     Parameters
     ----------
     r : float
-        Above 0. The larger it is, the more the loss is like "poisson".
+        Above 0. The smaller it is, the more the counts vary. For a large r the loss is like
+        "poisson".
 
     References
     ----------
     Hong, Kolda and Duersch, Generalized canonical polyadic tensor decomposition, arXiv:1808.07452.
     """
 
-    name, nonneg, domain = "negative_binomial", True, "at least 0"
+    name = "negative_binomial"
+    nonneg = True
+    domain = "at least 0"
     start_powers = (0.5, 1.0)
     terms = staticmethod(formulas.negative_binomial)
     least = staticmethod(formulas.negative_binomial_least)

@@ -1,4 +1,4 @@
-"""A loss of the user's own."""
+"""A loss that is made from two of the user's functions."""
 
 from __future__ import annotations
 
@@ -16,18 +16,21 @@ Function = Callable[[Array, Array], Any]
 class Custom(Loss):
     """Any smooth loss, from two functions of the data y and the model m.
 
-    Both take arrays of one shape and work entry by entry. They are called from several threads,
-    on blocks of the tensor. What they return at missing entries is ignored. A saved model keeps
-    its factors and its objective, but not these functions: a subclass of `Loss` is kept whole.
+    Both functions take two arrays of one shape, and work entry by entry. They are called from
+    several threads, on blocks of the tensor. What they return at missing entries is ignored.
+
+    A saved model keeps its factors and its objective, but not these functions. To save the loss
+    too, write a subclass of `Loss` instead.
 
     Parameters
     ----------
     value : callable
         ``value(y, m)`` is the loss.
     derivative : callable
-        ``derivative(y, m)`` is its derivative by m.
+        ``derivative(y, m)`` is the derivative of the loss with respect to m.
     nonneg : bool
-        Whether it needs m ≥ 0. Every mode is then non-negative, and m is never quite zero.
+        Whether the loss needs m ≥ 0. Every mode is then made non-negative, and the functions get
+        an m that is just above zero in place of zero.
 
     Examples
     --------
@@ -39,8 +42,11 @@ class Custom(Loss):
     True
     """
 
-    name, includes_least = "custom", True
-    terms, curvature, least = _derived.terms, _derived.curvature, _derived.least
+    name = "custom"
+    includes_least = True
+    terms = _derived.terms
+    curvature = _derived.curvature
+    least = _derived.least
     value: Function
     derivative: Function
 
@@ -50,9 +56,12 @@ class Custom(Loss):
                 raise TypeError(
                     f"{name} of Custom must be a function of (y, m), got {describe(function)}"
                 )
-        domain = "such that the value of the loss is finite"
-        vars(self).update(value=value, derivative=derivative, domain=domain)
-        vars(self).update(nonneg=check_flag("nonneg", nonneg))
+        vars(self).update(
+            value=value,
+            derivative=derivative,
+            domain="such that the value of the loss is finite",
+            nonneg=check_flag("nonneg", nonneg),
+        )
 
     def arguments(self) -> dict[str, Any]:
         return {"value": self.value, "derivative": self.derivative, "nonneg": self.nonneg}
@@ -62,6 +71,7 @@ class Custom(Loss):
 
 
 def not_saved(y: Array, m: Array) -> NoReturn:
+    """Replaces both functions of a loaded `Custom` loss. Released pickles name this function."""
     raise ValueError(
         "the functions of this Custom loss were not saved with the model: pass the loss again, or "
         "refit from the model with cp(Y, rank, init=model, loss=...)"

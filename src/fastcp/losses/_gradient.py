@@ -36,10 +36,11 @@ def cp_gradient(
     loss: LossLike = "squared",
     entry_weights: TensorLike | None = None,
 ) -> tuple[float, list[Array]]:
-    """The sum of a loss over the observed entries, and its derivative by each factor.
+    """Compute the loss of a CP model and its gradient, for an optimiser of your own.
 
-    The derivative is the `mttkrp_all` of the loss's derivative at each entry. For complete data
-    all of it comes from one read of `Y`.
+    The loss is summed over the observed entries. Its gradient with respect to the factors is the
+    `mttkrp_all` of the tensor of the loss's derivatives. For complete data, the loss and the whole
+    gradient come from one read of `Y`.
 
     Parameters
     ----------
@@ -51,8 +52,9 @@ def cp_gradient(
     mask : array_like, optional
         True, or 1, where `Y` is observed.
     loss : str or object from `fastcp.losses`
-        By default ½(m − y)². "huber" takes its δ from the residuals of these factors, so give
-        ``Huber(delta)`` to an optimiser.
+        By default ½(m − y)², for an entry y and the model's value m. "huber" estimates its δ from
+        the residuals of these factors, so it would change from call to call. In an optimiser, use
+        ``Huber(delta)`` instead.
     entry_weights : array_like, optional
         Multiplies each entry's loss, and is broadcast against `Y`. 0 means missing.
 
@@ -84,63 +86,76 @@ def cp_gradient(
     if tensor is None:
         tensor, weighted = open_weighted(values, mask, weights)
     tensor, matrices = with_factors(tensor, matrices)
-    dtype, is_weighted = (
-        tensor.dtype,
-        weighted is not None or (isinstance(tensor, ListTensor) and tensor.weighted),
-    )
+    dtype = tensor.dtype
+    is_weighted = weighted is not None or (isinstance(tensor, ListTensor) and tensor.weighted)
     check_real_data(loss, is_weighted, dtype.kind == "c")
     rows = to_rows(matrices, double_type(dtype))
-    if loss.nonneg and (negative := [n for n, factor in enumerate(rows) if factor.min() < 0]):
-        raise ValueError(
-            f"the loss {loss!r} needs non-negative factors, but factors[{negative[0]}] has "
-            f"{rows[negative[0]].min():g}"
-        )
-    plain = "normal_equations" in offers(loss, is_weighted)
-    threads = threads_for_call(tensor, len(rows[0])) if plain else serial_blas
+    if loss.nonneg:
+        _check_non_negative(loss, rows)
+
+    is_least_squares = "normal_equations" in offers(loss, is_weighted)
+    threads = threads_for_call(tensor, len(rows[0])) if is_least_squares else serial_blas
     with threads, np.errstate(all="ignore"):
         if isinstance(tensor, ListTensor):
             data = read_list(tensor)
-            value, gradient = (
-                _squared_gradient(data, rows) if plain else _checked_gradient(data, loss, rows)
-            )
-        elif plain:
+            if is_least_squares:
+                value, gradient = _sparse_squared_gradient(data, rows)
+            else:
+                value, gradient = _checked_gradient(data, loss, rows)
+        elif is_least_squares:
             value, gradient = squared_gradient(tensor, rows)
         else:
-            value, gradient = _any_gradient(tensor, weighted, loss, rows)
+            value, gradient = _dense_gradient(tensor, weighted, loss, rows)
         gradient = [np.array(part.T, dtype, order="C") for part in gradient]
+
     if not (math.isfinite(value) and all(map(all_finite, gradient))):
+        # If the cause is an infinite entry of Y, the error should name that entry.
         if isinstance(tensor, Tensor):
             survey(tensor).refuse_infinite()
         raise ValueError(f"the loss or its gradient overflows {dtype}: rescale Y and factors")
     return value, gradient
 
 
-def _any_gradient(
+def _check_non_negative(loss: Loss, rows: Rows) -> None:
+    for mode, factor in enumerate(rows):
+        if factor.min() < 0:
+            raise ValueError(
+                f"the loss {loss!r} needs non-negative factors, but factors[{mode}] has "
+                f"{factor.min():g}"
+            )
+
+
+def _dense_gradient(
     tensor: Tensor, weighted: Tensor | None, loss: Loss, rows: Rows
 ) -> tuple[float, list[Array]]:
+    """The loss and its gradient for a dense tensor, in one pass if the data allow it."""
     modes = tuple(range(len(rows)))
     if weighted is None and not loss.is_open:
-        # NaN, and any other entry that the loss does not allow, show in the value.
-        gradient, value, squares = formula_products(tensor, loss.formula(True), rows, rows, modes)
+        # Try without checking the data first. A NaN, or an entry outside the domain of the loss,
+        # makes one of the sums non-finite.
+        formula = loss.formula(True)
+        gradient, value, squares = formula_products(tensor, formula, rows, rows, modes)
         if math.isfinite(value) and not math.isnan(squares):
             return value, gradient
     return _checked_gradient(DenseData(tensor, weighted, many_passes=False), loss, rows)
 
 
-def _squared_gradient(data: Data, rows: Rows) -> tuple[float, list[Array]]:
-    # The result is not relative, so data that are all zero can take any unit.
+def _sparse_squared_gradient(data: Data, rows: Rows) -> tuple[float, list[Array]]:
+    """½‖Y − Ŷ‖² and its gradient in the user's units. `data` works with Y divided by its norm."""
+    # The scaling is undone below, so data that are all zero can be given any norm.
     data.norm = data.norm or 1.0
-    unit, share = data.unit, data.unit ** (1 / len(rows))
-    scaled = [factor / share for factor in rows]
+    unit = data.unit
+    factor_unit = unit ** (1 / len(rows))
+    scaled = [factor / factor_unit for factor in rows]
     squares, gradient = data.gradient(scaled, True, True)
-    return squares / 2 * unit * unit, [part * (unit / share) * unit for part in gradient]
+    return squares / 2 * unit * unit, [part * (unit / factor_unit) * unit for part in gradient]
 
 
 def _checked_gradient(data: Data, loss: Loss, rows: Rows) -> tuple[float, list[Array]]:
+    """The loss and its gradient, after a pass that refuses bad weights and bad entries."""
     modes = tuple(range(len(rows)))
     data.check_formula(loss.formula(), f"the loss {loss!r}")
     checked_sums(data, loss)
-    gradient, value, _ = data.formula_products(
-        loss.estimated(data, rows).formula(True), rows, rows, modes
-    )
+    formula = loss.estimated(data, rows).formula(True)
+    gradient, value, _ = data.formula_products(formula, rows, rows, modes)
     return value, gradient

@@ -21,58 +21,75 @@ from ._squared import Squared
 
 LossLike: TypeAlias = str | Loss
 
+# The losses that users can give as a string, and those that they must construct.
 _BY_NAME = (Squared, Poisson, PoissonLog, BernoulliOdds, BernoulliLogit, Gamma, Rayleigh, Huber)
 _WITH_ARGUMENTS = (NegativeBinomial, Beta, Custom)
-_KINDS: dict[str, Any] = {kind.name: kind for kind in (*_BY_NAME, *_WITH_ARGUMENTS)}
+_CLASSES: dict[str, Any] = {cls.name: cls for cls in (*_BY_NAME, *_WITH_ARGUMENTS)}
 # Members that solvers read, and whose names a user may well choose for something else.
 _RESERVED = ("curvature", "dispersion", "estimated", "formula", "least", "saturation")
 
 
 def check_loss(value: Any) -> Loss:
+    """The `Loss` for the option `loss`, which is a name or an object."""
     if isinstance(value, Loss):
-        return _checked_own(value) if is_own(value) else value
-    kind = _KINDS.get(value) if isinstance(value, str) else None
-    if kind in _BY_NAME:
-        loss: Loss = kind()
+        if is_own(value):
+            _check_own_loss(value)
+        return value
+
+    if isinstance(value, str) and value in _CLASSES:
+        cls = _CLASSES[value]
+        if cls not in _BY_NAME:
+            raise ValueError(_must_be_constructed(cls, value))
+        loss: Loss = cls()
         return loss
-    if isinstance(value, type) and issubclass(value, Loss) and value not in _KINDS.values():
+
+    if value in _CLASSES.values():
+        raise TypeError(_must_be_constructed(value, value))
+    if isinstance(value, type) and issubclass(value, Loss):
         raise TypeError(f"loss must be an object, got the class {value.__name__}: call it")
-    if kind is not None or value in _KINDS.values():
-        name = (kind or value).__name__
-        raise (ValueError if kind else TypeError)(
-            f"loss must be an object made by fastcp.losses.{name}(...), got {describe(value)}"
-        )
-    names = ", ".join(repr(kind.name) for kind in _BY_NAME)
-    raise (ValueError if isinstance(value, str) else TypeError)(
+    names = ", ".join(repr(cls.name) for cls in _BY_NAME)
+    error_type = ValueError if isinstance(value, str) else TypeError
+    raise error_type(
         f"loss must be one of {names} or an object from fastcp.losses, got {describe(value)}"
     )
 
 
-def _checked_own(loss: Loss) -> Loss:
-    kind = type(loss)
-    if getattr(kind, "terms", _derived.terms) is not _derived.terms:
-        if not hasattr(kind, "curvature"):
-            raise TypeError(f"the loss {kind.__name__} has terms, and so needs curvature too")
+def _must_be_constructed(cls: type, got: Any) -> str:
+    return f"loss must be an object made by fastcp.losses.{cls.__name__}(...), got {describe(got)}"
+
+
+def _check_own_loss(loss: Loss) -> None:
+    """Refuse a user's subclass that lacks a method, or whose derivative is wrong."""
+    cls = type(loss)
+    if getattr(cls, "terms", _derived.terms) is not _derived.terms:
+        # The class has formulas in the form of a built-in loss, its own or inherited.
+        if not hasattr(cls, "curvature"):
+            raise TypeError(f"the loss {cls.__name__} has terms, and so needs curvature too")
         try:
             inspect.signature(loss.curvature).bind("y", "m", "p")
         except TypeError:
-            raise _clash(loss, "curvature") from None
-        return loss
+            raise _reserved_name_error(loss, "curvature") from None
+        return
     for method in ("value", "derivative"):
         if not callable(getattr(loss, method, None)):
-            raise TypeError(f"the loss {kind.__name__} must have a method {method}(self, y, m)")
+            raise TypeError(f"the loss {cls.__name__} must have a method {method}(self, y, m)")
     if not isinstance(loss, Custom):
-        # Solvers ask only the class for a dispersion.
-        spaces = [vars(x) for x in kind.__mro__ if not x.__module__.startswith("fastcp.")]
-        for space in (*spaces, vars(loss) | {"dispersion": None}):
-            for name in _RESERVED:
-                if space.get(name) is not None and space[name] is not getattr(_derived, name, None):
-                    raise _clash(loss, name)
+        _check_reserved_names(loss)
         _derived.check_derivative(loss)
-    return loss
 
 
-def _clash(loss: Loss, name: str) -> TypeError:
+def _check_reserved_names(loss: Loss) -> None:
+    own_classes = [cls for cls in type(loss).__mro__ if not cls.__module__.startswith("fastcp.")]
+    # An instance may have a `dispersion`, since solvers look for that name only on the class.
+    instance_members = vars(loss) | {"dispersion": None}
+    for members in (*map(vars, own_classes), instance_members):
+        for name in _RESERVED:
+            member = members.get(name)
+            if member is not None and member is not getattr(_derived, name, None):
+                raise _reserved_name_error(loss, name)
+
+
+def _reserved_name_error(loss: Loss, name: str) -> TypeError:
     return TypeError(
         f"the loss {type(loss).__name__} cannot be used: rename its attribute {name}, which "
         "solvers read"
@@ -80,40 +97,47 @@ def _clash(loss: Loss, name: str) -> TypeError:
 
 
 def check_real_data(loss: Loss, weighted: bool, is_complex: bool) -> None:
+    """Refuse complex data under anything but the squared loss without weights."""
     if is_complex and (weighted or loss != "squared"):
         what = "entry_weights" if weighted else f"the loss {loss!r}"
         raise ValueError(f"{what} can only be used with real data and factors, not complex ones")
 
 
 def to_record(loss: Loss) -> dict[str, Any]:
-    """Plain numbers and text. Functions are left out."""
+    """The loss as a record that JSON can hold, for a saved model. Functions are left out."""
     if isinstance(loss, Absent):
         return dict(loss.record)
     if is_own(loss):
-        plain = type(loss).predict is Loss.predict
-        return {"name": type(loss).__name__, "predicts_m": plain, **own_record(loss)}
-    return {"name": loss.name} | {k: v for k, v in loss.arguments().items() if not callable(v)}
+        predicts_m = type(loss).predict is Loss.predict
+        return {"name": type(loss).__name__, "predicts_m": predicts_m, **own_record(loss)}
+    arguments = {name: value for name, value in loss.arguments().items() if not callable(value)}
+    return {"name": loss.name} | arguments
 
 
 def from_record(record: Mapping[str, Any]) -> Loss:
-    """The loss of a saved or pickled model. Pickles name this function."""
-    arguments = dict(record)
+    """The loss of a saved or pickled model. Released pickles name this function: do not move it."""
     if "class" in record:
+        # The record is of a user's class, and holds the object's attributes.
         return restored(Loss, record) or Absent(record)
-    if (kind := _KINDS.get(name := arguments.pop("name"))) is None:
+    arguments = dict(record)
+    name = arguments.pop("name")
+    cls = _CLASSES.get(name)
+    if cls is None:
+        # An earlier release recorded a user's class in this way, or a later one has a new loss.
         return remade(Loss, lambda own: own.name == name, arguments) or Absent(record)
-    if kind is Custom:
+    if cls is Custom:
         arguments = {"value": not_saved, "derivative": not_saved} | arguments
-    loss: Loss = kind(**arguments)
+    loss: Loss = cls(**arguments)
     return loss
 
 
-def _reduced(loss: Loss) -> tuple[Any, ...]:
+def _reduce_for_pickle(loss: Loss) -> tuple[Any, ...]:
     if isinstance(loss, Absent):
         return from_record, (loss.record,)
     return from_record, ({"name": loss.name, **loss.arguments()},)
 
 
-# Pickles then name no private class. Users' subclasses are pickled in the usual way.
-for _kind in (*_KINDS.values(), Absent):
-    copyreg.pickle(_kind, _reduced)
+# Built-in losses are pickled as records, so that pickles name no private class. Users' subclasses
+# are pickled in the usual way.
+for _cls in (*_CLASSES.values(), Absent):
+    copyreg.pickle(_cls, _reduce_for_pickle)

@@ -12,20 +12,32 @@ from ._loss import Loss
 
 
 class Gamma(Loss):
-    """y/m + log m."""
+    """The loss y/m + log m, for noise whose standard deviation is proportional to the mean m."""
 
-    name, nonneg, domain, beta, parameter = "gamma", True, "above 0", 0.0, 1.0
-    offers, start_powers = ("multiplicative_update",), (0.5, 1.0)
-    terms, least = staticmethod(formulas.gamma), staticmethod(formulas.gamma_least)
+    name = "gamma"
+    nonneg = True
+    domain = "above 0"
+    beta = 0.0
+    # The formula `scale_curvature` is parameter / m².
+    parameter = 1.0
+    offers = ("multiplicative_update",)
+    start_powers = (0.5, 1.0)
+    terms = staticmethod(formulas.gamma)
+    least = staticmethod(formulas.gamma_least)
     curvature = staticmethod(formulas.scale_curvature)
 
 
 class Rayleigh(Loss):
-    """2 log m + (π/4)(y/m)²."""
+    """The loss 2 log m + (π/4)(y/m)², for the amplitude of complex Gaussian noise of mean m."""
 
-    name, nonneg, domain, parameter = "rayleigh", True, "above 0", 4.0
+    name = "rayleigh"
+    nonneg = True
+    domain = "above 0"
+    # The formula `scale_curvature` is parameter / m².
+    parameter = 4.0
     start_powers = (0.5, 1.0)
-    terms, least = staticmethod(formulas.rayleigh), staticmethod(formulas.rayleigh_least)
+    terms = staticmethod(formulas.rayleigh)
+    least = staticmethod(formulas.rayleigh_least)
     curvature = staticmethod(formulas.scale_curvature)
 
     def best_constant(self, mean: float, mean_square: float, count: float) -> float:
@@ -33,14 +45,16 @@ class Rayleigh(Loss):
 
 
 class Beta(Loss):
-    """mᵝ/β − y mᵝ⁻¹/(β − 1): the β-divergence, for noise whose variance goes as m to the 2 − β.
+    """The β-divergence, for noise whose variance is proportional to the signal to the power 2 − β.
 
-    It is "poisson" at β = 1, "gamma" at 0, and non-negative least squares at 2. Every mode is
-    non-negative. The data must be at least 0, and above 0 if β is not.
+    For an entry y and the model's value m, the loss is mᵝ/β − y mᵝ⁻¹/(β − 1). Every mode is made
+    non-negative. The data must be at least 0, and above 0 if β ≤ 0.
 
     Parameters
     ----------
     beta : float
+        2 gives non-negative least squares, 1 the loss "poisson", and 0 the loss "gamma". The lower
+        it is, the more the small entries count.
 
     References
     ----------
@@ -48,17 +62,23 @@ class Beta(Loss):
     arXiv:1010.1763.
     """
 
-    name, nonneg, offers = "beta", True, ("multiplicative_update",)
+    name = "beta"
+    nonneg = True
+    offers = ("multiplicative_update",)
     start_powers = (0.5, 1.0)
-    terms, least = staticmethod(formulas.beta), staticmethod(formulas.beta_least)
+    terms = staticmethod(formulas.beta)
+    least = staticmethod(formulas.beta_least)
     curvature = staticmethod(formulas.beta_curvature)
 
     def __init__(self, beta: float) -> None:
         beta = check_real("beta of Beta", beta)
-        vars(self).update(beta=beta, parameter=beta, domain="at least 0" if beta > 0 else "above 0")
-        if limit := {1.0: Poisson, 0.0: Gamma}.get(beta):
-            names = "terms", "least", "curvature", "parameter"
-            vars(self).update({name: getattr(limit, name) for name in names})
+        domain = "at least 0" if beta > 0 else "above 0"
+        vars(self).update(beta=beta, parameter=beta, domain=domain)
+        # The general formulas divide by β and by β − 1, so those two cases take their limits.
+        limit = {1.0: Poisson, 0.0: Gamma}.get(beta)
+        if limit is not None:
+            for name in ("terms", "least", "curvature", "parameter"):
+                vars(self)[name] = getattr(limit, name)
 
     def arguments(self) -> dict[str, Any]:
         return {"beta": self.beta}

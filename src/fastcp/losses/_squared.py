@@ -5,8 +5,11 @@ from ._loss import Loss
 
 
 class Squared(Loss):
-    """½(m − y)²."""
+    """The loss ½(m − y)², for Gaussian noise."""
 
-    name, beta, is_uncentred = "squared", 2.0, True
+    name = "squared"
+    beta = 2.0
+    is_uncentred = True
     offers = ("normal_equations", "bounding_parabola", "multiplicative_update")
-    terms, curvature = staticmethod(formulas.squared), staticmethod(formulas.unit_weight)
+    terms = staticmethod(formulas.squared)
+    curvature = staticmethod(formulas.unit_weight)
