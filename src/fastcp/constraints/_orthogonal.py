@@ -13,8 +13,8 @@ _N_ITERATIONS = 2
 class Orthogonal(Constraint):
     """The columns are orthogonal to one another, so no two components can cancel.
 
-    Use it only for data that may be negative, such as centred data: spectra that overlap are not
-    orthogonal. The mode must be at least as long as the rank, and can have no other constraint.
+    It suits data that may be negative, such as centred data, but not spectra whose peaks overlap.
+    The mode must be at least as long as the rank, and can have no other constraint.
     """
 
     takes_bound = False
