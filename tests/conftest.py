@@ -13,6 +13,9 @@ from fastcp._kernels.choice import ALWAYS_COMPILED
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("quick")
 
+# The search for doctests would import these two modules under one name.
+collect_ignore = ["conftest.py", "array_api/conftest.py"]
+
 
 def pytest_addoption(parser):
     parser.addoption("--without-kernel", action="store_true", help="run as if none was built")

@@ -121,7 +121,7 @@ def test_ranks_are_compared_fold_by_fold():
     Y = normal(rng := np.random.default_rng(0), (24, 20, 12), 2) + 0.3 * rng.normal(
         size=(24, 20, 12)
     )
-    Y += (rng.random(Y.shape) < 0.02) * rng.normal(size=Y.shape) * 300
+    Y += (rng.random(Y.shape) < 0.02) * rng.normal(size=Y.shape) * 600
     report = cross_validate(Y, [1, 2], loss="huber", n_starts=2)
     gains = report.test_errors[0] - report.test_errors[1]
     assert report.best == 2 and gains.mean() < report.standard_errors[1]

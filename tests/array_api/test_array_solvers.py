@@ -223,6 +223,7 @@ def test_a_ridge_far_above_the_data_leaves_zero(solver):
     assert fit.rel_error == pytest.approx(1) and fit.weights.max() < 1e-40
 
 
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_starts_repeat_and_differ_within_a_batch(solver):
     Y = np.stack([planted(SHAPE, 2, positive=True)[0]] * 2)

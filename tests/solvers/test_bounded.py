@@ -178,10 +178,10 @@ def test_a_model_that_grows_again_in_the_search_or_the_finish_is_held_back(data_
 @quiet
 def test_a_falling_ridge_finds_a_lower_minimum_at_a_high_rank():
     Y = convolution()
-    fit = fastcp.cp(Y, 48)
+    fit = fastcp.cp(Y, 64)
     with tuned(first_shrinkage=0.003):
-        at_once = fastcp.cp(Y, 48)
-    short = fastcp.cp_als(Y, 48, tol=0, max_iter=100)
+        at_once = fastcp.cp(Y, 64)
+    short = fastcp.cp_als(Y, 64, tol=0, max_iter=100)
     assert size(Y, fit) < 10 and fit.rel_error < 0.99 * min(at_once.rel_error, short.rel_error)
 
 

@@ -63,6 +63,7 @@ def _alternate(
     free = np.linalg.pinv(gram(columns), 1e-10) @ reduced
     scores = np.sqrt(_sums_by_slice(stack, free**2))
     profiles = np.empty_like(reduced)
+    momentum = _Momentum(holes.values())
 
     for _ in range(_MAX_ITERATIONS):
         positive_scores = _positive(scores)
@@ -75,11 +76,35 @@ def _alternate(
             for group in stack.groups:
                 group.of(profiles)[0] *= scores.T[group.members, :, None]
             holes.fill_from(profiles[0], columns)
+            holes.fill(momentum.extrapolated(holes.values()))
             reduced = stack.times(columns[None])
         is_moving = np.abs(scores - old).max(axis=0) > tolerance * scores.max(axis=0)
         if not is_moving.any():
             break
     return scores, is_moving
+
+
+class _Momentum:
+    """Nesterov's extrapolation of the values in the holes, restarted when it overshoots.
+
+    Without it, a hidden peak that holds most of a slice takes many thousands of iterations.
+    """
+
+    def __init__(self, fill: Array) -> None:
+        self._previous = fill
+        self._point = fill
+        self._n_steps = 0
+
+    def extrapolated(self, fill: Array) -> Array:
+        """The next values, given the `fill` that an iteration has made of the last ones."""
+        step = fill - self._previous
+        has_overshot = (fill - self._point) @ step < 0
+        if has_overshot:
+            self._n_steps = 0
+        self._point = fill + self._n_steps / (self._n_steps + 3) * step
+        self._previous = fill
+        self._n_steps += 1
+        return self._point
 
 
 def _positive(scores: Array) -> Array:

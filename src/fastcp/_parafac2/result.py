@@ -155,12 +155,13 @@ class Parafac2Result:
         return dict(zip(keys_of(labels), frames, strict=True))
 
     def to_tensorly(self) -> Any:
-        """The same model as TensorLy's ``Parafac2Tensor``."""
-        required("tensorly", "to_tensorly")
+        """The same model as a ``Parafac2Tensor`` in TensorLy's current back end."""
+        tensorly = required("tensorly", "to_tensorly")
         kind = required("tensorly.parafac2_tensor", "to_tensorly").Parafac2Tensor
-        factors = [np.array(factor) for factor in self._small.factors]
-        bases = [self._basis(k) for k in range(self.shape[0])]
-        return kind((np.array(self.weights), factors, bases))
+        weights = tensorly.tensor(np.array(self.weights))
+        factors = [tensorly.tensor(np.array(factor)) for factor in self._small.factors]
+        bases = [tensorly.tensor(self._basis(k)) for k in range(self.shape[0])]
+        return kind((weights, factors, bases))
 
     def _basis(self, k: int) -> Array:
         """The P_k, of which the profiles are P_k H."""
