@@ -1,4 +1,9 @@
-"""`fastcp.array_api` on PyTorch's CPU: sweeps, gradients and batches. It needs PyTorch."""
+"""`fastcp.array_api` on PyTorch's CPU: sweeps, gradients and batches. It needs PyTorch.
+
+The gradient is compared with autograd of a model that `torch.einsum` forms, in one call or from two
+halves. The largest temporary is the most that any one operation allocates. The last column compares
+the slope along a random direction with a central difference, in double precision.
+"""
 
 import math
 import time

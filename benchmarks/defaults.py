@@ -1,4 +1,8 @@
-"""`cp` with no options against TensorLy with none: the time, the error, and the way left to go."""
+"""`cp` with no options against TensorLy with none: the time, the error, and the convergence.
+
+The table of cells is for a generated tensor like those of cell communication, with ten non-negative
+components and most entries missing. From its default start, TensorLy's fit of it fails.
+"""
 
 import sys
 import warnings
@@ -285,7 +289,7 @@ def scatter_rows(kernels):
 
 
 if __name__ == "__main__":
-    arguments = command_line(__doc__, kernels="auto,blas", real=1, scatter=1, cells=1)
+    arguments = command_line(__doc__, kernels="auto", real=1, scatter=1, cells=1)
     kernels = arguments.kernels.split(",")
     if arguments.real:
         outcomes = zip(*(list(contest(job, kernels)) for job in jobs()), strict=True)

@@ -1,4 +1,9 @@
-"""A sweep of plain ALS with holes, over the same sweep without them."""
+"""A sweep of plain ALS with holes, over the same sweep without them.
+
+Cells give the range over seven tensors, each the median of three rounds. A percentage is that share
+missing at random. The scatter bands are the same in every sample, and "absent fibres" lacks a fifth
+of the combinations of the first and last modes.
+"""
 
 import time
 

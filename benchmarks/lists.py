@@ -1,5 +1,9 @@
 """Sparse tensors: a sweep of ALS, Poisson fits, growth with the list, and completion.
 
+In the Poisson fits, at rank 10, pyttb's `cp_apr` has one start and is stopped after a minute. The
+goal is the lower of its objective and the one recorded in POISSON. "Reached after" is the median
+time that `cp` takes to that goal with three seeds.
+
 Growth with the list, at shape 20000×10000×5000 and rank 10, with a tenth of each mode's indices
 holding nearly half of the entries. The heap covers the `SparseTensor` and a `cp_als` from its
 default start, and is compared with the list as 64-bit numbers.

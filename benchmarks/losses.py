@@ -146,5 +146,6 @@ if __name__ == "__main__":
     header += ["over `mttkrp_all`", "extra memory, share of Y"]
     table("loss-gradient", header, gradient_rows(), arguments.write)
     if arguments.seeds:
-        header = ["tensor", "loss", "rank", "pyttb", "GenTen", "`cp`", "sooner at the better one's"]
+        header = ["tensor", "loss", "rank", "pyttb", "GenTen", "`cp`"]
+        header += ["speed-up to the same objective"]
         table("loss-fits", header, fit_rows(arguments.seeds), arguments.write)

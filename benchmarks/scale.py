@@ -1,5 +1,6 @@
 """Tensors on disk and on Dask: heap, time against memory, and growth with size.
 
+Dask has two workers of one thread, which share the cores with the scheduler and the client.
 Needs 9 GB of free disk in --folder, and 14 GB of memory.
 """
 
