@@ -5,6 +5,8 @@ import fastcp
 project, author, release = "fastcp", "The fastcp developers", fastcp.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title, html_show_copyright = "furo", "fastcp", False
+html_static_path = ["_static"]
+html_css_files = ["layout.css"]
 myst_heading_anchors = 3
 # The docstrings put names between single backticks.
 default_role = "literal"
