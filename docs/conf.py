@@ -10,6 +10,8 @@ html_css_files = ["layout.css"]
 myst_heading_anchors = 3
 # The docstrings put names between single backticks.
 default_role = "literal"
+# Option values such as "auto" must keep their straight quotes, so that they can be copied.
+smartquotes = False
 # The docstrings state the types in words, which read better than the annotations.
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
