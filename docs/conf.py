@@ -10,8 +10,8 @@ html_css_files = ["layout.css"]
 myst_heading_anchors = 3
 # The docstrings put names between single backticks.
 default_role = "literal"
-# Option values such as "auto" must keep their straight quotes, so that they can be copied.
-smartquotes = False
+# Convert dashes and ellipses only: option values such as "auto" must keep straight quotes.
+smartquotes_action = "De"
 # The docstrings state the types in words, which read better than the annotations.
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
