@@ -1,1 +1,1 @@
-"""Small helpers for every layer. They import nothing else of fastcp."""
+"""Small helpers for every layer. This folder imports nothing else of fastcp."""

@@ -1,7 +1,7 @@
-"""Memory for large temporaries, which is used again once they are gone.
+"""A pool of memory for large temporaries, which reuses a buffer once no array refers to it.
 
-The C library gives a large freed array back to the system. A loop would then fault the pages of
-its temporaries in anew in every round, which can take longer than its arithmetic.
+The C library gives a large freed array back to the system. A loop would then take page faults on
+its temporaries in every iteration, which can take longer than its arithmetic.
 """
 
 from __future__ import annotations
@@ -16,20 +16,21 @@ import numpy as np
 
 from .types import Array
 
-# The C library keeps the memory of a smaller array by itself.
+# Smaller arrays bypass the pool, since the C library reuses their memory by itself.
 MIN_BYTES = 2**16
-# What one thread may keep.
+# The largest total size of one thread's pool.
 MAX_KEPT_BYTES = 2**25
 _CACHE_LINE = 64
 _DOUBLE = np.dtype(float)
 
 
 class _Buffer:
-    """Memory that is lent to one array at a time."""
+    """Memory that starts at a cache line, and is lent to one array at a time."""
 
     def __init__(self, size: int) -> None:
         memory = np.empty(size + _CACHE_LINE, np.uint8)
-        start = -memory.__array_interface__["data"][0] % _CACHE_LINE
+        address = memory.__array_interface__["data"][0]
+        start = -address % _CACHE_LINE
         self.size = size
         self._memory = memory[start:].data
         self._borrower: weakref.ref[Array] | None = None
@@ -38,24 +39,28 @@ class _Buffer:
         return self._borrower is None or self._borrower() is None
 
     def lend(self, dtype: np.dtype[Any], count: int) -> Array:
-        # Every view of this array refers to it, so it lives for as long as any of them.
+        """A vector in this memory. The buffer is free again once the vector and its views go."""
+        # Every view has this array as its base, so one weak reference tracks them all.
         array = np.frombuffer(self._memory, dtype, count)
         self._borrower = weakref.ref(array)
         return array
 
 
 class _Pool(threading.local):
+    """The buffers of one thread."""
+
     def __init__(self) -> None:
-        # From the smallest to the largest.
+        # The buffers are sorted from the smallest to the largest.
         self._buffers: list[_Buffer] = []
 
     def buffer_of(self, size: int) -> _Buffer:
+        """The smallest free buffer of at least `size` bytes, which is made if there is none."""
         for buffer in self._buffers:
             if buffer.size >= size and buffer.is_free():
                 return buffer
         # The free buffers are all too small, and the new one can serve in their place.
         self._buffers = [buffer for buffer in self._buffers if not buffer.is_free()]
-        # The memory of a buffer that is forgotten goes with the array that has it.
+        # Dropping a busy buffer is safe: its memory is freed along with the array that borrows it.
         while size + sum(buffer.size for buffer in self._buffers) > MAX_KEPT_BYTES:
             del self._buffers[0]
         new = _Buffer(size)
@@ -69,7 +74,7 @@ _pool = _Pool()
 def temporary(shape: Sequence[int], dtype: np.dtype[Any] = _DOUBLE) -> Array:
     """`numpy.empty`, in the memory of an earlier temporary if the array is large.
 
-    Such an array begins with a line of the cache.
+    An array from the pool starts at a cache line.
     """
     count = math.prod(shape)
     size = count * dtype.itemsize

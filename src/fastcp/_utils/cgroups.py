@@ -7,24 +7,52 @@ _OWN_PROC = "/proc/self"
 
 
 def cgroup_folders(controller: str) -> list[str]:
-    """The folders of this process's cgroup and of those around it, whose limits all hold."""
-    groups = [line.split(":", 2) for line in _read(_OWN_PROC, "cgroup").splitlines()]
-    paths = {name: group[2] for group in groups if len(group) == 3 for name in group[1].split(",")}
+    """The folders of this process's cgroup and of its ancestors, whose limits all hold.
+
+    `controller` is "cpu" or "memory". The list is empty on a system without cgroups.
+    """
+    paths = _paths_by_controller()
     # Version 1 has a tree for each controller. The one tree of version 2 has no name.
-    version_1 = controller in paths
-    path = paths.get(controller if version_1 else "")
+    is_version_1 = controller in paths
+    path = paths.get(controller if is_version_1 else "")
     if path is None:
         return []
-    kind, folders = " - cgroup " if version_1 else " - cgroup2 ", []
+    file_system = " - cgroup " if is_version_1 else " - cgroup2 "
+    folders = []
     for line in _read(_OWN_PROC, "mountinfo").splitlines():
-        if kind in line and (not version_1 or controller in line.split(" ")[-1].split(",")):
-            root, top = map(_unescape, line.split(" ")[3:5])
-            # A container has only a part of the tree mounted.
-            if f"{path}/".startswith(root.rstrip("/") + "/"):
-                names = [name for name in path[len(root) :].split("/") if name]
-                if ".." not in names:
-                    folders += [os.path.join(top, *names[:n]) for n in range(len(names) + 1)]
+        if file_system not in line:
+            continue
+        fields = line.split(" ")
+        if is_version_1 and controller not in fields[-1].split(","):
+            continue
+        root, mount_point = map(_unescape, fields[3:5])
+        folders += _folders_down_to(path, root, mount_point)
     return folders
+
+
+def _paths_by_controller() -> dict[str, str]:
+    """The path of this process's cgroup within the tree of each controller."""
+    paths = {}
+    for line in _read(_OWN_PROC, "cgroup").splitlines():
+        fields = line.split(":", 2)
+        if len(fields) == 3:
+            _, controllers, path = fields
+            for controller in controllers.split(","):
+                paths[controller] = path
+    return paths
+
+
+def _folders_down_to(path: str, root: str, mount_point: str) -> list[str]:
+    """The folders from the mount point down to the cgroup `path`, if the mount holds it.
+
+    The mount shows the subtree at `root`. In a container that is only a part of the whole tree.
+    """
+    if not f"{path}/".startswith(root.rstrip("/") + "/"):
+        return []
+    names = [name for name in path[len(root) :].split("/") if name]
+    if ".." in names:
+        return []
+    return [os.path.join(mount_point, *names[:depth]) for depth in range(len(names) + 1)]
 
 
 def read_numbers(folder: str, name: str) -> list[int]:
@@ -33,6 +61,7 @@ def read_numbers(folder: str, name: str) -> list[int]:
 
 
 def _read(folder: str, name: str) -> str:
+    """The text of a file, or "" if it cannot be read."""
     try:
         with open(os.path.join(folder, name), "rb", buffering=0) as file:
             return os.fsdecode(file.read())
@@ -41,6 +70,7 @@ def _read(folder: str, name: str) -> str:
 
 
 def _unescape(path: str) -> str:
-    return (
-        re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path) if "\\" in path else path
-    )
+    """Decode the octal escapes by which mountinfo writes spaces and the like."""
+    if "\\" not in path:
+        return path
+    return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path)

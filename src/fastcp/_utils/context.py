@@ -10,6 +10,7 @@ T = TypeVar("T")
 
 @contextmanager
 def set_within(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Give a context variable this value inside a ``with`` block."""
     token = variable.set(value)
     try:
         yield

@@ -15,6 +15,8 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class _Entry(Generic[T]):
+    """One value that a setting has been given."""
+
     value: T
     # The one thread that sees this entry, or None if all do.
     thread: int | None = None
@@ -29,6 +31,7 @@ class Setting(Generic[T]):
         self.entries = ContextVar(name, default=process_entries)
 
     def get(self) -> T:
+        """The newest value that the calling thread can see."""
         # The slice is a copy, so other threads may change the list meanwhile.
         for entry in self.entries.get()[::-1]:
             if entry.thread is None or entry.thread == threading.get_ident():
@@ -52,6 +55,7 @@ class Change(Generic[T]):
         self._entries.append(self._entry)
 
     def __del__(self) -> None:
+        """Publish the value of a plain statement to all threads, and drop the older values."""
         entries = self._entries[:]
         if self._entry in entries:
             self._entry.thread = None
@@ -66,6 +70,7 @@ class Change(Generic[T]):
         self._setting.entries.reset(self._token)
 
     def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Decorate a function, so that each call of it runs inside a ``with`` block."""
         self._withdraw(self._entry)
 
         @functools.wraps(function)
@@ -76,6 +81,6 @@ class Change(Generic[T]):
         return within_block
 
     def _withdraw(self, entry: _Entry[T]) -> None:
-        # A later statement may have removed it already.
+        # A later statement may have removed the entry already.
         with suppress(ValueError):
             self._entries.remove(entry)

@@ -1,8 +1,8 @@
-"""The cost of a split, by which every step chooses how to see a tensor as a matrix.
+"""The cost model by which every step chooses how to reshape a tensor to a matrix.
 
-A split after n axes gives a matrix whose rows are those axes and whose columns are the rest. Its
-entries cost the same whatever the split. But each row and each column has an entry in a Khatri-Rao
-product and in a projection, and steps differ only in what they pay for those.
+A split after n axes gives a matrix whose rows are the first n axes and whose columns are the
+others. The product with that matrix costs the same whatever the split. What differs is the overhead
+of each row and each column, which has an entry in a Khatri-Rao product and in a projection.
 """
 
 from __future__ import annotations
@@ -14,44 +14,47 @@ from typing import NamedTuple
 
 from .types import Shape
 
-# A matrix beyond the cache is read in one stream if its rows are this long.
-_LONG_ROW = 128
-_BEYOND_CACHE = 2**22
+# The kernels read a matrix as one stream if its rows are this long and it is too large for the
+# cache, which is taken to be from this many entries.
+_MIN_STREAMED_ROW = 128
+_MIN_STREAMED_ENTRIES = 2**22
+# The number of doubles in a SIMD vector.
 _VECTOR_LENGTH = 8
 
 
 class Prices(NamedTuple):
-    """What a step pays for a row and for a column of the matrix."""
+    """The relative overheads of a row and of a column of the matrix, in one kind of step."""
 
     row: float
     column: float
-    # For a row of a matrix that is read in one stream.
+    # The price that replaces `row` if the matrix is read as one stream.
     streamed_row: float
-    # For each entry that fills a row up to whole vectors.
+    # The price of each entry that pads a row to a whole number of SIMD vectors.
     padding: float = 0.0
 
 
-# Rows and columns cost alike, which makes the matrix as nearly square as can be.
+# Rows and columns cost alike, which makes the matrix as nearly square as possible.
 EVEN = Prices(row=1, column=1, streamed_row=1)
-# Both projections of the data. Each row has a fixed cost in the kernels.
+# The prices for both projections of the data. Each row has a fixed cost in the kernels.
 PROJECTIONS = Prices(row=1.5, column=1, streamed_row=0.75)
-# Both projections of a formula's values. Each thread has its own sums for the columns.
+# The prices for both projections of an entrywise formula. Each thread has its own column sums.
 FORMULAS = Prices(row=1, column=6, streamed_row=1, padding=1 / _VECTOR_LENGTH)
 
 
 def matrix_shape(shape: Sequence[int], split: int) -> tuple[int, int]:
+    """The numbers of rows and columns if the first `split` axes index the rows."""
     return math.prod(shape[:split]), math.prod(shape[split:])
 
 
 def needs_copy(shape: Shape, split: int, stride_breaks: Shape) -> bool:
-    """Whether a view cannot be reshaped to the matrix. See `masks.stride_breaks`."""
+    """Whether reshaping a strided view at this split copies it. See `masks.stride_breaks`."""
     return not set(stride_breaks) <= {math.prod(shape[split:])}
 
 
 def split_cost(shape: Shape, split: int, prices: Prices, stride_breaks: Shape = ()) -> float:
     """The part of a step's cost that depends on the split, for each component."""
     rows, columns = matrix_shape(shape, split)
-    is_streamed = columns >= _LONG_ROW and rows * columns >= _BEYOND_CACHE
+    is_streamed = columns >= _MIN_STREAMED_ROW and rows * columns >= _MIN_STREAMED_ENTRIES
     row_price = prices.streamed_row if is_streamed else prices.row
     row_price += prices.padding * (-columns % _VECTOR_LENGTH)
     cost = row_price * rows + prices.column * columns
@@ -62,9 +65,10 @@ def split_cost(shape: Shape, split: int, prices: Prices, stride_breaks: Shape = 
 
 @lru_cache(maxsize=4096)
 def cheapest_split(shape: Shape, prices: Prices, stride_breaks: Shape = ()) -> int:
-    """n*, the number of axes left of the split.
+    """The split n* of lowest cost, as the number of axes that index the rows.
 
-    The paper's rule, the last n with J_n ≤ K_n, may not exist and may leave one side huge.
+    The paper takes the last n at which the matrix has no more rows than columns. That n may not
+    exist, and it may leave one side huge.
     """
     splits = range(1, len(shape))
     return min(splits, key=lambda split: split_cost(shape, split, prices, stride_breaks))

@@ -13,9 +13,9 @@ Modes: TypeAlias = tuple[int, ...]
 Box: TypeAlias = tuple[slice, ...]
 # One R × I matrix for each mode, such as the factors of a model inside the library.
 Rows: TypeAlias = Sequence[Array]
-# The same, where they must be a list: to be sliced and joined, or to have one replaced.
+# `Rows` that must be a list: to be sliced and joined, or to have one matrix replaced.
 RowList: TypeAlias = list[Array]
-# Orthonormal rows for each mode, or None for a mode that is left as it is.
+# For each mode a matrix of orthonormal rows that span a subspace, or None to keep the whole mode.
 Bases: TypeAlias = Sequence[Array | None]
 
 
@@ -32,7 +32,7 @@ class StoredArray(Protocol):
 
 
 class Rebuilds(Protocol):
-    """A model that stands for its tensor."""
+    """A model that can be given in place of a tensor, since it can rebuild that tensor."""
 
     def to_tensor(self) -> Any: ...
 
@@ -43,7 +43,8 @@ class ToolboxObject(Protocol):
     def full(self) -> Any: ...
 
 
-# What users pass. A mode is a number, or the name of a dimension.
+# The aliases below are the types of public arguments.
+# A mode is a number, or the name of a dimension.
 Mode: TypeAlias = int | str
 # A DataFrame of pandas or polars, a table of Arrow, or a mapping from names to columns.
 Table: TypeAlias = ArrayLike | Mapping[Any, Any]

@@ -1,4 +1,7 @@
-"""Checks of arguments. Each error names the argument, what came and what is valid."""
+"""Checks of arguments. Each error names the argument, the value given and what is valid.
+
+A `check_` function returns the value in its normal form. `name` is how errors call the argument.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,7 @@ NUMERIC_KINDS = "biufc"
 
 
 def describe(value: object) -> str:
+    """A shortened `repr` of the value with its type, for an error message."""
     return f"{reprlib.repr(value)} ({type(value).__name__})"
 
 
@@ -27,10 +31,12 @@ def format_shape(shape: Iterable[int]) -> str:
     return "×".join(map(str, shape))
 
 
-def format_first(items: Sequence[object], most: int) -> str:
-    """Up to `most` items, and how many more there are."""
-    listed = ", ".join(map(str, items[:most]))
-    return f"{listed} and {len(items) - most} more" if len(items) > most else listed
+def format_first(items: Sequence[object], limit: int) -> str:
+    """The first `limit` items as text, and how many more there are."""
+    listed = ", ".join(map(str, items[:limit]))
+    if len(items) > limit:
+        return f"{listed} and {len(items) - limit} more"
+    return listed
 
 
 def check_integer(name: str, value: Any, minimum: int) -> int:
@@ -47,12 +53,15 @@ def _is_integer(value: object) -> bool:
 
 
 def check_non_negative(name: str, value: Any) -> float:
-    if (number := check_real(name, value, valid := "a finite number of at least 0")) < 0:
+    valid = "a finite number of at least 0"
+    number = check_real(name, value, valid)
+    if number < 0:
         raise ValueError(f"{name} must be {valid}, got {value}")
     return number
 
 
 def check_ranks(ranks: Any) -> list[int]:
+    """The distinct ranks, in ascending order."""
     if isinstance(ranks, str) or not np.iterable(ranks):
         raise TypeError(f"ranks must be a list or range of ranks, got {describe(ranks)}")
     checked = sorted({check_integer("each of ranks", rank, 1) for rank in ranks})
@@ -62,6 +71,7 @@ def check_ranks(ranks: Any) -> list[int]:
 
 
 def check_real(name: str, value: Any, valid: str = "a finite number") -> float:
+    """A finite real number as a float. `valid` is how the error describes what is accepted."""
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be {valid}, got {describe(value)}")
     if not math.isfinite(value):
@@ -70,7 +80,9 @@ def check_real(name: str, value: Any, valid: str = "a finite number") -> float:
 
 
 def check_positive(name: str, value: Any) -> float:
-    if (number := check_real(name, value, valid := "a finite number above 0")) <= 0:
+    valid = "a finite number above 0"
+    number = check_real(name, value, valid)
+    if number <= 0:
         raise ValueError(f"{name} must be {valid}, got {value}")
     return number
 
@@ -93,7 +105,7 @@ def check_mode_order(value: Any) -> str:
 
 
 def check_mode(name: str, value: Any, order: int, dims: Sequence[str] | None = None) -> int:
-    """A mode in 0..order − 1, or one of the `dims`. Negative modes count from the end."""
+    """The number of a mode, given as an integer or a name in `dims`. Negative ones count back."""
     valid = f"{name} must be a mode from 0 to {order - 1}"
     if isinstance(value, str) and dims:
         if list(dims).count(value) != 1:
@@ -110,12 +122,14 @@ def check_mode(name: str, value: Any, order: int, dims: Sequence[str] | None = N
 
 
 def check_modes(name: str, value: Any, order: int, dims: Sequence[str] | None = None) -> Modes:
+    """One mode or a list of modes, as a sorted tuple. A repeated mode gives a warning."""
     if _is_integer(value) or (isinstance(value, str) and dims):
         value = [value]
     if isinstance(value, str) or not np.iterable(value):
         raise TypeError(f"{name} must be a list of modes, got {describe(value)}")
     modes = [check_mode(f"each of {name}", mode, order, dims) for mode in value]
-    if repeated := sorted({mode for mode in modes if modes.count(mode) > 1}):
+    repeated = sorted({mode for mode in modes if modes.count(mode) > 1})
+    if repeated:
         warn(
             f"{name} repeats mode {format_first(repeated, 5)}: it lists the modes concerned, "
             f"and has no entry for each mode, so it now covers only {sorted(set(modes))}",
@@ -125,6 +139,8 @@ def check_modes(name: str, value: Any, order: int, dims: Sequence[str] | None = 
 
 
 def check_shape(name: str, shape: Any) -> Shape:
+    """The shape of a tensor of order 2 or more that has no empty mode, as a tuple."""
+    # The shape of an array passes this quick test, which matters in calls on tiny tensors.
     if (
         type(shape) is tuple
         and len(shape) > 1
@@ -143,6 +159,7 @@ def check_shape(name: str, shape: Any) -> Shape:
 
 
 def check_rng(value: Any) -> np.random.Generator:
+    """A generator from None, a seed, a `Generator`, or a `RandomState`, which supplies a seed."""
     valid = f"rng must be None, a seed of at least 0 or a numpy Generator, got {describe(value)}"
     if isinstance(value, np.random.RandomState):
         value = value.randint(2**31, size=4)
@@ -155,42 +172,53 @@ def check_rng(value: Any) -> np.random.Generator:
 
 
 def check_path(value: Any) -> str:
+    """A path as a string, with ``~`` expanded."""
     if not isinstance(value, str | bytes | os.PathLike):
         raise TypeError(f"path must be a string or a Path, got {describe(value)}")
     return os.path.expanduser(os.fsdecode(value))
 
 
 def as_numbers(name: str, value: Any) -> Array:
-    """`value` as an array of numbers, without a copy if it is one."""
+    """`value` as an array of numbers, without a copy if it is one.
+
+    Nested lists that hold masked arrays give a masked array.
+    """
     try:
         array = np.asarray(value)
     except ValueError as error:
         cause = f"{error}{hint_of_slices(value)}"
         raise ValueError(f"{name} must be a rectangular array of numbers: {cause}") from None
     check_numeric(name, array.dtype, value)
-    if isinstance(value, list | tuple) and (parts := list(_masked_parts(value, array.ndim))):
-        missing = np.zeros(array.shape, bool)
-        for index, part in parts:
-            missing[index] = part.mask
-        return np.ma.array(array, mask=missing)
-    return array
+    if not isinstance(value, list | tuple):
+        return array
+    masked_parts = list(_masked_parts(value, array.ndim))
+    if not masked_parts:
+        return array
+    missing = np.zeros(array.shape, bool)
+    for index, part in masked_parts:
+        missing[index] = part.mask
+    return np.ma.array(array, mask=missing)
 
 
 def hint_of_slices(items: Any) -> str:
-    """For matrices that differ in their number of rows alone."""
+    """A pointer to PARAFAC2 if the items are matrices that differ only in height, or else ""."""
     try:
         shapes = {np.shape(item) for item in items}
     except (TypeError, ValueError):
         return ""
-    is_ragged = len(shapes) > 1 and {len(shape) for shape in shapes} == {2}
-    fits = is_ragged and len({shape[1] for shape in shapes}) == 1
-    return " (slices that differ in length are fitted by fastcp.parafac2)" * fits
+    are_matrices = {len(shape) for shape in shapes} == {2}
+    if len(shapes) < 2 or not are_matrices:
+        return ""
+    widths = {shape[1] for shape in shapes}
+    if len(widths) > 1:
+        return ""
+    return " (slices that differ in length are fitted by fastcp.parafac2)"
 
 
 def _masked_parts(
     value: Any, order: int, index: tuple[int, ...] = ()
 ) -> Iterator[tuple[tuple[int, ...], Any]]:
-    """The masked arrays within nested lists, whose masks NumPy drops, and their places."""
+    """The index and the value of each masked array in nested lists. `asarray` drops their masks."""
     if np.ma.is_masked(value):
         yield index, value
     elif isinstance(value, list | tuple) and len(index) + 1 < order:
@@ -200,23 +228,25 @@ def _masked_parts(
 
 def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
     if dtype.kind not in NUMERIC_KINDS:
-        came = f"{type(value).__name__} of dtype {dtype}"
-        raise TypeError(f"{name} must be a dense array of real or complex numbers, got {came}")
+        given = f"{type(value).__name__} of dtype {dtype}"
+        raise TypeError(f"{name} must be a dense array of real or complex numbers, got {given}")
 
 
 def is_masked(value: Any) -> bool:
-    """Asking NumPy about a plain array would import its package of masked ones."""
+    """Whether any entry is masked. A plain array is answered without importing `numpy.ma`."""
     return type(value) is not np.ndarray and np.ma.is_masked(value)
 
 
 def all_finite(array: Array) -> bool:
-    # For a small array, searching the bytes is several times sooner than `all`.
+    # For a small array, searching the bytes for a False is several times faster than `all`.
     return 0 not in np.isfinite(array).tobytes("A")
 
 
 def check_finite(name: str, value: Any) -> Array:
+    """`value` as an array of numbers, none of which is NaN, infinite or masked."""
     if type(value) is np.ndarray and value.dtype.kind in NUMERIC_KINDS:
-        array, masked = value, False
+        array = value
+        masked = False
     else:
         array = as_numbers(name, value)
         masked = np.ma.is_masked(value) or isinstance(array, np.ma.MaskedArray)
@@ -226,7 +256,10 @@ def check_finite(name: str, value: Any) -> Array:
 
 
 def check_factor(name: str, value: Any, rows: int | None, rank: int | None) -> Array:
-    """One finite factor matrix. A vector is a factor of rank 1."""
+    """One finite factor matrix, `rows` × `rank`, where None allows any size.
+
+    A vector counts as a factor of rank 1.
+    """
     factor = check_finite(name, value)
     matrix = factor[:, None] if factor.ndim == 1 else factor
     fits = matrix.ndim == 2 and rows in (None, matrix.shape[0]) and rank in (None, matrix.shape[1])
