@@ -1,1 +1,4 @@
-"""How many threads may run, the threads themselves, and BLAS's own. Imports `_utils`."""
+"""How many threads may run, the pool of threads, and the control of BLAS's own threads.
+
+Imports `_utils`.
+"""

@@ -1,7 +1,8 @@
 """Holding BLAS at one thread while fastcp computes.
 
-fastcp cuts the work up itself. Left alone, BLAS would start a team for each of our threads,
-and its idle threads spin for milliseconds after each call, on the cores that we need.
+fastcp divides the work among its own threads. Left alone, BLAS would start a team of threads for
+each of those, and its idle threads spin for milliseconds after each call, on the cores that fastcp
+needs.
 """
 
 from __future__ import annotations
@@ -18,96 +19,118 @@ import numpy as np
 from .blas_libraries import Library, find_libraries
 
 # Functions that set a limit, each with the value that restores the user's.
-_Undo = list[tuple[Callable[[int], int], int]]
+_UndoList = list[tuple[Callable[[int], int], int]]
 
 
 class _ThisThread(threading.local):
+    """The state of the hold in one thread."""
+
     def __init__(self) -> None:
+        # How many nested holds this thread is inside.
         self.depth = 0
-        # Counts the outermost entries.
-        self.turn = 0
+        # How many outermost holds this thread has entered so far.
+        self.generation = 0
+        # The user's per-thread limits from before the hold, and the calls that restore them.
         self.limits: list[int] = []
-        self.undo: _Undo = []
+        self.undo: _UndoList = []
+        # NumPy's handling of floating-point errors from before the hold, if the hold changed it.
         self.errors: Any = None
 
 
 class _SerialBlas(ContextDecorator):
     """Context or decorator that holds NumPy's BLAS at one thread, and hides its false warnings.
 
-    A limit for each thread is restored when that thread leaves, and one for the whole
-    process when the last user does.
+    Holds may nest, and several threads may hold at once. A library's limit on threads is either per
+    thread or process-wide. The first kind is restored when that thread leaves its outermost hold,
+    and the second when the last hold of any thread ends.
     """
 
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._thread = _ThisThread()
-        self._searched = False
+        self._has_searched = False
         self._libraries: list[Library] = []
-        self._shared: list[tuple[Callable[[], int], Callable[[int], int]]] = []
-        self._local: list[tuple[Callable[[], int], Callable[[int], int]]] = []
+        # The `limit` and `swap` of each library, by the scope of its limit.
+        self._process_wide: list[tuple[Callable[[], int], Callable[[int], int]]] = []
+        self._per_thread: list[tuple[Callable[[], int], Callable[[int], int]]] = []
+        # The `limit` of each library whose limit cannot be set.
         self._fixed: list[Callable[[], int]] = []
         self._warns_falsely = False
-        self._users = 0
-        self._saved: list[int] = []
+        # The open holds of all threads, and the user's process-wide limits from before the first.
+        self._n_holds = 0
+        self._saved_limits: list[int] = []
 
-    def _search(self) -> None:
-        if self._searched:
+    def _find_libraries_once(self) -> None:
+        if self._has_searched:
             return
         with self._lock:
-            if self._searched:
+            if self._has_searched:
                 return
-            self._libraries = found = find_libraries()
-            self._shared = [(x.limit, x.swap) for x in found if x.swap and not x.per_thread]
-            self._local = [(x.limit, x.swap) for x in found if x.swap and x.per_thread]
+            found = find_libraries()
+            self._libraries = found
+            self._process_wide = [(x.limit, x.swap) for x in found if x.swap and not x.per_thread]
+            self._per_thread = [(x.limit, x.swap) for x in found if x.swap and x.per_thread]
             self._fixed = [x.limit for x in found if not x.swap]
             # On M4 processors, Accelerate's products raise floating-point flags for no reason.
             self._warns_falsely = sys.platform == "darwin" and not found
-            self._searched = True
+            self._has_searched = True
 
     def architectures(self) -> set[str]:
-        self._search()
+        """The names of the CPU kernels that OpenBLAS has chosen, such as "Haswell"."""
+        self._find_libraries_once()
         return {library.architecture for library in self._libraries if library.architecture}
 
     def works(self) -> bool:
-        """Whether BLAS is known to obey. If not, its products are best left to its own threads."""
-        self._search()
+        """Whether the hold is known to take effect. If not, BLAS should do its own threading."""
+        self._find_libraries_once()
         return bool(self._libraries) and not self._fixed
 
     def is_held(self) -> bool:
-        return self._users > 0
+        """Whether any thread is inside a hold."""
+        return self._n_holds > 0
 
     def limits(self) -> list[int]:
         """The thread limits of BLAS, as the user set them for this thread."""
-        self._search()
+        self._find_libraries_once()
         with self._lock:
-            counts = self._saved if self._users else [limit() for limit, _ in self._shared]
-        if self._local:
-            thread = self._thread
-            counts = counts + (thread.limits if thread.depth else [x() for x, _ in self._local])
-        return [count for count in counts + [limit() for limit in self._fixed] if count > 0]
+            if self._n_holds:
+                counts = self._saved_limits
+            else:
+                counts = [limit() for limit, _ in self._process_wide]
+        if self._per_thread:
+            if self._thread.depth:
+                counts = counts + self._thread.limits
+            else:
+                counts = counts + [limit() for limit, _ in self._per_thread]
+        counts = counts + [limit() for limit in self._fixed]
+        return [count for count in counts if count > 0]
 
-    def turn(self) -> int | None:
-        """A number that changes whenever the user may have set new limits, or None if not held."""
+    def generation(self) -> int | None:
+        """The serial number of this thread's outermost hold, or None outside a hold.
+
+        The user cannot set new limits while this number stays the same, so they can be cached.
+        """
         thread = self._thread
-        return thread.turn if thread.depth else None
+        return thread.generation if thread.depth else None
 
     def __enter__(self) -> None:
-        self._search()
+        self._find_libraries_once()
         with self._lock:
-            if not self._users:
-                self._saved = [limit() for limit, _ in self._shared]
-                self._set_or_restore([1] * len(self._saved))
-            self._users += 1
+            if not self._n_holds:
+                self._saved_limits = [limit() for limit, _ in self._process_wide]
+                self._set_or_restore([1] * len(self._saved_limits))
+            self._n_holds += 1
         thread = self._thread
         thread.depth += 1
         if thread.depth == 1:
-            thread.turn += 1
-            if self._local or self._warns_falsely:
+            thread.generation += 1
+            if self._per_thread or self._warns_falsely:
                 self._enter_thread(thread)
 
     def _enter_thread(self, thread: _ThisThread) -> None:
+        """Apply the parts of the hold that concern this thread alone."""
         try:
-            thread.limits = [limit() for limit, _ in self._local]
+            thread.limits = [limit() for limit, _ in self._per_thread]
             thread.undo = self.hold_this_thread()
             if self._warns_falsely:
                 thread.errors = np.seterr(divide="ignore", over="ignore", invalid="ignore")
@@ -129,19 +152,22 @@ class _SerialBlas(ContextDecorator):
                         thread.errors = None
         finally:
             with self._lock:
-                if self._users:
-                    self._users -= 1
-                    if not self._users:
-                        self._set_or_restore(self._saved)
+                if self._n_holds:
+                    self._n_holds -= 1
+                    if not self._n_holds:
+                        self._set_or_restore(self._saved_limits)
 
-    def hold_this_thread(self) -> _Undo:
-        """Set the limits that are for each thread, which one that works for another needs too."""
-        self._search()
-        return [(swap, swap(1)) for _, swap in self._local]
+    def hold_this_thread(self) -> _UndoList:
+        """Set the per-thread limits to 1, and return the calls that restore them.
+
+        A helper thread calls this itself, since its caller's hold does not reach those limits.
+        """
+        self._find_libraries_once()
+        return [(swap, swap(1)) for _, swap in self._per_thread]
 
     @contextmanager
     def released(self) -> Iterator[None]:
-        """Inside the context, give the user's settings back while the user's own code runs."""
+        """A context that suspends this thread's holds, for running a user's callback."""
         depth = self._thread.depth
         for _ in range(depth):
             self.__exit__()
@@ -152,22 +178,24 @@ class _SerialBlas(ContextDecorator):
                 self.__enter__()
 
     def _set_or_restore(self, counts: list[int]) -> None:
+        """Set the process-wide limits. On Ctrl-C, leave the user's limits in force instead."""
         try:
-            self._set(counts)
+            self._set_process_limits(counts)
         except KeyboardInterrupt:
-            self._set(self._saved)
+            self._set_process_limits(self._saved_limits)
             raise
 
-    def _set(self, counts: list[int]) -> None:
-        for (_, swap), count in zip(self._shared, counts, strict=True):
+    def _set_process_limits(self, counts: list[int]) -> None:
+        for (_, swap), count in zip(self._process_wide, counts, strict=True):
             swap(count)
 
     def reset_after_fork(self) -> None:
-        """Only the thread that forked is left, so the others' holds end."""
+        """In a forked child, end the holds of all other threads, which do not exist there."""
         self._lock = threading.RLock()
-        held, self._users = self._users, self._thread.depth
-        if held and not self._users:
-            self._set(self._saved)
+        was_held = self._n_holds > 0
+        self._n_holds = self._thread.depth
+        if was_held and not self._n_holds:
+            self._set_process_limits(self._saved_limits)
 
 
 serial_blas = _SerialBlas()

@@ -14,30 +14,39 @@ import numpy as np
 
 
 class Library(NamedTuple):
-    """One BLAS. Its own functions are used, since threadpoolctl's may obey only one thread."""
+    """One BLAS, with the functions that read and set its limit on threads.
 
-    # The limit in force in this thread. Below 1 means that there is none.
+    These are the library's own functions, since threadpoolctl's may act on the calling thread only.
+    """
+
+    # Returns the limit in force in this thread. A value below 1 means that there is none.
     limit: Callable[[], int]
-    # Sets the limit, and returns what to pass to undo that. None if it cannot be set.
+    # Sets the limit, and returns what to pass to undo that. None if the limit cannot be set.
     swap: Callable[[int], int] | None = None
+    # Whether `swap` acts on the calling thread only, and not on the whole process.
     per_thread: bool = False
+    # The name of the CPU kernels that OpenBLAS has chosen.
     architecture: str = ""
 
 
 def find_libraries() -> list[Library]:
-    """NumPy's BLAS. Only if that cannot be told from others, all that are loaded.
+    """The BLAS that NumPy calls or, if that cannot be identified, every BLAS that is loaded.
 
     Another package's BLAS may have read other settings, and says nothing about our products.
     """
     for path in _numpy_binaries():
         with suppress(OSError):
-            if library := _recognise(ctypes.CDLL(path)):
+            library = _recognise(ctypes.CDLL(path))
+            if library is not None:
                 return [library]
-    # There it is Accelerate, which has no count of threads.
-    return [] if sys.platform == "darwin" else _loaded_libraries()
+    if sys.platform == "darwin":
+        # An unrecognised BLAS on macOS is Accelerate, which has no limit to read or set.
+        return []
+    return _loaded_libraries()
 
 
 def _numpy_binaries() -> list[str]:
+    """The paths of the shared libraries through which the symbols of NumPy's BLAS can be found."""
     if sys.platform == "win32":
         folder = os.path.dirname(np.__file__) + ".libs"
         names = os.listdir(folder) if os.path.isdir(folder) else []
@@ -49,66 +58,92 @@ def _numpy_binaries() -> list[str]:
 
 
 def _loaded_libraries() -> list[Library]:
+    """Every loaded BLAS that is recognised or, if none is, those whose limit can be read."""
     from threadpoolctl import ThreadpoolController
 
     found = ThreadpoolController().select(user_api="blas").lib_controllers
-    known = [library for each in found if (library := _recognise(each.dynlib))]
-    return known or [Library(each.get_num_threads) for each in found if each.num_threads]
+    recognised = [_recognise(controller.dynlib) for controller in found]
+    known = [library for library in recognised if library is not None]
+    if known:
+        return known
+    return [Library(controller.get_num_threads) for controller in found if controller.num_threads]
 
 
 def _recognise(binary: Any) -> Library | None:
+    """The `Library` for a loaded binary of OpenBLAS, MKL or BLIS, or None for any other."""
     if hasattr(binary, "flexiblas_get_num_threads"):
-        # It has the others' symbols too, but only passes calls on to one of them.
+        # FlexiBLAS exports the symbols of the other libraries, but only forwards calls to one.
         return None
     return _openblas(binary) or _mkl(binary) or _blis(binary)
 
 
 def _openblas(binary: Any) -> Library | None:
-    names = (f"{a}openblas_{{}}{b}" for a in ("scipy_", "") for b in ("64_", "", "_64"))
-    name = next((name for name in names if hasattr(binary, name.format("get_parallel"))), None)
-    if name is None:
+    template = _openblas_name_template(binary)
+    if template is None:
         return None
-    get, put, parallel, core = (
-        getattr(binary, name.format(job))
-        for job in ("get_num_threads", "set_num_threads", "get_parallel", "get_corename")
-    )
-    core.restype = ctypes.c_char_p
-    layer, architecture = ("none", "pthreads", "openmp")[parallel()], core().decode()
-    if layer == "pthreads":
-        return Library(get, _swapper(get, put), False, architecture)
-    if layer == "openmp" and hasattr(binary, "omp_set_num_threads"):
-        get, put = binary.omp_get_max_threads, binary.omp_set_num_threads
-        return Library(get, _swapper(get, put), True, architecture)
-    return Library(get)
+    get_limit = getattr(binary, template.format("get_num_threads"))
+    set_limit = getattr(binary, template.format("set_num_threads"))
+    get_parallel = getattr(binary, template.format("get_parallel"))
+    get_corename = getattr(binary, template.format("get_corename"))
+    get_corename.restype = ctypes.c_char_p
+    threading_layer = ("none", "pthreads", "openmp")[get_parallel()]
+    architecture = get_corename().decode()
+    if threading_layer == "pthreads":
+        swap = _swapper(get_limit, set_limit)
+        return Library(get_limit, swap, per_thread=False, architecture=architecture)
+    if threading_layer == "openmp" and hasattr(binary, "omp_set_num_threads"):
+        get_limit = binary.omp_get_max_threads
+        swap = _swapper(get_limit, binary.omp_set_num_threads)
+        return Library(get_limit, swap, per_thread=True, architecture=architecture)
+    return Library(get_limit)
+
+
+def _openblas_name_template(binary: Any) -> str | None:
+    """The format string for the names of OpenBLAS's functions, whose affixes differ by build."""
+    for prefix in ("scipy_", ""):
+        for suffix in ("64_", "", "_64"):
+            template = prefix + "openblas_{}" + suffix
+            if hasattr(binary, template.format("get_parallel")):
+                return template
+    return None
 
 
 def _mkl(binary: Any) -> Library | None:
     if not hasattr(binary, "MKL_Set_Num_Threads_Local"):
         return None
-    return Library(binary.MKL_Get_Max_Threads, binary.MKL_Set_Num_Threads_Local, True)
+    return Library(binary.MKL_Get_Max_Threads, binary.MKL_Set_Num_Threads_Local, per_thread=True)
 
 
 def _blis(binary: Any) -> Library | None:
     if not hasattr(binary, "bli_thread_set_num_threads"):
         return None
-    get, put = binary.bli_thread_get_num_threads, binary.bli_thread_set_num_threads
-    put.argtypes = [ctypes.c_ssize_t]
-    swap = _swapper(get, put)
-    return Library(get, swap, _is_per_thread(get, swap))
+    get_limit = binary.bli_thread_get_num_threads
+    set_limit = binary.bli_thread_set_num_threads
+    set_limit.argtypes = [ctypes.c_ssize_t]
+    swap = _swapper(get_limit, set_limit)
+    return Library(get_limit, swap, _is_per_thread(get_limit, swap))
 
 
-def _swapper(get: Callable[[], int], put: Callable[[int], object]) -> Callable[[int], int]:
+def _swapper(
+    get_limit: Callable[[], int], set_limit: Callable[[int], object]
+) -> Callable[[int], int]:
+    """A function that sets the limit and returns the previous one."""
+
     def swap(count: int) -> int:
-        if (before := get()) != count:
-            put(count)
+        before = get_limit()
+        if before != count:
+            set_limit(count)
         return before
 
     return swap
 
 
-def _is_per_thread(get: Callable[[], int], swap: Callable[[int], int]) -> bool:
-    """Found by trial, since it differs between builds of BLIS."""
-    before = get()
+def _is_per_thread(get_limit: Callable[[], int], swap: Callable[[int], int]) -> bool:
+    """Whether a limit that another thread sets leaves this thread's limit as it was.
+
+    This is found by trial, since it differs between builds of BLIS.
+    """
+    before = get_limit()
     other = threading.Thread(target=swap, args=(2 if before == 1 else 1,))
     with suppress(RuntimeError):
         other.start()

@@ -1,4 +1,4 @@
-"""The cores that this process may use, and how much of their time."""
+"""The cores that this process may use, by its affinity and by the CPU quota of its cgroups."""
 
 from __future__ import annotations
 
@@ -20,19 +20,20 @@ _BINDING_VARIABLES = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_A
 def core_count() -> int:
     """How many threads can run at once."""
     cores = usable_cores()
-    count, quota = len(cores) or os.cpu_count() or 1, _quota()
+    count = len(cores) or os.cpu_count() or 1
+    quota = _quota()
     return count if quota is None else min(count, quota)
 
 
 def usable_cores() -> Set[int]:
-    """The cores for threads that work for this one. Empty if the system does not tell."""
+    """The cores on which this thread's helpers may run. Empty if the system does not tell."""
     if not hasattr(os, "sched_getaffinity"):
         return frozenset()
     return _before_binding(frozenset(os.sched_getaffinity(0)))
 
 
 def move_to(cores: Set[int]) -> None:
-    """Let a new thread run on these cores, since it inherits the binding of its parent."""
+    """Set the calling thread's affinity. A new thread would otherwise inherit its parent's."""
     if cores and hasattr(os, "sched_setaffinity"):
         with suppress(OSError):
             os.sched_setaffinity(0, cores)
@@ -40,24 +41,36 @@ def move_to(cores: Set[int]) -> None:
 
 @lru_cache(16)
 def _before_binding(allowed: frozenset[int]) -> frozenset[int]:
-    """All of OpenMP's places, if these cores are its first and so were chosen by OpenMP."""
+    """The affinity that a thread had before OpenMP bound it, given the one that it has now.
+
+    A place is a set of cores. If `allowed` is the first place of an OpenMP runtime, the runtime
+    chose it and not the user, so the cores of all its places are usable.
+    """
     if not any(name in os.environ for name in _BINDING_VARIABLES):
         return allowed
     from threadpoolctl import ThreadpoolController
 
     runtimes = ThreadpoolController().select(user_api="openmp").lib_controllers
-    found: list[list[set[int]]] = []
-    # Asking may start a runtime, which then binds the thread that asked.
-    asking = threading.Thread(target=lambda: found.extend(_places(x.dynlib) for x in runtimes))
+    places_by_runtime: list[list[set[int]]] = []
+
+    def ask_runtimes() -> None:
+        for runtime in runtimes:
+            places_by_runtime.append(_places(runtime.dynlib))
+
+    # Asking may start a runtime, which then binds the thread that asked. So a spare thread asks.
+    asking = threading.Thread(target=ask_runtimes)
     with suppress(RuntimeError):
         asking.start()
         asking.join()
-    return allowed.union(
-        *(place for places in found if places[:1] == [allowed] for place in places)
-    )
+    cores = allowed
+    for places in places_by_runtime:
+        if places and places[0] == allowed:
+            cores = cores.union(*places)
+    return cores
 
 
 def _places(runtime: Any) -> list[set[int]]:
+    """The cores of each place of an OpenMP runtime. Empty if they are unknown or not all usable."""
     if not hasattr(runtime, "omp_get_place_proc_ids"):
         return []
     places = []
@@ -66,7 +79,10 @@ def _places(runtime: Any) -> list[set[int]]:
         runtime.omp_get_place_proc_ids(place, cores)
         places.append(set(cores))
     # GOMP_CPU_AFFINITY can name more cores than the process was given.
-    return places if len(set().union(*places)) <= runtime.omp_get_num_procs() else []
+    n_named_cores = len(set().union(*places))
+    if n_named_cores > runtime.omp_get_num_procs():
+        return []
+    return places
 
 
 @cache
@@ -74,10 +90,13 @@ def _quota() -> int | None:
     """The lowest CPU quota of the cgroups around this process, in cores, rounded up."""
     shares = []
     for folder in cgroup_folders("cpu"):
-        numbers = read_numbers(folder, "cpu.max") or (
-            read_numbers(folder, "cpu.cfs_quota_us") + read_numbers(folder, "cpu.cfs_period_us")
-        )
+        numbers = read_numbers(folder, "cpu.max")
+        if not numbers:
+            # Version 1 of cgroups keeps the quota and the period in two files.
+            numbers = read_numbers(folder, "cpu.cfs_quota_us")
+            numbers += read_numbers(folder, "cpu.cfs_period_us")
         # Without a quota there is only a period.
         if len(numbers) == 2 and all(numbers):
-            shares.append(math.ceil(numbers[0] / numbers[1]))
+            quota, period = numbers
+            shares.append(math.ceil(quota / period))
     return min(shares, default=None)

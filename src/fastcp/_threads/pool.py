@@ -1,4 +1,4 @@
-"""Running tasks on several threads. The kernels release the GIL."""
+"""Running tasks on a pool of helper threads. The kernels release the GIL, so tasks overlap."""
 
 from __future__ import annotations
 
@@ -16,11 +16,11 @@ from .counts import for_another_thread
 
 T = TypeVar("T")
 
-_BRIEF_WAIT = 5e-5
+_POLL_SECONDS = 5e-5
 
 
 def run_together(tasks: Sequence[Callable[[], T]], threads: int | None = None) -> list[T]:
-    """Run the tasks on this thread and on helpers. None is still running on return.
+    """The results of the tasks, run on this thread and on helpers. No task outlives the call.
 
     Each thread takes the next task when it is free, so one that wakes late costs little.
     """
@@ -37,6 +37,8 @@ def run_together(tasks: Sequence[Callable[[], T]], threads: int | None = None) -
 
 
 class _Batch:
+    """A queue of tasks that several threads work through, with their results and errors."""
+
     def __init__(self, tasks: Sequence[Callable[[], Any]]) -> None:
         self._waiting = deque(enumerate(tasks))
         self._results: list[Any] = [None] * len(tasks)
@@ -45,11 +47,14 @@ class _Batch:
         self._busy: list[threading.Lock] = []
 
     def work(self) -> None:
-        with (lock := threading.Lock()):
+        """Run tasks until none is left. An error cancels the tasks that have not started."""
+        lock = threading.Lock()
+        with lock:
             self._busy.append(lock)
             try:
                 while (next_task := self._take()) is not None:
-                    self._results[next_task[0]] = next_task[1]()
+                    index, task = next_task
+                    self._results[index] = task()
             except BaseException as error:
                 self._waiting.clear()
                 self._errors.append(error)
@@ -61,10 +66,12 @@ class _Batch:
             return None
 
     def finish(self, work: Callable[[], None]) -> list[Any]:
+        """Join in the work, wait for the helpers, and return the results or raise an error."""
         try:
             work()
         finally:
             self._waiting.clear()
+            # Acquiring a thread's lock waits until that thread has finished its last task.
             for lock in self._busy:
                 with lock:
                     pass
@@ -77,15 +84,18 @@ class _Helpers:
     """Threads that sleep until there is work. They are started when first needed."""
 
     def __init__(self) -> None:
-        # Ends any waiting that helpers do for work of another kind.
+        # Calls back the helpers that wait inside compiled code, so that they can take Python
+        # tasks. `_kernels/compiled/workers.py` sets this when it is imported.
         self.recall: Callable[[], None] = lambda: None
         self.reset()
 
     def reset(self) -> None:
+        """Start with an empty pool, as a forked child must, since it inherits no threads."""
         self._calls: SimpleQueue[Callable[[], None]] = SimpleQueue()
         self._count = 0
 
     def call(self, function: Callable[[], None], threads: int) -> None:
+        """Queue a function for a helper, and add a helper if there are fewer than `threads`."""
         if self._count < threads:
             cores = usable_cores()
             try:
@@ -93,7 +103,7 @@ class _Helpers:
                     target=self._serve, args=[cores], name="fastcp", daemon=True
                 ).start()
             except RuntimeError:
-                # No more threads are to be had: the caller does the work itself.
+                # The system allows no more threads, so the caller does the work itself.
                 return
             self._count += 1
         self._calls.put(function)
@@ -101,6 +111,7 @@ class _Helpers:
     def _serve(self, cores: Set[int]) -> None:
         move_to(cores)
         while True:
+            # The function gets no name, which would keep its arrays alive while the helper sleeps.
             self._calls.get()()
 
 
@@ -118,26 +129,27 @@ def run_in_order(
     The fixed order makes a floating-point sum independent of the threads' timing.
     """
     waiting = iter(range(count))
+    # The items that have been computed, but must wait for an earlier one to be consumed.
     ready: dict[int, T] = {}
-    turn = 0
+    next_to_consume = 0
     failed = False
-    # Not a Condition, which Ctrl-C can leave locked.
+    # Threads poll under a plain lock, since Ctrl-C can leave a `Condition` locked.
     lock = threading.Lock()
 
     def work() -> None:
-        nonlocal turn, failed
+        nonlocal next_to_consume, failed
         try:
             while not failed and (index := next(waiting, None)) is not None:
                 item = compute(index)
                 with lock:
                     ready[index] = item
                     del item
-                    while turn in ready:
-                        consume(turn, ready.pop(turn))
-                        turn += 1
-                # Bounds the memory of results that wait for a slow thread.
+                    while next_to_consume in ready:
+                        consume(next_to_consume, ready.pop(next_to_consume))
+                        next_to_consume += 1
+                # Pausing here bounds the memory of the results that wait for a slow thread.
                 while len(ready) >= threads and not failed:
-                    time.sleep(_BRIEF_WAIT)
+                    time.sleep(_POLL_SECONDS)
         except BaseException:
             failed = True
             raise
