@@ -1,4 +1,4 @@
-"""A block of the tensor in memory, and all that can be done with its entries."""
+"""A block of the tensor in memory, the operations on its entries, and jobs over blocks."""
 
 from __future__ import annotations
 
@@ -15,21 +15,28 @@ from .._utils.types import Array, Modes
 
 
 class Projection(NamedTuple):
-    """An array with one leading axis (the rank, as a rule), then one for each of `modes`."""
+    """An array with one leading axis, usually the rank, and then one axis for each of `modes`.
+
+    Every result of a job has this form, so that the results of blocks can be added up by position.
+    """
 
     values: Array
     modes: Modes
 
 
 class Block(NamedTuple):
-    """Floats, with the axes in the order of memory."""
+    """A box of the tensor as floats, with its axes in the order of memory."""
 
     values: Array
+    # The mode of each axis.
     modes: Modes
+    # For each mode, the indices of the whole tensor that the block spans.
     ranges: Mapping[int, slice]
+    # Flags of the observed entries, or None if there is no mask.
     observed: Array | None
+    # The choice of kernel, from `_kernels.choice.current_policy`.
     policy: str
-    # Whether missing entries are zero. Only `contract_middle` can do without that.
+    # Whether `values` is zero in the holes. If not, only `contract_middle` may be used.
     cleared: bool = True
     # Doubles that multiply each entry's loss. They are zero in the holes.
     weights: Array | None = None
@@ -44,21 +51,24 @@ class Block(NamedTuple):
         return parts
 
     def stride_breaks(self) -> tuple[int, ...]:
+        """Where a reshape of the values would force a copy. See `masks.stride_breaks`."""
         return masks.stride_breaks(self.values)
 
     def contract_middle(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
-        """Reshape to P × C × S and contract C, giving R × P × S.
+        """Reshape to P × C × S and contract C with `weights`, R × C, giving R × P × S.
 
         This is the left projection if P is 1, and the right projection if S is 1.
         """
         cube = self.values.reshape(cube_shape)
         if cube.dtype == np.bool_:
             return masks.contract_mask(self.policy, cube, weights)
-        flags = None if self.observed is None or self.cleared else self.observed.reshape(cube_shape)
+        flags = None
+        if self.observed is not None and not self.cleared:
+            flags = self.observed.reshape(cube_shape)
         return products.contract_middle(self.policy, cube, weights, flags)
 
     def contract_ends(self, cube_shape: tuple[int, int, int], weights: Array) -> Array:
-        """Reshape to P × C × S and contract P and S, giving R × C."""
+        """Reshape to P × C × S and contract P and S with `weights`, R × PS, giving R × C."""
         assert self.cleared
         return products.contract_ends(self.policy, self.values.reshape(cube_shape), weights)
 
@@ -71,6 +81,7 @@ class Block(NamedTuple):
         return (np.abs(self.values) ** 2).sum(axis=axes, dtype=np.float64)
 
     def weights_or_flags(self) -> Array | None:
+        """The weight of each entry: `weights`, or else the mask, or None if all weigh 1."""
         return self.observed if self.weights is None else self.weights
 
     def pattern(self) -> Block:
@@ -79,14 +90,14 @@ class Block(NamedTuple):
         return self._replace(values=observed)
 
     def model(self, factors: Sequence[Array]) -> Block:
-        """The values of a CP model where this block is observed."""
+        """A block with a CP model's values at the observed entries, and zeros in the holes."""
         values = outer_sum(self.cut(factors, self.modes))
         if self.observed is not None:
             values *= self.observed
         return self._replace(values=values)
 
     def residual(self, factors: Sequence[Array]) -> Block:
-        """The model less the data, where observed."""
+        """A block with the model minus the data at the observed entries, and zeros in the holes."""
         values = outer_sum(self.cut(factors, self.modes))
         if self.observed is None:
             values -= self.values
@@ -95,33 +106,35 @@ class Block(NamedTuple):
         return self._replace(values=values)
 
 
+# A job's results for one block.
 Compute = Callable[[Block], list[Projection]]
-# What is done later with the results of a block, given the ranges that the block spans.
+# A later step on a chunk's held results, given the ranges that the chunk spans. See `Tensor.hold`.
 Finish = Callable[[Mapping[int, slice], list[Projection]], list[Projection]]
+# The number of entries in a job's temporaries, from a block's size by mode in the order of memory.
 Scratch = Callable[[Mapping[int, int]], int]
 
 
 class Job(NamedTuple):
-    """One pass over the tensor: results of blocks, which add up to those of the whole.
+    """One pass over the tensor: a function of a block, whose results add up over the blocks."""
 
-    `compute` must pickle. Blocks are cut to be about as long along the modes in `side` as
-    along the rest. `scratch` maps a block's sizes, by mode in the order of memory, to the
-    entries of the temporaries that `compute` makes, which may be larger at a high `rank`.
-    A `roomy` job has results so large that it needs large blocks more than it needs the cache.
-    A `threaded` job shares its own work among the threads, so it is cut only to save memory.
-    A job that `only_projects` can take blocks that are not cleared.
-    """
-
+    # The function must pickle, to be sent to Dask's workers.
     compute: Compute
+    # The modes on one side of the job's split. Blocks are cut so that the matrix of these modes
+    # against the others is not too lopsided. With no modes here, blocks are contiguous.
     side: Modes
     scratch: Scratch
+    # The number of components. A higher rank is allowed larger temporaries.
     rank: int = 1
-    roomy: bool = False
+    # Whether the results are so large that large blocks matter more than staying in cache.
+    needs_large_blocks: bool = False
+    # Whether `compute` shares its own work among the threads, so that cuts only save memory.
     threaded: bool = False
+    # Whether `compute` only calls `contract_middle`, and so can take blocks that are not cleared.
     only_projects: bool = False
 
 
 def scalars(*values: float) -> Projection:
+    """Numbers as a result of a job, to be summed over the blocks."""
     return Projection(np.array(values, np.float64), ())
 
 

@@ -19,25 +19,28 @@ from .._utils.types import Array, Box, Modes
 from .block import Block, Job, Projection
 from .memory import MemoryTensor
 from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges
-from .tensor import SMALLEST_BUDGET, Tensor
+from .tensor import MIN_BUDGET, Tensor
 from .tiling import Grid, tile_shape
 
-# Rows of a read, seen as a matrix: enough to repay adding its results to the totals.
+# A read, seen as a matrix, has about this many rows: enough to repay adding up its results.
 _READ_HEIGHT = 128
-# A mapped read takes no heap, so it can be larger than the workspace.
+# A read of a memory map allocates nothing, so it can be larger than the workspace.
 _MAPPED_READ_BYTES = 2**29
 _MAPPED_READ_HEIGHT = 2048
-# Systems read at least this many bytes around a page that is missing.
-_READ_AROUND = 2**16
+# On a page fault, operating systems read at least this many bytes around the page.
+_READ_AHEAD_BYTES = 2**16
 
 
 class DiskTensor(Tensor):
-    """Anything with a shape, a dtype and slicing. The next read overlaps the arithmetic.
+    """A tensor that is read box by box from any source with a shape, a dtype and slicing.
+
+    A second thread does the arithmetic on one box while the next is being read.
 
     Reads stay on the calling thread, which may hold a lock that they need: h5py keeps its
     own throughout a loop over a group's items.
     """
 
+    # Whether the boxes are views of one contiguous array. See `cut_for_job` in `run_pass`.
     is_contiguous = False
 
     def __init__(self, source: Any, mask: Any, layout: Modes | None = None) -> None:
@@ -46,7 +49,8 @@ class DiskTensor(Tensor):
         self.source = source
 
     def run(self, job: Job) -> list[Projection]:
-        totals, grid = Totals(whole_ranges(self.shape)), self._grid(job)
+        totals = Totals(whole_ranges(self.shape))
+        grid = self._grid(job)
         budget = self.workspace // 8 // self.dtype.itemsize
         chunks = deque([self._read(grid[0])])
 
@@ -63,18 +67,21 @@ class DiskTensor(Tensor):
         return totals.results
 
     def _grid(self, job: Job) -> Grid:
-        entry_bytes = sum(
-            part.dtype.itemsize for part in (self.source, self.mask) if part is not None
-        )
+        """The boxes to read, each of which takes about an eighth of the workspace."""
+        entry_bytes = self.source.dtype.itemsize
+        if self.mask is not None:
+            entry_bytes += self.mask.dtype.itemsize
         return self._grid_of(job, self.workspace // 8 // entry_bytes, _READ_HEIGHT)
 
     def _grid_of(self, job: Job, entries: int, height: int) -> Grid:
+        """Boxes of about this many entries and rows, which are made of whole stored chunks."""
         shape = tuple(self.shape[mode] for mode in self.layout)
         side = [axis for axis, mode in enumerate(self.layout) if mode in job.side]
         grain = stored_chunks(self.source)
         return Grid(shape, tile_shape(shape, side, entries, height, grain))
 
     def _read(self, box: Box) -> Chunk:
+        """Read the values and the mask in a box whose axes are in the order of `layout`."""
         ranges = dict(zip(self.layout, box, strict=True))
         index = tuple(ranges[mode] for mode in range(len(ranges)))
         try:
@@ -99,6 +106,7 @@ class MappedTensor(DiskTensor):
 
     def _grid(self, job: Job) -> Grid:
         if self.mask is not None and not isinstance(self.mask, np.ndarray):
+            # Reading this mask allocates memory, so the workspace bounds the boxes.
             return super()._grid(job)
         return self._grid_of(job, _MAPPED_READ_BYTES // self.source.itemsize, _MAPPED_READ_HEIGHT)
 
@@ -113,9 +121,12 @@ class MappedMemoryTensor(MemoryTensor):
 
     def __init__(self, values: Array, mask: Array | None) -> None:
         self._mapped = {"Y": values, "mask": mask}
-        if values.size <= SMALLEST_BUDGET:
-            # Solvers take the one block of a small tensor without a pass, and so unchecked.
-            values, mask = values.copy("K"), None if mask is None else mask.copy("K")
+        if values.size <= MIN_BUDGET:
+            # Solvers use the `only_block` of a small tensor without a pass, and so without the
+            # check of the files. A copy is safe from changes to them.
+            values = values.copy("K")
+            if mask is not None:
+                mask = mask.copy("K")
         super().__init__(values, mask)
 
     def run(self, job: Job) -> list[Projection]:
@@ -131,32 +142,39 @@ class MappedMemoryTensor(MemoryTensor):
         return super().for_many_passes()
 
     def _check_files(self) -> None:
+        """Raise OSError if a mapped file has shrunk, since reading it would kill the process."""
         for name, array in self._mapped.items():
             check_still_mapped(name, array)
 
 
 def _touch_pages(values: Array) -> None:
     """Make the system read the pages of a view, by reading entries spread all over it."""
-    steps = [max(1, _READ_AROUND // max(abs(stride), 1)) for stride in values.strides]
+    steps = [max(1, _READ_AHEAD_BYTES // max(abs(stride), 1)) for stride in values.strides]
     values[tuple(slice(None, None, step) for step in steps)].any()
 
 
 @contextmanager
 def _second_thread(task: Callable[[Job], None], job: Job) -> Iterator[Callable[[], Future[None]]]:
-    """Gives a function that starts `task(job)` on a thread with this one's settings.
+    """A context that gives a function to start `task(job)` on a thread with this one's settings.
 
     Leaving the context, as on Ctrl-C, stops the job at its next block and waits for that.
     """
-    left = threading.Event()
+    cancelled = threading.Event()
 
     def compute(block: Block) -> list[Projection]:
-        if left.is_set():
+        if cancelled.is_set():
             raise CancelledError
         return job.compute(block)
 
-    work = for_another_thread(partial(task, job._replace(compute=compute)), thread_count())
-    with ThreadPoolExecutor(1, "fastcp-arithmetic", move_to, (usable_cores(),)) as executor:
+    cancellable_job = job._replace(compute=compute)
+    work = for_another_thread(partial(task, cancellable_job), thread_count())
+    with ThreadPoolExecutor(
+        max_workers=1,
+        thread_name_prefix="fastcp-arithmetic",
+        initializer=move_to,
+        initargs=(usable_cores(),),
+    ) as executor:
         try:
             yield lambda: executor.submit(work)
         finally:
-            left.set()
+            cancelled.set()

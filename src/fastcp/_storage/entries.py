@@ -22,23 +22,28 @@ from .reading import Reading
 
 
 class Group(NamedTuple):
+    """A run of neighbouring modes that acts as one mode."""
+
     modes: Modes
-    # For each entry, its place among the combinations.
+    # For each entry, its column in `combinations`, or its coordinate if there is a single mode.
     index: Array  # type: ignore[assignment]
-    # A row for each mode and a column for each combination; None for a single mode.
+    # The distinct index tuples that occur, with a row for each mode. None for a single mode.
     combinations: Array | None = None
 
 
 class Entries(NamedTuple):
-    """Coordinates count from the start of `ranges`. Values are in double precision."""
+    """The listed entries of a sparse tensor or of one of its chunks: the sparse `Block`."""
 
+    # A row for each mode and a column for each entry, counted from the start of `ranges`.
     coordinates: Array
+    # The values are in double precision, whatever type they are stored in.
     values: Array
     weights: Array | None
     groups: Sequence[Group]
+    # For each mode, the indices of the whole tensor that the list spans.
     ranges: Mapping[int, slice]
     policy: str
-    # For a list that serves many passes, what its kernel has prepared for each mode.
+    # The cache of `ListKernel.bands` by mode, or None if the list serves only one pass.
     bands: dict[int, Any] | None = None
 
     @property
@@ -47,12 +52,18 @@ class Entries(NamedTuple):
 
     def cut(self, factors: Sequence[Array]) -> list[Array]:
         """The parts of the factors that the list spans."""
-        pairs = zip(factors, self.ranges.values(), strict=True)
-        return [x if cut.stop - cut.start == x.shape[1] else x[:, cut] for x, cut in pairs]
+        parts = []
+        for factor, span in zip(factors, self.ranges.values(), strict=True):
+            is_whole = span.stop - span.start == factor.shape[1]
+            parts.append(factor if is_whole else factor[:, span])
+        return parts
 
 
 class ListJob(NamedTuple):
-    """One pass: results of lists, which add up to those of the whole. `compute` must pickle."""
+    """One pass over a sparse tensor: a function of a list, whose results add up over the lists.
+
+    `compute` must pickle, to be sent to Dask's workers.
+    """
 
     compute: Callable[[Entries], list[Projection]]
 
@@ -64,6 +75,7 @@ def entries_of(
     groups: Any = None,
     weights: Array | None = None,
 ) -> Entries:
+    """A sparse tensor's entries, as `reading` says. Without `groups`, each mode is its own."""
     coordinates = tensor.indices.T
     values = np.asarray(tensor.values, double_type(reading.dtype))
     if reading.transform is not None:
@@ -73,17 +85,19 @@ def entries_of(
     groups = groups or [Group((mode,), row) for mode, row in enumerate(coordinates)]
     if reading.part is not None:
         kept = reading.part.flags(reading.part.folds.of_list(ranges, coordinates))
-        coordinates, values = coordinates.compress(kept, axis=1), values[kept]
+        coordinates = coordinates.compress(kept, axis=1)
+        values = values[kept]
         groups = [group._replace(index=group.index[kept]) for group in groups]
         weights = None if weights is None else weights[kept]
     if reading.slice_weights is not None:
-        mode, own = reading.slice_weights
-        weights = own[ranges[mode]][coordinates[mode]] * (1.0 if weights is None else weights)
+        mode, by_slice = reading.slice_weights
+        by_entry = by_slice[ranges[mode]][coordinates[mode]]
+        weights = by_entry * (1.0 if weights is None else weights)
     return Entries(coordinates, values, weights, groups, ranges, reading.policy)
 
 
 def grouped(tensor: SparseTensor) -> list[Group]:
-    """The groups that make a sweep cheapest. They are kept with the tensor."""
+    """The groups of modes that make a sweep cheapest. They are cached on the tensor."""
     if "_groups" not in vars(tensor):
         coordinates = tensor.indices.T
         edges = _best_edges(coordinates, tensor.shape)
@@ -94,26 +108,39 @@ def grouped(tensor: SparseTensor) -> list[Group]:
 
 
 def _best_edges(coordinates: Array, shape: Shape) -> list[int]:
-    """Neighbours are merged for as long as that saves work and their tables stay small."""
-    count = coordinates.shape[1]
-    most = max(count // 16, min(count // 3, 2**15))
-    new, leading = np.zeros(max(count - 1, 0), bool), [1]
+    """The boundaries of the groups, from 0 to N: group k has the modes edges[k]:edges[k + 1].
+
+    Starting from single modes, neighbouring groups are merged greedily while that lowers the cost
+    of a sweep, until two are left. A group must have few combinations beside the list's length.
+    """
+    n_entries = coordinates.shape[1]
+    max_combinations = max(n_entries // 16, min(n_entries // 3, 2**15))
+    # n_prefixes[k] counts the distinct index tuples of the first k modes. The list is sorted, so a
+    # new tuple starts wherever an entry differs from the one before it.
+    n_prefixes = [1]
+    differs = np.zeros(max(n_entries - 1, 0), bool)
     for row in coordinates:
-        new |= row[1:] != row[:-1]
-        leading.append(1 + int(np.count_nonzero(new)))
+        differs |= row[1:] != row[:-1]
+        n_prefixes.append(1 + int(np.count_nonzero(differs)))
 
     def cost(edges: list[int]) -> float:
-        total = float(count * (len(edges) - 1) ** 2)
+        n_groups = len(edges) - 1
+        total = float(n_entries * n_groups**2)
         for start, stop in pairwise(edges):
-            # The list is sorted, so the first modes are counted exactly. Others are bounded.
-            size = math.prod(shape[start:stop]) if start else leading[stop]
-            if stop - start > 1:
-                total += size * (stop - start + 1) ** 2 if size <= most else math.inf
+            n_modes = stop - start
+            if n_modes == 1:
+                continue
+            # The count is exact for the first group, and an upper bound for the others.
+            n_combinations = n_prefixes[stop] if start == 0 else math.prod(shape[start:stop])
+            if n_combinations > max_combinations:
+                return math.inf
+            total += n_combinations * (n_modes + 1) ** 2
         return total
 
     edges = list(range(len(shape) + 1))
     while len(edges) > 3:
-        merged = min((edges[:k] + edges[k + 1 :] for k in range(1, len(edges) - 1)), key=cost)
+        candidates = [edges[:k] + edges[k + 1 :] for k in range(1, len(edges) - 1)]
+        merged = min(candidates, key=cost)
         if cost(merged) >= cost(edges):
             break
         edges = merged
@@ -121,18 +148,24 @@ def _best_edges(coordinates: Array, shape: Shape) -> list[int]:
 
 
 def _group(coordinates: Array, shape: Shape, modes: Modes) -> Group:
+    """The `Group` of these neighbouring modes, for a sorted list."""
     rows = coordinates[modes[0] : modes[-1] + 1]
     if len(modes) == 1:
         return Group(modes, rows[0])
     if modes[0] == 0:
-        new = np.ones(rows.shape[1], bool)
-        new[1:] = (rows[:, 1:] != rows[:, :-1]).any(axis=0)
-        return Group(modes, np.cumsum(new, dtype=rows.dtype) - 1, rows.compress(new, axis=1))
-    sizes, keys = [shape[mode] for mode in modes], np.zeros(rows.shape[1], rows.dtype)
+        # Equal combinations of the leading modes are adjacent in a sorted list.
+        is_new = np.ones(rows.shape[1], bool)
+        is_new[1:] = (rows[:, 1:] != rows[:, :-1]).any(axis=0)
+        index = np.cumsum(is_new, dtype=rows.dtype) - 1
+        return Group(modes, index, rows.compress(is_new, axis=1))
+    # For later modes, the combinations that occur are flagged in a table of all possible ones.
+    sizes = [shape[mode] for mode in modes]
+    flat_indices = np.zeros(rows.shape[1], rows.dtype)
     for row, size in zip(rows, sizes, strict=True):
-        keys *= size
-        keys += row
-    present = np.zeros(math.prod(sizes), bool)
-    present[keys] = True
-    combinations = np.array(np.unravel_index(np.flatnonzero(present), sizes), rows.dtype)
-    return Group(modes, (np.cumsum(present, dtype=rows.dtype) - 1)[keys], combinations)
+        flat_indices *= size
+        flat_indices += row
+    occurs = np.zeros(math.prod(sizes), bool)
+    occurs[flat_indices] = True
+    combinations = np.array(np.unravel_index(np.flatnonzero(occurs), sizes), rows.dtype)
+    columns = np.cumsum(occurs, dtype=rows.dtype) - 1
+    return Group(modes, columns[flat_indices], combinations)

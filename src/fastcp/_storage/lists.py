@@ -23,17 +23,21 @@ from .tensor import Tensor
 
 
 class ListTensor(ABC):
-    """It runs a `ListJob` as a `Tensor` runs a `Job`."""
+    """A sparse tensor, which runs a `ListJob` as a `Tensor` runs a `Job`.
 
-    # A list in memory, which can be used without a pass.
+    With `has_mask` the unlisted entries are missing, and otherwise they are zero.
+    """
+
+    # The whole list, ready for jobs, if it is in memory and `for_many_passes` has prepared it.
     only_list: Entries | None = None
+    # Whether the listed entries have weights.
     weighted = False
-    # As for a `Tensor`: whether it is a dense array in memory.
+    # `Tensor.in_memory` means a dense array in memory, which a list never is.
     in_memory = False
 
     def __init__(self, source: Any, has_mask: bool) -> None:
-        """With `has_mask` the unlisted entries are missing, and otherwise they are zero."""
-        self.source, self.has_mask = source, has_mask
+        self.source = source
+        self.has_mask = has_mask
         self.shape: Shape = tuple(source.shape)
         self.reading = Reading(float_type(source.dtype), current_policy())
 
@@ -42,33 +46,42 @@ class ListTensor(ABC):
         return self.reading.dtype
 
     @abstractmethod
-    def run(self, job: ListJob) -> list[Projection]: ...
+    def run(self, job: ListJob) -> list[Projection]:
+        """One pass: the sum of the job's results over all lists."""
 
     def read_as(self, **changes: Any) -> Self:
+        """A tensor that shares these stored entries, with some fields of its `Reading` changed."""
         other = copy.copy(self)
-        other.reading, other.only_list = self.reading._replace(**changes), None
+        other.reading = self.reading._replace(**changes)
+        other.only_list = None
         return other
 
     def for_many_passes(self) -> Self:
+        """An equal tensor for which the conversions that every pass needs have been done once."""
         return self
 
     def in_dense_blocks(self, reason: str) -> Tensor:
-        """The same entries and all the others, or a ValueError that begins with `reason`."""
+        """This tensor as a dense one in the user's units, made block by block in each pass.
+
+        If it is too large for that, the ValueError names `reason` as what needs all the entries.
+        """
         check_dense_size(self.shape, reason)
-        dense = open_tensor(self.source)
-        return dense.read_as(**self.reading._asdict() | {"exponent": 0})
+        reading = self.reading._replace(exponent=0)
+        return open_tensor(self.source).read_as(**reading._asdict())
 
 
 class MemoryList(ListTensor):
+    """A `SparseTensor` in memory, perhaps with a weight for each listed entry."""
+
     def __init__(self, source: SparseTensor, weights: Array | None = None) -> None:
         super().__init__(source, source.unlisted == "missing")
-        self._weights, self.weighted = weights, weights is not None
+        self._weights = weights
+        self.weighted = weights is not None
 
     def _entries(self) -> Entries:
-        ranges, weights = (
-            whole_ranges(self.shape),
-            None if self.reading.transform else self._weights,
-        )
+        ranges = whole_ranges(self.shape)
+        # Transformed values are data of their own, to which the weights do not apply.
+        weights = None if self.reading.transform else self._weights
         return entries_of(self.source, ranges, self.reading, grouped(self.source), weights)
 
     def run(self, job: ListJob) -> list[Projection]:
@@ -81,12 +94,15 @@ class MemoryList(ListTensor):
 
 
 class DaskList(ListTensor):
+    """A Dask array with sparse chunks, each of which is a list of its own."""
+
     def __init__(self, source: Any) -> None:
         from .cluster import open_dask
         from .cluster_tasks import unlisted_in
 
         self._chunks = open_dask(source, None)
-        # Dask infers its `_meta` from zeros, so after Y / Y.max() that has a fill value of NaN.
+        # The fill value is read from a real chunk. Dask infers the array's `_meta` from zeros, so
+        # after Y / Y.max() that wrongly has a fill value of NaN.
         unlisted = self._chunks.of_first_chunk(unlisted_in)
         super().__init__(source, unlisted == "missing")
         self.reading = self.reading._replace(unlisted=unlisted)
@@ -96,32 +112,39 @@ class DaskList(ListTensor):
 
 
 def open_list(tensor: Any, mask: Any = None, weights: Any = None) -> ListTensor | None:
-    """None unless the tensor is sparse, and its list is enough with this mask and these weights."""
-    extras = mask is not None or weights is not None
-    if not isinstance(tensor, SparseTensor):
-        return DaskList(tensor) if has_sparse_chunks(tensor) and not extras else None
-    if not extras:
-        return MemoryList(tensor)
-    if tensor.unlisted == "zero":
+    """The `ListTensor` for sparse data, or None if the data must be read in dense blocks.
+
+    A mask or weights can stay with a list only if it is in memory and its unlisted entries are
+    missing. Otherwise they would concern the unlisted zeros too.
+    """
+    if mask is None and weights is None:
+        if isinstance(tensor, SparseTensor):
+            return MemoryList(tensor)
+        return DaskList(tensor) if has_sparse_chunks(tensor) else None
+    if not isinstance(tensor, SparseTensor) or tensor.unlisted == "zero":
         return None
-    kept, listed = np.ones(len(tensor.values), bool), None
+
+    kept = np.ones(len(tensor.values), bool)
     if mask is not None:
         kept = as_boolean(_at_entries(mask, tensor))
+    kept_weights = None
     if weights is not None:
-        listed = _at_entries(weights, tensor)
-        kept = kept & (listed != 0)
-        listed = None if listed.dtype == np.bool_ else np.asarray(listed[kept], float)
+        entry_weights = _at_entries(weights, tensor)
+        kept = kept & (entry_weights != 0)
+        # Boolean weights are only a mask.
+        if entry_weights.dtype != np.bool_:
+            kept_weights = np.asarray(entry_weights[kept], float)
     if not kept.all():
         tensor = rearranged(tensor, tensor.indices[kept], kept, tensor.shape)
-    return MemoryList(tensor, listed)
+    return MemoryList(tensor, kept_weights)
 
 
 def _at_entries(array: Any, tensor: SparseTensor) -> Array:
     """The values at the listed entries of an array that broadcasts against the tensor."""
-    places = (
-        row if size > 1 else 0 * row
-        for row, size in zip(tensor.indices.T, array.shape, strict=True)
-    )
-    if isinstance(array := by_slices(array), DenseBlocks):
-        return array.at(np.array(list(places)))
-    return np.asarray(np.ma.filled(array, 0))[tuple(places)]
+    coordinates = []
+    for row, size in zip(tensor.indices.T, array.shape, strict=True):
+        coordinates.append(row if size > 1 else np.zeros_like(row))
+    array = by_slices(array)
+    if isinstance(array, DenseBlocks):
+        return array.at(np.array(coordinates))
+    return np.asarray(np.ma.filled(array, 0))[tuple(coordinates)]

@@ -1,4 +1,4 @@
-"""Tensors in memory."""
+"""Dense tensors in memory."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ import numpy as np
 from .._kernels.masks import clear
 from .._utils.types import Array
 from .block import Block, Job, Projection
-from .passes import LARGEST_WHOLE, Chunk, memory_order, run_pass, whole_ranges
+from .passes import MAX_WHOLE_BLOCK, Chunk, memory_order, run_pass, whole_ranges
 from .selection import Part
-from .tensor import SMALLEST_BUDGET, Tensor, budget_for
+from .tensor import MIN_BUDGET, Tensor, budget_for
 
 # Arrays of up to this many entries are converted to floats once, not block by block.
-_CONVERT_ONCE = 2**20
+_MAX_CONVERTED_ONCE = 2**20
 
 
 class MemoryTensor(Tensor):
@@ -24,13 +24,16 @@ class MemoryTensor(Tensor):
     in_memory = True
 
     def __init__(self, values: Array, mask: Array | None = None) -> None:
-        modes, ranges = memory_order(values), whole_ranges(values.shape)
+        modes = memory_order(values)
+        ranges = whole_ranges(values.shape)
         super().__init__(values.shape, modes, values.dtype, mask)
         values = values.transpose(modes)
-        self.chunk = Chunk(values, None if mask is None else mask.transpose(modes), modes, ranges)
+        if mask is not None:
+            mask = mask.transpose(modes)
+        self.chunk = Chunk(values, mask, modes, ranges)
         is_ready = mask is None and values.dtype == self.reading.dtype
         flags = values.flags
-        if is_ready and values.size <= SMALLEST_BUDGET and flags.c_contiguous and flags.aligned:
+        if is_ready and values.size <= MIN_BUDGET and flags.c_contiguous and flags.aligned:
             self.only_block = Block(values, modes, ranges, None, self.reading.policy)
 
     def run(self, job: Job) -> list[Projection]:
@@ -41,17 +44,18 @@ class MemoryTensor(Tensor):
     def whole_block(self) -> Block | None:
         values, mask, _, _ = self.chunk
         is_ready = values.flags.c_contiguous and values.flags.aligned and mask is None
-        if not is_ready or values.size > LARGEST_WHOLE or self.reading.converts(values, mask):
+        if not is_ready or values.size > MAX_WHOLE_BLOCK or self.reading.converts(values, mask):
             return None
         return self.reading.block(*self.chunk)
 
     def budget(self, rank: int) -> int:
-        share = self.chunk.values.itemsize / self.dtype.itemsize
-        if share >= 1:
+        """The workspace applies only if the stored type is narrower than the working type."""
+        width_ratio = self.chunk.values.itemsize / self.dtype.itemsize
+        if width_ratio >= 1:
             return budget_for(self.shape, rank)
-        # A narrow type was chosen to save memory: respect that.
-        narrow = max(SMALLEST_BUDGET, int(2 * share * budget_for(self.shape, rank)))
-        return min(narrow, super().budget(rank))
+        # The user chose a narrow type to save memory, so the budget shrinks with it.
+        narrow_budget = max(MIN_BUDGET, int(2 * width_ratio * budget_for(self.shape, rank)))
+        return min(narrow_budget, super().budget(rank))
 
     def read_as(self, **changes: object) -> MemoryTensor:
         other = super().read_as(**changes)
@@ -67,13 +71,17 @@ class MemoryTensor(Tensor):
         if not self.reading.cleared:
             return self
         other = self.read_as(cleared=False)
-        other.mask, other.chunk = None, self.chunk._replace(mask=None)
+        other.mask = None
+        other.chunk = self.chunk._replace(mask=None)
         if self.only_block is not None:
             other.only_block = self.only_block._replace(observed=None)
         return other
 
     def filled(self, model: Array) -> MemoryTensor:
-        """A cleared tensor with the model's values in its holes, in the model's own memory."""
+        """The complete tensor that has the data where observed and `model` in the holes.
+
+        This tensor must be cleared. `model` is overwritten, and becomes the result's memory.
+        """
         values, mask, modes, _ = self.chunk
         assert mask is not None
         ordered = model.transpose(modes)
@@ -92,45 +100,52 @@ class MemoryTensor(Tensor):
         lazy = self.read_as(transform=function)
         if not self._copy_fits(self.dtype.itemsize):
             return lazy
-        block, axes = lazy.reading.block(*self.chunk), np.argsort(self.chunk.modes)
+        block = lazy.reading.block(*self.chunk)
+        axes = np.argsort(self.chunk.modes)
         mask = None if block.observed is None else block.observed.transpose(axes)
         return MemoryTensor(block.values.transpose(axes), mask).read_as(policy=self.reading.policy)
 
     def _copy_fits(self, entry_bytes: int) -> bool:
-        return self.chunk.values.size <= max(SMALLEST_BUDGET, self.workspace // entry_bytes)
+        """Whether a copy that takes this many bytes for each entry fits the workspace."""
+        return self.chunk.values.size <= max(MIN_BUDGET, self.workspace // entry_bytes)
 
     def for_many_passes(self) -> Tensor:
         if self.reading.weighted:
             return self._with_cleared_weights()
-        other = self._with_one_mask() if self.has_mask else copy.copy(self)
+        other = self._with_merged_mask() if self.has_mask else copy.copy(self)
         values = other.chunk.values
         if not self.has_mask:
-            dtype = self.dtype if values.size <= _CONVERT_ONCE else values.dtype
-            other.chunk = self.chunk._replace(values=np.require(values, dtype, ["C", "A"]))
-        if values.size <= SMALLEST_BUDGET:
+            dtype = self.dtype if values.size <= _MAX_CONVERTED_ONCE else values.dtype
+            contiguous = np.require(values, dtype, ["C_CONTIGUOUS", "ALIGNED"])
+            other.chunk = self.chunk._replace(values=contiguous)
+        if values.size <= MIN_BUDGET:
             other.only_block = other.reading.block(*other.chunk)
         return other
 
     def _with_cleared_weights(self) -> MemoryTensor:
+        """A copy whose values and weights are floats that are zero in the holes, if it fits."""
         if not self._copy_fits(8 + self.dtype.itemsize):
             return self
-        block, other = (
-            self.reading.block(*self.chunk),
-            self.read_as(nan_is_missing=False, cleared=True),
-        )
+        block = self.reading.block(*self.chunk)
+        other = self.read_as(nan_is_missing=False, cleared=True)
         other.mask = block.weights
         other.chunk = self.chunk._replace(values=block.values, mask=block.weights)
         return other
 
-    def _with_one_mask(self) -> MemoryTensor:
-        """With NaN in the mask, and with zeros in the holes if a copy fits the workspace."""
-        values, mask = self.chunk.values, self.chunk.mask
+    def _with_merged_mask(self) -> MemoryTensor:
+        """An equal tensor whose one contiguous mask covers the NaN too.
+
+        If a copy of the values fits the workspace, its holes are also set to zero.
+        """
+        values = self.chunk.values
+        mask = self.chunk.mask
         nan_too = self.reading.nan_is_missing
         fits = self._copy_fits(self.dtype.itemsize)
         if fits:
-            floats = np.require(values, self.dtype, ["A"])
+            floats = np.require(values, self.dtype, ["ALIGNED"])
             values, mask = clear(self.reading.policy, floats, mask, nan_too)
         elif nan_too:
+            # Only NaN differs from itself.
             present = np.equal(values, values, order="C")
             mask = present if mask is None else np.logical_and(present, mask, out=present)
         assert mask is not None
@@ -138,5 +153,6 @@ class MemoryTensor(Tensor):
             # Compiled code counts on True being stored as 1.
             mask = np.not_equal(mask.view(np.uint8), 0, order="C")
         other = self.read_as(nan_is_missing=False, cleared=fits)
-        other.mask, other.chunk = mask, self.chunk._replace(values=values, mask=mask)
+        other.mask = mask
+        other.chunk = self.chunk._replace(values=values, mask=mask)
         return other

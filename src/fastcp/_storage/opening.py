@@ -1,4 +1,4 @@
-"""From the values of `Y` and of its mask to the storage that serves them."""
+"""Choosing the kind of `Tensor` for the values of `Y` and its mask."""
 
 from __future__ import annotations
 
@@ -21,29 +21,37 @@ from .workspace import workspace_bytes
 
 
 def by_slices(values: Any) -> Any:
-    """A list of entries as an array that is read by slices. Any other is one already."""
+    """The values as an array that can be sliced. Only a `SparseTensor` needs a wrapper for that."""
     return DenseBlocks(values) if isinstance(values, SparseTensor) else values
 
 
 def dense_sources(values: Any, mask: Any) -> tuple[Any, Any]:
-    """The data and the mask with one shape, as ndarrays or as arrays that are read by slices."""
-    if type(values) is not np.ndarray and (
-        isinstance(values, SparseTensor) or has_sparse_chunks(values)
-    ):
-        check_dense_size(values.shape, "a mask or entry_weights")
-    return by_slices(values), None if mask is None else _broadcast(mask, tuple(values.shape))
+    """The data and the mask, with one shape, as ndarrays or as arrays that are read by slices.
+
+    Sparse data are refused if they have too many entries to be read in dense blocks.
+    """
+    if type(values) is not np.ndarray:
+        is_sparse = isinstance(values, SparseTensor) or has_sparse_chunks(values)
+        if is_sparse:
+            check_dense_size(values.shape, "a mask or entry_weights")
+    source = by_slices(values)
+    if mask is None:
+        return source, None
+    return source, _broadcast(mask, tuple(values.shape))
 
 
 def _broadcast(mask: Any, shape: Shape) -> Any:
+    """The mask with the data's shape. A smaller mask is read whole, and repeated as a view."""
     if tuple(mask.shape) == shape:
         return by_slices(mask)
-    return np.broadcast_to(as_boolean(np.ma.filled(read_whole(mask), 0)), shape)
+    flags = as_boolean(np.ma.filled(read_whole(mask), 0))
+    return np.broadcast_to(flags, shape)
 
 
 def open_tensor(values: Any, mask: Any = None, weighted: bool = False) -> Tensor:
-    """Wrap the data. No entry is read or copied.
+    """The `Tensor` for the data, wherever they are stored. No entry of the data is read or copied.
 
-    If `weighted`, the mask holds weights. See `weights.py`.
+    If `weighted`, `mask` holds the weights of the entries. See `weights.py`.
     """
     if type(values) is np.ndarray and values.base is None and mask is None:
         # An array that owns its memory is neither masked nor a map of a file.
@@ -55,7 +63,7 @@ def open_tensor(values: Any, mask: Any = None, weighted: bool = False) -> Tensor
         from .cluster import open_dask
 
         if mask is not None and not is_dask(mask) and holds_h5py_lock():
-            # Dask's threads would wait for the lock for ever.
+            # The mask is read now, since Dask's threads would wait for this thread's lock for ever.
             mask = np.asanyarray(mask)
         return open_dask(source, mask)
     from .disk import DiskTensor
@@ -64,6 +72,7 @@ def open_tensor(values: Any, mask: Any = None, weighted: bool = False) -> Tensor
 
 
 def _open_array(source: Array, mask: Any, weighted: bool) -> Tensor:
+    """The `Tensor` for an ndarray, which may be a masked array or a memory map of a file."""
     if is_masked(source):
         present = ~np.ma.getmaskarray(source)
         mask = present if mask is None else present & as_boolean(np.asarray(mask))
@@ -73,7 +82,9 @@ def _open_array(source: Array, mask: Any, weighted: bool) -> Tensor:
         from .disk import MappedTensor
 
         return MappedTensor(values, mask)
-    observed = mask if mask is None or weighted else as_boolean(np.asarray(mask))
+    observed = mask
+    if mask is not None and not weighted:
+        observed = as_boolean(np.asarray(mask))
     if mapped or (observed is not None and file_mapping(observed) is not None):
         from .disk import MappedMemoryTensor
 
@@ -82,16 +93,24 @@ def _open_array(source: Array, mask: Any, weighted: bool) -> Tensor:
 
 
 def _fits_workspace(values: Array, mask: Any) -> bool:
-    """Whether a map can count as memory, as those that joblib makes of its arguments should."""
+    """Whether a memory map is small enough to be treated as an array in memory.
+
+    joblib passes arrays to its workers as such maps, and they should be fitted like the originals.
+    """
     if mask is not None and not isinstance(mask, np.ndarray):
         return False
-    return values.nbytes + (0 if mask is None else mask.size) <= workspace_bytes.get()
+    mask_bytes = 0 if mask is None else mask.size
+    return values.nbytes + mask_bytes <= workspace_bytes.get()
 
 
 def kept_like(source: Any, part: Any) -> Any:
-    """A part of a tensor that is held by a cluster, held there too. Passes then do not make it."""
+    """`part`, which derives from `source`, persisted on the cluster if `source` is.
+
+    Each pass over the part would otherwise compute it again.
+    """
     if not is_dask(source):
         return part
     from .cluster import client_holding
 
-    return part if (client := client_holding(source)) is None else client.persist(part)
+    client = client_holding(source)
+    return part if client is None else client.persist(part)

@@ -13,9 +13,9 @@ workspace_bytes = Setting("fastcp_workspace", 256 * 2**20)
 def use_workspace(n_bytes: int) -> AbstractContextManager[None]:
     """Bound the workspace for tensors that are read in blocks.
 
-    This concerns tensors on disk or on Dask, large integer arrays, and the copy that a fit makes
-    of a tensor with missing entries. The factors come on top, and a stored chunk is always read
-    whole.
+    The bound concerns tensors on disk or on Dask, large integer arrays, and the copy that a fit
+    makes of a tensor with missing entries. The factors come on top, and a stored chunk is always
+    read whole.
 
     As a plain statement, the bound holds from then on in all threads. In a ``with`` statement it
     holds inside the block, in this thread.
