@@ -33,7 +33,7 @@ def client():
 def projections(request, monkeypatch):
     """Large projections stay on the workers. Make these small ones do so too."""
     if request.param == "held":
-        monkeypatch.setattr("fastcp._core.sweep._WORTH_HOLDING", 0)
+        monkeypatch.setattr("fastcp._core.sweep._MIN_HELD_ENTRIES", 0)
 
 
 def test_other_losses_and_weights(client):

@@ -14,37 +14,43 @@ from typing import NamedTuple
 
 from .._utils.types import Modes, Shape
 
+# This many multiplications take as long as reading one entry.
 _MULTIPLICATIONS_PER_READ = 9
-# Writing an entry of a temporary and reading it back.
-TEMPORARY = 6.0
-# One call from Python into NumPy.
-CALL = 15000.0
-# Rows of this length, or sums of this many terms, run at half speed.
+# The cost of writing an entry of a temporary and reading it back.
+TEMPORARY_COST = 6.0
+# The cost of one call from Python into NumPy.
+CALL_COST = 15000.0
+# A product runs at half speed if its contiguous rows have this length, on BLAS and compiled.
 _SHORT_ROW = 24
 _SHORT_COMPILED_ROW = 6
+# A product also runs at half speed if its sums have only this many terms.
 _SHORT_SUM = 6
 # Contracting both ends reads rows in pieces, which run at half speed at this length.
 _SHORT_PIECE = 3
+# Contracting both ends is slower than contracting the middle by at least this factor.
 _ENDS_SLOWDOWN = 1.1
 
+# The shape of the tensor reshaped to three axes: before, middle and after.
 Cube = tuple[int, int, int]
 
 
 class FirstStep(NamedTuple):
-    """The tensor is reshaped to `cube`, and its middle axis is contracted, or its two `ends`."""
+    """The first contraction on the way to a projection, which is the one that reads the tensor."""
 
     contracted: Modes
+    # The tensor is reshaped to `cube`. Its middle axis is contracted or, if `ends`, the other two.
     cube: Cube
     ends: bool
-    rest: Modes
+    # The modes that the result still has, and its shape, which begins with the rank.
+    remaining: Modes
     result_shape: Shape
     cost: float
-    # Entries of temporaries.
+    # The number of entries in temporaries.
     scratch: int
 
 
 def pass_cost(cube: Cube, ends: bool, rank: int, compiled: bool) -> float:
-    """Of contracting the middle axis of a cube, or its two `ends`."""
+    """The cost of contracting the middle axis of a cube or, if `ends`, its two outer axes."""
     before, middle, after = cube
     row = after if after > 1 else middle
     if ends:
@@ -54,42 +60,68 @@ def pass_cost(cube: Cube, ends: bool, rank: int, compiled: bool) -> float:
         slowdown = 1 + short_row / row + _SHORT_SUM / middle
     arithmetic = rank / _MULTIPLICATIONS_PER_READ * slowdown
     reading = _ENDS_SLOWDOWN if ends else 1.0
-    return math.prod(cube) * (max(reading, arithmetic) + 0.2 * arithmetic + 4 / row)
+    # Reading and arithmetic overlap, though not fully, and each row has a small fixed cost.
+    cost_per_entry = max(reading, arithmetic) + 0.2 * arithmetic + 4 / row
+    return math.prod(cube) * cost_per_entry
 
 
 @lru_cache(maxsize=4096)
 def first_step(
     modes: Modes, shape: Shape, keep: Modes, rank: int, compiled: bool, stride_breaks: Shape = ()
 ) -> FirstStep:
-    """The cheapest axes to contract first. See `masks.stride_breaks` for `stride_breaks`.
+    """The cheapest first contraction for a projection that keeps the modes in `keep`.
 
-    Only the `compiled` kernel can contract both ends without a copy.
+    `modes` and `shape` are in the order of memory. Only the `compiled` kernel can contract both
+    ends without a copy. See `masks.stride_breaks` for `stride_breaks`.
     """
-    held = sorted(map(modes.index, keep))
-    before = list(accumulate(shape, mul, initial=1))
-    entries, kept = before[-1], math.prod(shape[axis] for axis in held)
+    kept_axes = sorted(map(modes.index, keep))
+    # size_before[k] is the product of the lengths of the first k axes.
+    size_before = list(accumulate(shape, mul, initial=1))
+    n_entries = size_before[-1]
+    kept_size = math.prod(shape[axis] for axis in kept_axes)
 
     def step(start: int, stop: int, ends: bool) -> FirstStep:
-        cube = before[start], before[stop] // before[start], entries // before[stop]
-        inside, outside = modes[start:stop], modes[:start] + modes[stop:]
-        contracted, rest = (outside, inside) if ends else (inside, outside)
-        sizes = shape[start:stop] if ends else shape[:start] + shape[stop:]
-        left_over = cube[1] if ends else cube[0] * cube[2]
-        unfinished = left_over > kept
-        scratch = rank * (entries // left_over * (len(contracted) > 1) + left_over * unfinished)
-        copied = entries * (not set(stride_breaks) <= {cube[2], cube[1] * cube[2]})
-        cost = pass_cost(cube, ends, rank, compiled)
-        cost += TEMPORARY * (scratch + copied) + CALL * unfinished
-        return FirstStep(contracted, cube, ends, rest, (rank, *sizes), cost, scratch)
+        """The step whose cube has the axes start:stop as its middle."""
+        before = size_before[start]
+        middle = size_before[stop] // before
+        after = n_entries // size_before[stop]
+        cube = before, middle, after
+        if ends:
+            contracted = modes[:start] + modes[stop:]
+            remaining = modes[start:stop]
+            sizes = shape[start:stop]
+        else:
+            contracted = modes[start:stop]
+            remaining = modes[:start] + modes[stop:]
+            sizes = shape[:start] + shape[stop:]
+        result_size = math.prod(sizes)
+        needs_more_steps = result_size > kept_size
 
-    steps = [step(*run, False) for run in _free_runs(held, len(modes))]
-    if compiled and held[0] > 0 and held[-1] < len(modes) - 1:
-        steps.append(step(held[0], held[-1] + 1, True))
+        scratch = 0
+        if len(contracted) > 1:
+            khatri_rao_size = n_entries // result_size
+            scratch += rank * khatri_rao_size
+        if needs_more_steps:
+            scratch += rank * result_size
+        reshapes_in_place = set(stride_breaks) <= {after, middle * after}
+        copied = 0 if reshapes_in_place else n_entries
+
+        overhead = TEMPORARY_COST * (scratch + copied)
+        if needs_more_steps:
+            overhead += CALL_COST
+        cost = pass_cost(cube, ends, rank, compiled) + overhead
+        return FirstStep(contracted, cube, ends, remaining, (rank, *sizes), cost, scratch)
+
+    steps = [step(start, stop, ends=False) for start, stop in _free_runs(kept_axes, len(modes))]
+    if compiled and kept_axes[0] > 0 and kept_axes[-1] < len(modes) - 1:
+        steps.append(step(kept_axes[0], kept_axes[-1] + 1, ends=True))
     return min(steps, key=lambda step: step.cost)
 
 
-def _free_runs(held: list[int], order: int) -> Iterator[tuple[int, int]]:
-    """Runs of axes that are not held, and that reach a held axis or an end of the tensor."""
-    for low, high in pairwise([-1, *held, order]):
-        yield from ((low + 1, stop) for stop in range(low + 2, high + 1))
-        yield from ((start, high) for start in range(low + 2, high))
+def _free_runs(kept_axes: list[int], order: int) -> Iterator[tuple[int, int]]:
+    """The start and stop of each run of other axes that touches a kept axis or an end."""
+    for low, high in pairwise([-1, *kept_axes, order]):
+        for stop in range(low + 2, high + 1):
+            yield low + 1, stop
+        for start in range(low + 2, high):
+            yield start, high

@@ -1,11 +1,11 @@
 """The Gram matrices of the observed entries, at a cost that follows the pattern of the holes.
 
 With missing data, index i of a mode has its own Γ: the Gram matrix of the other modes' Khatri-Rao
-product over the entries that slice i observes. A mask in memory is looked at once, and gets the
-cheapest of these ways to them:
+product over the entries that slice i observes. A mask in memory is analysed once, and gets the
+cheapest of these ways to compute them:
 
 - `_Repeated`: modes along which the mask does not change enter as their plain Gram matrices.
-- `_Listed`: the terms of a few holes are taken away from such a result, or a few observed
+- `_Listed`: the terms of a few holes are subtracted from such a result, or a few observed
   entries are summed.
 - `_Packed` and `_Dense`: the whole mask is contracted.
 """
@@ -30,101 +30,132 @@ from .._utils.memo import Memo
 from .._utils.types import Array, Modes, Rows
 from .sweep import Sweep
 
-# A listed entry costs as much as this many entries of a whole mask: on BLAS, and compiled.
+# The unit of cost is the work for one entry when a whole mask is contracted.
+# The cost of one listed entry, by whether the compiled kernel is in use.
 _LISTED_COST = {False: 22, True: 11}
-# One more step from Python, in entries of a whole mask.
+# The cost of one more step that is called from Python.
 _STEP_COST = 2**14
 # With fewer holes than this share, looking for repeats would take longer than it could save.
 _FEW_HOLES = 0.002
 
 
 class Pattern(ABC):
-    """Where a tensor is observed."""
+    """The mask of a tensor, in a form that gives the Gram matrices of its observed entries."""
 
-    # The work of one call, in entries of a whole mask.
+    # The cost of one call of `grams`, for each pair of components.
     cost: float
 
     @abstractmethod
     def grams(self, mode: int, first: Rows, second: Rows) -> Array:
-        """Γ for each index, S × R × R × I, or S × R × R if one serves all. See `_kernels/grams`.
+        """Γ for each index of `mode`, S × R × R × I, or S × R × R if one Γ serves all indices.
 
-        Pass one list twice for the Gram matrices of a model. Factors must be replaced, never
-        changed in place, and so must the result.
+        `first` and `second` are lists of factors, S × R × I. Entry (r, q) of Γ sums, over a slice's
+        observed entries, the product over the other modes of conj(first[r]) · second[q]. Pass one
+        list twice for the Gram matrices of a model. Results are cached, so neither they nor the
+        factors may be changed in place.
         """
 
 
-class _Setting(NamedTuple):
+class _Context(NamedTuple):
+    """The kernel, the working type and the bytes of workspace that a pattern may use."""
+
     policy: str
     dtype: np.dtype[Any]
     compiled: bool
     workspace: int
 
 
-def _setting(reading: Reading, workspace: int) -> _Setting:
+def _context(reading: Reading, workspace: int) -> _Context:
     compiled = uses_compiled(reading.policy, reading.dtype)
-    return _Setting(reading.policy, double_type(reading.dtype), compiled, workspace)
+    return _Context(reading.policy, double_type(reading.dtype), compiled, workspace)
 
 
 def repeated_pattern(reading: Reading, workspace: int, mask: Array) -> Pattern:
-    """For a mask that repeats along its axes of length 1, whose factors may have any length."""
+    """The pattern of a mask that repeats along its axes of length 1, to any length."""
     constant = tuple(mode for mode, size in enumerate(mask.shape) if size == 1)
-    return _Repeated(constant, mask, [np.ones(1, bool)] * mask.ndim, _setting(reading, workspace))
+    present = [np.ones(1, bool)] * mask.ndim
+    return _Repeated(constant, mask, present, _context(reading, workspace))
+
+
+class _Candidate(NamedTuple):
+    """A mask written as a cover that repeats along some modes, minus a number of further holes."""
+
+    cost: float
+    constant: Modes
+    # The cover, with length 1 in the `constant` modes.
+    reduced: Array
+    n_holes: int
 
 
 def find_pattern(reading: Reading, workspace: int, mask: Array, present: list[Array]) -> Pattern:
     """The cheapest pattern for a tensor's mask. `present` flags the slices that have entries."""
-    setting, observed = _setting(reading, workspace), int(np.count_nonzero(mask))
-    choices: list[tuple[float, Modes, Array, int]] = [
-        (_whole_cost(mask, observed, setting), (), mask, 0)
-    ]
-    for constant, small in _repeats(mask, present, observed):
-        count = int(np.count_nonzero(small))
-        holes = count * math.prod(int(present[mode].sum()) for mode in constant) - observed
-        cost = _list_cost(holes, mask.ndim, setting) if holes else 0
+    context = _context(reading, workspace)
+    n_observed = int(np.count_nonzero(mask))
+    candidates = [_Candidate(_whole_cost(mask, n_observed, context), (), mask, 0)]
+    for constant, reduced in _repeating_covers(mask, present, n_observed):
+        n_reduced = int(np.count_nonzero(reduced))
+        n_repeats = math.prod(int(present[mode].sum()) for mode in constant)
+        n_holes = n_reduced * n_repeats - n_observed
+        cost = _list_cost(n_holes, mask.ndim, context) if n_holes else 0
         if len(constant) < mask.ndim:
-            cost += _whole_cost(small, count, setting)
-        choices.append((cost, constant, small, holes))
-    _, constant, small, holes = min(choices, key=lambda choice: choice[0])
-    if not constant:
-        return _whole_pattern(mask, setting)
-    repeated = _Repeated(constant, small, present, setting)
-    if not holes:
+            cost += _whole_cost(reduced, n_reduced, context)
+        candidates.append(_Candidate(cost, constant, reduced, n_holes))
+
+    best = min(candidates, key=lambda candidate: candidate.cost)
+    if not best.constant:
+        return _whole_pattern(mask, context)
+    repeated = _Repeated(best.constant, best.reduced, present, context)
+    if not best.n_holes:
         return repeated
-    missing = np.greater(small, mask, out=np.empty_like(mask))
-    for mode in constant:
-        missing[(slice(None),) * mode + (~present[mode],)] = False
-    return _Listed(mask, _coordinates(missing), repeated, setting)
+    # The further holes are where the cover is True and the mask False, outside the empty slices.
+    holes = np.greater(best.reduced, mask, out=np.empty_like(mask))
+    for mode in best.constant:
+        holes[(slice(None),) * mode + (~present[mode],)] = False
+    return _Listed(mask, _coordinates(holes), repeated, context)
 
 
-def _repeats(mask: Array, present: list[Array], observed: int) -> Iterator[tuple[Modes, Array]]:
-    """More and more modes, and the least mask that is constant along them and covers this one."""
+def _repeating_covers(
+    mask: Array, present: list[Array], n_observed: int
+) -> Iterator[tuple[Modes, Array]]:
+    """Growing sets of modes, each with the smallest cover of the mask that is constant along them.
+
+    Each step greedily adds the mode that enlarges the cover least. The last cover is all ones.
+    """
     constant: Modes = ()
-    while len(constant) < mask.ndim - 2 and observed < (1 - _FEW_HOLES) * mask.size:
-        merged: dict[int, Any] = {
-            m: mask.any(m, keepdims=True) for m in range(mask.ndim) if m not in constant
-        }
-        mode = min(merged, key=lambda m: np.count_nonzero(merged[m]) * int(present[m].sum()))
-        constant, mask = (*constant, mode), merged[mode]
+    while len(constant) < mask.ndim - 2 and n_observed < (1 - _FEW_HOLES) * mask.size:
+        covers: dict[int, Any] = {}
+        sizes = {}
+        for mode in range(mask.ndim):
+            if mode not in constant:
+                covers[mode] = mask.any(mode, keepdims=True)
+                sizes[mode] = np.count_nonzero(covers[mode]) * int(present[mode].sum())
+        best_mode = min(sizes, key=sizes.__getitem__)
+        constant = (*constant, best_mode)
+        mask = covers[best_mode]
         yield constant, mask
-        observed = int(np.count_nonzero(mask))
+        n_observed = int(np.count_nonzero(mask))
     yield tuple(range(mask.ndim)), np.ones((1,) * mask.ndim, bool)
 
 
-def _list_cost(count: int, order: int, setting: _Setting) -> float:
-    fits = 16 * order * count <= setting.workspace
-    return _STEP_COST + _LISTED_COST[setting.compiled] * count if fits else math.inf
+def _list_cost(count: int, order: int, context: _Context) -> float:
+    """The cost of `count` listed entries, or infinity if their lists exceed the workspace."""
+    if 16 * order * count > context.workspace:
+        return math.inf
+    return _STEP_COST + _LISTED_COST[context.compiled] * count
 
 
-def _whole_cost(mask: Array, observed: int, setting: _Setting) -> float:
-    return min(_STEP_COST + mask.size, _list_cost(observed, mask.ndim, setting))
+def _whole_cost(mask: Array, observed: int, context: _Context) -> float:
+    """The cost of `_whole_pattern` for a mask that has this many observed entries."""
+    return min(_STEP_COST + mask.size, _list_cost(observed, mask.ndim, context))
 
 
-def _whole_pattern(mask: Array, setting: _Setting) -> Pattern:
-    if _list_cost(int(np.count_nonzero(mask)), mask.ndim, setting) < _STEP_COST + mask.size:
-        return _Listed(mask, _coordinates(mask), None, setting)
-    if setting.compiled and 2 * mask.size <= setting.workspace:
+def _whole_pattern(mask: Array, context: _Context) -> Pattern:
+    """The cheapest pattern for a mask that makes no use of repeats."""
+    if _list_cost(int(np.count_nonzero(mask)), mask.ndim, context) < _STEP_COST + mask.size:
+        return _Listed(mask, _coordinates(mask), None, context)
+    if context.compiled and 2 * mask.size <= context.workspace:
         return _Packed(mask)
-    return _Dense(mask, setting)
+    return _Dense(mask, context)
 
 
 def _coordinates(flags: Array) -> list[Array]:
@@ -137,80 +168,100 @@ def _coordinates(flags: Array) -> list[Array]:
 
 
 class _Repeated(Pattern):
-    """A mask that is the same in all slices of the `constant` modes that have any entries."""
+    """A mask that is the same in all slices of the `constant` modes that have any entries.
+
+    Γ then factorises: it is the entrywise product of the plain Gram matrices of the constant modes
+    and the Γ of the `reduced` mask over the varying modes.
+    """
 
     def __init__(
-        self, constant: Modes, small: Array, present: list[Array], setting: _Setting
+        self, constant: Modes, reduced: Array, present: list[Array], context: _Context
     ) -> None:
+        # For each constant mode, flags of the slices that have entries, or None if all do.
         self._present = {m: None if present[m].all() else present[m] for m in sorted(constant)}
-        self._varying = [mode for mode in range(small.ndim) if mode not in constant]
-        self._small = _whole_pattern(small.squeeze(constant), setting) if self._varying else None
+        self._varying = [mode for mode in range(reduced.ndim) if mode not in constant]
         self._memo = Memo()
-        self.cost = self._small.cost if self._small else 0
+        self._reduced: Pattern | None = None
+        self.cost = 0
+        if self._varying:
+            self._reduced = _whole_pattern(reduced.squeeze(constant), context)
+            self.cost = self._reduced.cost
 
     def empty(self, mode: int) -> Array | None:
-        """Flags of the slices of a constant mode that have no entries, if there are any."""
-        return None if (present := self._present.get(mode)) is None else ~present
+        """Flags of the slices of a constant mode that have no entries, or None without any."""
+        present = self._present.get(mode)
+        return None if present is None else ~present
 
     def grams(self, mode: int, first: Rows, second: Rows) -> Array:
         result = self.grams_where_present(mode, first, second)
         empty = self.empty(mode)
-        # One Γ serves the empty slices too while the factor is zero there, as solvers keep it.
+        # The Γ of an empty slice is zero. But while the factor is zero there, as solvers keep it,
+        # the shared Γ gives the same products and is much cheaper.
         if empty is None or not second[mode][..., empty].any():
             return result
         return result[..., None] * ~empty
 
     def grams_where_present(self, mode: int, first: Rows, second: Rows) -> Array:
-        memo = self._memo
-        parts = [
-            memo.get(m, (first[m], second[m]), _plain_gram, first[m], second[m], present)
-            for m, present in self._present.items()
-            if m != mode
-        ]
+        """`grams`, except that the empty slices of a constant `mode` share the Γ of the others."""
+        parts = []
+        for other, present in self._present.items():
+            if other != mode:
+                pair = first[other], second[other]
+                parts.append(self._memo.get(other, pair, _plain_gram, *pair, present))
         if mode not in self._present:
-            return self._small_grams(mode, first, second) * hadamard(parts)[..., None]
+            return self._reduced_grams(mode, first, second) * hadamard(parts)[..., None]
         if self._varying:
-            arrays = [factors[m] for m in self._varying for factors in (first, second)]
-            parts.append(memo.get("total", arrays, self._small_total, first, second))
+            inputs = [factors[m] for m in self._varying for factors in (first, second)]
+            parts.append(self._memo.get("total", inputs, self._reduced_total, first, second))
         return hadamard(parts)
 
-    def _small_grams(self, mode: int, first: Rows, second: Rows) -> Array:
-        assert self._small is not None
+    def _reduced_grams(self, mode: int, first: Rows, second: Rows) -> Array:
+        """The Γ of the reduced mask for each index of a varying mode."""
+        assert self._reduced is not None
         left = [first[m] for m in self._varying]
         right = left if first is second else [second[m] for m in self._varying]
         others = [factors[m] for m in self._varying if m != mode for factors in (first, second)]
         return self._memo.get(
-            mode, others, self._small.grams, self._varying.index(mode), left, right
+            mode, others, self._reduced.grams, self._varying.index(mode), left, right
         )
 
-    def _small_total(self, first: Rows, second: Rows) -> Array:
-        # In a sweep the last mode's matrices are at hand already.
+    def _reduced_total(self, first: Rows, second: Rows) -> Array:
+        """The Gram matrix of the varying modes over all entries of the reduced mask, S × R × R."""
+        # Any varying mode could be summed last. In a sweep, the last one's Γ is already cached.
         last = self._varying[-1]
-        weighted = self._small_grams(last, first, second) * second[last][:, None]
+        weighted = self._reduced_grams(last, first, second) * second[last][:, None]
         return (weighted @ first[last].conj()[..., None])[..., 0]
 
 
 def _plain_gram(first: Array, second: Array, present: Array | None) -> Array:
-    return (first if present is None else first * present).conj() @ second.swapaxes(1, 2)
+    """conj(first) @ secondᵀ for each start, over the indices that are `present`."""
+    if present is not None:
+        first = first * present
+    return first.conj() @ second.swapaxes(1, 2)
 
 
 class _Listed(Pattern):
-    """The observed entries or, given the pattern that would hold without them, the holes."""
+    """A mask that is given by a list of coordinates.
+
+    Without a `cover`, the list has the observed entries, and their terms are summed. With one, it
+    has the holes that the cover lacks, and their terms are subtracted from the cover's Γ. A slice
+    in which that difference would cancel is "direct": its observed entries are summed instead.
+    """
 
     def __init__(
-        self, mask: Array, coordinates: list[Array], whole: _Repeated | None, setting: _Setting
+        self, mask: Array, coordinates: list[Array], cover: _Repeated | None, context: _Context
     ) -> None:
-        self._mask, self._coordinates, self._whole, self._setting = (
-            mask,
-            coordinates,
-            whole,
-            setting,
-        )
+        self._mask = mask
+        self._coordinates = coordinates
+        self._cover = cover
+        self._context = context
+        # For each mode, the kernel's list of entries and the flags of the direct slices.
         self._lists: dict[int, tuple[Any, Array]] = {}
+        # The pattern that takes over if the direct slices make a list too costly.
         self._fallback: Pattern | None = None
-        self.cost = _list_cost(len(coordinates[0]), mask.ndim, setting) + (
-            whole.cost if whole else 0
-        )
+        self.cost = _list_cost(len(coordinates[0]), mask.ndim, context)
+        if cover is not None:
+            self.cost += cover.cost
 
     def grams(self, mode: int, first: Rows, second: Rows) -> Array:
         if self._fallback is not None:
@@ -219,38 +270,47 @@ class _Listed(Pattern):
             self._make_list(mode, self._mostly_holes(mode))
             return self.grams(mode, first, second)
         entries, direct = self._lists[mode]
-        if self._whole is None:
+        if self._cover is None:
             return entries.grams(first, second)[0]
-        whole = self._whole.grams_where_present(mode, first, second)
-        result, cancelled = entries.grams(first, second, grams.Difference(whole, direct))
+        of_cover = self._cover.grams_where_present(mode, first, second)
+        result, cancelled = entries.grams(first, second, grams.Difference(of_cover, direct))
         if cancelled is None:
             return result
+        # The subtraction lost too many digits in some slices, which are direct from now on.
         self._make_list(mode, direct | cancelled)
         return self.grams(mode, first, second)
 
     def _mostly_holes(self, mode: int) -> Array:
+        """Flags of the slices that are direct from the start: empty, or over half listed holes."""
         size = self._mask.shape[mode]
-        if self._whole is None:
+        if self._cover is None:
             return np.zeros(size, bool)
-        most = 2 * np.bincount(self._coordinates[mode], minlength=size) > self._mask.size // size
-        return most if (empty := self._whole.empty(mode)) is None else most | empty
+        n_holes = np.bincount(self._coordinates[mode], minlength=size)
+        slice_size = self._mask.size // size
+        mostly_holes = 2 * n_holes > slice_size
+        empty = self._cover.empty(mode)
+        return mostly_holes if empty is None else mostly_holes | empty
 
     def _make_list(self, mode: int, direct: Array) -> None:
-        """List the observed entries of the `direct` slices, in place of their holes."""
-        coordinates, shape = self._coordinates, self._mask.shape
-        if len(indices := np.flatnonzero(direct)):
-            slices = self._mask[(slice(None),) * mode + (indices,)]
-            if (
-                _list_cost(int(np.count_nonzero(slices)), len(shape), self._setting)
-                > self.cost + self._mask.size
-            ):
-                self._fallback = _whole_pattern(self._mask, self._setting)
+        """Make a mode's list, with the observed entries of `direct` slices in place of their holes.
+
+        If that list would cost more than the whole mask, this sets the fallback instead.
+        """
+        coordinates = self._coordinates
+        shape = self._mask.shape
+        direct_indices = np.flatnonzero(direct)
+        if len(direct_indices):
+            slices = self._mask[(slice(None),) * mode + (direct_indices,)]
+            direct_cost = _list_cost(int(np.count_nonzero(slices)), len(shape), self._context)
+            if direct_cost > self.cost + self._mask.size:
+                self._fallback = _whole_pattern(self._mask, self._context)
                 return
-            observed, kept = _coordinates(slices), ~direct[coordinates[mode]]
-            observed[mode] = indices[observed[mode]]
+            observed = _coordinates(slices)
+            observed[mode] = direct_indices[observed[mode]]
+            is_subtracted = ~direct[coordinates[mode]]
             pairs = zip(coordinates, observed, strict=True)
-            coordinates = [np.concatenate([holes[kept], more]) for holes, more in pairs]
-        kernel = _compiled_grams() if self._setting.compiled else grams
+            coordinates = [np.concatenate([holes[is_subtracted], more]) for holes, more in pairs]
+        kernel = _compiled_grams() if self._context.compiled else grams
         self._lists[mode] = kernel.EntryList(shape, mode, coordinates), direct
 
 
@@ -261,10 +321,11 @@ def _compiled_grams() -> Any:
 
 
 class _Packed(Pattern):
-    """Any mask, on the compiled kernel."""
+    """Any mask, packed into bits for the compiled kernel, once for each mode."""
 
     def __init__(self, mask: Array) -> None:
-        self._mask, self.cost = mask, mask.size
+        self._mask = mask
+        self.cost = mask.size
         self._packed: dict[int, Any] = {}
 
     def grams(self, mode: int, first: Rows, second: Rows) -> Array:
@@ -276,19 +337,19 @@ class _Packed(Pattern):
 class _Dense(Pattern):
     """Any mask, as a tensor of ones and zeros: Γ is its MTTKRP with the pairs of components."""
 
-    def __init__(self, mask: Array, setting: _Setting) -> None:
-        fits = 2 * setting.dtype.itemsize * mask.size <= setting.workspace
-        tensor: Tensor = MemoryTensor(mask.astype(setting.dtype) if fits else mask)
-        tensor = tensor.read_as(policy=setting.policy, dtype=setting.dtype).for_many_passes()
+    def __init__(self, mask: Array, context: _Context) -> None:
+        fits = 2 * context.dtype.itemsize * mask.size <= context.workspace
+        tensor: Tensor = MemoryTensor(mask.astype(context.dtype) if fits else mask)
+        tensor = tensor.read_as(policy=context.policy, dtype=context.dtype).for_many_passes()
         self._sweep = Sweep(tensor, tuple(range(mask.ndim)), repeats=True)
         self._memo = Memo()
         self.cost = mask.size
 
     def grams(self, mode: int, first: Rows, second: Rows) -> Array:
         symmetric = first is second
-        pairs = [
-            self._memo.get((m, symmetric), both, pair_products, *both, symmetric)
-            for m, both in enumerate(zip(first, second, strict=True))
-        ]
+        pairs = []
+        for other, factors in enumerate(zip(first, second, strict=True)):
+            key = other, symmetric
+            pairs.append(self._memo.get(key, factors, pair_products, *factors, symmetric))
         (sums,) = self._sweep.products(mode, [pairs])
         return unpack_pairs(sums, first[0].shape, symmetric)

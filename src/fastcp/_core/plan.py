@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.choice import current_policy, takes_all_modes, takes_product
-from .._storage.tensor import SMALLEST_BUDGET, budget_for
+from .._storage.tensor import MIN_BUDGET, budget_for
 from .._utils.sizes import format_bytes
 from .._utils.types import Modes, Shape
 from .._utils.validate import check_integer, check_shape, format_shape
@@ -32,7 +32,7 @@ class Step(NamedTuple):
 class Plan:
     """What `mttkrp_all` does with a C-ordered float64 tensor of some shape.
 
-    It holds for the kernel and the number of threads that are in force.
+    A plan holds for the kernel and the number of threads that are in force.
 
     Attributes
     ----------
@@ -76,14 +76,22 @@ class Plan:
         width = max(len(step.action) for step in self.steps)
         ours = self.multiplications
         direct = self.direct_multiplications
-        place = f"around mode {self.split}" if self.is_around else f"after mode {self.split - 1}"
-        passes = f"{2 if self.is_around else 1} for all modes at once"
+        if self.is_around:
+            place = f"around mode {self.split}"
+            n_passes = 2
+        else:
+            place = f"after mode {self.split - 1}"
+            n_passes = 1
+        workspace = format_bytes(self.workspace)
+        if self.blocked:
+            workspace += ", in blocks"
+        passes = f"{n_passes} for all modes at once"
         lines = [
             f"Plan for shape {format_shape(self.shape)} at rank {self.rank}",
             f"split: {place}, into a {format_shape(self.matrix_shape)} matrix",
             *(f"  {what:<{width}}  {where:<6} {count:>17,}" for what, where, count in self.steps),
             f"multiplications: {ours:,} against {direct:,} for Algorithm 1 ({direct / ours:.2f}×)",
-            f"workspace: {format_bytes(self.workspace)}" + (", in blocks" if self.blocked else ""),
+            f"workspace: {workspace}",
             f"passes over Y: {passes}, {self.passes_per_sweep:.3g} a sweep of ALS",
         ]
         return "\n".join(lines)
@@ -117,8 +125,9 @@ def plan(shape: Sequence[int], rank: int) -> Plan:
     size = math.prod(shape)
     policy = current_policy()
     compiled = takes_product(policy, np.dtype(float), size, rank)
+    # The empty array stands in for a contiguous tensor of doubles.
     as_task = takes_all_modes(policy, np.empty(1), rank)
-    split = choose_split(shape, rank, as_task, around=compiled and size > SMALLEST_BUDGET)
+    split = choose_split(shape, rank, as_task, around=compiled and size > MIN_BUDGET)
 
     modes = tuple(range(len(shape)))
     left = (split.axis,) if split.is_around else modes[: split.axis]
@@ -126,34 +135,44 @@ def plan(shape: Sequence[int], rank: int) -> Plan:
     rows = math.prod(shape[mode] for mode in left)
     columns = size // rows
     steps = (
-        *_side(shape, rank, left[::-1], right, "right", ("3.10", "3.12", "3.20")),
-        *_side(shape, rank, right, left, "left", ("3.9", "3.16", "3.22")),
+        *_steps_of_side(shape, rank, left[::-1], right, "right", ("3.10", "3.12", "3.20")),
+        *_steps_of_side(shape, rank, right, left, "left", ("3.9", "3.16", "3.22")),
     )
-    others = (shape[:mode] + shape[mode + 1 :] for mode in modes)
+    # For each mode, Algorithm 1 forms the Khatri-Rao product of all others and multiplies by it.
+    direct_count = 0
+    for mode in modes:
+        direct_count += size + _khatri_rao_count(shape[:mode] + shape[mode + 1 :])
+    # Each side has a Khatri-Rao product and a projection.
     projections = 2 * rank * (rows + columns)
     budget = budget_for(shape, rank)
-    sweep = windows(Workload(shape, modes, rank, budget, compiled), modes, True)
+    sweep_windows = windows(Workload(shape, modes, rank, budget, compiled), modes, repeats=True)
     return Plan(
         shape=shape,
         rank=rank,
         split=split.axis,
         matrix_shape=(rows, columns),
         steps=steps,
-        direct_multiplications=rank * sum(size + _khatri_rao_count(sizes) for sizes in others),
+        direct_multiplications=rank * direct_count,
         workspace=8 * (min(projections, budget) + 2 * rank * sum(shape)),
         blocked=projections > budget,
-        passes_per_sweep=_passes_per_sweep(sweep),
+        passes_per_sweep=_passes_per_sweep(sweep_windows),
         is_around=split.is_around,
     )
 
 
 def _khatri_rao_count(sizes: Sequence[int]) -> int:
+    """The multiplications in a Kronecker product of vectors of these sizes, taken in this order."""
     return sum(accumulate(sizes, mul)) - sizes[0]
 
 
-def _side(
+def _steps_of_side(
     shape: Shape, rank: int, served: Modes, contracted: Modes, name: str, equations: Sequence[str]
 ) -> Iterator[Step]:
+    """The steps that contract the modes `contracted` and give the MTTKRPs of the modes `served`.
+
+    `equations` has the paper's numbers for the projection, for an MTTKRP from it, and for the
+    next projection from it.
+    """
     projection, product, reuse = (f"({number})" for number in equations)
     if len(contracted) > 1:
         count = _khatri_rao_count([shape[mode] for mode in reversed(contracted)])
@@ -168,10 +187,14 @@ def _side(
             yield Step(f"contract mode {mode} out of it", reuse, rank * math.prod(sizes))
 
 
-def _passes_per_sweep(choices: dict[int, Modes]) -> float:
-    opened, mode = [], 0
-    while mode not in opened:
-        opened.append(mode)
-        mode = (mode + len(choices[mode])) % len(choices)
-    cycle = opened[opened.index(mode) :]
-    return len(cycle) * len(choices) / sum(len(choices[start]) for start in cycle)
+def _passes_per_sweep(window_at: dict[int, Modes]) -> float:
+    """The average number of passes in a sweep, once the sequence of windows has become periodic."""
+    n_modes = len(window_at)
+    starts = []
+    mode = 0
+    while mode not in starts:
+        starts.append(mode)
+        mode = (mode + len(window_at[mode])) % n_modes
+    cycle = starts[starts.index(mode) :]
+    n_updates = sum(len(window_at[start]) for start in cycle)
+    return len(cycle) * n_modes / n_updates
