@@ -8,23 +8,24 @@ import numpy as np
 
 from .._storage.block import Block, Job, Projection, block_sized
 from .._storage.memory import MemoryTensor
-from .._storage.tensor import SMALLEST_BUDGET, Tensor
+from .._storage.tensor import MIN_BUDGET, Tensor
 from .._storage.tiling import Grid, tile_shape
 from .._utils.algebra import double_type
 from .._utils.types import Array
 
 
 def unfolding_gram(tensor: MemoryTensor, mode: int) -> Array:
-    """Σ f fᴴ over the fibres f along a mode. Missing entries count as zero.
+    """The Gram matrix Σ f fᴴ of the fibres f along a mode, I × I. Missing entries count as zero.
 
-    This is no `Job`, since the blocks of a job need not hold whole fibres.
+    This is not a `Job`, since the blocks of a job need not hold whole fibres.
     """
     chunk = tensor.chunk
     axis = chunk.modes.index(mode)
     shape = chunk.values.shape
     length = shape[axis]
+    # With one fibre as the grain, every tile holds whole fibres.
     grain = tuple(size if other == axis else 1 for other, size in enumerate(shape))
-    tile = tile_shape(shape, (), max(SMALLEST_BUDGET, length**2), 1, grain)
+    tile = tile_shape(shape, (), max(MIN_BUDGET, length**2), 1, grain)
 
     gram = np.zeros((length, length), double_type(tensor.dtype))
     grid = Grid(shape, tile)
@@ -36,10 +37,12 @@ def unfolding_gram(tensor: MemoryTensor, mode: int) -> Array:
 
 
 def observed_fibres(tensor: Tensor, mode: int) -> Array:
-    """Flags of the fibres along a mode that hold any observed entry. That mode has length 1."""
-    if (mask := tensor.mask_in_memory()) is not None:
+    """Flags of the fibres along `mode` that hold any observed entry, with length 1 in that mode."""
+    mask = tensor.mask_in_memory()
+    if mask is not None:
         return np.asarray(mask.any(axis=mode, keepdims=True))
     (flags,) = tensor.run(Job(partial(_observed_in_block, mode), (), block_sized))
+    # The result's leading axis, of length 1, takes the place of `mode`.
     return flags.values.transpose(np.argsort([mode, *flags.modes])).astype(bool)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._core import contractions, listed
 from .._core.listed_sums import survey_list
 from .._core.schedule import update_order
-from .._core.sweep import new_sweep
+from .._core.sweep import Sweep, new_sweep
 from .._inputs.adapt import in_memory
 from .._inputs.labels import Labels
 from .._inputs.operands import gather_with_factors
@@ -69,7 +69,7 @@ def mttkrp_all(Y: TensorLike, factors: Sequence[ArrayLike]) -> list[Array]:
             products, _ = listed.products(tensor, rows, tuple(range(len(rows))))
         else:
             products, _ = contractions.products(tensor, rows)
-        return _checked(tensor, products)
+        return _as_results(tensor, products)
 
 
 def mttkrp(Y: TensorLike, factors: Sequence[ArrayLike], mode: Mode) -> Array:
@@ -105,7 +105,7 @@ def mttkrp(Y: TensorLike, factors: Sequence[ArrayLike], mode: Mode) -> Array:
             (product,), _ = listed.products(tensor, rows, (mode,))
         else:
             product = contractions.project_tensor(tensor, (mode,), [rows])[0].values
-        return _checked(tensor, [product])[0]
+        return _as_results(tensor, [product])[0]
 
 
 def mttkrp_sweep(
@@ -153,21 +153,24 @@ def mttkrp_sweep(
 def _sweep(
     tensor: Tensor | ListTensor, factors: Sequence[ArrayLike], current: list[Array], order: Modes
 ) -> Iterator[tuple[int, Array]]:
-    sweep = (
-        listed.ListSweep(tensor)
-        if isinstance(tensor, ListTensor)
-        else new_sweep(tensor, order, repeats=False)
-    )
+    """The generator behind `mttkrp_sweep`, which is apart so that bad arguments fail at the call.
+
+    `factors` is the user's list, and `current` holds the operands that were last read from it.
+    """
+    sweep: listed.ListSweep | Sweep
+    if isinstance(tensor, ListTensor):
+        sweep = listed.ListSweep(tensor)
+    else:
+        sweep = new_sweep(tensor, order, repeats=False)
     for mode in order:
         with threads_for_call(tensor, len(current[0])), np.errstate(all="ignore"):
-            (product,) = _checked(tensor, sweep.products(mode, [current]))
+            (product,) = _as_results(tensor, sweep.products(mode, [current]))
         yield mode, product
         if mode == order[-1]:
             return
         name = f"factors[{mode}]"
-        factor = check_factor(
-            name, in_memory(name, factors[mode]).values, tensor.shape[mode], len(current[mode])
-        )
+        updated = in_memory(name, factors[mode]).values
+        factor = check_factor(name, updated, tensor.shape[mode], len(current[mode]))
         if factor.dtype.kind == "c" and tensor.dtype.kind != "c":
             remedy = "start from complex factors"
             raise TypeError(f"{name} became complex during a real sweep: {remedy}")
@@ -175,7 +178,7 @@ def _sweep(
 
 
 def _open_complete(Y: Any, factors: Any) -> tuple[Tensor | ListTensor, list[Array], Labels]:
-    """The tensor, and the factors as it is contracted with them."""
+    """The tensor, the operands for it and its labels. A tensor with a mask is refused."""
     inputs, matrices = gather_with_factors(Y, factors)
     tensor: Tensor | ListTensor = open_list(inputs.values) or open_tensor(inputs.values)
     if tensor.has_mask:
@@ -186,12 +189,17 @@ def _open_complete(Y: Any, factors: Any) -> tuple[Tensor | ListTensor, list[Arra
 
 
 def _operands(tensor: Tensor | ListTensor, matrices: Sequence[Array]) -> list[Array]:
-    rows = to_rows(matrices, dtype := tensor.dtype)
+    """Public I × R factors as conjugated R × I copies in the tensor's type."""
+    dtype = tensor.dtype
+    rows = to_rows(matrices, dtype)
     return [factor.conj() for factor in rows] if dtype.kind == "c" else rows
 
 
-def _checked(tensor: Tensor | ListTensor, products: list[Array]) -> list[Array]:
-    """The products as I × R. Any NaN or infinity in Y shows here, which saves a pass to look."""
+def _as_results(tensor: Tensor | ListTensor, products: list[Array]) -> list[Array]:
+    """The products as public I × R matrices, which must be finite.
+
+    Any NaN or infinity in Y reaches the products, so Y needs no pass of its own to check it.
+    """
     dtype = tensor.dtype
     results = []
     for product in products:
@@ -203,7 +211,7 @@ def _checked(tensor: Tensor | ListTensor, products: list[Array]) -> list[Array]:
 
 
 def _refuse_not_finite(tensor: Tensor | ListTensor) -> NoReturn:
-    """Name the reason why a product is not finite."""
+    """Raise the error that says why a product is not finite: NaN, infinity or overflow."""
     found = survey_list(tensor)[0] if isinstance(tensor, ListTensor) else survey(tensor)
     if found.n_nan:
         raise ValueError(f"Y must be finite, but holds {found.n_nan} NaN. {_NO_MISSING}")

@@ -1,4 +1,4 @@
-"""From the inputs of a call to the `Data` that serve it."""
+"""Opening the inputs of a call as a `Source`, which reads them into dense or sparse `Data`."""
 
 from __future__ import annotations
 
@@ -16,25 +16,31 @@ from .list_data import SparseData, read_list
 
 
 def open_data(inputs: Inputs, model_type: Any = None) -> Source:
-    """No entry is read yet.
+    """The `Source` for the data with their mask and weights. The data are not surveyed yet.
 
-    With the type of a model, the data are for a few passes, in the type that they share with it.
+    Without `model_type` the data are prepared for the many passes of a fit. With it they serve a
+    few passes against a model of that type, and are read in the common type of the two.
     """
     values, _, mask, weights = inputs
-    if (entries := open_list(values, mask, weights)) is not None:
+    entries = open_list(values, mask, weights)
+    if entries is not None:
         if model_type is not None:
             entries = entries.read_as(dtype=np.result_type(entries.dtype, model_type))
-        return Source(
-            entries.shape, entries.dtype.kind == "c", entries.weighted, partial(read_list, entries)
-        )
+        is_complex = entries.dtype.kind == "c"
+        return Source(entries.shape, is_complex, entries.weighted, partial(read_list, entries))
     tensor, weighted = open_weighted(values, mask, weights)
     if model_type is not None:
         tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, model_type))
-    read = partial(DenseData, tensor, weighted, model_type is None)
-    return Source(tensor.shape, tensor.dtype.kind == "c", weighted is not None, read)
+    is_complex = tensor.dtype.kind == "c"
+    read = partial(DenseData, tensor, weighted, many_passes=model_type is None)
+    return Source(tensor.shape, is_complex, weighted is not None, read)
 
 
 def as_tensor(data: SolverData) -> Data:
-    """The same data, for a caller that needs the entries and so is never given a stand-in."""
+    """`data` with the type `Data`, for a caller that needs the entries.
+
+    The caller must know that they are a dense or sparse tensor, and no stand-in such as
+    `CompressedData`.
+    """
     assert isinstance(data, DenseData | SparseData), f"{type(data).__name__} has no entries"
     return data
