@@ -28,12 +28,63 @@ def spoilt():
 def test_the_outliers_of_dorrit(data_folder, kernel):
     Y = np.load(data_folder / "ranks/dorrit27.npz")["tensor"]
     found = set(find_outliers(Y, 4, nonneg=True).indices)
-    assert {1, 2, 4, 9} <= found and len(found) <= 6
+    assert found == {1, 2, 4, 9}
 
 
 @pytest.mark.parametrize("draw", ["random", "standard_normal", "standard_exponential"])
 def test_few_clean_samples_are_flagged(draw):
     assert sum(len(find_outliers(clean(seed, draw=draw), 3).indices) for seed in range(6)) <= 9
+
+
+def ranging(seed, power):
+    """Maps whose strengths differ a thousandfold, with noise that grows as this power of them."""
+    rng = np.random.default_rng(seed)
+    amounts = np.geomspace(1, 1000, 40)[:, None] * rng.uniform(0.3, 1, (40, 3))
+    signal = summed([amounts, rng.random((14, 3)), rng.random((10, 3))])
+    deviations = 0.03 * signal**power
+    return signal + deviations * rng.normal(size=signal.shape), deviations
+
+
+@pytest.mark.parametrize("power", [0, 0.5, 1])
+def test_a_sample_is_judged_by_the_noise_at_its_own_strength(power):
+    Y, deviations = ranging(0, power)
+    rng = np.random.default_rng(1)
+    for sample, size in ((2, 3), (20, 6), (37, 2)):
+        Y[sample] += size * deviations[sample] * rng.normal(size=Y.shape[1:])
+    report = find_outliers(Y, 3)
+    assert report.indices.tolist() == [2, 20, 37]
+    assert re.findall(r"^ *(\d+)  ", str(report), re.M) == ["20", "2", "37"]
+    ratios = report.expected_residuals / (deviations**2).mean(axis=(1, 2))
+    assert ratios.min() > 0.6 and ratios.max() < 1.5
+
+
+def test_a_blank_is_no_suspect_although_the_others_show_no_floor_of_noise():
+    Y, _ = ranging(0, 1)
+    Y[0] = 0.02 * np.random.default_rng(1).normal(size=Y.shape[1:])
+    assert 0 not in find_outliers(Y, 3).indices
+
+
+def test_a_long_table_keeps_the_worst():
+    rng = np.random.default_rng(0)
+    noise = np.where(np.arange(250) % 5, 0.01, 0.05)
+    noise[-1] = 2
+    Y = summed([rng.uniform(0.3, 1, (size, 1)) for size in (250, 12, 10)])
+    report = find_outliers(Y + noise[:, None, None] * rng.normal(size=Y.shape), 1)
+    assert len(report.indices) == 51 and str(report).splitlines()[1].split()[0] == "249"
+    assert "worst 40" in str(report)
+
+
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning", "ignore::fastcp.ConvergenceWarning")
+def test_the_order_of_the_samples_does_not_choose_among_minima():
+    """Normalised noise has many minima, and no norm to sort its samples by."""
+    rng = np.random.default_rng(0)
+    Y = rng.standard_t(3, size=(24, 8, 7))
+    Y /= np.linalg.norm(Y, axis=(1, 2), keepdims=True)
+    order = rng.permutation(24)
+    plain = find_outliers(Y, 2, max_iter=100)
+    shuffled = find_outliers(1e3 * Y[order], 2, max_iter=100)
+    assert sorted(order[shuffled.indices]) == plain.indices.tolist()
+    assert_close(shuffled.residuals, 1e6 * plain.residuals[order], 1e-3)
 
 
 def test_the_report():
@@ -42,7 +93,7 @@ def test_the_report():
     mask[20], mask[21, ::2] = False, False
     names = {"who": [f"<{n}>" for n in range(30)]}
     labelled = xr.DataArray(np.where(mask, Y, np.nan), names, ["who", "b", "c"]).T
-    with pytest.warns(fastcp.DataWarning, match="index 20"):
+    with pytest.warns(fastcp.DataWarning, match="who <20>"):
         report = pickle.loads(pickle.dumps(find_outliers(labelled, 3, "who")))
     assert report.indices.tolist() == [3, 4, 9] and report.fit.shape == (10, 15, 27)
     flags = (report.residuals > report.residual_cutoffs) | (

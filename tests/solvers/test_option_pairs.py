@@ -120,12 +120,11 @@ def test_an_array_is_refused_as_constraints():
         cp(Y, 2, constraints=TRUTH[1])
 
 
-def test_an_error_in_one_half_tells_which_slices_it_has():
+def test_an_error_in_one_half_gives_the_index_among_all_samples():
     Z = COUNTS.copy()
     Z[6, 1, 1] = -1
-    with pytest.raises(ValueError, match=r"Y\[3, 1, 1\] is -1") as caught:
+    with pytest.raises(ValueError, match=r"Y\[6, 1, 1\] is -1"):
         fastcp.split_half(Z, 1, loss="poisson", n_starts=1)
-    assert caught.value.__notes__[0].endswith(", 6 of Y.")
 
 
 @pytest.mark.parametrize("rank", [2, 3, 4])

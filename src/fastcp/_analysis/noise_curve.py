@@ -16,7 +16,7 @@ _N_KNEES = 16
 # The knees lie about between these quantiles of the strengths, so that a few samples at either end
 # cannot draw the curve to themselves.
 _QUANTILES = (0.05, 0.95)
-# A growing term must explain more than this many outliers would cost.
+# Each term must explain more than this many outliers would cost.
 _PRICE_OF_TERM = 1.5
 # The curve is chosen on at most this many samples.
 _MAX_SAMPLES = 2000
@@ -34,7 +34,8 @@ def relative_noise(strengths: Array, residuals: Array) -> Array:
     # A blank has a floor of noise that the others may not show, so it counts as a weak sample.
     logs = np.where(strengths < residuals, np.maximum(logs, lowest), logs)
     # A knee far below all strengths gives a pure power, and one at infinity removes its term.
-    knees = np.array([np.inf, lowest - 20, *np.linspace(lowest - 2, highest, _N_KNEES)])
+    far_below = lowest - 30
+    knees = np.array([np.inf, far_below, *np.linspace(lowest - 2, highest, _N_KNEES)])
     shot_knees, proportional_knees = (grid.reshape(-1, 1) for grid in np.meshgrid(knees, knees))
 
     step = -(-len(logs) // _MAX_SAMPLES)
@@ -42,7 +43,9 @@ def relative_noise(strengths: Array, residuals: Array) -> Array:
     errors = np.log(residuals[chosen]) - _log_curve(logs[chosen], shot_knees, proportional_knees)
     errors -= np.median(errors, axis=1, keepdims=True)
     outlier = max(MAX_DEVIATIONS * robust_deviation(errors).min(), np.log(MIN_EXCESS))
-    n_terms = np.isfinite(np.hstack([shot_knees, proportional_knees])).sum(axis=1)
+    pairs = np.hstack([shot_knees, proportional_knees])
+    has_floor = (pairs > far_below).all(axis=1)
+    n_terms = np.isfinite(pairs).sum(axis=1) + has_floor
     costs = np.minimum((errors / outlier) ** 2, 1).sum(axis=1) + _PRICE_OF_TERM * n_terms
     # Rounding errors must not choose among curves that are equally good.
     best = int(costs.round(6).argmin())

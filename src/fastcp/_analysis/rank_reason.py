@@ -21,7 +21,7 @@ def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -
         )
     best = verdict.best
     if verdict.validated is None:
-        sentences = [f"The data cannot decide, since {_why_undecided(rows)}"]
+        sentences = [f"The data cannot decide, since {_why_undecided(rows, best)}"]
         opening = f"Rank {best.rank} is the best guess"
     else:
         sentences = []
@@ -40,14 +40,17 @@ def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -
     return ". ".join(sentences)
 
 
-def _why_undecided(rows: Sequence[RankRow]) -> str:
+def _why_undecided(rows: Sequence[RankRow], best: RankRow) -> str:
+    n_samples = view_of(best.fit).shape[best._mode]
+    if best.replication < REPLICATED and n_samples < 2 * best.rank:
+        return f"{n_samples} samples are too few for each half to show {best.rank} components"
     if any(not math.isnan(row.replication) for row in rows):
         return "at no rank do halves of the samples reliably give the same components"
     if not view_of(rows[0].fit).has_unique_components:
         return "the components of a matrix are not unique, and so cannot be validated on halves"
     if all(row.degenerate for row in rows if row.gain_over_noise >= 1):
         return "every fit that explains more than noise is degenerate"
-    return "the samples are too few, or too closely tied by constraints, to be fitted in halves"
+    return "the samples cannot be fitted in halves, being too few or tied by a constraint"
 
 
 def _case_of(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> str:
@@ -64,7 +67,8 @@ def _case_of(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> str:
         merits.append("the error stops falling fast there")
     flaw = _flaw_of(row)
     if merits:
-        return f"{in_words(merits)}, but {flaw}" if flaw else in_words(merits)
+        merit = ", and ".join(merits)
+        return f"{merit}, but {flaw}" if flaw else merit
     return "it is the lowest sound rank" if row.is_sound else f"it is the lowest tried, but {flaw}"
 
 

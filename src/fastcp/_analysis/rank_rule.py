@@ -43,20 +43,22 @@ def weigh(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> Verdict:
     end_of_signal = _highest([row for row in real if row.lone_sample is None])
     if end_of_signal and (end_of_signal is rows[-1] or end_of_signal.gain_over_noise < _CLEAR_GAIN):
         end_of_signal = None
-    elbow = _elbow(real, misfits)
+    corners = _corners(real, misfits)
+    elbow = corners[0] if corners else None
 
     by_gains = [row for row in (elbow, end_of_signal) if row is not None]
+    others = [row for row in reversed(passing) if elbow and row.rank > elbow.rank]
     if validated is None:
         best = next((row for row in (*by_gains, *real) if row.is_sound), rows[0])
     elif validated.shown_consistency < LOW_CONSISTENCY and elbow and elbow.is_validated:
-        # Drift of the profiles gives further components that replicate, but are not trilinear.
+        # Profiles that drift give further components that replicate, but with a low consistency.
         best = elbow
+        others = [row for row in corners if row.is_validated] + others
     else:
         fair = [row for row in by_gains if row.is_sound and row.replication >= _FAIR]
         best = _highest(fair + passing) or validated
 
-    past_elbow = [row for row in reversed(passing) if elbow and row.rank > elbow.rank]
-    by_priority = dict.fromkeys(x.rank for x in (best, validated, *by_gains, *past_elbow) if x)
+    by_priority = dict.fromkeys(row.rank for row in (best, validated, *by_gains, *others) if row)
     plausible = tuple(sorted(list(by_priority)[:_MAX_PLAUSIBLE]))
     return Verdict(best, plausible, validated, end_of_signal, elbow)
 
@@ -76,10 +78,11 @@ def _highest(rows: Sequence[RankRow]) -> RankRow | None:
     return max(rows, key=lambda row: row.rank, default=None)
 
 
-def _elbow(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> RankRow | None:
-    """The sharpest corner of the convex hull of the misfit's logarithm (Ceulemans and Kiers 2006).
+def _corners(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> list[RankRow]:
+    """The corners of the convex hull of the misfit's logarithm, the sharpest first.
 
-    The sharpness is the gain of a component before the corner, over that of one after it.
+    The sharpness is the gain of a component before the corner, over that of one after it
+    (Ceulemans and Kiers 2006).
     """
 
     def gain(low: int, high: int) -> float:
@@ -97,4 +100,4 @@ def _elbow(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> RankRow | N
         if before > 0 and before >= _MIN_SHARPNESS * after:
             sharpness[corner] = before / after
     corners = [row for row in rows if row.rank in sharpness and row.gain_over_noise >= _CLEAR_GAIN]
-    return max(corners, key=lambda row: sharpness[row.rank], default=None)
+    return sorted(corners, key=lambda row: -sharpness[row.rank])

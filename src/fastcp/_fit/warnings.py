@@ -176,16 +176,15 @@ def warn_of_holes(
     result: CPResult,
     diagnosis: Diagnosis,
     settings: Settings,
-    prefix: str = "",
+    occasion: str = "",
     names: Names | None = None,
 ) -> None:
     """Warn of the gravest thing that the holes have done to a fit.
 
-    The `prefix`, such as "at rank 3, ", tells this fit from others of the same call. The `names`
+    The `occasion`, such as "at rank 3", tells this fit from others of the same call. The `names`
     are for a fit of a part of the user's data.
     """
     names = names or Names(result._labels)
-    occasion = prefix.rstrip(", ")
     if diagnosis.runaways:
         remedy = f"a ridge above {result.ridge:.3g}" if result.ridge else 'ridge="auto"'
         if result.rank > 1:

@@ -38,14 +38,6 @@ _OTHER_STARTS_PER_FOLD = 4
 # are left out. The others depend on the position of each slice.
 _ALLOW_REPEATS = (NonNegative, Orthogonal)
 _ALLOW_OMISSIONS = (NonNegative, Orthogonal, L1)
-# The settings of a quick refit, which needs only to show whether the components stay the same.
-_ROUGH_SETTINGS: dict[str, Any] = {
-    "tol": 1e-5,
-    "settles": False,
-    "max_iter": 100,
-    "progress": False,
-    "callback": None,
-}
 
 
 def check_for_many_fits(function: str, options: Mapping[str, Any]) -> None:
@@ -110,27 +102,14 @@ class FitsByRank:
         result, _ = fit_request(request, data)
         return result
 
-    def refitted(self, data: Data, model: CPResult, mode: int, counts: Array) -> list[CPResult]:
-        """Rough refits of `model`, each to the slices of `mode` that a row of `counts` marks by 1.
-
-        The list is empty if a constraint on that mode does not allow slices to be left out.
-        """
-        constraints = (model.constraints or {}).get(mode, ())
-        if not all(isinstance(item, _ALLOW_OMISSIONS) for item in constraints):
-            return []
-        changes: dict[str, Any] = {"ridge": model.ridge or 0.0, "loss": model.loss, "n_starts": 1}
-        settings = replace(self.settings, init=tuple(model), **changes | _ROUGH_SETTINGS)
-        request = self._request._replace(rank=model.rank, settings=settings)
-        return list(refits(request, data, mode, counts.astype(float)))
-
     def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
         """Fit at each rank, with warnings. Yields each result, and whether it is degenerate."""
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
             for result, diagnosis in self._outcomes(data):
-                prefix = f"at rank {result.rank}, "
+                occasion = f"at rank {result.rank}"
                 if removed := describe_removed(result):
-                    warn(prefix + removed, DegeneracyWarning)
-                warn_of_holes(data, result, diagnosis, self.settings, prefix)
+                    warn(removed, DegeneracyWarning, topic=describe_removed, occasion=occasion)
+                warn_of_holes(data, result, diagnosis, self.settings, occasion)
                 yield result, diagnosis.is_degenerate
                 progress.advance(f"rank {result.rank}: error {result.rel_error:.4g}")
 

@@ -28,7 +28,11 @@ MAX_NAMED = 40
 _MAX_LETTERS = 20
 # The room for one name across its line, and for one of its letters along it.
 _LINE_INCHES = 0.17
-_LETTER_INCHES = 0.08
+_LETTER_INCHES = 0.072
+# A panel is widened up to this, so that its names can stand side by side.
+_MAX_ROW_INCHES = 5.0
+# What a panel loses to the numbers and the title of its other axis.
+_MARGIN_INCHES = 0.9
 
 
 class ModeAxis:
@@ -56,18 +60,26 @@ class ModeAxis:
     @property
     def inches(self) -> float:
         """The width of a panel that has this axis at its foot."""
-        return max(PANEL_INCHES[0], 0.9 + _LINE_INCHES * len(self._named_places(MAX_NAMED)))
+        names = self._names(MAX_NAMED)
+        needed = _LINE_INCHES * len(names) if _are_turned(names) else _row_inches(names)
+        return max(PANEL_INCHES[0], _MARGIN_INCHES + needed)
+
+    @property
+    def foot_inches(self) -> float:
+        """The height that its names add at the foot of a panel."""
+        names = self._names(MAX_NAMED)
+        return _extra_inches(names) if _are_turned(names) else 0.0
 
     @property
     def vertical_inches(self) -> float:
         """The height of a panel that has this axis at its side."""
-        return max(PANEL_INCHES[1], 0.9 + _LINE_INCHES * len(self._named_places(MAX_NAMED // 2)))
+        needed = _LINE_INCHES * len(self._names(MAX_NAMED // 2))
+        return max(PANEL_INCHES[1], _MARGIN_INCHES + needed)
 
     @property
-    def name_inches(self) -> float:
-        """The room that its longest name takes beside a panel, beyond that of a number."""
-        n_letters = max(map(len, self._names(self._named_places(MAX_NAMED))), default=0)
-        return _LETTER_INCHES * max(n_letters - 2, 0)
+    def side_inches(self) -> float:
+        """The width that its names add at the side of a panel."""
+        return _extra_inches(self._names(MAX_NAMED // 2))
 
     def label(self, axis: Any) -> None:
         """Give an axis of Matplotlib this title, and suitable ticks."""
@@ -89,19 +101,40 @@ class ModeAxis:
         step = 1 if count <= max_named else -(-2 * count // max_named)
         return range(0, count, step)
 
-    def _names(self, places: range) -> list[str]:
+    def _names(self, max_named: int) -> list[str]:
+        places = self._named_places(max_named)
         return shortened([label_text(self._labels, 0, place) for place in places])
 
     def _name_categories(self, axis: Any) -> None:
         is_horizontal = axis.axis_name == "x"
-        places = self._named_places(MAX_NAMED if is_horizontal else MAX_NAMED // 2)
-        names = self._names(places)
-        form: dict[str, Any] = {"fontsize": "small"} if len(names) > 8 else {}
-        # Capitals are wider than the average letter, and a name needs a space beside it.
-        inches_in_a_row = 1.4 * _LETTER_INCHES * len(names) * (1 + max(map(len, names)))
-        if is_horizontal and inches_in_a_row > self.inches - 0.7:
+        max_named = MAX_NAMED if is_horizontal else MAX_NAMED // 2
+        names = self._names(max_named)
+        form: dict[str, Any] = {"fontsize": "small", "parse_math": False, "usetex": False}
+        if is_horizontal and _are_turned(names):
             form["rotation"] = 90
-        axis.set_ticks(places, names, parse_math=False, usetex=False, **form)
+        axis.set_ticks(self._named_places(max_named), names, **form)
+
+
+def _name_inches(name: str) -> float:
+    """A generous estimate of a name's length in small print, before any figure can measure it."""
+    n_narrow = sum(letter.isascii() and letter not in "mwMW@%" for letter in name)
+    n_capitals = sum(letter.isupper() for letter in name)
+    return _LETTER_INCHES * (n_narrow + 1.7 * (len(name) - n_narrow) + 0.3 * n_capitals)
+
+
+def _row_inches(names: list[str]) -> float:
+    """The width that the names need side by side, with a space between them."""
+    return len(names) * (max(map(_name_inches, names), default=0) + _LETTER_INCHES)
+
+
+def _are_turned(names: list[str]) -> bool:
+    """Whether the names must stand at right angles to a horizontal axis."""
+    return _row_inches(names) > max(_MAX_ROW_INCHES, _LINE_INCHES * len(names))
+
+
+def _extra_inches(names: list[str]) -> float:
+    """How much longer than a short number the longest name is."""
+    return max(max(map(_name_inches, names), default=0) - 2 * _LETTER_INCHES, 0)
 
 
 def shortened(texts: list[str]) -> list[str]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._inputs.adapt import labels_of_own, labels_of_table
 from .._inputs.align import Target, align
-from .._inputs.coordinates import as_coordinates, find
+from .._inputs.coordinates import as_coordinates
 from .._inputs.export import label_text
 from .._inputs.groups import group_numbers
 from .._inputs.labels import Labels, Operand
@@ -34,7 +35,7 @@ class Groups(NamedTuple):
 
 
 def check_groups(groups: Any, model: CPModel, modes: tuple[int, ...]) -> Groups:
-    """Groups of the samples, in the order in which they first appear. `modes` may be theirs."""
+    """Groups of the samples, sorted by label. The samples lie along one of the `modes`."""
     values = as_coordinates(groups)
     own = Labels.blank(1)
     if values.ndim == 1:
@@ -44,7 +45,12 @@ def check_groups(groups: Any, model: CPModel, modes: tuple[int, ...]) -> Groups:
     numbers = group_numbers(groups, labels, model.shape[mode])
 
     values = align(Operand(values, own), Target(labels, [len(numbers)]), "those of groups").values
-    _, firsts = np.unique(find(values, values), return_index=True)
+    _, firsts = np.unique(numbers, return_index=True)
+    # Labels of mixed types have no order, and then stay in that of their first samples.
+    with suppress(TypeError):
+        order = np.argsort(values[firsts], kind="stable")
+        firsts = firsts[order]
+        numbers = np.argsort(order)[numbers]
     names = [label_text(Labels((None,), (values,)), 0, first) for first in firsts]
     axis = ModeAxis(Labels(("Group",), (np.array(names),)), 0, len(names))
     return Groups(mode, numbers, axis)

@@ -181,7 +181,7 @@ def _mode_axes(model: CPModel, modes: Sequence[int]) -> list[ModeAxis]:
 def _side_by_side(modes: Sequence[ModeAxis]) -> tuple[Figure, list[Axes]]:
     columns = min(len(modes), 2 if len(modes) == 4 else 3)
     widths = [max(axis.inches for axis in modes[n::columns]) for n in range(columns)]
-    height = PANEL_INCHES[1] + max(axis.name_inches for axis in modes)
+    height = PANEL_INCHES[1] + max(axis.foot_inches for axis in modes)
     figure, panels = new_figure(len(modes), columns, (sum(widths) / columns, height))
     panels[0].get_gridspec().set_width_ratios(widths)  # type: ignore[union-attr]
     return figure, panels
@@ -194,7 +194,7 @@ def _grid(modes: Sequence[ModeAxis], labels: Sequence[str]) -> tuple[Figure, lis
     labels = [wrapped(label, 1.2 * _ROW_INCHES) for label in labels]
     figure, panels = new_figure(count * len(labels), count, (sum(widths) / count, _ROW_INCHES))
     panels[0].get_gridspec().set_width_ratios(widths)  # type: ignore[union-attr]
-    figure.set_figheight(figure.get_figheight() + 0.8 + max(x.name_inches for x in modes))
+    figure.set_figheight(figure.get_figheight() + 0.8 + max(x.foot_inches for x in modes))
     for place, axes in enumerate(panels[:-count]):
         axes.sharex(panels[place % count - count])
         axes.tick_params(labelbottom=False)

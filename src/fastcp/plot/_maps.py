@@ -113,7 +113,7 @@ def _n_columns(n_panels: int) -> int:
 
 def _map_inches(across: ModeAxis, up: ModeAxis) -> tuple[float, float]:
     """The width and the height of a panel, with room for the names along both axes."""
-    return across.inches + up.name_inches, up.vertical_inches + across.name_inches
+    return across.inches + up.side_inches, up.vertical_inches + across.foot_inches
 
 
 def residuals(
@@ -207,7 +207,7 @@ def _draw_slice(parts: list[Array], modes: list[ModeAxis]) -> Figure:
     up = _vertical_axis(modes[1:], parts[0][0].size)
     width, height = _map_inches(across, up)
     # The colour bar and the figure's title need room too.
-    figure, panels = new_figure(3, 3, (width + 0.5, height + 0.3))
+    figure, panels = new_figure(3, 3, (width + 0.7, height + 0.3))
     both = np.array(parts[:2])[np.isfinite(parts[:2]) & np.isfinite(parts[0])]
     top, worst = (np.abs(x).max(initial=0) or 1.0 for x in (both, np.nan_to_num(parts[2])))
     # Noise takes some data just below zero, which should not cost half of the colours.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # The distances from its point, in points, at which a name is tried. From the second on, a line
 # leads to the point.
-_DISTANCES = (5, 16, 28, 42, 58, 76)
+_DISTANCES = (5, 16, 28, 42, 58, 76, 96)
 # The directions that are tried at each distance, in degrees.
 _ANGLES = (0, 180, 35, 145, -35, -145, 90, -90, 65, 115, -65, -115)
 # The room around a name, in points, which also absorbs the small shifts of a later layout.
@@ -25,9 +25,11 @@ _MARGIN = 2.0
 def name_points(axes: Axes, points: Array, names: dict[int, str]) -> None:
     """Write names beside some of the n × 2 `points`. The first names get the nearest places.
 
-    A name covers no other name and no point, and stays inside the axes. One for which there is no
-    such place is left out. The limits of the axes and the rest of the figure must be final.
+    A name covers no other name, no point and no line to a name, and stays inside the axes. One
+    for which there is no such place is left out. The rest of the figure must be final.
     """
+    from matplotlib.collections import LineCollection
+    from matplotlib.path import Path
     from matplotlib.transforms import Bbox
 
     figure: Any = axes.figure
@@ -35,21 +37,36 @@ def name_points(axes: Axes, points: Array, names: dict[int, str]) -> None:
     pixels_per_point = figure.dpi / 72
     pixels = axes.transData.transform(points)
     frame = axes.get_window_extent()
-    taken: list[Bbox] = []
+    boxes: list[Bbox] = []
+    leaders: list[Path] = []
 
-    def is_free(box: Bbox) -> bool:
-        is_inside = frame.contains(box.x0, box.y0) and frame.contains(box.x1, box.y1)
-        return is_inside and not (box.count_overlaps(taken) or box.count_contains(pixels))
+    def is_free(box: Bbox, leader: Path) -> bool:
+        if not (frame.contains(box.x0, box.y0) and frame.contains(box.x1, box.y1)):
+            return False
+        if box.count_overlaps(boxes) or box.count_contains(pixels):
+            return False
+        crosses_a_name = any(leader.intersects_bbox(other, filled=False) for other in boxes)
+        return not (crosses_a_name or any(x.intersects_bbox(box, filled=False) for x in leaders))
 
     for index, name in names.items():
         size = _size_of(axes, name)
-        for distance, offset in _offsets(size / pixels_per_point):
-            corner = pixels[index] + offset * pixels_per_point - size / 2
-            box = Bbox.from_bounds(*corner, *size).padded(_MARGIN * pixels_per_point)
-            if is_free(box):
-                taken.append(box)
-                _write(axes, name, points[index], offset, has_line=distance > _DISTANCES[0])
+        for distance, direction in _places():
+            # The side or the corner of the name that faces the point is at this distance from it.
+            end = pixels[index] + distance * pixels_per_point * direction
+            centre = end + np.sign(direction.round(3)) * size / 2
+            box = Bbox.from_bounds(*(centre - size / 2), *size).padded(_MARGIN * pixels_per_point)
+            leader = Path([pixels[index], end])
+            if is_free(box, leader):
+                boxes.append(box)
+                if distance > _DISTANCES[0]:
+                    leaders.append(leader)
+                _write(axes, name, points[index], (centre - pixels[index]) / pixels_per_point)
                 break
+
+    to_data = axes.transData.inverted()
+    segments = [to_data.transform(leader.vertices) for leader in leaders]
+    lines = LineCollection(segments, colors="0.6", linewidths=0.6, zorder=1)
+    axes.add_collection(lines, autolim=False)
 
 
 def _size_of(axes: Axes, name: str) -> Array:
@@ -60,23 +77,15 @@ def _size_of(axes: Axes, name: str) -> Array:
     return size
 
 
-def _offsets(size: Array) -> Iterator[tuple[int, Array]]:
-    """Each distance, with the offsets of the centre of a name of this size, all in points."""
+def _places() -> Iterator[tuple[int, Array]]:
+    """The distance and the direction of each place for a name, the best first."""
     for distance in _DISTANCES:
         for angle in np.radians(_ANGLES):
-            direction = np.array([np.cos(angle), np.sin(angle)])
-            yield distance, distance * direction + size / 2 * np.sign(direction.round(3))
+            yield distance, np.array([np.cos(angle), np.sin(angle)])
 
 
-def _write(axes: Axes, name: str, point: Sequence[float], offset: Array, has_line: bool) -> None:
-    from matplotlib.text import Annotation
-
-    place: dict[str, Any] = {"xy": tuple(point), "xytext": offset, "textcoords": "offset points"}
-    text = plain(axes.annotate(name, **place, fontsize="small", ha="center", va="center"))
-    text.set_in_layout(False)
-    if has_line:
-        # The line is an artist of its own, so that the extent of the name is that of its letters.
-        line = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.6, "shrinkA": 0, "shrinkB": 2}
-        edge = np.sign(offset.round(3)) * _size_of(axes, name) * 36 / axes.figure.dpi
-        leader = Annotation("", **place | {"xytext": offset - edge}, arrowprops=line, zorder=1)
-        axes.add_artist(leader).set_in_layout(False)
+def _write(axes: Axes, name: str, point: Array, offset: Array) -> None:
+    """Centre a name at this `offset` from its point, in points."""
+    form: dict[str, Any] = {"fontsize": "small", "ha": "center", "va": "center"}
+    text = axes.annotate(name, tuple(point), tuple(offset), textcoords="offset points", **form)
+    plain(text).set_in_layout(False)

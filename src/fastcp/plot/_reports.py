@@ -27,6 +27,7 @@ from ._style import (
     legend,
     legend_above,
     log_if_wide,
+    log_scale,
     new_figure,
     style,
     whole_ticks,
@@ -103,8 +104,8 @@ def ranks(report: RankReport | CrossValidation) -> Figure:
         raise TypeError(
             f"report must be the result of select_rank or cross_validate, got {describe(report)}"
         )
-    figure, panels = new_figure(4, 2)
-    errors, cores, starts, halves = panels
+    figure, panels = new_figure(3, 3)
+    errors, cores, agreement = panels
     _draw_by_rank(errors, report, np.array(report.rel_errors), "Relative error")
     log_if_wide(errors)
     consistencies = np.array([row.shown_consistency for row in report.rows])
@@ -114,11 +115,6 @@ def ranks(report: RankReport | CrossValidation) -> Figure:
         _draw_by_rank(cores, report, np.array(explained), f"Explained {kind} (%)")
     else:
         _draw_by_rank(cores, report, np.maximum(consistencies, 0), "Core consistency (%)")
-    agreements = np.array([row.shown_agreement for row in report.rows])
-    _draw_by_rank(starts, report, 100 * agreements, "Starts that agree (%)")
-    replications = np.array([row.replication for row in report.rows])
-    _draw_by_rank(halves, report, replications, "Congruence of halves")
-    halves.axhspan(REPLICATED, 1, color=COLOURS[2], alpha=0.2, linewidth=0, zorder=0)
 
     others = [rank for rank in report.plausible if rank != report.best]
     for axes in panels:
@@ -128,17 +124,38 @@ def ranks(report: RankReport | CrossValidation) -> Figure:
             axes.axvline(rank, color="0.6", ls=":", linewidth=1, zorder=0, label=label)
         axes.set_xlim(report.ranks[0] - 0.3, report.ranks[-1] + 0.3)
     cores.set_ylim(-6, 106)
-    starts.set_ylim(-6, 106)
-    halves.set_ylim(-0.06, 1.06)
+    agreement.set_ylim(-6, 106)
     _mark_below_zero(cores, np.array(report.ranks)[consistencies < 0])
-    legend_above(figure, *errors.get_legend_handles_labels())
+    handles, labels = errors.get_legend_handles_labels()
+    more_handles, more_labels = _draw_agreement(agreement, report)
+    legend_above(figure, handles + more_handles, labels + more_labels)
     return figure
+
+
+def _draw_agreement(axes: Axes, report: RankReport) -> tuple[list[Any], list[str]]:
+    """Draw the agreement of starts and of halves, and return their entries for the legend."""
+    series = {
+        "Starts that agree": [row.shown_agreement for row in report.rows],
+        "Congruence of halves": [row.replication for row in report.rows],
+    }
+    lines = {}
+    for colour, (label, values) in zip((3, 2), series.items(), strict=True):
+        if not np.isnan(values).all():
+            (lines[label],) = axes.plot(report.ranks, 100 * np.array(values), **style(colour, True))
+    if "Congruence of halves" in lines:
+        axes.axhspan(100 * REPLICATED, 100, color=COLOURS[2], alpha=0.2, linewidth=0, zorder=0)
+    if not lines:
+        axes.text(0.5, 0.5, "Not applicable", transform=axes.transAxes, ha="center", color="0.4")
+    axes.set(xlabel="Rank", ylabel="Agreement (%)")
+    whole_ticks(axes.xaxis)
+    return list(lines.values()), list(lines)
 
 
 def _cross_validation(report: CrossValidation) -> Figure:
     figure, (axes,) = new_figure(1, 1)
     figure.set_figwidth(1.4 * PANEL_INCHES[0])
-    test, train = report._scores.mean(axis=1), report.train_errors.mean(axis=1)
+    test = report._scores.mean(axis=1)
+    train = report.train_errors.mean(axis=1)
     label = "Hidden entries, ± standard error"
     axes.errorbar(
         report.ranks,
@@ -158,8 +175,6 @@ def _cross_validation(report: CrossValidation) -> Figure:
 
 def _draw_by_rank(axes: Axes, report: RankReport, values: Array, label: str) -> None:
     axes.plot(report.ranks, values, **style(0, marked=True))
-    if np.isnan(values).all():
-        axes.text(0.5, 0.5, "Not applicable", transform=axes.transAxes, ha="center", color="0.4")
     axes.set(xlabel="Rank", ylabel=label)
     whole_ticks(axes.xaxis)
 
@@ -202,22 +217,12 @@ def outliers(report: OutlierReport) -> Figure:
     edge = np.append(along, along[-1]), np.append(cutoffs, np.nanmin(ratios) / 1.5)
     axes.plot(*edge, "--", color="0.5", linewidth=1, zorder=0, label="Cut-off")
     measure = "Squared residual" if report.fit.loss == "squared" else "Deviance"
-    axes.set(xlabel="Leverage", ylabel=f"{measure}, over the expected one", yscale="log")
+    axes.set(xlabel="Leverage", ylabel=f"{measure}, over the expected one")
+    log_scale(axes)
     axes.margins(x=0.08, y=0.08)
-    _plain_log_ticks(axes)
     legend_above(figure, list(axes.lines), [str(line.get_label()) for line in axes.lines])
 
     named = report._worst_first[:_MAX_NAMED]
     names = shortened([label_text(report._labels, 0, index) for index in named])
     name_points(axes, np.column_stack([leverages, ratios]), dict(zip(named, names, strict=True)))
     return figure
-
-
-def _plain_log_ticks(axes: Axes) -> None:
-    """Number a logarithmic vertical axis as 0.5, 1, 2, …, or by decades if it is long."""
-    from matplotlib.ticker import LogLocator, NullFormatter
-
-    low, high = axes.get_ylim()
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter(NullFormatter())

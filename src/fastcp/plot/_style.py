@@ -21,7 +21,7 @@ _MARKERS = "os^Dv"
 FEW_POINTS = 30
 PANEL_INCHES = (3.3, 2.7)
 # The width of a fairly wide letter, at the size of titles and legends.
-_LETTER_INCHES = 0.09
+_LETTER_INCHES = 0.085
 
 
 def new_figure(
@@ -70,9 +70,21 @@ def whole_ticks(axis: Any) -> None:
 def log_if_wide(axes: Axes) -> None:
     values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
     if values.size and 0 < 10 * values.min() < values.max():
-        axes.set_yscale("log")
+        log_scale(axes)
     else:
         axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def log_scale(axes: Axes) -> None:
+    """Make the vertical axis logarithmic. Up to three decades are numbered as 0.5, 1, 2, …."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 1000 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def plain(text: Any) -> Any:
