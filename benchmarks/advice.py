@@ -142,7 +142,7 @@ def noisy_spectra(rng, noise, span):
 
 
 def spoil(rng, Y, deviations):
-    """Add a foreign peak, twice the size of its noise, to a weak, a middling and a strong sample."""
+    """Add a foreign peak of twice its noise to a weak, a middling and a strong sample."""
     spoilt = np.argsort(np.linalg.norm(Y, axis=(1, 2)))[[2, 20, 37]]
     for sample in spoilt:
         peak = bands(30, rng.uniform(0, 30), 1.5) @ bands(15, rng.uniform(0, 15), 1.0).T

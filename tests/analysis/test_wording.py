@@ -102,8 +102,8 @@ def test_remedies_in_use_are_not_offered():
     Y = cancelling()
     assert "try a ridge, nonneg or a lower rank" in said(fastcp.cp, Y, 2, ridge=0)
     assert "try a larger ridge, nonneg" in said(fastcp.cp, Y, 2, ridge=1e-9)
-    # A large constant in the first mode's factor keeps the cancelling under a bound on that mode.
-    bases = [np.abs(np.random.default_rng(0).normal(size=(15, 2))) + [[3, 0]], np.eye(2), np.eye(2)]
+    # The components that approach this tensor cancel even under a bound on the first mode.
+    bases = [np.random.default_rng(0).uniform([3, 0], [4, 1], (15, 2)), np.eye(2), np.eye(2)]
     core = np.array([[[0, 1], [1, 0]], [[1, 0], [0, 0]]])
     text = said(fastcp.cp, np.einsum("pqr,ip,jq,kr->ijk", core, *bases), 2, nonneg=[0], ridge=1e-9)
     assert "cancel" in text and "nonneg" not in text

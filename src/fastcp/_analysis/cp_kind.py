@@ -122,7 +122,7 @@ def refuse_other_loss(function: str, model: Any) -> None:
 
 
 def _deviance_for(data: Data, model: CPModel) -> Deviance | None:
-    """None for the squared loss without weights."""
+    """The deviance under the model's loss, or None for the squared loss without weights."""
     loss = model._loss()
     check_real_data(loss, data.weighted, data.dtype.kind == "c")
     return None if "normal_equations" in offers(loss, data.weighted) else Deviance(data, loss)
@@ -134,7 +134,7 @@ def _open_for(model: CPModel, Y: Any, mask: Any, weights: Any = None) -> Data:
 
 
 def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:
-    """The model for the data of norm 1: unit components, and their weights in mode 0."""
+    """The model's factors for the data scaled to norm 1, with all the size in mode 0."""
     if not data.norm:
         raise ValueError(f"{purpose} is not defined when every observed entry of Y is zero")
     first, *others = balanced_rows(model.weights, model.factors, data.dtype, -data.exponent)

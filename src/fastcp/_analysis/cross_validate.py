@@ -131,13 +131,14 @@ def _whole_modes(hold_out: Any, shape: Sequence[int], dims: Sequence[str] | None
 
 
 class _Fold(NamedTuple):
-    """Errors are relative ones under the squared loss, and otherwise mean losses."""
+    """One fold's fits by rank, and their relative errors, or mean losses under another loss."""
 
     fits: list[tuple[CPResult, bool]]
     train: list[float]
     test: list[float]
-    # The test errors with a background, and those of a perfect fit and of no model.
+    # The test errors once a prediction may be mixed with the mean of the data.
     guarded: list[float]
+    # The test errors of a perfect fit, and of no model.
     perfect: float
     baseline: float
 
@@ -166,7 +167,7 @@ def _scored(fits: list[tuple[CPResult, bool]], train: Data, test: Data) -> _Fold
 
 
 def _measure(data: Data, loss: Loss) -> tuple[Callable[[Any], float], float, float]:
-    """The error of a model on these data, that of a perfect fit, and the m of no model."""
+    """The function of a model's error on these data, a perfect fit's error, the best constant."""
     if loss == "squared" and not data.norm:
         raise ValueError("a fold has only zeros, and so no relative error: use fewer folds")
     if loss == "squared" and not data.weighted:

@@ -184,7 +184,7 @@ def leverage(model: ModelLike | Parafac2Result, mode: Mode = 0) -> Array:
 
 
 def _view_for_data(model: Any) -> ModelView:
-    """Here one array can be a stack of factors, since the shape of Y will confirm it."""
+    """The view of a model. One array may be a stack of factors, since Y confirms its shape."""
     if isinstance(model, np.ndarray) and model.ndim:
         return view_of(list(model))
     return view_of(model)

@@ -40,7 +40,8 @@ class Limits(NamedTuple):
     def of(cls, residuals: Array, mean_leverage: float) -> Limits:
         logs = np.log(residuals)
         typical = float(np.exp(np.median(logs)))
-        excess = float(np.exp(min(MAX_DEVIATIONS * robust_deviation(logs), 50)))
+        deviation = float(robust_deviation(logs))
+        excess = float(np.exp(min(MAX_DEVIATIONS * deviation, 50)))
         return cls(typical, typical * max(excess, MIN_EXCESS), mean_leverage)
 
     @property

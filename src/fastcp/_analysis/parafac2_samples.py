@@ -105,8 +105,9 @@ class Parafac2Scan(RankScan):
                 progress.advance(f"rank {rank}: error {fit.rel_error:.4g}")
 
     def _fit(self, rank: int) -> tuple[Parafac2Result, bool]:
+        options: dict[str, Any] = self._options | {"progress": False}
         with no_warnings():
-            return fit_slices(self._slices, rank, **self._options | {"progress": False})
+            return fit_slices(self._slices, rank, **options)
 
     def misfits(self, fits: Sequence[Parafac2Result]) -> Misfits:
         # The profiles are nearly free, so on noise a component gains what one of a matrix does.

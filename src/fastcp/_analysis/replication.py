@@ -71,7 +71,7 @@ class Halves:
                 return Replication()
             found.append(congruences(fit, first, second, self.mode))
             # Once most splits have passed, or most have failed, no further one can change that.
-            n_passed = np.count_nonzero(np.min(found, axis=1) >= REPLICATED)
+            n_passed = int(np.count_nonzero(np.min(found, axis=1) >= REPLICATED))
             if max(n_passed, len(found) - n_passed) > N_SPLITS / 2:
                 break
         scores = view.loadings.factors[self.mode]

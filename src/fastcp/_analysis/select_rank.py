@@ -35,10 +35,11 @@ def select_rank(
 
     A rank is validated if its last component gains more than it would on noise, and if two halves
     of the samples that are fitted apart give the same components, in at least two splits of three.
-    The highest validated rank is always plausible, and as a rule it is recommended. The elbow, after
-    which the gains drop most sharply, takes its place if that is validated too and the highest has
-    a low core consistency. So does a higher rank at which the gains end, if its halves nearly agree.
-    If no rank is validated, the report says that the data cannot decide, and `best` is a guess.
+    The highest validated rank is always plausible, and as a rule it is recommended. If its core
+    consistency is low, the elbow takes its place, provided that is validated too: the rank after
+    which the gains drop most sharply. So does a higher rank at which the gains end, if its halves
+    nearly agree. If no rank is validated, the report says that the data cannot decide, and `best`
+    is only a guess.
 
     Parameters
     ----------

@@ -18,19 +18,24 @@ from .._kernels.updates import stable_inverse
 from .._utils.algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
 from .._utils.types import Array, Modes, Rows, Shape
 
+# Holes count as many from this share of the entries on.
 MANY_HOLES = 0.15
-# A component is hidden if its observed share is below this multiple of that of the entries.
-_LEAST_SHARE = 0.1
-# So it is below this multiple, if holes are many and the whole model is below the next.
-_LOW_SHARE, _LOW_SHARE_OF_MODEL = 0.4, 0.6
-# Holes have left a loading open if they raise its variance this much more than their number would,
-_MOST_INFLATION = 25.0
-# and it is within this many standard errors of zero.
+# The relative support of a component, or of a model, is the observed share of its squared norm over
+# the observed share of the entries. A component is hidden if its relative support is below this.
+_MIN_SUPPORT = 0.1
+# Where holes are many, a component is hidden already below `_LOW_SUPPORT`, if that of the whole
+# model is below `_LOW_MODEL_SUPPORT`.
+_LOW_SUPPORT = 0.4
+_LOW_MODEL_SUPPORT = 0.6
+# The inflation of a loading is how much more holes raise its variance than their number would.
+# A loading is open if that is above `_MAX_INFLATION`, and the loading is within `_SIGNIFICANT`
+# standard errors of zero.
+_MAX_INFLATION = 25.0
 _SIGNIFICANT = 10.0
 # Beyond this inflation no entry determines the loading, however exact the data are.
 _SINGULAR = 1e10
 # A component counts if its squared norm is this many times the variance of the noise.
-_LEAST_SIZE = 10.0
+_MIN_SIZE = 10.0
 
 
 class Support(NamedTuple):
@@ -81,39 +86,59 @@ def supports(
     # Slices with nothing observed have a warning of their own.
     rows = [factor * (share > 0) for factor, share in zip(rows, data.coverage, strict=True)]
     expected = data.observed_share / math.prod(float(np.mean(s > 0)) for s in data.coverage)
-    stacked, grams = [factor[None] for factor in rows], [gram(factor) for factor in rows]
+    stacked = [factor[None] for factor in rows]
+    grams = [gram(factor) for factor in rows]
     products = hadamard(grams)
-    sizes, total = products.diagonal().real, products.sum().real
-    open_parts, leverage = [], 0.0
+    sizes = products.diagonal().real
+    total = products.sum().real
+
+    open_parts = []
+    variance_in_holes = 0.0
     for mode, matrices in zip(free, data.observed_grams(stacked, free), strict=True):
         seen, spread, inflation, reach = compare_with_complete(
             matrices, hadamard(grams, (mode,)), ridge, data.precision
         )
-        leverage += float(np.sum(reach * (data.coverage[mode] > 0))) * (mode not in tied)
+        if mode not in tied:
+            variance_in_holes += float(np.sum(reach * (data.coverage[mode] > 0)))
         squares = np.abs(rows[mode]) ** 2
         vague = (squares < _SIGNIFICANT**2 * variance * spread) | (inflation > _SINGULAR)
-        is_open = vague & (inflation * expected > _MOST_INFLATION) & (mode not in tied)
+        is_open = vague & (inflation * expected > _MAX_INFLATION) & (mode not in tied)
         open_parts.append(np.abs(unit_rows(rows[mode])[0]) ** 2 * is_open)
+
+    # Any mode gives the observed part of each component, so the last one serves.
     ratios = (seen * squares).sum(axis=1) / np.maximum(sizes, 1e-300) / expected
-    hidden, many_holes = ratios < _LEAST_SHARE, 1 - expected / (1 - data.held_out) > MANY_HOLES
+    hidden = ratios < _MIN_SUPPORT
+    many_holes = 1 - expected / (1 - data.held_out) > MANY_HOLES
     whole = inner(stacked[mode], apply_gram(matrices, stacked[mode]))
-    if whole < _LOW_SHARE_OF_MODEL * expected * total:
-        # A few holes over a real peak, as from saturation, can hide as much as that.
+    if whole < _LOW_MODEL_SUPPORT * expected * total:
+        # Only many holes convict a component with a low support, since a few holes over a real
+        # peak, as from saturation, can hide as much.
         culprit = (sizes * (1 - ratios)).argmax()
         # Components that cancel where there are data can add up in the holes.
-        cancelling = whole < (_LOW_SHARE if many_holes else _LEAST_SHARE) * expected * total
-        hidden[culprit] |= cancelling or (many_holes and ratios[culprit] < _LOW_SHARE)
-    holes = data.size * data.observed_share * (1 / expected - 1)
+        cancelling = whole < (_LOW_SUPPORT if many_holes else _MIN_SUPPORT) * expected * total
+        hidden[culprit] |= cancelling or (many_holes and ratios[culprit] < _LOW_SUPPORT)
+
+    n_holes = data.size * data.observed_share * (1 / expected - 1)
     # Exact data are in no doubt, however little is observed.
-    uncertainty = leverage / holes if many_holes and variance * leverage > 1e-6 else 0.0
-    found, shares = [], np.array([part.sum(axis=1) for part in open_parts])
-    for r in np.flatnonzero(sizes > max(_LEAST_SIZE * variance, 1e-12)).tolist():
+    uncertainty = 0.0
+    if many_holes and variance * variance_in_holes > 1e-6:
+        uncertainty = variance_in_holes / n_holes
+
+    shares = np.array([part.sum(axis=1) for part in open_parts])
+    found = []
+    for r in np.flatnonzero(sizes > max(_MIN_SIZE * variance, 1e-12)).tolist():
         worst = int(shares[:, r].argmax())
-        place = int(open_parts[worst][r].argmax())
-        where = free[worst], float(shares[worst, r]), place
-        found.append(
-            Support(r, float(ratios[r] * expected), expected, *where, bool(hidden[r]), uncertainty)
+        support = Support(
+            component=r,
+            observed=float(ratios[r] * expected),
+            expected=expected,
+            mode=free[worst],
+            open_share=float(shares[worst, r]),
+            place=int(open_parts[worst][r].argmax()),
+            hidden=bool(hidden[r]),
+            uncertainty=uncertainty,
         )
+        found.append(support)
     return found
 
 
@@ -125,16 +150,19 @@ def open_scores(data: Data, rows: Rows, mode: int, matrices: Array) -> Array:
     complete = hadamard([gram(factor) for factor in rows], (mode,))
     seen, _, inflation, _ = compare_with_complete(matrices, complete, 0.0, data.precision)
     coverage = data.coverage[mode]
-    hidden = seen < _LEAST_SHARE * coverage * complete.diagonal().real[:, None]
-    return (hidden | (inflation * coverage > 4 * _MOST_INFLATION)) & (coverage > 0)
+    hidden = seen < _MIN_SUPPORT * coverage * complete.diagonal().real[:, None]
+    return (hidden | (inflation * coverage > 4 * _MAX_INFLATION)) & (coverage > 0)
 
 
 def compare_with_complete(
     matrices: Array, complete: Array, ridge: float, precision: float
 ) -> Sequence[Array]:
-    """For each component and index: the observed squared norm of its other modes, the variance of
-    its loading under unit noise, and how many times larger that is than without holes.
-    Then for each index the sum of the variances that its loadings give the model in its holes."""
+    """Compare the Gram matrices of one mode's observed entries with the `complete` one.
+
+    Returns three R × I arrays: the observed squared norm of each component's other modes, the
+    variance of each loading under unit noise, and the ratio of that to its variance without holes.
+    The fourth array has, for each index, the summed variance of the model in that slice's holes.
+    """
     matrices = matrices if matrices.ndim == 4 else matrices[..., None]
     seen = matrices[0].diagonal().real.T
     # A trace of the complete matrix keeps the variance finite where nothing is observed.
@@ -143,5 +171,6 @@ def compare_with_complete(
     inverses = stable_inverse(np.moveaxis(both[0], -1, 0), precision)
     variances = inverses.diagonal(0, 1, 2).real.T
     reach = np.einsum("irq,qri->i", inverses[:-1], complete[:, :, None] - matrices[0]).real
-    spread, least = variances[:, :-1], variances[:, -1:]
-    return seen, spread, spread / np.where(least > 0, least, 1), reach
+    spread = variances[:, :-1]
+    without_holes = variances[:, -1:]
+    return seen, spread, spread / np.where(without_holes > 0, without_holes, 1), reach

@@ -17,13 +17,14 @@ from .._utils.types import Array
 def scaled_factors(
     weights: Array, factors: Sequence[Array], carrier: int, scale: str
 ) -> list[Array]:
-    """The same model without weights: mode `carrier` has all of each component's size."""
+    """The factors of an equal model without weights, in which mode `carrier` has all the size."""
     rows, norms = unit_factors(factors, double_type(np.result_type(weights, *factors)))
     sizes = weights * np.prod(norms, axis=0)
     for mode, own in enumerate(rows):
         if scale == "max" and mode != carrier:
             peaks = own[np.arange(len(own)), np.abs(own).argmax(axis=1)]
-            rows[mode], sizes = own / np.where(peaks == 0, 1, peaks)[:, None], sizes * peaks
+            rows[mode] = own / np.where(peaks == 0, 1, peaks)[:, None]
+            sizes = sizes * peaks
     rows[carrier] = rows[carrier] * sizes[:, None]
     return [own.T for own in rows]
 
@@ -65,30 +66,35 @@ def describe_outcome(fit: Any, measure: str) -> list[str]:
     """How well a fit explains the data, and how it ended."""
     quality = (
         f"It explains {fit.explained_variance:.3%} of the {measure}, with a relative error of "
+        f"{fit.rel_error:#.4g}."
     )
-    ending = "It converged" if fit.converged else "It did NOT converge"
-    starts = f" {fit.n_agreeing} of {fit.n_starts} starts found these components."
-    return [
-        f"{quality}{fit.rel_error:#.4g}.",
-        f"{ending}: {fit.stop_reason}." + starts * (fit.n_starts > 1),
-    ]
+    verdict = "It converged" if fit.converged else "It did NOT converge"
+    ending = f"{verdict}: {fit.stop_reason}."
+    if fit.n_starts > 1:
+        ending += f" {fit.n_agreeing} of {fit.n_starts} starts found these components."
+    return [quality, ending]
 
 
 def summary_page(
     weights: Array, factors: Sequence[Array], labels: Labels, account: Sequence[str]
 ) -> Page:
-    rows, logs = directions_and_log_norms(weights, list(factors))
-    squares = np.exp(2 * (logs - logs.max())) if np.isfinite(logs.max()) else np.zeros(len(logs))
-    shares = squares / (squares.sum() or 1.0)
-    names = labels.dims or [f"mode {mode}" for mode in range(len(factors))]
-    cells = [
-        [str(r), f"{np.exp(logs[r]):#.4g}".rstrip("."), f"{shares[r]:.1%}"]
-        + [
-            label_text(labels, mode, int(np.abs(own[r]).argmax())) if np.isfinite(logs[r]) else "-"
+    """The `account` of a fit, and a table of each component's size, share and peaks."""
+    rows, log_sizes = directions_and_log_norms(weights, list(factors))
+    is_live = np.isfinite(log_sizes)
+    shares = np.zeros(len(weights))
+    if np.isfinite(log_sizes.max()):
+        # Relative to the largest component, so that no square overflows.
+        squares = np.exp(2 * (log_sizes - log_sizes.max()))
+        shares = squares / squares.sum()
+    cells = []
+    for r in range(len(weights)):
+        size = f"{np.exp(log_sizes[r]):#.4g}".rstrip(".")
+        peaks = [
+            label_text(labels, mode, int(np.abs(own[r]).argmax())) if is_live[r] else "-"
             for mode, own in enumerate(rows)
         ]
-        for r in range(len(weights))
-    ]
+        cells.append([str(r), size, f"{shares[r]:.1%}", *peaks])
+    names = labels.dims or [f"mode {mode}" for mode in range(len(factors))]
     note = (
         "The share is that of the sum of the squared sizes. A peak is the place of the largest "
         "loading in a mode."

@@ -1,4 +1,4 @@
-"""A report as text for a terminal, as HTML for a notebook, and as a table of pandas."""
+"""A report as text for a terminal, and as HTML for a notebook."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ Cells = Sequence[str]
 
 
 class Page(NamedTuple):
-    """A table between paragraphs. Its last columns hold words, and the others numbers."""
+    """A table between paragraphs. Its last `n_words` columns hold words, and the others numbers."""
 
     header: Cells
     rows: Sequence[Cells]
@@ -20,38 +20,55 @@ class Page(NamedTuple):
     marked: int | None = None
 
     def text(self) -> str:
-        from textwrap import fill
+        parts = [_filled(self.before), self._text_table(), _filled(self.after)]
+        return "\n\n".join(part for part in parts if part)
 
-        table = [self.header, *self.rows] if self.rows else []
+    def _text_table(self) -> str:
+        if not self.rows:
+            return ""
+        table = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        pads = [str.rjust] * (len(widths) - self.n_words) + [str.ljust] * self.n_words
-        lines = (
-            "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
-            for row in table
-        )
-        before, after = ("\n".join(fill(x, 79) for x in part) for part in (self.before, self.after))
-        return "\n\n".join(filter(None, [before, "\n".join(map(str.rstrip, lines)), after]))
+        lines = []
+        for row in table:
+            cells = [
+                cell.rjust(width) if self._holds_numbers(column) else cell.ljust(width)
+                for column, (cell, width) in enumerate(zip(row, widths, strict=True))
+            ]
+            lines.append("  ".join(cells).rstrip())
+        return "\n".join(lines)
 
     def html(self) -> str:
-        def line(tag: str, cells: Cells, is_marked: bool = False) -> str:
-            first_word = len(cells) - self.n_words
-            parts = (
-                f'<{tag} style="text-align: {"right" if n < first_word else "left"}; '
-                f'padding: 0.2em 0.6em">{_escaped(cell)}</{tag}>'
-                for n, cell in enumerate(cells)
-            )
-            style = ' style="font-weight: bold"' * is_marked
-            return f"<tr{style}>{''.join(parts)}</tr>"
-
-        body = "".join(line("td", row, n == self.marked) for n, row in enumerate(self.rows))
-        table = f"<table><thead>{line('th', self.header)}</thead><tbody>{body}</tbody></table>"
-        before, after = (
-            "".join(f"<p>{_escaped(x)}</p>" for x in part) for part in (self.before, self.after)
-        )
+        parts = [_paragraphs(self.before), self._html_table(), _paragraphs(self.after)]
         # Notebooks would read text between dollar signs as mathematics.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore">{before}{table * bool(body)}{after}</div>'
-        )
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _html_table(self) -> str:
+        if not self.rows:
+            return ""
+        head = self._html_row("th", self.header, is_marked=False)
+        body = [self._html_row("td", row, n == self.marked) for n, row in enumerate(self.rows)]
+        return f"<table><thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
+
+    def _html_row(self, tag: str, cells: Cells, is_marked: bool) -> str:
+        row = '<tr style="font-weight: bold">' if is_marked else "<tr>"
+        for column, cell in enumerate(cells):
+            side = "right" if self._holds_numbers(column) else "left"
+            style = f"text-align: {side}; padding: 0.2em 0.6em"
+            row += f'<{tag} style="{style}">{_escaped(cell)}</{tag}>'
+        return f"{row}</tr>"
+
+    def _holds_numbers(self, column: int) -> bool:
+        return column < len(self.header) - self.n_words
+
+
+def _filled(paragraphs: Sequence[str]) -> str:
+    from textwrap import fill
+
+    return "\n".join(fill(paragraph, 79) for paragraph in paragraphs)
+
+
+def _paragraphs(paragraphs: Sequence[str]) -> str:
+    return "".join(f"<p>{_escaped(paragraph)}</p>" for paragraph in paragraphs)
 
 
 def _escaped(text: str) -> str:
@@ -61,7 +78,7 @@ def _escaped(text: str) -> str:
 
 
 class Printed:
-    """What prints as its `_page`."""
+    """A report that prints as its `_page`, as text or in a notebook."""
 
     def _page(self) -> Page:
         raise NotImplementedError
@@ -92,5 +109,6 @@ class Summary(str):
 
 
 def in_words(items: Sequence[Any], joint: str = "and") -> str:
+    """Such as "1, 2 and 3"."""
     *first, last = map(str, items)
     return f"{', '.join(first)} {joint} {last}" if first else last

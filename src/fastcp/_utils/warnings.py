@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -53,7 +53,7 @@ class _Message:
 
 
 # For each kind of warning, its messages by topic.
-_Held = dict[type[Warning], dict[Hashable, _Message]]
+_Held = dict[type[Warning], dict[object, _Message]]
 
 _KINDS = (DataWarning, ConvergenceWarning, DegeneracyWarning)
 # Messages of one kind are joined up to this length, and the others are only counted.
@@ -101,7 +101,7 @@ def _give(held: _Held) -> None:
 
 
 def warn(
-    message: str, category: type[Warning], *, topic: Hashable = None, occasion: str = ""
+    message: str, category: type[Warning], *, topic: object = None, occasion: str = ""
 ) -> None:
     """Warn, and point at the line that called into fastcp.
 

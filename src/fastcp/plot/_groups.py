@@ -79,7 +79,8 @@ def draw_groups(
         spread = (np.arange(len(members)) * _GOLDEN_RATIO + 0.5) % 1 - 0.5
         places[members] += _JITTER * width * spread
         medians.append(np.median(scores[members]))
-    form = style(component, marked=True) | {"linestyle": "none", "markeredgewidth": 0}
+    form = style(component, marked=True)
+    form.update(linestyle="none", markeredgewidth=0)
     form["markersize"] = 4 if len(scores) <= 60 else 2.8
     axes.plot(places, scores, alpha=0.7, **form)
     centres = groups.axis.positions + offset
