@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ._analysis.diagnostics import explained_variance
 from ._inputs.adapt import adapt, is_plain, labels_of_table
 from ._inputs.labels import Operand
+from ._inputs.tables import with_index_restored
 from ._methods.cp import cp
 from ._model.result import CPResult
 from ._utils.types import Array, Mode, TensorLike
@@ -126,6 +127,7 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
 
     def _checked(self, X: Any, reset: bool) -> Any:
         """Labelled, sparse and stored tensors go through as they are."""
+        X = with_index_restored(X)
         if isinstance(X, list | tuple) and is_plain(X):
             # scikit-learn would drop the masks of samples. It still names what is not numbers.
             with suppress(TypeError, ValueError):

@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._inputs.export import as_frame
-from .._inputs.models import align_factors
 from .._model.model import CPModel
 from .._parafac2.result import Parafac2Result
 from .._threads.blas_hold import serial_blas
-from .._utils.algebra import directions_and_log_norms
 from .._utils.printing import Page, Printed
 from .._utils.types import Array, Mode, ModelLike, Modes
-from .._utils.validate import check_flag, check_mode
-from .interfaces import ModelView
+from .._utils.validate import check_flag
+from .._utils.warnings import one_warning_each
+from .comparison import Comparison
 from .kinds import view_of
 
 if TYPE_CHECKING:
@@ -37,8 +36,8 @@ class ComponentMatch(Printed):
         As from `factor_match_score`.
     aligned : CPModel or Parafac2Result
         `b` in that order, with the signs of `a`, and its components without a partner last. It is
-        the same tensor: a sign that is left over goes to `skip_mode`, or else to the weight.
-        In PARAFAC2 it goes to the profiles.
+        the same tensor, on its own grid: a sign that is left over goes to a mode that was not
+        compared, or else to the weight. In PARAFAC2 it goes to the profiles.
     modes : tuple of int
         The modes that were compared.
     """
@@ -78,11 +77,14 @@ class ComponentMatch(Printed):
         return Page(["of a", "of b", *columns], rows, (), [f"Match score: {self.score:.3f}."], 0)
 
 
+@one_warning_each()
 @serial_blas
 def match_components(
     a: ModelLike | Parafac2Result, b: ModelLike | Parafac2Result, *, skip_mode: Mode | None = None
 ) -> ComponentMatch:
     """Pair the components of two models off, and tell how alike each pair is in each mode.
+
+    The models may lie on different grids of wavelengths, as a published one and your own do.
 
     Parameters
     ----------
@@ -106,9 +108,10 @@ def match_components(
     array([1, 0])
     """
     second = view_of(b)
-    a, b, modes = _comparable(view_of(a), second, skip_mode)
-    cosines, scores = _likeness(a, b, modes, False)
-    mine, theirs = _best_pairs(scores)
+    comparison = Comparison(view_of(a), second, skip_mode)
+    a, b, modes = comparison.a, comparison.b, comparison.modes
+    cosines, scores = comparison.cosines_and_scores(consider_weights=False)
+    mine, theirs = comparison.best_pairs(scores)
     order, congruences = np.full(a.rank, -1), np.full((a.rank, len(modes)), np.nan)
     paired = cosines[:, mine, theirs]
     order[mine], congruences[mine] = theirs, np.minimum(np.abs(paired), 1).T
@@ -127,6 +130,7 @@ def match_components(
     return ComponentMatch(order, congruences, float(scores[mine, theirs].mean()), aligned, modes)
 
 
+@one_warning_each()
 @serial_blas
 def factor_match_score(
     a: ModelLike | Parafac2Result,
@@ -140,6 +144,10 @@ def factor_match_score(
     Components are paired off in the best way. A pair scores the product over the modes of
     the absolute cosines, and the result is the mean. If the ranks differ, the mean is over
     the smaller model. A component of zero matches only another one of zero.
+
+    Models of different shapes are compared over the range that their numeric labels share: the
+    finer grid is interpolated linearly at the points of the coarser. A mode in which only one model
+    has length 1, such as the samples of a model from OpenFluor, is left out.
 
     Parameters
     ----------
@@ -167,55 +175,7 @@ def factor_match_score(
     >>> fastcp.factor_match_score(A, [-2 * factor[:, ::-1] for factor in A])
     1.0
     """
-    _, scores = _likeness(
-        *_comparable(view_of(a), view_of(b), skip_mode),
-        check_flag("consider_weights", consider_weights),
-    )
-    return float(scores[_best_pairs(scores)].mean())
-
-
-def _comparable(
-    first: ModelView, second: ModelView, skip_mode: Mode | None
-) -> tuple[CPModel, CPModel, Modes]:
-    """The loadings of both, the second's in the order of the first's, and the modes to compare."""
-    if first.name != second.name:
-        raise TypeError(f"a and b must be of one kind, got {first.name} and {second.name} models")
-    a = first.loadings
-    b = second.loadings
-    order, skipped = len(a.shape), None
-    if skip_mode is not None:
-        skipped = check_mode("skip_mode", skip_mode, order, a.dims or b.dims)
-    if a.dims and b.dims:
-        factors, labels = align_factors(b.factors, b._labels, a._target(skipped), "those of b")
-        # The account of a fit numbers its modes.
-        is_turned = labels.dims != b.dims
-        kind, account = (CPModel, {}) if is_turned else (type(b), b._keywords())
-        b = kind(b.weights, factors, **account | labels.keywords())
-    modes = first.modes_besides(skipped)
-    if order != len(b.shape) or any(a.shape[mode] != b.shape[mode] for mode in modes):
-        shapes = f"{first.model.shape} and {second.model.shape}"
-        raise ValueError(f"a and b must have the same shape, got {shapes}")
-    return a, b, modes
-
-
-def _likeness(a: CPModel, b: CPModel, modes: Modes, by_weight: bool) -> tuple[Array, Array]:
-    """For every pair of components: their cosine in each mode, and their score."""
-    (rows_a, logs_a), (rows_b, logs_b) = directions_and_log_norms(*a), directions_and_log_norms(*b)
-    cosines = np.array([rows_a[mode] @ rows_b[mode].conj().T for mode in modes])
-    scores, zero_a, zero_b = (
-        np.abs(cosines).prod(axis=0),
-        np.isinf(logs_a)[:, None],
-        np.isinf(logs_b),
-    )
-    if by_weight:
-        with np.errstate(invalid="ignore"):
-            scores = scores * np.exp(-np.abs(logs_a[:, None] - logs_b))
-    cosines = np.where(zero_a | zero_b, zero_a & zero_b, cosines)
-    return cosines, np.where(zero_a | zero_b, zero_a & zero_b, np.minimum(scores, 1))
-
-
-def _best_pairs(scores: Array) -> tuple[Array, Array]:
-    from scipy.optimize import linear_sum_assignment
-
-    rows, columns = linear_sum_assignment(scores, maximize=True)
-    return rows, columns
+    consider_weights = check_flag("consider_weights", consider_weights)
+    comparison = Comparison(view_of(a), view_of(b), skip_mode)
+    _, scores = comparison.cosines_and_scores(consider_weights)
+    return float(scores[comparison.best_pairs(scores)].mean())

@@ -50,13 +50,18 @@ _BY_SUFFIX = {
 }
 
 
-def format_of(path: str) -> str:
-    """Raises ValueError for a format that is known, but not read here."""
+def check_readable(path: str) -> None:
+    """Raise the system's own error for a file that cannot be opened, which is no damage."""
     if os.path.isdir(path):
         hint = ": pass zarr.open(path) straight to a solver" if _is_zarr(path) else ""
         raise IsADirectoryError(
             f"{path} is a {'Zarr store' if hint else 'folder, not a file'}{hint}"
         )
+    open(path, "rb").close()
+
+
+def format_of(path: str) -> str:
+    """Raises ValueError for a format that is known, but not read here."""
     with open(path, "rb") as file:
         start = file.read(_HEAD)
     if not start.startswith(b"\x1f\x8b"):

@@ -7,24 +7,21 @@ from __future__ import annotations
 
 import os
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from .._inputs.sparse_tensor import SparseTensor
-from .._model.archive import HEADER, decode, decode_slices
 from .._model.model import CPModel
-from .._model.result import DETAILS, CPResult
-from .._parafac2.result import Parafac2Result
 from .._utils.types import Array
-from .._utils.validate import NUMERIC_KINDS, check_choice, check_flag, check_path, describe
+from .._utils.validate import check_choice, check_flag, check_path, describe
 from . import matlab_tree, text
 from .axes import labelled
 from .catalogue import Axis, Entry, choose
 from .entry_list import Listed, as_dense, as_list
-from .formats import format_of
+from .formats import check_readable, format_of
+from .openfluor import is_openfluor, read_openfluor
+from .saved_models import saved_fields, saved_model
 
 if TYPE_CHECKING:
     import xarray
@@ -125,6 +122,8 @@ def load_tensor(
         )
     with _reading(path) as kind:
         _check_format_allows(kind, name, mmap)
+        if kind == "text" and is_openfluor(path):
+            raise ValueError("it holds a model (OpenFluor): use load_model")
         content, axes = (
             (text.read_tensor(path, index_base, sparse, matrix_order), ())
             if kind == "text"
@@ -163,19 +162,26 @@ def _check_format_allows(kind: str, name: str | None, mmap: bool) -> None:
 
 
 def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel:
-    """Read what `CPModel.save` wrote, or a model of the Tensor Toolbox or the N-way Toolbox.
+    """Read a saved model, or one of OpenFluor, the Tensor Toolbox or the N-way Toolbox.
 
     Parameters
     ----------
     path : str or Path
-        A saved model, a ktensor in a text or MATLAB file, or a MATLAB file with a cell of factors.
+        What `CPModel.save` wrote, OpenFluor's text, a ktensor in a text or MATLAB file, or a MATLAB
+        file with a cell of factors.
     name : str, optional
         The variable, if a MATLAB file has several models.
 
     Returns
     -------
     CPModel
-        A `CPResult`, with all its details, or a `Parafac2Result`, if one was saved.
+        A `CPResult`, with all its details, or a `Parafac2Result`, if one was saved. A model from
+        OpenFluor has the dimensions `sample`, of length 1, `emission` and `excitation`.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated or damaged, or holds no model.
     """
     path = check_path(path)
     _check_name(name)
@@ -185,9 +191,13 @@ def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel
                 f"only a MATLAB file names its models, so name must be None, got {name!r}"
             )
         if kind == "text":
-            return CPModel(*text.read_model(path))
-        if name is None and HEADER in (fields := _saved_fields(path, kind)):
-            return _saved_model(fields)
+            return read_openfluor(path) if is_openfluor(path) else CPModel(*text.read_model(path))
+        if kind == "v5":
+            from .matlab_v5 import verify_variables
+
+            verify_variables(path, [_variable_of(name)] if name else None)
+        if name is None and (fields := saved_fields(path, kind)) is not None:
+            return saved_model(fields)
         with _matlab_variables(path, kind, name) as variables:
             return _only_model(variables, name)
 
@@ -197,13 +207,9 @@ def _check_name(name: Any) -> None:
         raise TypeError(f"name must be a string or None, got {describe(name)}")
 
 
-def _saved_model(fields: Mapping[str, Any]) -> Any:
-    weights, factors, keywords = decode(fields)
-    # A later release may have saved details that this one does not know.
-    known = {key: keywords[key] for key in (*DETAILS, "dims", "coords") if key in keywords}
-    if (slices := decode_slices(fields)) is not None:
-        return Parafac2Result(CPResult(weights, factors, **known), *slices)
-    return (CPResult if "history" in known else CPModel)(weights, factors, **known)
+def _variable_of(name: str) -> str:
+    """The MATLAB variable that holds a part such as "study.eem" or "batches{2}"."""
+    return re.split(r"[.{(]", name)[0]
 
 
 def _only_model(variables: Mapping[str, matlab_tree.Node], name: str | None) -> CPModel:
@@ -224,12 +230,9 @@ def _only_model(variables: Mapping[str, matlab_tree.Node], name: str | None) -> 
 @contextmanager
 def _reading(path: str) -> Iterator[str]:
     """Gives the format. Parsers fail on damage in many ways, and all become one ValueError."""
+    check_readable(path)
     try:
-        kind = format_of(path)
-    except (ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(f"cannot load {path}: {error}") from error
-    try:
-        yield kind
+        yield format_of(path)
     except (ImportError, Warning):
         raise
     except (ValueError, MemoryError) as error:
@@ -266,7 +269,7 @@ def _matlab_variables(
     if kind in ("v4", "v5"):
         from .matlab_v5 import read_variables
 
-        yield read_variables(path, kind, name and re.split(r"[.{(]", name)[0])
+        yield read_variables(path, kind, name and _variable_of(name))
     elif kind == "v7.3":
         from . import hdf5
 
@@ -274,18 +277,3 @@ def _matlab_variables(
             yield hdf5.matlab_variables(file)
     else:
         yield {}
-
-
-def _saved_fields(path: str, kind: str) -> Mapping[str, Any]:
-    """The fields of a file that `CPModel.save` wrote, and nothing for any other."""
-    if kind == "v5":
-        from .matlab_v5 import read_fields
-
-        return read_fields(path) if read_fields(path, [HEADER]) else {}
-    if kind == "npz":
-        from .numpy_files import npz_entries
-
-        with npz_entries(path, NUMERIC_KINDS + "U") as entries:
-            if any(entry.name == HEADER for entry in entries):
-                return {entry.name: entry.read() for entry in entries}
-    return {}

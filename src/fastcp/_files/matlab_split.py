@@ -13,14 +13,14 @@ HEADER_BYTES = 128
 _MATRIX, _COMPRESSED, _CHAR_CLASS = 14, 15, 4
 
 
-def _byte_order(header: bytes) -> str:
+def byte_order(header: bytes) -> str:
     return "<" if header[-2:] == b"IM" else ">"
 
 
 def variable_spans(file: IO[bytes], size: int) -> Iterator[tuple[int, int]]:
     """Where each variable begins and ends, by the length in its tag."""
     file.seek(0)
-    order, position = _byte_order(file.read(HEADER_BYTES)), HEADER_BYTES
+    order, position = byte_order(file.read(HEADER_BYTES)), HEADER_BYTES
     while position + 8 <= size:
         file.seek(position)
         start, position = position, position + 8 + struct.unpack(f"{order}II", file.read(8))[1]
@@ -34,7 +34,7 @@ def single_variables(file: IO[bytes], size: int) -> Iterator[io.BytesIO]:
     """
     spans = list(variable_spans(file, size))
     file.seek(0)
-    order = _byte_order(header := file.read(HEADER_BYTES))
+    order = byte_order(header := file.read(HEADER_BYTES))
     for start, stop in spans:
         file.seek(start)
         body = bytearray(file.read(stop - start))

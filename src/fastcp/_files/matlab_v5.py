@@ -7,6 +7,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import IO, Any
 
@@ -17,6 +18,7 @@ from scipy.io.matlab import MatlabFunction, MatlabOpaque
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
 from .entry_list import Listed
+from .matlab_check import check_structure
 from .matlab_split import HEADER_BYTES, single_variables, variable_spans
 from .matlab_tree import Cells, Node, Numeric, Record, Text, Unreadable, classdef_object
 from .text_reader import MOST_COMPRESSION
@@ -24,18 +26,30 @@ from .text_reader import MOST_COMPRESSION
 Source = str | io.BytesIO
 
 
-def _load(source: Source, **options: Any) -> dict[str, Any]:
+def _load(source: Source, names: list[str] | None, **options: Any) -> dict[str, Any]:
+    with open(source, "rb") if isinstance(source, str) else nullcontext(source) as file:
+        file.seek(0)
+        # SciPy takes a file with a zero among its first bytes for version 4, which it reads safely.
+        if 0 not in file.read(4):
+            check_structure(file, names)
     # SciPy warns of variables that may be of no concern here. One that it cannot read is a string.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        variables = loadmat(source, appendmat=False, **options)
+        variables = loadmat(source, appendmat=False, variable_names=names, **options)
     return {name: value for name, value in variables.items() if name and not name.startswith("__")}
+
+
+def verify_variables(path: str, names: list[str] | None) -> None:
+    """Raise ValueError if a variable of a v5 file is malformed, or fails its checksum."""
+    _check_sizes(path, "v5")
+    with open(path, "rb") as file:
+        check_structure(file, names, verify_checksums=True)
 
 
 def read_fields(path: str, names: list[str] | None = None) -> dict[str, Any]:
     """The variables of a v5 file as SciPy gives them."""
     _check_sizes(path, "v5")
-    return _load(path, variable_names=names)
+    return _load(path, names)
 
 
 def read_variables(path: str, kind: str, wanted: str | None) -> dict[str, Node]:
@@ -56,7 +70,7 @@ def read_variables(path: str, kind: str, wanted: str | None) -> dict[str, Node]:
 def _variables(source: Source, names: list[str] | None) -> dict[str, Node]:
     return {
         _opaque_field(value, "s0") or name: _node(value, cache(partial(_typed, source, name)))
-        for name, value in _load(source, variable_names=names).items()
+        for name, value in _load(source, names).items()
     }
 
 
@@ -71,7 +85,7 @@ def _single_variable(source: io.BytesIO) -> dict[str, Node]:
 
 def _typed(source: Source, name: str) -> Any:
     # This option drops imaginary parts, so it serves for integers only.
-    return _load(source, variable_names=[name], mat_dtype=True)[name]
+    return _load(source, [name], mat_dtype=True)[name]
 
 
 def _opaque_field(value: Any, *fields: str) -> str:
@@ -84,6 +98,9 @@ def _opaque_field(value: Any, *fields: str) -> str:
 
 
 def _listed(matrix: Any) -> Listed:
+    if matrix.format == "csc":
+        # The conversion is compiled, and trusts the indices.
+        matrix.check_format(full_check=True)
     entries = matrix.tocoo()
     return Listed(matrix.shape, np.stack([entries.row, entries.col], axis=1), entries.data)
 

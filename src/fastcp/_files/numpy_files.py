@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -20,6 +21,11 @@ from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
 from .catalogue import Entry, unreadable
 from .entry_list import Listed, listed
+
+# The record that ends a zip archive: its signature, and the number of members.
+_END_RECORD = struct.Struct("<4s6xH10x")
+_END_SIGNATURE = b"PK\5\6"
+_MAX_COUNTED_MEMBERS = 0xFFFF
 
 
 def read_npy(path: str, mmap: bool) -> Array:
@@ -54,6 +60,28 @@ def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
                         unreadable(name, "holds pickled objects, which are never loaded")
                     )
         yield entries
+
+
+def has_member(path: str, name: str) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        return f"{name}.npy" in archive.namelist()
+
+
+def verify_archive(path: str) -> None:
+    """Raise an error unless the directory lists every member, and each has its checksum."""
+    with zipfile.ZipFile(path) as archive:
+        members = archive.infolist()
+        for member in members:
+            # zipfile compares the two copies of the name on opening, and the checksum at the end.
+            with archive.open(member) as file:
+                while file.read(2**20):
+                    pass
+    with open(path, "rb") as raw:
+        raw.seek(-_END_RECORD.size, os.SEEK_END)
+        signature, n_members = _END_RECORD.unpack(raw.read())
+    # zipfile does not notice if a damaged length in the directory hides the members after it.
+    if signature == _END_SIGNATURE and n_members != min(len(members), _MAX_COUNTED_MEMBERS):
+        raise ValueError(f"it is damaged: it lists {len(members)} of its {n_members} members")
 
 
 def sparse_content(path: str, entries: list[Entry]) -> Listed | None:

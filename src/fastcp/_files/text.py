@@ -14,6 +14,10 @@ from .entry_list import Listed, listed
 from .text_reader import TextReader, open_text
 
 _KINDS = ("tensor", "matrix", "sptensor", "ktensor")
+_READ_AS_TABLE = (
+    "read it with pandas.read_csv, and see docs/tables.md for a long table and for one matrix per "
+    "sample"
+)
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 
 
@@ -21,10 +25,12 @@ def _kind(reader: TextReader) -> tuple[str, list[str]]:
     kind, *rest = (word.lower() for word in reader.words("the kind of tensor"))
     kind = "matrix" if kind == "facmatrix" else kind
     if kind not in _KINDS:
-        came = repr(kind[:20]) if kind.isprintable() and "\ufffd" not in kind else "binary data"
+        is_text = kind.isprintable() and "\ufffd" not in kind
+        came = repr(kind[:20]) if is_text else "binary data"
         raise ValueError(
-            "its format is none of .npy, .npz, MATLAB, HDF5, NetCDF, FROSTT and Tensor Toolbox "
-            f"text, which begins with 'tensor', 'sptensor', 'ktensor' or 'matrix', not with {came}"
+            "its format is none of .npy, .npz, MATLAB, HDF5, NetCDF, FROSTT, OpenFluor and Tensor "
+            "Toolbox text, which begins with 'tensor', 'sptensor', 'ktensor' or 'matrix', not with "
+            + (f"{came}. If it is a table: {_READ_AS_TABLE}" if is_text else came)
         )
     return kind, rest
 
@@ -39,16 +45,15 @@ def read_tensor(
         )
         if separated and not name.endswith(".tns") and first.split()[0] not in _KINDS:
             raise ValueError(
-                "it is a table (CSV), which can hold a tensor in many ways. Read it with "
-                "pandas.read_csv, and see docs/tables.md for a long table and for one matrix per "
-                "sample"
+                f"it is a table (CSV), which can hold a tensor in many ways: {_READ_AS_TABLE}"
             )
         if first.lstrip("+-.")[:1].isdecimal():
             # Any table of whole numbers could pass for such a list.
             if not (sparse or name.endswith(".tns")):
                 raise ValueError(
                     "it is text that begins with numbers, not with a header. Pass sparse=True if "
-                    "each line has an entry's indices and its value, or use numpy.loadtxt"
+                    "each line has an entry's indices and its value. For plain numbers use "
+                    f"numpy.loadtxt. If it is a table with labels: {_READ_AS_TABLE}"
                 )
             is_sized = len(first.split()) < 3 and first.replace(" ", "").isdecimal()
             return (_with_sizes if is_sized else _headerless)(reader, index_base)

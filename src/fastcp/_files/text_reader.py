@@ -8,6 +8,7 @@ import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -154,15 +155,32 @@ def _quote(words: list[str]) -> str:
 @contextmanager
 def open_text(path: str) -> Iterator[TextReader]:
     """A reader of the file, which must have been read to its end on leaving."""
+    max_size = os.path.getsize(path) * (MOST_COMPRESSION if _is_gzipped(path) else 1)
+    with _decoded(path) as file:
+        reader = TextReader(file, max_size)
+        yield reader
+        reader.finish()
+
+
+@contextmanager
+def text_lines(path: str) -> Iterator[Iterator[str]]:
+    """The lines of the file. One of more than a million characters comes in pieces."""
+    with _decoded(path) as file:
+        yield iter(partial(file.readline, _BATCH_CHARACTERS), "")
+
+
+def _is_gzipped(path: str) -> bool:
     with open(path, "rb") as raw:
-        zipped = raw.read(2) == _GZIP_MARK
-    opener: Any = gzip.open if zipped else open
+        return raw.read(2) == _GZIP_MARK
+
+
+def _decoded(path: str) -> IO[str]:
+    """The file as text, with any line ending. Bytes that are not Unicode become U+FFFD."""
+    opener: Any = gzip.open if _is_gzipped(path) else open
     with opener(path, "rb") as raw:
         start = raw.read(4)
     encoding = next((name for mark, name in _ENCODINGS if start.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and start.count(0) == 2:
         encoding = "utf-16-le" if start[0] else "utf-16-be"
-    with opener(path, "rt", encoding=encoding, errors="replace") as file:
-        reader = TextReader(file, os.path.getsize(path) * (MOST_COMPRESSION if zipped else 1))
-        yield reader
-        reader.finish()
+    file: IO[str] = opener(path, "rt", encoding=encoding, errors="replace")
+    return file

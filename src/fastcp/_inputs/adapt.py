@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-import os
-from collections.abc import Callable, MutableSequence, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._utils.sizes import check_memory
 from .._utils.types import Array
-from .._utils.validate import as_numbers, check_numeric, describe, format_shape, hint_of_slices
+from .._utils.validate import as_numbers, check_numeric, format_shape
 from .._utils.warnings import DataWarning, warn
-from .align import Placement, Target, place
+from .align import Placement
+from .annotated import is_anndata, labels_of_anndata, matrix_of_anndata
+from .containers import LISTS, Items, items_of, refuse_non_array, refuse_unknown_items
 from .coordinates import as_coordinates, is_sorted, scale_of
 from .encoding import (
     ATTRIBUTES,
@@ -24,39 +26,33 @@ from .encoding import (
     encoding_of_zarr,
 )
 from .foreign_sparse import is_sparse, listed_or_filled
-from .labels import Labels, Operand, has_default_names
+from .labels import Labels, Operand
 from .packages import packages_of
 from .sparse_tensor import SparseTensor
-from .stored import check_still_mapped
-from .tables import columns_of
+from .stacking import stacked
+from .stored import check_still_mapped, file_mapping
+from .tables import arrow_values, columns_of, is_arrow_table, not_numbers, with_index_restored
 from .views import decoded, read_whole
 
 # Where these have no value, the entry is missing.
 _ZERO_IN_HOLES = ("mask", "entry_weights")
-# Lists, and their like, such as a deque.
-LISTS = MutableSequence | tuple
 
 
 def adapt(name: str, value: Any) -> Operand:
     """Nothing is read from a file or computed, and an array in memory is not copied."""
-    if type(value) is np.ndarray:
+    if type(value) is np.ndarray and value.dtype.kind != "O":
         check_numeric(name, value.dtype, value)
         check_still_mapped(name, value)
         return Operand(value, Labels.blank(value.ndim))
     if isinstance(value, Operand):
         return value
-    if isinstance(value, str | os.PathLike) or (
-        hasattr(value, "keys") and not hasattr(value, "shape")
-    ):
-        raise TypeError(
-            f"{name} must be an array, got {describe(value)}: read a file with load_tensor, "
-            "or pick one array from a collection"
-        )
     if is_sparse(value):
         values = listed_or_filled(name, value)
         return Operand(values, labels_of_own(value, len(values.shape)))
-    if isinstance(value, LISTS) and _holds_foreign(value):
-        return _stacked(name, value)
+    if (items := _items_to_stack(value)) is not None:
+        parts = [adapt(items.name_of(name, n), item) for n, item in enumerate(items.values)]
+        return stacked(name, items, parts)
+    refuse_non_array(name, value)
     return (_adapter_of(value) or _from_any)(name, value)
 
 
@@ -91,7 +87,10 @@ def _unlabelled(values: Any) -> Operand:
 
 def _from_any(name: str, value: Any) -> Operand:
     """Nested lists, models, and what can be read by slices."""
-    values = value.to_tensor() if hasattr(value, "to_tensor") else value
+    values = value
+    if hasattr(value, "to_tensor"):
+        _check_expansion_fits(name, value)
+        values = value.to_tensor()
     is_sliced = hasattr(values, "shape") and hasattr(values, "__getitem__")
     if is_sliced and isinstance(getattr(values, "dtype", None), np.dtype):
         check_numeric(name, values.dtype, values)
@@ -101,8 +100,24 @@ def _from_any(name: str, value: Any) -> Operand:
                 f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes()"
             )
     else:
+        refuse_unknown_items(name, values)
         values = as_numbers(name, values)
     return Operand(values, labels_of_own(value, len(values.shape or ())))
+
+
+def _check_expansion_fits(name: str, model: Any) -> None:
+    """Refuse a tensor in CP, Tucker or another factored form whose dense form would not fit."""
+    shape = tuple(getattr(model, "shape", ()))
+    if shape and isinstance(shape[0], tuple):
+        # TensorLy's PARAFAC2 has a shape for each slice, and pads the slices to the longest.
+        shape = (len(shape), *map(max, zip(*shape, strict=True)))
+    factors = getattr(model, "factors", None) or ()
+    item_size = max((getattr(factor, "itemsize", 8) for factor in factors), default=8)
+    check_memory(
+        f"{name} is a {type(model).__name__} in factored form, but only its entries can be used, "
+        f"and expanding it to {format_shape(shape)} entries",
+        item_size * math.prod(map(int, shape)),
+    )
 
 
 def _from_xarray(name: str, array: Any) -> Operand:
@@ -115,7 +130,11 @@ def _from_xarray(name: str, array: Any) -> Operand:
     else:
         values = adapt(name, variable.data).values
     if not isinstance(values, SparseTensor):
-        values = _decoded(name, values, encoding_of_xarray(variable))
+        encoding = encoding_of_xarray(variable)
+        is_in_memory = isinstance(values, np.ndarray) and file_mapping(values) is None
+        # Decoding copies an array in memory, which is needless if nothing in it is missing.
+        if encoding is not None and (not is_in_memory or encoding.finds_missing(values)):
+            values = _decoded(name, values, encoding)
         if name not in _ZERO_IN_HOLES and any(np.any(variable.attrs.get(x) == 0) for x in FILLS):
             advice = "if they are data, remove that attribute"
             warn(
@@ -137,41 +156,59 @@ def _from_pandas(name: str, table: Any) -> Operand:
 
 
 def _from_polars(name: str, table: Any) -> Operand:
+    if (restored := with_index_restored(table)) is not table:
+        return _from_pandas(name, restored)
     values = np.asarray(table)
     # Beside numbers, polars turns dates into numbers too.
     return _of_table(name, table, values, "MmOU" if values.dtype.kind in "OU" else "Mm")
 
 
 def _from_arrow(name: str, table: Any) -> Operand:
-    return _of_table(name, table, _from_any(name, table).values, "")
+    if (restored := with_index_restored(table)) is not table:
+        return _from_pandas(name, restored)
+    if not is_arrow_table(table):
+        return _from_any(name, table)
+    return _of_table(name, table, arrow_values(name, table), "")
+
+
+def _from_anndata(name: str, data: Any) -> Operand:
+    if not is_anndata(data):
+        # The matrix of a view is an array of a class that AnnData defines.
+        return _from_any(name, data)
+    return Operand(adapt(name, matrix_of_anndata(name, data)).values, labels_of_anndata(data))
 
 
 def _of_table(name: str, table: Any, values: Array, refused: str) -> Operand:
     """`refused` has the kinds of columns to look for."""
     for key, column in (refused and columns_of(table)) or ():
         if np.asarray(column).dtype.kind in refused:
-            raise TypeError(
-                f"{name} must hold only numbers, but its column {key!r} has the type "
-                f"{column.dtype}: convert it or leave it out, or use from_table for a long table"
-            )
+            raise not_numbers(name, key, column.dtype)
     check_numeric(name, values.dtype, table)
     labels = labels_of_table(table, values.ndim)
-    if values.ndim == 2 and (heading := _heading_of_labels(values, labels)) is not None:
-        warn(
-            f"the first column of a table, {heading!r}, looks like the labels of its rows, but is "
-            "read as data: leave it out, or make it the index, as read_csv(index_col=0) does",
-            DataWarning,
-        )
+    if values.ndim == 2:
+        _warn_of_labels_among_values(name, values, labels)
     return Operand(values, labels)
 
 
-def _heading_of_labels(values: Array, labels: Labels) -> str | None:
-    """That of a sorted first column with a name, where the other headings are numbers or dates."""
+def _warn_of_labels_among_values(name: str, values: Array, labels: Labels) -> None:
+    """Warn of a sorted column with a name, where all other headings are numbers or dates.
+
+    A CSV file has the labels of its rows in the first column, and a Parquet file in the last.
+    """
     rows, headings = labels.coordinates
     if headings is None or min(values.shape) < 3 or not (rows is None or labels.is_numbered(0)):
-        return None
-    is_odd = scale_of(headings[:1]) is None and scale_of(headings[1:]) is not None
-    return str(headings[0]) if is_odd and is_sorted(values[:, 0].real.astype(float)) else None
+        return
+    for end, column in (("first", 0), ("last", -1)):
+        has_name = scale_of(headings[[column]]) is None
+        if not has_name or scale_of(np.delete(headings, column)) is None:
+            continue
+        if is_sorted(values[:, column].real.astype(float)):
+            warn(
+                f"the {end} column of {name}, {str(headings[column])!r}, looks like the labels of "
+                "its rows, but is read as data: leave it out, or make it the index of a table of "
+                "pandas, as read_csv(index_col=0) and set_index do",
+                DataWarning,
+            )
 
 
 def labels_of_table(table: Any, order: int) -> Labels:
@@ -213,7 +250,10 @@ def _decoded(name: str, values: Any, encoding: Encoding | None) -> Any:
 
 
 def _from_pyttb(name: str, tensor: Any) -> Operand:
-    return adapt(name, tensor.data if hasattr(tensor, "data") else tensor.full().data)
+    if not hasattr(tensor, "data"):
+        _check_expansion_fits(name, tensor)
+        tensor = tensor.full()
+    return adapt(name, tensor.data)
 
 
 def _from_torch(name: str, tensor: Any) -> Operand:
@@ -235,6 +275,7 @@ _ADAPTERS: dict[str, Callable[[str, Any], Operand]] = {
     "pandas": _from_pandas,
     "polars": _from_polars,
     "pyarrow": _from_arrow,
+    "anndata": _from_anndata,
     "h5py": _from_h5py,
     "h5netcdf": _from_h5netcdf,
     "zarr": _from_zarr,
@@ -245,42 +286,26 @@ _ADAPTERS: dict[str, Callable[[str, Any], Operand]] = {
 }
 
 
+def _items_to_stack(value: Any) -> Items | None:
+    """The items of a container that NumPy's own conversion would refuse, or strip of labels."""
+    if isinstance(value, LISTS) and not _holds_foreign(value):
+        return None
+    return items_of(value)
+
+
 def _holds_foreign(items: Sequence[Any]) -> bool:
     if len(items) and isinstance(items[0], LISTS) and _holds_foreign(items[0]):
         return True
-    return any(map(_adapter_of, {type(item): item for item in items}.values()))
-
-
-def _stacked(name: str, items: Sequence[Any]) -> Operand:
-    """Along a new first axis, each aligned to the first that has labels."""
-    parts = [in_memory(f"{name}[{n}]", item) for n, item in enumerate(items)]
-    first = next((part for part in parts if part.labels.dims), None) or parts[0]
-    to, arrays, differing = Target(first.labels, first.shape), [], set[int]()
-    for n, (values, labels) in enumerate(parts):
-        if values.ndim == len(to.shape):
-            placement = place(labels, values.shape, to)
-            values = placement.of_values(values)
-            differing.update(placement.differing)
-        if values.shape != first.shape:
-            raise ValueError(
-                f"{name} must be a rectangular array of numbers, but {name}[{n}] is "
-                f"{format_shape(values.shape)} where another is {format_shape(first.shape)}"
-                + hint_of_slices(part.values for part in parts)
-            )
-        arrays.append(values)
-    labels = first.labels.of_axes([None, *range(len(to.shape))])
-    if has_default_names(first.labels):
-        labels = labels._replace(names=(None,) * len(labels.names))
-    modes = tuple(sorted(mode + 1 for mode in differing))
-    Placement((), {}, modes).warn(labels, f"one item of {name} to another")
-    stack: Any = np.ma.stack if any(map(np.ma.is_masked, arrays)) else np.stack
-    return Operand(stack(arrays), labels)
+    one_of_each_type = {type(item): item for item in items}.values()
+    return any(_adapter_of(x) or is_sparse(x) or isinstance(x, dict) for x in one_of_each_type)
 
 
 def is_plain(value: Any) -> bool:
     """Whether NumPy's or SciPy's own conversion loses nothing of it but the labels of a table."""
+    if _items_to_stack(value) is not None:
+        return False
     if isinstance(value, LISTS):
-        return not _holds_foreign(value)
+        return True
     if isinstance(value, np.ndarray):
         return not isinstance(value, np.ma.MaskedArray)
     if not {"pandas", "polars", "pyarrow", "scipy"}.isdisjoint(packages_of(value)):

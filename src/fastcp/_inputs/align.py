@@ -2,7 +2,8 @@
 
 An axis goes to the mode of its name. The others go by position, unless their coordinates say
 otherwise. Along an axis, the same labels in another order are matched by label, and labels that
-differ in any other way by position, with a warning.
+differ in any other way by position, with a warning. New samples may also have more labels than a
+model, and are then cut to the model's.
 """
 
 from __future__ import annotations
@@ -12,9 +13,13 @@ from typing import Any, NamedTuple
 
 from .._utils.types import Array, Modes
 from .._utils.warnings import DataWarning, warn
-from .coordinates import are_same, is_sorted, reordering
+from .coordinates import are_same, is_sorted, reordering, selection
 from .labels import Labels, Operand, has_default_names
 from .views import arranged, take
+
+
+class ShapeError(ValueError):
+    """The sizes of an operand do not suit its `Target`. A caller that knows why may add advice."""
 
 
 class Target(NamedTuple):
@@ -27,6 +32,8 @@ class Target(NamedTuple):
     open_modes: Collection[int] = ()
     # A mode whose slices stay in their order, and which an operand may lack.
     samples: int | None = None
+    # Whether an axis that has all of a mode's labels, and more, is cut to those of the mode.
+    cuts_wider: bool = False
 
 
 class Placement(NamedTuple):
@@ -34,7 +41,7 @@ class Placement(NamedTuple):
 
     # For each mode, the axis that goes there, or None.
     axes: tuple[int | None, ...]
-    # By axis, the order in which its slices are taken.
+    # By axis, the slices that are taken, in their new order.
     picks: dict[int, Array]
     # The modes whose labels differ from the axis's.
     differing: Modes
@@ -44,6 +51,11 @@ class Placement(NamedTuple):
         for axis, indices in self.picks.items():
             values = values if values.shape[axis] == 1 else take(values, axis, indices)
         return arranged(values, self.axes)
+
+    def of_shape(self, shape: Sequence[int]) -> list[int]:
+        """The size in each mode, which is 1 if no axis goes there."""
+        sizes = [len(self.picks[n]) if n in self.picks else size for n, size in enumerate(shape)]
+        return [1 if axis is None else sizes[axis] for axis in self.axes]
 
     def of_labels(self, labels: Labels) -> Labels:
         for axis, indices in self.picks.items():
@@ -73,7 +85,7 @@ def place(labels: Labels, shape: Sequence[int], to: Target) -> Placement:
     homes = _homes(labels, shape, to, modes)
     picks, differing = {}, []
     for axis, mode in enumerate(homes):
-        found = True if mode == to.samples else _compare(labels, axis, to.labels, mode)
+        found = True if mode == to.samples else _compare(labels, axis, to, mode)
         if found is False and mode not in to.open_modes and shape[axis] == to.shape[mode]:
             differing.append(mode)
         elif not isinstance(found, bool | None):
@@ -103,18 +115,31 @@ def _homes(labels: Labels, shape: Sequence[int], to: Target, modes: list[int]) -
 
     def suits(axis: int) -> bool:
         mode = homes[axis]
+        found = _compare(labels, axis, to, mode)
+        if not isinstance(found, bool | None):
+            return True
         has_size = shape[axis] == 1 or to.shape[mode] in (None, shape[axis])
-        return has_size and _compare(labels, axis, to.labels, mode) is not False
+        return has_size and found is not False
 
     if all(map(suits, loose)):
         return homes
     for axis in loose:
         free = (mode for mode in modes if mode not in named.values())
-        found = {mode: _compare(labels, axis, to.labels, mode) for mode in free}
+        found = {mode: _compare(labels, axis, to, mode) for mode in free}
         alike = [mode for mode, how in found.items() if how is not None and how is not False]
+        if len(alike) != 1:
+            alike = [mode for mode in found if _are_names_alike(names[axis], wanted[mode])]
         if len(alike) == 1:
             named[axis] = alike[0]
     return _by_position(named, len(shape), modes)
+
+
+def _are_names_alike(first: str | None, second: str | None) -> bool:
+    """Whether one name is the other or its beginning, in any case, as "Em" is of "emission"."""
+    if first is None or second is None:
+        return False
+    shorter, longer = sorted([first.casefold(), second.casefold()], key=len)
+    return len(shorter) > 1 and longer.startswith(shorter)
 
 
 def _by_position(settled: dict[int, int], count: int, modes: list[int]) -> list[int]:
@@ -123,8 +148,12 @@ def _by_position(settled: dict[int, int], count: int, modes: list[int]) -> list[
     return [settled[axis] if axis in settled else next(others) for axis in range(count)]
 
 
-def _compare(labels: Labels, axis: int, other: Labels, mode: int) -> Array | bool | None:
-    """True, False, or the order that makes them the same. None if there is nothing to compare."""
+def _compare(labels: Labels, axis: int, to: Target, mode: int) -> Array | bool | None:
+    """Whether an axis has the labels of a mode, or the picks after which it has.
+
+    It is None if one of the two has no labels.
+    """
+    other = to.labels
     given, wanted = labels.coordinates[axis], other.coordinates[mode]
     if given is None or wanted is None:
         return None
@@ -140,5 +169,9 @@ def _compare(labels: Labels, axis: int, other: Labels, mode: int) -> Array | boo
         return False if is_doubtful else None
     if are_same(given, wanted):
         return True
-    picks = reordering(given, wanted) if given.shape == wanted.shape else None
+    picks = None
+    if given.shape == wanted.shape:
+        picks = reordering(given, wanted)
+    elif to.cuts_wider and len(given) > len(wanted):
+        picks = selection(given, wanted)
     return False if picks is None else picks

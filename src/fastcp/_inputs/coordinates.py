@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -39,7 +40,20 @@ def as_coordinates(values: Any) -> Array:
     if isinstance(values, list | tuple) and any(isinstance(label, tuple) for label in values):
         return objects(values)
     array = np.asarray(values)
+    if array.dtype.kind == "T":
+        array = _from_variable_strings(array)
     return as_categories(array) if is_marked or kind == "CategoricalDtype" else array
+
+
+def _from_variable_strings(labels: Array) -> Array:
+    """NumPy's `StringDType` as text of a fixed width, which pandas and the saved formats know.
+
+    If a label is missing, all become objects.
+    """
+    items = labels.ravel().tolist()
+    is_all_text = all(isinstance(item, str) for item in items)
+    converted = np.array(items, str) if is_all_text else objects(items)
+    return converted.reshape(labels.shape)
 
 
 def as_categories(labels: Array) -> Array:
@@ -61,32 +75,88 @@ def is_categorical(coordinates: Array) -> bool:
 
 def find(wanted: Array, among: Array) -> Array:
     """The first place of each label among others, or -1. Text is the number or time it spells."""
-    first, second = _typed(wanted), _typed(among)
-    if first and second:
-        return _find_typed(first, second)
-    if (typed := first or second) and _is_number(typed.values):
-        _warn_if_ambiguous(among if first else wanted, typed)
-    texts = {_text(label): place for place, label in reversed(list(enumerate(among)))}
-    found = np.array([texts.get(_text(label), -1) for label in wanted], np.intp)
-    if (lacking := found < 0).any() and (first or second) and (second := second or _spelt(among)):
-        rest = wanted[lacking]
-        if first := _typed(rest) or _spelt(rest):
-            found[lacking] = _find_typed(first, second)
-    return found
+    return LabelIndex(among).find(wanted)
 
 
-def _warn_if_ambiguous(labels: Array, numbers: _Typed) -> None:
-    """If two different texts spell one of these numbers."""
-    seen, twins = dict[Decimal, str](), {}
+class LabelIndex:
+    """The labels of one mode, with the tables that find others among them.
+
+    Each table is built when it is first needed, so later searches cost in proportion to the number
+    of labels that are sought.
+    """
+
+    def __init__(self, labels: Array) -> None:
+        self.labels = labels
+
+    def find(self, wanted: Array) -> Array:
+        """The first place of each wanted label, or -1. Text is the number or time it spells."""
+        typed = _typed(wanted)
+        if typed and self._typed:
+            return self._typed.find(typed)
+        if typed and _is_number(typed.values):
+            _warn_if_ambiguous(self._twins, _TypedIndex(typed))
+        elif self._typed and _is_number(self._typed.labels.values):
+            _warn_if_ambiguous(_twins_in(wanted), self._typed)
+        places = np.array([self._by_text.get(_text(label), -1) for label in wanted], np.intp)
+        is_lacking = places < 0
+        if not is_lacking.any() or not (typed or self._typed):
+            return places
+        if index := self._typed or self._spelt:
+            rest = wanted[is_lacking]
+            if typed_rest := _typed(rest) or _spelt(rest):
+                places[is_lacking] = index.find(typed_rest)
+        return places
+
+    @cached_property
+    def is_repeated(self) -> Array:
+        """For each place, whether its label is the first of several that are the same."""
+        return np.bincount(self.find(self.labels), minlength=len(self.labels)) > 1
+
+    @cached_property
+    def _typed(self) -> _TypedIndex | None:
+        typed = _typed(self.labels)
+        return _TypedIndex(typed) if typed else None
+
+    @cached_property
+    def _spelt(self) -> _TypedIndex | None:
+        typed = _spelt(self.labels)
+        return _TypedIndex(typed) if typed else None
+
+    @cached_property
+    def _by_text(self) -> dict[str, int]:
+        places: dict[str, int] = {}
+        for place, label in enumerate(self.labels):
+            places.setdefault(_text(label), place)
+        return places
+
+    @cached_property
+    def _twins(self) -> dict[float, str]:
+        return _twins_in(self.labels)
+
+
+def _twins_in(labels: Array) -> dict[float, str]:
+    """The numbers that two different texts spell, such as "001" and "1", with those texts."""
+    spellings: dict[Decimal, str] = {}
+    twins = {}
     for text in dict.fromkeys(map(_text, labels)):
-        # Floats would merge long IDs.
         with suppress(ArithmeticError, TypeError):
-            if (other := seen.setdefault(number := Decimal(text), text)) != text:
-                twins[float(number)] = f"{other!r} and {text!r}"
-    if twins and (met := _find_typed(_Typed(np.array(list(twins))), numbers) >= 0).any():
+            # A float would merge long IDs.
+            number = Decimal(text)
+            first_spelling = spellings.setdefault(number, text)
+            if first_spelling != text:
+                twins[float(number)] = f"{first_spelling!r} and {text!r}"
+    return twins
+
+
+def _warn_if_ambiguous(twins: dict[float, str], numbers: _TypedIndex) -> None:
+    """Warn if one of the numbers has two spellings on the other side of a match."""
+    if not twins:
+        return
+    is_met = numbers.find(_Typed(np.array(list(twins)))) >= 0
+    if is_met.any():
         warn(
-            f"the labels {list(twins.values())[met.argmax()]} are the same number, so a match with "
-            "numbers may take the wrong one: give the labels as text on both sides",
+            f"the labels {list(twins.values())[is_met.argmax()]} are the same number, so a match "
+            "with numbers may take the wrong one: give the labels as text on both sides",
             DataWarning,
         )
 
@@ -108,6 +178,35 @@ def reordering(given: Array, wanted: Array) -> Array | None:
     """The indices that put `given` in the order of `wanted`, if they are the same labels."""
     picks = find(wanted, given)
     return picks if np.array_equal(np.sort(picks), np.arange(len(given))) else None
+
+
+def selection(given: Array, wanted: Array) -> Array | None:
+    """The indices that pick `wanted` out of `given`, if that has each of them exactly once."""
+    index = LabelIndex(given)
+    picks = index.find(wanted)
+    if (picks < 0).any() or index.is_repeated[picks].any():
+        return None
+    return picks if len(np.unique(picks)) == len(picks) else None
+
+
+def numbers_of(coordinates: Array | None) -> Array | None:
+    """The labels as floats, if they are finite numbers or text that spells them."""
+    typed = None if coordinates is None else _typed(coordinates) or _spelt(coordinates)
+    if typed is None or not _is_number(typed.values) or not np.isfinite(typed.values).all():
+        return None
+    return typed.values.astype(float)
+
+
+def positions_of_both(first: Array | None, second: Array | None) -> tuple[Array, Array] | None:
+    """The places of two axes on one line, if both are numbers, both times or both durations."""
+    if first is None or second is None or is_categorical(first) or is_categorical(second):
+        return None
+    one = _typed(first) or _spelt(first)
+    other = _typed(second) or _spelt(second)
+    if not (one and other and _are_comparable(one, other)):
+        return None
+    places = scale_of(np.concatenate([one.values, other.values]))
+    return None if places is None else (places[: len(first)], places[len(first) :])
 
 
 def scale_of(coordinates: Array | None) -> Array | None:
@@ -196,27 +295,62 @@ def _text(label: Any) -> str:
     return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).strip()
 
 
-def _find_typed(first: _Typed, second: _Typed) -> Array:
-    wanted, among = first.values, second.values
-    kinds = {wanted.dtype.kind, among.dtype.kind}
-    if first.is_zoned != second.is_zoned or (len(kinds) > 1 and kinds & {"M", "m"}):
-        return np.full(len(wanted), -1)
-    common = np.result_type(wanted, among)
-    wanted, (levels, places) = wanted.astype(common), np.unique(among.astype(common), True)
-    found, after = np.full(len(wanted), -1), np.searchsorted(levels, wanted)
-    for near in (np.maximum(after - 1, 0), np.minimum(after, len(levels) - 1)):
-        other = levels[near]
-        same = (other == wanted) | ((other != other) & (wanted != wanted))
-        if common.kind == "f":
-            with np.errstate(invalid="ignore", over="ignore"):
-                are_whole = (other == np.floor(other)) & (wanted == np.floor(wanted))
-                same |= ~are_whole & (np.abs(other - wanted) <= _tolerance(other, levels))
-        found[same] = places[near[same]]
-    return found
+def _are_comparable(first: _Typed, second: _Typed) -> bool:
+    """Whether both are numbers, both durations, or both times with or without a zone."""
+    if _is_number(first.values) and _is_number(second.values):
+        return True
+    return first.values.dtype.kind == second.values.dtype.kind and first.is_zoned == second.is_zoned
 
 
-def _tolerance(labels: Array, levels: Array) -> Array:
-    finite = levels[np.isfinite(levels)].astype(float)
-    step = np.diff(finite).min() if len(finite) > 1 else 1.0
-    # A label of zero is off by the rounding of its neighbours.
-    return np.minimum(_ROUNDING * (np.abs(labels) + step), _SHARE_OF_STEP * step)
+class _Levels(NamedTuple):
+    """The different values of some labels in rising order, and the first place of each."""
+
+    values: Array
+    places: Array
+    # The smallest difference between two floats. It is 1 for other types.
+    min_step: float
+
+
+class _TypedIndex:
+    """Numbers, times or durations, among which others are found by bisection."""
+
+    def __init__(self, labels: _Typed) -> None:
+        self.labels = labels
+        self._levels_by_type: dict[np.dtype[Any], _Levels] = {}
+
+    def find(self, sought: _Typed) -> Array:
+        found = np.full(len(sought.values), -1)
+        if not _are_comparable(sought, self.labels):
+            return found
+        common = np.result_type(sought.values, self.labels.values)
+        wanted = sought.values.astype(common)
+        levels = self._levels(common)
+        after = np.searchsorted(levels.values, wanted)
+        for near in (np.maximum(after - 1, 0), np.minimum(after, len(levels.values) - 1)):
+            is_same = _are_equal(levels.values[near], wanted, levels.min_step)
+            found[is_same] = levels.places[near[is_same]]
+        return found
+
+    def _levels(self, dtype: np.dtype[Any]) -> _Levels:
+        if dtype not in self._levels_by_type:
+            values, places = np.unique(self.labels.values.astype(dtype), return_index=True)
+            min_step = 1.0
+            if dtype.kind == "f":
+                with np.errstate(over="ignore"):
+                    steps = np.diff(values[np.isfinite(values)].astype(float))
+                min_step = steps.min() if len(steps) else 1.0
+            self._levels_by_type[dtype] = _Levels(values, places, min_step)
+        return self._levels_by_type[dtype]
+
+
+def _are_equal(known: Array, wanted: Array, min_step: float) -> Array:
+    """Entry by entry. NaN equals NaN, and fractions may differ by rounding."""
+    is_same = (known == wanted) | ((known != known) & (wanted != wanted))
+    if known.dtype.kind == "f":
+        with np.errstate(invalid="ignore", over="ignore"):
+            # A label of zero is off by the rounding of its neighbours.
+            rounding = _ROUNDING * (np.abs(known).astype(float) + min_step)
+            tolerance = np.minimum(rounding, _SHARE_OF_STEP * min_step)
+            are_whole = (known == np.floor(known)) & (wanted == np.floor(wanted))
+            is_same |= ~are_whole & (np.abs(known - wanted) <= tolerance)
+    return np.asarray(is_same)

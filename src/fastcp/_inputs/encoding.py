@@ -24,6 +24,26 @@ DEFAULT_FILLS = {
     "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
     "f4": 15 * 2.0**119, "f8": 15 * 2.0**119,
 }  # fmt: skip
+# The default fill of floats is no measurement, so it is known even in a plain array: exactly, as
+# text files print it, and with the minus sign that some archives give it.
+_FLOAT_FILLS = np.outer([DEFAULT_FILLS["f8"], 9.96921e36], [1, -1]).ravel()
+MIN_FLOAT_FILL = 9.9e36
+_NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+
+
+def is_default_fill(values: Array) -> Array:
+    """Where an array holds NetCDF's default fill for floats."""
+    if values.dtype.kind != "f" or values.itemsize < 4:
+        return np.zeros(values.shape, bool)
+    is_fill = np.asarray((values > MIN_FLOAT_FILL) | (values < -MIN_FLOAT_FILL))
+    if is_fill.any():
+        is_fill[is_fill] = np.isin(values[is_fill], _FLOAT_FILLS.astype(values.dtype))
+    return is_fill
+
+
+def encoding_of_plain_floats(dtype: np.dtype[Any]) -> Encoding | None:
+    """The encoding under which the entries that `is_default_fill` finds are missing."""
+    return encoding_of({"missing_value": _FLOAT_FILLS}, dtype) if dtype.kind == "f" else None
 
 
 class Encoding:
@@ -62,7 +82,7 @@ class Encoding:
         """Floats, with NaN for what is missing. Plain integers can be kept if nothing is."""
         signed = np.asarray(raw, self._signed)
         stored = signed.view(self._stored)
-        missing = self._out_of_range(stored)
+        missing = self._out_of_range(stored) | np.ma.getmask(raw)
         for fill in self._fills:
             # A fill of unsigned data may be written with either sign.
             missing |= (signed if fill < 0 else stored) == _comparable(fill, stored)
@@ -74,6 +94,10 @@ class Encoding:
             values += self._offset.item() if self._offset.size else 0
         values[missing] = self.hole
         return values
+
+    def finds_missing(self, values: Array) -> bool:
+        """Whether an array holds one of the fill values."""
+        return any((values == _comparable(fill, values)).any() for fill in self._fills)
 
     def _is_unsigned(self, flag: Any) -> bool:
         """NetCDF-3 has only signed types. Older files mark bytes by a range such as 0 to 255."""
@@ -119,7 +143,27 @@ def encoding_of_zarr(array: Any) -> Encoding | None:
 def encoding_of_xarray(variable: Any) -> Encoding | None:
     """Only a fill value: a scale or a range stays among the attributes after it has been used."""
     fills = {name: variable.attrs[name] for name in FILLS if name in variable.attrs}
-    return encoding_of(fills, variable.dtype, None) if fills else None
+    return encoding_of(fills, variable.dtype, _default_fill_of_xarray(variable))
+
+
+def _default_fill_of_xarray(variable: Any) -> Any:
+    """What the unwritten entries of a NetCDF variable have become, since xarray does not mask them.
+
+    It is None unless the variable is from a NetCDF file and states no fill value of its own.
+    """
+    encoding = variable.encoding
+    is_netcdf = str(encoding.get("source", "")).lower().endswith(_NETCDF_SUFFIXES)
+    if not is_netcdf or "dtype" not in encoding or {"_FillValue", "_Unsigned"} & encoding.keys():
+        return None
+    fill = DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).str[1:])
+    if fill is None or variable.dtype.kind != "f":
+        return fill
+    # The same steps in the same type as xarray's, so that the result is equal to the last bit.
+    unpacked = np.array(fill, variable.dtype)
+    with np.errstate(over="ignore"):
+        unpacked *= np.ravel(encoding.get("scale_factor", 1))[0]
+        unpacked += np.ravel(encoding.get("add_offset", 0))[0]
+    return unpacked[()]
 
 
 def encoding_of(attributes: Any, dtype: np.dtype[Any], default_fill: Any = None) -> Encoding | None:

@@ -10,16 +10,33 @@ import numpy as np
 from .._utils.types import Array, Shape
 from .._utils.validate import as_numbers, describe, format_first
 from .._utils.warnings import DataWarning, warn
-from .coordinates import are_same, as_coordinates, find, objects, reordering
-from .labels import Labels
+from .coordinates import LabelIndex, are_same, as_coordinates, objects, reordering
+from .labels import Labels, shown
 from .tables import columns_of, levels_of
 
 
-def check_indices(name: str, value: Any, shape: Shape, labels: Labels, advice: str = "") -> Array:
+class IndexedModes:
+    """The sizes and the labels of a tensor's modes, with an index of each mode's labels."""
+
+    def __init__(self, shape: Shape, labels: Labels) -> None:
+        self.shape = shape
+        self.labels = labels
+        self._indexes: dict[int, LabelIndex] = {}
+
+    def index(self, mode: int) -> LabelIndex:
+        """The labels of a mode without coordinates are its positions."""
+        if mode not in self._indexes:
+            own = self.labels.coordinates[mode]
+            self._indexes[mode] = LabelIndex(np.arange(self.shape[mode]) if own is None else own)
+        return self._indexes[mode]
+
+
+def check_indices(name: str, value: Any, modes: IndexedModes, advice: str = "") -> Array:
     """An n × N array of whole numbers, each within its mode. It may be the caller's own.
 
     The `advice` is for a table that seems to hold labels.
     """
+    shape = modes.shape
     if (
         isinstance(value, tuple)
         and len(value) == len(shape)
@@ -34,8 +51,8 @@ def check_indices(name: str, value: Any, shape: Shape, labels: Labels, advice: s
         return _positions(name, value, shape)
     if isinstance(value, Mapping):
         table = _by_index(name, table)
-    columns = _in_order(table, labels.names)
-    suspect = _mode_of_labels(columns, labels) if len(columns) == len(shape) else None
+    columns = _in_order(table, modes.labels.names)
+    suspect = _mode_of_labels(columns, modes) if len(columns) == len(shape) else None
     doubt = f"the values of {name} look like the labels of {suspect}, but are read as positions"
     doubt += f": {advice}" if advice else ""
     try:
@@ -83,15 +100,18 @@ def _in_order(table: Sequence[tuple[Any, Any]], names: Sequence[str | None]) -> 
     return [columns[own.index(name) if name in own else next(others)] for name in names]
 
 
-def _mode_of_labels(columns: Sequence[Array], labels: Labels) -> str | None:
+def _mode_of_labels(columns: Sequence[Array], modes: IndexedModes) -> str | None:
     """If all values could be labels, a mode in which that would give other entries."""
     suspect = None
-    for mode, (column, own) in enumerate(zip(columns, labels.coordinates, strict=True)):
-        if own is not None and column.ndim == 1:
-            if ((places := find(values := np.unique(column), own)) < 0).any():
-                return None
-            if suspect is None and not np.array_equal(places, values):
-                suspect = labels.describe(mode)
+    for mode, column in enumerate(columns):
+        if modes.labels.coordinates[mode] is None or column.ndim != 1:
+            continue
+        values = np.unique(column)
+        places = modes.index(mode).find(values)
+        if (places < 0).any():
+            return None
+        if suspect is None and not np.array_equal(places, values):
+            suspect = modes.labels.describe(mode)
     return suspect
 
 
@@ -120,23 +140,19 @@ def _positions(name: str, value: Any, shape: Shape) -> Array:
     return indices.astype(np.intp) if indices.dtype.kind == "f" else indices
 
 
-def indices_at(name: str, value: Any, shape: Shape, labels: Labels) -> Array:
+def indices_at(name: str, value: Any, modes: IndexedModes) -> Array:
     """The n × N positions of the rows of a table. A mode without coordinates goes by position."""
     if (table := columns_of(value)) is None:
         raise TypeError(f"{name} must be a table, or a dict of columns, got {describe(value)}")
-    if labels.dims is None:
+    dims = modes.labels.dims
+    if dims is None:
         raise ValueError(f"{name} goes by labels, but this model has none: pass indices instead")
     if isinstance(value, Mapping):
-        table = _by_index(name, table, labels.dims)
-    found = [_column(name, table, levels_of(value), dim) for dim in labels.dims]
+        table = _by_index(name, table, dims)
+    found = [_column(name, table, levels_of(value), dim) for dim in dims]
     if len(lengths := {len(column) for column in found} - {1}) > 1:
         raise ValueError(f"the columns of {name} must have one length, got {sorted(lengths)}")
-    places = [
-        _places(name, column, np.arange(size) if own is None else own, dim)
-        for column, own, size, dim in zip(
-            found, labels.coordinates, shape, labels.dims, strict=True
-        )
-    ]
+    places = [_places(name, found[mode], modes.index(mode), dim) for mode, dim in enumerate(dims)]
     return np.column_stack(np.broadcast_arrays(*places))
 
 
@@ -153,23 +169,22 @@ def _column(name: str, table: Sequence[Any], levels: Sequence[Any], dim: str) ->
     raise ValueError(f"{name} needs a column for each mode, but has no {dim!r}, only {known}")
 
 
-def _places(name: str, column: Array, own: Array, dim: str) -> Array:
-    places, first = find(column, own), find(own, own)
+def _places(name: str, column: Array, index: LabelIndex, dim: str) -> Array:
+    places = index.find(column)
     if (places < 0).any():
         # One label that is not of the others' kind hides which of them are known.
         suspects = np.flatnonzero(places < 0)[:1000]
-        row = next((n for n in suspects if find(column[n : n + 1], own)[0] < 0), suspects[0])
+        row = next((n for n in suspects if index.find(column[n : n + 1])[0] < 0), suspects[0])
+        known = ", ".join(map(shown, index.labels[:5]))
+        if len(index.labels) > 5:
+            known += ", …"
         raise ValueError(
-            f"row {row} of {name} has {_shown(column[row])} for {dim!r}, which is not among the "
-            f"model's labels: {', '.join(map(_shown, own[:5]))}" + ", …" * (len(own) > 5)
+            f"row {row} of {name} has {shown(column[row])} for {dim!r}, which is not among the "
+            f"model's labels: {known}"
         )
-    if (repeated := np.isin(places, first[first != np.arange(len(own))])).any():
+    if (is_repeated := index.is_repeated[places]).any():
         raise ValueError(
-            f"the model has the label {_shown(column[repeated.argmax()])} more than once in "
+            f"the model has the label {shown(column[is_repeated.argmax()])} more than once in "
             f"{dim!r}, so {name} cannot find it: pass indices instead"
         )
     return places
-
-
-def _shown(label: Any) -> str:
-    return repr(str(label)) if isinstance(label, str) else str(label)

@@ -10,7 +10,7 @@ import numpy as np
 from .._utils.types import Array
 from .._utils.validate import NUMERIC_KINDS, check_factor, check_finite
 from .adapt import in_memory, labels_of_own
-from .align import Target, place
+from .align import Placement, ShapeError, Target, place
 from .coordinates import reordering
 from .labels import Labels, Operand
 
@@ -106,6 +106,13 @@ def align_factors(
         return factors, labels
     placement = place(labels, [len(factor) for factor in factors], to)
     placement.warn(to.labels, whose)
+    return placed_factors(factors, labels, placement)
+
+
+def placed_factors(
+    factors: list[Array], labels: Labels, placement: Placement
+) -> tuple[list[Array], Labels]:
+    """The factors and their labels, with the modes and the rows in the order of a placement."""
     factors = [x[placement.picks[n]] if n in placement.picks else x for n, x in enumerate(factors)]
     return [factors[axis or 0] for axis in placement.axes], placement.of_labels(labels)
 
@@ -123,6 +130,11 @@ def check_factors(
     checked: list[Array] = []
     for mode, factor in enumerate(factors):
         size = shape[mode] if shape else None
+        if size is not None and np.shape(factor)[:1] != (size,):
+            raise ShapeError(
+                f"{name}[{mode}] must have shape ({size}, {rank or 'rank'}), got shape "
+                f"{np.shape(factor)}"
+            )
         checked.append(check_factor(f"{name}[{mode}]", factor, size, rank))
         rank = checked[0].shape[1]
     return checked

@@ -10,9 +10,10 @@ from .._utils.types import Array, Shape
 from .._utils.validate import check_shape, format_shape
 from .._utils.warnings import DataWarning, warn
 from .adapt import adapt
-from .align import Placement, Target, align, place
+from .align import Placement, ShapeError, Target, align, place
+from .coordinates import find, numbers_of
 from .foreign_sparse import refuse_other_fill, with_plain_chunks
-from .labels import Labels, Operand
+from .labels import Labels, Operand, shown
 from .models import adapt_factors
 from .views import take
 
@@ -93,17 +94,39 @@ def placed(model: Target, name: str, Y: Any) -> tuple[Operand, Placement]:
     came = ""
     if len(model.shape) - len(data.shape) in (0, model.samples is not None):
         placement = place(data.labels, data.shape, model)
-        sizes = (1 if axis is None else data.shape[axis] for axis in placement.axes)
+        sizes = placement.of_shape(data.shape)
         if all(own in (None, size) for own, size in zip(model.shape, sizes, strict=True)):
             placement.warn(model.labels, "the model's")
             return data, placement
         if (axes := [axis for axis in placement.axes if axis is not None]) != sorted(axes):
             came = f", whose labels put its axes in the order {axes}"
+        if model.cuts_wider:
+            came += _lacking_label(name, data, placement, model)
     if None in model.shape:
         wanted = ", ".join("any" if size is None else str(size) for size in model.shape)
-        raise ValueError(f"{name} must have shape ({wanted}), got {data.shape}{came}")
+        raise ShapeError(f"{name} must have shape ({wanted}), got {data.shape}{came}")
     shapes = f"{'×'.join(map(str, model.shape))}, got {format_shape(data.shape)}"
-    raise ValueError(f"{name} must have the shape of the model, {shapes}{came}")
+    raise ShapeError(f"{name} must have the shape of the model, {shapes}{came}")
+
+
+def _lacking_label(name: str, data: Operand, placement: Placement, model: Target) -> str:
+    """The end of a message: the first label of the model that the data lack, and what to do."""
+    for mode, axis in enumerate(placement.axes):
+        if axis is None or mode == model.samples:
+            continue
+        given = data.labels.coordinates[axis]
+        wanted = model.labels.coordinates[mode]
+        if given is None or wanted is None or not (is_lacking := find(wanted, given) < 0).any():
+            continue
+        own_name = data.labels.names[axis] or "its dimension"
+        method = "reindex" if numbers_of(wanted) is None else "interp"
+        return (
+            f". It lacks {shown(wanted[is_lacking.argmax()])} in {model.labels.describe(mode)}. "
+            f"Bring it onto the model's labels, with NaN where nothing was measured, as "
+            f"{name}.{method}({{{own_name!r}: model.coords[{model.labels.names[mode]!r}]}}) does "
+            "for a DataArray"
+        )
+    return ""
 
 
 def _companions(mask: Any, weights: Any, data: Target) -> tuple[Any, Any]:

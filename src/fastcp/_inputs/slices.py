@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence, ValuesView
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.types import Array, Shape
+from .._utils.types import Array
 from .._utils.validate import check_numeric, format_first
 from .._utils.warnings import DataWarning, warn
-from .adapt import LISTS, adapt
+from .adapt import adapt
 from .align import Target, place
-from .coordinates import as_coordinates
+from .annotated import anndata_like, is_anndata, labels_of_anndata, matrix_of_anndata
+from .containers import Items, is_dict, items_of
+from .encoding import is_default_fill
 from .export import as_index
-from .foreign_sparse import is_sparse, refuse_other_fill
+from .foreign_sparse import as_sparse, is_sparse, refuse_other_fill
 from .labels import Labels, Operand, has_default_names
 from .packages import packages_of, required
 from .sparse_tensor import SparseTensor
+from .stacking import describe_difference
 from .stored_slices import stored_slices
+from .tables import with_index_restored
 from .views import read_whole
 
 
@@ -50,9 +54,10 @@ class Slices(NamedTuple):
         if is_sparse(part) and not isinstance(part, SparseTensor):
             listed = part.astype(float, copy=False)
             return listed.toarray() if np.isnan(listed.data).any() else listed
-        return np.asarray(np.ma.filled(read_whole(part).astype(float, copy=False), np.nan)).reshape(
-            shape
-        )
+        values = np.asarray(np.ma.filled(read_whole(part).astype(float, copy=False), np.nan))
+        if (is_fill := is_default_fill(values)).any():
+            values = np.where(is_fill, np.nan, values)
+        return values.reshape(shape)
 
     def taken(self, indices: Array) -> Slices:
         parts, rows = ([own[k] for k in indices] for own in (self.parts, self.rows))
@@ -67,18 +72,20 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
     """From a list or a dict of matrices, or one array. Columns get the order of a `model`'s."""
     if isinstance(value, Slices):
         return value
-    keys = None
-    if isinstance(value, dict):
-        keys, value = list(value), list(value.values())
-    if isinstance(value, Iterator | ValuesView):
+    if isinstance(value, Iterator):
         value = list(value)
-    elif _is_cell_array(value):
-        value = list(value.ravel())
-    if not isinstance(value, LISTS):
+    if is_anndata(value) and model is None:
+        raise ValueError(
+            f"{name} must be a list or a dict of matrices, but is one AnnData: split it by sample, "
+            "as in {key: data[rows] for key, rows in data.obs.groupby('sample').indices.items()}"
+        )
+    items = _slice_items(value)
+    if items is None:
         return _of_array(name, adapt(name, value), model)
-    if not value:
+    if not items.values:
         raise ValueError(f"{name} must hold at least one matrix, but is empty")
-    parts = [_matrix(f"slice {k}", item) for k, item in enumerate(value)]
+    slice_names = [_slice_name(k, items.keys) for k in range(len(items.values))]
+    parts = list(map(_matrix, slice_names, items.values))
     first = next((part for part in parts if part.labels.dims), None) or parts[0]
     own = Labels.blank(2) if has_default_names(first.labels) else first.labels
     to = Target(
@@ -91,39 +98,53 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
         placement = place(
             labels, values.shape, to._replace(labels=to.labels.with_coordinates(0, None))
         )
+        placed = placement.of_labels(labels)
         if (width := values.shape[placement.axes[1] or 0]) != to.shape[1]:
+            difference = describe_difference(placed, to.labels, 1)
             raise ValueError(
-                f"slice {k} has {width} columns where {'the model' if model else 'another'} has "
-                f"{to.shape[1]}: give all slices the same columns, with NaN in those that one lacks"
+                f"{slice_names[k]} has {width} columns where {'the model' if model else 'another'} "
+                f"has {to.shape[1]}{difference}: give all slices the same columns, with NaN in "
+                "those that one lacks"
             )
+        if is_sparse(values) and (placement.picks or placement.axes != (0, 1)):
+            # SciPy's matrices are kept only while their entries stay in place.
+            values = as_sparse(slice_names[k], values)
         matrices.append(placement.of_values(values))
-        rows.append((placed := placement.of_labels(labels))._own(0))
+        rows.append(placed._own(0))
         if model is None and to.labels.coordinates[1] is None:
             # The first labels of columns are those that later slices must match.
             to = to._replace(labels=to.labels.with_coordinates(1, placed.coordinates[1]))
-        differing += [k] * bool(placement.differing)
+        if placement.differing:
+            differing.append(slice_names[k] + describe_difference(placed, to.labels, 1))
     if differing:
         whose = "the model's" if model else "those of the other slices"
-        differ = (
-            f"the labels of the columns of slice {format_first(differing, 5)} differ from {whose}"
-        )
+        differ = f"the labels of the columns of {format_first(differing, 3)} differ from {whose}"
         warn(f"{differ}, and are matched by position", DataWarning)
     labels = to.labels.with_coordinates(0, None).of_axes([None, 0, 1])
-    if keys is not None:
-        labels = labels.with_coordinates(0, as_coordinates(keys))
+    labels = labels.with_coordinates(0, items.coordinates)
     return Slices(matrices, labels, rows)
 
 
+def _slice_items(value: Any) -> Items | None:
+    """Any dict is one of slices here, so its values may be nested lists too."""
+    return Items(list(value.values()), list(value)) if is_dict(value) else items_of(value)
+
+
+def _slice_name(k: int, keys: Sequence[Any] | None) -> str:
+    return f"slice {k}" if keys is None else f"slice {k} ({keys[k]})"
+
+
 def _matrix(name: str, item: Any) -> Operand:
-    if "anndata" in packages_of(item):
-        raise TypeError(f"{name} is an AnnData: pass its matrix, such as .X or .to_df()")
-    is_csr = "scipy" in packages_of(item) and is_sparse(item) and item.format == "csr"
-    if is_csr and item.ndim == 2 and item.has_canonical_format:
+    matrix = matrix_of_anndata(name, item) if is_anndata(item) else item
+    is_csr = "scipy" in packages_of(matrix) and is_sparse(matrix) and matrix.format == "csr"
+    if is_csr and matrix.ndim == 2 and matrix.has_canonical_format:
         # It is used as it is, which saves a copy of all the data.
-        check_numeric(name, item.dtype, item)
-        operand = Operand(item, Labels.blank(2))
+        check_numeric(name, matrix.dtype, matrix)
+        operand = Operand(matrix, Labels.blank(2))
     else:
-        operand = adapt(name, item)
+        operand = adapt(name, matrix)
+    if is_anndata(item):
+        operand = Operand(operand.values, labels_of_anndata(item))
     if len(operand.shape) != 2:
         raise ValueError(f"{name} must be a matrix, got shape {operand.shape}")
     return _real(name, operand)
@@ -170,43 +191,41 @@ def _sparse_slice(values: SparseTensor, k: int) -> SparseTensor:
     )
 
 
-def _is_cell_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and value.dtype == object and value.squeeze().ndim == 1
-
-
 def is_ragged(value: Any) -> bool:
     """Whether this is a dict of matrices, or a list of matrices that differ in length."""
-    items = list(value.values()) if isinstance(value, dict) else value
-    if _is_cell_array(value):
-        items = list(value.ravel())
-    if not (isinstance(items, LISTS) and items):
+    if (items := items_of(value)) is None or not items.values:
         return False
-    shapes: list[Shape] = [getattr(item, "shape", ()) for item in items]
+    shapes = [getattr(item, "shape", ()) for item in items.values]
     if any(len(shape) != 2 for shape in shapes):
         return False
-    return isinstance(value, dict) or len({shape[0] for shape in shapes}) > 1
+    return items.keys is not None or len({shape[0] for shape in shapes}) > 1
 
 
 def slices_like(given: Any, slices: Slices, parts: Sequence[Any]) -> Any:
     """New values for the `slices` that were adapted from `given`, with their keys and labels.
 
-    DataArrays and tables of pandas come back as such.
+    DataArrays, tables of pandas and AnnData come back as such.
     """
-    items = list(given.values()) if isinstance(given, dict) else given
-    first = items[0] if isinstance(items, LISTS) else items
+    items = _slice_items(given)
+    originals = [given] * len(parts) if items is None else items.values
     labelled = []
-    for part, rows in zip(parts, slices.rows, strict=True):
+    for original, part, rows in zip(originals, parts, slices.rows, strict=True):
         labels = slices.labels.with_coordinates(1, rows).of_axes([1, 2])
-        if not isinstance(part, np.ndarray):
-            labelled.append(part)
-        elif "xarray" in packages_of(first):
-            labelled.append(required("xarray", "a DataArray").DataArray(part, **labels.keywords()))
-        elif "pandas" in packages_of(first):
-            axes = [as_index(labels, axis, size) for axis, size in enumerate(part.shape)]
-            labelled.append(required("pandas", "a table").DataFrame(part, *axes))
-        else:
-            labelled.append(part)
-    if isinstance(given, dict):
-        return dict(zip(given, labelled, strict=True))
-    is_one_matrix = len(getattr(given, "shape", ())) == 2 and not _is_cell_array(given)
-    return labelled[0] if is_one_matrix else labelled
+        labelled.append(_matrix_like(original, part, labels))
+    if items is None:
+        is_one_matrix = len(getattr(given, "shape", ())) == 2
+        return labelled[0] if is_one_matrix else labelled
+    return labelled if items.keys is None else dict(zip(items.keys, labelled, strict=True))
+
+
+def _matrix_like(original: Any, values: Any, labels: Labels) -> Any:
+    if is_anndata(original):
+        return anndata_like(original, values, labels.coordinates[1])
+    if not isinstance(values, np.ndarray):
+        return values
+    if "xarray" in packages_of(original):
+        return required("xarray", "a DataArray").DataArray(values, **labels.keywords())
+    if "pandas" in packages_of(with_index_restored(original)):
+        axes = [as_index(labels, axis, size) for axis, size in enumerate(values.shape)]
+        return required("pandas", "a table").DataFrame(values, *axes, copy=False)
+    return values

@@ -13,7 +13,8 @@ from .._utils.algebra import float_type
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 from .._utils.validate import as_numbers, check_choice, check_shape, format_shape
-from .indices import check_indices
+from .encoding import is_default_fill
+from .indices import IndexedModes, check_indices
 from .labels import Labels, check_labels
 
 _BATCH = 2**14
@@ -76,9 +77,8 @@ class SparseTensor:
         if max(shape) >= 2**63 or math.prod(shape) > 10**250:
             raise ValueError(f"shape is too large to be counted, got {format_shape(shape)}")
         dims, labels = check_labels(dims, coords, shape)
-        indices = check_indices(
-            "indices", indices, shape, Labels.of(dims, labels, len(shape)), _ADVICE
-        )
+        modes = IndexedModes(shape, Labels.of(dims, labels, len(shape)))
+        indices = check_indices("indices", indices, modes, _ADVICE)
         coordinates = np.array(indices.T, np.int32 if max(shape) < 2**31 else np.int64, order="C")
         values = _checked_values(values, indices)
         if unlisted == "missing" and np.isnan(values).any():
@@ -136,6 +136,7 @@ def _checked_values(given: Any, indices: Array) -> Array:
     values = np.array(numbers, float_type(numbers.dtype))
     if np.ma.is_masked(given):
         values[np.ma.getmaskarray(given)] = np.nan
+    values[is_default_fill(values)] = np.nan
     if values.shape not in ((len(indices),), (len(indices), 1)):
         raise ValueError(
             f"values must be {len(indices)} numbers, one for each row of indices, got shape "

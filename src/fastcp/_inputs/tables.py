@@ -7,12 +7,66 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.types import Array
 from .._utils.validate import describe
 from .packages import packages_of, required
+
+# The heading under which pandas writes an index without a name to Arrow and Parquet.
+_UNNAMED_INDEX = "__index_level_0__"
+
+
+def is_arrow_table(value: Any) -> bool:
+    return "pyarrow" in packages_of(value) and hasattr(value, "column_names")
+
+
+def with_index_restored(table: Any) -> Any:
+    """A table of Arrow or polars that holds an index of pandas as a column, as one of pandas.
+
+    Anything else comes back as it is.
+    """
+    if is_arrow_table(table) and table.schema.pandas_metadata:
+        required("pandas", "a table that pandas wrote")
+        return table.to_pandas()
+    is_polars_table = "polars" in packages_of(table) and hasattr(table, "get_columns")
+    if is_arrow_table(table) or is_polars_table:
+        headings = table.columns if is_polars_table else table.column_names
+        if _UNNAMED_INDEX in headings:
+            return (
+                _from_columns("a table", _columns(table) or [])
+                .set_index(_UNNAMED_INDEX)
+                .rename_axis(None)
+            )
+    return table
+
+
+def arrow_values(name: str, table: Any) -> Array:
+    """An Arrow table as a matrix, with NaN for its nulls. It needs no pandas."""
+    types = required("pyarrow", "an Arrow table").types
+    columns = []
+    for heading, column in zip(table.column_names, table.columns, strict=True):
+        kind = column.type.value_type if types.is_dictionary(column.type) else column.type
+        tests = (types.is_integer, types.is_boolean, types.is_decimal, types.is_null)
+        if not types.is_floating(kind) and not any(test(kind) for test in tests):
+            raise not_numbers(name, heading, column.type)
+        if not types.is_floating(column.type):
+            column = column.cast(kind).cast("float64", safe=False)
+        columns.append(np.asarray(column))
+    return np.column_stack(columns) if columns else np.empty((table.num_rows, 0))
+
+
+def not_numbers(name: str, heading: Any, column_type: Any) -> TypeError:
+    return TypeError(
+        f"{name} must hold only numbers, but its column {heading!r} has the type "
+        f"{column_type}: convert it or leave it out, or use from_table for a long table"
+    )
 
 
 def columns_of(table: Any) -> list[tuple[Any, Any]] | None:
     """Each column with its name, or None for what is not a table."""
+    return _columns(with_index_restored(table))
+
+
+def _columns(table: Any) -> list[tuple[Any, Any]] | None:
     packages = packages_of(table)
     # A table has an attribute for each of its columns, so ask its class.
     if "pandas" in packages and hasattr(type(table), "levels"):
@@ -21,7 +75,7 @@ def columns_of(table: Any) -> list[tuple[Any, Any]] | None:
         return list(table.items()) if table.ndim == 2 else None
     if "polars" in packages and hasattr(table, "get_columns"):
         return [(column.name, column) for column in table.get_columns()]
-    if "pyarrow" in packages and hasattr(table, "column_names"):
+    if is_arrow_table(table):
         return [(name, table.column(name).to_pandas()) for name in table.column_names]
     if isinstance(table, np.ndarray):
         return [(name, table[name]) for name in table.dtype.names or ()] or None
@@ -30,6 +84,7 @@ def columns_of(table: Any) -> list[tuple[Any, Any]] | None:
 
 def levels_of(table: Any) -> list[tuple[Any, Any]]:
     """The named levels of a table's index, which can stand in for columns."""
+    table = with_index_restored(table)
     if "pandas" not in packages_of(table) or not hasattr(table, "index"):
         return []
     named = (n for n, name in enumerate(table.index.names) if name is not None)
@@ -37,12 +92,17 @@ def levels_of(table: Any) -> list[tuple[Any, Any]]:
 
 
 def as_pandas(name: str, table: Any) -> Any:
+    table = with_index_restored(table)
     if (columns := columns_of(table)) is None:
         raise TypeError(
             f"{name} must be a pandas DataFrame or another table, got {describe(table)}"
         )
     if "pandas" in packages_of(table) and hasattr(table, "columns"):
         return table
+    return _from_columns(name, columns)
+
+
+def _from_columns(name: str, columns: list[tuple[Any, Any]]) -> Any:
     pandas = required("pandas", f"reading {name}")
 
     def converted(column: Any) -> Any:

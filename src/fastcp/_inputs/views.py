@@ -9,7 +9,7 @@ import numpy as np
 
 from .._utils.types import Array, Box
 from .dense_blocks import DenseBlocks
-from .encoding import Encoding
+from .encoding import Encoding, encoding_of_plain_floats
 from .packages import is_dask
 from .sparse_tensor import SparseTensor, rearranged, take_slices
 from .stored import check_still_mapped, file_mapping, stored_chunks
@@ -60,6 +60,11 @@ def decoded(values: Any, encoding: Encoding | None) -> Any:
     if isinstance(values, np.ndarray) and file_mapping(values) is None:
         return encoding.decode(values)
     return _Decoded(values, encoding)
+
+
+def without_default_fills(values: Any) -> Any:
+    """Dense values with NaN in place of NetCDF's default fill. Those in memory are copied."""
+    return decoded(values, encoding_of_plain_floats(values.dtype))
 
 
 def read_whole(values: Any) -> Array:

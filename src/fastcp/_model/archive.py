@@ -6,12 +6,8 @@ FORMAT_VERSION and migrate older files in `decode`.
 
 from __future__ import annotations
 
-import contextlib
 import json
-import os
-import stat
-import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import IO, Any
 
@@ -24,20 +20,19 @@ from .._utils.validate import check_path
 from .._utils.warnings import warn
 from ..constraints._option import decode_constraints, encode_constraints
 from ..losses._option import from_record, to_record
+from .atomic_write import write_atomically
 
 # A CP model is written as version 1, and PARAFAC2 as 2, which earlier releases refuse.
 FORMAT_VERSION = 2
 # The field that marks a file as a fastcp model, and holds all that is not an array.
 HEADER = "fastcp"
+# The last variable of a MATLAB file, which holds the factors once more.
+MATLAB_CELL = "factors"
 # The first release refuses any other key under "fit", but passes over a new key beside it.
 _FIRST_DETAILS = (
     "rel_error", "n_iter", "converged", "stop_reason", "solver", "route", "n_starts", "n_agreeing",
 )  # fmt: skip
 _TABLES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", ".parquet")
-# Windows's codes for a file that is open elsewhere: access denied, sharing and lock violations.
-_IN_USE = (5, 32, 33)
-# Seconds between attempts to replace such a file, about one in all.
-_PAUSES = (0.001, 0.003, 0.01, 0.03, *[0.05] * 19)
 
 # Of PARAFAC2: the profiles of each slice, and the labels of its rows.
 SliceParts = tuple[Sequence[Array], Sequence[Array | None]]
@@ -53,7 +48,7 @@ def write_model(
     path = check_path(path)
     fields = _encode(weights, factors, keywords, slices)
     writer = _write_matlab if path.lower().endswith(".mat") else _write_numpy
-    _replace_atomically(path, lambda file: writer(file, fields))
+    write_atomically(path, lambda file: writer(file, fields))
     parts = [keywords.get("loss"), *chain(*(keywords.get("constraints") or {}).values())]
     if lost := [x for x in parts if x is not None and is_own(x) and state_of(x) is None]:
         warn(
@@ -159,61 +154,5 @@ def _write_matlab(file: IO[bytes], fields: dict[str, Any]) -> None:
     cells = np.empty(len(factors), object)
     for mode, factor in enumerate(factors):
         cells[mode] = factor
-    savemat(file, fields | {"factors": cells}, oned_as="column")
-
-
-def _replace_atomically(path: str, write: Callable[[IO[bytes]], None]) -> None:
-    target = os.path.realpath(path)
-    folder = os.path.dirname(target)
-    if not os.path.isdir(folder):
-        raise FileNotFoundError(f"cannot save to {path}: there is no folder {folder}")
-    temporary = os.path.join(folder, f".fastcp-{os.urandom(8).hex()}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        with contextlib.suppress(OSError):
-            os.chmod(temporary, os.stat(target).st_mode)
-        saved = _put_in_place(temporary, target)
-    except BaseException as error:
-        with contextlib.suppress(OSError):
-            # Windows does not remove a read-only file.
-            os.chmod(temporary, stat.S_IWRITE)
-        with contextlib.suppress(OSError):
-            os.remove(temporary)
-        if isinstance(error, OSError) and error.filename == temporary:
-            raise OSError(error.errno, error.strerror, path) from None
-        raise
-    if saved != target:
-        warn(f"{path} is in use and was left as it is: the model is saved as {saved}", UserWarning)
-
-
-def _put_in_place(temporary: str, target: str) -> str:
-    """Rename a finished file and return its name: another, if Windows has the target in use."""
-    spare = "{}.fastcp-new{}".format(*os.path.splitext(target))
-    for pause in _PAUSES:
-        if _replace_unless_in_use(temporary, target):
-            # A spare from an earlier save is now out of date.
-            with contextlib.suppress(OSError):
-                os.remove(spare)
-            return target
-        time.sleep(pause)
-    with contextlib.suppress(OSError):
-        os.replace(temporary, spare)
-        return spare
-    return temporary
-
-
-def _replace_unless_in_use(temporary: str, target: str) -> bool:
-    try:
-        os.replace(temporary, target)
-    except PermissionError as error:
-        # A folder or a read-only file gives the same code, and waiting does not help.
-        lasting = os.path.isdir(target) or (
-            os.path.exists(target) and not os.access(target, os.W_OK)
-        )
-        if lasting or getattr(error, "winerror", None) not in _IN_USE:
-            raise
-        return False
-    return True
+    # Only a compressed variable has a checksum.
+    savemat(file, fields | {MATLAB_CELL: cells}, oned_as="column", do_compression=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NoReturn, Self
 
 import numpy as np
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._gradients.source import open_data
 from .._inputs.align import Target
 from .._inputs.export import as_cp_tensor
-from .._inputs.indices import check_indices, indices_at
+from .._inputs.indices import IndexedModes, check_indices, indices_at
 from .._inputs.labels import Labels, check_labels, frozen
 from .._inputs.models import check_model
 from .._inputs.operands import gather_for
@@ -32,6 +32,7 @@ from ..constraints._set import Ridge
 from ..losses import Loss
 from ..losses._option import LossLike, check_loss
 from .archive import write_model
+from .openfluor import write_openfluor
 from .presentation import as_dataset, as_frames, describe_modes, scaled_factors, summary_page
 from .scores import project_samples
 
@@ -114,6 +115,11 @@ class CPModel(tuple[Any, Any]):
     def _labels(self) -> Labels:
         return Labels.of(self.dims, self._coords, len(self.shape))
 
+    @cached_property
+    def _indexed_modes(self) -> IndexedModes:
+        """Kept between calls of `predict`, so that each need not go through all the labels."""
+        return IndexedModes(self.shape, self._labels)
+
     def _target(self, samples: int | None = None) -> Target:
         """What data are aligned to. They may have any `samples`."""
         shape = [None if mode == samples else size for mode, size in enumerate(self.shape)]
@@ -154,13 +160,23 @@ class CPModel(tuple[Any, Any]):
             return self._dense(self._loss().predict)
         if at is None:
             advice = "predict(at=table) goes by labels" if self._coords else ""
-            places = check_indices("indices", indices, self.shape, self._labels, advice)
+            places = check_indices("indices", indices, self._indexed_modes, advice)
         else:
-            places = indices_at("at", at, self.shape, self._labels)
-        rows = balanced_rows(
-            self.weights, self.factors, np.result_type(self.weights, *self.factors)
-        )
-        return self._loss().predict(values_at(rows, places.T))
+            places = indices_at("at", at, self._indexed_modes)
+        return self._loss().predict(self._values_at(places))
+
+    def _values_at(self, places: Array) -> Array:
+        """The sum of the components at n × N positions. Only the rows in use are copied."""
+        dtype = np.result_type(self.weights, *self.factors)
+        if not len(places):
+            return np.empty(0, dtype)
+        factors = self.factors
+        coordinates = list(places.T)
+        for mode, factor in enumerate(factors):
+            if len(places) < len(factor):
+                factors[mode] = factor[coordinates[mode]]
+                coordinates[mode] = np.arange(len(places))
+        return values_at(balanced_rows(self.weights, factors, dtype), coordinates)
 
     def _loss(self) -> Loss:
         return check_loss("squared")
@@ -192,6 +208,7 @@ class CPModel(tuple[Any, Any]):
         constraints: ConstraintsLike | None = None,
         loss: LossLike | None = None,
         entry_weights: TensorLike | None = None,
+        scale: Literal["norm", "max"] | None = None,
     ) -> Array:
         """The scores that suit new samples best, with the other modes' factors held.
 
@@ -199,6 +216,8 @@ class CPModel(tuple[Any, Any]):
         ----------
         Y_new : array_like
             Samples stacked along `mode`, or one sample without that mode. NaN is missing.
+            Labelled data that have all of the model's labels and more, such as a wider range of
+            wavelengths, are cut to the model's.
         mode : int or str
             The mode of the samples.
         mask : array_like, optional
@@ -213,12 +232,15 @@ class CPModel(tuple[Any, Any]):
             plain model. A loss that is given has no ridge.
         entry_weights : array_like, optional
             As for the solvers, broadcast against `Y_new`.
+        scale : {"norm", "max"}, optional
+            Give the scores on the scale of `to_frames` with this option. With "max", a score is the
+            height of the component's peak in that sample: the Fmax of fluorescence.
 
         Returns
         -------
         ndarray
-            One row for each sample. The weights are included, so the rows compare with
-            ``model.factors[mode] * model.weights``. Dead components, below 1e-10 of the
+            One row for each sample. The weights are included, so without `scale` the rows compare
+            with ``model.factors[mode] * model.weights``. Dead components, below 1e-10 of the
             largest (1e-7 in single precision), score 0.
 
         Warns
@@ -229,11 +251,20 @@ class CPModel(tuple[Any, Any]):
         mode = check_mode("mode", mode, len(self.shape), self.dims)
         loss, ridge = (self._loss(), self._ridge()) if loss is None else (check_loss(loss), Ridge())
         nonneg = check_flag("nonneg", nonneg) or loss.nonneg
-        inputs = gather_for(self._target(mode), "Y_new", Y_new, mask, entry_weights)
+        if scale is not None:
+            check_choice("scale", scale, ("norm", "max"))
+        target = self._target(mode)._replace(cuts_wider=True)
+        inputs = gather_for(target, "Y_new", Y_new, mask, entry_weights)
         data = open_data(inputs, np.result_type(*self.factors)).read()
         labels = self._labels.with_coordinates(mode, inputs.labels.coordinates[mode])
         options = nonneg, constraints, labels, loss, ridge
-        return project_samples(self.weights, self.factors, data, mode, *options)
+        scores = project_samples(self.weights, self.factors, data, mode, *options)
+        if scale is None:
+            return scores
+        factors = self.factors
+        factors[mode] = scores
+        rescaled = scaled_factors(np.ones(self.rank), factors, mode, scale)[mode]
+        return np.ascontiguousarray(rescaled, scores.dtype)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `load_model`: a MATLAB file if `path` ends in .mat, else .npz.
@@ -241,6 +272,38 @@ class CPModel(tuple[Any, Any]):
         The file appears whole or not at all, under exactly the name given.
         """
         write_model(path, self.weights, self.factors, self._keywords())
+
+    @one_warning_each()
+    def to_openfluor(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        emission: Mode = "emission",
+        excitation: Mode = "excitation",
+        **header: object,
+    ) -> None:
+        """Write the spectra as text for the OpenFluor database, which `load_model` reads too.
+
+        Each spectrum gets a peak of 1, and the wavelengths are put in rising order. The format has
+        no place for the scores. The file appears whole or not at all.
+
+        Parameters
+        ----------
+        path : str or Path
+        emission, excitation : int or str
+            The two modes of the spectra. Their labels must be wavelengths in nm.
+        **header
+            Any of `name`, `creator`, `email`, `doi`, `reference`, `unit`, `toolbox`, `date`,
+            `fluorometer`, `nSample`, `constraints`, `validation`, `methods`, `preprocess`,
+            `sources`, `ecozones` and `description`. A list is joined by commas, and line breaks
+            become spaces. `toolbox`, `date` and `nSample` are filled in unless you give them.
+
+        Warns
+        -----
+        DataWarning
+            If a spectrum has large negative loadings, which OpenFluor sets to zero.
+        """
+        write_openfluor(path, self.factors, self._labels, emission, excitation, header)
 
     def to_frames(
         self, *, weights_in: Mode = 0, scale: Literal["norm", "max"] = "norm"

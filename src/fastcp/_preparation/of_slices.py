@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,14 +11,16 @@ import numpy as np
 from .._inputs.align import Target
 from .._inputs.labels import Labels
 from .._inputs.slices import Slices, adapt_slices, slices_like
+from .._model.model import CPModel
 from .._parafac2.result import Parafac2Result
 from .._utils.types import Array, Mode, Modes
-from .._utils.validate import check_mode, check_modes, describe, format_first
+from .._utils.validate import check_mode, check_modes, describe
 from .._utils.warnings import DataWarning, one_warning_each, warn
 from .preprocessing import Preprocessing
 
 # A column is constant if centring leaves less than this share of it.
 _CONSTANT = 100 * np.finfo(float).eps
+_AS_TENSOR = "To treat a dict of equal matrices as one tensor, pass list(Y.values())"
 
 
 def preprocess_slices(
@@ -29,24 +31,24 @@ def preprocess_slices(
 ) -> tuple[Any, SlicePreprocessing]:
     slices = adapt_slices("Y", Y)
     centred, scaled = _check_modes(slices.labels, center, scale, normalize)
-    parts = _read(slices, centred)
     step = SlicePreprocessing(slices, centred)
+    # Each pass reads the slices again, so that no more than one is held beside the result.
     if normalize is not None:
-        step.sizes = {0: np.array([_size(part) for part in parts])}
-    parts = step._normalised(parts)
+        step.sizes = {0: np.array([_size(part) for part in _read(slices, centred)])}
 
     # Centring each slice centres all of them together too.
     offsets = {}
     if 1 in centred:
-        offsets[1] = np.array([_column_means([part]) for part in parts])[:, None, :]
+        means = [_column_means([part]) for part in step._normalised(slices)]
+        offsets[1] = np.array(means)[:, None, :]
     elif 0 in centred:
-        offsets[0] = _column_means(parts)[None, None, :]
+        offsets[0] = _column_means(step._normalised(slices))[None, None, :]
     step.offsets = offsets
     if scaled:
-        scales = _column_scales(parts, step._centred(parts))
+        scales = _column_scales(step, slices)
         step.scales = {2: scales}
         step.offsets = {mode: offset / scales for mode, offset in offsets.items()}
-    return slices_like(Y, slices, step._centred(step._scaled(parts))), step
+    return slices_like(Y, slices, step._transformed(slices)), step
 
 
 class SlicePreprocessing(Preprocessing):
@@ -65,8 +67,7 @@ class SlicePreprocessing(Preprocessing):
         `normalize` and ``center=1`` treat each slice by itself, so a new one gets its own.
         """
         slices = self._adapted("Y_new", Y_new)
-        parts = self._normalised(_read(slices, self._centred_modes))
-        return slices_like(Y_new, slices, self._centred(self._scaled(parts)))
+        return slices_like(Y_new, slices, self._transformed(slices))
 
     @one_warning_each()
     def undo(self, Z: Any) -> Any:
@@ -90,15 +91,20 @@ class SlicePreprocessing(Preprocessing):
     def undo_model(self, model: Any) -> Any:
         """A PARAFAC2 model in the original units, as ``weights, (A, profiles, C)``.
 
-        It is a plain tuple, since the account of the fit no longer holds.
+        It is a plain tuple, since the account of the fit no longer holds. A CP model, of slices
+        that have one length, comes back as a `CPModel`.
         """
+        if isinstance(model, CPModel):
+            labels = self._slice_labels.keywords()
+            step = Preprocessing(self._shape, self.scales, self.offsets, labels, self.sizes)
+            return step.undo_model(model)
         if self.offsets:
             raise ValueError(
                 "a model of centred slices is no PARAFAC2 model in the original units, since the "
                 "offsets are no component: use undo(model.to_slices()) for its values"
             )
         if not isinstance(model, Parafac2Result):
-            raise TypeError(f"model must be the result of parafac2, got {describe(model)}")
+            raise TypeError(f"model must be the result of parafac2 or cp, got {describe(model)}")
         scores, profiles, columns = model.factors
         labels = model._small._labels
         if len(columns) != self._shape[2] or not self._has_same(2, labels):
@@ -133,18 +139,20 @@ class SlicePreprocessing(Preprocessing):
                 "just those"
             )
 
-    def _normalised(self, parts: list[Any]) -> list[Any]:
-        return [part / _size(part) for part in parts] if self.sizes else parts
+    def _normalised(self, slices: Slices) -> Iterator[Any]:
+        for part in _read(slices, self._centred_modes):
+            yield part / _size(part) if self.sizes else part
 
-    def _scaled(self, parts: list[Any]) -> list[Any]:
-        return [_times_columns(part, 1 / self._column_scales) for part in parts]
-
-    def _centred(self, parts: list[Any]) -> list[Any]:
+    def _centred(self, part: Any) -> Any:
         if 1 in self.offsets:
-            return [part - _column_means([part]) for part in parts]
+            return part - _column_means([part])
         if 0 in self.offsets:
-            return [part - self.offsets[0][0] for part in parts]
-        return parts
+            return part - self.offsets[0][0]
+        return part
+
+    def _transformed(self, slices: Slices) -> list[Any]:
+        factors = 1 / self._column_scales
+        return [self._centred(_times_columns(part, factors)) for part in self._normalised(slices)]
 
 
 def _check_modes(labels: Labels, center: Any, scale: Any, normalize: Any) -> tuple[Modes, Modes]:
@@ -153,21 +161,22 @@ def _check_modes(labels: Labels, center: Any, scale: Any, normalize: Any) -> tup
     if 2 in centred:
         raise ValueError(
             "ragged slices can be centred across mode 0, by the mean of each column over all "
-            "slices, or across mode 1, by its mean in each slice, but not across mode 2"
+            "slices, or across mode 1, by its mean in each slice, but not across mode 2. "
+            + _AS_TENSOR
         )
     if not set(scaled) <= {2}:
         raise ValueError(
             "ragged slices can be scaled only within mode 2, their columns. To give all slices one "
-            "size, use normalize=0"
+            "size, use normalize=0. " + _AS_TENSOR
         )
     if normalize is not None and check_mode("normalize", normalize, 3, labels.dims) != 0:
         raise ValueError(f"for ragged slices, normalize must be mode 0, got {normalize!r}")
     return centred, scaled
 
 
-def _read(slices: Slices, centred: Modes) -> list[Any]:
-    parts = [slices.read(k) for k in range(len(slices.parts))]
-    for k, part in enumerate(parts):
+def _read(slices: Slices, centred: Modes) -> Iterator[Any]:
+    for k in range(len(slices.parts)):
+        part = slices.read(k)
         is_dense = isinstance(part, np.ndarray)
         if centred and not is_dense:
             raise ValueError(
@@ -176,7 +185,7 @@ def _read(slices: Slices, centred: Modes) -> list[Any]:
             )
         if np.isinf(part if is_dense else part.data).any():
             raise ValueError(f"{slices.describe(k)} must be finite or NaN, but is infinite")
-    return parts
+        yield part
 
 
 def _counts(part: Any) -> Array:
@@ -201,21 +210,28 @@ def _size(part: Any) -> float:
     return norm / math.sqrt(_counts(part).sum()) if norm else 1.0
 
 
-def _column_means(parts: list[Array]) -> Array:
+def _column_means(parts: Iterable[Array]) -> Array:
     """Over all the slices. It is NaN for a column without data."""
-    counts = np.sum([_counts(part) for part in parts], axis=0)
-    sums = np.sum([np.nansum(part, axis=0) for part in parts], axis=0)
+    counts: Any = 0
+    sums: Any = 0.0
+    for part in parts:
+        counts = counts + _counts(part)
+        sums = sums + np.nansum(part, axis=0)
     return np.asarray(sums / np.where(counts > 0, counts, np.nan))
 
 
-def _column_scales(parts: list[Any], centred: list[Any]) -> Array:
+def _column_scales(step: SlicePreprocessing, slices: Slices) -> Array:
     """The root mean square of each column of the centred slices, or 1 where nothing varies."""
-    counts = np.sum([_counts(part) for part in parts], axis=0)
-    before = np.hypot.reduce([_column_norms(part) for part in parts], axis=0)
-    norms = np.hypot.reduce([_column_norms(part) for part in centred], axis=0)
+    counts = np.zeros(slices.width)
+    before = np.zeros(slices.width)
+    norms = np.zeros(slices.width)
+    for part in step._normalised(slices):
+        counts += _counts(part)
+        before = np.hypot(before, _column_norms(part))
+        norms = np.hypot(norms, _column_norms(step._centred(part)))
     is_constant = norms <= _CONSTANT * before
     if constant := np.flatnonzero(is_constant & (counts > 0)).tolist():
-        where = f"mode 2 at index {format_first(constant, 10)}"
+        where = slices.labels.describe_slices(2, constant)
         warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
     return np.where(is_constant, 1.0, norms / np.sqrt(np.maximum(counts, 1)))
 

@@ -13,8 +13,9 @@ from .._inputs.sparse_tensor import SparseTensor
 from .._utils.types import Mode, SlicesLike, TensorLike
 from .._utils.validate import check_mode, check_modes, check_shape
 from .._utils.warnings import one_warning_each
+from .blocks import in_memory
 from .of_slices import preprocess_slices
-from .preprocessing import Preprocessing, in_memory, like, refuse_centring
+from .preprocessing import Preprocessing, like, refuse_centring
 from .slice_statistics import estimate, own_sizes
 
 
@@ -86,9 +87,8 @@ def preprocess(
     if normalize is not None:
         if (mode := check_mode("normalize", normalize, values.ndim, labels.dims)) in scaled:
             raise ValueError(f"mode {mode} is in both normalize and scale: choose one")
-        sizes[mode] = own_sizes(values, mode)
-    even = Preprocessing(values.shape, sizes, {}, {})._transform(values, False) if sizes else values
-    step = Preprocessing(values.shape, *estimate(even, centred, scaled), labels.keywords(), sizes)
-    del even
+        sizes[mode] = own_sizes(values, labels, mode)
+    scales, offsets = estimate(values, labels, centred, scaled, sizes)
+    step = Preprocessing(values.shape, scales, offsets, labels.keywords(), sizes)
     as_given = Placement(tuple(range(values.ndim)), {}, ())
-    return like(Y, step._transform(values, undo=False), labels, as_given), step
+    return like(Y, step._transform(values, sizes, undo=False), labels, as_given), step

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import MappingProxyType
@@ -12,22 +10,19 @@ from typing import Any
 import numpy as np
 
 from .._inputs.adapt import coordinates_along, keeps_labels, labelled_like
-from .._inputs.align import Placement, Target
+from .._inputs.align import Placement, ShapeError, Target
 from .._inputs.coordinates import find
-from .._inputs.foreign_sparse import as_sparse, has_sparse_chunks
 from .._inputs.labels import Labels
 from .._inputs.models import check_model
 from .._inputs.operands import placed
 from .._inputs.sparse_tensor import SparseTensor
-from .._inputs.views import read_whole
 from .._model.model import CPModel
 from .._utils.algebra import double_type, float_type, unit_factors
-from .._utils.sizes import check_memory
 from .._utils.types import Array, ModelLike, Modes, Shape, TensorLike
-from .._utils.validate import check_shape, format_shape
 from .._utils.warnings import one_warning_each
 from ..losses import Loss
-from .slice_statistics import own_sizes, spread
+from .blocks import along_mode, boxes, floats_in, in_memory, part_in
+from .slice_statistics import own_sizes
 
 _NEW_SLICES = "scale= keeps a number for each slice, and normalize= takes new slices"
 _SOME_SLICES = (
@@ -157,24 +152,36 @@ class Preprocessing:
         values = in_memory(name, placement.of_values(data.values))
         if isinstance(values, SparseTensor):
             refuse_centring(tuple(self.offsets))
-        return like(given, self._transform(values, undo), data.labels, placement)
+        sizes = self.sizes
+        if not undo:
+            labels = placement.of_labels(data.labels)
+            sizes = {mode: own_sizes(values, labels, mode) for mode in self.sizes}
+        return like(given, self._transform(values, sizes, undo), data.labels, placement)
 
-    def _transform(self, values: Any, undo: bool) -> Any:
-        sparse = isinstance(values, SparseTensor)
-        is_complex = any(map(np.iscomplexobj, self.offsets.values()))
-        dtype = np.result_type(values.dtype, np.complex64) if is_complex else values.dtype
-        result = np.array(values.values if sparse else values, np.result_type(dtype, float))
-        for offset in self.offsets.values() if undo else ():
-            result += offset
-        sizes = self.sizes if undo else {mode: own_sizes(values, mode) for mode in self.sizes}
-        for mode, scale in {**sizes, **self.scales}.items():
-            (np.multiply if undo else np.divide)(result, spread(scale, mode, values), out=result)
-        for offset in () if undo else self.offsets.values():
-            result -= offset
-        result = result.astype(dtype, copy=False)
-        if not sparse:
-            return result
-        return SparseTensor(values.indices, result, values.shape, unlisted=values.unlisted)
+    def _transform(self, values: Any, sizes: Mapping[int, Array], undo: bool) -> Any:
+        """New values, which are worked out in double precision, one block at a time."""
+        scales = {**sizes, **self.scales}
+        rescale = np.multiply if undo else np.divide
+        dtype = float_type(values.dtype)
+        if isinstance(values, SparseTensor):
+            listed = values.values.astype(double_type(dtype))
+            for mode, scale in scales.items():
+                rescale(listed, scale[values.indices[:, mode]], out=listed)
+            listed = listed.astype(dtype, copy=False)
+            return SparseTensor(values.indices, listed, values.shape, unlisted=values.unlisted)
+        if any(map(np.iscomplexobj, self.offsets.values())):
+            dtype = np.result_type(dtype, np.complex64)
+        result = np.empty_like(values, dtype, subok=False)
+        for box in boxes(result):
+            block = floats_in(values, box, double_type(dtype))
+            for offset in self.offsets.values() if undo else ():
+                block += part_in(offset, box)
+            for mode, scale in scales.items():
+                rescale(block, along_mode(scale, mode, box), out=block)
+            for offset in () if undo else self.offsets.values():
+                block -= part_in(offset, box)
+            result[box] = block
+        return result
 
     def __repr__(self) -> str:
         normalize = "".join(f", normalize={mode}" for mode in self.sizes)
@@ -183,11 +190,12 @@ class Preprocessing:
 
 @contextmanager
 def _advice_on_shape(advice: str) -> Iterator[None]:
+    """Add the advice to an error about sizes."""
     try:
         yield
-    except ValueError as error:
-        if advice and re.search("must have (the )?shape", str(error)):
-            raise ValueError(f"{error}: {advice}") from None
+    except ShapeError as error:
+        if advice:
+            raise ShapeError(f"{error}: {advice}") from None
         raise
 
 
@@ -196,22 +204,6 @@ def refuse_centring(modes: Modes) -> None:
         raise ValueError(
             "center would make a sparse tensor dense: pass Y.to_tensor(), or only scale"
         )
-
-
-def in_memory(name: str, source: Any) -> Any:
-    """Floats with NaN in the holes, which may be the caller's own array; or a `SparseTensor`."""
-    check_shape(name, source.shape)
-    if isinstance(source, SparseTensor):
-        return source
-    if has_sparse_chunks(source):
-        return as_sparse(name, source.compute())
-    check_memory(f"preprocessing shape {format_shape(source.shape)}", 25 * math.prod(source.shape))
-    source = read_whole(source)
-    values = np.asarray(np.ma.filled(source.astype(float_type(source.dtype), copy=False), np.nan))
-    if np.isinf(values).any():
-        index = np.argwhere(np.isinf(values))[0].tolist()
-        raise ValueError(f"{name} must be finite or NaN, but is infinite at {index}")
-    return values
 
 
 def like(given: Any, values: Any, labels: Labels, placement: Placement) -> Any:

@@ -3,81 +3,80 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .._inputs.labels import Labels
 from .._inputs.sparse_tensor import SparseTensor
-from .._storage.selection import along
+from .._utils.algebra import double_type, float_type
 from .._utils.types import Array, Modes
-from .._utils.validate import format_first
 from .._utils.warnings import ConvergenceWarning, DataWarning, warn
+from .blocks import along_mode, boxes, floats_in, part_in
 
-_TOLERANCE, _MOST_ROUNDS = 1e-12, 500
+# The steps are repeated until none changes the data by more than this share, or by more than a
+# few rounding errors of their type.
+_TOLERANCE = 1e-12
+_MAX_ROUNDS = 500
+# A change above this share after the last round means that the steps contradict each other.
+_MAX_LAST_CHANGE = 1e-6
 # A slice is constant if centring leaves less than this many rounding errors of it.
 _CONSTANT = 100
 
 
-def own_sizes(tensor: Any, mode: int) -> Array:
+def own_sizes(tensor: Any, labels: Labels, mode: int) -> Array:
     """The root mean square of each slice, or 1 for a slice of zeros."""
-    return estimate(tensor, (), (mode,))[0][mode]
-
-
-def spread(vector: Array, mode: int, like: Any) -> Array:
-    """A number for each index of a mode, at the entries of a tensor."""
-    if isinstance(like, SparseTensor):
-        return vector[like.indices[:, mode]]
-    return along(vector, mode, tuple(range(like.ndim)))
-
-
-def _slice_sums(values: Array, mode: int, like: Any) -> Array:
-    if isinstance(like, SparseTensor):
-        return np.bincount(like.indices[:, mode], values, like.shape[mode])
-    return np.asarray(values.sum(axis=tuple(n for n in range(like.ndim) if n != mode)))
+    scales, _ = estimate(tensor, labels, (), (mode,), {})
+    return scales[mode]
 
 
 def estimate(
-    tensor: Any, centred: Modes, scaled: Modes
+    tensor: Any, labels: Labels, centred: Modes, scaled: Modes, sizes: Mapping[int, Array]
 ) -> tuple[dict[int, Array], dict[int, Array]]:
-    """Each step disturbs some of the others, so they take turns until none has anything to do."""
-    sparse = isinstance(tensor, SparseTensor)
-    given = tensor.values if sparse else tensor
-    observed = ~np.isnan(given)
-    work = np.where(observed, given, 0).astype(np.result_type(given, float), copy=False)
+    """The scales and the offsets, by mode, of the tensor after its division by `sizes`.
+
+    Centring and scaling disturb each other, so they alternate until neither changes the data.
+    """
+    if not centred and not scaled:
+        return {}, {}
+    work = _ListedCopy(tensor) if isinstance(tensor, SparseTensor) else _DenseCopy(tensor)
+    for mode, own in sizes.items():
+        work.divide(mode, own)
+    unit = work.bring_into_range()
+    counts = {mode: work.counts(mode) for mode in scaled}
+
+    def root_mean_squares(mode: int) -> Array:
+        return np.sqrt(work.squares(mode) / np.maximum(counts[mode], 1))
+
+    rounding = float(np.finfo(float_type(tensor.dtype)).eps)
+    floors = {mode: _CONSTANT * rounding * root_mean_squares(mode) for mode in scaled}
     scales = {mode: np.ones(tensor.shape[mode]) for mode in scaled}
-    counts = {mode: _slice_sums(observed, mode, tensor) for mode in scaled}
-    if sparse and tensor.unlisted == "zero":
-        counts = {
-            m: math.prod(tensor.shape) / tensor.shape[m] - _slice_sums(~observed, m, tensor)
-            for m in scaled
-        }
-    # Squares must stay in range.
-    work /= (unit := float(np.abs(work).max(initial=0)) or 1.0)
-    floors = {
-        mode: _CONSTANT * np.finfo(given.dtype).eps * _sizes(work, mode, tensor, counts[mode])
-        for mode in scaled
-    }
-    offsets = {m: np.where(observed.any(axis=m, keepdims=True), 0.0, np.nan) for m in centred}
-    flat: dict[int, Array] = {}
-    for _ in range(_MOST_ROUNDS):
-        change = _centre(work, observed, offsets)
+    offsets: dict[int, Array] = {}
+    is_constant: dict[int, Array] = {}
+    whole = (slice(None),) * tensor.ndim
+    for _ in range(_MAX_ROUNDS):
+        change = 0.0
+        if isinstance(work, _DenseCopy) and centred:
+            change = _centre(work, centred, offsets)
         for mode in scaled:
-            sizes = _sizes(work, mode, tensor, counts[mode])
-            sizes[flat.setdefault(mode, sizes <= floors[mode] / scales[mode])] = 1.0
-            work /= spread(sizes, mode, tensor)
-            scales[mode] *= sizes
-            offsets = {m: part / spread(sizes, mode, tensor) for m, part in offsets.items()}
-            change = max(change, float(np.abs(sizes - 1).max()))
-        if change < _TOLERANCE:
+            divisors = root_mean_squares(mode)
+            is_constant.setdefault(mode, divisors <= floors[mode] / scales[mode])
+            divisors[is_constant[mode]] = 1.0
+            work.divide(mode, divisors)
+            scales[mode] *= divisors
+            offsets = {m: part / along_mode(divisors, mode, whole) for m, part in offsets.items()}
+            change = max(change, float(np.abs(divisors - 1).max()))
+        if change < max(_TOLERANCE, 2 * work.rounding):
             break
-    if change > 1e-6:
+    if change > _MAX_LAST_CHANGE:
         warn(
             "these steps cannot all hold at once for these data: centre or scale fewer modes",
             ConvergenceWarning,
         )
-    for mode, flags in flat.items():
+    for mode, flags in is_constant.items():
         if indices := np.flatnonzero(flags & (counts[mode] > 0)).tolist():
-            where = f"mode {mode} at index {format_first(indices, 10)}"
+            where = labels.describe_slices(mode, indices)
             warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
     if not scaled:
         return scales, {mode: unit * part for mode, part in offsets.items()}
@@ -85,16 +84,123 @@ def estimate(
     return scales, offsets
 
 
-def _sizes(work: Array, mode: int, like: Any, counts: Array) -> Array:
-    return np.sqrt(_slice_sums(np.abs(work) ** 2, mode, like) / np.maximum(counts, 1))
+def _centre(work: _DenseCopy, modes: Modes, offsets: dict[int, Array]) -> float:
+    """Move the means along each mode into its offsets.
 
-
-def _centre(work: Array, observed: Array, offsets: dict[int, Array]) -> float:
-    """Move the means along each mode into its offsets. Gives the largest, relative to the rest."""
+    Returns the largest mean, relative to the largest entry that is left.
+    """
     largest = 0.0
-    for mode in offsets:
-        counts = np.maximum(observed.sum(axis=mode, keepdims=True), 1)
-        means = work.sum(axis=mode, keepdims=True) / counts
-        np.subtract(work, means, out=work, where=observed)
-        offsets[mode], largest = offsets[mode] + means, max(largest, float(np.abs(means).max()))
-    return largest and largest / (float(np.abs(work).max()) or 1.0)
+    for mode in modes:
+        means = work.subtract_means(mode)
+        offsets[mode] = offsets.get(mode, 0) + means
+        largest = max(largest, float(np.nanmax(np.abs(means), initial=0)))
+    return largest / (work.peak() or 1.0)
+
+
+class _DenseCopy:
+    """A working copy of an array, with NaN in its holes.
+
+    It has the precision of the result, and so its size. Sums are taken in double precision.
+    """
+
+    def __init__(self, source: Array) -> None:
+        self._values = np.empty_like(source, float_type(source.dtype), subok=False)
+        self._double = double_type(self._values.dtype)
+        self._boxes = list(boxes(self._values))
+        self._has_holes = False
+        self.rounding = float(np.finfo(self._values.dtype).eps)
+        for box in self._boxes:
+            self._values[box] = block = floats_in(source, box, self._values.dtype)
+            self._has_holes = self._has_holes or bool(np.isnan(block).any())
+
+    def bring_into_range(self) -> float:
+        """Divide by a number after which the squares cannot overflow, and return that number."""
+        if self._values.dtype != self._double:
+            # The squares of single precision fit in a double, and dividing would round the data.
+            return 1.0
+        unit = self.peak() or 1.0
+        self._values /= unit
+        return unit
+
+    def peak(self) -> float:
+        return max(float(np.abs(self._zero_filled(box)).max()) for box in self._boxes)
+
+    def counts(self, mode: int) -> Array:
+        """The number of observed entries in each slice."""
+        counts = np.zeros(self._values.shape[mode])
+        for box in self._boxes:
+            counts[box[mode]] += (~np.isnan(self._values[box])).sum(axis=self._besides(mode))
+        return counts
+
+    def squares(self, mode: int) -> Array:
+        """The sum of squares of each slice."""
+        squares = np.zeros(self._values.shape[mode])
+        for box in self._boxes:
+            squares[box[mode]] += (np.abs(self._zero_filled(box)) ** 2).sum(self._besides(mode))
+        return squares
+
+    def divide(self, mode: int, divisors: Array) -> None:
+        for box in self._boxes:
+            self._values[box] /= along_mode(divisors, mode, box)
+
+    def subtract_means(self, mode: int) -> Array:
+        """Centre the fibres along a mode, and return their means: NaN for one without data."""
+        shape = list(self._values.shape)
+        length = shape[mode]
+        shape[mode] = 1
+        means = np.zeros(shape, self._double)
+        for box in self._boxes:
+            part_in(means, box)[...] += self._zero_filled(box).sum(mode, keepdims=True)
+        if self._has_holes:
+            counts = np.zeros(shape)
+            for box in self._boxes:
+                part_in(counts, box)[...] += (~np.isnan(self._values[box])).sum(mode, keepdims=True)
+            with np.errstate(invalid="ignore"):
+                means /= counts
+        else:
+            means /= length
+        for box in self._boxes:
+            self._values[box] -= part_in(means, box)
+        return means
+
+    def _zero_filled(self, box: Any) -> Array:
+        """One block in double precision, which may be a view."""
+        block = self._values[box].astype(self._double, copy=False)
+        return np.where(np.isnan(block), 0, block) if self._has_holes else block
+
+    def _besides(self, mode: int) -> Modes:
+        return tuple(axis for axis in range(self._values.ndim) if axis != mode)
+
+
+class _ListedCopy:
+    """A working copy of a sparse tensor's values, in double precision, with zeros in its holes."""
+
+    rounding = float(np.finfo(float).eps)
+
+    def __init__(self, tensor: SparseTensor) -> None:
+        self._tensor = tensor
+        self._is_hole = np.isnan(tensor.values)
+        self._values = np.where(self._is_hole, 0, tensor.values).astype(double_type(tensor.dtype))
+
+    def bring_into_range(self) -> float:
+        """Divide by a number after which the squares cannot overflow, and return that number."""
+        unit = float(np.abs(self._values).max(initial=0)) or 1.0
+        self._values /= unit
+        return unit
+
+    def counts(self, mode: int) -> Array:
+        """The number of observed entries in each slice."""
+        if self._tensor.unlisted == "missing":
+            return self._slice_sums(~self._is_hole, mode)
+        slice_size = math.prod(self._tensor.shape) / self._tensor.shape[mode]
+        return slice_size - self._slice_sums(self._is_hole, mode)
+
+    def squares(self, mode: int) -> Array:
+        """The sum of squares of each slice."""
+        return self._slice_sums(np.abs(self._values) ** 2, mode)
+
+    def divide(self, mode: int, divisors: Array) -> None:
+        self._values /= divisors[self._tensor.indices[:, mode]]
+
+    def _slice_sums(self, values: Array, mode: int) -> Array:
+        return np.bincount(self._tensor.indices[:, mode], values, self._tensor.shape[mode])

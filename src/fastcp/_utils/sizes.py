@@ -7,6 +7,9 @@ from functools import cache
 
 from .cgroups import cgroup_folders, read_numbers
 
+# Smaller requests are not held against the limits of the process, which take time to read.
+_MIN_CHECKED_BYTES = 2**20
+
 
 def format_bytes(count: float) -> str:
     units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"]
@@ -21,6 +24,32 @@ def check_memory(what: str, needed: float) -> None:
             f"{what} needs about {format_bytes(needed)} of workspace, but this machine has "
             f"{format_bytes(_memory_limit())} of memory for this process"
         )
+    if needed > _MIN_CHECKED_BYTES:
+        _check_resource_limits(what, needed)
+
+
+def _check_resource_limits(what: str, needed: float) -> None:
+    """Obey `ulimit -v` and `ulimit -d`, which count what the process has mapped already.
+
+    The limits are read each time, since a process may change its own.
+    """
+    if sys.platform == "win32":
+        return
+    import resource
+
+    # Each limit, its option of ulimit, and the field of Linux's /proc/self/statm that it bounds.
+    for kind, option, field in ((resource.RLIMIT_AS, "-v", 0), (resource.RLIMIT_DATA, "-d", 5)):
+        limit = resource.getrlimit(kind)[0]
+        if limit == resource.RLIM_INFINITY:
+            continue
+        pages = read_numbers("/proc/self", "statm")
+        used = pages[field] * resource.getpagesize() if pages else 0
+        if needed > limit - used:
+            raise MemoryError(
+                f"{what} needs about {format_bytes(needed)} of workspace, but this process is "
+                f"limited to {format_bytes(limit)} of memory (ulimit {option}), and uses "
+                f"{format_bytes(used)} already"
+            )
 
 
 @cache

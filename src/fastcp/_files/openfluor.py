@@ -1,0 +1,177 @@
+"""Reading a fluorescence model in the text format of the OpenFluor database.
+
+The format has no grammar, and people edit the files in spreadsheets. The rows of loadings are
+therefore read with any separator and either decimal mark, and the header is passed over.
+"""
+
+from __future__ import annotations
+
+import csv
+import math
+import re
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.model import CPModel
+from .._model.openfluor import CHECKSUM_MARK, HEADER_KEYS, Spectra, checksum
+from .text_reader import text_lines
+
+_DIMS = ("sample", "emission", "excitation")
+# A file is recognised by a row of loadings or by its title, within this many lines.
+_MAX_HEADER_LINES = 500
+_TITLE = re.compile(r'"?#\s*fluorescence model', re.IGNORECASE)
+_CHECKSUM = re.compile(rf"{CHECKSUM_MARK}\W+([0-9a-f]{{8}})\b", re.IGNORECASE)
+_FIRST_SEPARATOR = re.compile(r'"?\w*"? *([,;|])')
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?", re.IGNORECASE)
+_KNOWN_KEYS = {key.lower() for key in HEADER_KEYS}
+# eempy appends the scores of its samples in rows with this tag.
+_SCORE_TAG = "score"
+
+
+class _Line(NamedTuple):
+    """A line that is neither blank nor a comment, as its cells."""
+
+    number: int
+    cells: list[str]
+    is_comma_separated: bool
+
+    @property
+    def tag(self) -> str:
+        return self.cells[0].lower()
+
+    @property
+    def is_row(self) -> bool:
+        """Whether the line begins like a row of loadings, with Ex or Em and a wavelength."""
+        return self.tag in ("ex", "em") and len(self.cells) > 1 and _is_number(self.cells[1])
+
+    def error(self, problem: str) -> ValueError:
+        return ValueError(f"line {self.number}, {' '.join(self.cells)[:60]!r}, {problem}")
+
+
+def is_openfluor(path: str) -> bool:
+    with text_lines(path) as lines:
+        for number, text in enumerate(islice(lines, _MAX_HEADER_LINES), 1):
+            line = _split(number, text)
+            if _TITLE.match(text) or (line is not None and line.is_row):
+                return True
+    return False
+
+
+def read_openfluor(path: str) -> CPModel:
+    """The spectra as the file has them, with weights of 1 and one sample whose scores are 1."""
+    with text_lines(path) as lines:
+        texts = list(lines)
+    rows = list(_rows(texts))
+    excitation = _spectra(rows, "Ex")
+    emission = _spectra(rows, "Em")
+    _refuse_split_numbers(rows)
+    _verify_checksum(texts, excitation, emission)
+    scores = np.ones((1, emission.loadings.shape[1]))
+    return CPModel(
+        None,
+        [scores, emission.loadings, excitation.loadings],
+        dims=_DIMS,
+        coords={"emission": emission.wavelengths, "excitation": excitation.wavelengths},
+    )
+
+
+def _split(number: int, text: str) -> _Line | None:
+    # Old Windows tools end a file with Ctrl-Z, and word processors have a minus sign of their own.
+    text = text.replace("\x1a", " ").replace("−", "-").strip()
+    if text.lstrip('"').startswith("#"):
+        return None
+    found = _FIRST_SEPARATOR.match(text)
+    separator = found[1] if found else None
+    try:
+        cells = next(csv.reader([text], delimiter=separator)) if separator else text.split()
+    except csv.Error:
+        cells = text.split()
+    # Spreadsheets pad each line with empty cells, to the width of the longest.
+    cells = [cell.strip().strip('"') for cell in cells]
+    cells = [cell for cell in cells if cell]
+    return _Line(number, cells, separator == ",") if cells else None
+
+
+def _is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def _rows(texts: Iterable[str]) -> Iterator[_Line]:
+    """The rows of loadings, all of one length. Only the header may hold anything else."""
+    first_row = None
+    for number, text in enumerate(texts, 1):
+        if "\0" in text:
+            raise ValueError(f"it is damaged: line {number} holds binary data")
+        line = _split(number, text)
+        if line is None or line.tag == _SCORE_TAG:
+            continue
+        if not line.is_row:
+            if first_row is not None or _has_only_numbers_after_unknown_tag(line):
+                raise line.error("should be Ex or Em, a wavelength, and the loadings")
+            continue
+        first_row = first_row or line
+        if len(line.cells) < 3:
+            raise line.error("has no loadings")
+        if len(line.cells) != len(first_row.cells):
+            raise line.error(
+                f"has {len(line.cells) - 2} loading(s), where line {first_row.number} has "
+                f"{len(first_row.cells) - 2}: every row needs one for each component"
+            )
+        yield line
+
+
+def _has_only_numbers_after_unknown_tag(line: _Line) -> bool:
+    """Whether the line is a row whose tag is wrong or lost, and not a line of the header."""
+    is_numeric = len(line.cells) > 2 and all(map(_is_number, line.cells[1:]))
+    return is_numeric and line.tag not in _KNOWN_KEYS
+
+
+def _values(row: _Line) -> list[float]:
+    """The wavelength and the loadings."""
+    values = []
+    for cell in row.cells[1:]:
+        value = float(cell.replace(",", ".")) if _is_number(cell) else math.nan
+        if not math.isfinite(value):
+            raise row.error(f"has {cell[:20]!r}, which is not a finite number")
+        values.append(value)
+    return values
+
+
+def _spectra(all_rows: list[_Line], tag: str) -> Spectra:
+    rows = [row for row in all_rows if row.tag == tag.lower()]
+    if not rows:
+        raise ValueError(f"it has no rows that begin with {tag}, so it is truncated or incomplete")
+    table = np.array([_values(row) for row in rows])
+    order = np.argsort(table[:, 0], kind="stable")
+    table = table[order]
+    if (is_repeat := np.diff(table[:, 0]) == 0).any():
+        place = is_repeat.argmax()
+        raise rows[order[place + 1]].error(
+            f"repeats the wavelength of line {rows[order[place]].number}: a file holds one model, "
+            "with one row for each wavelength"
+        )
+    return Spectra(table[:, 0], table[:, 1:])
+
+
+def _refuse_split_numbers(rows: list[_Line]) -> None:
+    """With commas between the cells, an unquoted 0,25 would be read as the loadings 0 and 25."""
+    are_whole = all(cell.lstrip("+-").isdecimal() for row in rows for cell in row.cells[2:])
+    if are_whole and rows[0].is_comma_separated:
+        raise rows[0].error(
+            "has commas between its cells and no decimal point, so its numbers cannot be told "
+            "apart: save the file with tabs between the cells"
+        )
+
+
+def _verify_checksum(texts: Iterable[str], excitation: Spectra, emission: Spectra) -> None:
+    """Only the files that fastcp wrote have a checksum, in a comment."""
+    for number, text in enumerate(texts, 1):
+        found = _CHECKSUM.search(text) if text.lstrip('" ').startswith("#") else None
+        if found and found[1].lower() != checksum(excitation, emission):
+            raise ValueError(
+                "it is truncated or damaged: its numbers are not those that were written. If you "
+                f"changed or rounded them on purpose, delete line {number}, which has the checksum"
+            )

@@ -1,0 +1,52 @@
+"""Two sets of loadings over different grids, such as wavelengths, brought onto one grid."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._utils.types import Array
+from .coordinates import positions_of_both
+
+# Any two spectra are alike over fewer points than this.
+MIN_SHARED_POINTS = 3
+# The shared range is widened by this share of its length, so that rounding loses no end point.
+_SLACK = 1e-5
+
+
+class SharedGrid(NamedTuple):
+    """The places of two axes on one line, and the range that both cover."""
+
+    first: Array
+    second: Array
+    low: float
+    high: float
+
+    def covers(self, places: Array) -> Array:
+        return np.asarray((places >= self.low) & (places <= self.high))
+
+    @property
+    def points(self) -> Array:
+        """Those of the coarser axis in the range, since interpolating the finer loses the least."""
+        candidates = [np.sort(axis[self.covers(axis)]) for axis in (self.first, self.second)]
+        # A tie is broken by the values, so that the order of the two axes does not matter.
+        return min(candidates, key=lambda points: (len(points), points.tolist()))
+
+
+def shared_grid(first: Array, second: Array) -> SharedGrid | None:
+    """None unless both are numbers or times without repeats, and share enough of their range."""
+    positions = positions_of_both(first, second)
+    if positions is None or any(len(np.unique(axis)) < len(axis) for axis in positions):
+        return None
+    low = max(axis.min() for axis in positions)
+    high = min(axis.max() for axis in positions)
+    slack = _SLACK * (high - low)
+    grid = SharedGrid(*positions, low - slack, high + slack)
+    return grid if len(grid.points) >= MIN_SHARED_POINTS else None
+
+
+def interpolated(factor: Array, places: Array, points: Array) -> Array:
+    """The columns of a factor, whose rows lie at `places`, interpolated linearly at `points`."""
+    order = np.argsort(places)
+    return np.column_stack([np.interp(points, places[order], column) for column in factor[order].T])
