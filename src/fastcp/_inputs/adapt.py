@@ -14,7 +14,7 @@ from .._utils.validate import as_numbers, check_numeric, format_shape
 from .._utils.warnings import DataWarning, warn
 from .align import Placement
 from .annotated import is_anndata, labels_of_anndata, matrix_of_anndata
-from .containers import LISTS, Items, items_of, refuse_non_array, refuse_unknown_items
+from .containers import LISTS, Items, as_array, items_of, refuse_non_array
 from .coordinates import as_coordinates, is_sorted, scale_of
 from .encoding import (
     ATTRIBUTES,
@@ -100,8 +100,7 @@ def _from_any(name: str, value: Any) -> Operand:
                 f"{name} has chunks of unknown size: call {name}.compute_chunk_sizes()"
             )
     else:
-        refuse_unknown_items(name, values)
-        values = as_numbers(name, values)
+        values = as_array(name, values)
     return Operand(values, labels_of_own(value, len(values.shape or ())))
 
 

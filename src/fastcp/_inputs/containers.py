@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.types import Array
-from .._utils.validate import describe
+from .._utils.validate import as_numbers, describe
 from .coordinates import as_coordinates, objects
 from .labels import shown
 from .packages import packages_of
@@ -76,6 +76,8 @@ def refuse_non_array(name: str, value: Any) -> None:
         advice = "read the file with load_tensor, or a table with pandas.read_csv"
     elif isinstance(value, Iterator | Set):
         advice = f"pass a list, in the order that you mean, as in list({name})"
+    elif "polars" in packages_of(value) and hasattr(value, "collect"):
+        advice = f"pass {name}.collect()"
     elif hasattr(value, "keys") and not hasattr(value, "shape"):
         advice = _advice_on_collection(name, value)
     else:
@@ -96,7 +98,28 @@ def _advice_on_collection(name: str, value: Any) -> str:
     return advice
 
 
-def refuse_unknown_items(name: str, value: Any) -> None:
+def as_array(name: str, value: Any) -> Array:
+    """Nested sequences of numbers, or whatever else NumPy converts, as an array."""
+    _refuse_unknown_items(name, value)
+    try:
+        return as_numbers(name, value)
+    except ValueError:
+        if not _has_factors(value):
+            raise
+    raise TypeError(
+        f"{name} must be data, but is a model with factors: pass its entries, as from "
+        f"fastcp.CPModel({name}).to_tensor() or tensorly.tucker_to_tensor({name})"
+    )
+
+
+def _has_factors(value: Any) -> bool:
+    """Whether this is a pair of weights or a core, and a list of matrices."""
+    if not isinstance(value, tuple) or len(value) != 2 or not isinstance(value[1], LISTS):
+        return False
+    return len(value[1]) > 1 and all(map(_is_matrix, value[1]))
+
+
+def _refuse_unknown_items(name: str, value: Any) -> None:
     """Refuse nested sequences whose first entry is no number, before NumPy goes through them all.
 
     Some containers give another of their kind for any index, and NumPy would take minutes to

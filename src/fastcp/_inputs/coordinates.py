@@ -27,7 +27,8 @@ CATEGORICAL = "categorical"
 def as_coordinates(values: Any) -> Array:
     """Labels that NumPy has no type for are objects, such as zoned times, periods and intervals."""
     packages, is_marked = packages_of(values), False
-    if "xarray" in packages:
+    # xarray's index of dates in other calendars is one of pandas.
+    if "xarray" in packages and "pandas" not in packages:
         is_marked = CATEGORICAL in values.attrs
         if values.ndim == 1 and not isinstance(values.dtype, np.dtype):
             values = values.to_index()
@@ -39,7 +40,11 @@ def as_coordinates(values: Any) -> Array:
         return objects(values.to_list())
     if isinstance(values, list | tuple) and any(isinstance(label, tuple) for label in values):
         return objects(values)
-    array = np.asarray(values)
+    try:
+        array = np.asarray(values)
+    except NotImplementedError:
+        # pandas cannot convert every type of Arrow, such as its views of strings.
+        return objects(list(values))
     if array.dtype.kind == "T":
         array = _from_variable_strings(array)
     return as_categories(array) if is_marked or kind == "CategoricalDtype" else array
@@ -299,6 +304,11 @@ def _are_comparable(first: _Typed, second: _Typed) -> bool:
     """Whether both are numbers, both durations, or both times with or without a zone."""
     if _is_number(first.values) and _is_number(second.values):
         return True
+    try:
+        np.result_type(first.values, second.values)
+    except TypeError:
+        # Durations in months cannot be compared with those in days.
+        return False
     return first.values.dtype.kind == second.values.dtype.kind and first.is_zoned == second.is_zoned
 
 

@@ -28,7 +28,9 @@ DEFAULT_FILLS = {
 # text files print it, and with the minus sign that some archives give it.
 _FLOAT_FILLS = np.outer([DEFAULT_FILLS["f8"], 9.96921e36], [1, -1]).ravel()
 MIN_FLOAT_FILL = 9.9e36
-_NETCDF_SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf")
+# The keys of xarray's encoding that rule out a default fill: a fill value of the variable's own,
+# unsigned integers in NetCDF-3, and the marks of Zarr and of GeoTIFF.
+_NO_DEFAULT_FILL = {"_FillValue", "_Unsigned", "chunks", "rasterio_dtype"}
 
 
 def is_default_fill(values: Array) -> Array:
@@ -152,8 +154,7 @@ def _default_fill_of_xarray(variable: Any) -> Any:
     It is None unless the variable is from a NetCDF file and states no fill value of its own.
     """
     encoding = variable.encoding
-    is_netcdf = str(encoding.get("source", "")).lower().endswith(_NETCDF_SUFFIXES)
-    if not is_netcdf or "dtype" not in encoding or {"_FillValue", "_Unsigned"} & encoding.keys():
+    if "dtype" not in encoding or _NO_DEFAULT_FILL & encoding.keys():
         return None
     fill = DEFAULT_FILLS.get(np.dtype(encoding["dtype"]).str[1:])
     if fill is None or variable.dtype.kind != "f":

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.types import Array, Shape
-from .._utils.validate import as_numbers, describe, format_first
+from .._utils.validate import as_numbers, describe, format_first, is_masked
 from .._utils.warnings import DataWarning, warn
 from .coordinates import LabelIndex, are_same, as_coordinates, objects, reordering
 from .labels import Labels, shown
@@ -124,7 +124,7 @@ def _positions(name: str, value: Any, shape: Shape) -> Array:
             f"{name} must have a row for each entry and {len(shape)} columns, one for each mode, "
             f"got shape {indices.shape}"
         )
-    if indices.dtype.kind not in "iuf" or np.ma.is_masked(indices):
+    if indices.dtype.kind not in "iuf" or is_masked(indices):
         raise TypeError(f"{name} must be whole numbers, got {indices.dtype} or masked values")
     indices = np.asarray(indices)
     for mode, (column, size) in enumerate(zip(indices.T, shape, strict=True)):

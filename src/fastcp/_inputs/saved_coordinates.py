@@ -59,6 +59,8 @@ def _encoded(label: Any) -> Any:
     kind = type(label).__name__.lower()
     if isinstance(label, tuple):
         return {"kind": "tuple", "items": list(map(_encoded, label))}
+    if isinstance(label, bytes):
+        return {"kind": "bytes", "text": label.decode("latin-1")}
     if isinstance(label, datetime) and label == label:
         zone = getattr(label.tzinfo, "key", None) or getattr(label.tzinfo, "zone", None)
         kind = "timestamp" if "pandas" in packages_of(label) else "datetime"
@@ -79,6 +81,8 @@ def _decoded(record: Any) -> Any:
     kind = record["kind"]
     if kind == "tuple":
         return tuple(map(_decoded, record["items"]))
+    if kind == "bytes":
+        return record["text"].encode("latin-1")
     if kind == "duration":
         return timedelta(microseconds=record["microseconds"])
     if kind in _BY_TEXT:
