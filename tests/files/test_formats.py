@@ -278,3 +278,10 @@ def test_workbooks_and_folders_are_named(path, tmp_path):
     (tmp_path / "zarr.json").touch()
     with pytest.raises(IsADirectoryError, match="Zarr store"):
         load_tensor(tmp_path)
+
+
+@pytest.mark.parametrize("corner", ["Sample", ""])
+def test_a_table_with_tabs_is_pointed_to_pandas(tmp_path, corner):
+    (tmp_path / "river.dat").write_text(f"{corner}\t260\t255\n300.5\t0.1\t0.2\n")
+    with pytest.raises(ValueError, match=r"pandas\.read_csv, and see docs/tables\.md"):
+        fastcp.load_tensor(tmp_path / "river.dat")

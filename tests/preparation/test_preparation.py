@@ -234,3 +234,19 @@ def test_the_result_is_not_stored_as_the_data_were(tmp_path):
     preprocess(counts, center=0)[0].to_netcdf(tmp_path / "z.nc", engine="scipy")
     assert_close(fastcp.load_tensor(tmp_path / "z.nc"), (counts - counts.mean("dim_0")).values)
     assert counts.attrs and counts.encoding
+
+
+def test_only_an_error_of_shape_gets_advice_on_slices():
+    values = np.arange(1.0, 25).reshape(2, 3, 4)
+    step = fastcp.preprocess(values, normalize=0)[1]
+    with pytest.raises(ValueError, match=r"must have shape \(2, rank\).*own size back"):
+        step.undo_model([np.ones((size, 1)) for size in (1, 3, 4)])
+    with pytest.raises(ValueError, match=r"must have shape .*, got shape \(3, 2\)$"):
+        step.undo_model([np.ones((2, 1)), np.ones((3, 2)), np.ones((4, 1))])
+
+
+def test_a_constant_slice_is_named_by_its_label():
+    pd = pytest.importorskip("pandas")
+    table = pd.DataFrame({"IL-2": [1.0, 2, 4], "TNF": [3.0, 3, 3]}).rename_axis(columns="marker")
+    with pytest.warns(fastcp.DataWarning, match="nothing varies in 'marker' at 'TNF'"):
+        fastcp.preprocess(table, center=0, scale=1)

@@ -27,6 +27,7 @@ _CHECKSUM = re.compile(rf"{CHECKSUM_MARK}\W+([0-9a-f]{{8}})\b", re.IGNORECASE)
 _FIRST_SEPARATOR = re.compile(r'"?\w*"? *([,;|])')
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)(e[-+]?[0-9]+)?", re.IGNORECASE)
 _KNOWN_KEYS = {key.lower() for key in HEADER_KEYS}
+_ROW_TAGS = ("ex", "em")
 # eempy appends the scores of its samples in rows with this tag.
 _SCORE_TAG = "score"
 
@@ -45,19 +46,25 @@ class _Line(NamedTuple):
     @property
     def is_row(self) -> bool:
         """Whether the line begins like a row of loadings, with Ex or Em and a wavelength."""
-        return self.tag in ("ex", "em") and len(self.cells) > 1 and _is_number(self.cells[1])
+        return self.tag in _ROW_TAGS and len(self.cells) > 1 and _is_number(self.cells[1])
 
     def error(self, problem: str) -> ValueError:
         return ValueError(f"line {self.number}, {' '.join(self.cells)[:60]!r}, {problem}")
 
 
 def is_openfluor(path: str) -> bool:
+    has_title = False
     with text_lines(path) as lines:
         for number, text in enumerate(islice(lines, _MAX_HEADER_LINES), 1):
-            line = _split(number, text)
-            if _TITLE.match(text) or (line is not None and line.is_row):
+            has_title = has_title or _TITLE.match(text) is not None
+            if (line := _split(number, text)) is None:
+                continue
+            if line.is_row:
                 return True
-    return False
+            if all(map(_is_number, line.cells)):
+                # The other formats of text have a line of plain numbers near their start.
+                return False
+    return has_title
 
 
 def read_openfluor(path: str) -> CPModel:
@@ -109,7 +116,7 @@ def _rows(texts: Iterable[str]) -> Iterator[_Line]:
         if line is None or line.tag == _SCORE_TAG:
             continue
         if not line.is_row:
-            if first_row is not None or _has_only_numbers_after_unknown_tag(line):
+            if first_row is not None or _is_faulty_row(line):
                 raise line.error("should be Ex or Em, a wavelength, and the loadings")
             continue
         first_row = first_row or line
@@ -123,10 +130,16 @@ def _rows(texts: Iterable[str]) -> Iterator[_Line]:
         yield line
 
 
-def _has_only_numbers_after_unknown_tag(line: _Line) -> bool:
-    """Whether the line is a row whose tag is wrong or lost, and not a line of the header."""
-    is_numeric = len(line.cells) > 2 and all(map(_is_number, line.cells[1:]))
-    return is_numeric and line.tag not in _KNOWN_KEYS
+def _is_faulty_row(line: _Line) -> bool:
+    """Whether a line before the first sound row is a row too, with a wrong tag or wavelength.
+
+    It would otherwise be passed over as a part of the header.
+    """
+    are_headings = any("wavelength" in cell.lower() for cell in line.cells)
+    if line.tag in _KNOWN_KEYS or are_headings or len(line.cells) < 3:
+        return False
+    last_cells = line.cells[-1:] if line.tag in _ROW_TAGS else line.cells[-2:]
+    return all(map(_is_number, last_cells))
 
 
 def _values(row: _Line) -> list[float]:

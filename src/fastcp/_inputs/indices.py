@@ -31,11 +31,16 @@ class IndexedModes:
         return self._indexes[mode]
 
 
-def check_indices(name: str, value: Any, modes: IndexedModes, advice: str = "") -> Array:
+def check_indices(name: str, value: Any, shape: Shape, labels: Labels, advice: str = "") -> Array:
     """An n × N array of whole numbers, each within its mode. It may be the caller's own.
 
     The `advice` is for a table that seems to hold labels.
     """
+    return check_indices_in(name, value, IndexedModes(shape, labels), advice)
+
+
+def check_indices_in(name: str, value: Any, modes: IndexedModes, advice: str) -> Array:
+    """`check_indices` for a caller that keeps its `modes` from one call to the next."""
     shape = modes.shape
     if (
         isinstance(value, tuple)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._utils.types import Array
+from .._utils.types import Array, Shape
 from .._utils.validate import check_numeric, format_first
 from .._utils.warnings import DataWarning, warn
 from .adapt import adapt
@@ -195,7 +195,7 @@ def is_ragged(value: Any) -> bool:
     """Whether this is a dict of matrices, or a list of matrices that differ in length."""
     if (items := items_of(value)) is None or not items.values:
         return False
-    shapes = [getattr(item, "shape", ()) for item in items.values]
+    shapes: list[Shape] = [getattr(item, "shape", ()) for item in items.values]
     if any(len(shape) != 2 for shape in shapes):
         return False
     return items.keys is not None or len({shape[0] for shape in shapes}) > 1

@@ -14,7 +14,7 @@ from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 from .._utils.validate import as_numbers, check_choice, check_shape, format_shape
 from .encoding import is_default_fill
-from .indices import IndexedModes, check_indices
+from .indices import check_indices
 from .labels import Labels, check_labels
 
 _BATCH = 2**14
@@ -77,8 +77,9 @@ class SparseTensor:
         if max(shape) >= 2**63 or math.prod(shape) > 10**250:
             raise ValueError(f"shape is too large to be counted, got {format_shape(shape)}")
         dims, labels = check_labels(dims, coords, shape)
-        modes = IndexedModes(shape, Labels.of(dims, labels, len(shape)))
-        indices = check_indices("indices", indices, modes, _ADVICE)
+        indices = check_indices(
+            "indices", indices, shape, Labels.of(dims, labels, len(shape)), _ADVICE
+        )
         coordinates = np.array(indices.T, np.int32 if max(shape) < 2**31 else np.int64, order="C")
         values = _checked_values(values, indices)
         if unlisted == "missing" and np.isnan(values).any():

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._gradients.source import open_data
 from .._inputs.align import Target
 from .._inputs.export import as_cp_tensor
-from .._inputs.indices import IndexedModes, check_indices, indices_at
+from .._inputs.indices import IndexedModes, check_indices_in, indices_at
 from .._inputs.labels import Labels, check_labels, frozen
 from .._inputs.models import check_model
 from .._inputs.operands import gather_for
@@ -160,7 +160,7 @@ class CPModel(tuple[Any, Any]):
             return self._dense(self._loss().predict)
         if at is None:
             advice = "predict(at=table) goes by labels" if self._coords else ""
-            places = check_indices("indices", indices, self._indexed_modes, advice)
+            places = check_indices_in("indices", indices, self._indexed_modes, advice)
         else:
             places = indices_at("at", at, self._indexed_modes)
         return self._loss().predict(self._values_at(places))

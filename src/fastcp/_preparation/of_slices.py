@@ -95,8 +95,8 @@ class SlicePreprocessing(Preprocessing):
         that have one length, comes back as a `CPModel`.
         """
         if isinstance(model, CPModel):
-            labels = self._slice_labels.keywords()
-            step = Preprocessing(self._shape, self.scales, self.offsets, labels, self.sizes)
+            keywords = self._slice_labels.keywords()
+            step = Preprocessing(self._shape, self.scales, self.offsets, keywords, self.sizes)
             return step.undo_model(model)
         if self.offsets:
             raise ValueError(
