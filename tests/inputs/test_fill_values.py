@@ -54,3 +54,24 @@ def test_preprocessing_slices_and_lists_know_the_fill_by_its_value(fill):
     listed = fastcp.SparseTensor(np.argwhere(filled), filled[filled != 0], Y.shape)
     np.testing.assert_array_equal(listed.to_tensor(), HOLED)
     assert not np.isnan(filled).any()
+
+
+@FILLS
+@pytest.mark.parametrize("storage", ["float64", "float32", "masked", "mapped", "dask"])
+def test_a_plain_array_is_known_by_the_value_of_the_fill(tmp_path, storage, fill):
+    filled = np.where(OBSERVED, Y, fill).astype("f4" if storage == "float32" else "f8")
+    if storage == "masked":
+        filled = np.ma.array(filled, mask=np.arange(Y.size).reshape(Y.shape) == 7)
+        filled.data[filled.mask] = 99
+    elif storage == "mapped":
+        np.save(tmp_path / "y.npy", filled)
+        filled = np.load(tmp_path / "y.npy", mmap_mode="r")
+    elif storage == "dask":
+        filled = pytest.importorskip("dask.array").from_array(filled, 3)
+    assert_close(MODEL.project(filled, entry_weights=1 + Y), TRUTH[0], 1e-4)
+    if storage == "float64":
+        assert fastcp.factor_match_score(fastcp.cp(filled, 2), TRUTH) > 0.999
+
+
+def test_data_of_the_size_of_the_fill_are_data():
+    assert_close(MODEL.project(Y * FILL) / FILL, TRUTH[0], 1e-8)

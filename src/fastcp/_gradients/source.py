@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._inputs.encoding import MIN_FLOAT_FILL
 from .._inputs.operands import Inputs
+from .._inputs.views import without_default_fills
 from .._storage.lists import open_list
 from .._storage.weights import open_weighted
 from .data import Data, SolverData, Source
@@ -28,6 +31,20 @@ def open_data(inputs: Inputs, model_type: Any = None) -> Source:
             entries = entries.read_as(dtype=np.result_type(entries.dtype, model_type))
         is_complex = entries.dtype.kind == "c"
         return Source(entries.shape, is_complex, entries.weighted, partial(read_list, entries))
+    source = _open_dense(values, mask, weights, model_type)
+
+    def read() -> Data:
+        data = source.read()
+        # The norm tells for free whether NetCDF's default fill can be among the entries.
+        if not data.norm or data.log_norm < math.log(MIN_FLOAT_FILL):
+            return data
+        decoded = without_default_fills(values)
+        return data if decoded is values else _open_dense(decoded, mask, weights, model_type).read()
+
+    return source._replace(read=read)
+
+
+def _open_dense(values: Any, mask: Any, weights: Any, model_type: Any) -> Source:
     tensor, weighted = open_weighted(values, mask, weights)
     if model_type is not None:
         tensor = tensor.read_as(dtype=np.result_type(tensor.dtype, model_type))

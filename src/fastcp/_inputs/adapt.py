@@ -30,9 +30,9 @@ from .labels import Labels, Operand
 from .packages import packages_of
 from .sparse_tensor import SparseTensor
 from .stacking import stacked
-from .stored import check_still_mapped, file_mapping
+from .stored import check_still_mapped
 from .tables import arrow_values, columns_of, is_arrow_table, not_numbers, with_index_restored
-from .views import decoded, read_whole
+from .views import decoded, decoded_if_needed, read_whole
 
 # Where these have no value, the entry is missing.
 _ZERO_IN_HOLES = ("mask", "entry_weights")
@@ -129,11 +129,7 @@ def _from_xarray(name: str, array: Any) -> Operand:
     else:
         values = adapt(name, variable.data).values
     if not isinstance(values, SparseTensor):
-        encoding = encoding_of_xarray(variable)
-        is_in_memory = isinstance(values, np.ndarray) and file_mapping(values) is None
-        # Decoding copies an array in memory, which is needless if nothing in it is missing.
-        if encoding is not None and (not is_in_memory or encoding.finds_missing(values)):
-            values = _decoded(name, values, encoding)
+        values = decoded_if_needed(values, _for_role(name, encoding_of_xarray(variable)))
         if name not in _ZERO_IN_HOLES and any(np.any(variable.attrs.get(x) == 0) for x in FILLS):
             advice = "if they are data, remove that attribute"
             warn(
@@ -243,9 +239,14 @@ def _from_h5netcdf(name: str, variable: Any) -> Operand:
 
 
 def _decoded(name: str, values: Any, encoding: Encoding | None) -> Any:
+    return decoded(values, _for_role(name, encoding))
+
+
+def _for_role(name: str, encoding: Encoding | None) -> Encoding | None:
+    """The encoding, under which a hole in a mask or in weights becomes zero and not NaN."""
     if encoding is not None and name in _ZERO_IN_HOLES:
         encoding.hole = 0.0
-    return decoded(values, encoding)
+    return encoding
 
 
 def _from_pyttb(name: str, tensor: Any) -> Operand:

@@ -10,6 +10,7 @@ import numpy as np
 from .._utils.types import Array, Box
 from .dense_blocks import DenseBlocks
 from .encoding import Encoding, encoding_of_plain_floats
+from .foreign_sparse import has_sparse_chunks
 from .packages import is_dask
 from .sparse_tensor import SparseTensor, rearranged, take_slices
 from .stored import check_still_mapped, file_mapping, stored_chunks
@@ -63,8 +64,19 @@ def decoded(values: Any, encoding: Encoding | None) -> Any:
 
 
 def without_default_fills(values: Any) -> Any:
-    """Dense values with NaN in place of NetCDF's default fill. Those in memory are copied."""
-    return decoded(values, encoding_of_plain_floats(values.dtype))
+    """The values with NaN in place of NetCDF's default fill for floats."""
+    if isinstance(values, SparseTensor) or has_sparse_chunks(values):
+        # A `SparseTensor` has replaced its fills when it was made.
+        return values
+    return decoded_if_needed(values, encoding_of_plain_floats(values.dtype))
+
+
+def decoded_if_needed(values: Any, encoding: Encoding | None) -> Any:
+    """`decoded` for an encoding of fills alone. An array in memory without any is not copied."""
+    is_in_memory = isinstance(values, np.ndarray) and file_mapping(values) is None
+    if encoding is None or (is_in_memory and not encoding.finds_missing(values)):
+        return values
+    return decoded(values, encoding)
 
 
 def read_whole(values: Any) -> Array:

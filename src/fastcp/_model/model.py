@@ -229,7 +229,8 @@ class CPModel(tuple[Any, Any]):
             modes shrink them. With ``fit.constraints``, samples are scored as in the fit.
         loss : str or object from `fastcp.losses`, optional
             By default the loss of the fit together with its ridge, or the squared loss for a
-            plain model. A loss that is given has no ridge.
+            plain model. A loss that is given has no ridge, and nor has a saved fit that does not
+            record its `fixed_modes`.
         entry_weights : array_like, optional
             As for the solvers, broadcast against `Y_new`.
         scale : {"norm", "max"}, optional

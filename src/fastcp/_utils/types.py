@@ -48,8 +48,10 @@ class ToolboxObject(Protocol):
 Mode: TypeAlias = int | str
 # A DataFrame of pandas or polars, a table of Arrow, or a mapping from names to columns.
 Table: TypeAlias = ArrayLike | Mapping[Any, Any]
-TensorLike: TypeAlias = ArrayLike | StoredArray | Rebuilds | ToolboxObject
-SlicesLike: TypeAlias = TensorLike | Sequence[Any] | Mapping[Any, Any]
+TensorLike: TypeAlias = (
+    ArrayLike | StoredArray | Rebuilds | ToolboxObject | Sequence[Any] | Mapping[Any, Any]
+)
+SlicesLike: TypeAlias = TensorLike
 ModelLike: TypeAlias = (
     Sequence[ArrayLike] | tuple[ArrayLike | None, Sequence[ArrayLike]] | Rebuilds | ToolboxObject
 )

@@ -219,7 +219,7 @@ def _masked_parts(
     value: Any, order: int, index: tuple[int, ...] = ()
 ) -> Iterator[tuple[tuple[int, ...], Any]]:
     """The index and the value of each masked array in nested lists. `asarray` drops their masks."""
-    if np.ma.is_masked(value):
+    if is_masked(value):
         yield index, value
     elif isinstance(value, list | tuple) and len(index) + 1 < order:
         for place, part in enumerate(value):
@@ -233,8 +233,8 @@ def check_numeric(name: str, dtype: np.dtype[Any], value: Any) -> None:
 
 
 def is_masked(value: Any) -> bool:
-    """Whether any entry is masked. A plain array is answered without importing `numpy.ma`."""
-    return type(value) is not np.ndarray and np.ma.is_masked(value)
+    """Whether any entry is masked. Plain arrays and lists do not cause `numpy.ma` to load."""
+    return type(value) not in (np.ndarray, list, tuple) and np.ma.is_masked(value)
 
 
 def all_finite(array: Array) -> bool:
