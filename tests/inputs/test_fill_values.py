@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from reference import assert_close, planted, random_mask
+from reference import assert_close, planted, random_mask, summed
 from scipy.io import netcdf_file
 
 import fastcp
 
-Y, TRUTH = planted((6, 5, 4), 2, positive=True)
+TRUTH = planted((6, 5, 4), 2, positive=True)[1]
+Y = summed(TRUTH)
 MODEL = fastcp.CPModel(TRUTH)
 OBSERVED = random_mask(Y.shape, 0.15)
 FILL = 9.969209968386869e36
@@ -31,7 +32,7 @@ def test_xarray_does_not_mask_the_default_fill(tmp_path, kind, fill, step, openi
     chunks = 3 if opening == "in chunks" and pytest.importorskip("dask") else None
     with xr.open_dataarray(path, engine="scipy", chunks=chunks) as data:
         scores = MODEL.project(data.load() if opening == "loaded" else data)
-    assert_close(scores, TRUTH[0], 1e-2)
+    assert_close(scores, TRUTH[0], 1e-3)
 
 
 def test_the_largest_integer_of_a_zarr_array_is_data(tmp_path):

@@ -50,8 +50,9 @@ def stacked(name: str, items: Items, parts: Sequence[Operand]) -> Operand:
         labels = labels._replace(names=(None,) * len(labels.names))
     for axis, names in sorted(differing.items()):
         warn(
-            f"the coordinates of {labels.describe(axis + 1)} differ from {first_name} to "
-            f"{format_first(names, 3)}, and are matched by position",
+            f"the coordinates of {labels.describe(axis + 1)} differ from one item of {name} to "
+            f"another, and are matched by position: {first_name} differs from "
+            + format_first(names, 3),
             DataWarning,
         )
     return Operand(_stacked_values(name, arrays), labels.with_coordinates(0, items.coordinates))
