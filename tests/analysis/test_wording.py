@@ -73,6 +73,16 @@ def test_thin_slices_and_separate_groups_are_named_by_label():
     assert "site S0, S1, S2, S3, S4 and 3 more" in text and "index of emission" in text
 
 
+def test_new_samples_and_constant_slices_are_named_by_label():
+    Y, factors, _ = incomplete.protein(0)
+    Y[2] = Y[4, incomplete.EMISSION < 420] = np.nan
+    Y = labelled(Y)
+    text = said(fastcp.CPModel(factors, dims=Y.dims).project, Y)
+    assert "observed in site S2:" in text and "where site S4 has no data" in text
+    flat = labelled(planted((6, 5, 4), 1)[0] * [1, 1, 0, 1])
+    assert "in excitation 260," in said(fastcp.preprocess, flat, scale="excitation")
+
+
 def test_parafac2_names_slices_and_columns():
     Y = planted((6, 9, 8), 1, positive=True)[0]
     Y[4, 3] = Y[:, :, 2] = np.nan

@@ -248,5 +248,5 @@ def test_only_an_error_of_shape_gets_advice_on_slices():
 def test_a_constant_slice_is_named_by_its_label():
     pd = pytest.importorskip("pandas")
     table = pd.DataFrame({"IL-2": [1.0, 2, 4], "TNF": [3.0, 3, 3]}).rename_axis(columns="marker")
-    with pytest.warns(fastcp.DataWarning, match="nothing varies in 'marker' at 'TNF'"):
+    with pytest.warns(fastcp.DataWarning, match="nothing varies in marker TNF"):
         fastcp.preprocess(table, center=0, scale=1)

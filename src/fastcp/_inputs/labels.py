@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._utils.types import Array, Shape
-from .._utils.validate import describe, format_first
+from .._utils.validate import describe
 from .coordinates import as_coordinates
 
 
@@ -81,13 +81,6 @@ class Labels(NamedTuple):
 
     def describe(self, axis: int) -> str:
         return f"mode {axis}" if self.names[axis] is None else repr(self.names[axis])
-
-    def describe_slices(self, axis: int, indices: Sequence[int]) -> str:
-        """Some slices of an axis for a message: by their labels, or else by their indices."""
-        values = self._own(axis)
-        if values is None:
-            return f"{self.describe(axis)} at index {format_first(indices, 10)}"
-        return f"{self.describe(axis)} at {format_first([shown(values[n]) for n in indices], 10)}"
 
 
 class Operand(NamedTuple):

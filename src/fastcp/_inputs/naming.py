@@ -60,14 +60,14 @@ class Names(NamedTuple):
         if mode == self.divided_mode:
             positions = [self.positions[index] for index in positions]
         texts: list[object] = list(positions)
-        if self.labels is not None:
+        if self.labels is not None and self.has_labels(mode):
             texts[:_MAX_LISTED] = [
                 label_text(self.labels, mode, position) for position in positions[:_MAX_LISTED]
             ]
         return format_first(texts, _MAX_LISTED)
 
     def has_labels(self, mode: int) -> bool:
-        return self.labels is not None and self.labels.coordinates[mode] is not None
+        return self.labels is not None and self.labels._own(mode) is not None
 
     def _own_name(self, mode: int) -> str | None:
         name = None if self.labels is None else self.labels.names[mode]

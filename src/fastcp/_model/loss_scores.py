@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._gradients.data import Data
+from .._inputs.naming import Names
 from .._utils.algebra import directions_and_log_norms, unit_factors
 from .._utils.types import Array, RowList, Rows
-from .._utils.validate import format_first
 from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from ..constraints._mode import ModeConstraints
 from ..constraints._set import ConstraintSet
@@ -30,6 +30,7 @@ def scores_under_loss(
     mode: int,
     groups: Mapping[int, ModeConstraints],
     ridges: Array,
+    names: Names,
 ) -> Array:
     """R × I, with the weights included."""
     if not (len(weights) and data.norm):
@@ -42,7 +43,7 @@ def scores_under_loss(
     for _ in range(_ESTIMATES):
         criterion = Deviance(data, used)
         start = _best_factor(
-            data, criterion, rows, mode, groups, sizes / criterion.unit, ridges, start
+            data, criterion, rows, mode, groups, sizes / criterion.unit, ridges, start, names
         )
         rows[mode] = start * criterion.unit
         if (used := loss.estimated(data, rows)) is loss:
@@ -59,6 +60,7 @@ def _best_factor(
     sizes: Array,
     ridges: Array,
     start: Array | None,
+    names: Names,
 ) -> Array:
     constraints = ConstraintSet(groups, unit=criterion.unit, gain=criterion.gain)
     steps, own = data.steps(len(sizes)), ConstraintSet({}, unit=criterion.unit)
@@ -88,8 +90,9 @@ def _best_factor(
     is_bounded = constraints.shrinks or ridges.any()
     if not is_bounded and (samples := _unbounded(criterion, position.factors, mode)):
         warn(
-            f"the scores of sample {format_first(samples, 10)} grow without bound, since the loss "
-            f"{criterion.loss!r} keeps falling as they do: their size has no meaning",
+            f"the scores of {names.items('sample', mode, samples)} grow without bound, since the "
+            f"loss {criterion.loss!r} keeps falling as they do: ignore their size, or fit the "
+            "model with a ridge",
             DegeneracyWarning,
         )
     elif not converged:

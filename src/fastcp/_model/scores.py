@@ -11,6 +11,7 @@ from .._gradients.data import Data
 from .._holes.gaps import warn_of_empty_slices
 from .._holes.support import open_scores
 from .._inputs.labels import Labels
+from .._inputs.naming import Names
 from .._kernels.updates import numpy_steps, solve_nonneg_exactly
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import (
@@ -69,23 +70,26 @@ def project_samples(
             f"the loss {loss!r} needs non-negative factors, but that of mode {negative[0]} has "
             "negative entries: fit the model under this loss, or with nonneg=True"
         )
-    warn_of_empty_slices(data, "its scores are zero", (mode,))
+    names = Names(labels)
+    warn_of_empty_slices(data, "its scores are zero", (mode,), names)
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
     parts = [factor[:, live] for factor in factors]
     ridges = _ridges_of_scores(ridge, weights[live], parts, mode)
     if "normal_equations" not in offers(loss, data.weighted):
         with serial_blas:
-            found = scores_under_loss(data, loss, weights[live], parts, mode, groups, ridges)
+            found = scores_under_loss(data, loss, weights[live], parts, mode, groups, ridges, names)
             scores[:, live] = found.T
             if data.masked and live.any():
                 rows = unit_factors(parts, data.dtype)[0]
                 rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
                 (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
-                _warn_of_open_scores(open_scores(data, rows, mode, gram), np.flatnonzero(live))
+                flags = open_scores(data, rows, mode, gram)
+                _warn_of_open_scores(flags, np.flatnonzero(live), mode, names)
     elif data.norm and live.any():
         limits = ConstraintSet(groups, unit=data.unit)
         with serial_blas:
-            scores[:, live] = _scores(data, parts, mode, limits, live, weights[live], ridges).T
+            found = _scores(data, parts, mode, limits, live, weights[live], ridges, names)
+            scores[:, live] = found.T
     return scores
 
 
@@ -110,12 +114,14 @@ def _scores(
     live: Array,
     weights: Array,
     ridges: Array,
+    names: Names,
 ) -> Array:
     _check_workspace(data, factors[0].shape[1], mode)
     directions, norms = unit_factors(factors, data.dtype)
     with np.errstate(over="ignore"):
         sizes = np.exp(directions_and_log_norms(weights, factors)[1]) / data.unit
-    scores = _best_factor(data, directions, mode, constraints, np.flatnonzero(live), sizes, ridges)
+    numbers = np.flatnonzero(live)
+    scores = _best_factor(data, directions, mode, constraints, numbers, sizes, ridges, names)
     # The product of the norms may be out of range where the scores are not.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
@@ -137,13 +143,14 @@ def _best_factor(
     numbers: Array,
     sizes: Array,
     ridges: Array,
+    names: Names,
 ) -> Array:
     """The best factor for `mode`, with the others held. `sizes` are the fitted norms."""
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
     gram, target = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if data.masked:
-        _warn_of_open_scores(open_scores(data, rows, mode, gram), numbers)
+        _warn_of_open_scores(open_scores(data, rows, mode, gram), numbers, mode, names)
     gram = add_to_diagonal(gram, ridges[None])
     if mode in constraints.nonneg:
         best = solve_nonneg_exactly(gram[0], target[0])
@@ -170,19 +177,20 @@ def _best_factor(
             break
     else:
         warn(
-            "the constrained scores did not converge: components are too much alike",
+            "the constrained scores did not converge, since components are too much alike: fit a "
+            "lower rank",
             ConvergenceWarning,
         )
     return stacked[mode][0]
 
 
-def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
+def _warn_of_open_scores(flags: Array, numbers: Array, mode: int, names: Names) -> None:
     """`numbers` are those of the components in the model."""
     if flags.any():
         components = format_first(numbers[flags.any(axis=1)].tolist(), 5)
-        samples = format_first(np.flatnonzero(flags.any(axis=0)).tolist(), 10)
+        samples = names.items("sample", mode, np.flatnonzero(flags.any(axis=0)))
         warn(
-            f"component {components} lies almost wholly where sample {samples} has no data, so "
+            f"component {components} lies almost wholly where {samples} has no data, so "
             "those scores cannot be trusted: measure more of the sample, or fit the model with "
             "a lower rank or a larger ridge",
             DegeneracyWarning,

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._inputs.align import Target
 from .._inputs.labels import Labels
+from .._inputs.naming import Names
 from .._inputs.slices import Slices, adapt_slices, slices_like
 from .._model.model import CPModel
 from .._parafac2.result import Parafac2Result
@@ -231,7 +232,7 @@ def _column_scales(step: SlicePreprocessing, slices: Slices) -> Array:
         norms = np.hypot(norms, _column_norms(step._centred(part)))
     is_constant = norms <= _CONSTANT * before
     if constant := np.flatnonzero(is_constant & (counts > 0)).tolist():
-        where = slices.labels.describe_slices(2, constant)
+        where = Names(slices.labels).slices(2, constant)
         warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
     return np.where(is_constant, 1.0, norms / np.sqrt(np.maximum(counts, 1)))
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs.labels import Labels
+from .._inputs.naming import Names
 from .._inputs.sparse_tensor import SparseTensor
 from .._utils.algebra import double_type, float_type
 from .._utils.types import Array, Modes
@@ -76,7 +77,7 @@ def estimate(
         )
     for mode, flags in is_constant.items():
         if indices := np.flatnonzero(flags & (counts[mode] > 0)).tolist():
-            where = labels.describe_slices(mode, indices)
+            where = Names(labels).slices(mode, indices)
             warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
     if not scaled:
         return scales, {mode: unit * part for mode, part in offsets.items()}

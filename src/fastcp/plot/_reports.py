@@ -125,15 +125,21 @@ def ranks(report: RankReport | CrossValidation) -> Figure:
         axes.set_xlim(report.ranks[0] - 0.3, report.ranks[-1] + 0.3)
     cores.set_ylim(-6, 106)
     agreement.set_ylim(-6, 106)
-    _mark_below_zero(cores, np.array(report.ranks)[consistencies < 0])
+
+    # Matplotlib leaves out the lines that have no label.
     handles, labels = errors.get_legend_handles_labels()
-    more_handles, more_labels = _draw_agreement(agreement, report)
-    legend_above(figure, handles + more_handles, labels + more_labels)
+    entries = dict(zip(labels, handles, strict=True))
+    below_zero = np.array(report.ranks)[consistencies < 0]
+    if below_zero.size:
+        marks = cores.plot(below_zero, 0 * below_zero, "v", color=COLOURS[0], markersize=8)
+        entries["Below 0"] = marks[0]
+    entries |= _draw_agreement(agreement, report)
+    legend_above(figure, list(entries.values()), list(entries))
     return figure
 
 
-def _draw_agreement(axes: Axes, report: RankReport) -> tuple[list[Any], list[str]]:
-    """Draw the agreement of starts and of halves, and return their entries for the legend."""
+def _draw_agreement(axes: Axes, report: RankReport) -> dict[str, Any]:
+    """Draw the agreement of starts and of halves, and return their lines by label."""
     series = {
         "Starts that agree": [row.shown_agreement for row in report.rows],
         "Congruence of halves": [row.replication for row in report.rows],
@@ -148,7 +154,7 @@ def _draw_agreement(axes: Axes, report: RankReport) -> tuple[list[Any], list[str
         axes.text(0.5, 0.5, "Not applicable", transform=axes.transAxes, ha="center", color="0.4")
     axes.set(xlabel="Rank", ylabel="Agreement (%)")
     whole_ticks(axes.xaxis)
-    return list(lines.values()), list(lines)
+    return lines
 
 
 def _cross_validation(report: CrossValidation) -> Figure:
@@ -182,12 +188,6 @@ def _draw_by_rank(axes: Axes, report: RankReport, values: Array, label: str) -> 
 def _mark_best(axes: Axes, report: RankReport | CrossValidation) -> None:
     label = "Recommended" if report._is_recommended else "Best, but not recommended"
     axes.axvline(report.best, color=COLOURS[1], ls="--", linewidth=1, zorder=0, label=label)
-
-
-def _mark_below_zero(axes: Axes, places: Array) -> None:
-    if places.size:
-        marks = axes.plot(places, 0 * places, "v", color=COLOURS[0], markersize=8, label="Below 0")
-        axes.legend(handles=marks, frameon=False, loc="best")
 
 
 def outliers(report: OutlierReport) -> Figure:

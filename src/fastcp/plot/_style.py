@@ -100,8 +100,10 @@ def wrapped(text: str, inches: float) -> str:
 
 
 def legend_above(figure: Figure, handles: Sequence[Any], labels: list[str]) -> None:
-    entry_inches = 0.7 + _LETTER_INCHES * max(map(len, labels))
-    columns = max(1, min(len(labels), int(figure.get_figwidth() / entry_inches)))
+    widths = [0.7 + _LETTER_INCHES * len(label) for label in labels]
+    columns = len(labels)
+    if sum(widths) > figure.get_figwidth():
+        columns = max(1, int(figure.get_figwidth() / max(widths)))
     figure.set_figheight(figure.get_figheight() + 0.25 * -(-len(labels) // columns))
     legend(figure, handles, labels, loc="outside upper center", ncols=columns)
 
