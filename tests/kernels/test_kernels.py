@@ -105,7 +105,7 @@ def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch
 @pytest.mark.parametrize("rank", [2, 3, 6, 20])
 @pytest.mark.parametrize("shape", [(1, 1103, 1009), (1, 37, 4500), (1, 5003, 7), (9, 61, 67)])
 def test_blas_in_blocks_and_by_vectors_on_any_cpu(shape, rank, dtype, monkeypatch):
-    monkeypatch.setattr(blas, "_always_copies", lambda: True)
+    monkeypatch.setattr(blas, "_always_packs", lambda: True)
     rng, tolerance = np.random.default_rng(0), 1000 * float(np.finfo(dtype).eps)
     shapes = shape, (rank, shape[1]), (rank, shape[2])
     Y, left, right = (rng.standard_normal(x).astype(dtype) for x in shapes)

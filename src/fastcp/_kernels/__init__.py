@@ -1,4 +1,5 @@
-"""The arithmetic, in NumPy and compiled: products with the tensor, and the solvers' small steps.
+"""The arithmetic: products with the tensor, and the small steps of the solvers.
 
-Imports `_threads` and `_utils`.
+Every algorithm is written here in NumPy. `compiled/` has a faster twin of the hot ones, and
+`choice.py` and `twins.py` pick between the two. This folder imports only `_threads` and `_utils`.
 """

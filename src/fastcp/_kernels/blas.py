@@ -1,4 +1,10 @@
-"""The BLAS kernel, which serves every type and needs nothing but NumPy."""
+"""The `Kernel` that multiplies by NumPy's BLAS. It serves every dtype.
+
+For a matrix Y of the tensor's entries and a few rows of weights W, the left product is W @ Y and
+the right product is W @ Y.T. The rank is the number of those rows. At low ranks, OpenBLAS spends
+most of its time packing Y, which means copying it into its own layout. Most of this module
+avoids that, or keeps Y in cache between two uses.
+"""
 
 from __future__ import annotations
 
@@ -13,35 +19,49 @@ from .._utils.buffers import temporary
 from .._utils.types import Array
 from .cuts import Cuts, Product
 
+# The number of multiplications that repays giving work to another thread.
 WORK_PER_THREAD = 2**21
 
-# BLAS sums in the working type: short runs keep float32 accurate.
+# BLAS accumulates in the precision of the data, so sums of squares are taken in runs of this
+# length to keep float32 accurate.
 _SUM_RUN = 4096
-# The products that OpenBLAS, on AVX-512, takes without first copying its operands.
-_UNPACKED_MULTIPLICATIONS = 10**6
-_UNPACKED_RESULTS = 1200
-_UNPACKED_COLUMNS = 32
+
+# On AVX-512, OpenBLAS has kernels for small matrices that skip the packing. It uses them for
+# products within these three limits.
+_MAX_UNPACKED_MULTIPLICATIONS = 10**6
+_MAX_UNPACKED_RESULTS = 1200
+_MIN_UNPACKED_COLUMNS = 32
+# The ranks at which it pays to cut a right product into bands of rows that meet those limits.
 _BANDED_RANKS = range(2, 11)
-# A copy of this size stays in cache.
-_JOINED_ROW = 512
+
+# The short rows of a stack's matrices are copied side by side into rows of about this length, in
+# pieces of so few entries that the copy stays in cache.
+_JOINED_ROW_LENGTH = 512
 _JOINED_ENTRIES = 2**16
-# A band fits the second-level cache and a block the third.
-_BAND_ENTRIES, _BLOCK_ENTRIES, _BLOCK_COLUMNS = 2**15, 2**19, 2**11
-_VECTOR_RANKS = 3
-# Where OpenBLAS copies its operands, a product of doubles is up to twice as fast transposed. That
+
+# A band of rows fits the L2 cache, and a block of several bands fits the L3 cache.
+_BAND_ENTRIES = 2**15
+_BLOCK_ENTRIES = 2**19
+_MAX_BLOCK_COLUMNS = 2**11
+
+# Up to this rank, one matrix-vector product for each component beats packing the matrix.
+_MAX_MATVEC_RANK = 3
+# Where OpenBLAS packs its operands, a product of doubles is up to twice as fast transposed. That
 # repays transposing the result up to this rank, if the sums have this many terms for each rank.
 _MAX_TRANSPOSED_RANK = 24
 _MIN_TERMS_PER_RANK = 10
 
-_Take = Callable[[Array, Array, Array], None]
+# A function of (matrix, weights, out) that writes a left or a right product into `out`.
+_Multiply = Callable[[Array, Array, Array], None]
 
 
 def can_share() -> bool:
+    """Whether our own threads may call BLAS, which requires that it is held at one thread."""
     return serial_blas.is_held() and serial_blas.works()
 
 
 def multiply(product: Product, cuts: Cuts) -> float:
-    """See `Kernel`."""
+    """Fill the product's outputs, and return the sum of squares if it asks for one, or else 0."""
     if len(cuts.table) == 1:
         return _multiply_part(product, *cuts.table[0].tolist())
     parts = [partial(_multiply_part, product, *part) for part in cuts.table.tolist()]
@@ -49,17 +69,27 @@ def multiply(product: Product, cuts: Cuts) -> float:
 
 
 def _multiply_part(product: Product, *part: int) -> float:
-    whole, left, left_out, right, right_out, squares, _ = product
-    matrices, rows, columns = slice(*part[:2]), slice(*part[2:4]), slice(*part[4:6])
-    stack, (left_term, right_term) = whole[matrices, rows, columns], part[6:]
-    left = None if left is None else left[:, rows]
-    left_out, right_out = left_out[left_term, :, matrices, columns], right_out[right_term, :, rows]
-    if len(stack) == 1:
-        right = None if right is None else right[:, matrices.start, columns]
-        _in_blocks(stack[0], left, left_out[:, 0], right, right_out)
-        return sum_of_squares(stack[0]) if squares else 0.0
+    """`multiply` for the part that one row of `Cuts.table` describes."""
+    whole, left, left_out, right, right_out, wants_squares, _ = product
+    matrices = slice(*part[:2])
+    rows = slice(*part[2:4])
+    columns = slice(*part[4:6])
+    left_term, right_term = part[6:]
+
+    stack = whole[matrices, rows, columns]
+    left_out = left_out[left_term, :, matrices, columns]
+    right_out = right_out[right_term, :, rows]
     if left is not None:
-        if stack[0].size <= 2 * _BAND_ENTRIES and _by_vectors(left):
+        left = left[:, rows]
+
+    if len(stack) == 1:
+        if right is not None:
+            right = right[:, matrices.start, columns]
+        _multiply_in_blocks(stack[0], left, left_out[:, 0], right, right_out)
+        return sum_of_squares(stack[0]) if wants_squares else 0.0
+
+    if left is not None:
+        if stack[0].size <= 2 * _BAND_ENTRIES and _prefers_matvecs(left):
             np.matmul(left[:, None], stack[:, None], out=left_out.swapaxes(0, 1)[:, :, None])
         else:
             np.matmul(left, stack, out=left_out.swapaxes(0, 1))
@@ -68,101 +98,129 @@ def _multiply_part(product: Product, *part: int) -> float:
     return 0.0
 
 
-def _in_blocks(
+def _multiply_in_blocks(
     matrix: Array, left: Array | None, left_out: Array, right: Array | None, right_out: Array
 ) -> None:
-    """Where the matrix is visited more than once, a block at a time, so that it is read once."""
-    (rows, columns), is_both = matrix.shape, left is not None and right is not None
+    """Write left @ matrix and right @ matrix.T, each unless its weights are None.
+
+    A matrix that is used more than once is cut into blocks, so that it is read from memory once.
+    """
+    rows, columns = matrix.shape
+    wants_both = left is not None and right is not None
     is_large = matrix.size > 2 * _BLOCK_ENTRIES
-    # A left product by vectors gains only on what is in cache already.
-    by_vectors = _by_vectors(right_out if left is None else left) and not (
-        is_large and right is None
-    )
-    height, width = rows, columns
-    if by_vectors or (is_both and is_large):
-        width = -(-columns // -(-columns // _BLOCK_COLUMNS))
-        height = _BLOCK_ENTRIES // _BAND_ENTRIES * (_BAND_ENTRIES // width)
-    take_left = _left_by_vectors if by_vectors else _left_product
-    take_right = _right_by_vectors if by_vectors else _right_product
-    for k in range(0, columns, width):
-        for j in range(0, rows, height):
-            down = slice(j, j + height)
-            across = slice(k, k + width)
+    by_matvecs = _prefers_matvecs(right_out if left is None else left)
+    if is_large and right is None:
+        # A left product by matrix-vector products gains only on a matrix that is in cache already.
+        by_matvecs = False
+    multiply_left = _left_by_matvecs if by_matvecs else _left_product
+    multiply_right = _right_by_matvecs if by_matvecs else _right_product
+
+    height = rows
+    width = columns
+    if by_matvecs or (wants_both and is_large):
+        blocks_across = -(-columns // _MAX_BLOCK_COLUMNS)
+        width = -(-columns // blocks_across)
+        band_height = _BAND_ENTRIES // width
+        height = _BLOCK_ENTRIES // _BAND_ENTRIES * band_height
+
+    for first_column in range(0, columns, width):
+        for first_row in range(0, rows, height):
+            down = slice(first_row, first_row + height)
+            across = slice(first_column, first_column + width)
             block = matrix[down, across]
             # The first block along a sum fills the output, and the later ones add to it.
-            if right is not None and k:
-                _add(take_right, block, right[:, across], right_out[:, down])
-            elif right is not None:
-                take_right(block, right[:, across], right_out[:, down])
-            if left is not None and j:
-                _add(take_left, block, left[:, down], left_out[:, across])
-            elif left is not None:
-                take_left(block, left[:, down], left_out[:, across])
+            if right is not None:
+                if first_column == 0:
+                    multiply_right(block, right[:, across], right_out[:, down])
+                else:
+                    _accumulate(multiply_right, block, right[:, across], right_out[:, down])
+            if left is not None:
+                if first_row == 0:
+                    multiply_left(block, left[:, down], left_out[:, across])
+                else:
+                    _accumulate(multiply_left, block, left[:, down], left_out[:, across])
 
 
-def _add(take: _Take, block: Array, weights: Array, out: Array) -> None:
+def _accumulate(multiply_into: _Multiply, block: Array, weights: Array, out: Array) -> None:
+    """Add a block's product to `out`."""
     term = temporary(out.shape, out.dtype)
-    take(block, weights, term)
+    multiply_into(block, weights, term)
     out += term
 
 
-def _by_vectors(weights: Array) -> bool:
-    """OpenBLAS copies the operands of a product of matrices, which for a few ranks takes longer
-    than one product with a vector for each, if all but the first find the matrix in cache."""
-    return 1 < len(weights) <= _VECTOR_RANKS and weights.dtype.kind == "f" and _always_copies()
+def _prefers_matvecs(weights: Array) -> bool:
+    """Whether one matrix-vector product for each row of weights beats a matrix product.
+
+    At a very low rank it does, because it skips the packing, and because all rows but the first
+    find the matrix in cache.
+    """
+    return 1 < len(weights) <= _MAX_MATVEC_RANK and weights.dtype.kind == "f" and _always_packs()
 
 
-def _bands(matrix: Array) -> tuple[Array, int]:
-    """The whole bands of rows that fit the cache, with an axis for the ranks, and their rows."""
+def _whole_bands(matrix: Array) -> tuple[Array, int]:
+    """The matrix as bands of rows that fit the cache, and the number of rows that they cover.
+
+    The result is bands × 1 × height × columns. Its second axis broadcasts over the components.
+    """
     rows, columns = matrix.shape
     height = min(_BAND_ENTRIES // columns, rows)
-    done = rows - rows % height
-    return matrix[:done].reshape(-1, 1, height, columns), done
+    covered = rows - rows % height
+    return matrix[:covered].reshape(-1, 1, height, columns), covered
 
 
 def _left_product(matrix: Array, weights: Array, out: Array) -> None:
     """out = weights @ matrix."""
     rank, terms = weights.shape
-    suits = _VECTOR_RANKS < rank <= _MAX_TRANSPOSED_RANK and terms >= _MIN_TERMS_PER_RANK * rank
-    if suits and out.dtype == np.float64 and _always_copies():
+    is_thin = _MAX_MATVEC_RANK < rank <= _MAX_TRANSPOSED_RANK
+    is_long = terms >= _MIN_TERMS_PER_RANK * rank
+    if is_thin and is_long and out.dtype == np.float64 and _always_packs():
         transposed = temporary(out.shape[::-1])
         out[...] = np.matmul(matrix.T, weights.T, out=transposed).T
     else:
         np.matmul(weights, matrix, out=out)
 
 
-def _left_by_vectors(matrix: Array, weights: Array, out: Array) -> None:
-    bands, done = _bands(matrix)
-    parts = weights[:, :done].reshape(len(weights), len(bands), 1, -1).swapaxes(0, 1)
-    np.add.reduce(parts @ bands, out=out[:, None])
-    if done < len(matrix):
-        out += (weights[:, None, done:] @ matrix[done:])[:, 0]
+def _left_by_matvecs(matrix: Array, weights: Array, out: Array) -> None:
+    """out = weights @ matrix, by a matrix-vector product for each band and component."""
+    bands, covered = _whole_bands(matrix)
+    band_weights = weights[:, :covered].reshape(len(weights), len(bands), 1, -1).swapaxes(0, 1)
+    np.add.reduce(band_weights @ bands, out=out[:, None])
+    if covered < len(matrix):
+        out += (weights[:, None, covered:] @ matrix[covered:])[:, 0]
 
 
-def _right_by_vectors(matrix: Array, weights: Array, out: Array) -> None:
-    bands, done = _bands(matrix)
-    parts = out[:, :done].reshape(len(weights), len(bands), -1, 1).swapaxes(0, 1)
-    np.matmul(bands, weights[:, :, None], out=parts)
-    if done < len(matrix):
-        np.matmul(matrix[done:], weights[:, :, None], out=out[:, done:, None])
+def _right_by_matvecs(matrix: Array, weights: Array, out: Array) -> None:
+    """out = weights @ matrix.T, by a matrix-vector product for each band and component."""
+    bands, covered = _whole_bands(matrix)
+    band_outputs = out[:, :covered].reshape(len(weights), len(bands), -1, 1).swapaxes(0, 1)
+    np.matmul(bands, weights[:, :, None], out=band_outputs)
+    if covered < len(matrix):
+        np.matmul(matrix[covered:], weights[:, :, None], out=out[:, covered:, None])
 
 
 def _summed_right_products(stack: Array, weights: Array, out: Array) -> None:
-    """Short rows are copied side by side, a few at a time, to make one product of many."""
+    """out = Σ_p weights[:, p] @ stack[p].T.
+
+    Matrices with short rows are copied side by side, so that one BLAS call serves several.
+    """
     count, rows, columns = stack.shape
-    planes = min(count, max(1, _JOINED_ROW // columns))
-    height = rows if planes == 1 else _JOINED_ENTRIES // (planes * columns)
-    out[...], term = 0, np.empty_like(out)
-    for p in range(0, count, planes):
-        joined_weights = weights[:, p : p + planes].reshape(len(weights), -1)
+    n_joined = min(count, max(1, _JOINED_ROW_LENGTH // columns))
+    height = rows if n_joined == 1 else _JOINED_ENTRIES // (n_joined * columns)
+    out[...] = 0
+    term = np.empty_like(out)
+    for p in range(0, count, n_joined):
+        joined_weights = weights[:, p : p + n_joined].reshape(len(weights), -1)
         for j in range(0, rows, height):
-            band = stack[p : p + planes, j : j + height].swapaxes(0, 1)
+            band = stack[p : p + n_joined, j : j + height].swapaxes(0, 1)
             _right_product(band.reshape(len(band), -1), joined_weights, term[:, j : j + height])
         out += term
 
 
 def contract_small(cube: Array, weights: Array) -> Array:
-    """Contract the middle axis of a small P × C × S array in as few calls as can be."""
+    """Contract the middle axis of a small P × C × S array with R × C weights, giving R × P × S.
+
+    At this size Python's overhead dominates, so each case takes the fewest calls of NumPy.
+    """
     before, _, after = cube.shape
     if before == 1:
         return (weights @ cube[0])[:, None]
@@ -172,40 +230,46 @@ def contract_small(cube: Array, weights: Array) -> Array:
 
 
 def _right_product(matrix: Array, weights: Array, out: Array) -> None:
-    """Bands of rows are small enough for OpenBLAS to read in place, and so faster."""
-    rank, (rows, columns) = len(weights), matrix.shape
-    height = min(_UNPACKED_RESULTS // rank, _UNPACKED_MULTIPLICATIONS // weights.size)
-    in_bands = rank in _BANDED_RANKS and 2 <= height < rows and columns >= _UNPACKED_COLUMNS
-    done = 0
+    """out = weights @ matrix.T, if possible in bands so small that OpenBLAS does not pack them."""
+    rank = len(weights)
+    rows, columns = matrix.shape
+    height = min(_MAX_UNPACKED_RESULTS // rank, _MAX_UNPACKED_MULTIPLICATIONS // weights.size)
+    in_bands = rank in _BANDED_RANKS and 2 <= height < rows and columns >= _MIN_UNPACKED_COLUMNS
+    covered = 0
     if in_bands and matrix.dtype.kind == "f" and _has_unpacked_kernels():
-        done = rows - rows % height
-        bands = matrix[:done].reshape(-1, height, columns).swapaxes(1, 2)
-        np.matmul(weights, bands, out=out[:, :done].reshape(rank, -1, height).swapaxes(0, 1))
-    _left_product(matrix[done:].T, weights, out[:, done:])
+        covered = rows - rows % height
+        bands = matrix[:covered].reshape(-1, height, columns).swapaxes(1, 2)
+        np.matmul(weights, bands, out=out[:, :covered].reshape(rank, -1, height).swapaxes(0, 1))
+    _left_product(matrix[covered:].T, weights, out[:, covered:])
 
 
 @cache
 def _has_unpacked_kernels() -> bool:
+    """Whether the BLAS reports an AVX-512 CPU on which small products skip the packing."""
     return bool(serial_blas.architectures() & {"SkylakeX", "Cooperlake", "SapphireRapids"})
 
 
 @cache
-def _always_copies() -> bool:
+def _always_packs() -> bool:
+    """Whether the BLAS reports another CPU. Of a BLAS that reports none, nothing is assumed."""
     return bool(serial_blas.architectures()) and not _has_unpacked_kernels()
 
 
 def sum_of_squares(values: Array) -> float:
     """Σ|v|², which is infinite or NaN if an entry is, or if the squares overflow."""
+    # Flattening a strided matrix would copy it, which long rows make unnecessary.
     if values.ndim == 2 and not values.flags.c_contiguous and values.shape[1] >= 64:
         return _row_squares(values)
     flat = values.reshape(-1)
     if flat.size <= _SUM_RUN:
         return _row_squares(flat[None])
-    whole = flat.size - flat.size % _SUM_RUN
-    return _row_squares(flat[:whole].reshape(-1, _SUM_RUN)) + _row_squares(flat[None, whole:])
+    covered = flat.size - flat.size % _SUM_RUN
+    runs = flat[:covered].reshape(-1, _SUM_RUN)
+    return _row_squares(runs) + _row_squares(flat[None, covered:])
 
 
 def _row_squares(rows: Array) -> float:
+    """Σ|v|², by a dot product for each row. The rows' sums are added in double precision."""
     with np.errstate(all="ignore"):
         sums = np.matmul(rows.conj()[:, None, :], rows[:, :, None])
         return float(sums.real.sum(dtype=np.float64))

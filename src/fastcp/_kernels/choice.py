@@ -1,4 +1,9 @@
-"""Which kernel does a job: the user's wish, or for "auto" the faster one."""
+"""The choice between the BLAS kernel and the compiled kernel.
+
+The user's setting is called the policy. Under "blas" no compiled code runs. Under "auto" each
+product goes to the kernel that is faster for its size and rank, and under `ALWAYS_COMPILED` to
+the compiled one.
+"""
 
 from __future__ import annotations
 
@@ -16,15 +21,16 @@ from . import blas
 from .compiled.toolchain import load_kernel, require_kernel
 from .cuts import Kernel
 
-# Below this many multiplications a product is over before the compiled one has been described.
-_LEAST_WORK = 2**17
-# Above these ranks, by the bytes of a vector, packing the tensor no longer holds BLAS back.
-# The last is a cautious guess for ARM, and lower still beside Apple's matrix unit.
-_MOST_RANK = {64: 128, 32: 128, 16: 4 if sys.platform == "darwin" else 8}
+# Up to this many multiplications, BLAS finishes a product before a compiled call has been set up.
+_MIN_COMPILED_WORK = 2**17
+# The highest rank at which the compiled kernel beats BLAS, by the bytes in a vector register. BLAS
+# first packs the tensor into its own layout, and a higher rank repays that copy. The figure for
+# 16 bytes is a cautious guess for ARM, and lower on macOS, whose BLAS has a matrix unit.
+_MAX_COMPILED_RANK = {64: 128, 32: 128, 16: 4 if sys.platform == "darwin" else 8}
 _DOUBLE = np.dtype(float)
 
-# A policy is "auto", "blas", or this one, under which every product is compiled. It keeps the
-# name that released versions put in their pickles.
+# The policy under which every real product is compiled. Its value is the name that released
+# versions put in their pickles.
 ALWAYS_COMPILED = "numba"
 
 _requested = Setting("fastcp_kernel", "auto")
@@ -91,37 +97,41 @@ def one_kernel() -> AbstractContextManager[None]:
 
 
 def kernel_for(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> Kernel:
-    """The kernel that takes one product. It depends on the job alone, so bits repeat."""
+    """The kernel for one product. No timing enters the choice, so results are reproducible."""
     if takes_product(policy, dtype, entries, rank):
         return compiled_products()
     return blas
 
 
 def takes_product(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> bool:
-    """Whether a product with this many entries of the tensor is one for the compiled kernel."""
+    """Whether the compiled kernel computes a product over this many entries of the tensor."""
     if not uses_compiled(policy, dtype):
         return False
     if policy == ALWAYS_COMPILED:
         return True
-    return entries * max(rank, 4) > _LEAST_WORK and rank <= _most_rank()
+    return entries * max(rank, 4) > _MIN_COMPILED_WORK and rank <= _max_compiled_rank()
 
 
 def takes_all_modes(policy: str, values: Array, rank: int) -> bool:
-    """Whether the compiled kernel is offered a block's products for all modes as one task."""
+    """Whether the compiled kernel may compute a block's products for all modes as one task."""
     flags = values.flags
-    suits = values.dtype == _DOUBLE and flags.c_contiguous and flags.aligned
-    if not (suits and uses_compiled(policy, _DOUBLE)):
+    is_dense_double = values.dtype == _DOUBLE and flags.c_contiguous and flags.aligned
+    if not (is_dense_double and uses_compiled(policy, _DOUBLE)):
         return False
-    return policy == ALWAYS_COMPILED or rank <= _most_rank()
+    return policy == ALWAYS_COMPILED or rank <= _max_compiled_rank()
 
 
 def uses_compiled(policy: str, dtype: np.dtype[Any]) -> bool:
-    """Whether compiled code serves this type. A Dask worker may lack the client's kernel."""
+    """Whether compiled code serves this dtype in this process.
+
+    The policy alone does not tell, because a Dask worker may lack the kernel that its client has.
+    """
     return policy != "blas" and dtype.kind == "f" and load_kernel()
 
 
 @cache
 def compiled_products() -> Any:
+    """The module `compiled.products`, which is imported on first use."""
     from .compiled import products
 
     return products
@@ -129,13 +139,14 @@ def compiled_products() -> Any:
 
 @cache
 def compiled_all_modes() -> Any:
+    """The function `compiled.all_modes.all_modes`, which is imported on first use."""
     from .compiled.all_modes import all_modes
 
     return all_modes
 
 
 @cache
-def _most_rank() -> int:
+def _max_compiled_rank() -> int:
     from .compiled.target import VECTOR_BYTES
 
-    return _MOST_RANK[VECTOR_BYTES]
+    return _MAX_COMPILED_RANK[VECTOR_BYTES]

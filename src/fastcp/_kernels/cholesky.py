@@ -1,6 +1,7 @@
-"""Solves with a stack of positive definite matrices, in their own precision.
+"""Cholesky solves with a stack of positive definite matrices, in the matrices' own precision.
 
-NumPy has no triangular solve, so the substitution goes by blocks, as products of matrices.
+NumPy has no triangular solve, so the diagonal blocks of the factor are inverted, and the
+substitutions become matrix products.
 """
 
 from __future__ import annotations
@@ -9,8 +10,8 @@ import numpy as np
 
 from .._utils.types import Array
 
-# The routines inside numpy.linalg. Its own functions work in double precision whatever they are
-# given, and their checks take most of the time for a small matrix.
+# The private routines behind numpy.linalg. Its public functions work in double precision whatever
+# they are given, and for a small matrix their checks take most of the time.
 _ROUTINES = getattr(np.linalg, "_umath_linalg", None)
 invert = getattr(_ROUTINES, "inv", np.linalg.inv)
 _lower_factor = getattr(_ROUTINES, "cholesky_lo", np.linalg.cholesky)
@@ -20,16 +21,17 @@ _MAX_DIRECT_SIDE = 12
 
 
 class Cholesky:
-    """A = L Lᴴ for S matrices, of which only the lower triangles are read.
+    """The factorisation A = L Lᴴ of S matrices, of which only the lower triangles are read.
 
-    Raises LinAlgError if one is not positive definite. Many right-hand sides want a small `block`,
-    which saves arithmetic, and few want a large one, which saves calls.
+    Raises LinAlgError if one is not positive definite. `block` is the largest side of a diagonal
+    block. A small one saves arithmetic, which suits many right-hand sides. A large one saves calls
+    of NumPy, which suits few.
     """
 
     def __init__(self, matrices: Array, block: int) -> None:
         with np.errstate(all="ignore"):
             self._lower = _lower_factor(matrices)
-        # The diagonal of L, squared: what elimination leaves of each diagonal entry.
+        # The pivots of Gaussian elimination, S × side, are the squares of L's diagonal.
         self.pivots = self._lower.diagonal(0, -2, -1).real ** 2
         if not np.isfinite(self.pivots).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
@@ -40,7 +42,10 @@ class Cholesky:
         self._inverses = self._invert_diagonal_blocks(width)
 
     def _invert_diagonal_blocks(self, width: int) -> list[Array]:
-        """All are inverted as one stack, in which the identity pads a shorter last block."""
+        """The inverse of each diagonal block of L.
+
+        The blocks are inverted as one stack, in which the identity pads a shorter last block.
+        """
         shape = (len(self._blocks), len(self._lower), width, width)
         stack = np.empty(shape, self._lower.dtype)
         stack[-1] = np.eye(width)
@@ -57,10 +62,12 @@ class Cholesky:
         lower = self._lower
         x = rhs.astype(lower.dtype)
         pairs = list(zip(self._blocks, self._inverses, strict=True))
+        # Forward substitution with L.
         for block, inverse in pairs:
             if block.start:
                 x[:, block] -= lower[:, block, : block.start] @ x[:, : block.start]
             x[:, block] = inverse @ x[:, block]
+        # Back substitution with Lᴴ.
         for block, inverse in reversed(pairs):
             if block.stop < x.shape[1]:
                 x[:, block] -= _adjoint(lower[:, block.stop :, block]) @ x[:, block.stop :]
@@ -73,7 +80,7 @@ def _adjoint(matrices: Array) -> Array:
 
 
 def _invert_lower_in_place(lower: Array) -> None:
-    """By halves, since a general inverse takes several times the work."""
+    """Invert lower triangular matrices by halves. A general inverse is several times slower."""
     if lower.shape[-1] <= _MAX_DIRECT_SIDE:
         lower[...] = invert(lower)
         return

@@ -1,192 +1,252 @@
-"""The exact fit of one column under a constraint, as plain loops.
+"""The exact fit of one column of a factor under a constraint, as plain loops.
 
-Each minimises ½ Σ d·x² − Σ g·x, for positive d, and under a bound at zero if `nonneg`. They run as
-they stand on Python lists, and Numba compiles the same text for `compiled/`. `work` has `WORK`
-numbers for each of the n entries.
+Each function in `FITS` has the arguments (n, d, g, weight, nonneg, x, work). It writes into `x` the
+n numbers that minimise ½ Σ d·x² − Σ g·x + weight · penalty(x), subject to its constraint and, if
+`nonneg`, to x ≥ 0. All of d is positive. `work` is scratch memory: `WORK_ROWS` rows of n numbers,
+end to end.
+
+The functions run as they stand on Python lists. Numba compiles the same text for raw pointers, so
+they use neither slices nor `len`, and allocate nothing.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-WORK = 8
-# On an uneven grid this row of `work` holds a 1, and then each `lean`. On an even one it holds 0.
-LEANS = 5
-# The passes over the components in one update of a factor.
+WORK_ROWS = 8
+# The row of `work` that describes the grid for `smooth`. Its first number is 1 if the grid is
+# uneven, and otherwise 0. On an uneven grid, the number at each interior i is its `left_weight`.
+STENCIL_ROW = 5
+# The passes over the components in one constrained update of a factor.
 PASSES = 2
-# Each step is also pulled to the present column by this share of the largest curvature. That
-# gives a place to indices without data, and cannot raise the objective.
+# The weight of a proximal term around the present column, relative to the largest curvature. That
+# term keeps d positive at indices without data, and cannot raise the objective.
 INERTIA = 1e-10
-_MOST_PIVOTS = 500
+_MAX_ACTIVE_SET_STEPS = 500
 
 
 def pool_violators(n: int, d: Any, g: Any, first: int, step: int, work: Any, at: int) -> None:
-    """Take n entries in turn, pooling neighbours until their means rise.
+    """Pool adjacent violators: the isotonic regression of g / d, weighted by d, for every prefix.
 
-    From `at` on, `work` gets four numbers for each prefix: the weight, sum and length of its last
-    pool, and twice its least loss under a bound at zero.
+    The entries are visited from index `first` on, in steps of +1 or −1. From `work[at]` on, each
+    prefix gets a record of four numbers: the sum of d, the sum of g and the length of its last
+    pool, and twice the prefix's minimal loss subject to x ≥ 0.
     """
     i = first
-    for here in range(at, at + 4 * n, 4):
-        weight, total, length, before = d[i], g[i], 1.0, here - 4
-        while before >= at and work[before + 1] * weight >= total * work[before]:
-            weight += work[before]
-            total += work[before + 1]
-            length += work[before + 2]
-            before = here - 4 * int(length)
-        loss = work[before + 3] if before >= at else 0.0
-        work[here], work[here + 1], work[here + 2] = weight, total, length
-        work[here + 3] = loss - total * total / weight if total > 0 else loss
+    for record in range(at, at + 4 * n, 4):
+        d_sum = d[i]
+        g_sum = g[i]
+        length = 1.0
+        # Absorb the pool before this one for as long as its mean, g_sum / d_sum, is not lower.
+        previous = record - 4
+        while previous >= at and work[previous + 1] * d_sum >= g_sum * work[previous]:
+            d_sum += work[previous]
+            g_sum += work[previous + 1]
+            length += work[previous + 2]
+            previous = record - 4 * int(length)
+        loss = work[previous + 3] if previous >= at else 0.0
+        work[record] = d_sum
+        work[record + 1] = g_sum
+        work[record + 2] = length
+        # A pool with a negative mean is clipped to zero, where it adds nothing to the loss.
+        work[record + 3] = loss - g_sum * g_sum / d_sum if g_sum > 0 else loss
         i += step
 
 
 def write_pools(n: int, work: Any, at: int, first: int, step: int, nonneg: bool, x: Any) -> None:
-    """The fit of the prefix of n entries."""
-    ceiling = 1e300
+    """Write the fit of the first n entries that `pool_violators` visited, last pool first."""
+    value = 1e300
     while n:
-        last = at + 4 * (n - 1)
-        # Carrying the last value on as the ceiling keeps the order exact under rounding.
-        mean, rest = work[last + 1] / work[last], n - int(work[last + 2])
-        ceiling = 0.0 if nonneg and mean < 0 else mean if mean < ceiling else ceiling
-        for i in range(first + rest * step, first + n * step, step):
-            x[i] = ceiling
-        n = rest
+        record = at + 4 * (n - 1)
+        mean = work[record + 1] / work[record]
+        pool_start = n - int(work[record + 2])
+        # A pool never gets more than the pool after it, which keeps the order exact under rounding.
+        if nonneg and mean < 0:
+            value = 0.0
+        elif mean < value:
+            value = mean
+        for i in range(first + pool_start * step, first + n * step, step):
+            x[i] = value
+        n = pool_start
 
 
 def increasing(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
+    """The best column that never falls."""
     pool_violators(n, d, g, 0, 1, work, 0)
     write_pools(n, work, 0, 0, 1, nonneg, x)
 
 
 def decreasing(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
+    """The best column that never rises."""
     pool_violators(n, d, g, n - 1, -1, work, 0)
     write_pools(n, work, 0, n - 1, -1, nonneg, x)
 
 
 def unimodal(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
-    """Non-negative: the best of all splits into a part that rises and a part that falls."""
+    """The best column that rises and then falls. It is non-negative whatever `nonneg` says."""
     pool_violators(n, d, g, 0, 1, work, 0)
     pool_violators(n, d, g, n - 1, -1, work, 4 * n)
-    split, least = n, work[4 * n - 1]
+    split = n
+    min_loss = work[4 * n - 1]
     for k in range(1, n):
-        loss = work[4 * k - 1] + work[8 * n - 4 * k - 1]
-        if loss < least:
-            split, least = k, loss
+        rising_loss = work[4 * k - 1]
+        falling_loss = work[8 * n - 4 * k - 1]
+        loss = rising_loss + falling_loss
+        if loss < min_loss:
+            split = k
+            min_loss = loss
     write_pools(split, work, 0, 0, 1, True, x)
     write_pools(n - split, work, 4 * n, n - 1, -1, True, x)
 
 
 def shrunk(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
-    """With weight · ‖x‖₁ added."""
+    """The best column under the penalty ‖x‖₁, by soft thresholding."""
     for i in range(n):
-        pull = g[i] - min(max(g[i], -weight), weight)
-        x[i] = 0.0 if nonneg and pull < 0 else pull / d[i]
+        thresholded = g[i] - min(max(g[i], -weight), weight)
+        x[i] = 0.0 if nonneg and thresholded < 0 else thresholded / d[i]
 
 
-def lean(n: int, i: int, work: Any) -> float:
-    """The second difference at i is lean · x[i − 1] − 2 x[i] + (2 − lean) · x[i + 1]."""
-    return work[LEANS * n + i] if work[LEANS * n] and 0 < i < n - 1 else 1.0
+def left_weight(n: int, i: int, work: Any) -> float:
+    """The w in the second difference w · x[i − 1] − 2 x[i] + (2 − w) · x[i + 1]."""
+    is_uneven = work[STENCIL_ROW * n]
+    return work[STENCIL_ROW * n + i] if is_uneven and 0 < i < n - 1 else 1.0
 
 
-def bending(n: int, i: int, offset: int, work: Any) -> float:
-    """Entry (i, i − offset) of DᵀD, where D takes second differences."""
-    ends, middle = (2 - lean(n, i - 1, work)) * (i >= 2), 1.0 * (1 <= i < n - 1)
+def penalty_entry(n: int, i: int, offset: int, work: Any) -> float:
+    """Entry (i, i − offset) of DᵀD, where D takes second differences. The offset is 0, 1 or 2.
+
+    Up to three second differences contain x[i]: as their right end, their middle or their left end.
+    """
+    as_right_end = 2 - left_weight(n, i - 1, work) if i >= 2 else 0.0
+    is_middle = 1.0 if 1 <= i < n - 1 else 0.0
     if offset == 0:
-        return ends * ends + 4 * middle + lean(n, i + 1, work) ** 2 * (i < n - 2)
-    return -2 * (ends + middle * lean(n, i, work)) if offset == 1 else ends * lean(n, i - 1, work)
+        as_left_end = left_weight(n, i + 1, work) if i < n - 2 else 0.0
+        return as_right_end * as_right_end + 4 * is_middle + as_left_end**2
+    if offset == 1:
+        return -2 * (as_right_end + is_middle * left_weight(n, i, work))
+    return as_right_end * left_weight(n, i - 1, work)
 
 
 def solve_banded(n: int, d: Any, g: Any, weight: float, x: Any, work: Any) -> None:
-    """(diag d + weight · DᵀD) x = g by LDLᵀ, with x held at zero where `work[3n + i]` is 0."""
-    # The pivots, the factors and the solution of the last row, and of the one before.
+    """Solve the pentadiagonal system (diag d + weight · DᵀD) x = g by LDLᵀ.
+
+    Row 3 of `work` holds 1 where x is free, and 0 where it is held at zero. Rows 0 and 1 receive
+    the first and the second subdiagonal of L, which are called `near` and `far`.
+    """
+    # A name that ends in 1 or 2 holds the value from row i − 1 or i − 2.
     pivot1 = pivot2 = 1.0
-    own = beside = beyond = near1 = y1 = y2 = free1 = free2 = 0.0
+    near1 = y1 = y2 = free1 = free2 = 0.0
+    diagonal = first_band = second_band = 0.0
     for i in range(n):
         free = work[3 * n + i]
-        if i <= 2 or i >= n - 2 or work[LEANS * n]:
-            # On an even grid the rows in between are alike.
-            own, beside, beyond = (
-                weight * bending(n, i, 0, work),
-                weight * bending(n, i, 1, work),
-                weight * bending(n, i, 2, work),
-            )
-        far = beyond * free * free2 / pivot2
-        near = (beside * free * free1 - far * near1 * pivot2) / pivot1
-        left = own - near * near * pivot1 - far * far * pivot2
-        pivot = d[i] + left if left > 0 else d[i]
+        # On an even grid, DᵀD changes from row to row only near the ends.
+        if i <= 2 or i >= n - 2 or work[STENCIL_ROW * n]:
+            diagonal = weight * penalty_entry(n, i, 0, work)
+            first_band = weight * penalty_entry(n, i, 1, work)
+            second_band = weight * penalty_entry(n, i, 2, work)
+        far = second_band * free * free2 / pivot2
+        near = (first_band * free * free1 - far * near1 * pivot2) / pivot1
+        # The penalty's share of the pivot can be negative only by rounding.
+        remainder = diagonal - near * near * pivot1 - far * far * pivot2
+        pivot = d[i] + remainder if remainder > 0 else d[i]
+        # Forward substitution.
         y = g[i] * free - near * y1 - far * y2
-        work[i], work[n + i], x[i] = near, far, y / pivot
-        pivot1, pivot2, near1, y1, y2, free1, free2 = pivot, pivot1, near, y, y1, free, free1
+        work[i] = near
+        work[n + i] = far
+        x[i] = y / pivot
+
+        pivot2 = pivot1
+        pivot1 = pivot
+        y2 = y1
+        y1 = y
+        free2 = free1
+        free1 = free
+        near1 = near
+    # Back substitution.
     for i in range(n - 2, -1, -1):
-        x[i] -= work[i + 1] * x[i + 1] + (work[n + i + 2] * x[i + 2] if i < n - 2 else 0.0)
+        far_term = work[n + i + 2] * x[i + 2] if i < n - 2 else 0.0
+        x[i] -= work[i + 1] * x[i + 1] + far_term
 
 
 def smooth(n: int, d: Any, g: Any, weight: float, nonneg: bool, x: Any, work: Any) -> None:
-    """With ½ · weight · ‖second differences‖² added."""
+    """The best column under the penalty ½ ‖Dx‖², where D takes second differences."""
     if nonneg:
         smooth_nonneg(n, d, g, weight, x, work)
         return
+    # Mark every entry as free.
     for i in range(n):
         work[3 * n + i] = 1.0
     solve_banded(n, d, g, weight, x, work)
 
 
 def smooth_nonneg(n: int, d: Any, g: Any, weight: float, x: Any, work: Any) -> None:
-    """The same under a bound at zero, from the non-negative column in `x`.
+    """`smooth` subject to x ≥ 0, by an active-set method that starts from the column in `x`.
 
-    An active-set method whose point, kept from `work[4n]` on, stays feasible and never gets worse.
+    Row 3 of `work` flags the free entries. Row 4 holds the iterate, which stays feasible and never
+    gets worse. Until the end, `x` holds the minimiser over the free entries.
     """
-    at = 4 * n
+    free = 3 * n
+    iterate = 4 * n
     for i in range(n):
-        work[at + i] = max(x[i], 0.0)
-        work[3 * n + i] = 1.0 * (x[i] > 0)
-    for _ in range(_MOST_PIVOTS):
+        work[iterate + i] = max(x[i], 0.0)
+        work[free + i] = 1.0 if x[i] > 0 else 0.0
+    for _ in range(_MAX_ACTIVE_SET_STEPS):
         solve_banded(n, d, g, weight, x, work)
-        share = 1.0
+
+        # The longest feasible step from the iterate towards x.
+        step = 1.0
         for i in range(n):
             if x[i] < 0:
-                share = min(share, work[at + i] / (work[at + i] - x[i]))
-        if share < 1:
-            # Clipping fixes many entries at once, but must be seen to lower the loss.
-            new = smooth_loss(n, d, g, weight, x, 0, work)
-            clipped = new < smooth_loss(n, d, g, weight, work, at, work)
+                step = min(step, work[iterate + i] / (work[iterate + i] - x[i]))
+        if step < 1:
+            # Clipping x fixes many entries at once, so it replaces that step if it lowers the loss.
+            clipped_loss = smooth_loss(n, d, g, weight, x, 0, work)
+            clips = clipped_loss < smooth_loss(n, d, g, weight, work, iterate, work)
             for i in range(n):
-                old = work[at + i]
-                blocked = x[i] < 0 and (clipped or old / (old - x[i]) <= share)
-                work[at + i] = (
-                    0.0 if blocked else x[i] if clipped else max(old + share * (x[i] - old), 0.0)
-                )
-                if blocked:
-                    work[3 * n + i] = 0.0
+                old = work[iterate + i]
+                if x[i] < 0 and (clips or old / (old - x[i]) <= step):
+                    work[iterate + i] = 0.0
+                    work[free + i] = 0.0
+                elif clips:
+                    work[iterate + i] = x[i]
+                else:
+                    work[iterate + i] = max(old + step * (x[i] - old), 0.0)
             continue
-        freed = 0
+
+        # x is feasible. Free each fixed entry whose gradient is negative beyond rounding.
+        n_freed = 0
         for i in range(n):
-            work[at + i] = x[i]
-            if not work[3 * n + i]:
-                slope, size = -g[i], abs(g[i])
+            work[iterate + i] = x[i]
+            if not work[free + i]:
+                gradient = -g[i]
+                magnitude = abs(g[i])
                 for j in range(max(i - 2, 0), min(i + 3, n)):
-                    term = weight * bending(n, max(i, j), abs(i - j), work) * x[j]
-                    slope, size = slope + term, size + abs(term)
-                if slope < -1e-12 * size:
-                    work[3 * n + i], freed = 1.0, freed + 1
-        if not freed:
+                    term = weight * penalty_entry(n, max(i, j), abs(i - j), work) * x[j]
+                    gradient += term
+                    magnitude += abs(term)
+                if gradient < -1e-12 * magnitude:
+                    work[free + i] = 1.0
+                    n_freed += 1
+        if not n_freed:
             break
     for i in range(n):
-        x[i] = work[at + i]
+        x[i] = work[iterate + i]
 
 
 def smooth_loss(n: int, d: Any, g: Any, weight: float, x: Any, at: int, work: Any) -> float:
-    """Twice the loss of the column from `at` on, clipped at zero."""
-    total = last = before = 0.0
+    """Twice the objective of `smooth` for the column that begins at `x[at]`, clipped at zero."""
+    total = previous = before_previous = 0.0
     for i in range(n):
         value = max(x[at + i], 0.0)
         total += (d[i] * value - 2 * g[i]) * value
         if i >= 2:
-            left = lean(n, i - 1, work)
-            total += weight * ((2 - left) * value - 2 * last + left * before) ** 2
-        last, before = value, last
+            w = left_weight(n, i - 1, work)
+            second_difference = (2 - w) * value - 2 * previous + w * before_previous
+            total += weight * second_difference**2
+        before_previous = previous
+        previous = value
     return total
 
 
-# In the order of their numbers in compiled code.
+# The fits by name. `compiled/source/column_loops.py` selects one by its position here.
 FITS = {fit.__name__: fit for fit in (increasing, decreasing, unimodal, shrunk, smooth)}

@@ -1,13 +1,17 @@
-"""The losses for one entry y of the data and m of the model, with a parameter p.
+"""The losses, as functions of one entry y of the data, its model m, and a parameter p.
 
-The same text runs on NumPy's arrays and, compiled, on vectors. So it uses only +, −, ·, /, <, >,
-floats, and the four functions at the top.
+There are three kinds of function, each listed at the end of the file:
 
-A function in `LOSSES` gives the excess, the derivative by m, and the expected value. The excess is
-the loss less the least that any m could give it, so it is free of terms in y alone, and does not
-cancel for large counts. A function in `LEASTS` gives that least, or NaN for a y that the loss does
-not allow. One in `WEIGHTS` gives a curvature, which stands in for the second derivative and is
-never negative, or one side of a multiplicative update.
+- A function in `LOSSES` returns the excess loss, the derivative by m, and the expected value of y.
+  The excess is the loss minus its minimum over m, which is half the deviance. Unlike the loss
+  itself, it is not dominated by terms in y alone when counts are large.
+- A function in `MINIMA`, named `*_least`, returns that minimum, or NaN for a y that is invalid.
+- A function in `ENTRY_WEIGHTS` returns one number for each entry. That is either a curvature, a
+  stand-in for the second derivative that is never negative, or a term of a multiplicative update.
+
+The same text runs on NumPy arrays and, compiled, on SIMD vectors. It may therefore use only floats,
+the binary operators + − * / < >, and `log`, `exp`, `maximum` and `where` of this module. That is
+why −x is written as 0.0 - x, and a constant result as 0.0 * y plus the constant.
 """
 
 from __future__ import annotations
@@ -18,23 +22,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# In logarithms and quotients m is at least this share of y, plus a number that is nearly zero.
-FLOOR_SHARE, LEAST_FLOOR = 1e-15, 1e-100
+# In logarithms and quotients, m is raised to at least _RELATIVE_FLOOR · y + _ABSOLUTE_FLOOR.
+_RELATIVE_FLOOR = 1e-15
+_ABSOLUTE_FLOOR = 1e-100
+# The floor of a logarithm's argument, which makes 0 · log 0 come out as 0.
 _TINY = 1e-300
 _QUARTER_PI = math.pi / 4
 _LOG_QUARTER_PI = math.log(_QUARTER_PI)
 
+# The excess loss, its derivative by m, and the expected value of y.
 Terms = tuple[Any, Any, Any]
 
 
 class Formula(NamedTuple):
-    """A function of (y, m, p). Those of this module have a compiled twin."""
+    """A function of (y, m, p), with its p. The functions of this module have compiled twins."""
 
     function: Callable[[Any, Any, float], Any]
     parameter: float = 0.0
-    # Whether it gives three terms, like those in `LOSSES`.
+    # Whether the function returns `Terms`, like those in `LOSSES`, or else a single value.
     is_loss: bool = False
-    # A function of (y, p) that is added to the first.
+    # A function of (y, p) that is added to the excess. One from `MINIMA` gives the full loss.
     added: Callable[[Any, float], Any] | None = None
 
 
@@ -46,7 +53,7 @@ def exp(x: Any) -> Any:
     return np.exp(x)
 
 
-def at_least(x: Any, floor: Any) -> Any:
+def maximum(x: Any, floor: Any) -> Any:
     return np.maximum(x, floor)
 
 
@@ -55,75 +62,96 @@ def where(condition: Any, first: Any, second: Any) -> Any:
 
 
 def floored(y: Any, m: Any) -> Any:
-    return at_least(m, FLOOR_SHARE * y + LEAST_FLOOR)
+    """The model's value, kept far enough above zero to divide y by it."""
+    return maximum(m, _RELATIVE_FLOOR * y + _ABSOLUTE_FLOOR)
 
 
 def squared(y: Any, m: Any, p: float) -> Terms:
-    d = m - y
-    return 0.5 * d * d, d, m
+    """The loss ½ (m − y)²."""
+    residual = m - y
+    return 0.5 * residual * residual, residual, m
 
 
 def huber(y: Any, m: Any, p: float) -> Terms:
-    d = m - y
-    slope = 0.0 - at_least(0.0 - at_least(d, -p), -p)
-    return slope * (d - 0.5 * slope), slope, m
+    """Huber's loss, which is quadratic for |m − y| ≤ p and linear beyond."""
+    residual = m - y
+    # The derivative is the residual clipped to [−p, p], by min(a, b) = −max(−a, −b).
+    clipped_below = maximum(residual, -p)
+    derivative = 0.0 - maximum(0.0 - clipped_below, -p)
+    return derivative * (residual - 0.5 * derivative), derivative, m
 
 
 def poisson(y: Any, m: Any, p: float) -> Terms:
+    """The loss m − y log m, for counts with the mean m."""
     ratio = y / floored(y, m)
-    return (m - y) + y * log(at_least(ratio, _TINY)), 1.0 - ratio, m
+    return (m - y) + y * log(maximum(ratio, _TINY)), 1.0 - ratio, m
 
 
 def poisson_whole(y: Any, m: Any, p: float) -> Terms:
-    """With the least loss included, which saves a logarithm."""
+    """`poisson` with the full loss in place of the excess.
+
+    This takes one logarithm, where adding `poisson_least` would take two.
+    """
     mean = floored(y, m)
     return where(y < 0.0, math.nan, m - y * log(mean)), 1.0 - y / mean, m
 
 
 def poisson_log(y: Any, m: Any, p: float) -> Terms:
+    """The loss exp(m) − y m, for counts with the mean exp(m)."""
     mean = exp(m)
-    return (mean - y) - y * (m - log(at_least(y, _TINY))), mean - y, mean
+    return (mean - y) - y * (m - log(maximum(y, _TINY))), mean - y, mean
 
 
 def bernoulli_odds(y: Any, m: Any, p: float) -> Terms:
-    is_one, total = y > 0.5, 1.0 + m
-    own = where(is_one, floored(y, m), 1.0)
-    inverse = 1.0 / (total * own)
-    return log(total * total * inverse), (1.0 - 2.0 * y) * inverse, m * own * inverse
+    """The loss log(1 + m) − y log m, for y in {0, 1} with the odds m."""
+    is_one = y > 0.5
+    total = 1.0 + m
+    # The probability of y is numerator / total. One division serves all three results.
+    numerator = where(is_one, floored(y, m), 1.0)
+    inverse = 1.0 / (total * numerator)
+    return log(total * total * inverse), (1.0 - 2.0 * y) * inverse, m * numerator * inverse
 
 
 def bernoulli_logit(y: Any, m: Any, p: float) -> Terms:
+    """The loss log(1 + exp(m)) − y m, for y in {0, 1} with the log-odds m."""
     sign = 1.0 - 2.0 * y
-    against = sign * m
-    small = exp(0.0 - at_least(m, 0.0 - m))
-    slope = sign * where(against > 0.0, 1.0, small) / (1.0 + small)
-    return at_least(against, 0.0) + log(1.0 + small), slope, y + slope
+    log_odds_against = sign * m
+    # exp(−|m|) cannot overflow.
+    decay = exp(0.0 - maximum(m, 0.0 - m))
+    derivative = sign * where(log_odds_against > 0.0, 1.0, decay) / (1.0 + decay)
+    return maximum(log_odds_against, 0.0) + log(1.0 + decay), derivative, y + derivative
 
 
 def gamma(y: Any, m: Any, p: float) -> Terms:
+    """The loss y / m + log m, for positive data with the mean m."""
     inverse = 1.0 / floored(y, m)
     ratio = y * inverse
     return (ratio - 1.0) - log(ratio), (1.0 - ratio) * inverse, m
 
 
 def rayleigh(y: Any, m: Any, p: float) -> Terms:
+    """The loss (π/4) (y / m)² + 2 log m, for positive data with the mean m."""
     inverse = 1.0 / floored(y, m)
     ratio = _QUARTER_PI * (y * inverse) * (y * inverse)
     return (ratio - 1.0) - log(ratio), 2.0 * (1.0 - ratio) * inverse, m
 
 
 def negative_binomial(y: Any, m: Any, p: float) -> Terms:
-    ratio, share = y / floored(y, m), (p + y) / (1.0 + m)
-    excess = y * log(at_least(ratio * (1.0 / p), _TINY)) - (p + y) * log(share * (1.0 / p))
-    return excess, share - ratio, p * m
+    """The loss (p + y) log(1 + m) − y log m, for counts with the odds m and the mean p m."""
+    ratio = y / floored(y, m)
+    trials_ratio = (p + y) / (1.0 + m)
+    excess = y * log(maximum(ratio * (1.0 / p), _TINY)) - (p + y) * log(trials_ratio * (1.0 / p))
+    return excess, trials_ratio - ratio, p * m
 
 
 def beta(y: Any, m: Any, p: float) -> Terms:
+    """The β-divergence with β = p, which is neither 0 nor 1."""
     mean = floored(y, m)
-    power, ratio = exp((p - 1.0) * log(mean)), y / mean
-    own = where(y > 0.0, exp(p * log(at_least(y, _TINY))), 0.0)
-    excess = (own + power * ((p - 1.0) * m - p * y)) * (1.0 / (p * (p - 1.0)))
-    return excess, power * (1.0 - ratio), m
+    mean_power = exp((p - 1.0) * log(mean))
+    ratio = y / mean
+    y_power = where(y > 0.0, exp(p * log(maximum(y, _TINY))), 0.0)
+    excess = (y_power + mean_power * ((p - 1.0) * m - p * y)) * (1.0 / (p * (p - 1.0)))
+    return excess, mean_power * (1.0 - ratio), m
 
 
 def zero_least(y: Any, p: float) -> Any:
@@ -131,11 +159,12 @@ def zero_least(y: Any, p: float) -> Any:
 
 
 def binary_least(y: Any, p: float) -> Any:
+    # y (y − 1) is zero only for the allowed values, 0 and 1.
     return where(y * (y - 1.0), math.nan, 0.0 * y)
 
 
 def poisson_least(y: Any, p: float) -> Any:
-    return where(y < 0.0, math.nan, y - y * log(at_least(y, _TINY)))
+    return where(y < 0.0, math.nan, y - y * log(maximum(y, _TINY)))
 
 
 def gamma_least(y: Any, p: float) -> Any:
@@ -148,12 +177,14 @@ def rayleigh_least(y: Any, p: float) -> Any:
 
 def negative_binomial_least(y: Any, p: float) -> Any:
     odds = y * (1.0 / p)
-    return where(y < 0.0, math.nan, (p + y) * log(1.0 + odds) - y * log(at_least(odds, _TINY)))
+    return where(y < 0.0, math.nan, (p + y) * log(1.0 + odds) - y * log(maximum(odds, _TINY)))
 
 
 def beta_least(y: Any, p: float) -> Any:
-    at_zero = where(y < 0.0, math.nan, 0.0 * y + (0.0 if p > 0.0 else math.nan))
-    return where(y > 0.0, exp(p * log(y)) * (-1.0 / (p * (p - 1.0))), at_zero)
+    # The divergence is finite at y = 0 only for a positive β.
+    at_zero = 0.0 if p > 0.0 else math.nan
+    if_not_positive = where(y < 0.0, math.nan, 0.0 * y + at_zero)
+    return where(y > 0.0, exp(p * log(y)) * (-1.0 / (p * (p - 1.0))), if_not_positive)
 
 
 def unit_weight(y: Any, m: Any, p: float) -> Any:
@@ -161,8 +192,8 @@ def unit_weight(y: Any, m: Any, p: float) -> Any:
 
 
 def huber_curvature(y: Any, m: Any, p: float) -> Any:
-    """That of the parabola which touches the loss from above."""
-    return p / at_least(at_least(m - y, y - m), p)
+    """The curvature of the parabola that touches Huber's loss from above: p / max(|m − y|, p)."""
+    return p / maximum(maximum(m - y, y - m), p)
 
 
 def poisson_curvature(y: Any, m: Any, p: float) -> Any:
@@ -175,48 +206,57 @@ def poisson_log_curvature(y: Any, m: Any, p: float) -> Any:
 
 
 def odds_curvature(y: Any, m: Any, p: float) -> Any:
-    """The convex part of the negative binomial loss, and of the Bernoulli loss in the odds."""
+    """The second derivative of y log((1 + m) / m).
+
+    That is the convex part of the negative binomial loss, and of the Bernoulli loss in the odds.
+    """
     product = floored(y, m) * (1.0 + m)
     return y * (1.0 + 2.0 * m) / (product * product)
 
 
 def logit_curvature(y: Any, m: Any, p: float) -> Any:
-    small = exp(0.0 - at_least(m, 0.0 - m))
-    return small / ((1.0 + small) * (1.0 + small))
+    decay = exp(0.0 - maximum(m, 0.0 - m))
+    return decay / ((1.0 + decay) * (1.0 + decay))
 
 
 def scale_curvature(y: Any, m: Any, p: float) -> Any:
-    """Fisher's information about a scale, which is p / m²."""
+    """The Fisher information p / m² of a scale parameter m, for the gamma and Rayleigh losses."""
     mean = floored(y, m)
     return p / (mean * mean)
 
 
 def beta_curvature(y: Any, m: Any, p: float) -> Any:
+    """The curvature m^(β − 2) of the β-divergence at y = m, times y / m if β < 2."""
     mean = floored(y, m)
     power = exp((p - 2.0) * log(mean))
     return power * (y / mean) if p < 2.0 else power
 
 
 def beta_model_side(y: Any, m: Any, p: float) -> Any:
+    """m^(β − 1), which goes into the denominator of a multiplicative update."""
     return exp((p - 1.0) * log(floored(y, m)))
 
 
 def beta_data_side(y: Any, m: Any, p: float) -> Any:
+    """y m^(β − 2), which goes into the numerator of a multiplicative update."""
     return y * exp((p - 2.0) * log(floored(y, m)))
 
 
 def term_at_zero(formula: Formula) -> float | None:
-    """What a formula projects where y is 0, if that is the same for all m ≥ 0.
+    """The formula's value at y = 0 if that is the same for all m ≥ 0, and otherwise None.
 
-    A loss then has the excess m times that there, and the expected value m.
+    For a loss the value is the derivative. Its excess at y = 0 is then m times this number, and
+    its expected value is m. The zeros of a sparse tensor need no visit under such a formula.
     """
     if formula.function in (poisson_curvature, beta_data_side):
         return 0.0
-    return 1.0 if formula.function in (poisson, poisson_whole) or is_constant(formula) else None
+    if formula.function in (poisson, poisson_whole) or is_constant(formula):
+        return 1.0
+    return None
 
 
 def is_constant(formula: Formula) -> bool:
-    """Whether it projects its `term_at_zero` for every y."""
+    """Whether the formula's value is its `term_at_zero` for every y."""
     return (formula.function, formula.parameter) == (beta_model_side, 1)
 
 
@@ -224,11 +264,11 @@ LOSSES = (
     poisson, squared, huber, poisson_log, bernoulli_odds, bernoulli_logit, gamma, rayleigh,
     negative_binomial, beta, poisson_whole,
 )  # fmt: skip
-LEASTS = (
+MINIMA = (
     poisson_least, zero_least, binary_least, gamma_least, rayleigh_least, negative_binomial_least,
     beta_least,
 )  # fmt: skip
-WEIGHTS = (
+ENTRY_WEIGHTS = (
     unit_weight, huber_curvature, poisson_curvature, poisson_log_curvature, odds_curvature,
     logit_curvature, scale_curvature, beta_curvature, beta_model_side, beta_data_side,
 )  # fmt: skip

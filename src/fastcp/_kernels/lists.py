@@ -1,8 +1,8 @@
-"""Arithmetic on lists of entries, in NumPy. `compiled/lists.py` does the same, faster.
+"""Products over a list of entries, as of a sparse tensor. `compiled/lists.py` is the twin.
 
-A table has a row for each index of a mode and a column for each component, so it is the transpose
-of a factor by rows. A term is a table with the row that each entry takes from it, or None if entry
-e takes row e. An entry's product is that of its rows, column by column.
+A table is a factor as I × R, the transpose of the solvers' R × I layout, so that the row of each
+index is contiguous. A `Term` pairs a table with the row that each entry takes from it. An entry's
+product is the elementwise product of its rows in all terms: a row of the Khatri-Rao product.
 """
 
 from __future__ import annotations
@@ -16,31 +16,35 @@ from .._utils.types import Array
 from .entrywise import apply_formula
 from .formulas import Formula
 
+# A table, and each entry's row in it. None means that entry e takes row e.
 Term = tuple[Array, Array | None]
 
-# The temporaries of one batch of entries stay in cache.
+# The size of a batch's temporaries, which should stay in cache.
 _BATCH_NUMBERS = 2**16
 
 
 class ListKernel:
-    """The statement of each step. It serves every type."""
+    """The operations on lists in NumPy, for every dtype. `CompiledLists` overrides them."""
 
     def table(self, rows: Array) -> Array:
-        """It may have more columns than the factor has components, which are zero."""
+        """The table of an R × I factor. A kernel may pad it with columns of zeros."""
         return np.ascontiguousarray(rows.T)
 
     def factor(self, table: Array, width: int) -> Array:
-        """The first columns of a table, by rows."""
+        """The first `width` columns of a table, as a `width` × I factor."""
         return np.ascontiguousarray(table[:, :width].T)
 
     def multiply_rows(self, terms: Sequence[Term], count: int) -> Array:
-        """A table with each entry's product. Every term has indices."""
+        """A table whose row e is the product of entry e. No term may have None as its indices."""
         return _products(terms, slice(0, count))
 
     def add_up(
         self, terms: Sequence[Term], values: Array | None, target: Array, size: int
     ) -> Array:
-        """A table of `size` rows. Each entry adds its value times its product to its target row."""
+        """A table of `size` rows, in which entry e adds values[e] · its product to row target[e].
+
+        If `values` is None, every value is 1.
+        """
         from scipy.sparse import csc_array
 
         width = terms[0][0].shape[1]
@@ -49,33 +53,38 @@ class ListKernel:
         for batch in _batches(len(target), max(_BATCH_NUMBERS // width, size)):
             length = batch.stop - batch.start
             weights = np.ones(length) if values is None else values[batch]
-            parts = weights, target[batch], np.arange(length + 1, dtype=target.dtype)
-            out += csc_array(parts, shape=(size, length)) @ _products(terms, batch)
+            # Column e of this matrix has one nonzero: the entry's value, in its target row.
+            column_starts = np.arange(length + 1, dtype=target.dtype)
+            scatter = csc_array((weights, target[batch], column_starts), shape=(size, length))
+            out += scatter @ _products(terms, batch)
         return out
 
     def bands(self, target: Array, size: int, others: Sequence[Array]) -> Any:
-        """The entries, sorted for `add_up_in_bands`, or None where the kernel gains nothing."""
+        """The list sorted into bands of target rows, or None if the kernel gains nothing by that.
+
+        `others` holds the entries' indices in each of the other modes.
+        """
         return None
 
     def add_up_in_bands(
         self, bands: Any, tables: Sequence[Array], values: Array | None, rank: int
     ) -> Array:
-        """`factor` of `add_up`, with a table for each of the `others` of the `bands`."""
+        """`add_up` for the result of `bands`, with a table for each other mode. Returns R × I."""
         raise NotImplementedError("only a kernel that gives bands takes them")
 
     def model_values(self, terms: Sequence[Term], count: int) -> Array:
-        """The sum of each entry's product over the columns."""
+        """The model's value at each entry, which is the sum of its product over the components."""
         out = np.empty(count, terms[0][0].dtype)
         for batch in _batches(count, _BATCH_NUMBERS // terms[0][0].shape[1] + 1):
-            out[batch] = np.einsum(
-                "er,er->e", _products(terms[:1], batch), _products(terms[1:], batch)
-            )
+            first = _products(terms[:1], batch)
+            others = _products(terms[1:], batch)
+            out[batch] = np.einsum("er,er->e", first, others)
         return out
 
     def apply(
         self, formula: Formula, values: Array, weights: Array | None, model: Array
     ) -> tuple[float, float]:
-        """Replace the model's values by the formula's, and return the two sums of a loss."""
+        """Overwrite `model` with the formula's values, as `entrywise.apply_formula` does."""
         return apply_formula(formula, values, weights, model)
 
 
@@ -84,10 +93,16 @@ def _batches(count: int, step: int) -> Iterator[slice]:
 
 
 def _products(terms: Sequence[Term], batch: slice) -> Array:
-    rows = (
-        table[batch] if at is None else table.take(at[batch], 0, mode="clip") for table, at in terms
-    )
-    product = next(rows)
-    for other in rows:
-        product = product * other
+    """The product of each entry in a batch. For a single term this may be a view of its table."""
+    product = _gather_rows(terms[0], batch)
+    for term in terms[1:]:
+        product = product * _gather_rows(term, batch)
     return product
+
+
+def _gather_rows(term: Term, batch: slice) -> Array:
+    table, indices = term
+    if indices is None:
+        return table[batch]
+    # The indices are valid. "clip" only spares the check of their bounds.
+    return table.take(indices[batch], 0, mode="clip")

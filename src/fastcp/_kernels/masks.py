@@ -1,4 +1,7 @@
-"""What missing data need of the kernels: clearing the holes, and contracting the mask."""
+"""Kernels for missing data: setting the holes to zero, and contracting the mask.
+
+A mask is True at the observed entries. The other entries are called holes.
+"""
 
 from __future__ import annotations
 
@@ -10,28 +13,33 @@ from .._utils.types import Array
 from .choice import uses_compiled
 from .products import contract_middle
 
-# With a smaller share of holes, or of observations, visiting just those beats a dense product.
-_SPARSE_SHARE = 0.33
-_SPARSE_MIN_RANK = 12
-_SPARSE_MIN_LENGTH = 32
+# If the holes, or the observed entries, are less than this fraction of a mask, visiting only those
+# beats a dense product, from this rank and this length of the contracted axis on.
+_MAX_SPARSE_FRACTION = 0.33
+_MIN_SPARSE_RANK = 12
+_MIN_SPARSE_LENGTH = 32
+# The observed fraction is estimated from one row in so many.
 _SAMPLE_STEP = 17
-# A smaller share of holes is listed sooner than the whole mask is gone through.
+# Below this fraction of holes, indexing them is faster than arithmetic on the whole mask.
 FEW_HOLES = 0.02
 
 
 def clear(policy: str, values: Array, mask: Array | None, nan_too: bool) -> tuple[Array, Array]:
-    """A copy with zeros in the holes, whatever they held, and the flags of the other entries.
+    """A copy of the values with zeros in the holes, and the mask of the observed entries.
 
-    Holes are where the mask is False and, if `nan_too`, where the value is NaN.
+    Holes are where the given mask is False and, if `nan_too`, where the value is NaN. Without
+    `nan_too` there must be a mask.
     """
-    compiled = uses_compiled(policy, values.dtype) and values.flags.aligned
-    if compiled and (shape := _as_rows(values, mask)):
-        from .compiled import masks
+    if uses_compiled(policy, values.dtype) and values.flags.aligned:
+        shape = _common_stack_shape(values, mask)
+        if shape is not None:
+            from .compiled import masks
 
-        found = np.empty(values.shape, bool) if nan_too else None
-        rows = None if mask is None else mask.reshape(shape)
-        cleared = masks.clear(values.reshape(shape), rows, found).reshape(values.shape)
-        return cleared, cast(Array, found if nan_too else mask)
+            new_mask = np.empty(values.shape, bool) if nan_too else None
+            stacked_mask = None if mask is None else mask.reshape(shape)
+            cleared = masks.clear(values.reshape(shape), stacked_mask, new_mask)
+            return cleared.reshape(values.shape), cast(Array, new_mask if nan_too else mask)
+
     observed = cast(Array, mask)
     if nan_too:
         observed = np.equal(values, values, order="C")
@@ -39,18 +47,20 @@ def clear(policy: str, values: Array, mask: Array | None, nan_too: bool) -> tupl
             observed &= mask
     if values.dtype.kind == "c":
         return np.ascontiguousarray(np.where(observed, values, 0)), observed
-    if observed.size - np.count_nonzero(observed) < FEW_HOLES * observed.size:
+    n_holes = observed.size - np.count_nonzero(observed)
+    if n_holes < FEW_HOLES * observed.size:
         cleared = values.copy()
         cleared.reshape(-1)[np.flatnonzero(~observed)] = 0
         return cleared, observed
-    # Multiplying the bits clears NaN too, without the mispredicted branches of `where`.
+    # Multiplying the floats' bit patterns by 0 or 1, as integers, clears NaN too. It avoids the
+    # mispredicted branches of `numpy.where`.
     bits = observed.astype(f"i{values.itemsize}", order="C")
     bits *= values.view(bits.dtype)
     return bits.view(values.dtype), observed
 
 
 def subtract_observed(policy: str, model: Array, cleared: Array, observed: Array) -> None:
-    """Turn a model's own contiguous array into the residual, which is zero in the holes."""
+    """Overwrite the contiguous array `model` with model − cleared, and with zeros in the holes."""
     dense = cleared.flags.c_contiguous and cleared.flags.aligned and observed.flags.c_contiguous
     if dense and model.dtype == cleared.dtype and uses_compiled(policy, model.dtype):
         from .compiled import masks
@@ -61,42 +71,53 @@ def subtract_observed(policy: str, model: Array, cleared: Array, observed: Array
         model -= cleared
 
 
-def _as_rows(values: Array, mask: Array | None) -> tuple[int, int, int] | None:
-    """A shape of order 3 with contiguous rows that both arrays can take without a copy."""
-    cuts = sorted({*stride_breaks(values), *(() if mask is None else stride_breaks(mask))})
-    if len(cuts) > 2 or 1 in cuts:
+def _common_stack_shape(values: Array, mask: Array | None) -> tuple[int, int, int] | None:
+    """A shape of order 3 with contiguous rows that both arrays take without a copy, or None."""
+    breaks = set(stride_breaks(values))
+    if mask is not None:
+        breaks.update(stride_breaks(mask))
+    if len(breaks) > 2 or 1 in breaks:
         return None
-    row, plane = (*cuts, values.size, values.size)[:2]
-    return values.size // plane, plane // row, row
+    # The first break ends a row, and the second a matrix. Without one, that is the whole array.
+    row_size, matrix_size, *_ = (*sorted(breaks), values.size, values.size)
+    return values.size // matrix_size, matrix_size // row_size, row_size
 
 
 def stride_breaks(array: Array) -> tuple[int, ...]:
-    """Where a reshape must keep axes apart to avoid a copy, as the entries that follow."""
+    """The boundaries between axes that a reshape cannot merge without a copy.
+
+    Each boundary is given as the product of the sizes of the axes after it. A 1 means that the
+    last axis is not contiguous.
+    """
     if array.flags.c_contiguous:
         return ()
-    found, after, next_stride = [], 1, array.itemsize
+    breaks = []
+    entries_after = 1
+    contiguous_stride = array.itemsize
     for size, stride in zip(array.shape[::-1], array.strides[::-1], strict=True):
         if size > 1:
-            found += [after] * (stride != next_stride)
-            after, next_stride = after * size, stride * size
-    return tuple(found)
+            if stride != contiguous_stride:
+                breaks.append(entries_after)
+            entries_after *= size
+            contiguous_stride = stride * size
+    return tuple(breaks)
 
 
-def _observed_share(mask: Array) -> float:
-    """From a sample of rows, since only the speed depends on it."""
+def _observed_fraction(mask: Array) -> float:
+    """An estimate from a sample of rows, which is enough because only the speed depends on it."""
     rows = mask[:, :, 0] if mask.shape[2] == 1 else mask
     sample = rows[..., ::_SAMPLE_STEP, :]
     return int(np.count_nonzero(sample)) / sample.size
 
 
 def contract_mask(policy: str, mask: Array, weights: Array) -> Array:
-    """`contract_middle` for a boolean array."""
+    """Contract the middle axis of a P × C × S mask with R × C weights, giving R × P × S."""
     if not uses_compiled(policy, weights.dtype):
         return contract_middle(policy, mask.astype(weights.dtype, order="C"), weights)
-    if len(weights) >= _SPARSE_MIN_RANK and mask.shape[1] >= _SPARSE_MIN_LENGTH:
-        share = _observed_share(mask)
-        if min(share, 1 - share) < _SPARSE_SHARE:
+    if len(weights) >= _MIN_SPARSE_RANK and mask.shape[1] >= _MIN_SPARSE_LENGTH:
+        fraction = _observed_fraction(mask)
+        if min(fraction, 1 - fraction) < _MAX_SPARSE_FRACTION:
             from .compiled import masks
 
-            return masks.contract_mask(mask, weights, by_holes=share > 0.5)
+            return masks.contract_mask(mask, weights, by_holes=fraction > 0.5)
     return contract_middle(policy, mask, weights, mask)

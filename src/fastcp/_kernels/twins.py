@@ -1,4 +1,4 @@
-"""The kernels that are objects: the statement in NumPy, or its compiled twin where that serves."""
+"""The choice between a class of NumPy steps and its compiled twin, which is a subclass of it."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from .updates import Steps, numpy_steps
 
 
 def steps_for(policy: str, dtype: np.dtype[Any], rank: int) -> Steps:
-    """The small steps for factors of this type and rank, for use by one thread."""
+    """The `Steps` for factors of this dtype and rank.
+
+    Compiled steps own scratch memory, so only one thread may use the result.
+    """
     if not uses_compiled(policy, dtype):
         return numpy_steps
     return _compiled_updates().CompiledSteps(rank)
@@ -27,6 +30,7 @@ def _compiled_updates() -> Any:
 
 
 def list_kernel(policy: str, dtype: np.dtype[Any], index_type: np.dtype[Any]) -> ListKernel:
+    """The `ListKernel` for values and indices of these dtypes."""
     if index_type == np.int32 and uses_compiled(policy, dtype):
         from .compiled.lists import CompiledLists
 

@@ -1,8 +1,11 @@
-"""The small steps of the solvers, in NumPy. `compiled/updates.py` does the same, faster.
+"""The small steps of the solvers, in NumPy. `compiled/updates.py` is the compiled twin.
 
-Most concern ½⟨X, ΓX⟩ − ⟨G, X⟩, the loss as a function of one factor X. For S starts side by
-side, X and G are S × R × I, and Γ is S × R × R, or S × R × R × I when data are missing. Only NumPy
-is used: SciPy has a BLAS of its own, whose threads would compete with NumPy's.
+Most concern ½⟨X, ΓX⟩ − ⟨G, X⟩, the loss as a function of one factor X. Its normal equations are
+ΓX = G, with the Gram matrix Γ (`gram`) and the right-hand side G (`rhs`). For S starts side by
+side, X and G are S × R × I. Γ is S × R × R, or S × R × R × I if missing data give each index its
+own.
+
+The steps of an iteration use NumPy alone: SciPy has its own BLAS, whose threads would compete.
 """
 
 from __future__ import annotations
@@ -23,13 +26,13 @@ from .cholesky import Cholesky, invert
 from .constants import HALS_PASSES, SMALLEST_SCALE
 
 # Up to this many numbers are compared faster by Python than by NumPy.
-_FEW = 32
-# Up to this length a column is smoothed sooner by two products than by loops in Python.
-_MOST_WAVES = 600
-# Up to this rank the small steps are mostly the cost of their calls, so they take the fewest calls
-# and do not try to save arithmetic.
+_MAX_PYTHON_COMPARISONS = 32
+# Up to this length, a column is smoothed faster in the penalty's eigenbasis than by Python loops.
+_MAX_DIAGONALISED_LENGTH = 600
+# Up to this rank the overhead of calls dominates the small steps, so they minimise the number of
+# calls and not the arithmetic.
 SMALL_RANK = 48
-# Up to this rank, NumPy inverts Γ sooner than a factorisation's many calls can solve with it.
+# Up to this rank, one call that inverts Γ is faster than the many calls of a `Cholesky` solve.
 _MAX_INVERTED_RANK = 80
 _CHOLESKY_BLOCK = 48
 _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
@@ -37,105 +40,127 @@ _SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 Operator = Callable[[Array], Array]
 
 
-class Limits(NamedTuple):
+class SingularityLimits(NamedTuple):
     """When Γ counts as singular, and what is done then."""
 
-    # A smaller entry on the diagonal is a component of zero. Solving for it would overflow.
-    smallest: float
-    # The smallest share of a diagonal entry that elimination leaves of a regular Γ.
+    # A component with a smaller diagonal entry counts as zero. Solving for it would overflow.
+    min_diagonal: float
+    # Γ is singular if a pivot is below this fraction of its diagonal entry.
     min_pivot: float
-    # The share by which the diagonal of a singular one is raised.
+    # The diagonal of a singular Γ is raised by this fraction of itself.
     shift: float
-    # The same as `min_pivot` for a solve in single precision, or infinity if none is tried.
+    # `min_pivot` for a solve in single precision, or infinity if none is to be tried.
     min_single_pivot: float
 
 
 @lru_cache(maxsize=64)
-def singularity_limits(rank: int, precision: float) -> Limits:
-    """For right-hand sides with the relative error `precision`."""
+def singularity_limits(rank: int, precision: float) -> SingularityLimits:
+    """The limits for right-hand sides whose relative error is `precision`."""
     min_pivot = max(1e-7, 100 * precision)
     shift = max(4 * rank**0.5 * precision, 1e-12)
     if precision < 1e-10:
-        return Limits(SMALLEST_SCALE, min_pivot, shift, math.inf)
+        return SingularityLimits(SMALLEST_SCALE, min_pivot, shift, math.inf)
     # The right-hand side is in single precision already. A solve in single precision adds an
     # error of the same order, for as long as elimination leaves half the digits of each pivot.
     min_single_pivot = _SINGLE_EPSILON**0.5 if rank > SMALL_RANK else math.inf
-    return Limits(float(np.finfo(np.float32).tiny) ** 0.5, min_pivot, shift, min_single_pivot)
+    min_diagonal = float(np.finfo(np.float32).tiny) ** 0.5
+    return SingularityLimits(min_diagonal, min_pivot, shift, min_single_pivot)
 
 
 class Steps:
-    """The statement of each step. It serves every type, and any rank."""
+    """The steps in NumPy, for every dtype and rank. `CompiledSteps` overrides most of them."""
 
-    # How much longer a sweep of a small tensor takes than with compiled steps.
+    # The time of a sweep over a small tensor with these steps, relative to the compiled ones.
     slowdown = 2
 
     def solve(
         self, gram: Array, rhs: Array, current: Array, precision: float, singular: bool = False
     ) -> Array:
-        """The minimiser. Where Γ is singular to `precision`, the one nearest to `current`.
+        """The solution of ΓX = G. If Γ is singular to `precision`, the one nearest to `current`.
 
-        Saying that Γ is known to be `singular` only saves time.
+        `singular` says that Γ is known to be singular, which skips the attempt at a regular solve.
         """
-        limits = singularity_limits(rhs.shape[-2], precision)
-        if not singular and (solution := _solve_regular(gram, rhs, limits)) is not None:
-            return solution
-        # Solving for the change keeps the error of an ill-conditioned solve relative to it.
+        if not singular:
+            solution = _solve_regular(gram, rhs, singularity_limits(rhs.shape[-2], precision))
+            if solution is not None:
+                return solution
+        # Solving for the change makes the error of an ill-conditioned solve proportional to that
+        # change, and not to the factor.
         gradient = apply_gram(gram, current) - rhs
         if gram.ndim == rhs.ndim:
             return current - _shifted_solve(gram, gradient, precision)
-        columns = gradient.swapaxes(-1, -2)[..., None]
-        change = _shifted_solve(np.moveaxis(gram, -1, -3), columns, precision)
+        # Each index has its own Γ, and one column as its right-hand side.
+        gradient_columns = gradient.swapaxes(-1, -2)[..., None]
+        change = _shifted_solve(np.moveaxis(gram, -1, -3), gradient_columns, precision)
         return current - change[..., 0].swapaxes(-1, -2)
 
     def solve_nonneg(self, gram: Array, rhs: Array, current: Array) -> Array:
-        """HALS: passes over the components, each set to its best non-negative value."""
-        (count, rank, size), diagonal = rhs.shape, gram_diagonal(gram, rhs)
-        alive = diagonal > SMALLEST_SCALE
-        scale = alive / np.where(alive, diagonal, 1)
+        """Improve `current` subject to X ≥ 0, by a few passes of hierarchical ALS (HALS).
+
+        Each pass sets one component after another to max(0, (G[r] − Σ Γ[r, q] X[q]) / Γ[r, r]),
+        where the sum is over q ≠ r. A component whose Γ[r, r] is zero is only clipped at zero.
+        """
+        count, rank, size = rhs.shape
+        diagonal = gram_diagonal(gram, rhs)
+        is_nonzero = diagonal > SMALLEST_SCALE
+        scale = is_nonzero / np.where(is_nonzero, diagonal, 1)
+        scaled_rhs = (rhs * scale).swapaxes(0, 1)
         # Each component is contiguous over all starts, since short loops are slow in NumPy.
-        rows, zeros = np.ones((rank + 1, count, size)), np.zeros((count, size))
-        rows[:rank], pulls = current.swapaxes(0, 1), (rhs * scale).swapaxes(0, 1)
-        # Row r of the coupling gives component r from the others; an idle one keeps its value.
+        rows = np.ones((rank + 1, count, size))
+        rows[:rank] = current.swapaxes(0, 1)
+        zeros = np.zeros((count, size))
+        # In both branches, row r of `coupling` holds the weights −Γ[r, q] / Γ[r, r] of the others.
         if gram.ndim == rhs.ndim:
-            stacked, coupling = rows[:rank].swapaxes(0, 1), np.eye(rank) - gram * scale
-            parts = list(zip(coupling.swapaxes(0, 1)[:, :, None], pulls.copy(), rows, strict=False))
-            for weights, pull, row in parts * HALS_PASSES:
-                value = (weights @ stacked)[:, 0]
-                value += pull
+            factor = rows[:rank].swapaxes(0, 1)
+            coupling = (np.eye(rank) - gram * scale).swapaxes(0, 1)[:, :, None]
+            one_pass = list(zip(coupling, scaled_rhs.copy(), rows, strict=False))
+            for weights, constant, row in one_pass * HALS_PASSES:
+                value = (weights @ factor)[:, 0]
+                value += constant
                 np.maximum(value, zeros, out=row)
         else:
-            # The last column holds the pull, and meets a row of ones.
-            coupling, own = np.empty((rank, rank + 1, count, size)), np.arange(rank)
+            coupling = np.empty((rank, rank + 1, count, size))
             np.multiply(gram, -scale[:, :, None], out=coupling[:, :rank].transpose(2, 0, 1, 3))
-            coupling[own, own], coupling[:, rank] = ~alive.swapaxes(0, 1), pulls
+            components = np.arange(rank)
+            coupling[components, components] = ~is_nonzero.swapaxes(0, 1)
+            # The last of `rows` is all ones, so the einsum adds this column as a constant.
+            coupling[:, rank] = scaled_rhs
             for weights, row in list(zip(coupling, rows, strict=False)) * HALS_PASSES:
                 np.maximum(np.einsum("qsi,qsi->si", weights, rows), zeros, out=row)
         return rows[:rank].swapaxes(0, 1).copy()
 
     def changes(self, gram: Array, rhs: Array, old: Array | None, new: Array) -> list[float]:
-        """How the squared error of each start changes when a factor moves. None stands for zero."""
+        """The change in each start's squared error when the factor goes from `old` to `new`.
+
+        That is ⟨new − old, Γ (old + new) − 2G⟩. If `old` is None, it counts as zero.
+        """
         if old is not None:
             return self.moves(gram, rhs, old, new)[0]
-        slope = apply_gram(gram, new)
-        slope -= rhs
-        slope -= rhs
-        return self.inners(new, slope)
+        gradient_sum = apply_gram(gram, new)
+        gradient_sum -= rhs
+        gradient_sum -= rhs
+        return self.inners(new, gradient_sum)
 
     def moves(self, gram: Array, rhs: Array, old: Array, new: Array) -> list[list[float]]:
-        """The `changes`, and for each start about how far the components move, squared.
+        """The `changes` and the `squared_distances` of a step from `old` to `new`.
 
-        That distance ignores any cancelling. The rounding error of a change is in proportion to it.
+        The rounding error of a change is proportional to that squared distance.
         """
         step = new - old
-        slope = apply_gram(gram, old + new)
-        slope -= rhs
-        slope -= rhs
-        return [self.inners(step, slope), self.squared_distances(gram, step)]
+        gradient_sum = apply_gram(gram, old + new)
+        gradient_sum -= rhs
+        gradient_sum -= rhs
+        return [self.inners(step, gradient_sum), self.squared_distances(gram, step)]
 
     def squared_distances(self, gram: Array, step: Array) -> list[float]:
-        """The second half of `moves`, for a step of the factor."""
+        """For each start, roughly how far a step of the factor moves the components, squared.
+
+        The estimate is ‖step‖² times the mean of Γ's diagonal, so it ignores that the moves of
+        different components may cancel.
+        """
         diagonals = gram_diagonal(gram, step).reshape(len(step), -1)
-        pairs = zip(np.add.reduce(diagonals, 1).tolist(), self.inners(step, step), strict=True)
+        traces = np.add.reduce(diagonals, 1).tolist()
+        pairs = zip(traces, self.inners(step, step), strict=True)
         return [abs(trace) / diagonals.shape[1] * squares for trace, squares in pairs]
 
     def inners(self, first: Array, second: Array) -> list[float]:
@@ -149,7 +174,7 @@ class Steps:
         return np.matmul(factor.conj(), factor.swapaxes(1, 2), out=out)
 
     def extrapolate(self, old: Array, new: Array, amounts: Array) -> Array:
-        """Go on beyond `new`, by some share of the step from `old` for each start."""
+        """new + amount · (new − old), with one amount for each start."""
         extrapolated = new - old
         extrapolated *= amounts[:, None, None]
         extrapolated += new
@@ -160,20 +185,29 @@ class Steps:
         name: str,
         nonneg: bool,
         curvature: Array,
-        pull: Array,
+        rhs: Array,
         weights: Array,
         current: Array,
-        leans: Array | None = None,
+        left_weights: Array | None = None,
     ) -> Array:
-        """A fit of `columns.py` for each start. See `constraints.Column` for the arguments."""
-        fit, size = columns.FITS[name], pull.shape[1]
-        is_plain = not nonneg and leans is None and curvature.shape[1] == 1
-        if name == "smooth" and is_plain and size <= _MOST_WAVES:
-            bends, waves = _bending_waves(size)
-            return (pull @ waves / (curvature + weights * bends)) @ waves.T
-        fitted, work = current.tolist(), column_work(columns.WORK, size, leans).tolist()
-        curvatures, scales = np.broadcast_to(curvature, pull.shape).tolist(), weights[:, 0].tolist()
-        for d, g, weight, x in zip(curvatures, pull.tolist(), scales, fitted, strict=True):
+        """Run `columns.FITS[name]` on one column of each start, and return the S × I result.
+
+        `curvature` (S × I or S × 1) and `rhs` (S × I) are that module's d and g, and `weights`
+        (S × 1) multiply the penalty. `left_weights` describe an uneven grid, as in `column_work`.
+        """
+        size = rhs.shape[1]
+        is_diagonalisable = not nonneg and left_weights is None and curvature.shape[1] == 1
+        if name == "smooth" and is_diagonalisable and size <= _MAX_DIAGONALISED_LENGTH:
+            eigenvalues, eigenvectors = _penalty_eigensystem(size)
+            return (rhs @ eigenvectors / (curvature + weights * eigenvalues)) @ eigenvectors.T
+
+        fit = columns.FITS[name]
+        # Python's loops are faster on lists than on arrays.
+        fitted = current.tolist()
+        work = column_work(columns.WORK_ROWS, size, left_weights).tolist()
+        curvatures = np.broadcast_to(curvature, rhs.shape).tolist()
+        problems = zip(curvatures, rhs.tolist(), weights[:, 0].tolist(), fitted, strict=True)
+        for d, g, weight, x in problems:
             fit(size, d, g, weight, nonneg, x, work)
         return np.array(fitted)
 
@@ -185,19 +219,25 @@ class Steps:
         rhs: Array,
         weights: Array,
         current: Array,
-        leans: Array | None = None,
+        left_weights: Array | None = None,
     ) -> Array | None:
-        """All the `fit_columns` of an update as one step, where a kernel has that."""
+        """A constrained update of a whole factor in one call, or None if the kernel has none.
+
+        The caller then passes over the components itself, with `fit_columns`.
+        """
         return None
 
     def small_sweeps(
         self, core: Array, mask: Array | None, bases: Bases, rank: int, nonneg: Modes
     ) -> Any:
-        """Whole sweeps of ALS as one step, where a kernel has that. NumPy would gain nothing."""
+        """An object that runs whole sweeps of ALS in one call, or None if the kernel has none."""
         return None
 
     def block_diagonal(self, blocks: Array, sizes: Shape) -> Operator:
-        """The product of one R × R matrix with each of the factors that a vector holds."""
+        """An operator that multiplies the factor of each mode n by the R × R matrix blocks[n].
+
+        Its argument and its result hold the R × sizes[n] factors, flattened and end to end.
+        """
         split = _splitter(blocks.shape[-1], sizes)
 
         def product(vector: Array) -> Array:
@@ -208,43 +248,47 @@ class Steps:
 
 
 @lru_cache(maxsize=4)
-def _bending_waves(size: int) -> tuple[Array, Array]:
+def _penalty_eigensystem(size: int) -> tuple[Array, Array]:
     """The eigenvalues and eigenvectors of DᵀD, where D takes second differences."""
     differences = np.diff(np.eye(size), 2, axis=0)
-    bends, waves = np.linalg.eigh(differences.T @ differences)
-    # Straight lines do not bend. A strong penalty would magnify the rounding.
-    bends[:2] = 0
-    return bends, waves
+    eigenvalues, eigenvectors = np.linalg.eigh(differences.T @ differences)
+    # Straight lines span the null space. A strong penalty would magnify their rounding errors.
+    eigenvalues[:2] = 0
+    return eigenvalues, eigenvectors
 
 
 def _splitter(rank: int, sizes: Shape) -> Callable[[Array], list[Array]]:
-    spans = list(pairwise(accumulate((rank * size for size in sizes), initial=0)))
+    """A function that cuts a vector into factors of R × size."""
+    edges = accumulate((rank * size for size in sizes), initial=0)
+    spans = list(pairwise(edges))
     return lambda vector: [vector[start:stop].reshape(rank, -1) for start, stop in spans]
 
 
-def _solve_regular(gram: Array, rhs: Array, limits: Limits) -> Array | None:
+def _solve_regular(gram: Array, rhs: Array, limits: SingularityLimits) -> Array | None:
     """Γ⁻¹ G, or None if some Γ is singular."""
-    if gram.size == 1 and limits.smallest < (scale := gram.item().real) < math.inf:
-        return rhs / scale
+    if gram.size == 1:
+        scalar = gram.item().real
+        if limits.min_diagonal < scalar < math.inf:
+            return rhs / scalar
     if gram.ndim > rhs.ndim:
         return _eliminate(gram, rhs, limits)
     if gram.shape[-1] <= _MAX_INVERTED_RANK:
-        inverse = _plain_inverse(gram, limits)
+        inverse = _regular_inverse(gram, limits)
         return None if inverse is None else inverse @ rhs
     diagonal = gram.diagonal(0, -2, -1).real
-    if not diagonal.min() > limits.smallest:
+    if not diagonal.min() > limits.min_diagonal:
         return None
     if limits.min_single_pivot < 1:
         with np.errstate(over="ignore"):
-            narrow = gram.astype(np.complex64 if gram.dtype.kind == "c" else np.float32)
-        solution = _solve_by_cholesky(narrow, rhs, limits.min_single_pivot * diagonal)
+            single = gram.astype(np.complex64 if gram.dtype.kind == "c" else np.float32)
+        solution = _solve_by_cholesky(single, rhs, limits.min_single_pivot * diagonal)
         if solution is not None:
             return solution
     return _solve_by_cholesky(gram, rhs, limits.min_pivot * diagonal)
 
 
 def _solve_by_cholesky(gram: Array, rhs: Array, min_pivots: Array) -> Array | None:
-    """In the precision of Γ, or None if a pivot is too small."""
+    """Γ⁻¹ G, computed in the precision of Γ, or None unless all pivots exceed `min_pivots`."""
     rank, size = rhs.shape[-2:]
     try:
         cholesky = Cholesky(gram.reshape(-1, rank, rank), _CHOLESKY_BLOCK)
@@ -256,53 +300,72 @@ def _solve_by_cholesky(gram: Array, rhs: Array, min_pivots: Array) -> Array | No
     return np.asarray(solution, rhs.dtype).reshape(rhs.shape)
 
 
-def _eliminate(gram: Array, rhs: Array, limits: Limits) -> Array | None:
-    """Symmetric elimination for all indices at once, or None if some Γ is singular.
+def _eliminate(gram: Array, rhs: Array, limits: SingularityLimits) -> Array | None:
+    """Γ⁻¹ G where each index has its own Γ, or None if some Γ is singular.
 
-    LAPACK would take them one by one, which is several times slower for such small matrices.
+    This is symmetric Gaussian elimination, vectorised over the starts and the indices. LAPACK
+    would take the systems one by one, which is several times slower for such small matrices.
     """
-    (count, rank, size), own = rhs.shape, np.arange(rhs.shape[1])
-    work = np.empty((rank, rank + 1, count, size), np.result_type(gram, rhs))
-    work[:, :rank], work[:, rank] = gram.transpose(1, 2, 0, 3), rhs.swapaxes(0, 1)
-    pivots, x = work[own, own].real, work[:, rank]
-    floor = np.maximum(limits.min_pivot * pivots, limits.smallest)
+    count, rank, size = rhs.shape
+    # The augmented matrices [Γ | G]. Elimination turns their upper triangles into D Lᴴ.
+    augmented = np.empty((rank, rank + 1, count, size), np.result_type(gram, rhs))
+    augmented[:, :rank] = gram.transpose(1, 2, 0, 3)
+    augmented[:, rank] = rhs.swapaxes(0, 1)
+    components = np.arange(rank)
+    pivots = augmented[components, components].real
+    min_pivots = np.maximum(limits.min_pivot * pivots, limits.min_diagonal)
+    x = augmented[:, rank]
     with np.errstate(all="ignore"):
         for r in range(1, rank):
-            multiples = work[:r, r].conj() / pivots[:r]
-            work[r, r:] -= np.einsum("ksi,kqsi->qsi", multiples, work[:r, r:])
-            pivots[r] = work[r, r].real
+            multipliers = augmented[:r, r].conj() / pivots[:r]
+            augmented[r, r:] -= np.einsum("ksi,kqsi->qsi", multipliers, augmented[:r, r:])
+            pivots[r] = augmented[r, r].real
+        # Back substitution.
         x[-1] /= pivots[-1]
         for r in range(rank - 2, -1, -1):
-            x[r] -= np.einsum("qsi,qsi->si", work[r, r + 1 : rank], x[r + 1 :])
+            x[r] -= np.einsum("qsi,qsi->si", augmented[r, r + 1 : rank], x[r + 1 :])
             x[r] /= pivots[r]
-    return x.swapaxes(0, 1).copy() if (pivots > floor).all() else None
+    if not (pivots > min_pivots).all():
+        return None
+    return x.swapaxes(0, 1).copy()
 
 
-def _plain_inverse(gram: Array, limits: Limits) -> Array | None:
+def _regular_inverse(gram: Array, limits: SingularityLimits) -> Array | None:
+    """Γ⁻¹, or None if some Γ is singular."""
     try:
         with np.errstate(all="ignore"):
-            inverse, diagonal = invert(gram), gram.diagonal(0, -2, -1).real
+            inverse = invert(gram)
+            diagonal = gram.diagonal(0, -2, -1).real
             inflation = diagonal * inverse.diagonal(0, -2, -1).real
     except np.linalg.LinAlgError:
         return None
-    # Each inflation is at least 1 if Γ is positive definite, and large if it is nearly singular.
-    if inflation.size <= _FEW:
+    # These variance inflation factors are at least 1 if Γ is positive definite, and large if it
+    # is nearly singular.
+    if inflation.size <= _MAX_PYTHON_COMPARISONS:
         values = inflation.ravel().tolist()
-        low, high, scale = min(values), sum(values), min(diagonal.ravel().tolist())
+        min_inflation = min(values)
+        # The sum bounds the maximum, and unlike Python's `max` it never hides a NaN.
+        max_inflation = sum(values)
+        min_diagonal = min(diagonal.ravel().tolist())
     else:
-        low, high, scale = inflation.min(), inflation.max(), diagonal.min()
-    regular = low > 0.5 and high * limits.min_pivot < 1 and scale > limits.smallest
-    return inverse if regular else None
+        min_inflation = inflation.min()
+        max_inflation = inflation.max()
+        min_diagonal = diagonal.min()
+    is_well_conditioned = min_inflation > 0.5 and max_inflation * limits.min_pivot < 1
+    return inverse if is_well_conditioned and min_diagonal > limits.min_diagonal else None
 
 
 def stable_inverse(gram: Array, precision: float) -> Array:
-    """The inverse of Γ with its diagonal raised a little; zero for a component of zero."""
+    """The inverse of Γ with its diagonal raised a little, which exists even if Γ is singular.
+
+    A component whose diagonal entry is zero gets a row and a column of zeros.
+    """
     shifted, scale = _scaled_and_shifted(gram, precision)
     return np.linalg.inv(shifted) * (scale[..., :, None] * scale[..., None, :])
 
 
 def _shifted_solve(gram: Array, rhs: Array, precision: float) -> Array:
-    """`stable_inverse` times the right-hand sides."""
+    """`stable_inverse(gram) @ rhs`, by the cheapest method for the sizes."""
     shifted, scale = _scaled_and_shifted(gram, precision)
     rank, size = rhs.shape[-2:]
     scaled = rhs * scale[..., None]
@@ -317,34 +380,49 @@ def _shifted_solve(gram: Array, rhs: Array, precision: float) -> Array:
 
 
 def _scaled_and_shifted(gram: Array, precision: float) -> tuple[Array, Array]:
-    rank, diagonal = gram.shape[-1], gram.diagonal(0, -2, -1).real
+    """Γ scaled to a unit diagonal, plus a small multiple of the identity, and the scale.
+
+    The scale of a component is 1 / √Γ[r, r], or 0 if the component is zero.
+    """
+    rank = gram.shape[-1]
+    diagonal = gram.diagonal(0, -2, -1).real
     limits = singularity_limits(rank, precision)
-    alive = diagonal > limits.smallest
-    scale = alive / np.sqrt(np.where(alive, diagonal, 1))
+    is_nonzero = diagonal > limits.min_diagonal
+    scale = is_nonzero / np.sqrt(np.where(is_nonzero, diagonal, 1))
     scales = scale[..., :, None] * scale[..., None, :]
     return gram * scales + limits.shift * np.eye(rank), scale
 
 
 def solve_nonneg_exactly(gram: Array, rhs: Array) -> Array:
-    """The non-negative minimiser for one model, by an active-set method, index by index."""
+    """The exact minimiser subject to X ≥ 0, by an active-set method for each index.
+
+    There is no axis of starts: G is R × I, and Γ is R × R or R × R × I.
+    """
     from scipy.optimize import nnls
 
-    values, vectors = np.linalg.eigh(gram if gram.ndim == 2 else np.moveaxis(gram, -1, 0))
-    roots = np.sqrt(np.maximum(values, 1e-14 * values[..., -1:] + np.finfo(float).tiny))
     rank, size = rhs.shape
-    # With Γ = MᵀM and G = Mᵀb the problem is ordinary non-negative least squares.
+    values, vectors = np.linalg.eigh(gram if gram.ndim == 2 else np.moveaxis(gram, -1, 0))
+    min_value = 1e-14 * values[..., -1:] + np.finfo(float).tiny
+    roots = np.sqrt(np.maximum(values, min_value))
+    # With Γ = MᵀM and G = Mᵀb, the problem is to minimise ‖Mx − b‖ subject to x ≥ 0.
     matrices = np.broadcast_to(roots[..., None] * vectors.swapaxes(-1, -2), (size, rank, rank))
-    sides = (rhs.T[:, None, :] @ vectors)[:, 0] / roots
-    pairs = zip(matrices, sides, strict=True)
-    return np.stack([nnls(matrix, side, maxiter=30 * rank)[0] for matrix, side in pairs], axis=1)
+    observations = (rhs.T[:, None, :] @ vectors)[:, 0] / roots
+    pairs = zip(matrices, observations, strict=True)
+    solutions = [nnls(matrix, b, maxiter=30 * rank)[0] for matrix, b in pairs]
+    return np.stack(solutions, axis=1)
 
 
 numpy_steps = Steps()
 
 
-def column_work(rows: int, size: int, leans: Array | None) -> Array:
-    """Scratch for the fits of `columns.py`, with the spacing of an uneven grid in its place."""
+def column_work(rows: int, size: int, left_weights: Array | None) -> Array:
+    """The array `work` for the fits of `columns.py`.
+
+    For an uneven grid, `left_weights` holds the `columns.left_weight` of each interior index.
+    """
     work = np.zeros(rows * size)
-    if leans is not None:
-        work[columns.LEANS * size : (columns.LEANS + 1) * size - 1] = [1, *leans]
+    if left_weights is not None:
+        first = columns.STENCIL_ROW * size
+        work[first] = 1
+        work[first + 1 : first + size - 1] = left_weights
     return work

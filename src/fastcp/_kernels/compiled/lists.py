@@ -1,4 +1,7 @@
-"""Calls of the compiled loops over lists. `../lists.py` says what each computes."""
+"""The compiled twin of `../lists.py`, which defines the terms and says what each method computes.
+
+The loops are in `source/list_loops.py`. The rows of a table are padded to whole vectors.
+"""
 
 from __future__ import annotations
 
@@ -12,29 +15,37 @@ from ..._threads.counts import threads_for
 from ..._utils.buffers import MAX_KEPT_BYTES, MIN_BYTES, temporary
 from ..._utils.memo import Memo
 from ..._utils.types import Array
+from ..choice import ALWAYS_COMPILED
 from ..entrywise import is_compiled
 from ..formulas import Formula
 from ..grams import sorted_by_index
 from ..lists import ListKernel, Term
-from .entrywise import formula_numbers
-from .products import aligned, operand, scratch
-from .sizes import BAND_ROWS, FLAT_SCRATCH, LANES, LINE, round_up
+from .entrywise import formula_indices
+from .products import address_or_zero, aligned, scratch
+from .sizes import BAND_ROWS, CACHE_LINE, LANES, LIST_SCRATCH_BYTES, round_up
 from .toolchain import functions
 from .workers import workers
 
-# Rows that are gathered, times their vectors, to repay giving work to another thread.
+# The number of gathered vectors that repays giving work to another thread.
 _WORK_PER_THREAD = 2**14
-_LONG_MODE, _ENTRIES_PER_ROW = 4 * BAND_ROWS, 8
+# A list is sorted into bands only for a mode at least this long, with at most so many entries for
+# each index. The mode's table would then outgrow the cache, and take more memory than the copy.
+_MIN_BANDED_LENGTH = 4 * BAND_ROWS
+_MAX_BANDED_ENTRIES_PER_INDEX = 8
 
 
 class _Bands(NamedTuple):
-    """A list in the order of the bands of one mode."""
+    """A list sorted into bands of `BAND_ROWS` indices of the target mode."""
 
+    # The length of the target mode.
     size: int
+    # The permutation that sorts the entries, and the edges of the bands among the sorted entries.
     order: Array
     starts: Array
+    # The sorted entries' indices in the target mode, and in each other mode.
     target: Array
     others: list[Array]
+    # Keeps the sorted copy of the values that were given last.
     memo: Memo
 
 
@@ -42,24 +53,20 @@ def _threads(work: int) -> int:
     return threads_for(work // _WORK_PER_THREAD)
 
 
-def _address(array: Array | None) -> int:
-    return operand(array, 0)[0]
-
-
-def _object(array: Array | None) -> int:
-    """The array as compiled code takes it. Keep it alive meanwhile."""
+def _id_or_zero(array: Array | None) -> int:
+    """An optional array as an `ArrayObject` in a record. The caller must keep it alive."""
     return 0 if array is None else id(array)
 
 
 def _new_table(*shape: int) -> Array:
-    """Doubles that begin with a line of the cache, as a large `temporary` does by itself."""
+    """Uninitialised doubles, aligned to a cache line. A pooled `temporary` is aligned already."""
     if MIN_BYTES <= 8 * math.prod(shape) <= MAX_KEPT_BYTES:
         return temporary(shape)
     return aligned(np.empty, *shape)
 
 
 class CompiledLists(ListKernel):
-    """For doubles and 32-bit indices, all contiguous."""
+    """The compiled operations on lists, for contiguous doubles and 32-bit indices."""
 
     def table(self, rows: Array) -> Array:
         rows = np.ascontiguousarray(rows)
@@ -76,7 +83,7 @@ class CompiledLists(ListKernel):
     def multiply_rows(self, terms: Sequence[Term], count: int) -> Array:
         out = _new_table(count, terms[0][0].shape[1])
         threads = _threads(len(terms) * out.size // LANES)
-        self._run("multiply_rows", terms, (0, 0, 0), out, count, threads, threads)
+        self._run("multiply_rows", terms, out, count, threads, threads)
         return out
 
     def add_up(
@@ -84,21 +91,22 @@ class CompiledLists(ListKernel):
     ) -> Array:
         count = len(target)
         width = terms[0][0].shape[1]
-        # Each thread has a table of its own, which must be worth clearing and adding.
         threads = _threads(count * (len(terms) + 1) * width // LANES)
-        parts = min(threads, count // (2 * size) or 1)
+        # Each part has its own table, and needs enough entries to repay clearing and adding it.
+        parts = min(threads, max(count // (2 * size), 1))
         out = _new_table(parts, size, width)
-        self._run("add_up", terms, (_object(values), id(target), size), out, count, parts, parts)
+        scatter_fields = _id_or_zero(values), id(target), size
+        self._run("add_up", terms, out, count, parts, parts, scatter_fields)
         total = out[0]
         for part in range(1, parts):
             total += out[part]
         return total
 
     def bands(self, target: Array, size: int, others: Sequence[Array]) -> _Bands | None:
-        """A long mode's table outgrows the cache, and takes more memory than the sorted list."""
-        if size < _LONG_MODE or len(target) > _ENTRIES_PER_ROW * size:
+        if size < _MIN_BANDED_LENGTH or len(target) > _MAX_BANDED_ENTRIES_PER_INDEX * size:
             return None
-        order, starts = sorted_by_index(target // BAND_ROWS, -(-size // BAND_ROWS))
+        n_bands = -(-size // BAND_ROWS)
+        order, starts = sorted_by_index(target // BAND_ROWS, n_bands)
         others = [index.take(order) for index in others]
         return _Bands(size, order, starts.astype(np.int64), target.take(order), others, Memo())
 
@@ -109,54 +117,65 @@ class CompiledLists(ListKernel):
             values = bands.memo.get("values", [values], values.take, bands.order)
         out = temporary((rank, bands.size))
         width = tables[0].shape[1]
-        threads = _threads((bands.size + len(bands.order) * len(tables)) * width // LANES)
-        room = _new_table(threads, BAND_ROWS, width)
-        terms, parts = list(zip(tables, bands.others, strict=True)), len(bands.starts) - 1
-        own = _object(values), id(bands.target), bands.size
-        sorting = id(bands.starts), rank, id(room)
-        self._run("add_up_band", terms, own, out, len(bands.order), parts, threads, sorting)
+        count = len(bands.order)
+        threads = _threads((bands.size + count * len(tables)) * width // LANES)
+        band_tables = _new_table(threads, BAND_ROWS, width)
+        terms = list(zip(tables, bands.others, strict=True))
+        n_bands = len(bands.starts) - 1
+        scatter_fields = _id_or_zero(values), id(bands.target), bands.size
+        band_fields = id(bands.starts), rank, id(band_tables)
+        self._run("add_up_band", terms, out, count, n_bands, threads, scatter_fields, band_fields)
         return out
 
     def model_values(self, terms: Sequence[Term], count: int) -> Array:
-        out, work = np.empty(count), count * len(terms) * terms[0][0].shape[1] // LANES
-        threads = _threads(work)
-        self._run("model_values", terms, (0, 0, 0), out, count, threads, threads)
+        out = np.empty(count)
+        width = terms[0][0].shape[1]
+        threads = _threads(count * len(terms) * width // LANES)
+        self._run("model_values", terms, out, count, threads, threads)
         return out
 
     def _run(
         self,
         task: str,
         terms: Sequence[Term],
-        own: Sequence[int],
         out: Array,
         count: int,
         parts: int,
         threads: int,
-        sorting: Sequence[int] = (0, 0, 0),
+        scatter_fields: Sequence[int] = (0, 0, 0),
+        band_fields: Sequence[int] = (0, 0, 0),
     ) -> None:
-        memory = scratch.of_size(LINE * (len(terms) + 1) * threads)
+        """Run a function of `list_loops.py` over `count` entries, with a `list_loops._Task`.
+
+        The scatter fields are `values_at`, `target_at` and `size`. The band fields are `starts_at`,
+        `rank` and `bands_at`.
+        """
+        memory = scratch.of_size(CACHE_LINE * (len(terms) + 1) * threads)
         vectors = terms[0][0].shape[1] // LANES
-        # The fields of a `list_loops._Task`.
-        record = [count, parts, len(terms), vectors, *own, id(out), id(memory), *sorting]
+        record = [count, parts, len(terms), vectors, *scatter_fields]
+        record += id(out), id(memory), *band_fields
         for table, indices in terms:
-            record += id(table), _object(indices)
+            record += id(table), _id_or_zero(indices)
         workers.run(task, record, parts, threads)
 
     def apply(
         self, formula: Formula, values: Array, weights: Array | None, model: Array
     ) -> tuple[float, float]:
-        if not is_compiled("numba", formula):
+        if not is_compiled(ALWAYS_COMPILED, formula):
             return super().apply(formula, values, weights, model)
         parts = _threads(len(values))
-        numbers, memory = (
-            np.full(1 + 2 * parts, formula.parameter, float),
-            scratch.of_size(parts * FLAT_SCRATCH + LINE),
-        )
-        # The fields of an `entry_loops._FlatTask`.
+        # The formula's parameter, followed by room for each part's excess and sum of squares.
+        scalars = np.full(1 + 2 * parts, formula.parameter, float)
+        memory = scratch.of_size(parts * LIST_SCRATCH_BYTES + CACHE_LINE)
+        # The fields of an `entry_loops._ListTask`.
         record = (
-            *(len(values), parts, *map(_address, (values, weights, model))),
-            *(*formula_numbers(formula), _address(numbers), round_up(_address(memory), LINE)),
+            len(values),
+            parts,
+            *map(address_or_zero, (values, weights, model)),
+            *formula_indices(formula),
+            functions.address(scalars),
+            round_up(functions.address(memory), CACHE_LINE),
         )
         workers.run("apply_formula", record, parts, parts)
-        sums = numbers.tolist()
+        sums = scalars.tolist()
         return sum(sums[1::2]), sum(sums[2::2])

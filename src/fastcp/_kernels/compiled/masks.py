@@ -1,4 +1,4 @@
-"""Calls of the compiled loops over a block's mask."""
+"""The compiled parts of `../masks.py`. The loops are in `source/mask_loops.py`."""
 
 from __future__ import annotations
 
@@ -11,47 +11,71 @@ from ..._threads.counts import threads_for
 from ..._threads.pool import run_together
 from ..._utils.types import Array
 from ..cuts import even_spans
-from .products import operand
-from .sizes import STAGGER, WORD, round_up
+from .products import address_and_strides, address_or_zero
+from .sizes import STAGGER, WORD_BITS, round_up
 from .target import VECTOR_BYTES
 from .toolchain import functions
 
-# The table is visited at random, so it should fit the second-level cache.
-_TABLE_BYTES = 7 * 2**16
-_SHORTEST_PART = 256
+# The table of weights is read in no regular order, so it is cut into pieces that fit the L2 cache,
+# as long as each piece keeps this many rows.
+_MAX_PIECE_BYTES = 7 * 2**16
+_MIN_PIECE_ROWS = 256
+# The number of the mask's entries that repays giving work to another thread.
 _ENTRIES_PER_THREAD = 2**18
 
 
 def contract_mask(mask: Array, weights: Array, by_holes: bool) -> Array:
-    """Contract the middle axis of a boolean P × C × S array, visiting only its rarer value."""
-    (before, length, after), table = mask.shape, _aligned_transpose(weights)
+    """Contract the middle axis of a P × C × S mask with R × C weights, giving R × P × S.
+
+    This adds up the weights at the observed entries of each fibre. With `by_holes` it subtracts
+    those at the holes from the total instead, which is faster if holes are rare.
+    """
+    before, length, after = mask.shape
+    table = _aligned_transpose(weights)
     sums = np.zeros((before, after, table.shape[1]), table.dtype)
-    count = min(-(-table.nbytes // _TABLE_BYTES), max(1, length // _SHORTEST_PART))
-    pieces = [(span, table[span], table[span].sum(axis=0)) for span in even_spans(length, count)]
+    n_pieces = min(-(-table.nbytes // _MAX_PIECE_BYTES), max(1, length // _MIN_PIECE_ROWS))
+    spans = even_spans(length, n_pieces)
+    totals = [table[span].sum(axis=0) for span in spans]
 
-    def add(rows: slice, columns: slice) -> None:
-        for span, part, totals in pieces:
-            _add_pattern(mask[rows, span, columns], part, totals, by_holes, sums[rows, columns])
+    def contract_part(rows: slice, columns: slice) -> None:
+        for span, total in zip(spans, totals, strict=True):
+            piece = mask[rows, span, columns]
+            _add_contraction(piece, table[span], total, by_holes, sums[rows, columns])
 
+    # The threads divide the longer of the two outer axes.
     threads = threads_for(mask.size // _ENTRIES_PER_THREAD)
-    spans = even_spans(max(before, after), 1 if threads == 1 else 2 * threads)
-    boxes = [(span, slice(None)) if before >= after else (slice(None), span) for span in spans]
-    run_together([partial(add, *box) for box in boxes], threads)
+    parts = even_spans(max(before, after), 1 if threads == 1 else 2 * threads)
+    if before >= after:
+        calls = [partial(contract_part, part, slice(None)) for part in parts]
+    else:
+        calls = [partial(contract_part, slice(None), part) for part in parts]
+    run_together(calls, threads)
     return sums[:, :, : len(weights)].transpose(2, 0, 1).copy()
 
 
-def _add_pattern(mask: Array, table: Array, totals: Array, by_holes: bool, out: Array) -> None:
-    offsets = np.empty((min(WORD, mask.shape[2]), len(table) | STAGGER), np.int64)
-    scratch = offsets, np.empty(WORD, np.int64), np.empty_like(totals), totals
-    places = (part.ctypes.data for part in scratch)
-    inputs = *operand(mask, 3), *mask.shape, *operand(table, 1), len(totals), by_holes
-    record = array("q", (*inputs, *places, *operand(out, 2)))
-    functions.gather(record.buffer_info()[0])
+def _add_contraction(mask: Array, table: Array, total: Array, by_holes: bool, out: Array) -> None:
+    """out[p, s] += Σ_c mask[p, c, s] · table[c], where `total` is the sum of the table's rows."""
+    offsets = np.empty((min(WORD_BITS, mask.shape[2]), len(table) | STAGGER), np.int64)
+    counts = np.empty(WORD_BITS, np.int64)
+    sums = np.empty_like(total)
+    # The fields of a `mask_loops._Contraction`.
+    fields = (
+        *address_and_strides(mask, 3),
+        *mask.shape,
+        *address_and_strides(table, 1),
+        len(total),
+        by_holes,
+        *map(functions.address, (offsets, counts, sums, total)),
+        *address_and_strides(out, 2),
+    )
+    record = array("q", fields)
+    functions.contract_mask(record.buffer_info()[0])
 
 
 def _aligned_transpose(weights: Array) -> Array:
-    """With each row padded to whole vectors."""
-    (rank, length), lanes = weights.shape, VECTOR_BYTES // weights.itemsize
+    """The C × R transpose, with each row aligned to a vector and padded to whole vectors."""
+    rank, length = weights.shape
+    lanes = VECTOR_BYTES // weights.itemsize
     width = round_up(rank, lanes)
     memory = np.zeros(length * width + lanes, weights.dtype)
     skip = -memory.ctypes.data % VECTOR_BYTES // weights.itemsize
@@ -61,16 +85,26 @@ def _aligned_transpose(weights: Array) -> Array:
 
 
 def clear(values: Array, mask: Array | None, observed: Array | None) -> Array:
-    """See `masks.clear`. Arrays are of order 3 with contiguous rows, and `observed` is written."""
+    """A copy of `values` with zeros in the holes. They and `mask` are stacks with contiguous rows.
+
+    If `observed` is given, NaN counts as a hole too, and the resulting mask is written there.
+    """
     out = np.empty(values.shape, values.dtype)
-    outputs = *operand(out, 0), *operand(observed, 0)
-    record = array("q", (*operand(values, 2), *operand(mask, 2), *values.shape, *outputs))
-    fill = functions.fill_float32 if out.itemsize == 4 else functions.fill_float64
-    fill(record.buffer_info()[0])
+    # The fields of a `mask_loops._Clearing`.
+    fields = (
+        *address_and_strides(values, 2),
+        *address_and_strides(mask, 2),
+        *values.shape,
+        functions.address(out),
+        address_or_zero(observed),
+    )
+    record = array("q", fields)
+    loop = functions.clear_float32 if out.itemsize == 4 else functions.clear_float64
+    loop(record.buffer_info()[0])
     return out
 
 
 def subtract_observed(model: Array, values: Array, observed: Array) -> None:
-    """For contiguous arrays."""
-    subtract = functions.subtract_float32 if model.itemsize == 4 else functions.subtract_float64
-    subtract(model, values, observed, model.size)
+    """Overwrite `model` with model − values, and with zeros in the holes. All are contiguous."""
+    loop = functions.subtract_float32 if model.itemsize == 4 else functions.subtract_float64
+    loop(model, values, observed, model.size)

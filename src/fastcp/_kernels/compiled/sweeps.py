@@ -1,4 +1,9 @@
-"""Calls of the compiled sweeps over a small tensor. See `source/sweep_loops.py`."""
+"""Whole sweeps of ALS over a small tensor, in one compiled call for several starts.
+
+The loops are in `source/sweep_loops.py`, and run eight starts at once, one in each SIMD lane.
+Between calls a start is a row of doubles, its state. That holds the working factors, the best
+factors so far, the last mode's latest step, and the scalars that are listed in `sizes.py`.
+"""
 
 from __future__ import annotations
 
@@ -13,72 +18,114 @@ from ..._utils.split import even_split
 from ..._utils.types import Array, Bases, Modes, RowList
 from ..constants import FIRST_PUSH
 from .products import scratch
-from .sizes import BAND, LANES, LINE, round_up
+from .sizes import (
+    BEST_OBJECTIVE,
+    CACHE_LINE,
+    CEILING,
+    LANES,
+    PACKED_ROWS,
+    STATE_SCALARS,
+    STRENGTH,
+    round_up,
+)
 from .toolchain import functions
 from .workers import workers
 
-# Vector operations that repay giving work to another thread.
+# The number of vector operations that repays giving work to another thread.
 _WORK_PER_THREAD = 2**17
+# A product with a packed matrix writes whole bands, so its output needs this many spare vectors.
+_OVERRUN = 8
 
 
 class SmallSweeps:
-    """Extrapolated ALS for several starts, on the tensor of norm 1 with this core and these bases.
+    """Extrapolated ALS for several starts, on a tensor of norm 1 that is given in Tucker form.
 
-    Without bases the core is the tensor itself. Its holes hold zeros, and its mask has the length 1
-    in the modes along which it repeats, as it must in those that have a basis.
+    `bases` has for each mode a matrix with orthonormal rows, as many as the `core` has indices
+    there, or None if the mode is not compressed. The core holds zeros in its holes. Its `mask` has
+    length 1 in each mode along which it is constant, which includes every compressed mode.
     """
 
     def __init__(
         self, core: Array, mask: Array | None, bases: Bases, rank: int, nonneg: Modes
     ) -> None:
-        widths, order = core.shape, core.ndim
-        given = {n: basis for n, basis in enumerate(bases) if basis is not None}
-        sizes = [given[n].shape[1] if n in given else width for n, width in enumerate(widths)]
-        split = even_split(widths)
-        matrix = core.reshape(math.prod(widths[:split]), -1)
-        offsets, short = (list(accumulate(rank * n for n in (0, *ns))) for ns in (sizes, widths))
-        self._matrix = _packed(matrix), _packed(matrix.T)
-        self._bases = {n: (_packed(basis), _packed(basis.T)) for n, basis in given.items()}
-        self._lists = [] if mask is None else [_slice_lists(mask, n, offsets) for n in range(order)]
-        holes = [functions.address(slices) for slices, _ in self._lists] or [0] * order
-        # The fields of each `sweep_loops._Mode`, and then of a `sweep_loops._Task`.
-        self._modes = np.array(
-            [
+        compressed = {n: basis for n, basis in enumerate(bases) if basis is not None}
+        sizes = list(core.shape)
+        for n, basis in compressed.items():
+            sizes[n] = basis.shape[1]
+        # Where each mode begins among a start's factors, and among the factors of the core.
+        offsets = list(accumulate((rank * size for size in sizes), initial=0))
+        core_offsets = list(accumulate((rank * size for size in core.shape), initial=0))
+        self._rank = rank
+        self._spans = list(pairwise(offsets))
+        self._entries = offsets[-1]
+        state_size = 2 * self._entries + rank * sizes[-1] + STATE_SCALARS
+        self._states = np.empty((0, state_size))
+
+        # The record holds only the addresses of the following arrays, so they must be kept alive.
+        split = even_split(core.shape)
+        matrix = core.reshape(math.prod(core.shape[:split]), -1)
+        self._matrices = _packed(matrix), _packed(matrix.T)
+        self._bases = {n: (_packed(basis), _packed(basis.T)) for n, basis in compressed.items()}
+        self._lists = []
+        if mask is not None:
+            self._lists = [_slice_lists(mask, n, offsets) for n in range(core.ndim)]
+        modes = []
+        for n in range(core.ndim):
+            basis_at = basis_transpose_at = slices_at = listed_modes = 0
+            if n in compressed:
+                basis_at, basis_transpose_at = map(functions.address, self._bases[n])
+            if mask is not None:
+                slices, entries = self._lists[n]
+                slices_at = functions.address(slices)
+                listed_modes = entries.shape[1]
+            mask_is_constant = mask is None or mask.shape[n] == 1
+            # The fields of a `sweep_loops._Mode`.
+            modes.append(
                 (
                     sizes[n],
-                    widths[n],
-                    *(map(functions.address, self._bases[n]) if n in given else (0, 0)),
+                    core.shape[n],
+                    basis_at,
+                    basis_transpose_at,
                     n in nonneg,
                     offsets[n],
-                    short[n],
-                    holes[n],
-                    mask is None or mask.shape[n] == 1,
-                    self._lists[n][1].shape[1] if self._lists else 0,
+                    core_offsets[n],
+                    slices_at,
+                    mask_is_constant,
+                    listed_modes,
                 )
-                for n in range(order)
-            ],
-            np.int64,
-        )
-        self._rank, self._spans, self._entries = rank, list(pairwise(offsets)), offsets[-1]
-        state, factor = 2 * self._entries + rank * sizes[-1] + 5, rank * max(sizes)
-        # A product with a packed matrix writes up to seven vectors past its end.
-        half = max(matrix.shape) + 8
-        tables = state, order * rank**2, short[-1], rank * half, factor + 8, 4 * rank**2 + 4 * rank
-        *starts, spare = (LINE * lines for lines in accumulate(tables))
-        self._scratch_bytes = spare + LINE * (3 * half + factor)
-        shape = (
-            order,
+            )
+        self._modes = np.array(modes, np.int64)
+
+        # The vectors in each region of a thread's scratch memory, in order.
+        max_factor = rank * max(sizes)
+        buffer_length = max(matrix.shape) + _OVERRUN
+        regions = {
+            "state": state_size,
+            "grams": core.ndim * rank**2,
+            "core_factors": core_offsets[-1],
+            "projection": rank * buffer_length,
+            "rhs": max_factor + _OVERRUN,
+            "system": 4 * rank**2 + 4 * rank,
+            "buffers": 3 * buffer_length + max_factor,
+        }
+        # Each region's end is the next one's offset, and the last end is the total.
+        region_ends = [CACHE_LINE * vectors for vectors in accumulate(regions.values())]
+        self._scratch_bytes = region_ends[-1]
+        # The fields of a `sweep_loops._Task` that are the same in every call.
+        self._record = (
+            core.ndim,
             split,
             rank,
             functions.address(self._modes),
-            *map(functions.address, self._matrix),
+            *map(functions.address, self._matrices),
             self._entries,
-            state,
+            state_size,
+            *region_ends[:-1],
+            CACHE_LINE * buffer_length,
+            self._scratch_bytes,
         )
-        self._record = *shape, *starts, spare, LINE * half, self._scratch_bytes
-        self._work = rank * (2 * core.size + 4 * self._entries)
-        self._work += 2 * rank * sum(basis.size for basis in given.values())
-        self._states = np.empty((0, state))
+        self._work_per_sweep = rank * (2 * core.size + 4 * self._entries)
+        self._work_per_sweep += 2 * rank * sum(basis.size for basis in compressed.values())
 
     def spawn(self) -> SmallSweeps:
         """Sweeps over the same packed tensor, with no starts yet."""
@@ -87,78 +134,107 @@ class SmallSweeps:
         return other
 
     def add(self, starts: list[RowList]) -> None:
+        """Append starts, each a list of R × I factors."""
         states = np.zeros((len(starts), self._states.shape[1]))
         for state, factors in zip(states, starts, strict=True):
             np.concatenate([factor.ravel() for factor in factors], out=state[: self._entries])
-        states[:, -5:-2] = math.inf, FIRST_PUSH, 1.0
+        scalars = states[:, -STATE_SCALARS:]
+        scalars[:, BEST_OBJECTIVE] = math.inf
+        scalars[:, STRENGTH] = FIRST_PUSH
+        scalars[:, CEILING] = 1.0
         self._states = np.concatenate([self._states, states])
 
     def keep(self, places: list[int]) -> None:
+        """Drop all starts but those at these positions."""
         self._states = self._states[places]
 
     def advance(self, sweeps: int, ridge: float = 0.0) -> tuple[RowList, list[float]]:
-        """The best factors of all starts so far, stacked, and their ‖Y − Ŷ‖² + ridge · Σ‖X‖²."""
+        """Run more sweeps. Returns each start's best factors, S × R × I, and its best objective.
+
+        The objective is ‖Y − Ŷ‖² + ridge · Σ‖X‖², where the sum is over the factors X.
+        """
         if ridge:
             self._balance(ridge)
-        ridge_array = np.array([ridge])
-        count, entries = len(self._states), self._entries
+        count = len(self._states)
         parts = -(-count // LANES)
-        threads = min(parts, thread_count()) if sweeps * self._work > _WORK_PER_THREAD else 1
-        memory = scratch.of_size(threads * self._scratch_bytes + LINE)
-        places = round_up(functions.address(memory), LINE), functions.address(self._states)
-        task = (*self._record, *places, count, sweeps, functions.address(ridge_array))
-        workers.run("small_sweeps", task, parts, threads)
-        best = self._states[:, entries : 2 * entries].copy()
-        factors = [
-            best[:, start:stop].reshape(count, self._rank, -1) for start, stop in self._spans
-        ]
-        return factors, self._states[:, -5].tolist()
+        threads = 1
+        if sweeps * self._work_per_sweep > _WORK_PER_THREAD:
+            threads = min(parts, thread_count())
+        memory = scratch.of_size(threads * self._scratch_bytes + CACHE_LINE)
+        # A record holds only integers, so the ridge goes by its address.
+        ridge_array = np.array([ridge])
+        record = (
+            *self._record,
+            round_up(functions.address(memory), CACHE_LINE),
+            functions.address(self._states),
+            count,
+            sweeps,
+            functions.address(ridge_array),
+        )
+        workers.run("small_sweeps", record, parts, threads)
+        best = self._states[:, self._entries : 2 * self._entries].copy()
+        return self._as_factors(best), self._best_objectives().tolist()
+
+    def _as_factors(self, flat: Array) -> RowList:
+        """Views, S × R × I, of the factors that each row of an array holds end to end."""
+        shape = (len(flat), self._rank, -1)
+        return [flat[:, start:stop].reshape(shape) for start, stop in self._spans]
+
+    def _best_objectives(self) -> Array:
+        """A view of each start's best objective."""
+        return self._states[:, BEST_OBJECTIVE - STATE_SCALARS]
 
     def _balance(self, ridge: float) -> None:
-        """Give each component one norm in all modes, which minimises the ridge's penalty.
+        """Give each component the same norm in all modes, which minimises the ridge's penalty.
 
         Sweeps alone would balance the factors only at a rate that is proportional to the ridge.
         """
-        states = self._states
-        shape = (len(states), self._rank, -1)
-        working = [states[:, start:stop].reshape(shape) for start, stop in self._spans]
-        best_part = states[:, self._entries : 2 * self._entries]
-        best = [best_part[:, start:stop].reshape(shape) for start, stop in self._spans]
+        flat_working = self._states[:, : self._entries]
+        flat_best = self._states[:, self._entries : 2 * self._entries]
+        objectives = self._best_objectives()
         # A start that has not been swept yet has only working factors.
-        is_new = np.isinf(states[:, -5])
-        best_part[is_new] = states[is_new, : self._entries]
+        is_new = np.isinf(objectives)
+        flat_best[is_new] = flat_working[is_new]
+        working = self._as_factors(flat_working)
+        best = self._as_factors(flat_best)
 
         squares = np.array([np.einsum("sri,sri->sr", factor, factor) for factor in best])
-        is_alive = squares.min(axis=0) > 1e-200
-        logs = np.log(np.where(is_alive, squares, 1.0))
+        is_nonzero = squares.min(axis=0) > 1e-200
+        logs = np.log(np.where(is_nonzero, squares, 1.0))
         scales = np.exp((logs.mean(axis=0) - logs) / 2)
         for mode, scale in enumerate(scales):
             working[mode] *= scale[..., None]
             best[mode] *= scale[..., None]
-        states[:, -5] += ridge * (squares * (scales**2 - 1)).sum(axis=(0, 2))
+        objectives += ridge * (squares * (scales**2 - 1)).sum(axis=(0, 2))
 
 
 def _slice_lists(mask: Array, mode: int, offsets: list[int]) -> tuple[Array, Array]:
-    """Each slice lists its holes or its observed entries, whichever are fewer.
+    """List the holes of each slice of a mode, or its observed entries if those are fewer.
 
-    For each slice: the address of its list, its length, and whether it has the holes. For each
-    entry and other mode that varies: where its first loading is among the factors, and the length.
+    The first result has a row for each slice: the address of its list, the list's length, and 1 if
+    it lists holes. The second result holds the lists, end to end. An entry has two numbers for each
+    other mode along which the mask varies: the position of its first component's loading among the
+    factors, and the distance to the next component's.
     """
     others = [m for m in range(mask.ndim) if m != mode and mask.shape[m] > 1]
-    flags = np.moveaxis(mask, mode, 0).reshape([mask.shape[m] for m in (mode, *others)])
-    observed = flags.reshape(len(flags), -1)
-    are_holes = 2 * np.count_nonzero(observed, axis=1) > observed.shape[1]
-    index, *places = np.unravel_index(np.flatnonzero(observed != are_holes[:, None]), flags.shape)
-    entries = np.empty((len(index), len(others), 2), np.int32)
-    for column, (other, place) in enumerate(zip(others, places, strict=True)):
-        entries[:, column, 0], entries[:, column, 1] = offsets[other] + place, mask.shape[other]
-    counts = np.bincount(index, minlength=len(flags))
-    firsts = functions.address(entries) + 8 * len(others) * (np.cumsum(counts) - counts)
-    return np.stack([firsts, counts, are_holes], 1, dtype=np.int64), entries
+    shape = [mask.shape[m] for m in (mode, *others)]
+    observed = np.moveaxis(mask, mode, 0).reshape(shape[0], -1)
+    lists_holes = 2 * np.count_nonzero(observed, axis=1) > observed.shape[1]
+    is_listed = observed != lists_holes[:, None]
+    slice_indices, *other_indices = np.unravel_index(np.flatnonzero(is_listed), shape)
+
+    entries = np.empty((len(slice_indices), len(others), 2), np.int32)
+    for column, (other, indices) in enumerate(zip(others, other_indices, strict=True)):
+        entries[:, column, 0] = offsets[other] + indices
+        entries[:, column, 1] = mask.shape[other]
+    counts = np.bincount(slice_indices, minlength=shape[0])
+    entry_bytes = 2 * entries.itemsize * len(others)
+    addresses = functions.address(entries) + entry_bytes * (np.cumsum(counts) - counts)
+    return np.stack([addresses, counts, lists_holes], 1, dtype=np.int64), entries
 
 
 def _packed(matrix: Array) -> Array:
-    """In bands of rows, each stored column by column."""
-    padded = np.zeros((round_up(len(matrix), BAND), matrix.shape[1]))
+    """The matrix in bands of `PACKED_ROWS` rows, each stored column by column. Zeros pad it."""
+    padded = np.zeros((round_up(len(matrix), PACKED_ROWS), matrix.shape[1]))
     padded[: len(matrix)] = matrix
-    return padded.reshape(-1, BAND, matrix.shape[1]).swapaxes(1, 2).copy()
+    return padded.reshape(-1, PACKED_ROWS, matrix.shape[1]).swapaxes(1, 2).copy()

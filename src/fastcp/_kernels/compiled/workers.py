@@ -1,8 +1,9 @@
 """Sharing a compiled task among threads, without the GIL. See `source/worker_loops.py`.
 
-A sleeping thread takes from 50 µs to several milliseconds to wake, longest on a virtual
-machine, which is as long as a whole pass over a middling tensor. So a helper watches some
-shared words for a moment after each task before it sleeps.
+The calling thread posts the task in a control block of shared integers, and helper threads claim
+its parts from there. A sleeping thread takes from 50 µs to several milliseconds to wake, which is
+as long as a whole pass over a tensor of medium size. After each task a helper therefore polls the
+control block for a moment before it goes to sleep.
 """
 
 from __future__ import annotations
@@ -23,12 +24,25 @@ import numpy as np
 from ..._threads.pool import helpers
 from .toolchain import functions
 
-# The shared words, in bytes from their start.
-TASK, RECORD, PARTS, NEXT_PART, FREE_IDS, FINISHED = range(0, 48, 8)
-# Flags: a caller has the words; a task is about to be posted; helpers are needed elsewhere.
-TAKEN, EXPECTED, RECALLED = range(48, 72, 8)
-# How often a helper starts its wait again for a task that is expected but late.
-_RENEWALS = 20
+# The fields of the control block, as offsets in bytes. Each is a 64-bit integer.
+# The addresses of the task's function and of its record.
+TASK = 0
+RECORD = 8
+# The number of parts, and the first that no thread has claimed.
+PARTS = 16
+NEXT_PART = 24
+# The number of helpers that may still join the task, and of those that have finished it.
+FREE_IDS = 32
+FINISHED = 40
+# A lock that the posting thread holds until its task is done.
+LOCKED = 48
+# Set while a caller is about to post a task, so that helpers keep polling.
+EXPECTED = 56
+# Set when the helpers are needed for other work, so that they stop polling.
+RECALLED = 64
+
+# How often a helper starts polling again for a task that is expected but late.
+_MAX_POLLING_ROUNDS = 20
 
 
 def _pointer(function: Any) -> int:
@@ -47,57 +61,67 @@ def _yield_address() -> int:
 
 @cache
 def address_of(name: str) -> int:
-    """Of a compiled function."""
+    """The address of the compiled function with this name."""
     return _pointer(getattr(functions, name))
 
 
 class _Workers:
-    """The shared words, and the helpers who watch them. They serve one caller at a time."""
+    """The control block, and the helpers that poll it. They serve one caller at a time."""
 
     def __init__(self) -> None:
-        self._shared = np.zeros(RECALLED // 8 + 1, np.int64)
-        self._addresses = self._shared.ctypes.data, _yield_address()
+        self._control = np.zeros(RECALLED // 8 + 1, np.int64)
+        self._addresses = self._control.ctypes.data, _yield_address()
         self.reset()
 
     def reset(self) -> None:
-        self._shared[:] = 0
+        """Forget all tasks and helpers, as a forked process must."""
+        self._control[:] = 0
+        # The idents of the threads that are polling.
         self._watchers: set[int] = set()
-        # False once a helper has waited in vain, so that calls still in the queue end at once.
-        self._wanted = False
+        # False once a helper has stopped polling, so that queued calls of `_watch` end at once.
+        self._wants_helpers = False
 
     def run(self, task: str, record: Sequence[int], parts: int, threads: int) -> None:
-        """Call task(address of record, part, worker_id) for each part. All are done on return.
+        """Call the compiled task(address of record, part, worker_id) for each part, and wait.
 
         Calls that overlap in time have different ids, from 0 to `threads` − 1.
         """
         words = array("q", record)
-        if wanted := min(threads, parts) - 1:
-            self._shared[EXPECTED // 8], self._shared[RECALLED // 8], self._wanted = 1, 0, True
-            for _ in range(wanted - len(self._watchers)):
-                helpers.call(self._watch, wanted)
-        functions.lead(*self._addresses, address_of(task), words.buffer_info()[0], parts, wanted)
+        n_helpers = min(threads, parts) - 1
+        if n_helpers:
+            self._control[EXPECTED // 8] = 1
+            self._control[RECALLED // 8] = 0
+            self._wants_helpers = True
+            for _ in range(n_helpers - len(self._watchers)):
+                helpers.call(self._watch, n_helpers)
+        functions.lead(*self._addresses, address_of(task), words.buffer_info()[0], parts, n_helpers)
 
     def _watch(self) -> None:
-        """A caller sets EXPECTED and then counts the watchers; a watcher leaves and then looks
-        at EXPECTED. So a caller who counts on this thread just as it gives up still gets it."""
-        me = threading.get_ident()
-        for _ in range(_RENEWALS if self._wanted or self._is_needed() else 0):
-            self._watchers.add(me)
-            functions.assist(*self._addresses)
-            self._watchers.discard(me)
-            if self._shared[RECALLED // 8] or not self._is_needed():
-                break
-        self._wanted = False
+        """In a helper thread: work on the tasks that are posted, until none has come for a while.
+
+        A caller sets EXPECTED and then counts the watchers. A watcher leaves their set and then
+        reads EXPECTED. In that order, a watcher that was counted cannot miss the task.
+        """
+        ident = threading.get_ident()
+        if self._wants_helpers or self._is_needed():
+            for _ in range(_MAX_POLLING_ROUNDS):
+                self._watchers.add(ident)
+                functions.assist(*self._addresses)
+                self._watchers.discard(ident)
+                if self._control[RECALLED // 8] or not self._is_needed():
+                    break
+        self._wants_helpers = False
 
     def _is_needed(self) -> bool:
-        return bool(self._shared[EXPECTED // 8] or self._shared[FREE_IDS // 8] > 0)
+        """Whether a task is about to be posted, or a posted one still has room for a helper."""
+        return bool(self._control[EXPECTED // 8] or self._control[FREE_IDS // 8] > 0)
 
     def recall(self) -> None:
         """Free the helpers for other work."""
-        self._shared[RECALLED // 8] = 1
+        self._control[RECALLED // 8] = 1
 
     def stop(self) -> None:
-        """No thread should be in compiled code while the interpreter shuts down."""
+        """Recall the helpers and wait up to a second, so that none is in compiled code at exit."""
         self.recall()
         deadline = time.monotonic() + 1
         while self._watchers and time.monotonic() < deadline:

@@ -1,4 +1,7 @@
-"""Raw memory for compiled code, which takes plain addresses: they are the fastest to pass."""
+"""Raw memory for compiled code: pointers, NumPy arrays, records of integers, and atomic operations.
+
+Compiled functions take plain addresses, because those are the fastest arguments to pass.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,7 @@ from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from ..sizes import LINE
+from ..sizes import CACHE_LINE
 from ..target import TRIPLE
 from .vector_ir import I64, VectorBuilder
 
@@ -18,12 +21,16 @@ from .vector_ir import I64, VectorBuilder
 # several times faster than asking for them in Python. It must be aligned, and C-contiguous
 # unless its strides are read.
 ArrayObject: TypeAlias = int
-_DATA, _NDIM, _SHAPE, _STRIDES = range(object.__basicsize__, object.__basicsize__ + 32, 8)
+# The offsets of the first fields of NumPy's C struct, which follow the header of a Python object.
+_DATA = object.__basicsize__
+_NDIM = _DATA + 8
+_SHAPE = _DATA + 16
+_STRIDES = _DATA + 24
 
 
 @intrinsic
 def pointer_to(typing_context: Any, like: Any, address: Any) -> Any:
-    """An address as a pointer to values of the type of `like`."""
+    """Cast an address to a pointer. `like` gives only the type: 0.0 for doubles, 0 for int64."""
     kind = types.CPointer(like)
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
@@ -34,18 +41,27 @@ def pointer_to(typing_context: Any, like: Any, address: Any) -> Any:
 
 @register_jitable
 def data_of(array: ArrayObject) -> int:
+    """The address of an array's data."""
     return pointer_to(array, array + _DATA)[0]
 
 
 @register_jitable
 def doubles(array: ArrayObject) -> Any:
+    """A pointer to an array's data, as doubles."""
     return pointer_to(0.0, data_of(array))
 
 
 @register_jitable
+def doubles_from(array: ArrayObject, index: int) -> Any:
+    """A pointer to the double at a flat index of an array."""
+    return pointer_to(0.0, data_of(array) + 8 * index)
+
+
+@register_jitable
 def aligned_doubles(array: ArrayObject, skip: int) -> Any:
-    """Scratch memory from `skip` lines after its first whole line of the cache."""
-    return pointer_to(0.0, (data_of(array) + LINE - 1) // LINE * LINE + skip * LINE)
+    """A pointer to doubles, `skip` cache lines after the start of an array's first whole line."""
+    first_line_at = (data_of(array) + CACHE_LINE - 1) // CACHE_LINE * CACHE_LINE
+    return pointer_to(0.0, first_line_at + skip * CACHE_LINE)
 
 
 @register_jitable
@@ -55,12 +71,16 @@ def ndim_of(array: ArrayObject) -> int:
 
 @register_jitable
 def size_of(array: ArrayObject, axis: int) -> int:
-    return pointer_to(array, pointer_to(array, array + _SHAPE)[0])[axis]
+    """array.shape[axis]."""
+    shape_at = pointer_to(array, array + _SHAPE)[0]
+    return pointer_to(array, shape_at)[axis]
 
 
 @register_jitable
 def stride_of(array: ArrayObject, axis: int) -> int:
-    return pointer_to(array, pointer_to(array, array + _STRIDES)[0])[axis]
+    """array.strides[axis], in bytes."""
+    strides_at = pointer_to(array, array + _STRIDES)[0]
+    return pointer_to(array, strides_at)[axis]
 
 
 @intrinsic
@@ -68,12 +88,14 @@ def pause(typing_context: Any) -> Any:
     """Tell the CPU that this thread is waiting, which takes some tens of nanoseconds."""
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        name, arguments = "llvm.x86.sse2.pause", []
         if TRIPLE.startswith(("aarch64", "arm64")):
-            name, arguments = "llvm.aarch64.isb", [ir.IntType(32)(15)]
-        if arguments or TRIPLE.startswith("x86"):
-            kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
-            builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+            name = "llvm.aarch64.isb"
+            arguments = [ir.IntType(32)(15)]
+        else:
+            name = "llvm.x86.sse2.pause"
+            arguments = []
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
         return context.get_dummy_value()
 
     return types.void(), generate
@@ -81,6 +103,8 @@ def pause(typing_context: Any) -> Any:
 
 @intrinsic
 def prefetch(typing_context: Any, address: Any) -> Any:
+    """Ask for the cache line at an address. This cannot fault, whatever the address."""
+
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         VectorBuilder(builder, ir.DoubleType()).prefetch(values[0])
         return context.get_dummy_value()
@@ -89,9 +113,12 @@ def prefetch(typing_context: Any, address: Any) -> Any:
 
 
 def _zeros(record: Any) -> Any:
+    """A record with 0 in every field, from which Numba infers its own type for it."""
+    if record is int:
+        return 0
     if get_origin(record) is tuple:
         return tuple(map(_zeros, get_args(record)))
-    return 0 if record is int else record(*map(_zeros, get_type_hints(record).values()))
+    return record(*map(_zeros, get_type_hints(record).values()))
 
 
 def record_reader(record: type) -> Any:
@@ -109,7 +136,7 @@ def record_reader(record: type) -> Any:
 
 @intrinsic
 def write_record(typing_context: Any, address: Any, record: Any) -> Any:
-    """The inverse of a `record_reader`."""
+    """Write a named tuple to an address, in the layout that a `record_reader` reads."""
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         builder.store(values[1], builder.inttoptr(values[0], values[1].type.as_pointer()))
@@ -133,6 +160,8 @@ def call(typing_context: Any, function: Any, arguments: Any) -> Any:
 
 @intrinsic
 def atomic_load(typing_context: Any, address: Any) -> Any:
+    """Read the 64-bit integer at an address, with sequential consistency."""
+
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         return builder.load_atomic(builder.inttoptr(values[0], I64.as_pointer()), "seq_cst", 8)
 
@@ -140,6 +169,8 @@ def atomic_load(typing_context: Any, address: Any) -> Any:
 
 
 def _atomic_update(operation: str) -> Any:
+    """An intrinsic (address, value) for one of LLVM's atomic read-modify-write operations."""
+
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         word = builder.inttoptr(values[0], I64.as_pointer())
         return builder.atomic_rmw(operation, word, values[1], "seq_cst")
@@ -150,6 +181,6 @@ def _atomic_update(operation: str) -> Any:
     return intrinsic(update)
 
 
-# Both return what the word held before.
+# `atomic_add` and `atomic_swap` return the integer that was at the address before.
 atomic_add = _atomic_update("add")
 atomic_swap = _atomic_update("xchg")

@@ -1,11 +1,12 @@
-"""Solves and products with one R × R matrix that all the indices of a mode share.
+"""Solves and products with one R × R Gram matrix Γ, which all the indices of a mode share.
 
-A solve factorises Γ = L D Lᵀ and substitutes, in single or in double precision. Both work on a
-strip: a copy of a few columns, whose rows are `STRIP_ROW_BYTES` long. A tile is `TILE_ROWS` rows
-of a strip, which stay in registers while multiples of other rows are subtracted from them.
+These are twins of the `Steps` in `_kernels/updates.py`. A solve factorises Γ = L D Lᵀ and then
+substitutes, in single or in double precision. Both stages work on a strip: a copy of a few columns
+of a matrix, whose rows are `STRIP_ROW_BYTES` long. A tile is `TILE_ROWS` rows of a strip, which
+stay in registers while multiples of other rows are subtracted from them.
 
-The factorisation is kept in one matrix, with L below the diagonal, 1/D on it and D Lᵀ above. It is
-padded with zeros to whole tiles.
+The factorisation is kept in one matrix, `ldl`, with L below the diagonal, 1/D on it and D Lᵀ above.
+It is padded with zeros to whole tiles. Its `stride` counts entries, not bytes.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
-from ..sizes import LANES, LINE
+from ..sizes import CACHE_LINE, LANES
 from ..target import VECTOR_BYTES
 from .addresses import (
     ArrayObject,
@@ -30,14 +31,15 @@ from .addresses import (
     size_of,
     stride_of,
 )
-from .lanes import get, load, put, splat, store, total
+from .lanes import get, lane_sum, load, put, splat, store
 from .vector_ir import I64, VectorBuilder
 
-# Eight registers of sums keep two multipliers busy. `../updates.py` provides the scratch memory.
+# A tile has at least eight registers of sums, enough to keep two fused multiply-add units busy.
+# `CompiledSteps` in `../updates.py` sizes the scratch memory for tiles and strips like these.
 TILE_ROWS = 4
-STRIP_ROW_BYTES = max(2 * VECTOR_BYTES, LINE)
+STRIP_ROW_BYTES = max(2 * VECTOR_BYTES, CACHE_LINE)
 _DOUBLE = ir.DoubleType()
-# The columns of a strip in double precision, and how many values of `lanes.py` they fill.
+# The columns of a strip in double precision, and how many vectors of `lanes.py` they fill.
 _DOUBLE_WIDTH = STRIP_ROW_BYTES // 8
 _ROW_VECTORS = _DOUBLE_WIDTH // LANES
 
@@ -50,7 +52,7 @@ def _strip_intrinsic(emit: Callable[..., None]) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         strip, packed = values
-        others = [builder.extract_value(packed, place) for place in range(len(signature.args[1]))]
+        others = [builder.extract_value(packed, index) for index in range(len(signature.args[1]))]
         integers = [x if x.type == I64 else builder.ptrtoint(x, I64) for x in (strip, *others)]
         scalar = context.get_value_type(signature.args[0].dtype)
         emit(VectorBuilder(builder, scalar), *integers)
@@ -60,51 +62,60 @@ def _strip_intrinsic(emit: Callable[..., None]) -> Any:
 
 
 class _Tile:
-    """Emits code for `height` rows of a strip, from row `first` on, and those of a matrix."""
+    """Emits code that holds `height` rows of a strip in registers, from row `first` on.
+
+    The multipliers for row i of the strip come from row i of the matrix given to `use_matrix`.
+    """
 
     def __init__(self, code: VectorBuilder, strip: Any, first: Any, height: int) -> None:
         self._code = code
         self._first = first
         start = code.offset(strip, first, STRIP_ROW_BYTES)
         self._addresses = [self._vectors_of(start, row) for row in range(height)]
-        self._rows = [[code.variable(code.load(at)) for at in row] for row in self._addresses]
+        self._rows = []
+        for addresses in self._addresses:
+            self._rows.append([code.variable(code.load(address)) for address in addresses])
         self._matrix_rows: list[Any] = []
 
     def _vectors_of(self, strip: Any, row: Any) -> list[Any]:
+        """The addresses of the vectors in one row of a strip."""
         code = self._code
         start = code.offset(strip, row, STRIP_ROW_BYTES)
         steps = range(0, STRIP_ROW_BYTES, code.lanes * code.itemsize)
         return [code.offset(start, step) for step in steps]
 
     def use_matrix(self, matrix: Any, stride: Any, last_row: Any = None) -> None:
-        """In a matrix that is not padded, `last_row` stands in for the rows beyond it."""
+        """Set the matrix of multipliers. If it is not padded, `last_row` replaces later rows."""
         code = self._code
         row_bytes = code.ir.mul(stride, I64(code.itemsize))
-        for place in range(len(self._rows)):
-            row = code.offset(self._first, place)
+        for i in range(len(self._rows)):
+            row = code.offset(self._first, i)
             if last_row is not None:
                 row = code.ir.select(code.ir.icmp_signed("<", row, last_row), row, last_row)
             self._matrix_rows.append(code.offset(matrix, row, row_bytes))
 
     def _entry(self, row: int, column: Any) -> Any:
+        """The matrix's entry for one row of the tile, broadcast to a vector."""
         code = self._code
-        return code.repeat(code.offset(self._matrix_rows[row], column, code.itemsize))
+        return code.broadcast(code.offset(self._matrix_rows[row], column, code.itemsize))
 
     def _subtract(self, row: int, column: Any, vectors: list[Any]) -> None:
+        """Subtract `vectors`, times the matrix's entry in `column`, from one row of the tile."""
         multiple = self._code.ir.fneg(self._entry(row, column))
         for accumulator, vector in zip(self._rows[row], vectors, strict=True):
             self._code.add_product(accumulator, multiple, vector)
 
     def subtract_rows(self, strip: Any, begin: Any, end: Any) -> None:
-        """Subtract matrix[:, begin:end] @ strip[begin:end]."""
+        """Subtract the tile's rows of matrix[:, begin:end] @ strip[begin:end]."""
         code = self._code
         with code.plain_loop(code.ir.sub(end, begin)) as step:
             column = code.ir.add(begin, step)
-            vectors = [code.load(at) for at in self._vectors_of(strip, column)]
+            vectors = [code.load(address) for address in self._vectors_of(strip, column)]
             for row in range(len(self._rows)):
                 self._subtract(row, column, vectors)
 
     def subtract_own_row(self, row: int, other: int) -> None:
+        """Subtract the matrix's multiple of the tile's row `other` from its row `row`."""
         vectors = [self._code.ir.load(x) for x in self._rows[other]]
         self._subtract(row, self._code.offset(self._first, other), vectors)
 
@@ -115,16 +126,17 @@ class _Tile:
             builder.store(builder.fmul(builder.load(accumulator), entry), accumulator)
 
     def store(self) -> None:
+        """Write the registers back to the strip."""
         for addresses, accumulators in zip(self._addresses, self._rows, strict=True):
             for address, accumulator in zip(addresses, accumulators, strict=True):
                 self._code.store(self._code.ir.load(accumulator), address)
 
 
 @_strip_intrinsic
-def _forward_tile(code: VectorBuilder, strip: Any, first: Any, factors: Any, stride: Any) -> None:
-    """One tile of the substitution with L."""
+def _forward_tile(code: VectorBuilder, strip: Any, first: Any, ldl: Any, stride: Any) -> None:
+    """Forward substitution with L for the tile at row `first`. The rows above must be done."""
     tile = _Tile(code, strip, first, TILE_ROWS)
-    tile.use_matrix(factors, stride)
+    tile.use_matrix(ldl, stride)
     tile.subtract_rows(strip, I64(0), first)
     for row in range(TILE_ROWS):
         for other in range(row):
@@ -134,11 +146,11 @@ def _forward_tile(code: VectorBuilder, strip: Any, first: Any, factors: Any, str
 
 @_strip_intrinsic
 def _backward_tile(
-    code: VectorBuilder, strip: Any, first: Any, factors: Any, stride: Any, height: Any
+    code: VectorBuilder, strip: Any, first: Any, ldl: Any, stride: Any, height: Any
 ) -> None:
-    """One tile of the substitution with D Lᵀ."""
+    """Back substitution with D Lᵀ for the tile at row `first`. The rows below must be done."""
     tile = _Tile(code, strip, first, TILE_ROWS)
-    tile.use_matrix(factors, stride)
+    tile.use_matrix(ldl, stride)
     tile.subtract_rows(strip, code.offset(first, TILE_ROWS), height)
     for row in reversed(range(TILE_ROWS)):
         for other in reversed(range(row + 1, TILE_ROWS)):
@@ -167,17 +179,20 @@ def _subtract_from_tile(
 
 @_strip_intrinsic
 def _eliminate_row(
-    code: VectorBuilder, strip: Any, row: Any, factors: Any, stride: Any, begin: Any
+    code: VectorBuilder, strip: Any, row: Any, ldl: Any, stride: Any, begin: Any
 ) -> None:
-    """Subtract factors[row, begin:row] @ strip[begin:row] from one row."""
+    """Subtract ldl[row, begin:row] @ strip[begin:row] from one row."""
     tile = _Tile(code, strip, row, 1)
-    tile.use_matrix(factors, stride)
+    tile.use_matrix(ldl, stride)
     tile.subtract_rows(strip, begin, row)
     tile.store()
 
 
-def _for_pieces(code: VectorBuilder, count: Any, emit: Callable[[int, Any], None]) -> None:
-    """emit(column, mask) for each `LANES` columns of a strip, of which `count` exist."""
+def _for_each_vector(code: VectorBuilder, count: Any, emit: Callable[[int, Any], None]) -> None:
+    """Call emit(column, mask) for every `LANES` columns of a strip, of which only `count` exist.
+
+    The mask is None in the branch for a strip that is whole.
+    """
     columns = range(0, STRIP_ROW_BYTES // code.itemsize, LANES)
     is_whole = code.ir.icmp_signed(">=", count, I64(columns.stop))
     with code.ir.if_else(is_whole, likely=True) as (whole, part):
@@ -191,30 +206,32 @@ def _for_pieces(code: VectorBuilder, count: Any, emit: Callable[[int, Any], None
 
 @_strip_intrinsic
 def _load_row(code: VectorBuilder, strip: Any, row: Any, source: Any, count: Any) -> None:
-    """Fill a row with the `count` doubles at an address, and then with zeros."""
-    own = VectorBuilder(code.ir, code.scalar, LANES)
-    wide = VectorBuilder(code.ir, _DOUBLE, LANES)
+    """Fill a row of a strip from the doubles at `source`. Columns from `count` on become zero."""
+    strip_code = VectorBuilder(code.ir, code.scalar, LANES)
+    double_code = VectorBuilder(code.ir, _DOUBLE, LANES)
     start = code.offset(strip, row, STRIP_ROW_BYTES)
 
     def emit(column: int, mask: Any) -> None:
-        values = code.ir.fptrunc(wide.load(code.offset(source, column, 8), mask), own.vector)
-        own.store(values, code.offset(start, column, code.itemsize))
+        loaded = double_code.load(code.offset(source, column, 8), mask)
+        values = code.ir.fptrunc(loaded, strip_code.vector)
+        strip_code.store(values, code.offset(start, column, code.itemsize))
 
-    _for_pieces(code, count, emit)
+    _for_each_vector(code, count, emit)
 
 
 @_strip_intrinsic
 def _store_row(code: VectorBuilder, strip: Any, row: Any, destination: Any, count: Any) -> None:
-    """The inverse of `_load_row`."""
-    own = VectorBuilder(code.ir, code.scalar, LANES)
-    wide = VectorBuilder(code.ir, _DOUBLE, LANES)
+    """Write a row of a strip, but at most `count` columns, as doubles to `destination`."""
+    strip_code = VectorBuilder(code.ir, code.scalar, LANES)
+    double_code = VectorBuilder(code.ir, _DOUBLE, LANES)
     start = code.offset(strip, row, STRIP_ROW_BYTES)
 
     def emit(column: int, mask: Any) -> None:
-        values = code.ir.fpext(own.load(code.offset(start, column, code.itemsize)), wide.vector)
-        wide.store(values, code.offset(destination, column, 8), mask)
+        loaded = strip_code.load(code.offset(start, column, code.itemsize))
+        values = code.ir.fpext(loaded, double_code.vector)
+        double_code.store(values, code.offset(destination, column, 8), mask)
 
-    _for_pieces(code, count, emit)
+    _for_each_vector(code, count, emit)
 
 
 @register_jitable
@@ -224,16 +241,19 @@ def _round_up(length: int, multiple: int) -> int:
 
 @register_jitable
 def _stride(rank: int) -> int:
-    """Between the rows of a factorisation. It keeps them off the same sets of the cache."""
+    """The entries between rows of a factorisation: an odd multiple of 16, to spread cache sets."""
     return _round_up(rank, 16) | 16
 
 
 @register_jitable(forceinline=True)
 def _load_strip(strip: Any, source: int, stride: int, rows: int, columns: int) -> None:
-    """Copy from the matrix of doubles at an address, and pad to whole tiles."""
+    """Copy a strip from the doubles at `source`, and pad it with zeros to whole tiles.
+
+    The source's rows are `stride` entries apart, and have `columns` entries left to read.
+    """
     for row in range(rows):
         _load_row(strip, (row, source + 8 * row * stride, columns))
-        prefetch(source + 8 * row * stride + 4 * LINE)
+        prefetch(source + 8 * row * stride + 4 * CACHE_LINE)
     for row in range(rows, _round_up(rows, TILE_ROWS)):
         _load_row(strip, (row, source, 0))
 
@@ -242,75 +262,82 @@ def _load_strip(strip: Any, source: int, stride: int, rows: int, columns: int) -
 def _factorise(
     gram: int,
     rank: int,
-    smallest: float,
+    min_diagonal: float,
     shift: float,
     min_pivot: float,
-    factors: Any,
+    ldl: Any,
     strip: Any,
     width: int,
 ) -> bool:
-    """Factorise the Γ at an address, with its diagonal raised by the share `shift`.
+    """Factorise Γ + shift · diag(Γ) into `ldl`, one strip of `width` columns after another.
 
-    Without a shift, give up at the first pivot below the share `min_pivot` of its diagonal entry.
+    `gram` is the address of Γ. With a shift this always returns True. Without one it returns False
+    at the first diagonal entry below `min_diagonal`, or pivot below `min_pivot` times that entry.
     """
     stride = _stride(rank)
     height = _round_up(rank, TILE_ROWS)
     for first in range(0, rank, width):
         end = min(first + width, height)
         _load_strip(strip, gram + 8 * first, rank, min(end, rank), rank - first)
+        # Above the diagonal block, D Lᵀ follows from Γ by forward substitution.
         for row in range(0, first, TILE_ROWS):
-            _forward_tile(strip, (row, factors, stride))
+            _forward_tile(strip, (row, ldl, stride))
         for row in range(first):
-            _record_row(strip, width, first, row, first, end, factors, stride)
+            _record_row(strip, width, first, row, first, end, ldl, stride)
+        # The diagonal block is reduced to its Schur complement, and then eliminated row by row.
         for row in range(first, end, TILE_ROWS):
-            _subtract_from_tile(strip, (row, factors, stride, height, strip, first))
+            _subtract_from_tile(strip, (row, ldl, stride, height, strip, first))
         for row in range(first, end):
-            _eliminate_row(strip, (row, factors, stride, first))
+            _eliminate_row(strip, (row, ldl, stride, first))
             inverse = 0.0
             if row < rank:
                 diagonal = pointer_to(0.0, gram)[row * rank + row]
                 pivot = strip[row * width + row - first] + shift * diagonal
-                is_alive = diagonal > smallest
-                if not shift and not (is_alive and min_pivot * diagonal < pivot < np.inf):
+                is_nonzero = diagonal > min_diagonal
+                if not shift and not (is_nonzero and min_pivot * diagonal < pivot < np.inf):
                     return False
-                if is_alive:
+                if is_nonzero:
                     inverse = 1.0 / max(pivot, shift * diagonal)
-            factors[row * stride + row] = inverse
-            _record_row(strip, width, first, row, row + 1, end, factors, stride)
+            ldl[row * stride + row] = inverse
+            _record_row(strip, width, first, row, row + 1, end, ldl, stride)
     return True
 
 
 @register_jitable(forceinline=True)
 def _record_row(
-    strip: Any, width: int, first: int, row: int, begin: int, end: int, factors: Any, stride: int
+    strip: Any, width: int, first: int, row: int, begin: int, end: int, ldl: Any, stride: int
 ) -> None:
-    """Enter some columns of a finished row of D Lᵀ, and their mirror image in L."""
-    inverse_pivot = factors[row * stride + row]
+    """Copy columns `begin` to `end` of a finished row of D Lᵀ into `ldl`, and mirror them into L.
+
+    The strip holds the columns from `first` on.
+    """
+    inverse_pivot = ldl[row * stride + row]
     for column in range(begin, end):
         value = strip[row * width + column - first]
-        factors[row * stride + column] = value
-        factors[column * stride + row] = value * inverse_pivot
+        ldl[row * stride + column] = value
+        ldl[column * stride + row] = value * inverse_pivot
 
 
 @register_jitable(forceinline=True)
-def _substitute(strip: Any, factors: Any, rank: int) -> None:
+def _substitute(strip: Any, ldl: Any, rank: int) -> None:
+    """Overwrite a strip of right-hand sides with their solutions."""
     stride = _stride(rank)
     height = _round_up(rank, TILE_ROWS)
     for row in range(0, height, TILE_ROWS):
-        _forward_tile(strip, (row, factors, stride))
+        _forward_tile(strip, (row, ldl, stride))
     for row in range(height - TILE_ROWS, -1, -TILE_ROWS):
-        _backward_tile(strip, (row, factors, stride, height))
+        _backward_tile(strip, (row, ldl, stride, height))
 
 
 @register_jitable
 def _solve_regular(
-    strip: Any, width: int, factors: Any, rhs: int, out: int, rank: int, size: int, span: Any
+    strip: Any, width: int, ldl: Any, rhs: int, out: int, rank: int, size: int, span: Any
 ) -> None:
-    """For the columns in a span of the R × I matrices at two addresses."""
+    """out = Γ⁻¹ rhs for the columns in `span`. `rhs` and `out` are addresses of R × I matrices."""
     for first in range(span[0], span[1], width):
         columns = span[1] - first
         _load_strip(strip, rhs + 8 * first, size, rank, columns)
-        _substitute(strip, factors, rank)
+        _substitute(strip, ldl, rank)
         for row in range(rank):
             _store_row(strip, (row, out + 8 * (row * size + first), columns))
 
@@ -319,7 +346,7 @@ def _solve_regular(
 def _solve_for_change(
     strip: Any,
     old: Any,
-    factors: Any,
+    ldl: Any,
     gram: int,
     rhs: int,
     current: int,
@@ -328,16 +355,20 @@ def _solve_for_change(
     size: int,
     span: Any,
 ) -> None:
-    """In double precision. `old` is a second strip."""
+    """out = current + Γ⁻¹ (rhs − Γ current) for the columns in `span`, in double precision.
+
+    This is the solve for a singular Γ, whose inverse is that of the shifted matrix in `ldl`. The
+    matrices are given by their addresses, and `old` is room for a second strip.
+    """
     for first in range(span[0], span[1], _DOUBLE_WIDTH):
         columns = span[1] - first
         _load_strip(strip, rhs + 8 * first, size, rank, columns)
         _load_strip(old, current + 8 * first, size, rank, columns)
         for row in range(0, rank, TILE_ROWS):
             _subtract_from_tile(strip, (row, gram, rank, rank - 1, old, rank))
-        _substitute(strip, factors, rank)
-        for place in range(rank * _DOUBLE_WIDTH):
-            strip[place] += old[place]
+        _substitute(strip, ldl, rank)
+        for i in range(rank * _DOUBLE_WIDTH):
+            strip[i] += old[i]
         for row in range(rank):
             _store_row(strip, (row, out + 8 * (row * size + first), columns))
 
@@ -352,16 +383,20 @@ def _solve_columns(
     scratch: int,
     span: Any,
 ) -> None:
-    """For each start, the cheapest solve that its Γ allows. `scratch` is an address."""
+    """`Steps.solve` for the columns in `span`. `scratch` is an address.
+
+    Each start gets the cheapest solve that its Γ allows: in single precision, in double precision,
+    or with a shifted diagonal.
+    """
     rank = size_of(rhs, 1)
     size = size_of(rhs, 2)
-    smallest = doubles(limits)[0]
+    min_diagonal = doubles(limits)[0]
     min_pivot = doubles(limits)[1]
     shift = doubles(limits)[2]
     min_single_pivot = doubles(limits)[3]
-    strip_at = _round_up(scratch, LINE)
+    strip_at = _round_up(scratch, CACHE_LINE)
     old_at = strip_at + _round_up(rank, TILE_ROWS) * STRIP_ROW_BYTES
-    factors_at = old_at + _round_up(rank, TILE_ROWS) * STRIP_ROW_BYTES
+    ldl_at = old_at + _round_up(rank, TILE_ROWS) * STRIP_ROW_BYTES
     for start in range(size_of(rhs, 0)):
         gram_at = data_of(gram) + 8 * start * rank * rank
         offset = 8 * start * rank * size
@@ -369,25 +404,24 @@ def _solve_columns(
         out_at = data_of(out) + offset
         if min_single_pivot < 1:
             singles = pointer_to(np.float32(0), strip_at)
-            single_factors = pointer_to(np.float32(0), factors_at)
+            single_ldl = pointer_to(np.float32(0), ldl_at)
+            # The cast keeps Numba from compiling the callees again for a literal.
             width = np.int64(2 * _DOUBLE_WIDTH)
             if _factorise(
-                gram_at, rank, smallest, 0.0, min_single_pivot, single_factors, singles, width
+                gram_at, rank, min_diagonal, 0.0, min_single_pivot, single_ldl, singles, width
             ):
-                _solve_regular(singles, width, single_factors, rhs_at, out_at, rank, size, span)
+                _solve_regular(singles, width, single_ldl, rhs_at, out_at, rank, size, span)
                 continue
         strip = pointer_to(0.0, strip_at)
-        factors = pointer_to(0.0, factors_at)
+        ldl = pointer_to(0.0, ldl_at)
         width = np.int64(_DOUBLE_WIDTH)
-        if _factorise(gram_at, rank, smallest, 0.0, min_pivot, factors, strip, width):
-            _solve_regular(strip, width, factors, rhs_at, out_at, rank, size, span)
+        if _factorise(gram_at, rank, min_diagonal, 0.0, min_pivot, ldl, strip, width):
+            _solve_regular(strip, width, ldl, rhs_at, out_at, rank, size, span)
             continue
-        _factorise(gram_at, rank, smallest, shift, 0.0, factors, strip, width)
+        _factorise(gram_at, rank, min_diagonal, shift, 0.0, ldl, strip, width)
         old = pointer_to(0.0, old_at)
         current_at = data_of(current) + offset
-        _solve_for_change(
-            strip, old, factors, gram_at, rhs_at, current_at, out_at, rank, size, span
-        )
+        _solve_for_change(strip, old, ldl, gram_at, rhs_at, current_at, out_at, rank, size, span)
 
 
 def solve_shared(
@@ -404,14 +438,25 @@ def solve_shared(
 
 
 def solve_shared_part(record: int, part: int, worker_id: int) -> None:
-    """The same for a range of the indices. The record holds its arrays and the number of parts."""
-    words = pointer_to(0, record)
-    scratch = data_of(words[4]) + worker_id * stride_of(words[4], 0)
-    size = size_of(words[1], 2)
-    share = _round_up(-(-size // words[6]), 2 * _DOUBLE_WIDTH)
-    span = (part * share, min((part + 1) * share, size))
+    """`solve_shared` as a task, whose parts are ranges of the columns.
+
+    The record is an `update_loops._Update`.
+    """
+    fields = pointer_to(0, record)
+    rhs = fields[1]
+    all_scratch = fields[4]
+    parts = fields[6]
+    scratch = data_of(all_scratch) + worker_id * stride_of(all_scratch, 0)
+    size = size_of(rhs, 2)
+    # A part is a whole number of strips in either precision.
+    part_size = _round_up(-(-size // parts), 2 * _DOUBLE_WIDTH)
+    span = (part * part_size, min((part + 1) * part_size, size))
     if span[0] < size:
-        _solve_columns(words[0], words[1], words[2], words[3], words[5], scratch, span)
+        gram = fields[0]
+        current = fields[2]
+        limits = fields[3]
+        out = fields[5]
+        _solve_columns(gram, rhs, current, limits, out, scratch, span)
 
 
 def moves_shared(
@@ -423,58 +468,67 @@ def moves_shared(
     scratch: ArrayObject,
     out: ArrayObject,
 ) -> None:
-    """`Steps.moves` for a Γ of S × R × R. `out` is 2 × S."""
+    """`Steps.moves` for a Γ of S × R × R. `out` gets the changes and the distances, as 2 × S.
+
+    With `from_zero`, the old factor counts as zero.
+    """
     count = size_of(rhs, 0)
     rank = size_of(rhs, 1)
     size = size_of(rhs, 2)
     strip_lines = _round_up(rank, TILE_ROWS) * _ROW_VECTORS
     descent = aligned_doubles(scratch, 0)
-    both = aligned_doubles(scratch, strip_lines)
+    old_plus_new = aligned_doubles(scratch, strip_lines)
     step = aligned_doubles(scratch, 2 * strip_lines)
     for start in range(count):
         gram_at = data_of(gram) + 8 * start * rank * rank
         change = squares = splat(0.0)
         for first in range(0, size, _DOUBLE_WIDTH):
             offset = 8 * (start * rank * size + first)
-            _load_strip(descent, data_of(rhs) + offset, size, rank, size - first)
-            _load_strip(both, data_of(new) + offset, size, rank, size - first)
-            _load_strip(step, data_of(old) + offset, size, rank, 0 if from_zero else size - first)
-            for place in range(rank * _ROW_VECTORS):
-                before = get(step, place)
-                put(step, place, get(both, place) - before)
-                put(both, place, get(both, place) + before)
-                put(descent, place, 2.0 * get(descent, place))
+            columns = size - first
+            _load_strip(descent, data_of(rhs) + offset, size, rank, columns)
+            _load_strip(old_plus_new, data_of(new) + offset, size, rank, columns)
+            _load_strip(step, data_of(old) + offset, size, rank, 0 if from_zero else columns)
+            # So far the strips hold G, new and old. They become 2G, old + new and new − old.
+            for i in range(rank * _ROW_VECTORS):
+                before = get(step, i)
+                put(step, i, get(old_plus_new, i) - before)
+                put(old_plus_new, i, get(old_plus_new, i) + before)
+                put(descent, i, 2.0 * get(descent, i))
+            # descent = 2G − Γ (old + new).
             for row in range(0, rank, TILE_ROWS):
-                _subtract_from_tile(descent, (row, gram_at, rank, rank - 1, both, rank))
-            for place in range(rank * _ROW_VECTORS):
-                change -= get(step, place) * get(descent, place)
-                squares += get(step, place) * get(step, place)
+                _subtract_from_tile(descent, (row, gram_at, rank, rank - 1, old_plus_new, rank))
+            for i in range(rank * _ROW_VECTORS):
+                change -= get(step, i) * get(descent, i)
+                squares += get(step, i) * get(step, i)
         trace = 0.0
         for row in range(rank):
             trace += pointer_to(0.0, gram_at)[row * rank + row]
-        doubles(out)[start] = total(change)
-        doubles(out)[count + start] = abs(trace) / rank * total(squares)
+        doubles(out)[start] = lane_sum(change)
+        doubles(out)[count + start] = abs(trace) / rank * lane_sum(squares)
 
 
 def add_block_product(
     blocks: ArrayObject, sizes: ArrayObject, vector: ArrayObject, out: ArrayObject
 ) -> None:
-    """`Steps.block_diagonal`: add each block times its factor. A vector holds them end to end."""
+    """The operator of `Steps.block_diagonal`: out += blocks[n] @ factor n, for each mode n.
+
+    `vector` and `out` hold the R × sizes[n] factors end to end.
+    """
     matrices = doubles(blocks)
     x = doubles(vector)
     sums = doubles(out)
     rank = size_of(blocks, 1)
-    at = 0
+    offset = 0
     for n in range(size_of(blocks, 0)):
         size = pointer_to(0, data_of(sizes))[n]
         for r in range(rank):
             for i in range(0, size, LANES):
-                value = load(sums, at + r * size + i, size - i)
+                value = load(sums, offset + r * size + i, size - i)
                 for q in range(rank):
                     weight = matrices[(n * rank + r) * rank + q]
-                    value += weight * load(x, at + q * size + i, size - i)
-                store(sums, at + r * size + i, size - i, value)
-        at += rank * size
+                    value += weight * load(x, offset + q * size + i, size - i)
+                store(sums, offset + r * size + i, size - i, value)
+        offset += rank * size
 
 
 EXPORTS = (solve_shared, solve_shared_part, moves_shared, add_block_product)

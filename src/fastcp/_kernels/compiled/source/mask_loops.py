@@ -1,4 +1,10 @@
-"""Loops over a block's mask: clearing the holes, and contracting a mask that is mostly alike."""
+"""The loops of `_kernels/masks.py`: setting holes to zero, and contracting a lopsided mask.
+
+A mask is contracted along its middle axis, and a fibre is one line of flags along that axis. The
+loops list each fibre's observed entries, or its holes, and add up those rows of a table of weights.
+
+An argument `zero` is a zero of the float type to work in, which selects the compiled version.
+"""
 
 from __future__ import annotations
 
@@ -11,48 +17,60 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
-from ..sizes import STAGGER, WORD
+from ..sizes import STAGGER, WORD_BITS
 from ..target import VECTOR_BYTES
 from .addresses import ArrayObject, data_of, pointer_to, prefetch, record_reader
 from .vector_ir import I64, VectorBuilder
 
+# The sums of this many vectors stay in registers.
 _MAX_VECTORS = 8
 _LITTLE_ENDIAN = sys.byteorder == "little"
 
 
-class _Gathering(NamedTuple):
-    """Arrays are given by their address and strides."""
+class _Contraction(NamedTuple):
+    """The record of `contract_mask`. Strides are in bytes."""
 
+    # The address and the three strides of the mask, and its shape P × C × S.
     mask: tuple[int, int, int, int]
     shape: tuple[int, int, int]
-    # Its address, its stride and its width.
+    # The address of the table of weights, the stride of its C rows, and the doubles in a row.
     table: tuple[int, int, int]
+    # 1 to subtract the rows at the holes from the total, and 0 to add those at the other entries.
     by_holes: int
+    # The addresses of room for the lists, for their lengths and for one sum, and of that total.
     scratch: tuple[int, int, int, int]
+    # The address and the first two strides of the output, which has a row for each fibre.
     out: tuple[int, int, int]
 
 
-class _Filling(NamedTuple):
+class _Clearing(NamedTuple):
+    """The record of `clear_float32` and `clear_float64`, for stacks with contiguous rows."""
+
+    # The address and the first two strides of each. The mask's address is 0 if there is none.
     values: tuple[int, int, int]
     mask: tuple[int, int, int]
     shape: tuple[int, int, int]
     out_at: int
-    # If not 0, NaN is missing too, and the flags of what is left go here.
+    # If this is not 0, NaN counts as a hole too, and the resulting mask is written here.
     observed_at: int
 
 
-_read_gathering, _read_filling = record_reader(_Gathering), record_reader(_Filling)
+_read_contraction = record_reader(_Contraction)
+_read_clearing = record_reader(_Clearing)
 
 
 @intrinsic
 def _sum_rows(
-    typing_context: Any, like: Any, vectors: Any, table: Any, offsets: Any, count: Any, out: Any
+    typing_context: Any, zero: Any, vectors: Any, table: Any, offsets: Any, count: Any, out: Any
 ) -> Any:
-    """out = the sum of `vectors` vectors at each of `count` byte offsets into the table."""
+    """Sum the table's rows at `count` byte offsets into `out`, each row `vectors` vectors long.
+
+    `table`, `offsets` and `out` are addresses.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        like, vectors, table, offsets, count, out = values
-        code = VectorBuilder(builder, like.type)
+        zero, vectors, table, offsets, count, out = values
+        code = VectorBuilder(builder, zero.type)
 
         def emit(width: int) -> None:
             sums = [code.variable(code.zero) for _ in range(width)]
@@ -67,15 +85,15 @@ def _sum_rows(
         code.switch(vectors, range(1, _MAX_VECTORS + 1), emit)
         return context.get_dummy_value()
 
-    return types.void(like, *[types.int64] * 5), generate
+    return types.void(zero, *[types.int64] * 5), generate
 
 
 @intrinsic
-def _whole_word(typing_context: Any, address: Any) -> Any:
-    """64 flags, one a byte, as the bits of an integer."""
+def _pack_flags(typing_context: Any, address: Any) -> Any:
+    """The 64 one-byte flags at an address, as the bits of an integer."""
 
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
-        kind = ir.VectorType(ir.IntType(8), WORD)
+        kind = ir.VectorType(ir.IntType(8), WORD_BITS)
         flags = builder.load(builder.inttoptr(values[0], kind.as_pointer()), align=1)
         return builder.bitcast(builder.icmp_unsigned("!=", flags, kind(None)), I64)
 
@@ -84,6 +102,8 @@ def _whole_word(typing_context: Any, address: Any) -> Any:
 
 @intrinsic
 def _lowest_bit(typing_context: Any, word: Any) -> Any:
+    """The index of the lowest set bit of an integer that is not zero."""
+
     def generate(context: Any, builder: Any, signature: Any, values: list[Any]) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(1))
 
@@ -91,28 +111,35 @@ def _lowest_bit(typing_context: Any, word: Any) -> Any:
 
 
 @register_jitable
-def _word(address: int, stride: int, count: int, holes: bool) -> int:
-    """Bits that mark the entries, or the holes, among up to 64 flags."""
-    if count >= WORD and stride == 1 and _LITTLE_ENDIAN:
-        return ~_whole_word(address) if holes else _whole_word(address)
-    flags, word = pointer_to(np.uint8(0), address), 0
-    for i in range(min(count, WORD)):
-        word |= ((flags[i * stride] == 0) == holes) << i
+def _marked_bits(address: int, stride: int, count: int, holes: bool) -> int:
+    """A bit for each of the first 64 of `count` flags, set at the holes or else at the others."""
+    if count >= WORD_BITS and stride == 1 and _LITTLE_ENDIAN:
+        return ~_pack_flags(address) if holes else _pack_flags(address)
+    flags = pointer_to(np.uint8(0), address)
+    word = 0
+    for i in range(min(count, WORD_BITS)):
+        is_hole = flags[i * stride] == 0
+        word |= (is_hole == holes) << i
     return word
 
 
 @register_jitable
 def _list_fibre(
-    address: int, strides: Any, length: int, holes: bool, step: int, offsets: Any
+    address: int, strides: Any, length: int, holes: bool, row_bytes: int, offsets: Any
 ) -> int:
-    """List `step` times the index of each marked flag along one fibre."""
-    count, (ahead, stride) = 0, strides
-    for start in range(0, length, WORD):
-        word = _word(address + start * stride, stride, length - start, holes)
-        prefetch(address + start * stride + ahead)
+    """List the table's byte offsets at a fibre's holes, or else at its observed entries.
+
+    `strides` are the mask's first two: to the next fibre, and along this one. Returns the count.
+    """
+    next_fibre, stride = strides
+    count = 0
+    for start in range(0, length, WORD_BITS):
+        word = _marked_bits(address + start * stride, stride, length - start, holes)
+        prefetch(address + start * stride + next_fibre)
         while word:
-            offsets[count] = (start + _lowest_bit(word)) * step
+            offsets[count] = (start + _lowest_bit(word)) * row_bytes
             count += 1
+            # Clear the lowest set bit.
             word &= word - 1
     return count
 
@@ -124,88 +151,114 @@ def _list_neighbours(
     length: int,
     fibres: int,
     holes: bool,
-    step: int,
+    row_bytes: int,
     offsets: Any,
     counts: Any,
 ) -> None:
-    """`_list_fibre` for up to 64 fibres at once, whose flags lie side by side."""
+    """`_list_fibre` for up to 64 fibres from the address `origin` on, whose flags lie side by side.
+
+    The lists are `length | STAGGER` items apart in `offsets`, and their lengths go into `counts`.
+    """
+    _, _, stride, fibre_stride = mask
     for fibre in range(fibres):
         counts[fibre] = 0
     for i in range(length):
-        word = _word(origin + i * mask[2], mask[3], fibres, holes)
-        prefetch(origin + i * mask[2] + 2 * WORD - 1)
+        word = _marked_bits(origin + i * stride, fibre_stride, fibres, holes)
+        prefetch(origin + i * stride + 2 * WORD_BITS - 1)
         while word:
             fibre = _lowest_bit(word)
-            offsets[fibre * (length | STAGGER) + counts[fibre]] = i * step
+            offsets[fibre * (length | STAGGER) + counts[fibre]] = i * row_bytes
             counts[fibre] += 1
             word &= word - 1
 
 
 @register_jitable
-def _sum_table_rows(like: Any, table: Any, listed: int, count: int, sums_at: int) -> None:
-    vectors = table[1] // VECTOR_BYTES
+def _sum_table_rows(zero: Any, table: Any, list_at: int, count: int, sums_at: int) -> None:
+    """Sum the listed rows of the table, in pieces as wide as the registers allow."""
+    table_at, row_bytes, _ = table
+    vectors = row_bytes // VECTOR_BYTES
     for first in range(0, vectors, _MAX_VECTORS):
-        skip, part = first * VECTOR_BYTES, min(_MAX_VECTORS, vectors - first)
-        _sum_rows(like, part, table[0] + skip, listed, count, sums_at + skip)
+        skip = first * VECTOR_BYTES
+        piece = min(_MAX_VECTORS, vectors - first)
+        _sum_rows(zero, piece, table_at + skip, list_at, count, sums_at + skip)
 
 
-def gather(record: int) -> None:
-    """For each fibre of the mask, add up the table's rows at its entries, or at its holes."""
-    mask, shape, table, by_holes, scratch, out = _read_gathering(record)
-    like, by_holes = 0.0, by_holes != 0
-    (before, length, after), (_, step, width) = shape, table
-    offsets_at, counts_at, sums_at, totals_at = scratch
-    offsets, counts = pointer_to(length, offsets_at), pointer_to(length, counts_at)
-    sums, totals = pointer_to(like, sums_at), pointer_to(like, totals_at)
+def contract_mask(record: int) -> None:
+    """For each fibre, add the table's rows at its observed entries to its row of the output."""
+    mask, shape, table, by_holes, scratch, out = _read_contraction(record)
+    by_holes = by_holes != 0
+    before, length, after = shape
+    mask_at, plane_stride, stride, fibre_stride = mask
+    strides = (plane_stride, stride)
+    _, row_bytes, width = table
+    out_at, out_plane_stride, out_row_stride = out
+    offsets_at, counts_at, sums_at, total_at = scratch
+    offsets = pointer_to(length, offsets_at)
+    counts = pointer_to(length, counts_at)
+    sums = pointer_to(0.0, sums_at)
+    total = pointer_to(0.0, total_at)
     for p in range(before):
-        for s in range(0, after, WORD):
-            origin, fibres = mask[0] + p * mask[1] + s * mask[3], min(WORD, after - s)
+        for s in range(0, after, WORD_BITS):
+            origin = mask_at + p * plane_stride + s * fibre_stride
+            fibres = min(WORD_BITS, after - s)
             if after == 1:
-                counts[0] = _list_fibre(origin, mask[1:3], length, by_holes, step, offsets)
+                counts[0] = _list_fibre(origin, strides, length, by_holes, row_bytes, offsets)
             else:
-                _list_neighbours(origin, mask, length, fibres, by_holes, step, offsets, counts)
+                _list_neighbours(origin, mask, length, fibres, by_holes, row_bytes, offsets, counts)
             for fibre in range(fibres):
-                listed, count = offsets_at + 8 * fibre * (length | STAGGER), counts[fibre]
-                holes = by_holes and 2 * count <= length
-                if by_holes and not holes:
-                    # Taking most of the total away again would cancel.
-                    flags, entries = origin + fibre * mask[3], pointer_to(length, listed)
-                    count = _list_fibre(flags, mask[1:3], length, holes, step, entries)
-                _sum_table_rows(like, table, listed, count, sums_at)
-                target = pointer_to(like, out[0] + p * out[1] + (s + fibre) * out[2])
+                list_at = offsets_at + 8 * fibre * (length | STAGGER)
+                count = counts[fibre]
+                subtracts = by_holes and 2 * count <= length
+                if by_holes and not subtracts:
+                    # This fibre is mostly holes. Subtracting most of the total would lose digits,
+                    # so its observed entries are listed instead.
+                    fibre_at = origin + fibre * fibre_stride
+                    listed = pointer_to(length, list_at)
+                    count = _list_fibre(fibre_at, strides, length, subtracts, row_bytes, listed)
+                _sum_table_rows(0.0, table, list_at, count, sums_at)
+                row = pointer_to(0.0, out_at + p * out_plane_stride + (s + fibre) * out_row_stride)
                 for r in range(width):
-                    target[r] += totals[r] - sums[r] if holes else sums[r]
+                    row[r] += total[r] - sums[r] if subtracts else sums[r]
 
 
 @register_jitable
-def _fill(like: Any, item: int, filling: _Filling) -> None:
-    """A mask at address 0 is absent."""
-    values, mask, (planes, rows, columns), out_at, observed_at = filling
-    for line in range(planes * rows):
-        i, j = line // rows, line % rows
-        row = pointer_to(like, values[0] + i * values[1] + j * values[2])
-        flags = given = pointer_to(np.uint8(0), mask[0] + i * mask[1] + j * mask[2])
-        if observed_at:
-            flags = pointer_to(np.uint8(0), observed_at + line * columns)
+def _clear(zero: Any, itemsize: int, task: _Clearing) -> None:
+    """Copy the values to the contiguous output, with zeros in the holes."""
+    values_at, values_plane_stride, values_row_stride = task.values
+    mask_at, mask_plane_stride, mask_row_stride = task.mask
+    planes, rows, columns = task.shape
+    for flat_row in range(planes * rows):
+        i = flat_row // rows
+        j = flat_row % rows
+        row = pointer_to(zero, values_at + i * values_plane_stride + j * values_row_stride)
+        given = pointer_to(np.uint8(0), mask_at + i * mask_plane_stride + j * mask_row_stride)
+        flags = given
+        if task.observed_at:
+            flags = pointer_to(np.uint8(0), task.observed_at + flat_row * columns)
             for k in range(columns):
+                # Only NaN differs from itself.
                 flags[k] = row[k] == row[k]
-            for k in range(columns if mask[0] else 0):
-                flags[k] &= given[k] != 0
-        out = pointer_to(like, out_at + line * columns * item)
+            if mask_at:
+                for k in range(columns):
+                    flags[k] &= given[k] != 0
+        out = pointer_to(zero, task.out_at + flat_row * columns * itemsize)
         for k in range(columns):
+            # Loading the value whatever the flag lets the loop be vectorised.
             value = row[k]
-            out[k] = value if flags[k] else like
+            out[k] = value if flags[k] else zero
 
 
 @register_jitable
 def _subtract(
-    like: Any, model: ArrayObject, values: ArrayObject, observed: ArrayObject, count: int
+    zero: Any, model: ArrayObject, values: ArrayObject, observed: ArrayObject, count: int
 ) -> None:
-    out, data = pointer_to(like, data_of(model)), pointer_to(like, data_of(values))
+    """Overwrite `model` with model − values, and with zeros in the holes."""
+    out = pointer_to(zero, data_of(model))
+    data = pointer_to(zero, data_of(values))
     flags = pointer_to(np.uint8(0), data_of(observed))
     for k in range(count):
         difference = out[k] - data[k]
-        out[k] = difference if flags[k] else like
+        out[k] = difference if flags[k] else zero
 
 
 def subtract_float32(
@@ -220,16 +273,17 @@ def subtract_float64(
     _subtract(0.0, model, values, observed, count)
 
 
-def fill_float32(record: int) -> None:
-    _fill(np.float32(0), 4, _read_filling(record))
+def clear_float32(record: int) -> None:
+    _clear(np.float32(0), 4, _read_clearing(record))
 
 
-def fill_float64(record: int) -> None:
-    _fill(0.0, 8, _read_filling(record))
+def clear_float64(record: int) -> None:
+    _clear(0.0, 8, _read_clearing(record))
 
 
 def address(array: ArrayObject) -> int:
+    """The address of an array's data. Callers use this because it is faster than `ctypes.data`."""
     return data_of(array)
 
 
-EXPORTS = (gather, fill_float32, fill_float64, subtract_float32, subtract_float64, address)
+EXPORTS = (contract_mask, clear_float32, clear_float64, subtract_float32, subtract_float64, address)

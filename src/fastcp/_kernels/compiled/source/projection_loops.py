@@ -1,4 +1,4 @@
-"""`contract_axis` of `_kernels/products.py` as loops, for doubles."""
+"""`contract_axis` of `_kernels/products.py` for doubles, and its two matrix-vector products."""
 
 from __future__ import annotations
 
@@ -7,71 +7,78 @@ from typing import Any
 from numba.extending import register_jitable
 
 from ..sizes import LANES
-from .addresses import ArrayObject, data_of, doubles, pointer_to, size_of
-from .lanes import dot, load, splat, store, total
+from .addresses import ArrayObject, doubles, doubles_from, pointer_to, size_of
+from .lanes import dot, lane_sum, load, splat, store
 
-# Rows that are read side by side. With more, the hardware would lose track of them.
-_STREAMS = 8
+# At most this many rows are read side by side. The hardware's prefetcher would lose track of more.
+_MAX_STREAMS = 8
 
 
 @register_jitable
-def dot_rows(y: Any, at: int, rows: int, size: int, weights: Any, first: int, out: Any) -> None:
-    """out[p] = Σ_c y[p, c] · weights[c], four rows at a time."""
+def dot_rows(y: Any, y_start: int, rows: int, size: int, w: Any, w_start: int, out: Any) -> None:
+    """out = Y w, for a rows × size matrix that begins at y[y_start], and w from w_start on."""
+    # Four rows at a time share each load of w.
     for p in range(0, rows - 3, 4):
-        a = b = c = d = splat(0.0)
+        sum0 = sum1 = sum2 = sum3 = splat(0.0)
         for k in range(0, size, LANES):
-            w, place, left = load(weights, first + k, size - k), at + p * size + k, size - k
-            a += w * load(y, place, left)
-            b += w * load(y, place + size, left)
-            c += w * load(y, place + 2 * size, left)
-            d += w * load(y, place + 3 * size, left)
-        out[p], out[p + 1], out[p + 2], out[p + 3] = total(a), total(b), total(c), total(d)
+            count = size - k
+            weights = load(w, w_start + k, count)
+            index = y_start + p * size + k
+            sum0 += weights * load(y, index, count)
+            sum1 += weights * load(y, index + size, count)
+            sum2 += weights * load(y, index + 2 * size, count)
+            sum3 += weights * load(y, index + 3 * size, count)
+        out[p] = lane_sum(sum0)
+        out[p + 1] = lane_sum(sum1)
+        out[p + 2] = lane_sum(sum2)
+        out[p + 3] = lane_sum(sum3)
     for p in range(rows - rows % 4, rows):
-        out[p] = dot(y, at + p * size, weights, first, size)
+        out[p] = dot(y, y_start + p * size, w, w_start, size)
 
 
 @register_jitable
-def add_rows(y: Any, at: int, rows: int, size: int, weights: Any, first: int, out: Any) -> None:
-    """out[s] = Σ_c weights[c] · y[c, s]."""
+def add_rows(y: Any, y_start: int, rows: int, size: int, w: Any, w_start: int, out: Any) -> None:
+    """out = Yᵀw, for a rows × size matrix that begins at y[y_start], and w from w_start on."""
     whole = size - size % LANES
-    for top in range(0, rows, _STREAMS):
+    for top in range(0, rows, _MAX_STREAMS):
         for s in range(0, whole, LANES):
             sums = load(out, s, LANES) if top else splat(0.0)
-            for c in range(top, min(top + _STREAMS, rows)):
-                sums += weights[first + c] * load(y, at + c * size + s, LANES)
+            for c in range(top, min(top + _MAX_STREAMS, rows)):
+                sums += w[w_start + c] * load(y, y_start + c * size + s, LANES)
             store(out, s, LANES, sums)
+    # The last columns do not fill a vector.
     if whole < size:
         sums = splat(0.0)
         for c in range(rows):
-            sums += weights[first + c] * load(y, at + c * size + whole, size - whole)
+            sums += w[w_start + c] * load(y, y_start + c * size + whole, size - whole)
         store(out, whole, size - whole, sums)
 
 
 @register_jitable
 def _contract(values: ArrayObject, factor: ArrayObject, out: ArrayObject, r: int) -> None:
-    before, size, after = size_of(values, 1), size_of(values, 2), size_of(values, 3)
-    y, weights = doubles(values), doubles(factor)
+    """`contract_axis` for component r."""
+    before = size_of(values, 1)
+    size = size_of(values, 2)
+    after = size_of(values, 3)
+    y = doubles(values)
+    w = doubles(factor)
     if after == 1:
-        dot_rows(y, r * before * size, before, size, weights, r * size, _from(out, r * before))
+        dot_rows(y, r * before * size, before, size, w, r * size, doubles_from(out, r * before))
         return
     for p in range(r * before, (r + 1) * before):
-        add_rows(y, p * size * after, size, after, weights, r * size, _from(out, p * after))
-
-
-@register_jitable
-def _from(array: ArrayObject, index: int) -> Any:
-    return pointer_to(0.0, data_of(array) + 8 * index)
+        add_rows(y, p * size * after, size, after, w, r * size, doubles_from(out, p * after))
 
 
 def contract_axis(values: ArrayObject, factor: ArrayObject, out: ArrayObject) -> None:
+    """out[r, p, s] = Σ_c values[r, p, c, s] · factor[r, c]."""
     for r in range(size_of(values, 0)):
         _contract(values, factor, out, r)
 
 
-def contract_rank(record: int, r: int, worker_id: int) -> None:
-    """One part of the same. The record holds its three arrays."""
+def contract_component(record: int, r: int, worker_id: int) -> None:
+    """`contract_axis` as a task with a part for each component. The record is its three arrays."""
     arrays = pointer_to(0, record)
     _contract(arrays[0], arrays[1], arrays[2], r)
 
 
-EXPORTS = (contract_axis, contract_rank)
+EXPORTS = (contract_axis, contract_component)

@@ -1,8 +1,14 @@
-"""Whole sweeps of extrapolated ALS over a small tensor, with one start in each lane.
+"""Whole sweeps of extrapolated ALS over a small tensor, for eight starts in the lanes of a vector.
 
-`alternating.py` and `extrapolation.py` in `_steps` state the method, and a test holds
-this to their iterates. The modes form two halves, as in Algorithm 2, each with one projection.
-Tables hold a vector for each entry, and a factor's entries are in the order R × I.
+`alternating.py` and `extrapolation.py` in `_steps` state the method, and a test holds these loops
+to their iterates. The tensor is a core, of which some modes have an orthonormal basis. Its modes
+form a left and a right half. Each half has one projection, the core contracted with the factors of
+the other half, which serves all its modes.
+
+A table is an array of vectors, each with one number for every start. A factor is a table in the
+order R × I. `scratch` is the address of the thread's scratch memory. That begins with the state of
+the starts: the working factors, the best factors, the last mode's latest step, and the scalars of
+`../sizes.py`.
 """
 
 from __future__ import annotations
@@ -18,9 +24,19 @@ from ...constants import (
     GROWTH,
     LEAST_CUT,
 )
-from ..sizes import BAND, LANES, LINE
+from ..sizes import (
+    BEST_OBJECTIVE,
+    CACHE_LINE,
+    CEILING,
+    IS_EXTRAPOLATING,
+    LANES,
+    PACKED_ROWS,
+    STATE_SCALARS,
+    STEP_SQUARES,
+    STRENGTH,
+)
 from .addresses import pointer_to, record_reader
-from .lanes import at_least, get, put, root, splat, total, where
+from .lanes import get, lane_sum, maximum, put, splat, sqrt, where
 from .sweep_solves import (
     System,
     change_from_zero,
@@ -33,27 +49,36 @@ from .sweep_solves import (
 
 
 class _Task(NamedTuple):
-    """See `compiled/sweeps.py`. Places in the scratch memory are in bytes from its start."""
+    """The record of `small_sweeps`, which `../sweeps.py` writes."""
 
     order: int
+    # The number of modes in the left half.
     split: int
     rank: int
+    # A `_Mode` for each mode.
     modes_at: int
-    # The tensor as a packed matrix with the left half's indices as rows, and as its transpose.
+    # The core as a packed matrix whose rows are the left half's indices, and its packed transpose.
     left_at: int
     right_at: int
-    # Entries in all factors together, and in the state of one start.
+    # The numbers in all factors of one start, and in its whole state.
     entries: int
     state_size: int
+    # Six offsets into the scratch memory, in bytes. First, the Gram matrices of the factors.
     grams: int
-    short: int
+    # The factors projected onto their bases.
+    core_factors: int
+    # The projection of the half that is being updated.
     projection: int
-    target: int
-    matrix: int
-    spare: int
-    spare_bytes: int
+    # The right-hand side of the mode that is being updated.
+    rhs: int
+    # That mode's Γ, its factorisation, and the parts of `observed_gram`.
+    system: int
+    # Three buffers of `buffer_bytes` each, followed by that mode's new factor.
+    buffers: int
+    buffer_bytes: int
     scratch_bytes: int
     scratch_at: int
+    # A row of `state_size` doubles for each start.
     states_at: int
     starts: int
     sweeps: int
@@ -62,23 +87,28 @@ class _Task(NamedTuple):
 
 
 class _Mode(NamedTuple):
+    """One mode of the tensor."""
+
+    # Its length in the tensor, and in the core.
     size: int
-    # Its length in the core, and the packed basis and its transpose, or 0 if there is none.
-    width: int
-    into_at: int
-    back_at: int
+    core_size: int
+    # The packed core_size × size basis and its packed transpose, or 0 if there is no basis.
+    basis_at: int
+    basis_transpose_at: int
     nonneg: int
-    # Entries before this mode's, among the factors and among their projections onto the bases.
+    # The index at which this mode begins among the factors, and among the core's factors.
     offset: int
-    short_offset: int
-    # See `observed_gram`. It is 0 for complete data.
-    holes_at: int
-    # Whether all its slices have the same holes, and in how many other modes they differ.
-    repeats: int
-    listed: int
+    core_offset: int
+    # The lists of each slice for `observed_gram`, or 0 if the data are complete.
+    slices_at: int
+    # 1 if all slices of this mode have the same holes.
+    mask_is_constant: int
+    # The number of other modes along which the mask varies.
+    listed_modes: int
 
 
-_read_task, _read_mode = record_reader(_Task), record_reader(_Mode)
+_read_task = record_reader(_Task)
+_read_mode = record_reader(_Mode)
 _MODE_BYTES = 8 * len(_Mode._fields)
 
 
@@ -88,57 +118,73 @@ def _mode(task: _Task, n: int) -> _Mode:
 
 
 @register_jitable
-def _copy(source: Any, target: Any, count: int) -> None:
+def _copy(source: Any, destination: Any, count: int) -> None:
     for i in range(count):
-        put(target, i, get(source, i))
+        put(destination, i, get(source, i))
 
 
 @register_jitable
 def _multiply(matrix_at: int, rows: int, columns: int, x: Any, out: Any) -> None:
-    """A matrix that is packed in bands of rows, times a table. Writes whole bands."""
-    for row in range(0, rows, BAND):
-        y = pointer_to(0.0, matrix_at + 8 * row * columns)
-        a = b = c = d = e = f = g = h = splat(0.0)
+    """out = matrix @ x, for two tables and a matrix of doubles that `sweeps._packed` has packed.
+
+    Whole bands of rows are written, so `out` needs room beyond its `rows` vectors.
+    """
+    for row in range(0, rows, PACKED_ROWS):
+        band = pointer_to(0.0, matrix_at + 8 * row * columns)
+        # A variable for each row of the band keeps the sums in registers.
+        sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = sum6 = sum7 = splat(0.0)
         for k in range(columns):
-            value, at = get(x, k), BAND * k
-            a, b = a + y[at] * value, b + y[at + 1] * value
-            c, d = c + y[at + 2] * value, d + y[at + 3] * value
-            e, f = e + y[at + 4] * value, f + y[at + 5] * value
-            if BAND == 8:
-                g, h = g + y[at + 6] * value, h + y[at + 7] * value
-        for place, value in enumerate((a, b, c, d, e, f, g, h)):
-            if place < BAND:
-                put(out, row + place, value)
+            value = get(x, k)
+            first = PACKED_ROWS * k
+            sum0 += band[first] * value
+            sum1 += band[first + 1] * value
+            sum2 += band[first + 2] * value
+            sum3 += band[first + 3] * value
+            sum4 += band[first + 4] * value
+            sum5 += band[first + 5] * value
+            if PACKED_ROWS == 8:
+                sum6 += band[first + 6] * value
+                sum7 += band[first + 7] * value
+        for i, value in enumerate((sum0, sum1, sum2, sum3, sum4, sum5, sum6, sum7)):
+            if i < PACKED_ROWS:
+                put(out, row + i, value)
 
 
 @register_jitable
 def _khatri_rao(task: _Task, scratch: int, first: int, stop: int, r: int, out: Any) -> int:
-    """Component r of the modes from `first` to before `stop`, in the core. Returns its length."""
+    """Write component r's Kronecker product over the core's modes from `first` up to `stop`.
+
+    Returns its length.
+    """
     length = 1
     put(out, 0, splat(1.0))
     for n in range(first, stop):
         mode = _mode(task, n)
-        component = table_at(scratch + task.short, mode.short_offset + r * mode.width)
+        component = table_at(scratch + task.core_factors, mode.core_offset + r * mode.core_size)
+        # Going backwards expands the product in place.
         for j in range(length - 1, -1, -1):
             value = get(out, j)
-            for i in range(mode.width):
-                put(out, j * mode.width + i, value * get(component, i))
-        length *= mode.width
+            for i in range(mode.core_size):
+                put(out, j * mode.core_size + i, value * get(component, i))
+        length *= mode.core_size
     return length
 
 
 @register_jitable
-def _extent(task: _Task, first: int, stop: int) -> int:
+def _core_extent(task: _Task, first: int, stop: int) -> int:
+    """The product of the core's lengths in the modes from `first` up to `stop`."""
     length = 1
     for n in range(first, stop):
-        length *= _mode(task, n).width
+        length *= _mode(task, n).core_size
     return length
 
 
 @register_jitable
 def _refresh(task: _Task, scratch: int, n: int) -> None:
-    """The Gram matrix of a working factor, and its projection onto the basis."""
-    mode, rank, spare = _mode(task, n), task.rank, table_at(scratch + task.spare, 0)
+    """Compute the Gram matrix of mode n's working factor, and project that onto its basis."""
+    mode = _mode(task, n)
+    rank = task.rank
+    buffer = table_at(scratch + task.buffers, 0)
     gram = table_at(scratch + task.grams, n * rank * rank)
     for r in range(rank):
         component = table_at(scratch, mode.offset + r * mode.size)
@@ -146,94 +192,105 @@ def _refresh(task: _Task, scratch: int, n: int) -> None:
             value = table_dot(component, table_at(scratch, mode.offset + q * mode.size), mode.size)
             put(gram, r * rank + q, value)
             put(gram, q * rank + r, value)
-        if mode.into_at:
-            _multiply(mode.into_at, mode.width, mode.size, component, spare)
-        short = table_at(scratch + task.short, mode.short_offset + r * mode.width)
-        _copy(spare if mode.into_at else component, short, mode.width)
+        if mode.basis_at:
+            _multiply(mode.basis_at, mode.core_size, mode.size, component, buffer)
+        in_core = table_at(scratch + task.core_factors, mode.core_offset + r * mode.core_size)
+        _copy(buffer if mode.basis_at else component, in_core, mode.core_size)
 
 
 @register_jitable
-def _normal_equations(task: _Task, scratch: int, n: int) -> None:
-    mode, rank, left = _mode(task, n), task.rank, n < task.split
-    first, stop = (0, task.split) if left else (task.split, task.order)
-    other_first, other_stop = (task.split, task.order) if left else (0, task.split)
-    before, after = (
-        table_at(scratch + task.spare, 0),
-        table_at(scratch + task.spare + task.spare_bytes, 0),
-    )
-    product, rows = (
-        table_at(scratch + task.spare + 2 * task.spare_bytes, 0),
-        _extent(task, first, stop),
-    )
+def _right_hand_side(task: _Task, scratch: int, n: int) -> None:
+    """Compute mode n's MTTKRP. The first mode of each half also computes the half's projection."""
+    mode = _mode(task, n)
+    rank = task.rank
+    is_left = n < task.split
+    # The range of the modes in this half, and in the other one.
+    first, stop = (0, task.split) if is_left else (task.split, task.order)
+    other_first, other_stop = (task.split, task.order) if is_left else (0, task.split)
+    before = table_at(scratch + task.buffers, 0)
+    after = table_at(scratch + task.buffers + task.buffer_bytes, 0)
+    core_rhs = table_at(scratch + task.buffers + 2 * task.buffer_bytes, 0)
+    rows = _core_extent(task, first, stop)
     for r in range(rank):
-        projection = scratch + task.projection + r * rows * LINE
+        projection_at = scratch + task.projection + r * rows * CACHE_LINE
         if n == first:
             columns = _khatri_rao(task, scratch, other_first, other_stop, r, before)
-            matrix_at = task.left_at if left else task.right_at
-            _multiply(matrix_at, rows, columns, before, table_at(projection, 0))
-        outer = _khatri_rao(task, scratch, first, n, r, before)
-        inner = _khatri_rao(task, scratch, n + 1, stop, r, after)
-        target = table_at(scratch + task.target, r * mode.size)
-        sums = product if mode.back_at else target
-        for i in range(mode.width):
+            matrix_at = task.left_at if is_left else task.right_at
+            _multiply(matrix_at, rows, columns, before, table_at(projection_at, 0))
+
+        # Contract the projection with the half's modes before mode n, and with those after it.
+        n_before = _khatri_rao(task, scratch, first, n, r, before)
+        n_after = _khatri_rao(task, scratch, n + 1, stop, r, after)
+        rhs = table_at(scratch + task.rhs, r * mode.size)
+        sums = core_rhs if mode.basis_transpose_at else rhs
+        for i in range(mode.core_size):
             value = splat(0.0)
-            for j in range(outer):
-                fibre = table_at(projection, (j * mode.width + i) * inner)
-                value += get(before, j) * (
-                    get(fibre, 0) if stop == n + 1 else table_dot(fibre, after, inner)
-                )
+            for j in range(n_before):
+                fibre = table_at(projection_at, (j * mode.core_size + i) * n_after)
+                weight = get(before, j)
+                contracted = get(fibre, 0) if stop == n + 1 else table_dot(fibre, after, n_after)
+                value += weight * contracted
             put(sums, i, value)
-        if mode.back_at:
-            _multiply(mode.back_at, mode.size, mode.width, product, target)
+        if mode.basis_transpose_at:
+            _multiply(mode.basis_transpose_at, mode.size, mode.core_size, core_rhs, rhs)
 
 
 @register_jitable
-def _multiply_grams(task: _Task, scratch: int, n: int, repeats: int, out_at: int) -> None:
-    """Of the other modes along which the holes repeat, or of those along which they do not."""
-    out, count = table_at(out_at, 0), task.rank * task.rank
+def _multiply_grams(task: _Task, scratch: int, n: int, mask_is_constant: int, out_at: int) -> None:
+    """The Hadamard product of the Gram matrices of the other modes with this `mask_is_constant`."""
+    out = table_at(out_at, 0)
+    count = task.rank * task.rank
     for entry in range(count):
         put(out, entry, splat(1.0))
     for m in range(task.order):
-        if m != n and _mode(task, m).repeats == repeats:
+        if m != n and _mode(task, m).mask_is_constant == mask_is_constant:
             gram = table_at(scratch + task.grams, m * count)
             for entry in range(count):
                 put(out, entry, get(out, entry) * get(gram, entry))
 
 
 @register_jitable
-def _updated(task: _Task, scratch: int, n: int, new_at: int) -> Any:
-    """Solve for a mode's new factor.
+def _solve_mode(task: _Task, scratch: int, n: int, new_at: int) -> Any:
+    """Solve mode n's normal equations, and write the new factor to `new_at`.
 
     For the last mode, this returns the squared error plus the ridge's penalty on that factor.
     """
-    mode, rank, squares = _mode(task, n), task.rank, splat(1.0)
-    matrix_at, target_at = scratch + task.matrix, scratch + task.target
-    parts_at, step = matrix_at + 2 * rank * rank * LINE, mode.size if mode.repeats else 1
-    _multiply_grams(task, scratch, n, 1, parts_at if mode.holes_at else matrix_at)
-    if mode.holes_at:
-        _multiply_grams(task, scratch, n, 0, parts_at + rank * rank * LINE)
-    for i in range(0, mode.size, step):
-        if mode.holes_at:
-            observed_gram(mode.holes_at, i, mode.listed, rank, scratch, parts_at, matrix_at)
-        matrix, ridge = table_at(matrix_at, 0), splat(pointer_to(0.0, task.ridge_at)[0])
+    mode = _mode(task, n)
+    rank = task.rank
+    # The tensor has norm 1, which is the squared error of a model of zeros.
+    objective = splat(1.0)
+    gram_at = scratch + task.system
+    rhs_at = scratch + task.rhs
+    parts_at = gram_at + 2 * rank * rank * CACHE_LINE
+    # The number of indices that share one Γ.
+    span = mode.size if mode.mask_is_constant else 1
+    # Without holes the mask counts as constant in all modes, so this product is Γ itself.
+    _multiply_grams(task, scratch, n, 1, parts_at if mode.slices_at else gram_at)
+    if mode.slices_at:
+        _multiply_grams(task, scratch, n, 0, parts_at + rank * rank * CACHE_LINE)
+    for i in range(0, mode.size, span):
+        if mode.slices_at:
+            observed_gram(mode.slices_at, i, mode.listed_modes, rank, scratch, parts_at, gram_at)
+        gram = table_at(gram_at, 0)
+        ridge = splat(pointer_to(0.0, task.ridge_at)[0])
         for r in range(rank):
-            put(matrix, r * rank + r, get(matrix, r * rank + r) + ridge)
+            put(gram, r * rank + r, get(gram, r * rank + r) + ridge)
         system = System(
-            matrix_at,
+            gram_at,
             rank,
             mode.size,
-            step,
-            target_at + i * LINE,
-            scratch + (mode.offset + i) * LINE,
-            new_at + i * LINE,
+            span,
+            rhs_at + i * CACHE_LINE,
+            scratch + (mode.offset + i) * CACHE_LINE,
+            new_at + i * CACHE_LINE,
         )
         if mode.nonneg:
             solve_nonneg(system)
         else:
             solve(system)
         if n == task.order - 1:
-            squares += change_from_zero(system)
-    return squares
+            objective += change_from_zero(system)
+    return objective
 
 
 @register_jitable
@@ -249,67 +306,85 @@ def _leading_penalty(task: _Task, scratch: int) -> Any:
 
 @register_jitable
 def _sweep(task: _Task, scratch: int) -> None:
-    """The state is: working factors, best factors, the last mode's step, and five numbers."""
-    rank, entries, zero = task.rank, task.entries, splat(0.0)
-    numbers, last_step = table_at(scratch, task.state_size - 5), table_at(scratch, 2 * entries)
-    best, strength, ceiling, active = (
-        get(numbers, 0),
-        get(numbers, 1),
-        get(numbers, 2),
-        get(numbers, 3),
-    )
-    new_at = scratch + task.spare + 3 * task.spare_bytes
-    new, squares, length, overlap = table_at(new_at, 0), zero, zero, zero
+    """Update and extrapolate every mode, undo the sweep where it failed, and adapt the strength.
+
+    The starts in the lanes cannot take different branches, so their decisions are vectors of 1 and
+    0, which select by `where` or by multiplication.
+    """
+    rank = task.rank
+    entries = task.entries
+    zero = splat(0.0)
+    scalars = table_at(scratch, task.state_size - STATE_SCALARS)
+    last_step = table_at(scratch, 2 * entries)
+    best_objective = get(scalars, BEST_OBJECTIVE)
+    strength = get(scalars, STRENGTH)
+    ceiling = get(scalars, CEILING)
+    is_extrapolating = get(scalars, IS_EXTRAPOLATING)
+    new_at = scratch + task.buffers + 3 * task.buffer_bytes
+    new = table_at(new_at, 0)
+    objective = zero
+    # The inner products of the last mode's step with itself, and with its step in the sweep before.
+    step_squares = zero
+    overlap = zero
     for n in range(task.order):
         mode = _mode(task, n)
         working = table_at(scratch, mode.offset)
-        _normal_equations(task, scratch, n)
-        squares = _updated(task, scratch, n, new_at)
+        _right_hand_side(task, scratch, n)
+        objective = _solve_mode(task, scratch, n, new_at)
         for i in range(rank * mode.size):
             step = get(new, i) - get(working, i)
             if n == task.order - 1:
-                length, overlap = length + step * step, overlap + step * get(last_step, i)
+                step_squares += step * step
+                overlap += step * get(last_step, i)
                 put(last_step, i, step)
-            pushed = get(new, i) + active * strength * step
-            put(working, i, at_least(pushed, zero) if mode.nonneg else pushed)
+            extrapolated = get(new, i) + is_extrapolating * strength * step
+            put(working, i, maximum(extrapolated, zero) if mode.nonneg else extrapolated)
         _refresh(task, scratch, n)
 
-    squares += _leading_penalty(task, scratch)
-    failed = active * (squares > best)
-    working, kept, last = (
-        table_at(scratch, 0),
-        table_at(scratch, entries),
-        _mode(task, task.order - 1).offset,
-    )
+    # The objective is that of the working factors, but with the last one not yet extrapolated. That
+    # point becomes the best, unless extrapolation has made it worse. Then the start goes back.
+    objective += _leading_penalty(task, scratch)
+    failed = is_extrapolating * (objective > best_objective)
+    working = table_at(scratch, 0)
+    best = table_at(scratch, entries)
+    last_offset = _mode(task, task.order - 1).offset
     for i in range(entries):
-        point = get(working, i) if i < last else get(new, i - last)
-        put(kept, i, where(failed, get(kept, i), point))
-        put(working, i, where(failed, get(kept, i), get(working, i)))
-    for n in range(task.order if total(failed) else 0):
-        _refresh(task, scratch, n)
+        point = get(working, i) if i < last_offset else get(new, i - last_offset)
+        put(best, i, where(failed, get(best, i), point))
+        put(working, i, where(failed, get(best, i), get(working, i)))
+    if lane_sum(failed):
+        for n in range(task.order):
+            _refresh(task, scratch, n)
 
-    lengths = length * get(numbers, 4)
-    cosine = where(lengths, overlap / root(lengths), zero)
+    # The strength grows while successive steps agree, and shrinks when they oppose each other.
+    both_squares = step_squares * get(scalars, STEP_SQUARES)
+    cosine = where(both_squares, overlap / sqrt(both_squares), zero)
     grown = strength + GROWTH * (1.0 - strength)
-    steered = where(cosine > AGREEING_COSINE, where(grown > ceiling, ceiling, grown), strength)
-    steered = where(zero > cosine, strength * at_least(1.0 + cosine, splat(LEAST_CUT)), steered)
-    raised = ceiling + active * CEILING_GROWTH * (1.0 - ceiling)
-    put(numbers, 0, where(failed, best, squares))
-    put(numbers, 1, where(failed, strength / CUT_ON_FAILURE, where(active, steered, strength)))
-    put(numbers, 2, where(failed, strength, raised))
-    put(numbers, 3, 1.0 - failed)
-    put(numbers, 4, length)
+    agrees = cosine > AGREEING_COSINE
+    adapted = where(agrees, where(grown > ceiling, ceiling, grown), strength)
+    opposes = zero > cosine
+    adapted = where(opposes, strength * maximum(1.0 + cosine, splat(LEAST_CUT)), adapted)
+    raised_ceiling = ceiling + is_extrapolating * CEILING_GROWTH * (1.0 - ceiling)
+    put(scalars, BEST_OBJECTIVE, where(failed, best_objective, objective))
+    after_failure = strength / CUT_ON_FAILURE
+    after_success = where(is_extrapolating, adapted, strength)
+    put(scalars, STRENGTH, where(failed, after_failure, after_success))
+    put(scalars, CEILING, where(failed, strength, raised_ceiling))
+    put(scalars, IS_EXTRAPOLATING, 1.0 - failed)
+    put(scalars, STEP_SQUARES, step_squares)
 
 
 def small_sweeps(record: int, part: int, worker_id: int) -> None:
-    """Advance eight starts. Where there are fewer, the last fills the other lanes."""
+    """Run the sweeps of a `_Task` for eight starts. If fewer are left, the last fills the lanes."""
     task = _read_task(record)
-    scratch, first = task.scratch_at + worker_id * task.scratch_bytes, part * LANES
-    lanes, size = table_at(scratch, 0), task.state_size
+    scratch = task.scratch_at + worker_id * task.scratch_bytes
+    first = part * LANES
+    in_lanes = table_at(scratch, 0)
+    size = task.state_size
     for lane in range(LANES):
         state = pointer_to(0.0, task.states_at + 8 * size * min(first + lane, task.starts - 1))
         for i in range(size):
-            lanes[i * LANES + lane] = state[i]
+            in_lanes[i * LANES + lane] = state[i]
     for n in range(task.order):
         _refresh(task, scratch, n)
     for _ in range(task.sweeps):
@@ -317,7 +392,7 @@ def small_sweeps(record: int, part: int, worker_id: int) -> None:
     for lane in range(min(LANES, task.starts - first)):
         state = pointer_to(0.0, task.states_at + 8 * size * (first + lane))
         for i in range(size):
-            state[i] = lanes[i * LANES + lane]
+            state[i] = in_lanes[i * LANES + lane]
 
 
 EXPORTS = (small_sweeps,)

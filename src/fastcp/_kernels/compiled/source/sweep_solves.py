@@ -1,4 +1,9 @@
-"""The update of a factor within `sweep_loops.py`, with one start in each lane."""
+"""The normal equations Γ X = G of one factor within `sweep_loops.py`, with a start in each lane.
+
+Matrices and factors are tables: arrays of vectors, each with one number for every start. The
+solves take four indices of the mode at a time, since four independent sums hide the latency of
+adding.
+"""
 
 from __future__ import annotations
 
@@ -8,36 +13,46 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ...constants import HALS_PASSES, SMALLEST_SCALE
-from ..sizes import LINE
+from ..sizes import CACHE_LINE
 from .addresses import pointer_to
 from .factorising import factorise
-from .lanes import at_least, get, put, splat, where
+from .lanes import get, maximum, put, splat, where
 
-# Taking the holes' terms from Γ leaves rounding errors, which this share of its diagonal outweighs.
-_FLOOR = 1e-12
+# A solve raises Γ's diagonal by this fraction of itself, so that a singular Γ can be factorised.
+_SHIFT = 1e-12
+# Subtracting the holes' terms from Γ leaves rounding errors. Adding this fraction of the complete
+# data's diagonal outweighs them.
+_ROUNDING_MARGIN = 1e-12
 
 
 class System(NamedTuple):
-    """Γ X = G for `span` indices that share their Γ. Each component has `size` entries."""
+    """Γ X = G for `span` consecutive indices that share their Γ.
 
-    # There is room for a second matrix after it.
-    matrix_at: int
+    G and the old and the new X are R × `size` tables, given by the address of the span's first
+    index in their first row.
+    """
+
+    # The R × R matrix Γ is followed by room for its factorisation.
+    gram_at: int
     rank: int
     size: int
     span: int
-    target_at: int
+    rhs_at: int
     old_at: int
     new_at: int
 
 
 @register_jitable
 def table_at(address: int, index: int) -> Any:
-    return pointer_to(0.0, address + index * LINE)
+    """The table that begins `index` vectors after an address."""
+    return pointer_to(0.0, address + index * CACHE_LINE)
 
 
 @register_jitable
 def table_dot(first: Any, second: Any, count: int) -> Any:
-    even, odd = splat(0.0), splat(0.0)
+    """In each lane, the dot product of two tables of `count` vectors."""
+    even = splat(0.0)
+    odd = splat(0.0)
     for i in range(0, count - 1, 2):
         even += get(first, i) * get(second, i)
         odd += get(first, i + 1) * get(second, i + 1)
@@ -47,136 +62,186 @@ def table_dot(first: Any, second: Any, count: int) -> Any:
 
 
 @register_jitable(forceinline=True)
-def _four(table: Any, at: int, left: int) -> Any:
-    """The entries from `at` on. Of fewer than four that are `left`, the last is repeated."""
-    second, third, fourth = min(1, left - 1), min(2, left - 1), min(3, left - 1)
-    return get(table, at), get(table, at + second), get(table, at + third), get(table, at + fourth)
+def _get_four(table: Any, index: int, remaining: int) -> Any:
+    """Four vectors from `index` on. If fewer are `remaining`, the last is repeated."""
+    second = min(1, remaining - 1)
+    third = min(2, remaining - 1)
+    fourth = min(3, remaining - 1)
+    return (
+        get(table, index),
+        get(table, index + second),
+        get(table, index + third),
+        get(table, index + fourth),
+    )
 
 
 @register_jitable(forceinline=True)
-def _put_four(table: Any, at: int, left: int, a: Any, b: Any, c: Any, d: Any) -> None:
-    put(table, at, a)
-    put(table, at + min(1, left - 1), b)
-    put(table, at + min(2, left - 1), c)
-    put(table, at + min(3, left - 1), d)
+def _put_four(table: Any, index: int, remaining: int, a: Any, b: Any, c: Any, d: Any) -> None:
+    """Write four vectors back to where `_get_four` read them."""
+    put(table, index, a)
+    put(table, index + min(1, remaining - 1), b)
+    put(table, index + min(2, remaining - 1), c)
+    put(table, index + min(3, remaining - 1), d)
 
 
 @register_jitable(forceinline=True)
-def _less(base: Any, weights: Any, x: Any, first: int, stop: int, system: System, i: int) -> Any:
-    """`base` less the weighted sum of some components, at four indices, whose sums overlap."""
+def _subtract_rows(
+    base: Any, weights: Any, x: Any, first: int, stop: int, system: System, i: int
+) -> Any:
+    """base − Σ weights[q] · x[q, i : i + 4] over q from `first` up to `stop`, as four vectors."""
     a, b, c, d = base
     for q in range(first, stop):
-        weight, (e, f, g, h) = get(weights, q), _four(x, q * system.size + i, system.span - i)
-        a, b, c, d = a - weight * e, b - weight * f, c - weight * g, d - weight * h
+        weight = get(weights, q)
+        x0, x1, x2, x3 = _get_four(x, q * system.size + i, system.span - i)
+        a -= weight * x0
+        b -= weight * x1
+        c -= weight * x2
+        d -= weight * x3
     return a, b, c, d
 
 
 @register_jitable
 def solve(system: System) -> None:
-    """For the change, so that a singular Γ needs no second path."""
-    matrix_at, rank, size, span, target_at, old_at, new_at = system
-    target, old, new = table_at(target_at, 0), table_at(old_at, 0), table_at(new_at, 0)
-    factors_at = matrix_at + rank * rank * LINE
-    factorise(table_at(matrix_at, 0), rank, SMALLEST_SCALE, 1e-12, 0.0, table_at(factors_at, 0))
+    """new = old + Γ⁻¹ (G − Γ old), with the diagonal slightly raised in the inverse.
+
+    Solving for the change serves a singular Γ too, so the lanes need no second path.
+    """
+    gram_at, rank, size, span, rhs_at, old_at, new_at = system
+    rhs = table_at(rhs_at, 0)
+    old = table_at(old_at, 0)
+    new = table_at(new_at, 0)
+    ldl_at = gram_at + rank * rank * CACHE_LINE
+    factorise(table_at(gram_at, 0), rank, SMALLEST_SCALE, _SHIFT, 0.0, table_at(ldl_at, 0))
+    # The residual G − Γ old, and forward substitution with L.
     for r in range(rank):
-        gram, lower = table_at(matrix_at, r * rank), table_at(factors_at, r * rank)
+        gram_row = table_at(gram_at, r * rank)
+        lower_row = table_at(ldl_at, r * rank)
         for i in range(0, span, 4):
-            slopes = _less(_four(target, r * size + i, span - i), gram, old, 0, rank, system, i)
-            a, b, c, d = _less(slopes, lower, new, 0, r, system, i)
+            rhs_values = _get_four(rhs, r * size + i, span - i)
+            residuals = _subtract_rows(rhs_values, gram_row, old, 0, rank, system, i)
+            a, b, c, d = _subtract_rows(residuals, lower_row, new, 0, r, system, i)
             _put_four(new, r * size + i, span - i, a, b, c, d)
+    # Back substitution with D Lᵀ.
     for r in range(rank - 1, -1, -1):
-        upper = table_at(factors_at, r * rank)
+        upper_row = table_at(ldl_at, r * rank)
         for i in range(0, span, 4):
-            at, scale = r * size + i, get(upper, r)
-            a, b, c, d = _less(_four(new, at, span - i), upper, new, r + 1, rank, system, i)
-            _put_four(new, at, span - i, scale * a, scale * b, scale * c, scale * d)
+            index = r * size + i
+            scale = get(upper_row, r)
+            values = _get_four(new, index, span - i)
+            a, b, c, d = _subtract_rows(values, upper_row, new, r + 1, rank, system, i)
+            _put_four(new, index, span - i, scale * a, scale * b, scale * c, scale * d)
     for r in range(rank):
-        for at in range(r * size, r * size + span):
-            put(new, at, get(new, at) + get(old, at))
+        for index in range(r * size, r * size + span):
+            put(new, index, get(new, index) + get(old, index))
 
 
 @register_jitable
 def solve_nonneg(system: System) -> None:
-    matrix_at, rank, size, span, target_at, old_at, new_at = system
-    target, old, new = table_at(target_at, 0), table_at(old_at, 0), table_at(new_at, 0)
+    """Improve the old X subject to X ≥ 0, by a few passes of hierarchical ALS (HALS)."""
+    gram_at, rank, size, span, rhs_at, old_at, new_at = system
+    rhs = table_at(rhs_at, 0)
+    old = table_at(old_at, 0)
+    new = table_at(new_at, 0)
     for r in range(rank):
-        for at in range(r * size, r * size + span):
-            put(new, at, get(old, at))
+        for index in range(r * size, r * size + span):
+            put(new, index, get(old, index))
     for _ in range(HALS_PASSES):
         for r in range(rank):
-            gram, zero = table_at(matrix_at, r * rank), splat(0.0)
-            scale = where(get(gram, r) > SMALLEST_SCALE, 1.0 / get(gram, r), zero)
+            gram_row = table_at(gram_at, r * rank)
+            zero = splat(0.0)
+            # A component whose diagonal entry is zero takes no step.
+            scale = where(get(gram_row, r) > SMALLEST_SCALE, 1.0 / get(gram_row, r), zero)
             for i in range(0, span, 4):
-                at, left = r * size + i, span - i
-                a, b, c, d = _less(_four(target, at, left), gram, new, 0, rank, system, i)
-                e, f, g, h = _four(new, at, left)
-                a, b = at_least(e + scale * a, zero), at_least(f + scale * b, zero)
-                c, d = at_least(g + scale * c, zero), at_least(h + scale * d, zero)
-                _put_four(new, at, left, a, b, c, d)
+                index = r * size + i
+                remaining = span - i
+                rhs_values = _get_four(rhs, index, remaining)
+                a, b, c, d = _subtract_rows(rhs_values, gram_row, new, 0, rank, system, i)
+                x0, x1, x2, x3 = _get_four(new, index, remaining)
+                x0 = maximum(x0 + scale * a, zero)
+                x1 = maximum(x1 + scale * b, zero)
+                x2 = maximum(x2 + scale * c, zero)
+                x3 = maximum(x3 + scale * d, zero)
+                _put_four(new, index, remaining, x0, x1, x2, x3)
 
 
 @register_jitable
 def change_from_zero(system: System) -> Any:
-    """⟨X, ΓX⟩ − 2⟨G, X⟩ for the new X."""
-    matrix_at, rank, size, span, target_at, _, new_at = system
+    """⟨X, ΓX⟩ − 2⟨G, X⟩ for the new X: the change in the objective from X = 0."""
+    gram_at, rank, size, span, rhs_at, _, new_at = system
     change = splat(0.0)
     for r in range(rank):
-        component, gram = table_at(new_at, r * size), table_at(matrix_at, r * rank)
-        change -= 2.0 * table_dot(table_at(target_at, r * size), component, span)
+        component = table_at(new_at, r * size)
+        gram_row = table_at(gram_at, r * rank)
+        change -= 2.0 * table_dot(table_at(rhs_at, r * size), component, span)
         for q in range(r + 1):
             overlap = table_dot(component, table_at(new_at, q * size), span)
-            change += (1.0 if q == r else 2.0) * get(gram, q) * overlap
+            # An entry below the diagonal stands for its mirror image too.
+            multiplicity = 1.0 if q == r else 2.0
+            change += multiplicity * get(gram_row, q) * overlap
     return change
 
 
 @register_jitable
 def observed_gram(
-    slices_at: int, i: int, modes: int, rank: int, factors_at: int, parts_at: int, out_at: int
+    slices_at: int, i: int, n_modes: int, rank: int, factors_at: int, parts_at: int, out_at: int
 ) -> None:
-    """Γ of the observed entries of slice i, listed in one or more `modes` by `sweeps._slice_lists`.
+    """Write the Γ of slice i's observed entries, from the lists of `sweeps._slice_lists`.
 
-    The parts are Γ of complete data in the remaining modes and in those, and room for 4 R vectors.
+    The mask varies along `n_modes` of the other modes, at least one, and is constant along the
+    rest. `parts_at` holds the Hadamard product of the Gram matrices of the constant modes, then
+    that of the varying modes, and then room for 4 R vectors.
     """
-    first_at, listed, are_holes = _slice(slices_at, i)
-    repeated, complete = table_at(parts_at, 0), table_at(parts_at, rank**2)
-    out, rows = table_at(out_at, 0), table_at(parts_at, 2 * rank**2)
+    list_at, n_listed, lists_holes = _slice_fields(slices_at, i)
+    constant_part = table_at(parts_at, 0)
+    complete_part = table_at(parts_at, rank**2)
+    out = table_at(out_at, 0)
+    rows = table_at(parts_at, 2 * rank**2)
     for entry in range(rank * rank):
         put(out, entry, splat(0.0))
-    for start in range(0, listed, 4):
-        # The rows of the Khatri-Rao product at four entries, or zeros.
+    for start in range(0, n_listed, 4):
+        # The rows of the Khatri-Rao product at four entries. Those past the list's end are zero.
         for e in range(4):
-            at = pointer_to(np.int32(0), first_at + 8 * modes * min(start + e, listed - 1))
-            x, x_step = table_at(factors_at, at[0]), at[1]
-            weight = 1.0 if start + e < listed else 0.0
-            if modes == 1:
+            # For each mode: the index of the entry's first loading, and the stride to the next.
+            fields = pointer_to(np.int32(0), list_at + 8 * n_modes * min(start + e, n_listed - 1))
+            x = table_at(factors_at, fields[0])
+            x_stride = fields[1]
+            weight = 1.0 if start + e < n_listed else 0.0
+            if n_modes == 1:
                 for r in range(rank):
-                    put(rows, 4 * r + e, weight * get(x, r * x_step))
+                    put(rows, 4 * r + e, weight * get(x, r * x_stride))
             else:
-                y, y_step = table_at(factors_at, at[2]), at[3]
+                y = table_at(factors_at, fields[2])
+                y_stride = fields[3]
                 for r in range(rank):
-                    put(rows, 4 * r + e, weight * get(x, r * x_step) * get(y, r * y_step))
-            for m in range(2, modes):
-                x, x_step = table_at(factors_at, at[2 * m]), at[2 * m + 1]
+                    put(rows, 4 * r + e, weight * get(x, r * x_stride) * get(y, r * y_stride))
+            for m in range(2, n_modes):
+                x = table_at(factors_at, fields[2 * m])
+                x_stride = fields[2 * m + 1]
                 for r in range(rank):
-                    put(rows, 4 * r + e, get(rows, 4 * r + e) * get(x, r * x_step))
+                    put(rows, 4 * r + e, get(rows, 4 * r + e) * get(x, r * x_stride))
+        # Add their outer products to the lower triangle.
         for r in range(rank):
-            a, b, c, d = _four(rows, 4 * r, 4)
+            r0, r1, r2, r3 = _get_four(rows, 4 * r, 4)
             for q in range(r + 1):
-                f, g, h, k = _four(rows, 4 * q, 4)
-                put(out, r * rank + q, get(out, r * rank + q) + a * f + b * g + c * h + d * k)
+                q0, q1, q2, q3 = _get_four(rows, 4 * q, 4)
+                value = get(out, r * rank + q) + r0 * q0 + r1 * q1 + r2 * q2 + r3 * q3
+                put(out, r * rank + q, value)
     for r in range(rank):
         for q in range(r + 1):
-            whole, value = get(complete, r * rank + q), get(out, r * rank + q)
-            value = whole - value if are_holes else value
-            value += whole * (_FLOOR if q == r else 0.0)
-            value *= get(repeated, r * rank + q)
+            complete = get(complete_part, r * rank + q)
+            value = get(out, r * rank + q)
+            if lists_holes:
+                value = complete - value
+            value += complete * (_ROUNDING_MARGIN if q == r else 0.0)
+            value *= get(constant_part, r * rank + q)
             put(out, r * rank + q, value)
             put(out, q * rank + r, value)
 
 
 @register_jitable
-def _slice(slices_at: int, i: int) -> tuple[int, int, int]:
-    fields = pointer_to(0, slices_at + 24 * i)
+def _slice_fields(slices_at: int, i: int) -> tuple[int, int, int]:
+    """The address of slice i's list, the length of that list, and 1 if it lists holes."""
+    fields = pointer_to(0, slices_at + 3 * 8 * i)
     return fields[0], fields[1], fields[2]
 
 

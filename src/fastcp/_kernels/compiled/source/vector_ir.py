@@ -15,7 +15,11 @@ I32, I64 = ir.IntType(32), ir.IntType(64)
 
 
 class VectorBuilder:
-    """Emits vector instructions on one float type. Addresses are plain 64-bit integers."""
+    """Emits vector instructions for one float type, `scalar`, through llvmlite's IR builder, `ir`.
+
+    The methods run at compile time, and their arguments and results are LLVM values unless they are
+    annotated otherwise. Addresses are plain 64-bit integers. By default a vector is one register.
+    """
 
     def __init__(self, builder: Any, scalar: Any, lanes: int = 0) -> None:
         self.ir = builder
@@ -27,21 +31,27 @@ class VectorBuilder:
 
     def offset(self, address: Any, count: Any, stride: Any = 1) -> Any:
         """address + count · stride, where count and stride may be Python integers."""
-        count, stride = (I64(x) if isinstance(x, int) else x for x in (count, stride))
+        if isinstance(count, int):
+            count = I64(count)
+        if isinstance(stride, int):
+            stride = I64(stride)
         return self.ir.add(address, self.ir.mul(count, stride))
 
     def variable(self, value: Any) -> Any:
+        """A mutable stack slot with this initial value, which LLVM will keep in a register."""
         return cgutils.alloca_once_value(self.ir, value)
 
     def pointer(self, address: Any, pointee: Any) -> Any:
         return self.ir.inttoptr(address, pointee.as_pointer())
 
     def splat(self, value: Any, lanes: int) -> Any:
+        """A vector with one scalar in every lane."""
         empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
         first = self.ir.insert_element(empty, value, I32(0))
         return self.shuffle(first, first, [0] * lanes)
 
     def shuffle(self, first: Any, second: Any, picks: Iterable[int]) -> Any:
+        """A vector of the lanes `picks`, which are counted through `first` and then `second`."""
         lanes = list(picks)
         return self.ir.shuffle_vector(first, second, ir.VectorType(I32, len(lanes))(lanes))
 
@@ -51,11 +61,15 @@ class VectorBuilder:
         limit = self.splat(self.ir.trunc(count, I32), lanes)
         return self.ir.icmp_signed("<", ir.VectorType(I32, lanes)(list(range(lanes))), limit)
 
-    def at_most(self, count: Any, most: int) -> Any:
-        return self.ir.select(self.ir.icmp_signed("<", count, I64(most)), count, I64(most))
+    def minimum(self, count: Any, limit: int) -> Any:
+        """The smaller of an integer and a constant."""
+        return self.ir.select(self.ir.icmp_signed("<", count, I64(limit)), count, I64(limit))
 
     def whole_or_masked(self, count: Any, lanes: int, emit: Callable[[Any], None]) -> None:
-        """emit(None) if `count` fills the lanes, else emit(mask). AMD's masked stores are slow."""
+        """Emit two branches: emit(None) if `count` fills the lanes, and otherwise emit(mask).
+
+        Whole vectors get their own branch because masked stores are slow on AMD's CPUs.
+        """
         is_whole = self.ir.icmp_signed(">=", count, I64(lanes))
         with self.ir.if_else(is_whole, likely=True) as (whole, part):
             with whole:
@@ -63,8 +77,11 @@ class VectorBuilder:
             with part:
                 emit(self.first_lanes(count, lanes))
 
-    def repeat(self, address: Any, run: int = 1, count: Any = None) -> Any:
-        """Fill a vector with copies of a run of entries, of which only `count` need exist."""
+    def broadcast(self, address: Any, run: int = 1, count: Any = None) -> Any:
+        """Fill a vector with copies of the `run` consecutive entries at an address.
+
+        If `count` is given, only that many entries are read, and the rest of the run is zero.
+        """
         if run == 1:
             return self.splat(self.ir.load(self.pointer(address, self.scalar)), self.lanes)
         if count is None:
@@ -83,6 +100,7 @@ class VectorBuilder:
         return self.call(f"llvm.masked.load.{self._suffix(kind)}.p0", kind, arguments)
 
     def store(self, value: Any, address: Any, mask: Any = None) -> None:
+        """Store a vector. The memory of lanes outside `mask` is not touched."""
         pointer = self.pointer(address, value.type)
         if mask is None:
             self.ir.store(value, pointer, align=self.itemsize)
@@ -91,21 +109,25 @@ class VectorBuilder:
         self.call(name, ir.VoidType(), [value, pointer, I32(self.itemsize), mask])
 
     def add_product(self, total: Any, first: Any, second: Any) -> None:
-        """total += first · second, fused where the CPU can."""
+        """Add first · second to the `variable` total, by a fused multiply-add if possible."""
         name = f"llvm.fmuladd.{self._suffix(self.vector)}"
         self.ir.store(self.call(name, self.vector, [first, second, self.ir.load(total)]), total)
 
     def prefetch(self, address: Any) -> None:
-        """Ask for a line in the second-level cache. This cannot fault, whatever the address."""
+        """Ask for a cache line in the L2 cache. This cannot fault, whatever the address."""
+        # The constants mean: for reading, with the locality of L2, as data.
         arguments = [self.pointer(address, ir.IntType(8)), I32(0), I32(2), I32(1)]
         self.call("llvm.prefetch.p0", ir.VoidType(), arguments)
 
     def run_sums(self, vectors: list[Any], run: int) -> list[Any]:
-        """For each run of lanes, one short vector of its sums in the given vectors.
+        """Sum each run of `run` neighbouring lanes, in several vectors at once.
 
-        The run and the number of vectors are powers of two.
+        Lane v of result k is the sum of run k in vectors[v]. Both `run` and the number of vectors
+        must be powers of two.
         """
-        count, runs = len(vectors), self.lanes // run
+        count = len(vectors)
+        runs = self.lanes // run
+        # Each round joins pairs of vectors, and halves the runs by adding neighbouring lanes.
         while len(vectors) > 1 or run > 1:
             if len(vectors) == 1:
                 pairs = [self.halves(vectors[0])]
@@ -117,30 +139,39 @@ class VectorBuilder:
         return [self.shuffle(sums, sums, range(first, count * runs, runs)) for first in range(runs)]
 
     def halves(self, vector: Any) -> tuple[Any, Any]:
+        """The lower and the upper half of a vector's lanes."""
         half = vector.type.count // 2
-        first, second = range(half), range(half, 2 * half)
-        return self.shuffle(vector, vector, first), self.shuffle(vector, vector, second)
+        lower = self.shuffle(vector, vector, range(half))
+        upper = self.shuffle(vector, vector, range(half, 2 * half))
+        return lower, upper
 
     def _joined(self, first: Any, second: Any, add_neighbours: bool) -> Any:
+        """Two vectors end to end. With `add_neighbours`, each pair of lanes becomes its sum."""
         lanes = range(2 * first.type.count)
         if not add_neighbours:
             return self.shuffle(first, second, lanes)
-        return self.ir.fadd(*(self.shuffle(first, second, lanes[odd::2]) for odd in (0, 1)))
+        even = self.shuffle(first, second, lanes[0::2])
+        odd = self.shuffle(first, second, lanes[1::2])
+        return self.ir.fadd(even, odd)
 
     @contextmanager
     def plain_loop(self, count: Any) -> Iterator[Any]:
-        """A loop that LLVM does not unroll, which would only make compiling slower."""
+        """Emit a loop over range(count), and yield its index.
+
+        LLVM is told not to unroll the loop, since that would only make compiling slower.
+        """
         with cgutils.for_range(self.ir, count) as loop:
             yield loop.index
             body = self.ir.block
         module = self.ir.module
         hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.disable")])
+        # A loop's metadata must be a distinct node whose first operand is the node itself.
         identity = module.add_metadata([hint, I64(len(module.metadata))])
         identity.operands = (identity, hint)
         body.terminator.set_metadata("llvm.loop", identity)
 
     def switch(self, value: Any, cases: Iterable[int], emit: Callable[[int], None]) -> None:
-        """Emit one specialised copy of some code for each value in `cases`."""
+        """Emit a switch on `value` with emit(case) for each case. Other values do nothing."""
         end = self.ir.append_basic_block()
         jump = self.ir.switch(value, end)
         for case in cases:
@@ -152,9 +183,11 @@ class VectorBuilder:
         self.ir.position_at_end(end)
 
     def _suffix(self, kind: Any) -> str:
+        """A vector type as it is spelled in the names of LLVM's intrinsics, such as v4f64."""
         return f"v{kind.count}f{8 * self.itemsize}"
 
     def call(self, name: str, result: Any, arguments: list[Any]) -> Any:
+        """Call the LLVM intrinsic with this name and this type of result."""
         signature = ir.FunctionType(result, [argument.type for argument in arguments])
         function = cgutils.get_or_insert_function(self.ir.module, signature, name)
         return self.ir.call(function, arguments)

@@ -1,4 +1,4 @@
-"""One thread's part of a product, as addresses. `product_tasks.py` writes it for `walk.py`."""
+"""The record of one thread's part of a product. `product_tasks.py` writes it for `walk.py`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from ..blocking import Blocking
 
 
 class Operand(NamedTuple):
-    """An array of order 3 whose rows are contiguous. Its address is 0 if it is absent."""
+    """An array of order 3 with contiguous rows: its address (0 if absent) and strides in bytes."""
 
     address: int
     first_stride: int
@@ -16,7 +16,7 @@ class Operand(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A row of `Cuts.table`."""
+    """A row of `Cuts.table`: a range along each axis, and the partial sums to write."""
 
     first_matrix: int
     end_matrix: int
@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """See `Product`. The outputs are the part's own terms of their sums."""
+    """A `cuts.Product` by addresses, for one part. The outputs are that part's own partial sums."""
 
     # Absent if the observed entries count as ones.
     stack: Operand
@@ -38,7 +38,7 @@ class Walk(NamedTuple):
     left_out: Operand
     right: Operand
     right_out: Operand
-    # The address of a double, or 0 if squares are not wanted.
+    # The address of a double that receives the sum of squares, or 0 if that is not wanted.
     squares_at: int
     part: Part
     blocking: Blocking
