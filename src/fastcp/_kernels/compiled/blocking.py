@@ -48,6 +48,7 @@ _MAX_BLOCK_BYTES = 3 * 2**16
 _MAX_PANEL_BYTES = 3 * 2**17
 # A block that is visited once is best small, since memory is fastest with few rows read side by
 # side. Each further visit has to store its sums, so the block grows by these amounts to repay that.
+# The minimum of rows stops growing at _ENOUGH_ROWS.
 _BYTES_PER_VISIT = 2**15
 _ROWS_PER_VISIT = 8
 _ENOUGH_ROWS = 24

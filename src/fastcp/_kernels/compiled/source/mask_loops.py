@@ -238,9 +238,9 @@ def _clear(zero: Any, itemsize: int, task: _Clearing) -> None:
             for k in range(columns):
                 # Only NaN differs from itself.
                 flags[k] = row[k] == row[k]
-            if mask_at:
-                for k in range(columns):
-                    flags[k] &= given[k] != 0
+            n_given = columns if mask_at else 0
+            for k in range(n_given):
+                flags[k] &= given[k] != 0
         out = pointer_to(zero, task.out_at + flat_row * columns * itemsize)
         for k in range(columns):
             # Loading the value whatever the flag lets the loop be vectorised.

@@ -232,11 +232,11 @@ def _products_of_side(
     rank = task.blocking.rank
     length = 1
     out_at = data_of(task.out) + part * stride_of(task.out, 0)
+    # Find the length of the projection, and skip the products of the axes before this side.
     for axis in range(end_axis):
-        if axis >= first_axis:
-            length *= _span(task, axis, part)[1]
-        else:
-            out_at += 8 * rank * size_of(task.tensor, axis)
+        length *= _span(task, axis, part)[1] if axis >= first_axis else 1
+        product_bytes = 8 * rank * size_of(task.tensor, axis)
+        out_at += product_bytes if axis < first_axis else 0
     for axis in range(first_axis, end_axis):
         first, size = _span(task, axis, part)
         whole_size = size_of(task.tensor, axis)

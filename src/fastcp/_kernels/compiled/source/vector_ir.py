@@ -11,7 +11,8 @@ from numba.core import cgutils
 
 from ..target import VECTOR_BYTES
 
-I32, I64 = ir.IntType(32), ir.IntType(64)
+I32 = ir.IntType(32)
+I64 = ir.IntType(64)
 
 
 class VectorBuilder:

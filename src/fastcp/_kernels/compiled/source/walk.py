@@ -199,9 +199,9 @@ def _flush_left_sums(
     for r in range(plan.rank):
         sums = pointer_to(zero, scratch + plan.left_sums_offset + r * plan.row_stride)
         row = pointer_to(zero, out_at + r * walk.left_out.first_stride)
-        if out_at:
-            for k in range(columns):
-                row[k] = sums[k]
+        n_copied = columns if out_at else 0
+        for k in range(n_copied):
+            row[k] = sums[k]
         for k in range(columns + VECTOR_BYTES // itemsize):
             sums[k] = 0
 
