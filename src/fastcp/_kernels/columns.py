@@ -18,10 +18,10 @@ WORK_ROWS = 8
 # uneven, and otherwise 0. On an uneven grid, the number at each interior i is its `left_weight`.
 STENCIL_ROW = 5
 # The passes over the components in one constrained update of a factor.
-PASSES = 2
+COLUMN_PASSES = 2
 # The weight of a proximal term around the present column, relative to the largest curvature. That
 # term keeps d positive at indices without data, and cannot raise the objective.
-INERTIA = 1e-10
+PROXIMAL_WEIGHT = 1e-10
 _MAX_ACTIVE_SET_STEPS = 500
 
 

@@ -4,7 +4,7 @@ import sys
 
 # A component counts as zero if its diagonal entry in the Gram matrix Γ is below this. Dividing by
 # such an entry could overflow.
-SMALLEST_SCALE = sys.float_info.min**0.5
+MIN_DIAGONAL = sys.float_info.min**0.5
 # Subtracting the holes' terms from Γ has lost too many digits if it leaves less than this
 # fraction of a diagonal entry.
 CANCELLATION_TOLERANCE = 1e-5
@@ -15,14 +15,14 @@ HALS_PASSES = 4
 # step by which an update is continued. `_steps/extrapolation.py` has the rule.
 
 # The strength with which a start begins.
-FIRST_PUSH = 0.3
+INITIAL_STRENGTH = 0.3
 # The strength grows by this fraction of its distance to 1, up to a ceiling.
-GROWTH = 0.11
+STRENGTH_GROWTH = 0.11
 # After each successful sweep the ceiling rises by this fraction of its distance to 1.
 CEILING_GROWTH = 0.03
 # The strength grows only while the cosine between successive steps is above this.
 AGREEING_COSINE = 0.5
 # A step that makes the objective worse is shortened by this divisor.
-CUT_ON_FAILURE = 1.5
+DIVISOR_ON_FAILURE = 1.5
 # After steps in opposite directions the strength is multiplied by 1 + cosine, but at least this.
-LEAST_CUT = 0.3
+MIN_SHRINK_FACTOR = 0.3

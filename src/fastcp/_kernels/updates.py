@@ -23,7 +23,7 @@ from .._utils.buffers import temporary
 from .._utils.types import Array, Bases, Modes, Shape
 from . import columns
 from .cholesky import Cholesky, invert
-from .constants import HALS_PASSES, SMALLEST_SCALE
+from .constants import HALS_PASSES, MIN_DIAGONAL
 
 # Up to this many numbers are compared faster by Python than by NumPy.
 _MAX_PYTHON_COMPARISONS = 32
@@ -59,7 +59,7 @@ def singularity_limits(rank: int, precision: float) -> SingularityLimits:
     min_pivot = max(1e-7, 100 * precision)
     shift = max(4 * rank**0.5 * precision, 1e-12)
     if precision < 1e-10:
-        return SingularityLimits(SMALLEST_SCALE, min_pivot, shift, math.inf)
+        return SingularityLimits(MIN_DIAGONAL, min_pivot, shift, math.inf)
     # The right-hand side is in single precision already. A solve in single precision adds an
     # error of the same order, for as long as elimination leaves half the digits of each pivot.
     min_single_pivot = _SINGLE_EPSILON**0.5 if rank > SMALL_RANK else math.inf
@@ -102,7 +102,7 @@ class Steps:
         """
         count, rank, size = rhs.shape
         diagonal = gram_diagonal(gram, rhs)
-        is_nonzero = diagonal > SMALLEST_SCALE
+        is_nonzero = diagonal > MIN_DIAGONAL
         scale = is_nonzero / np.where(is_nonzero, diagonal, 1)
         scaled_rhs = (rhs * scale).swapaxes(0, 1)
         # Each component is contiguous over all starts, since short loops are slow in NumPy.

@@ -10,10 +10,10 @@ from __future__ import annotations
 from .._kernels.constants import (
     AGREEING_COSINE,
     CEILING_GROWTH,
-    CUT_ON_FAILURE,
-    FIRST_PUSH,
-    GROWTH,
-    LEAST_CUT,
+    DIVISOR_ON_FAILURE,
+    INITIAL_STRENGTH,
+    MIN_SHRINK_FACTOR,
+    STRENGTH_GROWTH,
 )
 
 
@@ -22,7 +22,7 @@ class Extrapolation:
 
     def __init__(self) -> None:
         self.active = False
-        self._strength = FIRST_PUSH
+        self._strength = INITIAL_STRENGTH
         # The upper limit of the strength. A failure lowers it, and successes slowly raise it to 1.
         self._ceiling = 1.0
         self._last_squares = 0.0
@@ -45,13 +45,15 @@ class Extrapolation:
             self.active = True
             return
         if self._cosine < 0:
-            self._strength *= max(LEAST_CUT, 1 + self._cosine)
+            self._strength *= max(MIN_SHRINK_FACTOR, 1 + self._cosine)
         elif self._cosine > AGREEING_COSINE:
-            self._strength = min(self._ceiling, self._strength + GROWTH * (1 - self._strength))
+            self._strength = min(
+                self._ceiling, self._strength + STRENGTH_GROWTH * (1 - self._strength)
+            )
         self._ceiling += CEILING_GROWTH * (1 - self._ceiling)
 
     def fail(self) -> None:
         """Lower the strength after a sweep that raised the objective, and pause for one sweep."""
         self._ceiling = self._strength
-        self._strength /= CUT_ON_FAILURE
+        self._strength /= DIVISOR_ON_FAILURE
         self.active = False

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.schedule import update_order
-from .._kernels.constants import CUT_ON_FAILURE
+from .._kernels.constants import DIVISOR_ON_FAILURE
 from .._utils.types import Array, Modes, RowList
 from ..losses._newton import NewtonSteps
 from .gradient_stepper import EachStart
@@ -64,7 +64,7 @@ def _sweeps(problem: Problem, start: Start, order: Modes, accelerate: bool) -> I
                 position = trial
                 amount = min(amount * _GROWTH, _MAX_AMOUNT)
             else:
-                amount = max(amount / CUT_ON_FAILURE, _MIN_AMOUNT)
+                amount = max(amount / DIVISOR_ON_FAILURE, _MIN_AMOUNT)
         if constraints.needs_balancing([factor[None] for factor in position.factors]):
             position = newton.at(problem.balanced(position.factors), order[0])
             swept = problem.balanced(swept)

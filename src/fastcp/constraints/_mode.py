@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._kernels.columns import INERTIA, PASSES
-from .._kernels.constants import SMALLEST_SCALE
+from .._kernels.columns import COLUMN_PASSES, PROXIMAL_WEIGHT
+from .._kernels.constants import MIN_DIAGONAL
 from .._kernels.updates import Steps
 from .._utils.algebra import gram_diagonal, row_norms
 from .._utils.types import Array
@@ -126,7 +126,7 @@ class ModeConstraints:
         n_starts, rank, _ = current.shape
         diagonal = gram_diagonal(gram, rhs)
         # A small proximal term keeps the curvature positive at indices that have no data.
-        proximal = INERTIA * np.maximum.reduce(diagonal, 2, keepdims=True) + SMALLEST_SCALE
+        proximal = PROXIMAL_WEIGHT * np.maximum.reduce(diagonal, 2, keepdims=True) + MIN_DIAGONAL
         curvature = diagonal + proximal
         # The linear term of column r is its right-hand side less row r of `coupling` times the
         # factor.
@@ -138,7 +138,7 @@ class ModeConstraints:
             known = dict(zip(self.pinned_components.tolist(), self.pinned, strict=True))
 
         factor = current.copy()
-        for _ in range(PASSES):
+        for _ in range(COLUMN_PASSES):
             for r in range(rank):
                 if is_gram_shared:
                     coupled = (coupling[:, r, None] @ factor)[:, 0]

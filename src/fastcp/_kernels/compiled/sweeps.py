@@ -16,7 +16,7 @@ import numpy as np
 from ..._threads.counts import thread_count
 from ..._utils.split import even_split
 from ..._utils.types import Array, Bases, Modes, RowList
-from ..constants import FIRST_PUSH
+from ..constants import INITIAL_STRENGTH
 from .products import scratch
 from .sizes import (
     BEST_OBJECTIVE,
@@ -140,7 +140,7 @@ class SmallSweeps:
             np.concatenate([factor.ravel() for factor in factors], out=state[: self._entries])
         scalars = states[:, -STATE_SCALARS:]
         scalars[:, BEST_OBJECTIVE] = math.inf
-        scalars[:, STRENGTH] = FIRST_PUSH
+        scalars[:, STRENGTH] = INITIAL_STRENGTH
         scalars[:, CEILING] = 1.0
         self._states = np.concatenate([self._states, states])
 

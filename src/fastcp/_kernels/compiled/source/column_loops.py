@@ -11,8 +11,16 @@ from typing import Any
 from numba.extending import register_jitable
 
 from ... import columns
-from ...columns import INERTIA, PASSES, decreasing, increasing, shrunk, smooth, unimodal
-from ...constants import SMALLEST_SCALE
+from ...columns import (
+    COLUMN_PASSES,
+    PROXIMAL_WEIGHT,
+    decreasing,
+    increasing,
+    shrunk,
+    smooth,
+    unimodal,
+)
+from ...constants import MIN_DIAGONAL
 from .addresses import ArrayObject, doubles, doubles_from, ndim_of, size_of
 
 for _, _function in inspect.getmembers(columns, inspect.isfunction):
@@ -80,7 +88,7 @@ def fit_factor(
     d = doubles_from(work, columns.WORK_ROWS * n)
     g = doubles_from(work, (columns.WORK_ROWS + 1) * n)
     for start in range(count):
-        for update in range(PASSES * rank):
+        for update in range(COLUMN_PASSES * rank):
             r = update % rank
             row = start * rank + r
             diagonal = doubles_from(gram, (row * rank + r) * n_grams)
@@ -91,7 +99,7 @@ def fit_factor(
             max_diagonal = 0.0
             for i in range(n_grams):
                 max_diagonal = max(max_diagonal, diagonal[i])
-            proximal_weight = INERTIA * max_diagonal + SMALLEST_SCALE
+            proximal_weight = PROXIMAL_WEIGHT * max_diagonal + MIN_DIAGONAL
             for i in range(n):
                 curvature = diagonal[i if n_grams > 1 else 0] + proximal_weight
                 linear_term = rhs_row[i] + proximal_weight * x[i]

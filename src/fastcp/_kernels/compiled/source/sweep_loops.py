@@ -20,9 +20,9 @@ from numba.extending import register_jitable
 from ...constants import (
     AGREEING_COSINE,
     CEILING_GROWTH,
-    CUT_ON_FAILURE,
-    GROWTH,
-    LEAST_CUT,
+    DIVISOR_ON_FAILURE,
+    MIN_SHRINK_FACTOR,
+    STRENGTH_GROWTH,
 )
 from ..sizes import (
     BEST_OBJECTIVE,
@@ -359,14 +359,14 @@ def _sweep(task: _Task, scratch: int) -> None:
     # The strength grows while successive steps agree, and shrinks when they oppose each other.
     both_squares = step_squares * get(scalars, STEP_SQUARES)
     cosine = where(both_squares, overlap / sqrt(both_squares), zero)
-    grown = strength + GROWTH * (1.0 - strength)
+    grown = strength + STRENGTH_GROWTH * (1.0 - strength)
     agrees = cosine > AGREEING_COSINE
     adapted = where(agrees, where(grown > ceiling, ceiling, grown), strength)
     opposes = zero > cosine
-    adapted = where(opposes, strength * maximum(1.0 + cosine, splat(LEAST_CUT)), adapted)
+    adapted = where(opposes, strength * maximum(1.0 + cosine, splat(MIN_SHRINK_FACTOR)), adapted)
     raised_ceiling = ceiling + is_extrapolating * CEILING_GROWTH * (1.0 - ceiling)
     put(scalars, BEST_OBJECTIVE, where(failed, best_objective, objective))
-    after_failure = strength / CUT_ON_FAILURE
+    after_failure = strength / DIVISOR_ON_FAILURE
     after_success = where(is_extrapolating, adapted, strength)
     put(scalars, STRENGTH, where(failed, after_failure, after_success))
     put(scalars, CEILING, where(failed, strength, raised_ceiling))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
-from ...constants import HALS_PASSES, SMALLEST_SCALE
+from ...constants import HALS_PASSES, MIN_DIAGONAL
 from ..sizes import CACHE_LINE
 from .addresses import pointer_to
 from .factorising import factorise
@@ -111,7 +111,7 @@ def solve(system: System) -> None:
     old = table_at(old_at, 0)
     new = table_at(new_at, 0)
     ldl_at = gram_at + rank * rank * CACHE_LINE
-    factorise(table_at(gram_at, 0), rank, SMALLEST_SCALE, _SHIFT, 0.0, table_at(ldl_at, 0))
+    factorise(table_at(gram_at, 0), rank, MIN_DIAGONAL, _SHIFT, 0.0, table_at(ldl_at, 0))
     # The residual G − Γ old, and forward substitution with L.
     for r in range(rank):
         gram_row = table_at(gram_at, r * rank)
@@ -150,7 +150,7 @@ def solve_nonneg(system: System) -> None:
             gram_row = table_at(gram_at, r * rank)
             zero = splat(0.0)
             # A component whose diagonal entry is zero takes no step.
-            scale = where(get(gram_row, r) > SMALLEST_SCALE, 1.0 / get(gram_row, r), zero)
+            scale = where(get(gram_row, r) > MIN_DIAGONAL, 1.0 / get(gram_row, r), zero)
             for i in range(0, span, 4):
                 index = r * size + i
                 remaining = span - i

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from numba.extending import register_jitable
 
-from ...constants import HALS_PASSES, SMALLEST_SCALE
+from ...constants import HALS_PASSES, MIN_DIAGONAL
 from ..sizes import LANES
 from .addresses import ArrayObject, aligned_doubles, doubles, ndim_of, record_reader, size_of
 from .factorising import factorise
@@ -160,7 +160,7 @@ def solve_nonneg(record: int, part: int, worker_id: int) -> None:
             if gram_is_new:
                 for r in range(rank):
                     diagonal = get(matrix, r * rank + r)
-                    put(scales, r, where(diagonal > SMALLEST_SCALE, 1.0 / diagonal, zero))
+                    put(scales, r, where(diagonal > MIN_DIAGONAL, 1.0 / diagonal, zero))
             _load_columns(rhs, start, i, rhs_rows)
             _load_columns(current, start, i, x)
             for _ in range(HALS_PASSES):
