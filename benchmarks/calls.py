@@ -1,8 +1,8 @@
 """The fixed cost of a call.
 
 One call of `mttkrp_all` in a user's loop is set against plain NumPy that reuses its products, and
-whole fits of tiny tensors against TensorLy's `parafac`, each with its default options. The cells of the
-first table give NumPy's time, and then ours over it, on BLAS and in bold with the compiled kernel.
+whole fits of tiny tensors against TensorLy's `parafac`, each with its default options.
+The first table gives NumPy's time, and then ours over it, on BLAS and in bold with the kernel.
 """
 
 import time

@@ -22,6 +22,8 @@ DOCS = Path(__file__).resolve().parent.parent / "docs"
 # Long enough for idle BLAS threads to stop spinning.
 PAUSE = 0.2
 GEMM_SIDE = 2000
+# Keeps a number and its unit on one line in a narrow cell.
+NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
 def command_line(description, **options):
@@ -128,8 +130,10 @@ def duration(seconds):
     if seconds is None:
         return "not run"
     if seconds >= 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds * 1e3:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+        return f"{seconds:.0f}{NO_BREAK}s"
+    if seconds < 0.9995:
+        return f"{seconds * 1e3:.3g}{NO_BREAK}ms"
+    return f"{seconds:.3g}{NO_BREAK}s"
 
 
 def times(ratio):
