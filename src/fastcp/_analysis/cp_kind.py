@@ -1,4 +1,4 @@
-"""CP's answers to the diagnostics of one model."""
+"""The diagnostics of one CP model: residuals, explained variance, core consistency, refits."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ from .interfaces import ModelView, Resampler
 
 
 class CPView(ModelView):
+    """The `ModelView` of a CP model, which is its own `loadings`."""
+
     name = "CP"
 
     def __init__(self, model: Any) -> None:
@@ -43,7 +45,8 @@ class CPView(ModelView):
     def explained_variance(self, Y: Any, mask: Any, entry_weights: Any) -> float:
         model = self.model
         data = _open_for(model, Y, mask, entry_weights)
-        if deviance := _deviance_for(data, model):
+        deviance = _deviance_for(data, model)
+        if deviance is not None:
             rows = balanced_rows(model.weights / deviance.unit, model.factors, data.dtype)
             return deviance.explained(deviance.evaluate(rows).value)
         return 1 - data.squared_error(_relative_rows(data, model, "explained variance"))
@@ -62,6 +65,8 @@ class CPView(ModelView):
 
 
 class _CPResampler(Resampler):
+    """The `Resampler` of a CP model, which puts a weight on each slice and copies no data."""
+
     def __init__(self, refits: Refits, mode: int) -> None:
         self._refits = refits
         self.mode = mode
@@ -88,23 +93,27 @@ def consistency_of(data: Data, model: CPModel) -> float:
     """`core_consistency` for data that are already open."""
     check_core_fits(model.rank, len(data.shape))
     rows = _relative_rows(data, model, "core consistency")
-    # The core is found in orthonormal bases, where single precision does no harm.
+    # The least-squares core is found in orthonormal bases, where single precision does no harm.
     svds = [np.linalg.svd(factor, full_matrices=False) for factor in rows]
-    inside = [left * values for left, values, _ in svds]
-    core = outer_sum(inside) - data.residual_core(rows, [basis for _, _, basis in svds])
-    for factor in inside:
+    bases = [basis for _, _, basis in svds]
+    coordinates = [left * values for left, values, _ in svds]
+    # The data in those bases are the model less its residual, which is zero in the holes.
+    core = outer_sum(coordinates) - data.residual_core(rows, bases)
+    for factor in coordinates:
         core = np.tensordot(core, np.linalg.pinv(factor), axes=(0, 0))
     core[np.diag_indices(model.rank, core.ndim)] -= 1
     return float(100 * (1 - np.sum(np.abs(core) ** 2) / model.rank))
 
 
 def check_core_fits(rank: int, order: int) -> None:
+    """Refuse a core of rank**order entries that would not fit in memory with its copies."""
     check_memory(f"the core consistency of rank {rank} at order {order}", 40 * rank**order)
 
 
 def residuals_of(data: Data, model: CPModel, mode: int) -> Array:
     """`slice_residuals` for data that are already open."""
-    if deviance := _deviance_for(data, model):
+    deviance = _deviance_for(data, model)
+    if deviance is not None:
         rows = balanced_rows(model.weights, model.factors, data.dtype)
         return 2 * data.slice_excess(deviance.loss.excess_formula(), rows, mode)
     # The result is not relative, so data that are all zero can take any unit.
@@ -114,6 +123,7 @@ def residuals_of(data: Data, model: CPModel, mode: int) -> Array:
 
 
 def refuse_other_loss(function: str, model: Any) -> None:
+    """Raise an error in the name of `function` if the model was not fitted by least squares."""
     if isinstance(model, CPResult) and model.loss != "squared":
         raise ValueError(
             f"{function} rests on least squares, but this model was fitted under the loss "
@@ -125,10 +135,13 @@ def _deviance_for(data: Data, model: CPModel) -> Deviance | None:
     """The deviance under the model's loss, or None for the squared loss without weights."""
     loss = model._loss()
     check_real_data(loss, data.weighted, data.dtype.kind == "c")
-    return None if "normal_equations" in offers(loss, data.weighted) else Deviance(data, loss)
+    if "normal_equations" in offers(loss, data.weighted):
+        return None
+    return Deviance(data, loss)
 
 
 def _open_for(model: CPModel, Y: Any, mask: Any, weights: Any = None) -> Data:
+    """The data, checked against the model's shape and aligned to its labels."""
     inputs = gather_for(model._target(), "Y", Y, mask, weights)
     return open_data(inputs, np.result_type(model.weights, *model.factors)).read()
 

@@ -37,6 +37,8 @@ _ORDERLESS = (NonNegative, Orthogonal, L1)
 
 
 class CPSamples(Samples):
+    """The `Samples` of a tensor along one mode. Errors speak in the name of `function`."""
+
     def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
         check_for_many_fits(function, options)
         options = dict(options)
@@ -54,7 +56,8 @@ class CPSamples(Samples):
             name = Names(self.labels).mode(self.mode)
             raise ValueError(f"{function} divides {name}, so that mode cannot have Known columns")
         self._is_ordered = own is not None and not all(isinstance(x, _ORDERLESS) for x in own.items)
-        self._options = options | {"constraints": {key: x.items for key, x in groups.items()}}
+        constraints = {key: group.items for key, group in groups.items()}
+        self._options = options | {"constraints": constraints}
 
     def fit(
         self, indices: Array, rank: int, name: str, is_repeat: bool = False, **changes: Any
@@ -66,11 +69,13 @@ class CPSamples(Samples):
         except ValueError as error:
             error.add_note(f"This arose in the fit of {name}.")
             failure = error
-        # An error about an entry counts within the part. That of the whole gives the user's index.
+        # An error about a bad entry has its index within the part. If that is the cause, a check
+        # of the whole data raises the same error with the index that the user knows.
         self._check_entries()
         raise failure
 
     def _taken(self, indices: Array) -> Inputs:
+        """The data, the mask and the weights of these samples."""
         if np.array_equal(indices, np.arange(self.n_samples)):
             return self._inputs
         part = self._inputs.taken(self.mode, indices)
@@ -78,6 +83,7 @@ class CPSamples(Samples):
 
     @serial_blas
     def _check_entries(self) -> None:
+        """Read the whole data, and raise the error for any entry that the loss cannot take."""
         loss = check_loss(self._options.get("loss", "squared"))
         data = open_data(self._inputs).read()
         if loss != "squared" and data.dtype.kind != "c":
@@ -85,7 +91,8 @@ class CPSamples(Samples):
 
     @serial_blas
     def read(self) -> tuple[Array, Array]:
-        data = self._data = open_data(self._inputs).read()
+        data = open_data(self._inputs).read()
+        self._data = data
         counts = counts_of(data, self.mode)
         if not data.norm:
             return np.zeros_like(counts), counts
@@ -98,7 +105,8 @@ class CPSamples(Samples):
     def sort_keys(self) -> Array:
         if self._is_ordered:
             return np.arange(self.n_samples)
-        # The distance from an arbitrary pattern, since the norms of normalised samples would tie.
+        # The key is each sample's squared distance from a fixed random slice. Its norm would not
+        # do, since normalised samples all have the same.
         data = self._data
         rng = np.random.default_rng(0)
         factors = [rng.normal(size=(size, 1)) / size**0.5 for size in data.shape]
@@ -121,6 +129,8 @@ class CPSamples(Samples):
 
 
 class CPScan(RankScan):
+    """The `RankScan` of `cp`. It has no `samples` to halve if their mode has `Known` columns."""
+
     def __init__(self, Y: Any, ranks: Sequence[int], mode: Mode, options: Any) -> None:
         check_for_many_fits("select_rank", options)
         options = dict(options)
@@ -163,7 +173,7 @@ class CPScan(RankScan):
 
     def _misfits_under_loss(self, fits: Sequence[CPResult]) -> Misfits:
         data = self._data
-        # An estimated δ would flatter the ranks that make it small, so all share the highest's.
+        # An estimated Huber δ would favour the ranks that make it small, so all use the last one.
         deviance = Deviance(data, fits[-1].loss)
         values = []
         noise_gains = []

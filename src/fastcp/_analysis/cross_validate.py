@@ -23,10 +23,10 @@ from .cp_samples import read_for_ranks
 from .interrupts import keeping_finished
 from .validation_report import CrossValidation
 
-# A fold's test error is far less sure than its sixth digit.
+# A tighter tolerance would gain nothing, since the test error varies far more between folds.
 _DEFAULTS: Options = {"tol": 1e-6}
-# Shares of a prediction that may come from the mean of the data.
-_BACKGROUNDS = (1e-3, 1e-2, 1e-1)
+# For the guarded errors, each of these shares of a prediction is replaced by the mean of the data.
+_MEAN_SHARES = (1e-3, 1e-2, 1e-1)
 
 
 @one_warning_each()
@@ -42,6 +42,9 @@ def cross_validate(
 
     The observed entries are divided into folds, and each fold is hidden in turn. Nothing that is
     hidden has any effect on a fit. A slice whose entries all fall into one fold is never hidden.
+
+    Each fold takes an equal share of every fibre, in a pattern of shuffled diagonals. If Huber's δ
+    is estimated, all ranks of a fold are scored with the δ of the highest rank.
 
     Parameters
     ----------
@@ -89,7 +92,8 @@ def cross_validate(
     inputs = gather(Y, options.pop("mask", None), options.pop("entry_weights", None))
     fits = FitsByRank("cross_validate", inputs, ranks, _DEFAULTS | options)
     shape = fits.source.shape
-    folds = Folds.drawn(shape, n_folds, _whole_modes(hold_out, shape, fits.dims), fits.settings.rng)
+    whole_modes = _check_hold_out(hold_out, shape, fits.dims)
+    folds = Folds.drawn(shape, n_folds, whole_modes, fits.settings.rng)
     seeds = fits.settings.rng.integers(2**63, size=n_folds).tolist()
     progress = Progress(fits.settings.progress, "cross_validate", n_folds * len(ranks))
     done: list[_Fold] = []
@@ -102,7 +106,7 @@ def cross_validate(
         if not fits.is_least_squares:
             checked_sums(data, fits.settings.loss)
         for (part, train, test), seed in zip(data.in_folds(folds), seeds, strict=True):
-            # The data mark the slices that can never be hidden.
+            # `in_folds` has marked the slices that can never be hidden, which the report needs.
             folds = part.folds
             train.held_out = 1 / n_folds
             results = []
@@ -113,7 +117,8 @@ def cross_validate(
     return _report(done, folds)
 
 
-def _whole_modes(hold_out: Any, shape: Sequence[int], dims: Sequence[str] | None) -> Modes:
+def _check_hold_out(hold_out: Any, shape: Sequence[int], dims: Sequence[str] | None) -> Modes:
+    """The modes along which entries are hidden together: none for single entries."""
     if isinstance(hold_out, str) and hold_out == "entries":
         return ()
     if isinstance(hold_out, str) and not dims:
@@ -121,7 +126,8 @@ def _whole_modes(hold_out: Any, shape: Sequence[int], dims: Sequence[str] | None
     if isinstance(hold_out, str) or not np.iterable(hold_out):
         hold_out = [check_mode("hold_out", hold_out, len(shape), dims)]
     modes = check_modes("hold_out", hold_out, len(shape), dims)
-    if sum(size > 1 for other, size in enumerate(shape) if other not in modes) < 2:
+    divided_modes = [mode for mode, size in enumerate(shape) if mode not in modes and size > 1]
+    if len(divided_modes) < 2:
         what = f"fibres along mode {modes[0]}" if len(modes) == 1 else f"slabs over modes {modes}"
         raise ValueError(
             f"the {what} are whole slices of these data, and a slice that is hidden cannot be "
@@ -133,6 +139,7 @@ def _whole_modes(hold_out: Any, shape: Sequence[int], dims: Sequence[str] | None
 class _Fold(NamedTuple):
     """One fold's fits by rank, and their relative errors, or mean losses under another loss."""
 
+    # For each rank, the fit and whether it is degenerate.
     fits: list[tuple[CPResult, bool]]
     train: list[float]
     test: list[float]
@@ -143,61 +150,89 @@ class _Fold(NamedTuple):
     baseline: float
 
 
+class _Measure(NamedTuple):
+    """How models are scored on the training or the test entries of a fold."""
+
+    # The error of a model, which is given as (weights, factors).
+    error_of: Callable[[Any], float]
+    # The error of a perfect fit.
+    perfect: float
+    # The constant prediction that stands for no model.
+    constant: float
+
+
 def _scored(fits: list[tuple[CPResult, bool]], train: Data, test: Data) -> _Fold:
+    """One fold's fits, with their errors on its training and test entries."""
     models = [fit for fit, _ in fits]
-    # An estimated δ would flatter the ranks that make it small, so all share one.
+    # An estimated Huber δ would favour the ranks that make it small, so all use the highest rank's.
     loss = models[-1].loss
-    on_train, _, constant = _measure(train, loss)
-    on_test, perfect, _ = _measure(test, loss)
+    on_train = _measure(train, loss)
+    on_test = _measure(test, loss)
     ones = [np.ones((size, 1)) for size in test.shape]
 
-    def with_background(model: CPResult, share: float) -> float:
+    def error_with_mean(model: CPResult, share: float) -> float:
+        """The test error once this share of each prediction is replaced by the training mean."""
+        weights = np.append((1 - share) * model.weights, share * on_train.constant)
         factors = [np.hstack(pair) for pair in zip(model.factors, ones, strict=True)]
-        return on_test((np.append((1 - share) * model.weights, share * constant), factors))
+        return on_test.error_of((weights, factors))
 
-    guarded = errors = list(map(on_test, models))
+    test_errors = [on_test.error_of(model) for model in models]
+    guarded_errors = test_errors
     if loss.nonneg:
-        # One hidden event at a rate of zero would cost more than a whole component gains.
-        guarded = [
-            min(error, *(with_background(model, share) for share in _BACKGROUNDS))
-            for model, error in zip(models, errors, strict=True)
-        ]
-    baseline = on_test((np.array([constant]), ones))
-    return _Fold(fits, list(map(on_train, models)), errors, guarded, perfect, baseline)
+        # One hidden event at a predicted rate of zero would cost more than a component gains.
+        guarded_errors = []
+        for model, error in zip(models, test_errors, strict=True):
+            mixed_errors = [error_with_mean(model, share) for share in _MEAN_SHARES]
+            guarded_errors.append(min(error, *mixed_errors))
+    baseline = on_test.error_of((np.array([on_train.constant]), ones))
+    train_errors = [on_train.error_of(model) for model in models]
+    return _Fold(fits, train_errors, test_errors, guarded_errors, on_test.perfect, baseline)
 
 
-def _measure(data: Data, loss: Loss) -> tuple[Callable[[Any], float], float, float]:
-    """The function of a model's error on these data, a perfect fit's error, the best constant."""
+def _measure(data: Data, loss: Loss) -> _Measure:
+    """The relative error on these data under the squared loss, and otherwise the mean loss."""
     if loss == "squared" and not data.norm:
         raise ValueError("a fold has only zeros, and so no relative error: use fewer folds")
     if loss == "squared" and not data.weighted:
 
         def relative_error(model: Any) -> float:
-            rows = balanced_rows(model[0] / data.norm, model[1], data.dtype, -data.exponent)
+            weights, factors = model
+            rows = balanced_rows(weights / data.norm, factors, data.dtype, -data.exponent)
             return data.squared_error(rows, double=True) ** 0.5
 
-        return relative_error, 0.0, 0.0
+        return _Measure(relative_error, perfect=0.0, constant=0.0)
     deviance = Deviance(data, loss)
 
-    def in_units(value: float) -> float:
+    def as_error(value: float) -> float:
         if loss == "squared":
             return float(np.sqrt(value / deviance.null_value))
         return float(deviance.in_units(np.array(value)) / deviance.total_weight)
 
-    def error(model: Any) -> float:
-        return in_units(
-            deviance.value(balanced_rows(model[0] / deviance.unit, model[1], data.dtype))
-        )
+    def error_of(model: Any) -> float:
+        weights, factors = model
+        rows = balanced_rows(weights / deviance.unit, factors, data.dtype)
+        return as_error(deviance.value(rows))
 
-    return error, in_units(0.0), deviance.constant
+    return _Measure(error_of, perfect=as_error(0.0), constant=deviance.constant)
 
 
 def _report(done: Sequence[_Fold], folds: Folds) -> CrossValidation:
-    results, *errors = zip(*done, strict=True)
-    train, test, guarded, perfect, baseline = (np.array(part).T for part in errors)
-    by_rank = list(zip(*results, strict=True))
-    fits = {row[0][0].rank: tuple(fit for fit, _ in row) for row in by_rank}
-    degenerate = tuple(sum(flag for _, flag in row) for row in by_rank)
-    # Terms in the data alone differ from fold to fold, but say nothing about any model.
-    spread = (test - perfect).std(axis=1, ddof=1) / len(done) ** 0.5
-    return CrossValidation(fits, test, train, spread, degenerate, folds, guarded, baseline)
+    """The report on the finished folds. Its tables of errors are ranks × folds."""
+    train = np.array([fold.train for fold in done]).T
+    test = np.array([fold.test for fold in done]).T
+    guarded = np.array([fold.guarded for fold in done]).T
+    perfect = np.array([fold.perfect for fold in done])
+    baseline = np.array([fold.baseline for fold in done])
+
+    fits = {}
+    n_degenerate = []
+    for of_one_rank in zip(*(fold.fits for fold in done), strict=True):
+        models, are_degenerate = zip(*of_one_rank, strict=True)
+        fits[models[0].rank] = models
+        n_degenerate.append(sum(are_degenerate))
+
+    # The loss of a perfect fit differs from fold to fold, but says nothing about any model.
+    standard_errors = (test - perfect).std(axis=1, ddof=1) / len(done) ** 0.5
+    return CrossValidation(
+        fits, test, train, standard_errors, tuple(n_degenerate), folds, guarded, baseline
+    )

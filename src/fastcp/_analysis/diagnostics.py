@@ -179,6 +179,7 @@ def leverage(model: ModelLike | Parafac2Result, mode: Mode = 0) -> Array:
     (directions,), _ = unit_factors([factor], double_type(factor.dtype))
     rows = directions * live_components(*view.loadings)[:, None]
     _, values, basis = np.linalg.svd(rows, full_matrices=False)
+    # The diagonal of A A⁺ has the squared row norms of an orthonormal basis of A's range.
     spanned = values > values[0] * len(rows) * np.finfo(factor.dtype).eps
     return np.sum(np.abs(basis[spanned]) ** 2, axis=0)
 

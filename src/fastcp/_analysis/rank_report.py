@@ -100,7 +100,7 @@ class RankReport(Printed):
         return ", ".join(notes)
 
     def _columns(self) -> dict[str, list[float]]:
-        """NaN stands for a statistic that has no meaning, and a column of those is left out."""
+        """The numeric columns by heading. NaN means "n/a", and a column of NaN is left out."""
         columns = {
             "rel. error": list(self.rel_errors),
             "explained": [row.fit.explained_variance for row in self.rows],
@@ -138,10 +138,12 @@ def _cell(column: str, value: float, fit: CPResult) -> str:
         return "n/a"
     if column == "starts agreeing":
         return f"{fit.n_agreeing} of {fit.n_starts}"
-    if column == "halves":
+    if column == "halves" and value < REPLICATED:
         # Rounding must not lift a rank that fails to the level that passes.
-        value = math.floor(100 * value + 1e-6) / 100 if value < REPLICATED else value
-    return "< -999" if value < -999 else format(value, _FORMS[column])
+        value = math.floor(100 * value + 1e-6) / 100
+    if value < -999:
+        return "< -999"
+    return format(value, _FORMS[column])
 
 
 RankReport.__module__ = "fastcp"

@@ -29,10 +29,11 @@ from .kinds import view_of
 from .resamples import Resamples
 
 _DEFAULT_COUNT = 200
-# A component has come back if the product of its cosines is above this.
+# A refit has lost a component if the product of its cosines with the original is below this.
 _MIN_MATCH = 0.9
-# The bootstrap's rare draws may lose a component without harm to an interval.
+# This share of a bootstrap's refits may go wrong without harm to an interval.
 _MAX_LOST_SHARE = 0.025
+# The memory of a `CPResult` besides its factors.
 _RESULT_BYTES = 2000
 
 
@@ -51,6 +52,11 @@ def resample(
     Each refit starts from `fit`, and its components are put in the order and given the signs of
     those of `fit`. For CP, `Y` is not copied: a resample is a weight on each slice. Of PARAFAC2 the
     slices are resampled, and the error bars are those of C.
+
+    The resampled mode may be `NonNegative` or `Orthogonal`, and in the jack-knife also `L1`, but it
+    can have no constraint that depends on the order of its slices. With weights or another loss, a
+    penalty counts a sample once however often it was drawn, and an orthogonal resampled mode needs
+    the jack-knife.
 
     Parameters
     ----------
@@ -73,7 +79,8 @@ def resample(
     -------
     Resamples
         With ``.standard_errors``, ``.interval()`` and ``.models``. After Ctrl-C the exception's
-        ``.result`` has the finished refits, if there are two or more.
+        ``.result`` has the finished refits, if there are two or more. Those of an unfinished
+        jack-knife are taken to stand for all.
 
     Warns
     -----
@@ -113,10 +120,11 @@ def resample(
         raise ValueError(
             "n_resamples is for the bootstrap: the jack-knife leaves out each slice once"
         )
-    count = n_resamples if method == "bootstrap" else model.shape[mode]
+    n_refits = n_resamples if method == "bootstrap" else model.shape[mode]
     # Each refit is kept, with three copies of its counts.
-    each = 20 * model.shape[mode] + 8 * model.rank * sum(model.shape) + _RESULT_BYTES
-    check_memory(f"keeping {count:,} refits", count * each)
+    bytes_per_refit = 20 * model.shape[mode] + 8 * model.rank * sum(model.shape) + _RESULT_BYTES
+    check_memory(f"keeping {n_refits:,} refits", n_refits * bytes_per_refit)
+    # Each finished refit, and the match of each of its components.
     aligned: list[tuple[CPResult, Array]] = []
     with serial_blas:
         counts = _counts(method, resampler.read(), model.shape[mode], n_resamples, resampler.rng)
@@ -139,46 +147,60 @@ def resample(
     return result
 
 
-def _counts(method: str, present: Array, size: int, number: int, rng: np.random.Generator) -> Array:
-    """How often each resample has each slice. Slices with nothing observed take no part."""
+def _counts(
+    method: str, present: Array, n_slices: int, n_resamples: int, rng: np.random.Generator
+) -> Array:
+    """Resamples × slices: how often each slice is drawn. Only the `present` ones have data."""
     if len(present) < 2:
         raise ValueError("mode must have at least 2 slices with data to be resampled, but has 1")
-    counts = np.zeros((number if method == "bootstrap" else len(present), size), np.int32)
+    n_present = len(present)
     if method == "bootstrap":
-        counts[:, present] = rng.multinomial(
-            len(present), np.full(len(present), 1 / len(present)), number
-        )
+        counts = np.zeros((n_resamples, n_slices), np.int32)
+        probabilities = np.full(n_present, 1 / n_present)
+        counts[:, present] = rng.multinomial(n_present, probabilities, n_resamples)
     else:
+        counts = np.zeros((n_present, n_slices), np.int32)
         counts[:, present] = 1
-        counts[np.arange(len(present)), present] = 0
+        counts[np.arange(n_present), present] = 0
     return counts
 
 
-def _aligned(refit: CPResult, view: ModelView, mode: int, fixed: Any) -> tuple[CPResult, Array]:
+def _aligned(
+    refit: CPResult, view: ModelView, mode: int, fixed_modes: Any
+) -> tuple[CPResult, Array]:
     """The refit with the order and signs of the model's components, and how well each matches."""
     model = view.loadings
     others = view.modes_besides(mode)
-    # The scores of PARAFAC2 are never negative, so there the profiles take up a change of sign.
-    carrier = (*view.varying_modes, mode)[0]
+    # A change of sign is made up for in the resampled mode, or in PARAFAC2 in the profiles, since
+    # its scores are never negative.
+    sign_mode = view.varying_modes[0] if view.varying_modes else mode
     dtype = np.result_type(*refit.factors, float)
-    ours, theirs = (unit_factors([x.factors[n] for n in others], dtype)[0] for x in (model, refit))
-    cosines = np.array([a @ b.conj().T for a, b in zip(ours, theirs, strict=True)])
-    likeness = np.abs(cosines).prod(axis=0) * (refit.weights != 0)
-    places = np.arange(model.rank)
-    order = places if fixed else likeness.argmax(axis=1)
+    model_rows, _ = unit_factors([model.factors[other] for other in others], dtype)
+    refit_rows, _ = unit_factors([refit.factors[other] for other in others], dtype)
+    # Modes × the model's components × the refit's components.
+    cosines = np.array([a @ b.conj().T for a, b in zip(model_rows, refit_rows, strict=True)])
+    congruences = np.abs(cosines).prod(axis=0) * (refit.weights != 0)
+
+    # Fixed factors keep the components in their order.
+    components = np.arange(model.rank)
+    order = components if fixed_modes else congruences.argmax(axis=1)
     if len(set(order.tolist())) < model.rank:
+        # Two components have the same best partner.
         from scipy.optimize import linear_sum_assignment
 
-        order = linear_sum_assignment(likeness, maximize=True)[1]
+        _, order = linear_sum_assignment(congruences, maximize=True)
+
     factors = [factor[:, order] for factor in refit.factors]
-    for other, cosine in zip(others, cosines[:, places, order], strict=True):
+    for other, cosine in zip(others, cosines[:, components, order], strict=True):
         phases = np.where(cosine == 0, 1, cosine / np.maximum(np.abs(cosine), 1e-300))
         factors[other] *= phases
-        factors[carrier] *= phases.conj()
-    return CPResult(refit.weights[order], factors, **refit._keywords()), likeness[places, order]
+        factors[sign_mode] *= phases.conj()
+    aligned = CPResult(refit.weights[order], factors, **refit._keywords())
+    return aligned, congruences[components, order]
 
 
 def _warn_of_trouble(result: Resamples, tol: float) -> None:
+    """Warn of lost components, of too few samples, and of refits that did not converge."""
     lost = result.matches < _MIN_MATCH
     total = len(result.models)
     allowed = _MAX_LOST_SHARE * total if result.method == "bootstrap" else 0
@@ -203,10 +225,11 @@ def _warn_of_trouble(result: Resamples, tol: float) -> None:
             f"{result.fit.rank}, whose error bars are then too wide: use method='jackknife'",
             DataWarning,
         )
-    if tol and (count := sum(not model.converged for model in result.models)) > allowed:
+    n_unconverged = sum(not model.converged for model in result.models)
+    if tol and n_unconverged > allowed:
         remedies = Remedies(result.fit.rank, has_ridge=bool(result.models[0].ridge))
         warn(
-            f"{count} of {total} refits did not converge, which makes the error bars too narrow: "
-            f"raise max_iter, or try {remedies.in_words()}",
+            f"{n_unconverged} of {total} refits did not converge, which makes the error bars too "
+            f"narrow: raise max_iter, or try {remedies.in_words()}",
             ConvergenceWarning,
         )

@@ -23,6 +23,7 @@ from .kinds import view_of
 if TYPE_CHECKING:
     import pandas
 
+# For each mode an I × R array, or None if the mode has no error bars.
 ByMode = list[Array | None]
 
 
@@ -63,38 +64,43 @@ class Resamples:
 
     @property
     def _n_samples(self) -> int:
+        """The number of slices that have data."""
         n_drawn = int(self.counts[0].sum())
         return n_drawn + 1 if self.method == "jackknife" else n_drawn
 
     def _named(self, indices: Array) -> str:
+        """These slices of the resampled mode, in words for a message."""
         return Names(self.models[0]._labels).items("slice", self.mode, indices)
 
     def _columns(self, model: CPModel | Parafac2Result, mode: int) -> Array:
+        """A model's factor in one mode, I × R, with columns of norm 1."""
         factor = view_of(model).loadings.factors[mode]
-        return unit_factors([factor], np.result_type(factor, float))[0][0].T
+        (rows,), _ = unit_factors([factor], np.result_type(factor, float))
+        return rows.T
 
     def _changes(self, mode: int) -> Array:
-        """Resamples × I × R."""
-        return np.array([self._columns(x, mode) for x in self.models]) - self._columns(
-            self.fit, mode
-        )
+        """Resamples × I × R: how each refit's unit columns differ from those of `fit`."""
+        refitted = np.array([self._columns(model, mode) for model in self.models])
+        return refitted - self._columns(self.fit, mode)
 
     @cached_property
     def standard_errors(self) -> ByMode:
         scale = 1.0
         if self.method == "jackknife":
-            # After Ctrl-C there are fewer refits than samples, and they stand for all.
+            # The jack-knife's factor on the standard deviation of the refits. It counts samples
+            # and not refits, so that the refits finished before Ctrl-C stand for all.
             scale = (self._n_samples - 1) / self._n_samples**0.5
-        return [
-            scale * self._changes(mode).std(axis=0, ddof=1) if mode in self._modes else None
-            for mode in range(len(self.fit.shape))
-        ]
+        errors: ByMode = [None] * len(self.fit.shape)
+        for mode in self._modes:
+            errors[mode] = scale * self._changes(mode).std(axis=0, ddof=1)
+        return errors
 
     def interval(self, level: float = 0.95) -> tuple[ByMode, ByMode]:
         """The lower and the upper ends of a confidence interval for each loading.
 
         It is the loading of `fit`, in a column of norm 1, ± Student's t times the standard error.
-        In a non-negative mode it is cut off at zero.
+        The degrees of freedom are the number of samples less the rank. In a non-negative mode the
+        interval is cut off at zero.
 
         Parameters
         ----------
@@ -112,15 +118,18 @@ class Resamples:
             raise ValueError(f"level must be a number between 0 and 1, such as 0.95, got {level}")
         if any(np.iscomplexobj(factor) for factor in self.models[0].factors):
             raise TypeError("complex loadings have no interval: use standard_errors")
-        width = stdtrit(max(self._n_samples - self.fit.rank, 1), (1 + level) / 2)
+        degrees_of_freedom = max(self._n_samples - self.fit.rank, 1)
+        quantile = stdtrit(degrees_of_freedom, (1 + level) / 2)
+        constraints = self.models[0].constraints or {}
         low: ByMode = [None] * len(self.fit.shape)
-        high, constraints = list(low), self.models[0].constraints or {}
+        high: ByMode = [None] * len(self.fit.shape)
         for mode, errors in enumerate(self.standard_errors):
             if errors is not None:
                 centre = self._columns(self.fit, mode)
-                floor = 0 if any(item.nonneg for item in constraints.get(mode, ())) else -1
-                low[mode] = np.maximum(centre - width * errors, floor)
-                high[mode] = np.minimum(centre + width * errors, 1)
+                # No entry of a unit column lies outside -1 to 1.
+                is_nonneg = any(item.nonneg for item in constraints.get(mode, ()))
+                low[mode] = np.maximum(centre - quantile * errors, 0 if is_nonneg else -1)
+                high[mode] = np.minimum(centre + quantile * errors, 1)
         return low, high
 
     @property
@@ -132,33 +141,34 @@ class Resamples:
 
     @property
     def influence(self) -> Array:
-        places = self.left_out
+        left_out = self.left_out
         # A slice whose refit was not finished before Ctrl-C has no known influence.
-        moves = np.where(self.counts.all(axis=0), np.nan, 0.0)
+        squared_changes = np.where(self.counts.all(axis=0), np.nan, 0.0)
         for mode in self._modes:
-            moves[places] += (np.abs(self._changes(mode)) ** 2).sum(axis=(1, 2))
-        return np.sqrt(moves)
+            squared_changes[left_out] += (np.abs(self._changes(mode)) ** 2).sum(axis=(1, 2))
+        return np.sqrt(squared_changes)
 
     def to_frame(self, level: float = 0.95) -> pandas.DataFrame:
         """A row for each loading but those of the resampled mode, with its error and interval."""
         is_real = not any(map(np.iscomplexobj, self.models[0].factors))
-        ends = self.interval(level) if is_real else ()
+        by_heading = {"standard error": self.standard_errors}
+        if is_real:
+            by_heading["low"], by_heading["high"] = self.interval(level)
         labels = self.models[0]._labels
         rank = self.fit.rank
         parts = []
-        for mode, errors in enumerate(self.standard_errors):
-            if errors is not None:
-                found = [self._columns(self.fit, mode), errors, *(end[mode] for end in ends)]
-                names = ("loading", "standard error", "low", "high")
-                columns = {
-                    "mode": keys_of(labels)[mode],
-                    "label": as_index(labels, mode, len(errors)).astype(object).repeat(rank),
-                    "component": np.tile(np.arange(rank), len(errors)),
-                }
-                numbers = {
-                    name: np.ravel(np.asarray(x)) for name, x in zip(names, found, strict=False)
-                }
-                parts.append(as_frame(columns | numbers))
+        for mode in self._modes:
+            loadings = self._columns(self.fit, mode)
+            size = len(loadings)
+            columns = {
+                "mode": keys_of(labels)[mode],
+                "label": as_index(labels, mode, size).astype(object).repeat(rank),
+                "component": np.tile(np.arange(rank), size),
+                "loading": loadings.ravel(),
+            }
+            for heading, by_mode in by_heading.items():
+                columns[heading] = np.asarray(by_mode[mode]).ravel()
+            parts.append(as_frame(columns))
         return required("pandas", "a table").concat(parts, ignore_index=True)
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Comparing two models."""
+"""Pairing the components of two models, and scoring how alike they are."""
 
 from __future__ import annotations
 
@@ -51,6 +51,7 @@ class ComponentMatch(Printed):
     modes: Modes
 
     def _columns(self) -> dict[str, Array]:
+        """The numeric columns of the table by heading: the product, and then each mode."""
         dims = self.aligned.dims
         names = [f"in {dims[mode]}" if dims else f"in mode {mode}" for mode in self.modes]
         product = {"congruence": self.congruences.prod(axis=1)}
@@ -63,18 +64,15 @@ class ComponentMatch(Printed):
 
     def _page(self) -> Page:
         columns = self._columns()
-        rows = [
-            [
-                str(r),
-                *(
-                    [str(partner), *(f"{x[r]:.3f}" for x in columns.values())]
-                    if partner >= 0
-                    else ["-"] * (len(columns) + 1)
-                ),
-            ]
-            for r, partner in enumerate(self.order.tolist())
-        ]
-        return Page(["of a", "of b", *columns], rows, (), [f"Match score: {self.score:.3f}."], 0)
+        rows = []
+        for r, partner in enumerate(self.order.tolist()):
+            if partner >= 0:
+                congruences = [f"{values[r]:.3f}" for values in columns.values()]
+                rows.append([str(r), str(partner), *congruences])
+            else:
+                rows.append([str(r)] + ["-"] * (len(columns) + 1))
+        header = ["of a", "of b", *columns]
+        return Page(header, rows, after=[f"Match score: {self.score:.3f}."], n_words=0)
 
 
 @one_warning_each()
@@ -109,25 +107,46 @@ def match_components(
     """
     second = view_of(b)
     comparison = Comparison(view_of(a), second, skip_mode)
-    a, b, modes = comparison.a, comparison.b, comparison.modes
+    modes = comparison.modes
     cosines, scores = comparison.cosines_and_scores(consider_weights=False)
-    mine, theirs = comparison.best_pairs(scores)
-    order, congruences = np.full(a.rank, -1), np.full((a.rank, len(modes)), np.nan)
-    paired = cosines[:, mine, theirs]
-    order[mine], congruences[mine] = theirs, np.minimum(np.abs(paired), 1).T
-    phases = np.ones((len(b.shape), b.rank), np.result_type(paired, b.weights, *b.factors))
-    phases[np.array(modes)[:, None], theirs] = np.where(
-        paired == 0, 1, paired / np.maximum(np.abs(paired), 1e-300)
-    )
-    left, weights = phases.prod(axis=0).conj(), b.weights
-    if skipped := [mode for mode in range(len(b.shape)) if mode not in modes]:
-        phases[skipped[0]] = left
+    of_a, of_b = comparison.best_pairs(scores)
+    paired_cosines = cosines[:, of_a, of_b]
+
+    order = np.full(comparison.a.rank, -1)
+    order[of_a] = of_b
+    congruences = np.full((comparison.a.rank, len(modes)), np.nan)
+    congruences[of_a] = np.minimum(np.abs(paired_cosines), 1).T
+    score = float(scores[of_a, of_b].mean())
+    aligned = second.as_aligned(*_aligned(comparison.b, modes, of_b, paired_cosines))
+    return ComponentMatch(order, congruences, score, aligned, modes)
+
+
+def _aligned(
+    model: CPModel, modes: Modes, paired: Array, cosines: Array
+) -> tuple[CPModel, Array, Array]:
+    """The same tensor, with the `paired` components first and their cosines made positive.
+
+    The `cosines` with the partners are compared `modes` × pairs. Also returns the new order of the
+    components, and the phases, all modes × R, by which the columns were multiplied.
+    """
+    n_modes = len(model.shape)
+    phases = np.ones((n_modes, model.rank), np.result_type(cosines, model.weights, *model.factors))
+    paired_phases = np.where(cosines == 0, 1, cosines / np.maximum(np.abs(cosines), 1e-300))
+    phases[np.array(modes)[:, None], paired] = paired_phases
+
+    # A mode that was not compared, or else the weight, undoes the product of the phases.
+    compensation = phases.prod(axis=0).conj()
+    weights = model.weights
+    skipped_modes = [mode for mode in range(n_modes) if mode not in modes]
+    if skipped_modes:
+        phases[skipped_modes[0]] = compensation
     else:
-        weights = weights * left
-    kept = np.append(theirs, np.setdiff1d(np.arange(b.rank), theirs))
-    factors = [(factor * own)[:, kept] for factor, own in zip(b.factors, phases, strict=True)]
-    aligned = second.as_aligned(type(b)(weights[kept], factors, **b._keywords()), kept, phases)
-    return ComponentMatch(order, congruences, float(scores[mine, theirs].mean()), aligned, modes)
+        weights = weights * compensation
+
+    unpaired = np.setdiff1d(np.arange(model.rank), paired)
+    order = np.append(paired, unpaired)
+    factors = [(factor * phases[mode])[:, order] for mode, factor in enumerate(model.factors)]
+    return type(model)(weights[order], factors, **model._keywords()), order, phases
 
 
 @one_warning_each()

@@ -1,4 +1,4 @@
-"""The errors of a cross-validation, and the rank that they speak for."""
+"""The errors of a cross-validation, and the rank that they support."""
 
 from __future__ import annotations
 
@@ -21,10 +21,13 @@ from .._utils.types import Array
 if TYPE_CHECKING:
     import pandas
 
-# Relative errors that differ by less than this are those of exact fits.
-_EXACT = 1e-5
-# Fits that have stopped in slightly different places differ by this share of what they explain.
-_NEGLIGIBLE = 1e-5
+# A fit with a relative error below this is exact, so no higher rank counts as better.
+_EXACT_ERROR = 1e-5
+# Two ranks tie if their errors differ by less than this share of the gain over no model, since
+# fits that stop in slightly different places differ by as much.
+_NEGLIGIBLE_SHARE = 1e-5
+# The columns of the table that are printed with two digits.
+_ROUGH_COLUMNS = ("above lowest", "standard error")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +71,12 @@ class CrossValidation(Printed):
     @property
     def measure(self) -> str:
         """What the errors are, in words."""
-        return "relative error" if self.fits[self.ranks[0]][0].loss == "squared" else "mean loss"
+        return "relative error" if self._first_fit.loss == "squared" else "mean loss"
+
+    @property
+    def _first_fit(self) -> CPResult:
+        """One of the fits, for the shape, the labels and the kind of loss that all share."""
+        return self.fits[self.ranks[0]][0]
 
     @property
     def best(self) -> int:
@@ -79,19 +87,20 @@ class CrossValidation(Printed):
             limits = means[lowest] + self.standard_errors[lowest]
         else:
             gain = abs(self.baseline_errors.mean() - means[lowest])
-            limits = (
-                means[lowest] + _paired(self._scores - self._scores[lowest])[1] + _NEGLIGIBLE * gain
-            )
-        if self.measure == "relative error":
-            limits = np.maximum(limits, _EXACT)
+            _, standard_errors = _mean_and_standard_error(self._scores - self._scores[lowest])
+            limits = means[lowest] + standard_errors + _NEGLIGIBLE_SHARE * gain
+        if self._first_fit.loss == "squared":
+            limits = np.maximum(limits, _EXACT_ERROR)
         return self.ranks[int(np.argmax(means <= limits))]
 
     @property
     def _scores(self) -> Array:
+        """The errors by which ranks are compared, ranks × folds. Old pickles have none guarded."""
         return self.test_errors if self.guarded_errors is None else self.guarded_errors
 
     @property
     def _lowest(self) -> int:
+        """The position in `ranks` of the rank with the lowest mean error."""
         return int(self._scores.mean(axis=1).argmin())
 
     def fold_of(self, indices: ArrayLike | None = None) -> Array:
@@ -99,30 +108,35 @@ class CrossValidation(Printed):
 
         For the whole tensor, or at the rows of an n × N array of indices.
         """
-        shape = (fit := self.fits[self.ranks[0]][0]).shape
+        fit = self._first_fit
+        shape = fit.shape
         ranges = {mode: slice(0, size) for mode, size in enumerate(shape)}
         if indices is None:
             check_memory("the fold of every entry", 8 * math.prod(shape))
             numbers = self._folds.of_block(ranges, tuple(ranges))
         else:
-            numbers = self._folds.of_list(
-                ranges, check_indices("indices", indices, shape, fit._labels).T
-            )
+            entries = check_indices("indices", indices, shape, fit._labels)
+            numbers = self._folds.of_list(ranges, entries.T)
         return np.where(numbers < self._folds.number, numbers.astype(int), -1)
 
     def _columns(self) -> dict[str, Any]:
-        excess, spread = _paired(self._scores - self._scores[self._lowest])
+        """The numeric columns of the table by heading, each with a value for every rank."""
+        differences = self._scores - self._scores[self._lowest]
+        excess, standard_errors = _mean_and_standard_error(differences)
         columns = {"test": self.test_errors.mean(axis=1)}
-        if self.fits[self.ranks[0]][0].loss.nonneg and self.guarded_errors is not None:
+        if self._first_fit.loss.nonneg and self.guarded_errors is not None:
             columns["guarded"] = self.guarded_errors.mean(axis=1)
-        training = self.train_errors.mean(axis=1)
-        return columns | {"above lowest": excess, "standard error": spread, "training": training}
+        columns["above lowest"] = excess
+        columns["standard error"] = standard_errors
+        columns["training"] = self.train_errors.mean(axis=1)
+        return columns
 
     @property
     def _is_recommended(self) -> bool:
         return not self._doubt()
 
     def _notes(self, place: int) -> str:
+        """The remarks in the table on the rank at this position in `ranks`."""
         rank = self.ranks[place]
         fits = self.fits[rank]
         counts = {
@@ -134,16 +148,19 @@ class CrossValidation(Printed):
             notes.append("recommended")
         if place == self._lowest:
             notes.append("lowest")
-        notes += (f"{note} in {count} of {len(fits)}" for note, count in counts.items() if count)
+        for note, count in counts.items():
+            if count:
+                notes.append(f"{note} in {count} of {len(fits)}")
         return ", ".join(notes)
 
     def _doubt(self) -> str:
-        """Why the best rank is not to be recommended, if it is not."""
+        """A sentence on why `best` is not recommended, or "" if it is recommended."""
         place = self.ranks.index(self.best)
         n_folds = self.test_errors.shape[1]
         if self.baseline_errors is not None:
-            gain, spread = _paired(self.baseline_errors - self._scores[self._lowest])
-            if not gain > spread:
+            gains = self.baseline_errors - self._scores[self._lowest]
+            mean_gain, standard_error = _mean_and_standard_error(gains)
+            if not mean_gain > standard_error:
                 return (
                     "But no rank predicts hidden data better than no model does, so these data "
                     "support none of them"
@@ -188,29 +205,27 @@ class CrossValidation(Printed):
 
     def _page(self) -> Page:
         columns = self._columns()
-        forms = [{"above lowest": "#.2g", "standard error": "#.2g"}.get(x, "#.5g") for x in columns]
-        rows = [
-            [
-                str(rank),
-                *(
-                    format(x[n], form) if x[n] else "0"
-                    for x, form in zip(columns.values(), forms, strict=True)
-                ),
-                self._notes(n),
-            ]
-            for n, rank in enumerate(self.ranks)
-        ]
-        advice = [f"Rank {self.best}: {self.reason}."]
-        return Page(
-            ["rank", *columns, "notes"], rows, (), advice, marked=self.ranks.index(self.best)
-        )
+        rows = []
+        for place, rank in enumerate(self.ranks):
+            cells = [_cell(name, values[place]) for name, values in columns.items()]
+            rows.append([str(rank), *cells, self._notes(place)])
+        header = ["rank", *columns, "notes"]
+        advice = f"Rank {self.best}: {self.reason}."
+        return Page(header, rows, after=[advice], marked=self.ranks.index(self.best))
 
 
-def _paired(differences: Array) -> tuple[Array, Array]:
-    """The mean over the folds, and its standard error."""
+def _cell(column: str, value: float) -> str:
+    if not value:
+        return "0"
+    return format(value, "#.2g" if column in _ROUGH_COLUMNS else "#.5g")
+
+
+def _mean_and_standard_error(differences: Array) -> tuple[Array, Array]:
+    """The mean of paired differences over the folds, on the last axis, and its standard error."""
+    n_folds = differences.shape[-1]
     with np.errstate(invalid="ignore"):
-        spread = differences.std(axis=-1, ddof=1) / differences.shape[-1] ** 0.5
-    return differences.mean(axis=-1), spread
+        standard_error = differences.std(axis=-1, ddof=1) / n_folds**0.5
+    return differences.mean(axis=-1), standard_error
 
 
 CrossValidation.__module__ = "fastcp"

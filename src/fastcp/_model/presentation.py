@@ -17,7 +17,10 @@ from .._utils.types import Array
 def scaled_factors(
     weights: Array, factors: Sequence[Array], carrier: int, scale: str
 ) -> list[Array]:
-    """The factors of an equal model without weights, in which mode `carrier` has all the size."""
+    """The factors of an equal model without weights, in which mode `carrier` has all the size.
+
+    The columns of the other modes have norm 1, or a largest loading of 1 if `scale` is "max".
+    """
     rows, norms = unit_factors(factors, double_type(np.result_type(weights, *factors)))
     sizes = weights * np.prod(norms, axis=0)
     for mode, own in enumerate(rows):
@@ -30,24 +33,31 @@ def scaled_factors(
 
 
 def keys_of(labels: Labels) -> list[Any]:
-    """The names of the modes, or their numbers if that is what tells them apart."""
+    """The names of the modes if all have different ones, and otherwise their numbers."""
     dims = labels.dims or ()
-    return list(dims) if len(set(dims)) == len(labels.names) else list(range(len(labels.names)))
+    n_modes = len(labels.names)
+    if len(set(dims)) == n_modes:
+        return list(dims)
+    return list(range(n_modes))
 
 
 def as_frames(factors: Sequence[Array], labels: Labels) -> dict[Any, Any]:
-    frames = (factor_frame(x, as_index(labels, mode, len(x))) for mode, x in enumerate(factors))
-    return dict(zip(keys_of(labels), frames, strict=True))
+    """A DataFrame for each factor, under the mode's key from `keys_of`."""
+    frames = {}
+    for mode, (key, factor) in enumerate(zip(keys_of(labels), factors, strict=True)):
+        frames[key] = factor_frame(factor, as_index(labels, mode, len(factor)))
+    return frames
 
 
 def as_dataset(weights: Array, factors: Sequence[Array], labels: Labels) -> Any:
+    """A Dataset of xarray with copies of the weights and the factors."""
     xarray = required("xarray", "to_xarray")
     dims = [key if isinstance(key, str) else default_name(key) for key in keys_of(labels)]
-    variables = {"weights": (("component",), weights.copy())} | {
-        f"factor_{mode}": ((dim, "component"), factor.copy())
-        for mode, (dim, factor) in enumerate(zip(dims, factors, strict=True))
-    }
-    if taken := set(dims) & {"component", *variables}:
+    variables: dict[str, Any] = {"weights": (("component",), weights.copy())}
+    for mode, (dim, factor) in enumerate(zip(dims, factors, strict=True)):
+        variables[f"factor_{mode}"] = ((dim, "component"), factor.copy())
+    taken = set(dims) & {"component", *variables}
+    if taken:
         raise ValueError(f"to_xarray needs the name {taken.pop()!r}, which a mode has: rename that")
     coords = {
         dim: as_coordinate(dim, labels, mode)
@@ -58,6 +68,7 @@ def as_dataset(weights: Array, factors: Sequence[Array], labels: Labels) -> Any:
 
 
 def describe_modes(labels: Labels, shape: Sequence[Any]) -> str:
+    """The sizes of the modes with their names, such as "5 sample × 201 emission"."""
     pairs = zip(labels.dims or [""] * len(shape), shape, strict=True)
     return " × ".join(f"{size} {name}".strip() for name, size in pairs)
 
@@ -100,4 +111,4 @@ def summary_page(
         "loading in a mode."
     )
     header = ["component", "size", "share", *(f"peak in {name}" for name in names)]
-    return Page(header, cells, account, [note], len(factors))
+    return Page(header, cells, before=account, after=[note], n_words=len(factors))

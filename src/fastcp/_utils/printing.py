@@ -62,6 +62,7 @@ class Page(NamedTuple):
 
 
 def _filled(paragraphs: Sequence[str]) -> str:
+    """The paragraphs, broken into lines for a terminal."""
     from textwrap import fill
 
     return "\n".join(fill(paragraph, 79) for paragraph in paragraphs)
@@ -72,6 +73,7 @@ def _paragraphs(paragraphs: Sequence[str]) -> str:
 
 
 def _escaped(text: str) -> str:
+    """Text as HTML. A dollar sign gets its own element, so that no pair starts mathematics."""
     from html import escape
 
     return escape(text).replace("$", "<span>$</span>")
@@ -109,6 +111,6 @@ class Summary(str):
 
 
 def in_words(items: Sequence[Any], joint: str = "and") -> str:
-    """Such as "1, 2 and 3"."""
+    """The items as a phrase, such as "1, 2 and 3"."""
     *first, last = map(str, items)
     return f"{', '.join(first)} {joint} {last}" if first else last

@@ -58,7 +58,9 @@ _Held = dict[type[Warning], dict[object, _Message]]
 _KINDS = (DataWarning, ConvergenceWarning, DegeneracyWarning)
 # Messages of one kind are joined up to this length, and the others are only counted.
 _MAX_WORDS = 65
+# Repeats of one message are named up to this number, and beyond it only counted.
 _MAX_OCCASIONS = 3
+# The messages that the running public call holds back. With None, warnings are given at once.
 _held: ContextVar[_Held | None] = ContextVar("held", default=None)
 
 
@@ -91,6 +93,7 @@ def own_warnings() -> AbstractContextManager[None]:
 
 
 def _give(held: _Held) -> None:
+    """Issue one warning of each kind, which joins the messages that were held back."""
     for category, by_topic in held.items():
         joined, *others = map(str, by_topic.values())
         while others and len(f"{joined} {others[0]}".split()) <= _MAX_WORDS:

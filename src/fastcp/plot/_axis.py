@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import math
 from datetime import date, datetime
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,12 @@ from ._style import (
 )
 
 _SECONDS_IN = {"days": 86400, "h": 3600, "min": 60, "s": 1}
-# These have no fixed length in seconds.
+# The units of NumPy's durations that have no fixed length in seconds.
 _CALENDAR_UNITS = {"Y": "years", "M": "months"}
 # Up to this many categories all have their names on a horizontal axis, and half as many on a
 # vertical one.
 MAX_NAMED = 40
+# A longer name is shortened.
 _MAX_LETTERS = 20
 # The room for one name across its line, and for one of its letters along it.
 _LINE_INCHES = 0.17
@@ -44,9 +45,7 @@ class ModeAxis:
         if as_scale and own is not None and own.dtype.kind in "OU" and isinstance(own[0], str):
             own = _as_numbers_if_possible(own)
         scale, unit = _plottable(own)
-        self.is_categorical = scale is not None and (
-            scale.dtype.kind not in "iufM" or is_categorical(scale) or not np.isfinite(scale).all()
-        )
+        self.is_categorical = scale is not None and not _is_scale(scale)
         positions = np.arange(size) if scale is None or self.is_categorical else scale
         self.order = np.argsort(positions, kind="stable")
         self.positions = positions[self.order]
@@ -98,7 +97,7 @@ class ModeAxis:
     def _named_places(self, max_named: int) -> range:
         """All categories if they are few enough, and otherwise about half of `max_named`."""
         count = len(self.positions) if self.is_categorical else 0
-        step = 1 if count <= max_named else -(-2 * count // max_named)
+        step = 1 if count <= max_named else math.ceil(2 * count / max_named)
         return range(0, count, step)
 
     def _names(self, max_named: int) -> list[str]:
@@ -113,6 +112,13 @@ class ModeAxis:
         if is_horizontal and _are_turned(names):
             form["rotation"] = 90
         axis.set_ticks(self._named_places(max_named), names, **form)
+
+
+def _is_scale(coordinates: Array) -> bool:
+    """Whether the coordinates are finite numbers or dates that do not stand for categories."""
+    if coordinates.dtype.kind not in "iufM" or is_categorical(coordinates):
+        return False
+    return bool(np.isfinite(coordinates).all())
 
 
 def _name_inches(name: str) -> float:
@@ -138,7 +144,11 @@ def _extra_inches(names: list[str]) -> float:
 
 
 def shortened(texts: list[str]) -> list[str]:
-    """Long names lose what they share, and then their middle, if they can still be told apart."""
+    """The names, cut to fit beside an axis so that they can still be told apart.
+
+    Long names first lose the start and the end that all share, and then their middle. If that would
+    make two alike, each keeps its start and gets its position as a suffix.
+    """
     # A name of several lines would reach into its neighbours.
     texts = [text.replace("\n", " ") for text in texts]
     if max(map(len, texts), default=0) <= _MAX_LETTERS:
@@ -158,9 +168,14 @@ def shortened(texts: list[str]) -> list[str]:
 
 def _shared_length(texts: list[str]) -> int:
     """The length of the start that all texts share, up to the word in which they differ."""
-    columns = zip(*texts, strict=False)
-    shared = texts[0][: len(list(takewhile(lambda letters: len(set(letters)) == 1, columns)))]
-    return max(len(shared.rpartition(" ")[0]), len(shared) - 6, 0)
+    shared = ""
+    for letters in zip(*texts, strict=False):
+        if len(set(letters)) > 1:
+            break
+        shared += letters[0]
+    whole_words, _, _ = shared.rpartition(" ")
+    # Of the word in which the texts differ, at most six shared letters are kept.
+    return max(len(whole_words), len(shared) - 6, 0)
 
 
 def _as_numbers_if_possible(texts: Array) -> Array:
@@ -175,15 +190,24 @@ def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:
     if coordinates is None:
         return None, ""
     if coordinates.dtype.kind == "O" and all(hasattr(x, "start_time") for x in coordinates):
+        # A Period of pandas is drawn at its start.
         coordinates = objects([period.start_time for period in coordinates])
     if coordinates.dtype.kind == "m":
-        if (code := np.datetime_data(coordinates.dtype)[0]) in _CALENDAR_UNITS:
-            return coordinates / np.array(1, f"m8[{code}]"), f" ({_CALENDAR_UNITS[code]})"
-        seconds = coordinates / np.timedelta64(1, "s")
-        longest = np.nanmax(np.abs(seconds))
-        unit = next((unit for unit, length in _SECONDS_IN.items() if longest >= 2 * length), "s")
-        return seconds / _SECONDS_IN[unit], f" ({unit})"
+        return _durations_as_numbers(coordinates)
     if coordinates.dtype.kind == "O" and all(isinstance(value, date) for value in coordinates):
         local = [v.replace(tzinfo=None) if isinstance(v, datetime) else v for v in coordinates]
         return np.array(local, "M8[us]"), ""
     return coordinates, ""
+
+
+def _durations_as_numbers(durations: Array) -> tuple[Array, str]:
+    """Durations in the largest unit that the longest holds twice, and that unit for the label."""
+    code, _ = np.datetime_data(durations.dtype)
+    if code in _CALENDAR_UNITS:
+        return durations / np.array(1, f"m8[{code}]"), f" ({_CALENDAR_UNITS[code]})"
+    seconds = durations / np.timedelta64(1, "s")
+    longest = np.nanmax(np.abs(seconds))
+    for unit, length in _SECONDS_IN.items():
+        if longest >= 2 * length:
+            return seconds / length, f" ({unit})"
+    return seconds, " (s)"

@@ -72,7 +72,8 @@ def maps(
     columns = _n_columns(model.rank)
     figure, panels = new_figure(model.rank, columns, _map_inches(across, up))
     for r, (axes, title) in enumerate(zip(panels, titles, strict=True)):
-        drawn = _draw_map(axes, across, up, np.outer(x[:, r], y[:, r]), -1 if is_signed else 0, 1)
+        values = np.outer(x[:, r], y[:, r])
+        drawn = _draw_map(axes, across, up, values, low=-1 if is_signed else 0, high=1)
         if is_unmeasured.any():
             draw_veil(axes, across, up, is_unmeasured)
         plain(axes.set_title(wrapped(title, across.inches), fontsize="medium"))
@@ -146,29 +147,44 @@ def residuals(
     mode = check_mode("mode", mode, len(model.shape), model.dims or given.labels.dims)
     inputs = gather_for(model._target(mode), "Y", given, mask)
     place = _place(index, inputs.labels, mode, inputs.shape[mode])
-    one = inputs.taken(mode, np.array([place]))
-    check_memory("one slice", 100 * math.prod(one.shape))
-    data = np.ma.filled(read_whole(one.values).astype(double_type(one.values.dtype)), np.nan)
-    if one.mask is not None:
-        data = np.where(as_boolean(np.asarray(read_whole(one.mask))), data, np.nan)
-    scores = _scores(model, inputs, one, mode, place)
-    own = CPModel(None, [*model.factors[:mode], scores, *model.factors[mode + 1 :]])
-    expected = model._loss().predict(own.to_tensor())
-    parts = [_real(x.squeeze(mode)) for x in (data, expected, data - expected)]
-    others = [other for other in range(len(model.shape)) if other != mode]
-    figure = _draw_slice(parts, [ModeAxis(inputs.labels, n, inputs.shape[n], True) for n in others])
+    one_slice = inputs.taken(mode, np.array([place]))
+    check_memory("one slice", 100 * math.prod(one_slice.shape))
+    data = _read_with_nan(one_slice)
+
+    scores = _scores(model, inputs, one_slice, mode, place)
+    slice_model = CPModel(None, [*model.factors[:mode], scores, *model.factors[mode + 1 :]])
+    expected = model._loss().predict(slice_model.to_tensor())
+    parts = [_real(part.squeeze(mode)) for part in (data, expected, data - expected)]
+    mode_axes = [
+        ModeAxis(inputs.labels, other, size, as_scale=True)
+        for other, size in enumerate(inputs.shape)
+        if other != mode
+    ]
+    figure = _draw_slice(parts, mode_axes)
     name = inputs.labels.names[mode] or f"Mode {mode}, slice"
     plain(figure.suptitle(f"{name} {label_text(inputs.labels, mode, place)}"))
     return figure
 
 
+def _read_with_nan(inputs: Inputs) -> Array:
+    """The values in memory and in double precision, with NaN where they are missing."""
+    values = read_whole(inputs.values).astype(double_type(inputs.values.dtype))
+    values = np.ma.filled(values, np.nan)
+    if inputs.mask is None:
+        return np.asarray(values)
+    is_observed = as_boolean(np.asarray(read_whole(inputs.mask)))
+    return np.where(is_observed, values, np.nan)
+
+
 def _place(index: Any, labels: Labels, mode: int, size: int) -> int:
+    """The position of the slice that the user's `index`, a position or a label, refers to."""
     if isinstance(index, int | np.integer) and not isinstance(index, bool):
         if not -size <= index < size:
             raise ValueError(f"index must be a position from 0 to {size - 1}, got {index}")
         return int(index) % size
-    own = labels.coordinates[mode]
-    if own is None or not len(places := _places_of(objects([index]), own)):
+    coordinates = labels.coordinates[mode]
+    places = np.empty(0, int) if coordinates is None else _places_of(objects([index]), coordinates)
+    if not len(places):
         raise ValueError(
             f"index must be a position or a label of mode {mode}, got {describe(index)}"
         )
@@ -179,43 +195,51 @@ def _place(index: Any, labels: Labels, mode: int, size: int) -> int:
 
 
 def _places_of(label: Array, among: Array) -> Array:
+    """All positions in `among` that have a label, which is given as an array of length 1."""
     first = find(label, among)[0]
     return np.flatnonzero(find(among, among) == first)
 
 
-def _scores(model: CPModel, inputs: Inputs, one: Any, mode: int, place: int) -> Array:
-    """The slice's row of the model, with the weights, if the model has one."""
-    own, given = model._labels.coordinates[mode], inputs.labels.coordinates[mode]
-    if own is None or given is None or are_same(given, own):
-        row = place if inputs.shape[mode] == model.shape[mode] else -1
-    else:
-        # Replicates that share a label cannot be told apart by it.
-        rows, twins = (_places_of(given[[place]], labels) for labels in (own, given))
-        row = rows[0] if len(rows) == len(twins) == 1 else -1
-    if row >= 0:
+def _scores(model: CPModel, inputs: Inputs, one_slice: Any, mode: int, place: int) -> Array:
+    """A slice's scores with the weights, 1 × R: the model's own, or else those of a projection."""
+    row = _row_in_model(model, inputs, mode, place)
+    if row is not None:
         return model.factors[mode][[row]] * model.weights
-    limits = model.constraints if isinstance(model, CPResult) else None
-    return model.project(one, mode, nonneg=any(x.nonneg for x in (limits or {}).get(mode, ())))
+    nonneg = False
+    if isinstance(model, CPResult) and model.constraints:
+        nonneg = any(item.nonneg for item in model.constraints.get(mode, ()))
+    return model.project(one_slice, mode, nonneg=nonneg)
+
+
+def _row_in_model(model: CPModel, inputs: Inputs, mode: int, place: int) -> int | None:
+    """The row of the model's factor that belongs to a slice of the data, if one clearly does."""
+    model_labels = model._labels.coordinates[mode]
+    data_labels = inputs.labels.coordinates[mode]
+    if model_labels is None or data_labels is None or are_same(data_labels, model_labels):
+        return place if inputs.shape[mode] == model.shape[mode] else None
+    label = data_labels[[place]]
+    rows = _places_of(label, model_labels)
+    # Replicates that share a label cannot be told apart by it.
+    if len(rows) == 1 and len(_places_of(label, data_labels)) == 1:
+        return int(rows[0])
+    return None
 
 
 def _real(values: Array) -> Array:
+    """Real values as they are, and the magnitudes of complex ones."""
     return np.abs(values) if np.iscomplexobj(values) else values
 
 
 def _draw_slice(parts: list[Array], modes: list[ModeAxis]) -> Figure:
+    """Three panels for the `parts` of a slice: its data, its model and its residual."""
     across = modes[0]
     up = _vertical_axis(modes[1:], parts[0][0].size)
     width, height = _map_inches(across, up)
     # The colour bar and the figure's title need room too.
     figure, panels = new_figure(3, 3, (width + 0.7, height + 0.3))
-    both = np.array(parts[:2])[np.isfinite(parts[:2]) & np.isfinite(parts[0])]
-    top, worst = (np.abs(x).max(initial=0) or 1.0 for x in (both, np.nan_to_num(parts[2])))
-    # Noise takes some data just below zero, which should not cost half of the colours.
-    low = -top if both.min(initial=0) < -0.1 * top else 0.0
-    ranges = (low, top), (low, top), (-worst, worst)
-    for axes, values, limits, title in zip(
-        panels, parts, ranges, ("Data", "Model", "Residual"), strict=True
-    ):
+    titles = ("Data", "Model", "Residual")
+    ranges = _colour_ranges(*parts)
+    for axes, values, limits, title in zip(panels, parts, ranges, titles, strict=True):
         axes.set_title(title, fontsize="medium")
         if len(modes) == 1:
             form = style(0, marked=across.is_categorical)
@@ -228,6 +252,18 @@ def _draw_slice(parts: list[Array], modes: list[ModeAxis]) -> Figure:
         # In the holes the model may lie beyond the colours.
         figure.colorbar(drawn, extend="max" if (values > limits[1]).any() else "neither")
     return figure
+
+
+def _colour_ranges(data: Array, model: Array, residual: Array) -> list[tuple[float, float]]:
+    """The limits of the three colour scales. Data and model share those of the observed entries."""
+    both = np.array([data, model])
+    observed = both[np.isfinite(both) & np.isfinite(data)]
+    high = np.abs(observed).max(initial=0) or 1.0
+    # Noise takes some data just below zero, which should not cost half of the colours.
+    is_signed = observed.min(initial=0) < -0.1 * high
+    low = -high if is_signed else 0.0
+    max_residual = np.abs(np.nan_to_num(residual)).max(initial=0) or 1.0
+    return [(low, high), (low, high), (-max_residual, max_residual)]
 
 
 def _vertical_axis(modes: list[ModeAxis], size: int) -> ModeAxis:
@@ -247,6 +283,7 @@ def _draw_map(
     high: float,
     smooth: bool = True,
 ) -> Any:
+    """Draw `values`, across × up, as contours or cells. Returns the artist for a colour bar."""
     values = values[np.ix_(across.order, up.order)].T
     colours = "RdBu_r" if low < 0 else "viridis"
     if smooth and min(values.shape) > 1 and not (across.is_categorical or up.is_categorical):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,9 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", "-.")
 _MARKERS = "os^Dv"
+# A line gets markers up to this number of points.
 FEW_POINTS = 30
+# The width and the height of a panel.
 PANEL_INCHES = (3.3, 2.7)
 # The width of a fairly wide letter, at the size of titles and legends.
 _LETTER_INCHES = 0.085
@@ -27,12 +30,13 @@ _LETTER_INCHES = 0.085
 def new_figure(
     count: int, columns: int, inches: tuple[float, float] = PANEL_INCHES
 ) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` panels of this size, in rows of `columns`, and a list of the panels."""
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("fastcp.plot needs Matplotlib: pip install matplotlib") from error
     columns = min(columns, count)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     size = (inches[0] * columns, inches[1] * rows)
     figure = pyplot.figure(figsize=size, layout="constrained")
     panels = [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
@@ -42,6 +46,7 @@ def new_figure(
 
 
 def style(index: int, marked: bool) -> dict[str, Any]:
+    """The keywords of `plot` for the line with this number. Dashes start once colours run out."""
     return {
         "color": COLOURS[index % len(COLOURS)],
         "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)],
@@ -52,6 +57,7 @@ def style(index: int, marked: bool) -> dict[str, Any]:
 
 
 def checked_names(names: Sequence[str] | None, defaults: list[str]) -> list[str]:
+    """The user's `names` as strings, which must be as many as the `defaults`, or else those."""
     if names is None:
         return defaults
     labels = [] if isinstance(names, str) or not np.iterable(names) else list(map(str, names))
@@ -61,6 +67,7 @@ def checked_names(names: Sequence[str] | None, defaults: list[str]) -> list[str]
 
 
 def whole_ticks(axis: Any) -> None:
+    """Put the ticks of an axis of Matplotlib at integers only."""
     from matplotlib.ticker import MaxNLocator
 
     locator = MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
@@ -68,6 +75,7 @@ def whole_ticks(axis: Any) -> None:
 
 
 def log_if_wide(axes: Axes) -> None:
+    """Make the vertical axis logarithmic if all values are positive and span over a decade."""
     values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
     if values.size and 0 < 10 * values.min() < values.max():
         log_scale(axes)
@@ -100,15 +108,18 @@ def wrapped(text: str, inches: float) -> str:
 
 
 def legend_above(figure: Figure, handles: Sequence[Any], labels: list[str]) -> None:
+    """Add a legend above all panels, in as many rows as it needs, and make room for it."""
     widths = [0.7 + _LETTER_INCHES * len(label) for label in labels]
     columns = len(labels)
     if sum(widths) > figure.get_figwidth():
         columns = max(1, int(figure.get_figwidth() / max(widths)))
-    figure.set_figheight(figure.get_figheight() + 0.25 * -(-len(labels) // columns))
+    rows = math.ceil(len(labels) / columns)
+    figure.set_figheight(figure.get_figheight() + 0.25 * rows)
     legend(figure, handles, labels, loc="outside upper center", ncols=columns)
 
 
 def legend(owner: Figure | Axes, handles: Sequence[Any], labels: list[str], **place: Any) -> None:
+    """Add a legend that shows the labels as plain text."""
     # Matplotlib drops a label that starts with "_", so the texts are set afterwards.
     made = owner.legend(handles, ["-"] * len(labels), frameon=False, **place)
     for text, label in zip(made.get_texts(), labels, strict=True):
