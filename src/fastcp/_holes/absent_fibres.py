@@ -14,12 +14,14 @@ import numpy as np
 from .._gradients.dense_data import DenseData
 from .._utils.types import Array
 
-# Up to this share of holes sways no search, whatever is imputed there.
+# If at most this share of the entries are holes, the values imputed there do not sway a search.
 FEW_HOLES = 0.05
 
 
 class AbsentFibres(NamedTuple):
-    # False in the fibres, with the length 1 in the modes along which they run.
+    """The whole fibres that are missing along one mode, and what other holes there are."""
+
+    # False in the absent fibres. It has length 1 in the modes along which they run.
     mask: Array
     # The share of the entries that are holes outside the fibres, and outside empty slices.
     scattered: float
@@ -38,9 +40,11 @@ def absent_fibres(data: DenseData) -> AbsentFibres | None:
     if mask.mean() >= 1 - FEW_HOLES or not varies_in_two_modes(mask):
         return None
 
+    # The scattered holes are the entries of the present fibres, less those that are observed.
     has_data = data.counts[along] > 0
     n_scattered = int(mask.sum()) * int(has_data.sum()) - int(data.counts[along].sum())
     has_data = has_data.reshape([-1 if mode == along else 1 for mode in modes])
+    # For each other mode, its absent fibres that neither the mask nor an empty slice explains.
     other_fibres = (
         mask.any(mode, keepdims=True) & has_data & ~observed[mode]
         for mode in modes
@@ -60,5 +64,5 @@ def without_repeats(mask: Array) -> Array:
 
 
 def varies_in_two_modes(mask: Array) -> bool:
-    """Holes that vary along one mode alone are merely empty slices."""
+    """Whether two or more modes are longer than 1. Otherwise the holes are just empty slices."""
     return sum(size > 1 for size in mask.shape) > 1

@@ -1,9 +1,9 @@
 """Which loadings of a fitted model the observed entries determine.
 
-An entry tells of a component only as far as it holds some of its signal, so each is weighted by
-the square of the component there. A loading is open if the entries of its slice hold too little of
-that signal beside the noise. Two groups of loadings cannot be compared if the entries that link
-them hold too little.
+An entry informs on a component only as far as it holds some of its signal, so each is weighted by
+the square of the component there. A loading is "open", or undetermined, if the entries of its slice
+hold too little of that signal beside the noise. Two groups of loadings cannot be compared if the
+entries that link them hold too little signal.
 """
 
 from __future__ import annotations
@@ -20,21 +20,22 @@ from .gaps import separate_groups, unreached
 from .support import compare_with_complete
 
 # The inflation of a loading is how much more holes raise its variance than their number would.
-# A loading is sound below the first inflation, and hidden above the second.
+# A loading is called sound below `_SOUND_INFLATION`, and hidden above `_HIDDEN_INFLATION`.
 _SOUND_INFLATION = 10.0
 _HIDDEN_INFLATION = 25.0
-# A hidden loading is open if its standard error is above the first share of the size of the sound
-# loadings. Any loading counts as known if its standard error is below the second share.
+# Standard errors as shares of the root mean square of the sound loadings. A hidden loading is open
+# above `_OPEN_ERROR`, and any loading counts as known below `_KNOWN_ERROR`.
 _OPEN_ERROR = 0.3
 _KNOWN_ERROR = 0.12
 # Half of a slice's signal, with an allowance for the noise in the fitted signal.
 _ABOUT_HALF = 0.6
 # With fewer entries for each loading a slice is merely thin, which has a warning of its own.
 _MIN_ENTRIES = 5
-# Zero is a fair guess for an open loading where the signal has faded: if the known loadings that
-# are the next to be hidden have less than this share of the mean square.
+# Zero is a fair guess for an open loading if the signal fades towards the hole. It does so if the
+# known loadings with the highest inflation have less than this share of the mean square.
 _FADED = 0.1
-# A component, or a link between two indices, counts from this many variances of the noise on.
+# A component, or a link between two indices, counts if its sum of squares exceeds this multiple of
+# the variance of the noise.
 _SIGNIFICANT = 10.0
 # A weaker link counts too if it has this share of all the signal that its slice shows.
 _MIN_LINK_SHARE = 0.01
@@ -45,26 +46,32 @@ _MIN_GROUP_SHARE = 0.02
 def undetermined_loadings(
     data: Data, rows: Rows, modes: Modes, variance: float
 ) -> Undetermined | None:
-    """The worst that the holes leave open in these modes, if anything. The noise has `variance`."""
+    """The largest set of open loadings in these modes, or else any unlinked groups, or None.
+
+    `rows` are the factors, each R × I, and `variance` is that of the noise.
+    """
     rows = [factor * (share > 0) for factor, share in zip(rows, data.coverage, strict=True)]
     grams = [gram(factor) for factor in rows]
     squared_norms = hadamard(grams).diagonal().real
     components = np.flatnonzero(squared_norms > max(_SIGNIFICANT * variance, 1e-12))
     observed_grams = data.observed_grams([factor[None] for factor in rows], modes)
 
+    # For each mode, R × I: the share of each component's signal in each slice that is observed.
     seen = {}
     found: list[OpenLoadings] = []
     for mode, own in zip(modes, observed_grams, strict=True):
         complete = hadamard(grams, (mode,))
         coverage = data.coverage[mode]
-        observed = (own[0] if own.ndim == 4 else own[0, :, :, None]).diagonal().real.T
+        # There is a Gram matrix for each index, R × R × I, or one that all indices share.
+        by_index = own[0] if own.ndim == 4 else own[0, :, :, None]
+        observed = by_index.diagonal().real.T
         seen[mode] = observed / np.maximum(complete.diagonal().real, 1e-300)[:, None]
         is_thick = data.counts[mode] >= _MIN_ENTRIES * len(complete)
         if not (is_thick & (seen[mode][components] < _ABOUT_HALF * coverage)).any():
             continue
-        _, spread, inflation, _ = compare_with_complete(own, complete, 0.0, data.precision)
+        _, unit_variances, inflation, _ = compare_with_complete(own, complete, 0.0, data.precision)
         squares, variances, inflation = np.broadcast_arrays(
-            np.abs(rows[mode]) ** 2, variance * spread, inflation * coverage
+            np.abs(rows[mode]) ** 2, variance * unit_variances, inflation * coverage
         )
         for r in components.tolist():
             flags = _open_flags(squares[r], variances[r], inflation[r], coverage > 0) & is_thick
@@ -79,7 +86,11 @@ def undetermined_loadings(
 
 
 def _open_flags(squares: Array, variances: Array, inflation: Array, present: Array) -> Array:
-    """Flags of the open loadings of one component in one mode."""
+    """Flags of the open loadings of one component in one mode.
+
+    Each argument has an entry for each index: the squared loading, its variance, its inflation, and
+    whether its slice has any data.
+    """
     is_sound = present & (inflation < _SOUND_INFLATION)
     if not is_sound.any():
         return np.zeros(len(squares), bool)
@@ -88,15 +99,21 @@ def _open_flags(squares: Array, variances: Array, inflation: Array, present: Arr
     known = np.flatnonzero(is_sound | (present & (variances < _KNOWN_ERROR**2 * mean_square)))
     n_at_edge = max(2, np.count_nonzero(flags) // 2)
     edge = known[np.argsort(-inflation[known])[:n_at_edge]]
-    return flags & (np.mean(squares[edge] - variances[edge]) > _FADED * mean_square)
+    signal_at_edge = np.mean(squares[edge] - variances[edge])
+    return flags & (signal_at_edge > _FADED * mean_square)
 
 
 def _unlinked_groups(
     data: Data, rows: Rows, seen: dict[int, Array], components: Array, variance: float
 ) -> UnlinkedGroups | None:
-    """Groups of slices that no signal links. `seen` has the observed share of each's signal."""
+    """Two groups of slices that no observed signal links, if there are any.
+
+    `seen` has, by mode, the observed share of each component's signal in each slice.
+    """
     squares = [np.abs(factor[components]) ** 2 for factor in rows]
+    # For each mode, components × I: the observed sum of squares of each component in each slice.
     shown = {}
+    # The modes in which some slices miss about half of a component's signal, or more.
     thin = []
     for mode, shares in seen.items():
         others = hadamard([part.sum(axis=1, keepdims=True) for part in squares], (mode,))

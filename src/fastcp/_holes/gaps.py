@@ -21,6 +21,7 @@ _MAX_STEPS = 30
 def warn_of_empty_slices(
     data: Data, consequence: str, modes: Sequence[int], names: Names = UNLABELLED
 ) -> None:
+    """Warn of slices with no observed entry, in a message that ends with the `consequence`."""
     if not data.masked:
         return
     places = [
@@ -35,14 +36,21 @@ def warn_of_empty_slices(
 def warn_of_gaps(data: Data, modes: Sequence[int], names: Names = UNLABELLED) -> None:
     """Warn of empty slices, and of groups of entries that nothing ties together, in these modes."""
     warn_of_empty_slices(data, "no data determine the loadings there, so ignore them", modes, names)
-    if data.masked and data.norm and (groups := separate_groups(data, modes)):
+    if not data.masked or not data.norm:
+        return
+    groups = separate_groups(data, modes)
+    if groups is not None:
         warn(groups.describe(names), DataWarning, topic=SeparateGroups)
 
 
 def separate_groups(data: Data, modes: Sequence[int]) -> SeparateGroups | None:
     """Groups of entries that have no index in common, if there are any."""
     # One of two separate groups has at most half of the other mode's indices.
-    thin = [m for m in modes if ((data.coverage[m] > 0) & (data.coverage[m] < 0.5 + 1e-9)).any()]
+    thin = []
+    for mode in modes:
+        coverage = data.coverage[mode]
+        if ((coverage > 0) & (coverage < 0.5 + 1e-9)).any():
+            thin.append(mode)
     for first, second in combinations(thin, 2):
         ones = [np.ones((1, size)) for size in data.shape]
         start = data.coverage[first].argmax(0, keepdims=True)
@@ -66,11 +74,13 @@ def unreached(
     reached = np.arange(data.shape[first]) == starts[:, None]
 
     def neighbours(flags: Array, mode: int, other: int, floor: Any) -> Array:
+        """Flags of the indices of mode `other` that entries link to the flagged ones of `mode`."""
         rows = [
             np.asarray(x * flags if m == mode else x, data.dtype) for m, x in enumerate(weights)
         ]
         return data.model_products(ones, rows)[other].real * weights[other] > floor
 
+    # A breadth-first search, in which each step is one MTTKRP with the mask.
     for _ in range(_MAX_STEPS):
         before = reached
         between = neighbours(before, first, second, floors[1])

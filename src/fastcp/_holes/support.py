@@ -18,7 +18,7 @@ from .._kernels.updates import stable_inverse
 from .._utils.algebra import add_to_diagonal, apply_gram, gram, hadamard, inner, unit_rows
 from .._utils.types import Array, Modes, Rows, Shape
 
-# Holes count as many from this share of the entries on.
+# Holes count as many if they are more than this share of the entries.
 MANY_HOLES = 0.15
 # The relative support of a component, or of a model, is the observed share of its squared norm over
 # the observed share of the entries. A component is hidden if its relative support is below this.
@@ -28,8 +28,8 @@ _MIN_SUPPORT = 0.1
 _LOW_SUPPORT = 0.4
 _LOW_MODEL_SUPPORT = 0.6
 # The inflation of a loading is how much more holes raise its variance than their number would.
-# A loading is open if that is above `_MAX_INFLATION`, and the loading is within `_SIGNIFICANT`
-# standard errors of zero.
+# A loading is "open", or undetermined, if that is above `_MAX_INFLATION` and the loading is within
+# `_SIGNIFICANT` standard errors of zero.
 _MAX_INFLATION = 25.0
 _SIGNIFICANT = 10.0
 # Beyond this inflation no entry determines the loading, however exact the data are.
@@ -39,7 +39,7 @@ _MIN_SIZE = 10.0
 
 
 class Support(NamedTuple):
-    """The evidence on one component."""
+    """How well the observed entries support one component."""
 
     component: int
     # The share of its squared norm that is observed, and the same share of the entries.
@@ -48,8 +48,9 @@ class Support(NamedTuple):
     # The mode with the largest share of the component on loadings that are open, and that share.
     mode: int
     open_share: float
-    # The index of the largest of those loadings.
+    # The index in that mode of the largest open loading.
     place: int
+    # Whether far less of the component is observed than of the entries.
     hidden: bool
     # For the whole model: the variance of its values in the holes, over that of the noise.
     uncertainty: float
@@ -58,7 +59,7 @@ class Support(NamedTuple):
 def doubtful(found: list[Support], max_open_share: float = 0.1) -> list[Support]:
     """The components that have grown where nothing is observed, the worst first.
 
-    They are hidden, or more than this share of them rests on loadings that the data leave open.
+    Such a component is hidden, or more than `max_open_share` of it rests on open loadings.
     """
     flagged = [part for part in found if part.hidden or part.open_share > max_open_share]
     return sorted(flagged, key=lambda part: (not part.hidden, -part.open_share))
@@ -81,7 +82,8 @@ def supports(
 ) -> list[Support]:
     """The support of each component that is larger than the noise, for a fit to data with holes.
 
-    `variance` is that of the noise. In the `tied` modes a constraint settles what is left open.
+    `rows` are the factors, each R × I, of which the `free` modes were fitted. In the `tied` modes a
+    constraint settles the loadings that the data leave open. `variance` is that of the noise.
     """
     # Slices with nothing observed have a warning of their own.
     rows = [factor * (share > 0) for factor, share in zip(rows, data.coverage, strict=True)]
@@ -92,31 +94,36 @@ def supports(
     sizes = products.diagonal().real
     total = products.sum().real
 
+    # For each free mode, R × I: the share of each component that rests on each open loading.
     open_parts = []
     variance_in_holes = 0.0
     for mode, matrices in zip(free, data.observed_grams(stacked, free), strict=True):
-        seen, spread, inflation, reach = compare_with_complete(
+        seen, unit_variances, inflation, hole_variances = compare_with_complete(
             matrices, hadamard(grams, (mode,)), ridge, data.precision
         )
         if mode not in tied:
-            variance_in_holes += float(np.sum(reach * (data.coverage[mode] > 0)))
+            variance_in_holes += float(np.sum(hole_variances * (data.coverage[mode] > 0)))
         squares = np.abs(rows[mode]) ** 2
-        vague = (squares < _SIGNIFICANT**2 * variance * spread) | (inflation > _SINGULAR)
-        is_open = vague & (inflation * expected > _MAX_INFLATION) & (mode not in tied)
+        is_insignificant = squares < _SIGNIFICANT**2 * variance * unit_variances
+        is_vague = is_insignificant | (inflation > _SINGULAR)
+        is_open = is_vague & (inflation * expected > _MAX_INFLATION) & (mode not in tied)
         open_parts.append(np.abs(unit_rows(rows[mode])[0]) ** 2 * is_open)
 
     # Any mode gives the observed part of each component, so the last one serves.
     ratios = (seen * squares).sum(axis=1) / np.maximum(sizes, 1e-300) / expected
     hidden = ratios < _MIN_SUPPORT
     many_holes = 1 - expected / (1 - data.held_out) > MANY_HOLES
-    whole = inner(stacked[mode], apply_gram(matrices, stacked[mode]))
-    if whole < _LOW_MODEL_SUPPORT * expected * total:
-        # Only many holes convict a component with a low support, since a few holes over a real
-        # peak, as from saturation, can hide as much.
+    observed_total = inner(stacked[mode], apply_gram(matrices, stacked[mode]))
+    if observed_total < _LOW_MODEL_SUPPORT * expected * total:
+        # The whole model is too large in the holes. The component with the most there is blamed.
         culprit = (sizes * (1 - ratios)).argmax()
+        # A few holes over a real peak, as from saturation, can lower the support a good deal, so
+        # the stricter limit holds only where holes are many.
+        min_support = _LOW_SUPPORT if many_holes else _MIN_SUPPORT
         # Components that cancel where there are data can add up in the holes.
-        cancelling = whole < (_LOW_SUPPORT if many_holes else _MIN_SUPPORT) * expected * total
-        hidden[culprit] |= cancelling or (many_holes and ratios[culprit] < _LOW_SUPPORT)
+        is_cancelling = observed_total < min_support * expected * total
+        if is_cancelling or ratios[culprit] < min_support:
+            hidden[culprit] = True
 
     n_holes = data.size * data.observed_share * (1 / expected - 1)
     # Exact data are in no doubt, however little is observed.
@@ -145,7 +152,8 @@ def supports(
 def open_scores(data: Data, rows: Rows, mode: int, matrices: Array) -> Array:
     """Flags, R × I, of the scores that their samples' observed entries leave open.
 
-    `matrices` are the samples' Γ. Samples with nothing observed are not flagged.
+    `matrices` are the Gram matrices of the samples' normal equations. Samples with nothing observed
+    are not flagged.
     """
     complete = hadamard([gram(factor) for factor in rows], (mode,))
     seen, _, inflation, _ = compare_with_complete(matrices, complete, 0.0, data.precision)
@@ -165,12 +173,15 @@ def compare_with_complete(
     """
     matrices = matrices if matrices.ndim == 4 else matrices[..., None]
     seen = matrices[0].diagonal().real.T
-    # A trace of the complete matrix keeps the variance finite where nothing is observed.
+    # The complete matrix is inverted as one more index. A tiny multiple of its diagonal keeps the
+    # variance finite where nothing is observed.
     both = np.concatenate([matrices, complete[None, :, :, None]], axis=3)
     both = add_to_diagonal(both + 1e-12 * np.diag(complete.diagonal())[:, :, None], ridge)
     inverses = stable_inverse(np.moveaxis(both[0], -1, 0), precision)
     variances = inverses.diagonal(0, 1, 2).real.T
-    reach = np.einsum("irq,qri->i", inverses[:-1], complete[:, :, None] - matrices[0]).real
-    spread = variances[:, :-1]
+    in_holes = complete[:, :, None] - matrices[0]
+    hole_variances = np.einsum("irq,qri->i", inverses[:-1], in_holes).real
+    with_holes = variances[:, :-1]
     without_holes = variances[:, -1:]
-    return seen, spread, spread / np.where(without_holes > 0, without_holes, 1), reach
+    inflation = with_holes / np.where(without_holes > 0, without_holes, 1)
+    return seen, with_holes, inflation, hole_variances

@@ -25,6 +25,8 @@ _MAX_RELATIVE_EDGE = 0.7
 
 
 class UnmeasuredComponent(NamedTuple):
+    """A component whose peak or greater part lies in a region where no sample was measured."""
+
     component: int
     # The share of the component's sum of squares that lies in the region.
     share: float
@@ -36,7 +38,10 @@ class UnmeasuredComponent(NamedTuple):
 def unmeasured_components(
     data: Data, rows: Rows, components: list[int]
 ) -> list[UnmeasuredComponent]:
-    """Those of the components whose peak or greater part is unmeasured, the worst first."""
+    """Those of the components whose peak or greater part is unmeasured, the worst first.
+
+    Only dense data are checked.
+    """
     if not isinstance(data, DenseData):
         return []
     # Loadings in empty slices have a warning of their own.
@@ -49,8 +54,9 @@ def unmeasured_components(
             share = float(np.sum(heights[~measured] ** 2))
             is_peak_unmeasured = heights[measured].max() < _MIN_MEASURED_HEIGHT * heights.max()
             if is_peak_unmeasured or share > 1 / 2:
-                places = zip(modes, profiles, strict=True)
-                peak = {mode: int(has_data[mode][x[r].argmax()]) for mode, x in places}
+                peak = {}
+                for mode, profile in zip(modes, profiles, strict=True):
+                    peak[mode] = int(has_data[mode][profile[r].argmax()])
                 found.setdefault(r, UnmeasuredComponent(r, share, peak, bool(is_peak_unmeasured)))
     return sorted(found.values(), key=lambda item: -item.share)
 
@@ -83,6 +89,7 @@ def _is_region(measured: Array) -> bool:
     Scattered holes cover the peak of a sound component by chance, and are no cause for alarm.
     """
     for axis, length in enumerate(measured.shape):
+        # The edge is the number of neighbouring pairs of which one is measured and one is not.
         edge = np.count_nonzero(np.diff(measured, axis=axis))
         counts = measured.sum(axis=axis)
         edge_if_shuffled = 2 * np.sum(counts * (length - counts)) / length

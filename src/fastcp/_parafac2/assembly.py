@@ -50,6 +50,7 @@ def assembled(
         squares += squared_error(part, own * scores[k], columns)
         profiles.append(survey.with_all_rows(k, own))
 
+    # A component of zero gets constant columns, so that every column has length 1.
     directions, weights = unit_rows(scores.T.copy())
     directions[weights == 0] = len(scores) ** -0.5
     weights = weights * survey.norm
@@ -65,6 +66,7 @@ def assembled(
 
 
 def _with_weights_in_scores(state: State) -> tuple[Array, Array, Array]:
+    """A, H and C with a column for each component, where those of H and C have length 1."""
     mixing, mixing_norms = unit_rows(state[1])
     columns, column_norms = unit_rows(state[2])
     return state[0].T * (mixing_norms * column_norms), mixing.T, columns.T

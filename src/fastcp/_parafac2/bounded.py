@@ -1,7 +1,8 @@
 """The finish for non-negative profiles, by the method of multipliers.
 
 Each slice has bounded profiles B_k of its own, and a growing penalty draws them to the nearest
-P_k H. See Cohen and Bro 2018, and Roald and others, arXiv:2110.01278. The error need not fall.
+P_k H. The gap is the largest distance between a profile and its column of P_k H. The error may rise
+while the gap closes. See Cohen and Bro 2018, and Roald and others, arXiv:2110.01278.
 """
 
 from __future__ import annotations
@@ -21,19 +22,21 @@ from .state import State
 
 # The first weight of the penalty, where the data have a weight of about 1.
 _FIRST_PENALTY = 0.05
-# The penalty grows by this factor whenever an iteration leaves over the second share of the gap,
+# The penalty grows by `_GROWTH` whenever an iteration leaves more than `_SLOW_CLOSING` of the gap.
 _GROWTH = 1.03
 _SLOW_CLOSING = 0.99
-# and by this one in the last third of the iterations, which must go to closing the gap.
+# In the last third of the iterations the gap must close, so the penalty grows by this in each.
 _LATE_GROWTH = 1.1
 # The distance between a unit profile and its P_k H at which the two count as one.
 _CLOSED_GAP = 1e-5
 
 
 class BoundedProfiles:
-    """H and C have unit rows here, and the scores carry the weights.
+    """The iteration that updates the profiles, P_k H, the scores and C in turn.
 
-    The profiles, their targets P_k H and the multipliers are each 1 × R × the stack's rows.
+    The scores, H (`_mixing`) and C (`_columns`) have a row for each component. The rows of H and C
+    have length 1, and the scores carry the weights. The non-negative profiles, the `_targets` P_k H
+    that they are drawn to, and the scaled multipliers are each 1 × R × the stack's rows.
     """
 
     def __init__(self, problem: Problem, holes: Holes, start: RowList, max_iter: int) -> None:
@@ -58,6 +61,7 @@ class BoundedProfiles:
             self._recover_multipliers()
 
     def _free_profiles(self) -> Array:
+        """The best profiles P_k H without the bound."""
         equations = Equations(slices_of(self._problem), exact=True)
         stacked = [self._scores[None], self._mixing[None], self._columns[None]]
         equations.project(stacked)
@@ -91,10 +95,12 @@ class BoundedProfiles:
             group.of(self._multipliers)[0] = rows[..., 0] @ profiles / penalties
 
     def state(self) -> State:
+        """The present iterate, with balanced factors and copies of the holes and the profiles."""
         factors = self._problem.balanced([self._scores, self._mixing, self._columns])
         return State(factors, self._holes.values(), self._profiles[0].copy())
 
     def iterates(self) -> Iterator[Iterate]:
+        """Iterate without end. While the gap is open the expected gain is infinite."""
         last_objective = math.inf
         last_gap = math.inf
         n_done = 0
@@ -125,7 +131,7 @@ class BoundedProfiles:
             self._multipliers /= growth
 
     def _slice_weights(self) -> Array:
-        """The penalty on each slice is in proportion to the curvature that its data give."""
+        """Each slice's factor on the penalty, in proportion to the curvature that its data give."""
         squares = (self._scores**2).mean(axis=0)
         return np.maximum(squares, 1e-6 * squares.max() + 1e-100)
 
@@ -136,6 +142,7 @@ class BoundedProfiles:
         return grams, scores * group.of(reduced)[0]
 
     def _update_profiles(self, reduced: Array, weights: Array) -> None:
+        """Solve each slice's non-negative least-squares problem with the penalty added."""
         identity = np.eye(self._problem.rank)
         for group in self._stack.groups:
             grams, rhs = self._profile_equations(group, reduced)
@@ -166,6 +173,7 @@ class BoundedProfiles:
         return math.sqrt(max((group.of(gaps) ** 2).sum(axis=3).max() for group in groups))
 
     def _update_scores(self, reduced: Array) -> None:
+        """Solve for each slice's non-negative scores, with its profiles and C held."""
         rank, n_slices = self._scores.shape
         grams = np.empty((n_slices, rank, rank))
         rhs = np.empty_like(self._scores)

@@ -1,4 +1,4 @@
-"""A finished model beside the slices that it describes."""
+"""Aligning slices with a finished PARAFAC2 model, and their residuals under it."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ from .result import Parafac2Result
 
 
 def paired_with(model: Parafac2Result, slices: Slices) -> Iterator[tuple[int, Any]]:
-    """Each slice, with its rows in the model's order, after its index in the model.
+    """Yield each slice's index in the model, and the slice with its rows in the model's order.
 
-    They come in their own order, in which a stored array is quickest to read.
+    The slices come in the order in which they are stored, which is the quickest to read.
     """
     profiles = model.factors[1]
     if len(slices.parts) != len(profiles):
@@ -59,7 +59,7 @@ def squared_residuals(part: Any, left: Array, right: Array) -> Array:
 
 
 def projected_tensor(model: Parafac2Result, slices: Slices) -> Array:
-    """The P_kᵀX_k, of which A, H and C are a CP model. Holes take the model's values."""
+    """The tensor of the P_kᵀX_k, which A, H and C model. Holes take the model's values."""
     tensor = np.empty(model._small.shape)
     for k, part in paired_with(model, slices):
         if isinstance(part, np.ndarray) and np.isnan(part).any():

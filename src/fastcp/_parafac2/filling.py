@@ -17,11 +17,17 @@ from .state import State
 
 
 def filling_sweeps(problem: Problem, holes: Holes, start: RowList) -> Iterator[Iterate]:
-    """The factors and the fill are both extrapolated, and a sweep that does harm is undone."""
+    """Sweep without end, and yield the best iterate so far after each sweep.
+
+    Each sweep starts from an extrapolation of both the factors and the values in the holes. If it
+    then raises the objective, it is undone.
+    """
     if problem.ridge:
         start = problem.balanced(start)
     extrapolation = Extrapolation()
-    accepted = point = State(start, holes.values())
+    accepted = State(start, holes.values())
+    # The point from which the next sweep starts.
+    point = accepted
     best = Iterate(accepted, math.inf, math.inf)
     last_gain = math.inf
     last_step = np.zeros_like(start[2])
@@ -69,6 +75,7 @@ def _sweep(problem: Problem, holes: Holes, point: State) -> tuple[State, float]:
 
 
 def _extrapolated(problem: Problem, old: State, new: State, amount: float) -> State:
+    """The state `amount` times the last step beyond `new`, clipped to the bounds."""
     factors = [x + amount * (x - before) for x, before in zip(new, old, strict=True)]
     for mode in problem.constraints.nonneg:
         np.maximum(factors[mode], 0, out=factors[mode])

@@ -17,7 +17,7 @@ from .survey import Survey
 
 
 class GivenModel(NamedTuple):
-    """In the order of the slices, with A ≥ 0, and with the rows and columns that are fitted."""
+    """A start in the order of the slices, with A ≥ 0, and only the rows and columns with data."""
 
     weights: Array
     # A, H and C.
@@ -26,19 +26,22 @@ class GivenModel(NamedTuple):
     profiles: list[Array] | None
 
     def slice(self, k: int) -> Array:
+        """The model's values for slice k."""
         assert self.profiles is not None
         scores, _, columns = self.factors
         return (self.profiles[k] * (scores[k] * self.weights)) @ columns.T
 
 
 def check_init(init: Any, survey: Survey, rank: int) -> GivenModel:
+    """The user's start, aligned to the slices, with its signs moved out of A and the weights."""
     small, profiles = _unpacked(init, rank)
     slices = survey.slices
     shape = (len(slices.parts), rank, slices.width)
     weights, factors, _ = check_model("init", small, rank, Target(slices.labels, shape, (0, 1, 2)))
     scores, mixing, columns = factors
 
-    # H takes the signs of whole components. Those left in A are of whole slices, which P_k takes.
+    # The sign of a whole component moves into H. Any sign then left in A is taken to be that of a
+    # whole slice, which P_k absorbs.
     slice_signs = np.sign(scores[:, np.abs(scores).sum(axis=0).argmax()])
     score_signs = _signs(slice_signs @ scores)
     column_signs = _signs((columns * np.abs(columns)).sum(axis=0))
@@ -78,6 +81,7 @@ def _unpacked(init: Any, rank: int) -> tuple[Any, list[Array] | None]:
 
 
 def _are_of_these_rows(init: Any, profiles: Sequence[Array], survey: Survey) -> bool:
+    """Whether the profiles have the lengths of the slices, and their labels if both have any."""
     slices = survey.slices
     if [len(part) for part in profiles] != slices.lengths:
         return False
@@ -89,4 +93,5 @@ def _are_of_these_rows(init: Any, profiles: Sequence[Array], survey: Survey) -> 
 
 
 def _signs(values: Array) -> Array:
+    """The sign of each value, where zero counts as positive."""
     return np.where(values < 0, -1.0, 1.0)

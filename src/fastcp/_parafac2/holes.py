@@ -13,7 +13,7 @@ import numpy as np
 from .._utils.types import Array
 from .stack import Stack
 
-# The most ranks that a completion goes through, and the rounds of regression at each.
+# A completion raises the rank in at most `_MAX_STAGES` stages, with `_ROUNDS` sweeps in each.
 _MAX_STAGES = 6
 _ROUNDS = 4
 # The number of entries that a temporary array may have.
@@ -21,7 +21,10 @@ _BLOCK_SIZE = 2**16
 
 
 def interpolated(part: Array, means: Array) -> Array:
-    """Filled along the rows, which as a rule are in order. A column without data gets its mean."""
+    """A copy of a slice in which each NaN is interpolated from the rows above and below it.
+
+    A column without data in this slice gets its entry of `means`, the means over all slices.
+    """
     filled = part.copy()
     is_missing = np.isnan(part)
     for column in np.flatnonzero(is_missing.any(axis=0)).tolist():
@@ -35,7 +38,10 @@ def interpolated(part: Array, means: Array) -> Array:
 
 
 class Holes:
-    """The entries that are NaN in a stack when it is given. Factors are by rows, R × length."""
+    """The entries of a stack that are NaN at construction, and ways to fill them in place.
+
+    The stack is modelled as leftᵀ · right, where `left` is R × height and `right` is R × width.
+    """
 
     def __init__(self, stack: Stack, n_observed: int) -> None:
         self._stack = stack
@@ -105,7 +111,7 @@ class Holes:
     def _best_left(self, right: Array, guess: Array, weight: float) -> Array:
         """The weighted least-squares left factor, for a right one with orthonormal rows.
 
-        Here and below the holes serve as scratch space, so the caller must fill them again.
+        This and `_best_right` overwrite the holes, so the caller must fill them again.
         """
         self.fill(weight * guess)
         left = self._stack.times(right[None])[0]
@@ -129,6 +135,7 @@ class Holes:
 
 
 def _orthonormal(factor: Array) -> Array:
+    """Orthonormal rows that span those of the factor."""
     return np.asarray(np.linalg.qr(factor.T)[0].T)
 
 

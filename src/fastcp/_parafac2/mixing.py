@@ -2,7 +2,8 @@
 
 Which columns C spans is settled in a few sweeps. How the components mix within that span is the
 slow part, the more so the fewer slices there are, because the P_k can undo most of a change. These
-steps leave out what they can undo, which is Kaufman's form of variable projection.
+steps project the directions that the P_k can undo out of the Jacobian, which is Kaufman's form of
+variable projection.
 """
 
 from __future__ import annotations
@@ -26,6 +27,7 @@ _MAX_DAMPING = 1e6
 
 
 def mixing_stepper(problem: Problem, starts: list[Start]) -> EachStart:
+    """A stepper that takes Levenberg-Marquardt steps from each start."""
     return EachStart([_steps(problem, start.factors) for start in starts])
 
 
@@ -46,6 +48,7 @@ class _Point:
 
 
 def _steps(problem: Problem, start: RowList) -> Iterator[Iterate]:
+    """Yield the iterate after each step. A trial step that fails is retried with more damping."""
     left_out = slices_of(problem).left_out
     damping = _FIRST_DAMPING
     point = _Point(problem, problem.balanced(start))
@@ -75,7 +78,7 @@ def _normal_equations(point: _Point, ridge: float) -> tuple[Array, Array]:
     parameters = np.concatenate([factor.ravel() for factor in point.factors])
     hessian = jacobian @ jacobian.T + ridge * np.eye(len(parameters))
     rhs = jacobian @ residuals - ridge * parameters
-    # Scores that the bound holds at zero take no part.
+    # Scores whose bound at zero is active are taken out of the system.
     n_scores = point.factors[0].size
     held = np.flatnonzero((parameters[:n_scores] <= 0) & (rhs[:n_scores] < 0))
     hessian[held] = 0
@@ -85,13 +88,14 @@ def _normal_equations(point: _Point, ridge: float) -> tuple[Array, Array]:
 
 
 def _moved(factors: RowList, step: Array) -> RowList:
+    """The factors after a step, which has A, H and C end to end. The scores are clipped at zero."""
     parts = np.split(step, np.cumsum([factor.size for factor in factors])[:-1])
     scores, *others = (x + part.reshape(x.shape) for x, part in zip(factors, parts, strict=True))
     return [np.maximum(scores, 0), *others]
 
 
 def _swept(problem: Problem, point: _Point) -> _Point:
-    """The point with the best H and C for its P_k, which is nearer to a curved valley's floor."""
+    """The point after an ALS update of H and C, which corrects a step that left a curved valley."""
     scores, _, columns = point.factors
     score_gram = scores @ scores.T
     shift = np.diag(problem.ridge + 1e-13 * (score_gram.diagonal() + 1e-100))
@@ -116,6 +120,7 @@ def _linearised(point: _Point) -> tuple[Array, Array]:
     own_mixing = mixing @ left
     own_columns = columns @ right.swapaxes(1, 2)
 
+    # The derivatives of the K × R × R model by each entry of A, of H and of C.
     by_scores = np.zeros((rank, n_slices, n_slices, rank, rank))
     each = np.arange(n_slices)
     by_scores[:, each, each] = np.einsum("kri,krj->rkij", own_mixing, own_columns)
@@ -125,6 +130,7 @@ def _linearised(point: _Point) -> tuple[Array, Array]:
     parts = (by_scores, by_mixing, by_columns, residuals)
     changes = np.concatenate([part.reshape(-1, n_slices, rank, rank) for part in parts])
 
+    # The residuals are the last row of `changes`, so that they are projected with the Jacobian.
     i, j = np.triu_indices(rank)
     norms = np.hypot(values[:, i], values[:, j]) * np.where(i == j, 2**0.5, 1) + 1e-150
     kept = values[:, i] / norms * changes[..., i, j] + values[:, j] / norms * changes[..., j, i]

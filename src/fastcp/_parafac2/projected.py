@@ -3,6 +3,9 @@
 Its modes are the slices, the R directions of H, and the columns. Since the P_k are at their
 optimum, the gradient of PARAFAC2 is that of a CP model of this tensor (Kiers, ten Berge and Bro
 1999), so the solvers' search, sweeps and L-BFGS serve as they are.
+
+Throughout this package slice k is X_k ≈ P_k H diag(a_k) Cᵀ, where P_k has orthonormal columns. A is
+called `scores`, H `mixing`, C `columns`, and P_k H are the `profiles` of slice k.
 """
 
 from __future__ import annotations
@@ -20,10 +23,11 @@ from .._utils.algebra import gram, hadamard, peak_phases
 from .._utils.types import Array, Modes, RowList, Rows, Shape
 from .stack import Stack, polar
 
-# A score of zero leaves a direction of P_k open. This share of the others settles it for the best.
+# A score of zero would leave a column of P_k undetermined, so `lifted` raises it to this share.
 _MIN_SCORE = 1e-5
-# The multiplications that take as long as a polar factor: some for any, and some for each R².
-_POLAR_COST = 1e5, 5e3
+# The time of one polar factor, counted in multiplications: a fixed part, and a part for each R².
+_POLAR_FIXED_COST = 1e5
+_POLAR_COST_PER_ENTRY = 5e3
 
 
 class Projected:
@@ -38,12 +42,15 @@ class Projected:
         n_columns = stack.width if basis is None else basis.shape[1]
         self.shape: Shape = (len(stack.lengths), rank, n_columns)
         self.size = math.prod(self.shape)
-        polars = self.shape[0] * (_POLAR_COST[0] + _POLAR_COST[1] * rank**2) / (2 * rank)
-        self.work = int(stack.values.size + polars + (0 if basis is None else basis.size))
-        # What the stack lacks of a sum of squares of 1.
+        polar_cost = _POLAR_FIXED_COST + _POLAR_COST_PER_ENTRY * rank**2
+        polar_work = self.shape[0] * polar_cost / (2 * rank)
+        basis_work = 0 if basis is None else basis.size
+        self.work = int(stack.values.size + polar_work + basis_work)
+        # The sum of squares that compression has discarded, which adds to every squared error.
         self.left_out = 0.0
 
-        self.norm = self.unit = norm
+        self.norm = norm
+        self.unit = norm
         self.log_norm = math.log(norm)
         self.dtype: np.dtype[Any] = np.dtype(float)
         self.pass_dtype = self.dtype
@@ -82,6 +89,8 @@ class Projected:
         grams = [gram(factor) for factor in rows]
         rhs = [equations.rhs(mode, stacked)[0] for mode in range(3)]
         gradient = [hadamard(grams, (mode,)) @ rows[mode] - rhs[mode] for mode in range(3)]
+        # ‖X‖² − 2⟨X, M⟩ + ‖M‖² for the model M. It cancels near an exact fit, so with `exact`
+        # the residual itself is summed below.
         squares = 1 + float(np.vdot(gradient[2] - rhs[2], rows[2]))
         if exact and self.basis is None and math.isfinite(squares):
             squares = self.stack.squared_error(equations.scaled_profiles(stacked)[0], rows[2])
@@ -188,5 +197,8 @@ def ridge_on_scores(ridge: float, weights: Array) -> Array:
 
 
 def comparable(rows: Rows) -> RowList:
-    """H can be rotated, so only the signs that it takes from C are left of it."""
+    """The factors by which two starts are compared.
+
+    H is determined only up to a rotation, so the signs of the peaks of C stand in its place.
+    """
     return [rows[0], peak_phases(rows[2]), rows[2]]

@@ -60,7 +60,7 @@ def _alternate(
     normal_matrix = gram(mixing) * gram(columns) + np.diag(ridge)
     tolerance = _TOLERANCE_WITH_HOLES if len(holes) else _TOLERANCE
     reduced = stack.times(columns[None])
-    # The first scores are the norms of the profiles that no constraint holds.
+    # The first scores are the norms of the unconstrained least-squares profiles.
     free = np.linalg.pinv(gram(columns), 1e-10) @ reduced
     scores = np.sqrt(_sums_by_slice(stack, free**2))
     profiles = np.empty_like(reduced)
@@ -109,12 +109,12 @@ class _Momentum:
 
 
 def _positive(scores: Array) -> Array:
-    """A score of zero would leave a direction of P_k open."""
+    """The scores, R × K, with zeros raised a little so that every column of P_k is determined."""
     return np.maximum(scores, 1e-5 * scores.max(axis=0))
 
 
 def _sums_by_slice(stack: Stack, values: Array) -> Array:
-    """From 1 × R × the stack's rows to R × K."""
+    """The sums over each slice's rows: from 1 × R × the stack's rows to R × K."""
     sums = np.empty((values.shape[1], len(stack.lengths)))
     for group in stack.groups:
         sums[:, group.members] = group.of(values)[0].sum(axis=2).T

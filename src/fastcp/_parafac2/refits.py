@@ -23,11 +23,12 @@ from .solver import check_settings, fit_slices
 
 
 class SliceRefits:
-    """The model's bounds and ridge are used again, unless the `options` give others."""
+    """The refits for `resample`, with the model's bounds and ridge unless `options` give others."""
 
     def __init__(self, model: Parafac2Result, slices: Slices, options: Mapping[str, Any]) -> None:
-        if unusable := [name for name in ("init", "n_starts", "callback") if name in options]:
-            raise ValueError(f"resample starts each refit from fit, and takes no {unusable[0]}")
+        for name in ("init", "n_starts", "callback"):
+            if name in options:
+                raise ValueError(f"resample starts each refit from fit, and takes no {name}")
         self._model = model
         self._slices = slices
         self._options = {"ridge": model.ridge or 0.0, **options}
@@ -46,7 +47,10 @@ class SliceRefits:
         return len(self._parts)
 
     def refit(self, counts: Array) -> CPResult:
-        """A, ones and C, with the account of the refit. Slices that do not count score zero."""
+        """The refit in which slice k counts `counts[k]` times, as a CP model of A, ones and C.
+
+        A slice with a count of zero gets scores of zero.
+        """
         model = self._model
         drawn = np.flatnonzero(counts).tolist()
         roots = np.sqrt(counts[drawn])

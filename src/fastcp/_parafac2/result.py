@@ -35,6 +35,7 @@ from .stack import polar
 if TYPE_CHECKING:
     import pandas
 
+# The attributes that a `Parafac2Result` takes from its CP model of A, H and C.
 _SHARED = (*DETAILS, "explained_variance", "dims", "coords", "weights", "rank")
 
 
@@ -98,7 +99,8 @@ class Parafac2Result:
         scores, profiles, columns = self.factors
         check_memory("the dense slices", 8 * sum(map(len, profiles)) * len(columns))
         return [
-            (own * a * self.weights) @ columns.T for own, a in zip(profiles, scores, strict=True)
+            (own_profiles * own_scores * self.weights) @ columns.T
+            for own_profiles, own_scores in zip(profiles, scores, strict=True)
         ]
 
     @one_warning_each()
@@ -134,24 +136,33 @@ class Parafac2Result:
         """
         carrier = check_mode("weights_in", weights_in, 3, self.dims)
         check_choice("scale", scale, ("norm", "max"))
-        (scores, profiles, columns), labels = self.factors, self._small._labels
-        sizes, tables = [], []
-        for own, row, coordinates in zip(profiles, scores, self._rows, strict=True):
-            size, own, shared = scaled_factors(self.weights, [row[None], own, columns], 0, scale)
-            sizes.append(size)
-            tables.append(
-                factor_frame(own, as_index(labels.with_coordinates(1, coordinates), 1, len(own)))
-            )
-        names = as_index(labels, 0, len(scores))
+        scores, profiles, columns = self.factors
+        labels = self._small._labels
+
+        # Each slice is scaled as a CP model of its own, with the size in its one row of scores.
+        score_rows = []
+        profile_frames = []
+        for k, row_labels in enumerate(self._rows):
+            factors = [scores[k][None], profiles[k], columns]
+            score_row, own_profiles, loadings = scaled_factors(self.weights, factors, 0, scale)
+            score_rows.append(score_row)
+            index = as_index(labels.with_coordinates(1, row_labels), 1, len(own_profiles))
+            profile_frames.append(factor_frame(own_profiles, index))
+
+        amounts = np.concatenate(score_rows)
+        slice_index = as_index(labels, 0, len(scores))
+        concat = required("pandas", "a table").concat
         frames = [
-            factor_frame(np.concatenate(sizes), names),
-            required("pandas", "a table").concat(tables, keys=names, names=list(labels.names[:2])),
-            factor_frame(shared, as_index(labels, 2, len(columns))),
+            factor_frame(amounts, slice_index),
+            concat(profile_frames, keys=slice_index, names=list(labels.names[:2])),
+            factor_frame(loadings, as_index(labels, 2, len(columns))),
         ]
-        if carrier:
+        if carrier != 0:
+            # Take each component's size out of the scores, and put it into the chosen mode.
             ones = np.ones((1, self.rank))
-            unit, (size,) = scaled_factors(ones[0], [np.concatenate(sizes), ones], 1, scale)
-            frames[0], frames[carrier] = factor_frame(unit, names), frames[carrier] * size
+            unit_scores, (sizes,) = scaled_factors(ones[0], [amounts, ones], 1, scale)
+            frames[0] = factor_frame(unit_scores, slice_index)
+            frames[carrier] = frames[carrier] * sizes
         return dict(zip(keys_of(labels), frames, strict=True))
 
     def to_tensorly(self) -> Any:
@@ -164,7 +175,7 @@ class Parafac2Result:
         return kind((weights, factors, bases))
 
     def _basis(self, k: int) -> Array:
-        """The P_k, of which the profiles are P_k H."""
+        """The matrix P_k with orthonormal columns for which slice k has the profiles P_k H."""
         return polar(self._small.factors[1] @ self._profiles[k].T, exact=True).T
 
     def _slice_factors(self, k: int) -> tuple[Array, Array]:
@@ -186,16 +197,19 @@ class Parafac2Result:
         return Parafac2Result(small, profiles, self._rows)
 
     def _without_profiles(self) -> CPModel:
-        """What fits of different slices can be compared by."""
-        (scores, _, columns), labels = self.factors, self._small._labels
+        """A CP model of A, one row of ones and C, by which fits of different slices compare."""
+        scores, _, columns = self.factors
+        labels = self._small._labels
         factors = [scores, np.ones((1, self.rank)), columns]
         return CPModel((self.weights, factors), **labels.keywords())
 
     def _disagreement(self) -> float:
         """The largest difference between the cross-products of two slices that are not zero."""
         pairs = zip(self._profiles, self._small.factors[0] * self.weights, strict=True)
-        crosses = [own.T @ own for own, scores in pairs if scores.any()] or [np.zeros(1)]
-        return float(np.ptp(crosses, axis=0).max())
+        cross_products = [profiles.T @ profiles for profiles, scores in pairs if scores.any()]
+        if not cross_products:
+            return 0.0
+        return float(np.ptp(cross_products, axis=0).max())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `load_model`, as `CPModel.save` does."""
@@ -209,10 +223,14 @@ class Parafac2Result:
         return Summary.of(self._page())
 
     def _page(self) -> Page:
-        small, lengths = self._small, list(map(len, self._profiles))
-        rows = f"{min(lengths)} to {max(lengths)}" if min(lengths) < max(lengths) else lengths[0]
+        small = self._small
+        lengths = [len(profiles) for profiles in self._profiles]
+        rows = str(min(lengths))
+        if min(lengths) < max(lengths):
+            rows += f" to {max(lengths)}"
         modes = describe_modes(small._labels, (self.shape[0], rows, self.shape[2]))
-        bounded = [("the scores", "the profiles", "C")[mode] for mode in small.constraints or ()]
+        mode_names = ("the scores", "the profiles", "C")
+        bounded = [mode_names[mode] for mode in small.constraints or ()]
         ridge = f", and has a ridge of {self.ridge:.3g}" if self.ridge else ""
         account = [
             f"A PARAFAC2 model of rank {self.rank}, with the modes {modes}.",
@@ -220,7 +238,7 @@ class Parafac2Result:
             *describe_outcome(small, "sum of squares"),
         ]
         page = summary_page(small.weights, small.factors, small._labels, account)
-        # The profiles have their peaks in other places in each slice.
+        # Column 4, the peak in mode 1, is dropped: the profiles peak elsewhere in each slice.
         header, *cells = ([*row[:4], *row[5:]] for row in (page.header, *page.rows))
         return page._replace(header=header, rows=cells, n_words=2)
 

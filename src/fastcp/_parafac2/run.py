@@ -35,7 +35,10 @@ from .survey import Survey
 
 
 class Run:
-    """The pipeline sees only the small CP model of A, H and C, and `_whole` adds the profiles."""
+    """One fit: the stacked slices, and the hooks by which the pipeline of `cp` works on them.
+
+    The pipeline sees only the small CP model of A, H and C, and `_whole` adds the profiles.
+    """
 
     def __init__(
         self,
@@ -129,6 +132,7 @@ class Run:
         return rule(problem, candidate)
 
     def _given_state(self, given: GivenModel) -> State:
+        """The user's start in the units of the stack, with its profiles if those are bounded."""
         factors = self._scaling.from_user(given.weights, given.factors)
         for mode in self._scaling.problem.constraints.nonneg:
             factors[mode] = np.abs(factors[mode])
@@ -141,6 +145,7 @@ class Run:
         return state
 
     def _describe(self, problem: Problem) -> str:
+        """The name of the finishing method, for the fit's `route`."""
         if self._bounds_profiles:
             return "ALS with a growing penalty"
         return "ALS that fills the holes" if self._survey.has_holes else "L-BFGS"
@@ -157,6 +162,7 @@ class Run:
         return lbfgs_stepper(problem, starts)
 
     def _restore_holes(self, factors: RowList) -> None:
+        """Put back the values that the holes had at this iterate, if it has recorded them."""
         if isinstance(factors, State):
             self._holes.fill(factors.fill)
 

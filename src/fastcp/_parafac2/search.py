@@ -27,10 +27,11 @@ from .mixing import mixing_stepper
 from .projected import Projected, slices_of
 from .stack import Stack, compressed
 
-# Slices are searched in at most this many leading columns for each component, or so many in all.
+# The search keeps at most `_COLUMNS_PER_COMPONENT` leading right singular vectors ("leading
+# columns") for each component, or `_MAX_COLUMNS` if that is more.
 _COLUMNS_PER_COMPONENT = 8
 _MAX_COLUMNS = 50
-# A leading column with less than this share of the R-th one's sum of squares cannot rival it.
+# Beyond the first 2R, a leading column needs this share of the R-th one's sum of squares to stay.
 _RIVAL_SHARE = 0.1
 # The most iterations that take the best start to its minimum before the finish.
 _MAX_STEPS = 300
@@ -39,7 +40,7 @@ _MAX_UNKNOWNS = 400
 
 
 class SliceSpace(Space):
-    """The slices with as few rows as their width needs, and with only their leading columns.
+    """The search space: each slice reduced by QR, and projected onto the leading columns.
 
     The slices store `n_stored` numbers. With `polishes`, the best start is taken to its minimum
     here, since the finish on the whole slices will be slow.
@@ -105,16 +106,18 @@ class SliceSpace(Space):
         factors, self.verdict = _mixed(
             problem, factors, _MAX_STEPS, or_diverging(by_change, window)
         )
-        # It is followed further if neither a ridge nor a slow finish is going to move it.
+        # A diverging model is followed further if no ridge or slow finish is going to move it.
         if self.verdict is Stop.DIVERGING and settings.ridge is not None and not self._polishes:
             factors, _ = _mixed(problem, factors, _MAX_STEPS, or_diverging(by_change, 2 * window))
         return factors
 
     def _restrict(self, factors: RowList) -> RowList:
+        """The factors for the search, where C may be in the basis of the leading columns."""
         scores, mixing, columns = factors
         return [scores, mixing, columns @ self._basis.T if self._has_short_c else columns]
 
     def _expand(self, factors: RowList) -> RowList:
+        """The factors for the whole slices: the inverse of `_restrict`."""
         scores, mixing, columns = factors
         return [scores, mixing, columns @ self._basis if self._has_short_c else columns]
 
@@ -131,7 +134,8 @@ class SliceSpace(Space):
         budget = Budget(effort, when_cancelling=0.0)
         # A start holds about four arrays with a profile for each row, and all the starts together
         # may take two thirds of the data's memory.
-        room = max(max(self._n_stored // 6, 2**17) // (rank * self._data.stack.height), 1)
+        max_entries = max(self._n_stored // 6, 2**17)
+        room = max(max_entries // (rank * self._data.stack.height), 1)
         problem = problem._replace(tol=search_tolerance(problem))
         batch = AlternatingBatch(problem)
         return Search(problem, batch, starts, settings.n_starts, budget, room, settings.rng)
@@ -165,6 +169,7 @@ def pilot_fit(problem: Problem, rng: np.random.Generator) -> Iterate:
 
 
 def _suits_gauss_newton(problem: Problem) -> bool:
+    """Whether the problem is small enough for `mixing_stepper`, which cannot bound C."""
     n_slices, rank, width = problem.data.shape
     n_unknowns = rank * (n_slices + 2 * rank)
     return n_unknowns <= _MAX_UNKNOWNS and 1 < rank <= width and 2 not in problem.constraints.nonneg
@@ -182,6 +187,7 @@ def _leading_columns(stack: Stack, rank: int, rng: np.random.Generator) -> Array
 def _improved(
     problem: Problem, stepper: NewStepper, factors: RowList, iterations: int, rule: Rule
 ) -> RowList:
+    """The factors after at most so many iterations of a stepper."""
     (end,) = short_fit(problem, stepper, [Start(factors, "given")], iterations, rule)
     return end.iterate.factors
 
@@ -235,6 +241,7 @@ def _starts(
 def _start(problem: Problem, scores: Array, columns: Array) -> Start:
     if 2 in problem.constraints.nonneg:
         columns = np.abs(columns)
+    # The start has H = I, and scores and columns of about unit size.
     factors = [scores / np.sqrt(scores.size), np.eye(problem.rank), unit_rows(columns)[0]]
-    # Under a ridge, a start of this kind first gets some plain sweeps.
+    # Under a ridge, a start of the kind "random" first gets some sweeps without it.
     return Start(feasible(problem, factors), "random")

@@ -57,6 +57,8 @@ def parafac2(
     slices : list or dict of matrices, or array_like
         K real matrices with the same columns: arrays, tables or sparse matrices. One array is
         slices × rows × columns. NaN is missing, and whole rows or columns of NaN are left out.
+        Sparse slices stay sparse, unless one has NaN. An array on disk is read three times, by
+        whole chunks. The slices are held compressed, unless they have holes or bounded profiles.
     rank : int
         The number of components. No slice may have fewer rows.
     nonneg : bool or list of modes
@@ -149,7 +151,8 @@ def fit_slices(
     ambiguity = describe_ambiguity(result._small, survey.width, bounds_profiles)
     if ambiguity is not None:
         warn(ambiguity, DegeneracyWarning)
-    if (gap := result._disagreement()) > _MAX_DISAGREEMENT:
+    gap = result._disagreement()
+    if gap > _MAX_DISAGREEMENT:
         remedy = "lower the rank" if result.converged else "raise max_iter"
         message = f"the cross-products of the profiles differ by {gap:.2g}: {remedy}"
         warn(message, ConvergenceWarning, topic="cross-products")
@@ -157,7 +160,7 @@ def fit_slices(
 
 
 def remedies_for(result: Parafac2Result) -> Remedies:
-    """The scores of PARAFAC2 are always bounded, so only the other modes tell of `nonneg`."""
+    """What a warning may advise. `nonneg` is on offer if only A, which always is, is bounded."""
     return Remedies(result.rank, bool(result.ridge), may_bound=set(result.constraints) == {0})
 
 
@@ -169,7 +172,8 @@ def check_settings(
     options["nonneg"] = sorted({0, *bounded_modes} - {1})
     if isinstance(init, str):
         options["init"] = check_choice("init", init, ("auto", "svd", "random"))
-    elif (count := options["n_starts"]) not in (None, 1):
+    elif options["n_starts"] not in (None, 1):
+        count = options["n_starts"]
         raise ValueError(f"a model as init is the one start, so n_starts cannot be {count}")
     shape = (len(slices.parts), rank, slices.width)
     # The checks look only at the shape and the kind of the data, and never read them.

@@ -1,4 +1,7 @@
-"""Slices one below another, so that a pass over all of them is one product."""
+"""Slices one below another in one matrix, so that a pass over all of them is one product.
+
+In the shapes below, S is the number of starts that are fitted together, and R is the rank.
+"""
 
 from __future__ import annotations
 
@@ -11,34 +14,45 @@ from .._starts.subspaces import leading_rows
 from .._utils.sizes import check_memory
 from .._utils.types import Array
 
-# Slices share a group, and are padded with rows of zeros, if that adds no more than this share.
-_MOST_PADDING = 0.2
-# A sparse matrix with this share of entries is no smaller or quicker than a dense one.
+# A slice joins a group of longer ones if padding it with rows of zeros adds at most this share.
+_MAX_PADDING = 0.2
+# A sparse matrix with this share of its entries stored is no smaller or quicker than a dense one.
 _DENSE_SHARE = 0.3
+# The steps of subspace iteration that find the leading right singular vectors.
 _POWER_STEPS = 2
 
 
 class Group(NamedTuple):
-    """Slices of one padded length."""
+    """Slices that are padded to one length, so that batched products can treat them together."""
 
+    # The indices of the slices.
     members: Array
     length: int
+    # The rows of the stack that hold these slices, one after another.
     rows: slice
 
     def of(self, matrix: Array) -> Array:
-        """Of S × R × all rows, the view S × members × R × length."""
+        """This group's part of an S × R × height array, as a view S × members × R × length."""
         own = matrix[..., self.rows].reshape(*matrix.shape[:2], len(self.members), self.length)
         return own.swapaxes(1, 2)
 
 
 class Stack:
-    """`matrix` is dense, or CSR if any slice is sparse. The `parts` are taken one at a time."""
+    """All slices as one `matrix`, height × width, which is CSR if `is_sparse` and otherwise dense.
+
+    The slices are sorted into `groups` by their `lengths`, and slice k begins at row `starts[k]`.
+    `values` is a flat view of the stored entries. For a dense stack, the `parts` are consumed one
+    at a time, so that they need not all be in memory.
+    """
 
     def __init__(
         self, parts: Iterable[Any], lengths: Sequence[int], width: int, is_sparse: bool
     ) -> None:
-        self.lengths, self.width, self.groups = list(lengths), width, list(_grouped(lengths))
-        self.starts, self.height = np.empty(len(lengths), int), self.groups[-1].rows.stop
+        self.lengths = list(lengths)
+        self.width = width
+        self.groups = list(_grouped(lengths))
+        self.height = self.groups[-1].rows.stop
+        self.starts = np.empty(len(lengths), int)
         for group in self.groups:
             self.starts[group.members] = np.arange(group.rows.start, group.rows.stop, group.length)
         self.matrix: Any = self._sparse(list(parts)) if is_sparse else self._dense(parts)
@@ -57,78 +71,101 @@ class Stack:
         blocks = []
         for group in self.groups:
             for k in group.members.tolist():
-                part, parts[k] = csr_array(parts[k]), None
-                ends = np.pad(part.indptr, (0, group.length - part.shape[0]), "edge")
-                blocks.append(
-                    csr_array((part.data, part.indices, ends), (group.length, self.width))
-                )
-        matrix = vstack(blocks, "csr").copy() if len(blocks) == 1 else vstack(blocks, "csr")
+                part = csr_array(parts[k])
+                # Release the slice in its given format, which may be a second copy.
+                parts[k] = None
+                # Repeating the last row pointer appends empty rows.
+                indptr = np.pad(part.indptr, (0, group.length - part.shape[0]), "edge")
+                shape = (group.length, self.width)
+                blocks.append(csr_array((part.data, part.indices, indptr), shape))
+        matrix = vstack(blocks, "csr")
+        if len(blocks) == 1:
+            # The stack is changed in place, so it must not share memory with its one slice.
+            matrix = matrix.copy()
         matrix.sum_duplicates()
         return matrix
 
     def rows_of(self, k: int) -> slice:
+        """The rows of the stack that hold slice k, without its padding."""
         return slice(self.starts[k], self.starts[k] + self.lengths[k])
 
     def times(self, columns: Array) -> Array:
-        """From S × R × width to S × R × height."""
+        """The product of the stack with vectors: from S × R × width to S × R × height."""
         flat = columns.reshape(-1, self.width)
         return np.ascontiguousarray(flat @ self.matrix.T).reshape(*columns.shape[:2], self.height)
 
     def back(self, rows: Array) -> Array:
-        """From S × R × height to S × R × width."""
+        """The product of the transposed stack with vectors: S × R × height to S × R × width."""
         flat = rows.reshape(-1, self.height)
         return np.ascontiguousarray(flat @ self.matrix).reshape(*rows.shape[:2], self.width)
 
     def squared_error(self, rows: Array, columns: Array) -> float:
-        """Of the model rowsᵀ · columns. A sparse stack has only the formula that cancels."""
+        """The squared Frobenius distance of the stack from the model rowsᵀ · columns."""
         return squared_error(self.matrix, rows.T, columns.T)
 
     def leading_columns(self, count: int, rng: np.random.Generator) -> Array:
         """Orthonormal rows that nearly span the leading right singular vectors."""
         basis = rng.standard_normal((count, self.width))
         for _ in range(_POWER_STEPS):
-            products = sum((basis @ x.T) @ x for x in self.blocks(count))
+            products = sum((basis @ block.T) @ block for block in self.blocks(count))
             basis = leading_rows(np.asarray(products), count)
         return basis
 
     def blocks(self, count: int) -> Iterator[Any]:
-        """Runs of rows whose product with `count` columns is small."""
+        """The stack in blocks of rows, whose product with `count` vectors takes little memory."""
         step = max(2**17 // count, 1)
         return (self.matrix[first : first + step] for first in range(0, self.height, step))
 
 
 def squared_error(matrix: Any, left: Array, right: Array) -> float:
-    """Of left · rightᵀ, where the matrix is not NaN."""
+    """‖matrix − left · rightᵀ‖² over the entries that are not NaN.
+
+    For a sparse matrix the square is expanded, which loses digits if the model is nearly exact.
+    """
     if not isinstance(matrix, np.ndarray):
-        fitted = np.vdot(left.T @ left, right.T @ right) - 2 * np.vdot(matrix @ right, left)
-        return max(float(matrix.multiply(matrix).sum() + fitted), 0.0)
-    total, step = 0.0, max(2**15 // len(right), 1)
+        model_terms = np.vdot(left.T @ left, right.T @ right) - 2 * np.vdot(matrix @ right, left)
+        return max(float(matrix.multiply(matrix).sum() + model_terms), 0.0)
+    total = 0.0
+    step = max(2**15 // len(right), 1)
     for first in range(0, len(left), step):
         residual = left[first : first + step] @ right.T
         residual -= matrix[first : first + step]
         squares = float(np.vdot(residual, residual))
-        total += float(np.nansum(residual**2)) if np.isnan(squares) else squares
+        if np.isnan(squares):
+            squares = float(np.nansum(residual**2))
+        total += squares
     return total
 
 
 def _grouped(lengths: Sequence[int]) -> Iterator[Group]:
+    """The groups of slices of similar length, from the longest to the shortest."""
     order = np.argsort(lengths, kind="stable")[::-1]
-    sizes, first, row = np.asarray(lengths)[order], 0, 0
+    sorted_lengths = np.asarray(lengths)[order]
+    first = 0
+    first_row = 0
     while first < len(order):
-        length = int(sizes[first])
-        count = int(np.count_nonzero(sizes[first:] * (1 + _MOST_PADDING) >= length))
-        yield Group(np.sort(order[first : first + count]), length, slice(row, row + count * length))
-        first, row = first + count, row + count * length
+        length = int(sorted_lengths[first])
+        count = int(np.count_nonzero(sorted_lengths[first:] * (1 + _MAX_PADDING) >= length))
+        members = np.sort(order[first : first + count])
+        end_row = first_row + count * length
+        yield Group(members, length, slice(first_row, end_row))
+        first += count
+        first_row = end_row
 
 
 def stays_sparse(shape: Sequence[int], n_listed: int | None, compress: bool) -> bool:
-    """For a slice that is sparse if it has a number of listed entries."""
-    rows = min(shape) if compress else shape[0]
-    return n_listed is not None and n_listed < _DENSE_SHARE * rows * shape[1]
+    """Whether a slice is better kept sparse than made dense and, with `compress`, compressed.
+
+    `n_listed` is the number of entries that a sparse slice stores, or None for a dense slice.
+    """
+    if n_listed is None:
+        return False
+    n_dense_rows = min(shape) if compress else shape[0]
+    return n_listed < _DENSE_SHARE * n_dense_rows * shape[1]
 
 
 def compressed(part: Any) -> Array:
-    """A dense matrix with the same cross-products, and no more rows than columns."""
+    """A dense matrix with the same Gram matrix XᵀX as a slice, and no more rows than columns."""
     if part.shape[0] <= part.shape[1]:
         return part if isinstance(part, np.ndarray) else part.toarray()
     if isinstance(part, np.ndarray):
@@ -138,13 +175,17 @@ def compressed(part: Any) -> Array:
 
 
 def polar(matrices: Array, exact: bool) -> Array:
-    """The nearest with orthonormal rows. The quick way loses digits if one is near singular."""
+    """The polar factor of each matrix in a batch: the nearest matrix with orthonormal rows.
+
+    With `exact` it comes from an SVD. Otherwise it is (M Mᵀ)^(-1/2) M, which is quicker, but loses
+    digits if M is ill-conditioned.
+    """
     if not np.isfinite(matrices).all():
-        # A step that is far too long, which the line search will shorten.
+        # Overflow comes from a trial step that is far too long, which the line search will shorten.
         return np.zeros_like(matrices)
     if exact:
         left, _, right = np.linalg.svd(matrices, full_matrices=False)
         return left @ right
     values, vectors = np.linalg.eigh(matrices @ matrices.swapaxes(-1, -2))
-    roots = np.maximum(values, 1e-14 * values[..., -1:] + 1e-200) ** -0.5
-    return ((vectors * roots[..., None, :]) @ vectors.swapaxes(-1, -2)) @ matrices
+    inverse_roots = np.maximum(values, 1e-14 * values[..., -1:] + 1e-200) ** -0.5
+    return ((vectors * inverse_roots[..., None, :]) @ vectors.swapaxes(-1, -2)) @ matrices

@@ -8,8 +8,8 @@ from .._utils.types import Array, Rows
 class State(list[Array]):
     """The factors A, H and C, together with what they alone do not determine.
 
-    To the pipeline this is a plain list of factors. So the rest stays with a model when that is
-    kept as the best one, or is handed back as the start of another fit.
+    The pipeline treats it as a plain list of factors, so `fill` and `profiles` stay with a model
+    when that is kept as the best one, or is handed back as the start of another fit.
     """
 
     def __init__(self, factors: Rows, fill: Array, profiles: Array | None = None) -> None:

@@ -30,7 +30,7 @@ def default_rule(
     """
     until_still: Rule = partial(by_change, is_refit=is_refit)
     if problem.ridge:
-        # Under a ridge there is always a minimum. One that the user did not ask for gets no polish.
+        # A ridge ensures a minimum. If the user asked for no ridge, a rough minimum is enough.
         if settings.ridge is None:
             return when_slow(tuning().slow_gain)
         return until_still

@@ -102,6 +102,7 @@ class Survey:
         return _Slice(norm, rows, n_rows, n_observed, min_observed, n_listed)
 
     def has_holes_in(self, k: int) -> bool:
+        """Whether slice k has missing entries in the rows and columns that are fitted."""
         return self._found[k].min_observed < self.width
 
     def warn_of_gaps(self, of_columns: bool, names: Names | None = None) -> None:
@@ -134,7 +135,7 @@ class Survey:
         return part / (self.norm or 1.0)
 
     def observed_rows(self, k: int, matrix: Any) -> Any:
-        """Of a matrix with a row for each that slice k was given with, the rows that are fitted."""
+        """The rows of `matrix` in which slice k has data. It has as many rows as that slice."""
         rows = self._found[k].rows
         return matrix if rows is None else matrix[rows]
 
@@ -196,7 +197,9 @@ def _norm(values: Array) -> float:
         if 1e-100 < norm < 1e100:
             return norm
         largest = float(np.abs(values).max(initial=0))
-        return largest and largest * float(np.linalg.norm(values / largest))
+        if largest == 0:
+            return 0.0
+        return largest * float(np.linalg.norm(values / largest))
 
 
 def _has_gap(rows: Array | None) -> bool:
@@ -205,6 +208,7 @@ def _has_gap(rows: Array | None) -> bool:
 
 
 def _scattered(rows: Array, places: Array, length: int) -> Array:
+    """A matrix of `length` rows, with these `rows` at these `places` and zeros elsewhere."""
     whole = np.zeros((length, rows.shape[1]))
     whole[places] = rows
     return whole

@@ -32,7 +32,11 @@ def describe_ambiguity(small: CPResult, width: int, bounds_profiles: bool) -> st
 
 
 def _can_be_unique(n_slices: int, rank: int, width: int) -> bool:
-    """Only the slices' cross-products in the span of C bear on A, HᵀH and C within that span."""
+    """Whether there are as many equations as unknowns.
+
+    The equations are the slices' cross-products in the span of C. The unknowns are A, HᵀH and C
+    within that span, less their scales.
+    """
     span = min(rank, width)
     n_equations = n_slices * span * (span + 1) // 2
     n_unknowns = rank * n_slices + rank * (rank - 1) // 2 + rank * (span - 1)
