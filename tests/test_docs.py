@@ -22,7 +22,7 @@ VARYING = {
     "tutorial.md": [
         # Beyond the right rank, rounding decides which minimum a start finds, and so how many run.
         # How many starts run, and how many are let run until they agree, depends on the kernel.
-        r"^(?P<kept> +[1-4] +[\d.]+ +[\d.]+% +[\d.]+) +\d+ of \d+",
+        r"^(?P<kept> +[1-4] +[\d.]+ +[\d.]+% +([\d.]+|n/a)) +\d+ of \d+",
         r"^(?P<kept> +[56]) +[\d.]+ +[\d.]+% +(< )?[-\d.]+ +\d+ of \d+ +[\d.]+",
         r"(?P<kept>moving\.) \d+ of \d+",
     ],

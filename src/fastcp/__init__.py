@@ -46,7 +46,7 @@ if _typing.TYPE_CHECKING:
     from ._utils.warnings import ConvergenceWarning, DataWarning, DegeneracyWarning
     from .losses._gradient import cp_gradient
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CPModel",

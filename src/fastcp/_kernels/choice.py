@@ -90,12 +90,6 @@ def current_policy() -> str:
     return policy
 
 
-def one_kernel() -> AbstractContextManager[None]:
-    """A context in which a call keeps its kernel, whatever other threads choose meanwhile."""
-    policy = current_policy()
-    return Change(_requested, policy, value_in_block=policy)
-
-
 def kernel_for(policy: str, dtype: np.dtype[Any], entries: int, rank: int) -> Kernel:
     """The kernel for one product. No timing enters the choice, so results are reproducible."""
     if takes_product(policy, dtype, entries, rank):
