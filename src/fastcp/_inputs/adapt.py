@@ -1,4 +1,8 @@
-"""Any array that a user passes, as plain values and labels. `_ADAPTERS` lists the libraries."""
+"""Conversion of any array that a user passes to plain values and labels.
+
+`_ADAPTERS` has a function for each supported library. Throughout, `name` is the name of the user's
+argument, for messages.
+"""
 
 from __future__ import annotations
 
@@ -34,12 +38,16 @@ from .stored import check_still_mapped
 from .tables import arrow_values, columns_of, is_arrow_table, not_numbers, with_index_restored
 from .views import decoded, decoded_if_needed, read_whole
 
-# Where these have no value, the entry is missing.
-_ZERO_IN_HOLES = ("mask", "entry_weights")
+# In these arguments a missing value becomes 0, which leaves that entry of the data out of the fit.
+_ZERO_WHERE_MISSING = ("mask", "entry_weights")
 
 
 def adapt(name: str, value: Any) -> Operand:
-    """Nothing is read from a file or computed, and an array in memory is not copied."""
+    """Convert an array, table or container of any library to an `Operand`.
+
+    An array on disk or a lazy array is not read, and an array in memory is copied only if its
+    values must be converted.
+    """
     if type(value) is np.ndarray and value.dtype.kind != "O":
         check_numeric(name, value.dtype, value)
         check_still_mapped(name, value)
@@ -53,32 +61,43 @@ def adapt(name: str, value: Any) -> Operand:
         parts = [adapt(items.name_of(name, n), item) for n, item in enumerate(items.values)]
         return stacked(name, items, parts)
     refuse_non_array(name, value)
-    return (_adapter_of(value) or _from_any)(name, value)
+    adapter = _adapter_of(value) or _from_any
+    return adapter(name, value)
 
 
 def in_memory(name: str, value: Any) -> Operand:
-    """`adapt` for what is small, such as a factor."""
+    """`adapt`, with the values read into a dense array. For small inputs, such as a factor."""
     values, labels = adapt(name, value)
     return Operand(read_whole(values), labels)
 
 
 def labels_of_own(value: Any, order: int) -> Labels:
-    """Those of a model or a `SparseTensor`, or of whatever has `dims` and `coords` as they do."""
+    """The labels of an object with `dims` and `coords`: a model, DataArray or `SparseTensor`."""
     if not (getattr(value, "dims", None) and hasattr(value, "coords")):
         return Labels.blank(order)
-    found = (as_coordinates(value.coords[n]) if n in value.coords else None for n in value.dims)
-    return Labels(tuple(map(str, value.dims)), tuple(found))
+    coordinates: list[Array | None] = []
+    for dim in value.dims:
+        coordinates.append(as_coordinates(value.coords[dim]) if dim in value.coords else None)
+    return Labels(tuple(map(str, value.dims)), tuple(coordinates))
 
 
 def coordinates_along(value: Any, dim: str | None) -> Array | None:
-    """As in `labels_of_own`. One slice of a DataArray keeps its label, although not the mode."""
+    """The coordinates of `dim` in a labelled object, or None.
+
+    A single slice of a DataArray has lost the dimension but keeps its label, which is returned as a
+    vector of length 1.
+    """
     if not (getattr(value, "dims", None) and dim in getattr(value, "coords", ())):
         return None
     return np.atleast_1d(as_coordinates(value.coords[dim]))
 
 
 def _adapter_of(value: Any) -> Callable[[str, Any], Operand] | None:
-    return next((_ADAPTERS[name] for name in packages_of(value) if name in _ADAPTERS), None)
+    """The adapter for the library of the value's class, or of its nearest base that has one."""
+    for package in packages_of(value):
+        if package in _ADAPTERS:
+            return _ADAPTERS[package]
+    return None
 
 
 def _unlabelled(values: Any) -> Operand:
@@ -86,13 +105,13 @@ def _unlabelled(values: Any) -> Operand:
 
 
 def _from_any(name: str, value: Any) -> Operand:
-    """Nested lists, models, and what can be read by slices."""
+    """The adapter for nested lists, factored tensors, and any array that supports slicing."""
     values = value
     if hasattr(value, "to_tensor"):
         _check_expansion_fits(name, value)
         values = value.to_tensor()
-    is_sliced = hasattr(values, "shape") and hasattr(values, "__getitem__")
-    if is_sliced and isinstance(getattr(values, "dtype", None), np.dtype):
+    supports_slicing = hasattr(values, "shape") and hasattr(values, "__getitem__")
+    if supports_slicing and isinstance(getattr(values, "dtype", None), np.dtype):
         check_numeric(name, values.dtype, values)
         check_still_mapped(name, values)
         if any(isinstance(size, float) and math.isnan(size) for size in values.shape or ()):
@@ -129,33 +148,40 @@ def _from_xarray(name: str, array: Any) -> Operand:
     else:
         values = adapt(name, variable.data).values
     if not isinstance(values, SparseTensor):
-        values = decoded_if_needed(values, _for_role(name, encoding_of_xarray(variable)))
-        if name not in _ZERO_IN_HOLES and any(np.any(variable.attrs.get(x) == 0) for x in FILLS):
+        values = decoded_if_needed(values, _for_argument(name, encoding_of_xarray(variable)))
+        if name not in _ZERO_WHERE_MISSING and _has_fill_of_zero(variable):
             advice = "if they are data, remove that attribute"
             warn(
                 f"the zeros of {name} count as missing, since its fill value is 0: {advice}",
                 DataWarning,
             )
-    found = labels_of_own(array, array.ndim).coordinates
-    return Operand(values, Labels(tuple(map(str, array.dims)), found))
+    coordinates = labels_of_own(array, array.ndim).coordinates
+    return Operand(values, Labels(tuple(map(str, array.dims)), coordinates))
+
+
+def _has_fill_of_zero(variable: Any) -> bool:
+    return any(np.any(variable.attrs.get(attribute) == 0) for attribute in FILLS)
 
 
 def _from_pandas(name: str, table: Any) -> Operand:
     if not hasattr(table, "axes"):
         return _unlabelled(as_numbers(name, table))
-    kinds = list(table.dtypes) if table.ndim == 2 else [table.dtype]
+    dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
     values = table.to_numpy()
-    if values.dtype.kind == "O" and all(kind.kind in "biuf" for kind in kinds):
+    if values.dtype.kind == "O" and all(dtype.kind in "biuf" for dtype in dtypes):
+        # Nullable columns give objects, with NA for a missing value.
         values = table.to_numpy(float, na_value=np.nan)
-    return _of_table(name, table, values, "MmO" * (values.dtype.kind == "O"))
+    refused_kinds = "MmO" if values.dtype.kind == "O" else ""
+    return _table_operand(name, table, values, refused_kinds)
 
 
 def _from_polars(name: str, table: Any) -> Operand:
     if (restored := with_index_restored(table)) is not table:
         return _from_pandas(name, restored)
     values = np.asarray(table)
-    # Beside numbers, polars turns dates into numbers too.
-    return _of_table(name, table, values, "MmOU" if values.dtype.kind in "OU" else "Mm")
+    # polars converts dates to numbers if other columns are numeric, so dates are always looked for.
+    refused_kinds = "MmOU" if values.dtype.kind in "OU" else "Mm"
+    return _table_operand(name, table, values, refused_kinds)
 
 
 def _from_arrow(name: str, table: Any) -> Operand:
@@ -163,7 +189,7 @@ def _from_arrow(name: str, table: Any) -> Operand:
         return _from_pandas(name, restored)
     if not is_arrow_table(table):
         return _from_any(name, table)
-    return _of_table(name, table, arrow_values(name, table), "")
+    return _table_operand(name, table, arrow_values(name, table), "")
 
 
 def _from_anndata(name: str, data: Any) -> Operand:
@@ -173,11 +199,15 @@ def _from_anndata(name: str, data: Any) -> Operand:
     return Operand(adapt(name, matrix_of_anndata(name, data)).values, labels_of_anndata(data))
 
 
-def _of_table(name: str, table: Any, values: Array, refused: str) -> Operand:
-    """`refused` has the kinds of columns to look for."""
-    for key, column in (refused and columns_of(table)) or ():
-        if np.asarray(column).dtype.kind in refused:
-            raise not_numbers(name, key, column.dtype)
+def _table_operand(name: str, table: Any, values: Array, refused_kinds: str) -> Operand:
+    """The `values` of a table with its labels.
+
+    A column whose `dtype.kind` is among `refused_kinds` is named in an error.
+    """
+    if refused_kinds:
+        for heading, column in columns_of(table) or ():
+            if np.asarray(column).dtype.kind in refused_kinds:
+                raise not_numbers(name, heading, column.dtype)
     check_numeric(name, values.dtype, table)
     labels = labels_of_table(table, values.ndim)
     if values.ndim == 2:
@@ -207,15 +237,17 @@ def _warn_of_labels_among_values(name: str, values: Array, labels: Labels) -> No
 
 
 def labels_of_table(table: Any, order: int) -> Labels:
-    """Those of a DataFrame or a Series. Anything else has none."""
-    packages, blank = packages_of(table), Labels.blank(order)
+    """The labels of a table or a Series: its index and headings. Other objects get blank labels."""
+    packages = packages_of(table)
+    blank = Labels.blank(order)
     if "pandas" in packages and hasattr(table, "axes"):
         names = [None if axis.name is None else str(axis.name) for axis in table.axes]
-        own = tuple(name if names.count(name) == 1 else None for name in names)
-        return Labels(own, tuple(map(as_coordinates, table.axes)))
+        unique_names = tuple(name if names.count(name) == 1 else None for name in names)
+        return Labels(unique_names, tuple(map(as_coordinates, table.axes)))
     columns = list(getattr(table, "columns", ())) if "polars" in packages else []
     if "pyarrow" in packages:
         columns = list(getattr(table, "column_names", ()))
+    # polars makes up such headings for a table that has none.
     if columns == [f"column_{n}" for n in range(len(columns))]:
         return blank
     return blank.with_coordinates(1, np.array(columns))
@@ -226,11 +258,13 @@ def _from_h5py(name: str, dataset: Any) -> Operand:
         return _from_any(name, dataset)
     if not dataset.id.valid:
         raise ValueError(f"{name} is a dataset of a closed HDF5 file: keep the file open")
-    return _unlabelled(_decoded(name, _from_any(name, dataset).values, encoding_of_hdf5(dataset)))
+    values = _from_any(name, dataset).values
+    return _unlabelled(_decoded(name, values, encoding_of_hdf5(dataset)))
 
 
 def _from_zarr(name: str, array: Any) -> Operand:
-    return _unlabelled(_decoded(name, _from_any(name, array).values, encoding_of_zarr(array)))
+    values = _from_any(name, array).values
+    return _unlabelled(_decoded(name, values, encoding_of_zarr(array)))
 
 
 def _from_h5netcdf(name: str, variable: Any) -> Operand:
@@ -239,12 +273,12 @@ def _from_h5netcdf(name: str, variable: Any) -> Operand:
 
 
 def _decoded(name: str, values: Any, encoding: Encoding | None) -> Any:
-    return decoded(values, _for_role(name, encoding))
+    return decoded(values, _for_argument(name, encoding))
 
 
-def _for_role(name: str, encoding: Encoding | None) -> Encoding | None:
+def _for_argument(name: str, encoding: Encoding | None) -> Encoding | None:
     """The encoding, under which a hole in a mask or in weights becomes zero and not NaN."""
-    if encoding is not None and name in _ZERO_IN_HOLES:
+    if encoding is not None and name in _ZERO_WHERE_MISSING:
         encoding.hole = 0.0
     return encoding
 
@@ -260,10 +294,13 @@ def _from_torch(name: str, tensor: Any) -> Operand:
     tensor = tensor.detach().cpu()
     if tensor.is_sparse:
         tensor = tensor.coalesce()
-        indices, values = (_from_torch(name, x).values for x in (tensor.indices(), tensor.values()))
+        indices = _from_torch(name, tensor.indices()).values
+        values = _from_torch(name, tensor.values()).values
         return _unlabelled(SparseTensor(indices.T, values, tuple(tensor.shape)))
-    is_narrow = tensor.is_floating_point() and tensor.element_size() < 4
-    return _unlabelled((tensor.float() if is_narrow else tensor).resolve_conj().numpy())
+    if tensor.is_floating_point() and tensor.element_size() < 4:
+        # Narrow floats become float32, since NumPy has no type for bfloat16 or the 8-bit ones.
+        tensor = tensor.float()
+    return _unlabelled(tensor.resolve_conj().numpy())
 
 
 def _from_jax(name: str, array: Any) -> Operand:
@@ -294,6 +331,7 @@ def _items_to_stack(value: Any) -> Items | None:
 
 
 def _holds_foreign(items: Sequence[Any]) -> bool:
+    """Whether a nested list holds a sparse matrix, a dict, or an array that needs an adapter."""
     if len(items) and isinstance(items[0], LISTS) and _holds_foreign(items[0]):
         return True
     one_of_each_type = {type(item): item for item in items}.values()
@@ -301,7 +339,7 @@ def _holds_foreign(items: Sequence[Any]) -> bool:
 
 
 def is_plain(value: Any) -> bool:
-    """Whether NumPy's or SciPy's own conversion loses nothing of it but the labels of a table."""
+    """Whether NumPy or SciPy can convert the value, losing nothing but the labels of a table."""
     if _items_to_stack(value) is not None:
         return False
     if isinstance(value, LISTS):
@@ -315,12 +353,15 @@ def is_plain(value: Any) -> bool:
 
 
 def keeps_labels(given: Any) -> bool:
-    """Whether `labelled_like` or a `SparseTensor` can give them back."""
+    """Whether new values for `given` can be returned with its labels, in its own type."""
     return "xarray" in packages_of(given) or isinstance(given, SparseTensor)
 
 
 def labelled_like(given: Any, values: Array, placement: Placement) -> Any:
-    """New values for an array that has been rearranged, as a DataArray if that was one."""
+    """`values` as a DataArray with the labels of `given`, or unchanged if `given` is none.
+
+    The `placement` is the rearrangement of `given` from which the values were computed.
+    """
     if "xarray" not in packages_of(given):
         return values
     given = given.isel({given.dims[axis]: indices for axis, indices in placement.picks.items()})

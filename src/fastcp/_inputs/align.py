@@ -19,37 +19,38 @@ from .views import arranged, take
 
 
 class ShapeError(ValueError):
-    """The sizes of an operand do not suit its `Target`. A caller that knows why may add advice."""
+    """The shape of an operand does not match its `Target`. Callers catch it to add advice."""
 
 
 class Target(NamedTuple):
-    """What an operand is aligned to."""
+    """The labels and the shape of the tensor or model to which an operand is aligned."""
 
     labels: Labels
-    # None allows any size.
+    # The size of each mode, where None allows any size.
     shape: Sequence[int | None]
-    # The modes in which other labels are no surprise.
+    # The modes in which different labels cause no warning.
     open_modes: Collection[int] = ()
-    # A mode whose slices stay in their order, and which an operand may lack.
+    # The mode of new samples. Its slices are never reordered, and a single sample may lack it.
     samples: int | None = None
     # Whether an axis that has all of a mode's labels, and more, is cut to those of the mode.
     cuts_wider: bool = False
 
 
 class Placement(NamedTuple):
-    """How an operand must be rearranged."""
+    """The transposition and the selection of slices that align an operand to a `Target`."""
 
     # For each mode, the axis that goes there, or None.
     axes: tuple[int | None, ...]
     # By axis, the slices that are taken, in their new order.
     picks: dict[int, Array]
-    # The modes whose labels differ from the axis's.
+    # The modes that are matched by position although their labels differ.
     differing: Modes
 
     def of_values(self, values: Any) -> Any:
-        """An axis of length 1, which is broadcast, stays as it is."""
+        """The rearranged values. An axis of length 1 is broadcast later, so it is not indexed."""
         for axis, indices in self.picks.items():
-            values = values if values.shape[axis] == 1 else take(values, axis, indices)
+            if values.shape[axis] != 1:
+                values = take(values, axis, indices)
         return arranged(values, self.axes)
 
     def of_shape(self, shape: Sequence[int]) -> list[int]:
@@ -63,6 +64,7 @@ class Placement(NamedTuple):
         return labels.of_axes(self.axes)
 
     def warn(self, labels: Labels, whose: str) -> None:
+        """Warn of the `differing` modes by their `labels`. `whose` names the other side."""
         if self.differing:
             modes = " and ".join(map(labels.describe, self.differing))
             differ = f"the coordinates of {modes} differ from {whose}"
@@ -70,7 +72,10 @@ class Placement(NamedTuple):
 
 
 def align(operand: Operand, to: Target, whose: str) -> Operand:
-    """With an axis for each mode. One with too many is left to the caller's check of its shape."""
+    """The operand, rearranged to have one axis for each mode of the target.
+
+    An operand with too many axes is returned unchanged, for the caller's check of its shape.
+    """
     if len(operand.shape) > len(to.shape):
         return operand
     placement = place(operand.labels, operand.shape, to)
@@ -78,25 +83,54 @@ def align(operand: Operand, to: Target, whose: str) -> Operand:
     return Operand(placement.of_values(operand.values), placement.of_labels(operand.labels))
 
 
+class _Match(NamedTuple):
+    """The outcome of comparing the labels of an axis with those of a mode.
+
+    If neither flag is set, one side has no labels that count.
+    """
+
+    agrees: bool = False
+    differs: bool = False
+    # The slices of the axis that give the mode's labels, unless it has them in order already.
+    picks: Array | None = None
+
+
+_NO_LABELS = _Match()
+_SAME = _Match(agrees=True)
+_DIFFERENT = _Match(differs=True)
+
+
 def place(labels: Labels, shape: Sequence[int], to: Target) -> Placement:
-    """For no more axes than modes. Fewer go to the last modes, as in broadcasting."""
+    """How to align an operand that has these labels and this shape.
+
+    It must have no more axes than the target has modes. Unless labels say otherwise, fewer axes go
+    to the last modes, as in broadcasting.
+    """
     order = len(to.shape)
     modes = [mode for mode in range(order) if mode != to.samples or len(shape) == order]
-    homes = _homes(labels, shape, to, modes)
-    picks, differing = {}, []
-    for axis, mode in enumerate(homes):
-        found = True if mode == to.samples else _compare(labels, axis, to, mode)
-        if found is False and mode not in to.open_modes and shape[axis] == to.shape[mode]:
+    assigned = _modes_of_axes(labels, shape, to, modes)
+    picks = {}
+    differing = []
+    for axis, mode in enumerate(assigned):
+        if mode == to.samples:
+            continue
+        match = _compare(labels, axis, to, mode)
+        if match.picks is not None:
+            picks[axis] = match.picks
+        elif match.differs and mode not in to.open_modes and shape[axis] == to.shape[mode]:
             differing.append(mode)
-        elif not isinstance(found, bool | None):
-            picks[axis] = found
-    axes = tuple(homes.index(mode) if mode in homes else None for mode in range(order))
+    axes = tuple(assigned.index(mode) if mode in assigned else None for mode in range(order))
     return Placement(axes, picks, tuple(differing))
 
 
-def _homes(labels: Labels, shape: Sequence[int], to: Target, modes: list[int]) -> list[int]:
-    """The mode of each axis."""
-    names, wanted = labels.names, to.labels.names
+def _modes_of_axes(labels: Labels, shape: Sequence[int], to: Target, modes: list[int]) -> list[int]:
+    """For each axis, the one of `modes` to which it goes.
+
+    Equal names decide first. The other axes go by position if their sizes and labels allow it. If
+    not, each goes to the only free mode with its coordinates, or else with a similar name.
+    """
+    names = labels.names
+    wanted = to.labels.names
     if labels.is_blank or (names == wanted and None not in names):
         return modes[len(modes) - len(shape) :]
     named = {
@@ -110,25 +144,24 @@ def _homes(labels: Labels, shape: Sequence[int], to: Target, modes: list[int]) -
         others = tuple(wanted[mode] for mode in modes)
         besides = f"{others} besides {wanted[to.samples or 0]!r}"
         raise ValueError(f"the data must have the modes {besides}, got {names}")
-    homes = _by_position(named, len(shape), modes)
-    loose = [axis for axis in range(len(shape)) if axis not in named]
+    assigned = _by_position(named, len(shape), modes)
+    unmatched = [axis for axis in range(len(shape)) if axis not in named]
 
-    def suits(axis: int) -> bool:
-        mode = homes[axis]
-        found = _compare(labels, axis, to, mode)
-        if not isinstance(found, bool | None):
+    def suits_position(axis: int) -> bool:
+        mode = assigned[axis]
+        match = _compare(labels, axis, to, mode)
+        if match.picks is not None:
             return True
         has_size = shape[axis] == 1 or to.shape[mode] in (None, shape[axis])
-        return has_size and found is not False
+        return has_size and not match.differs
 
-    if all(map(suits, loose)):
-        return homes
-    for axis in loose:
-        free = (mode for mode in modes if mode not in named.values())
-        found = {mode: _compare(labels, axis, to, mode) for mode in free}
-        alike = [mode for mode, how in found.items() if how is not None and how is not False]
+    if all(map(suits_position, unmatched)):
+        return assigned
+    for axis in unmatched:
+        free = [mode for mode in modes if mode not in named.values()]
+        alike = [mode for mode in free if _compare(labels, axis, to, mode).agrees]
         if len(alike) != 1:
-            alike = [mode for mode in found if _are_names_alike(names[axis], wanted[mode])]
+            alike = [mode for mode in free if _are_names_alike(names[axis], wanted[mode])]
         if len(alike) == 1:
             named[axis] = alike[0]
     return _by_position(named, len(shape), modes)
@@ -142,36 +175,40 @@ def _are_names_alike(first: str | None, second: str | None) -> bool:
     return len(shorter) > 1 and longer.startswith(shorter)
 
 
-def _by_position(settled: dict[int, int], count: int, modes: list[int]) -> list[int]:
-    left = [mode for mode in modes if mode not in settled.values()]
+def _by_position(known: dict[int, int], count: int, modes: list[int]) -> list[int]:
+    """The modes of `count` axes. The axes that `known` lacks take the last free modes, in order."""
+    left = [mode for mode in modes if mode not in known.values()]
     others = iter(left[len(modes) - count :])
-    return [settled[axis] if axis in settled else next(others) for axis in range(count)]
+    return [known[axis] if axis in known else next(others) for axis in range(count)]
 
 
-def _compare(labels: Labels, axis: int, to: Target, mode: int) -> Array | bool | None:
-    """Whether an axis has the labels of a mode, or the picks after which it has.
-
-    It is None if one of the two has no labels.
-    """
-    other = to.labels
-    given, wanted = labels.coordinates[axis], other.coordinates[mode]
+def _compare(labels: Labels, axis: int, to: Target, mode: int) -> _Match:
+    """Compare the coordinates of an operand's axis with those of a target's mode."""
+    given = labels.coordinates[axis]
+    wanted = to.labels.coordinates[mode]
     if given is None or wanted is None:
-        return None
-    sides = [(labels.is_numbered(axis), given), (other.is_numbered(mode), wanted)]
-    if numbered := [values for is_numbered, values in sides if is_numbered]:
-        # Row numbers that have been shuffled may be meant as labels, or be left from sorting.
+        return _NO_LABELS
+
+    row_numbers = []
+    if labels.is_numbered(axis):
+        row_numbers.append(given)
+    if to.labels.is_numbered(mode):
+        row_numbers.append(wanted)
+    if row_numbers:
+        # pandas' row numbers are no labels. Shuffled ones may be meant as labels or be left over
+        # from sorting, so they are matched by position, with a warning if that matters.
         is_shuffled = not all(
-            is_sorted(values) and values[0] == 0 for values in numbered if len(values)
+            is_sorted(values) and values[0] == 0 for values in row_numbers if len(values)
         )
-        is_doubtful = (
-            is_shuffled and not are_same(given, wanted) and reordering(given, wanted) is not None
-        )
-        return False if is_doubtful else None
+        if is_shuffled and not are_same(given, wanted) and reordering(given, wanted) is not None:
+            return _DIFFERENT
+        return _NO_LABELS
+
     if are_same(given, wanted):
-        return True
+        return _SAME
     picks = None
     if given.shape == wanted.shape:
         picks = reordering(given, wanted)
     elif to.cuts_wider and len(given) > len(wanted):
         picks = selection(given, wanted)
-    return False if picks is None else picks
+    return _DIFFERENT if picks is None else _Match(agrees=True, picks=picks)

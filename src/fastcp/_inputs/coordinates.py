@@ -1,4 +1,8 @@
-"""The labels along one mode: their form in a model, and which of them are the same."""
+"""The labels along one mode: their conversion to an array, and the search for equal labels.
+
+Floats are compared with a tolerance, times with a zone in UTC, and text equals the number or the
+time that it spells. So the heading "300" of a CSV file finds the wavelength 300.0.
+"""
 
 from __future__ import annotations
 
@@ -17,23 +21,29 @@ from .._utils.types import Array
 from .._utils.warnings import DataWarning, warn
 from .packages import packages_of
 
-# Numbers are the same label if they differ by no more than single precision would make them, and
-# by no more than a share of the smallest step.
-_ROUNDING, _SHARE_OF_STEP = 1e-6, 0.1
+# Two floats are the same label if they differ by no more than rounding to single precision would
+# cause, and by no more than this share of the smallest step between labels.
+_RELATIVE_TOLERANCE = 1e-6
+_MAX_SHARE_OF_STEP = 0.1
 # The attribute of a coordinate of xarray, and the mark on a type, for numbers that are only names.
 CATEGORICAL = "categorical"
 
 
 def as_coordinates(values: Any) -> Array:
-    """Labels that NumPy has no type for are objects, such as zoned times, periods and intervals."""
-    packages, is_marked = packages_of(values), False
-    # xarray's index of dates in other calendars is one of pandas.
+    """The labels in a list, index, column or coordinate of any library, as a NumPy array.
+
+    Labels that NumPy has no type for, such as times with a zone, periods and intervals, are
+    objects.
+    """
+    packages = packages_of(values)
+    is_marked = False
+    # xarray's CFTimeIndex derives from pandas' Index, and has no `attrs`.
     if "xarray" in packages and "pandas" not in packages:
         is_marked = CATEGORICAL in values.attrs
         if values.ndim == 1 and not isinstance(values.dtype, np.dtype):
             values = values.to_index()
         elif values.ndim == 1 and values.dtype == object and getattr(values.to_index(), "tz", None):
-            # Older versions give zoned times as integers.
+            # Older versions of xarray would convert times with a zone to integers.
             values = values.to_index()
     kind = type(getattr(values, "dtype", None)).__name__
     if kind == "Object" or ("polars" in packages and getattr(values.dtype, "time_zone", None)):
@@ -62,24 +72,24 @@ def _from_variable_strings(labels: Array) -> Array:
 
 
 def as_categories(labels: Array) -> Array:
-    """Numbers stay numbers, with a mark on their type."""
+    """Numeric labels marked as categories, in the metadata of their dtype. Others are unchanged."""
     if labels.dtype.kind not in "iuf":
         return labels
     return labels.view(np.dtype(labels.dtype.str, metadata={CATEGORICAL: True}))
 
 
 def objects(labels: Sequence[Any]) -> Array:
-    """A vector, even if the labels are tuples."""
+    """The labels as a vector of objects. `np.array` would make a matrix of tuples."""
     return np.fromiter(labels, object, len(labels))
 
 
 def is_categorical(coordinates: Array) -> bool:
-    """Whether they are numbers that only name their slices."""
+    """Whether the coordinates are numbers that only name their slices, such as IDs."""
     return CATEGORICAL in (coordinates.dtype.metadata or ())
 
 
 def find(wanted: Array, among: Array) -> Array:
-    """The first place of each label among others, or -1. Text is the number or time it spells."""
+    """For each wanted label, the index of its first occurrence in `among`, or -1."""
     return LabelIndex(among).find(wanted)
 
 
@@ -94,22 +104,25 @@ class LabelIndex:
         self.labels = labels
 
     def find(self, wanted: Array) -> Array:
-        """The first place of each wanted label, or -1. Text is the number or time it spells."""
+        """For each wanted label, the index of its first occurrence, or -1."""
         typed = _typed(wanted)
         if typed and self._typed:
             return self._typed.find(typed)
         if typed and _is_number(typed.values):
-            _warn_if_ambiguous(self._twins, _TypedIndex(typed))
+            _warn_if_ambiguous(self._ambiguous, _TypedIndex(typed))
         elif self._typed and _is_number(self._typed.labels.values):
-            _warn_if_ambiguous(_twins_in(wanted), self._typed)
+            _warn_if_ambiguous(_ambiguous_numbers(wanted), self._typed)
+        # One side is text or of mixed types. Equal text matches first, and then parsed text.
         places = np.array([self._by_text.get(_text(label), -1) for label in wanted], np.intp)
         is_lacking = places < 0
         if not is_lacking.any() or not (typed or self._typed):
             return places
-        if index := self._typed or self._spelt:
-            rest = wanted[is_lacking]
-            if typed_rest := _typed(rest) or _spelt(rest):
-                places[is_lacking] = index.find(typed_rest)
+        index = self._typed or self._parsed
+        if index:
+            lacking = wanted[is_lacking]
+            typed_lacking = _typed(lacking) or _parsed(lacking)
+            if typed_lacking:
+                places[is_lacking] = index.find(typed_lacking)
         return places
 
     @cached_property
@@ -123,8 +136,8 @@ class LabelIndex:
         return _TypedIndex(typed) if typed else None
 
     @cached_property
-    def _spelt(self) -> _TypedIndex | None:
-        typed = _spelt(self.labels)
+    def _parsed(self) -> _TypedIndex | None:
+        typed = _parsed(self.labels)
         return _TypedIndex(typed) if typed else None
 
     @cached_property
@@ -135,33 +148,34 @@ class LabelIndex:
         return places
 
     @cached_property
-    def _twins(self) -> dict[float, str]:
-        return _twins_in(self.labels)
+    def _ambiguous(self) -> dict[float, str]:
+        return _ambiguous_numbers(self.labels)
 
 
-def _twins_in(labels: Array) -> dict[float, str]:
+def _ambiguous_numbers(labels: Array) -> dict[float, str]:
     """The numbers that two different texts spell, such as "001" and "1", with those texts."""
     spellings: dict[Decimal, str] = {}
-    twins = {}
+    ambiguous = {}
     for text in dict.fromkeys(map(_text, labels)):
         with suppress(ArithmeticError, TypeError):
             # A float would merge long IDs.
             number = Decimal(text)
             first_spelling = spellings.setdefault(number, text)
             if first_spelling != text:
-                twins[float(number)] = f"{first_spelling!r} and {text!r}"
-    return twins
+                ambiguous[float(number)] = f"{first_spelling!r} and {text!r}"
+    return ambiguous
 
 
-def _warn_if_ambiguous(twins: dict[float, str], numbers: _TypedIndex) -> None:
+def _warn_if_ambiguous(ambiguous: dict[float, str], numbers: _TypedIndex) -> None:
     """Warn if one of the numbers has two spellings on the other side of a match."""
-    if not twins:
+    if not ambiguous:
         return
-    is_met = numbers.find(_Typed(np.array(list(twins)))) >= 0
+    is_met = numbers.find(_Typed(np.array(list(ambiguous)))) >= 0
     if is_met.any():
+        spellings = list(ambiguous.values())[is_met.argmax()]
         warn(
-            f"the labels {list(twins.values())[is_met.argmax()]} are the same number, so a match "
-            "with numbers may take the wrong one: give the labels as text on both sides",
+            f"the labels {spellings} are the same number, so a match with numbers may take the "
+            "wrong one: give the labels as text on both sides",
             DataWarning,
         )
 
@@ -196,18 +210,20 @@ def selection(given: Array, wanted: Array) -> Array | None:
 
 def numbers_of(coordinates: Array | None) -> Array | None:
     """The labels as floats, if they are finite numbers or text that spells them."""
-    typed = None if coordinates is None else _typed(coordinates) or _spelt(coordinates)
+    if coordinates is None:
+        return None
+    typed = _typed(coordinates) or _parsed(coordinates)
     if typed is None or not _is_number(typed.values) or not np.isfinite(typed.values).all():
         return None
     return typed.values.astype(float)
 
 
 def positions_of_both(first: Array | None, second: Array | None) -> tuple[Array, Array] | None:
-    """The places of two axes on one line, if both are numbers, both times or both durations."""
+    """`scale_of` for two axes with a common origin, if both are numbers, times or durations."""
     if first is None or second is None or is_categorical(first) or is_categorical(second):
         return None
-    one = _typed(first) or _spelt(first)
-    other = _typed(second) or _spelt(second)
+    one = _typed(first) or _parsed(first)
+    other = _typed(second) or _parsed(second)
     if not (one and other and _are_comparable(one, other)):
         return None
     places = scale_of(np.concatenate([one.values, other.values]))
@@ -215,10 +231,14 @@ def positions_of_both(first: Array | None, second: Array | None) -> tuple[Array,
 
 
 def scale_of(coordinates: Array | None) -> Array | None:
-    """Their places on a line, if they are numbers or times, or text that spells them."""
+    """The labels as positions on a numeric axis, or None if they have no such positions.
+
+    They must be finite numbers, times or durations, or text that spells numbers or times. Times and
+    durations count from the first label.
+    """
     if coordinates is None or is_categorical(coordinates):
         return None
-    if not (typed := _typed(coordinates) or _spelt(coordinates)):
+    if not (typed := _typed(coordinates) or _parsed(coordinates)):
         return None
     values = typed.values
     if values.dtype.kind in "Mm":
@@ -227,7 +247,10 @@ def scale_of(coordinates: Array | None) -> Array | None:
 
 
 def order_of(coordinates: Array | None) -> Array | None:
-    """As `scale_of`, and for labels that have only an order: periods, intervals, or "day 10"."""
+    """Numbers that sort as the labels do, or None if the labels have no natural order.
+
+    This extends `scale_of` to periods, intervals, times of day, and a series such as "day 10".
+    """
     if coordinates is None or coordinates.dtype.kind not in "OUS":
         return scale_of(coordinates)
     if (scale := scale_of(coordinates)) is not None:
@@ -237,19 +260,22 @@ def order_of(coordinates: Array | None) -> Array | None:
         # Periods of different lengths have no order.
         with suppress(TypeError, ValueError):
             return np.unique(coordinates, return_inverse=True)[1]
-    parts = [re.split(r"(\d+(?:\.\d+)?)", _text(label)) for label in coordinates]
-    is_series = all(len(x) == 3 and x[::2] == parts[0][::2] for x in parts)
-    return np.array([float(x[1]) for x in parts]) if is_series else None
+    # The labels of a series split into a common prefix, one number and a common suffix.
+    splits = [re.split(r"(\d+(?:\.\d+)?)", _text(label)) for label in coordinates]
+    is_series = all(len(split) == 3 and split[::2] == splits[0][::2] for split in splits)
+    return np.array([float(split[1]) for split in splits]) if is_series else None
 
 
 def is_sorted(scale: Array | None) -> bool:
+    """Whether the values are monotone, rising or falling. None counts as sorted."""
     return scale is None or bool((np.diff(scale) >= 0).all() or (np.diff(scale) <= 0).all())
 
 
 class _Typed(NamedTuple):
-    """Numbers, or NumPy's times or durations."""
+    """Labels in a type that NumPy can sort: numbers, `datetime64` or `timedelta64`."""
 
     values: Array
+    # Whether the times had a zone. They are then in UTC.
     is_zoned: bool = False
 
 
@@ -258,18 +284,22 @@ def _is_number(array: Array) -> bool:
 
 
 def _typed(labels: Array) -> _Typed | None:
+    """The labels as `_Typed`, or None if they are text, of mixed types or of any other class."""
     if _is_number(labels) or labels.dtype.kind in "Mm":
         return _Typed(labels.astype(int) if labels.dtype.kind == "b" else labels)
     if labels.dtype.kind != "O" or not len(labels):
         return None
     if all(isinstance(label, Real) for label in labels):
-        return _Typed(numbers) if _is_number(numbers := np.array(labels.tolist())) else None
+        numbers = np.array(labels.tolist())
+        return _Typed(numbers) if _is_number(numbers) else None
     if all(isinstance(label, timedelta) for label in labels):
         return _Typed(np.array([_duration(label) for label in labels]))
     if not all(isinstance(label, date) for label in labels):
         return None
     zoned = {getattr(label, "tzinfo", None) is not None for label in labels}
-    return _Typed(np.array(list(map(_instant, labels))), *zoned) if len(zoned) == 1 else None
+    if len(zoned) != 1:
+        return None
+    return _Typed(np.array(list(map(_instant, labels))), is_zoned=zoned.pop())
 
 
 def _duration(label: Any) -> np.timedelta64:
@@ -284,7 +314,8 @@ def _instant(label: Any) -> np.datetime64:
     return np.datetime64(label, "us")
 
 
-def _spelt(labels: Array) -> _Typed | None:
+def _parsed(labels: Array) -> _Typed | None:
+    """Text labels as the integers, floats or ISO times that all of them spell, or None."""
     readers: list[Callable[[str], Any]] = [int, float, datetime.fromisoformat]
     for read in readers:
         try:
@@ -295,9 +326,11 @@ def _spelt(labels: Array) -> _Typed | None:
 
 
 def _text(label: Any) -> str:
+    """The text by which a label is compared, without spaces around it."""
     if isinstance(label, tuple):
         return str(tuple(part.item() if isinstance(part, np.generic) else part for part in label))
-    return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).strip()
+    text = label.decode("latin-1") if isinstance(label, bytes) else str(label)
+    return text.strip()
 
 
 def _are_comparable(first: _Typed, second: _Typed) -> bool:
@@ -329,6 +362,7 @@ class _TypedIndex:
         self._levels_by_type: dict[np.dtype[Any], _Levels] = {}
 
     def find(self, sought: _Typed) -> Array:
+        """For each sought value, the index of the first equal label, or -1."""
         found = np.full(len(sought.values), -1)
         if not _are_comparable(sought, self.labels):
             return found
@@ -336,7 +370,10 @@ class _TypedIndex:
         wanted = sought.values.astype(common)
         levels = self._levels(common)
         after = np.searchsorted(levels.values, wanted)
-        for near in (np.maximum(after - 1, 0), np.minimum(after, len(levels.values) - 1)):
+        # Within the tolerance, a value may equal its neighbour on either side.
+        below = np.maximum(after - 1, 0)
+        above = np.minimum(after, len(levels.values) - 1)
+        for near in (below, above):
             is_same = _are_equal(levels.values[near], wanted, levels.min_step)
             found[is_same] = levels.places[near[is_same]]
         return found
@@ -354,13 +391,13 @@ class _TypedIndex:
 
 
 def _are_equal(known: Array, wanted: Array, min_step: float) -> Array:
-    """Entry by entry. NaN equals NaN, and fractions may differ by rounding."""
+    """Which pairs of labels are equal. NaN equals NaN, and non-integers may differ by rounding."""
     is_same = (known == wanted) | ((known != known) & (wanted != wanted))
     if known.dtype.kind == "f":
         with np.errstate(invalid="ignore", over="ignore"):
-            # A label of zero is off by the rounding of its neighbours.
-            rounding = _ROUNDING * (np.abs(known).astype(float) + min_step)
-            tolerance = np.minimum(rounding, _SHARE_OF_STEP * min_step)
+            # The step is added because a label near zero has the rounding error of its neighbours.
+            rounding = _RELATIVE_TOLERANCE * (np.abs(known).astype(float) + min_step)
+            tolerance = np.minimum(rounding, _MAX_SHARE_OF_STEP * min_step)
             are_whole = (known == np.floor(known)) & (wanted == np.floor(wanted))
             is_same |= ~are_whole & (np.abs(known - wanted) <= tolerance)
     return np.asarray(is_same)

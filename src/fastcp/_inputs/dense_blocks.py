@@ -13,25 +13,32 @@ from .._utils.validate import format_shape
 from .sparse_tensor import SparseTensor, blank
 
 # A pass over more entries would take many seconds, and a fit takes hundreds of passes.
-_MOST_ENTRIES = 2**30
+_MAX_DENSE_ENTRIES = 2**30
 
 
 def check_dense_size(shape: Shape, reason: str) -> None:
-    if (size := math.prod(shape)) > _MOST_ENTRIES:
+    """Refuse a sparse tensor that is too large for a pass over every entry, as `reason` needs."""
+    if (size := math.prod(shape)) > _MAX_DENSE_ENTRIES:
         raise ValueError(
             f"{reason} needs every entry of the sparse tensor, and its shape {format_shape(shape)} "
-            f"has {size:.3g}, where at most {_MOST_ENTRIES:.3g} are gone through. The squared and "
-            "the Poisson loss need only the listed entries, and so does any loss with "
+            f"has {size:.3g}, where at most {_MAX_DENSE_ENTRIES:.3g} are gone through. The squared "
+            "and the Poisson loss need only the listed entries, and so does any loss with "
             "unlisted='missing'"
         )
 
 
 class DenseBlocks:
-    """Only the block that is asked for is ever dense. A `fill` takes the place of the zeros."""
+    """A `SparseTensor` that gives a dense block when it is indexed by a slice for each mode.
+
+    If `fill` is given, the unlisted entries have that value.
+    """
 
     def __init__(self, tensor: SparseTensor, fill: Any = None) -> None:
-        self.tensor, self.shape, self.dtype = tensor, tensor.shape, tensor.dtype
-        self.ndim, self.fill = tensor.ndim, fill
+        self.tensor = tensor
+        self.shape = tensor.shape
+        self.dtype = tensor.dtype
+        self.ndim = tensor.ndim
+        self.fill = fill
 
     def _blank(self, shape: list[int]) -> Array:
         if self.fill is None:
@@ -41,31 +48,37 @@ class DenseBlocks:
     def __getitem__(self, box: Box) -> Array:
         tensor = self.tensor
         spans = [cut.indices(size)[:2] for cut, size in zip(box, self.shape, strict=True)]
-        first = tensor.indices[:, 0]
-        rows = slice(*first.searchsorted(np.array(spans[0], first.dtype)))
-        coordinates, values = tensor.indices[rows].T, tensor.values[rows]
+        # The entries are sorted by index, so those in a range of mode 0 are found by bisection.
+        first_indices = tensor.indices[:, 0]
+        rows = slice(*first_indices.searchsorted(np.array(spans[0], first_indices.dtype)))
+        coordinates = tensor.indices[rows].T
+        values = tensor.values[rows]
         for mode, (start, stop) in enumerate(spans):
-            if mode and stop - start < self.shape[mode]:
+            if mode > 0 and stop - start < self.shape[mode]:
                 inside = np.flatnonzero((coordinates[mode] >= start) & (coordinates[mode] < stop))
-                coordinates, values = coordinates[:, inside], values[inside]
+                coordinates = coordinates[:, inside]
+                values = values[inside]
         block = self._blank([stop - start for start, stop in spans])
-        block[tuple(row - start for row, (start, _) in zip(coordinates, spans, strict=True))] = (
-            values
-        )
+        in_block = tuple(row - start for row, (start, _) in zip(coordinates, spans, strict=True))
+        block[in_block] = values
         return block
 
     def at(self, coordinates: Array) -> Array:
         """The values at some entries, given by a row of indices for each mode."""
-        tensor, own = self.tensor, self.tensor.indices.T
-        if np.array_equal(own, coordinates):
+        tensor = self.tensor
+        listed = tensor.indices.T
+        if np.array_equal(listed, coordinates):
             return tensor.values
-        # The sort is stable, so a listed entry comes just before those that ask for it.
-        both = np.concatenate([own, coordinates], axis=1)
+        # Join the two lists by sorting them together. The sort is stable, so a listed entry is the
+        # first of its run of equal indices.
+        both = np.concatenate([listed, coordinates], axis=1)
         order = np.lexsort(both[::-1])
-        is_new = np.append(True, (both[:, order[1:]] != both[:, order[:-1]]).any(axis=0))
-        first = np.empty_like(order)
-        first[order] = order[is_new][np.cumsum(is_new) - 1]
-        places = np.minimum(first[own.shape[1] :], own.shape[1])
+        starts_run = np.append(True, (both[:, order[1:]] != both[:, order[:-1]]).any(axis=0))
+        first_of_run = np.empty_like(order)
+        first_of_run[order] = order[starts_run][np.cumsum(starts_run) - 1]
+        # An entry that is not listed gets the value that is appended after the listed ones.
+        n_listed = listed.shape[1]
+        places = np.minimum(first_of_run[n_listed:], n_listed)
         return np.append(tensor.values, self._blank([1]))[places]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:

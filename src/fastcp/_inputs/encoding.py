@@ -49,7 +49,11 @@ def encoding_of_plain_floats(dtype: np.dtype[Any]) -> Encoding | None:
 
 
 class Encoding:
-    """Of a variable of real numbers. The `default_fill` counts unless the attributes state one."""
+    """The rule that turns the stored numbers of a variable into its values.
+
+    The `attributes` are those of NetCDF's conventions, and `stored` is the real type in the file.
+    The `default_fill` marks missing entries unless the attributes have a `_FillValue`.
+    """
 
     # What a missing entry becomes.
     hole = np.nan
@@ -58,37 +62,56 @@ class Encoding:
         self, attributes: Mapping[str, Any], stored: np.dtype[Any], default_fill: Any = None
     ) -> None:
         numbers = {name: _numbers(attributes.get(name, ())) for name in ATTRIBUTES[:-1]}
-        self._scale, self._offset = numbers["scale_factor"], numbers["add_offset"]
+        self._scale = numbers["scale_factor"]
+        self._offset = numbers["add_offset"]
         if max(self._scale.size, self._offset.size) > 1:
             warn("a scale_factor or add_offset with several numbers is not applied", DataWarning)
             self._scale = self._offset = np.empty(0)
+
+        # Each limit is a vector of one number, or an empty one if there is no such limit.
         self._limits = numbers["valid_min"][:1], numbers["valid_max"][:1]
-        if (both := numbers["valid_range"]).size == 2:
-            self._limits = both[:1], both[1:]
-        self._signed = self._stored = stored.newbyteorder("=")
+        valid_range = numbers["valid_range"]
+        if valid_range.size == 2:
+            self._limits = valid_range[:1], valid_range[1:]
+
+        # The type that the file declares, and the type as which its bits are read.
+        self._declared = stored.newbyteorder("=")
+        self._stored = self._declared
         if self._is_unsigned(attributes.get("_Unsigned")):
-            self._stored, default_fill = np.dtype(f"u{stored.itemsize}"), None
-        fills = [*numbers["_FillValue"]] or [default_fill] * (default_fill is not None)
+            self._stored = np.dtype(f"u{stored.itemsize}")
+            default_fill = None
+
+        fills = list(numbers["_FillValue"])
+        if not fills and default_fill is not None:
+            fills = [default_fill]
+        # A fill of NaN, which is not equal to itself, needs no decoding.
         self._fills = [fill for fill in (*fills, *numbers["missing_value"]) if fill == fill]
+
         packing = [part for part in (self._scale, self._offset) if part.size]
         self._is_packed = bool(packing)
-        self._is_stated = self._is_packed or any(name in attributes for name in FILLS)
-        self.dtype = np.result_type(*(float_type(x) for x in (stored, *(p.dtype for p in packing))))
+        self._has_fill_or_packing = self._is_packed or any(name in attributes for name in FILLS)
+        dtypes = [stored, *(part.dtype for part in packing)]
+        self.dtype = np.result_type(*map(float_type, dtypes))
 
     @property
     def changes_values(self) -> bool:
         has_limits = any(limit.size for limit in self._limits)
-        return bool(self._fills) or has_limits or self._is_packed or self._stored != self._signed
+        return bool(self._fills) or has_limits or self._is_packed or self._stored != self._declared
 
     def decode(self, raw: Any, keep_integers: bool = False) -> Array:
-        """Floats, with NaN for what is missing. Plain integers can be kept if nothing is."""
-        signed = np.asarray(raw, self._signed)
-        stored = signed.view(self._stored)
+        """The values as floats, with `hole` for the missing ones.
+
+        With `keep_integers` the stored type is kept, if no entry is missing and the attributes
+        state neither a fill value nor packing.
+        """
+        declared = np.asarray(raw, self._declared)
+        stored = declared.view(self._stored)
         missing = self._out_of_range(stored) | np.ma.getmask(raw)
         for fill in self._fills:
             # A fill of unsigned data may be written with either sign.
-            missing |= (signed if fill < 0 else stored) == _comparable(fill, stored)
-        if keep_integers and not (self._is_stated or missing.any()):
+            compared = declared if fill < 0 else stored
+            missing |= compared == _comparable(fill, stored)
+        if keep_integers and not (self._has_fill_or_packing or missing.any()):
             return stored
         values = stored.astype(self.dtype)
         if self._is_packed:
@@ -102,19 +125,22 @@ class Encoding:
         return any((values == _comparable(fill, values)).any() for fill in self._fills)
 
     def _is_unsigned(self, flag: Any) -> bool:
-        """NetCDF-3 has only signed types. Older files mark bytes by a range such as 0 to 255."""
-        if self._signed.kind != "i":
+        """Whether signed integers stand for unsigned ones, a type that NetCDF-3 lacks.
+
+        The `flag` is the attribute `_Unsigned`. Older files mark bytes by a range such as 0 to 255.
+        """
+        if self._declared.kind != "i":
             return False
         if isinstance(flag, bytes | str):
             return flag.lower() in (b"true", "true")
         low, high = self._limits
         is_above = high.dtype.kind == "i" and ((high > 127) & (high < 256)).any()
-        return bool(self._signed.itemsize == 1 and is_above and (low >= 0).all())
+        return bool(self._declared.itemsize == 1 and is_above and (low >= 0).all())
 
     def _out_of_range(self, stored: Array) -> Array:
         outside = np.zeros(stored.shape, bool)
         for limit, beyond in zip(self._limits, (np.less, np.greater), strict=True):
-            # Many packed files state their range in the unpacked unit, which its type gives away.
+            # A float limit on packed integers is in the unpacked unit, and is ignored.
             in_other_unit = self._is_packed and limit.dtype.kind == "f" and stored.dtype.kind != "f"
             if limit.size and not in_other_unit:
                 if stored.dtype.kind == "u" and limit.dtype.str[1:] == f"i{stored.itemsize}":
@@ -124,7 +150,10 @@ class Encoding:
 
 
 def encoding_of_hdf5(dataset: Any) -> Encoding | None:
-    """NetCDF-4 writes no attribute for its default fill, but sets that of the dataset."""
+    """The encoding of an h5py dataset.
+
+    NetCDF-4 writes no attribute for its default fill, but makes it the dataset's own fill value.
+    """
     if dataset.dtype.kind not in "iuf":
         return None
     default = DEFAULT_FILLS.get(dataset.dtype.str[1:])
@@ -133,17 +162,23 @@ def encoding_of_hdf5(dataset: Any) -> Encoding | None:
 
 
 def encoding_of_zarr(array: Any) -> Encoding | None:
-    """xarray keeps the fill value in that of the array in format 2, and as base 64 in format 3."""
+    """The encoding of a Zarr array.
+
+    xarray stores the fill value as the array's own in Zarr format 2, and in base 64 in format 3.
+    """
     attributes = dict(array.attrs)
     if isinstance(text := attributes.get("_FillValue"), str):
         with suppress(ValueError, struct.error):
             (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(text, validate=True))
-    own = array.fill_value if "_ARRAY_DIMENSIONS" in attributes else None
-    return encoding_of(attributes, array.dtype, own)
+    default_fill = array.fill_value if "_ARRAY_DIMENSIONS" in attributes else None
+    return encoding_of(attributes, array.dtype, default_fill)
 
 
 def encoding_of_xarray(variable: Any) -> Encoding | None:
-    """Only a fill value: a scale or a range stays among the attributes after it has been used."""
+    """The encoding of an xarray variable, which has only fill values.
+
+    A scale or a range may remain among the attributes after it has been applied, so it is ignored.
+    """
     fills = {name: variable.attrs[name] for name in FILLS if name in variable.attrs}
     return encoding_of(fills, variable.dtype, _default_fill_of_xarray(variable))
 
@@ -168,10 +203,11 @@ def _default_fill_of_xarray(variable: Any) -> Any:
 
 
 def encoding_of(attributes: Any, dtype: np.dtype[Any], default_fill: Any = None) -> Encoding | None:
+    """The encoding that some attributes describe, or None if it would change no value."""
     if dtype.kind not in "iuf":
         return None
-    own = {name: attributes[name] for name in ATTRIBUTES if name in attributes}
-    encoding = Encoding(own, dtype, default_fill)
+    relevant = {name: attributes[name] for name in ATTRIBUTES if name in attributes}
+    encoding = Encoding(relevant, dtype, default_fill)
     return encoding if encoding.changes_values else None
 
 
@@ -185,6 +221,9 @@ def _numbers(value: Any) -> Array:
 
 
 def _comparable(number: Any, stored: Array) -> Any:
-    """Rounded as the data were, but never cast to an integer, which could make it a real value."""
+    """A fill value or a limit, rounded to the floating-point type of the stored values.
+
+    It is never cast to an integer type, since truncation could make it equal to a valid value.
+    """
     with np.errstate(over="ignore"):
         return float_type(stored.dtype).type(number)

@@ -1,4 +1,4 @@
-"""The way back: results and their labels as objects of pandas, xarray and TensorLy."""
+"""Conversion of results and their labels to objects of pandas, xarray and TensorLy."""
 
 from __future__ import annotations
 
@@ -14,20 +14,28 @@ from .packages import required
 
 
 def as_index(labels: Labels, mode: int, size: int) -> Any:
-    pandas, name = required("pandas", "a table"), labels.names[mode]
+    """The labels of a mode as a pandas Index, which counts from 0 if the mode has none."""
+    pandas = required("pandas", "a table")
+    name = labels.names[mode]
     if (values := labels.coordinates[mode]) is None:
         return pandas.RangeIndex(size, name=name)
     if is_categorical(values):
         return pandas.CategoricalIndex(values.tolist(), name=name)
-    # An index has neither half precision nor the other byte order.
+    if values.dtype.kind == "O":
+        return pandas.Index(values.tolist(), name=name, tupleize_cols=False)
+    # A pandas Index supports neither half precision nor a foreign byte order.
     dtype = values.dtype.newbyteorder("=")
-    dtype = np.promote_types(dtype, np.float32) if dtype.kind == "f" else dtype
-    own = values.tolist() if dtype.kind == "O" else values.astype(dtype)
-    return pandas.Index(own, name=name, tupleize_cols=False)
+    if dtype.kind == "f":
+        dtype = np.promote_types(dtype, np.float32)
+    return pandas.Index(values.astype(dtype), name=name, tupleize_cols=False)
 
 
 def as_coordinate(dim: str, labels: Labels, mode: int) -> tuple[Any, ...]:
-    """For xarray, which cannot write a categorical index to a file."""
+    """The labels of a mode as a coordinate for xarray.
+
+    Categories become plain numbers with an attribute, since xarray cannot write a categorical index
+    to a file.
+    """
     values = labels.coordinates[mode]
     assert values is not None
     if is_categorical(values):
@@ -36,21 +44,25 @@ def as_coordinate(dim: str, labels: Labels, mode: int) -> tuple[Any, ...]:
 
 
 def as_frame(columns: Mapping[str, Any], index: Any = None, name: str | None = None) -> Any:
-    """`name` is that of an index that is given as plain values."""
+    """A DataFrame of these columns. With a `name`, `index` is plain values and is so named."""
     pandas = required("pandas", "a table")
-    return pandas.DataFrame(
-        dict(columns), index if name is None else pandas.Index(index, name=name)
-    )
+    if name is not None:
+        index = pandas.Index(index, name=name)
+    return pandas.DataFrame(dict(columns), index)
 
 
 def factor_frame(factor: Array, index: Any) -> Any:
+    """A copy of an I × R factor as a DataFrame with a column for each component."""
     pandas = required("pandas", "a table")
     columns = pandas.RangeIndex(factor.shape[1], name="component")
     return pandas.DataFrame(np.array(factor), index, columns)
 
 
 def as_cp_tensor(weights: Array, factors: Sequence[Array]) -> Any:
-    """In TensorLy's current back end. All parts get one type, since some back ends promote none."""
+    """A `CPTensor` in TensorLy's current back end.
+
+    The weights and the factors get one dtype, since some back ends do not promote types.
+    """
     tensorly = required("tensorly", "to_tensorly")
     dtype = np.result_type(weights, *factors)
     # Some back ends share memory with the array that they are given, so they are given copies.
@@ -67,5 +79,6 @@ def label_text(labels: Labels, mode: int, index: int) -> str:
     if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] not in ("Y", "M"):
         return str(values[index].astype("m8[us]").item())
     if values.dtype.kind == "f":
-        return f"{values[index]:.{7 if values.itemsize < 8 else 10}g}"
+        digits = 7 if values.itemsize < 8 else 10
+        return f"{values[index]:.{digits}g}"
     return values[index].decode("latin-1") if values.dtype.kind == "S" else str(values[index])

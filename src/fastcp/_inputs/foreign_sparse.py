@@ -26,12 +26,15 @@ def has_sparse_chunks(value: Any) -> bool:
 
 
 def as_sparse(name: str, value: Any) -> SparseTensor:
-    """For a value that `is_sparse`."""
+    """A sparse array of any library as a `SparseTensor`. Its fill value must be 0 or NaN."""
     return refuse_other_fill(name, listed_or_filled(name, value))
 
 
 def refuse_other_fill(name: str, values: Any) -> Any:
-    """Only a mask or weights can have something else than zero or NaN where nothing is listed."""
+    """Return `values`, unless they are sparse with a fill value other than 0 or NaN.
+
+    Only a mask or entry weights may have another fill value.
+    """
     if isinstance(values, DenseBlocks) and values.fill is not None:
         raise ValueError(
             f"the fill_value of {name} must be 0, or NaN for missing, got {values.fill}"
@@ -40,12 +43,14 @@ def refuse_other_fill(name: str, values: Any) -> Any:
 
 
 def listed_or_filled(name: str, value: Any) -> SparseTensor | DenseBlocks:
+    """A sparse array as a `SparseTensor`, or as `DenseBlocks` if its fill is neither 0 nor NaN."""
     if isinstance(value, SparseTensor):
         return value
     shape = check_shape(name, value.shape)
     if hasattr(value, "subs"):
         return SparseTensor(np.reshape(value.subs, (-1, len(shape))), np.ravel(value.vals), shape)
-    fill, listed = getattr(value, "fill_value", 0), value.asformat("coo")
+    fill = getattr(value, "fill_value", 0)
+    listed = value.asformat("coo")
     if listed.dtype == bool and not getattr(listed, "has_canonical_format", True):
         # In SciPy, repeats of True add up to True.
         listed = listed.copy()
@@ -57,7 +62,11 @@ def listed_or_filled(name: str, value: Any) -> SparseTensor | DenseBlocks:
 
 
 def with_plain_chunks(mask: Any) -> Any:
-    """NumPy refuses a Dask array of sparse chunks, and drops the masks of masked ones."""
+    """A Dask array of sparse or masked chunks as one of plain chunks, with 0 where masked.
+
+    NumPy's conversion would refuse sparse chunks, and drop the masks of masked ones. Any other
+    array is returned unchanged.
+    """
     chunk = mask._meta if is_dask(mask) else None
     if not (is_sparse(chunk) or isinstance(chunk, np.ma.MaskedArray)):
         return mask

@@ -28,14 +28,17 @@ class SharedGrid(NamedTuple):
 
     @property
     def points(self) -> Array:
-        """Those of the coarser axis in the range, since interpolating the finer loses the least."""
+        """The points of the coarser axis in the range: interpolating the finer loses least."""
         candidates = [np.sort(axis[self.covers(axis)]) for axis in (self.first, self.second)]
         # A tie is broken by the values, so that the order of the two axes does not matter.
         return min(candidates, key=lambda points: (len(points), points.tolist()))
 
 
 def shared_grid(first: Array, second: Array) -> SharedGrid | None:
-    """None unless both are numbers or times without repeats, and share enough of their range."""
+    """The grid that two axes share, or None.
+
+    Both must be numbers or times without repeats, and have enough points in their common range.
+    """
     positions = positions_of_both(first, second)
     if positions is None or any(len(np.unique(axis)) < len(axis) for axis in positions):
         return None

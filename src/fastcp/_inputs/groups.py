@@ -1,4 +1,4 @@
-"""A label for each slice of a mode, which says what belongs together."""
+"""The `groups` argument: a label for each slice of a mode, equal for slices of one group."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .labels import Labels, Operand
 
 
 def group_numbers(groups: Any, labels: Labels, size: int) -> Array:
-    """For each slice the number of its group, from 0. `labels` are those of the one mode."""
+    """For each slice the number of its group, from 0. `labels` describe the slices' mode alone."""
     values = as_coordinates(groups)
     if values.ndim != 1:
         raise ValueError(
@@ -26,9 +26,9 @@ def group_numbers(groups: Any, labels: Labels, size: int) -> Array:
         raise ValueError(
             f"groups must have a label for each of the {size} samples, got {describe(groups)}"
         )
-    own = labels_of_own(groups, 1).filled_from(labels_of_table(groups, 1))
-    values = align(Operand(values, own), Target(labels, [size]), "those of groups").values
-    absent = [x is None or str(x) in ("nan", "NaT", "<NA>") for x in values]
-    if any(absent):
-        raise ValueError(f"groups has no label for sample {absent.index(True)}")
+    group_index = labels_of_own(groups, 1).filled_from(labels_of_table(groups, 1))
+    values = align(Operand(values, group_index), Target(labels, [size]), "those of groups").values
+    is_absent = [x is None or str(x) in ("nan", "NaT", "<NA>") for x in values]
+    if any(is_absent):
+        raise ValueError(f"groups has no label for sample {is_absent.index(True)}")
     return np.unique(find(values, values), return_inverse=True)[1]

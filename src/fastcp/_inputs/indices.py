@@ -24,17 +24,20 @@ class IndexedModes:
         self._indexes: dict[int, LabelIndex] = {}
 
     def index(self, mode: int) -> LabelIndex:
-        """The labels of a mode without coordinates are its positions."""
+        """The index of a mode's labels. The labels of a mode without coordinates are 0, 1, 2, …"""
         if mode not in self._indexes:
-            own = self.labels.coordinates[mode]
-            self._indexes[mode] = LabelIndex(np.arange(self.shape[mode]) if own is None else own)
+            coordinates = self.labels.coordinates[mode]
+            if coordinates is None:
+                coordinates = np.arange(self.shape[mode])
+            self._indexes[mode] = LabelIndex(coordinates)
         return self._indexes[mode]
 
 
 def check_indices(name: str, value: Any, shape: Shape, labels: Labels, advice: str = "") -> Array:
-    """An n × N array of whole numbers, each within its mode. It may be the caller's own.
+    """The positions of n entries as an n × N array of integers, each within its mode.
 
-    The `advice` is for a table that seems to hold labels.
+    The result may share memory with `value`. The `advice` is added to errors and warnings about a
+    table, which may hold labels where positions are expected.
     """
     return check_indices_in(name, value, IndexedModes(shape, labels), advice)
 
@@ -47,66 +50,83 @@ def check_indices_in(name: str, value: Any, modes: IndexedModes, advice: str) ->
         and len(value) == len(shape)
         and all(isinstance(part, np.ndarray) for part in value)
     ):
-        # With N entries its shape would pass, and it would be read transposed.
+        # For exactly N entries such a tuple would pass the check of shape, and be read transposed.
         raise TypeError(
             f"{name} must have a row for each entry, but is a tuple with an array for each mode, "
             f"as from np.nonzero: use np.column_stack({name})"
         )
     if (table := columns_of(value)) is None:
-        return _positions(name, value, shape)
+        return _checked_positions(name, value, shape)
     if isinstance(value, Mapping):
-        table = _by_index(name, table)
-    columns = _in_order(table, modes.labels.names)
-    suspect = _mode_of_labels(columns, modes) if len(columns) == len(shape) else None
-    doubt = f"the values of {name} look like the labels of {suspect}, but are read as positions"
-    doubt += f": {advice}" if advice else ""
+        table = _aligned_series(name, table)
+    columns = _in_mode_order(table, modes.labels.names)
+    suspect = None
+    if len(columns) == len(shape):
+        suspect = _mode_that_looks_labelled(columns, modes)
+    suspicion = f"the values of {name} look like the labels of {suspect}, but are read as positions"
+    if advice:
+        suspicion += f": {advice}"
     try:
-        positions = _positions(name, np.column_stack(columns), shape)
+        positions = _checked_positions(name, np.column_stack(columns), shape)
     except (TypeError, ValueError) as error:
         if suspect is None and not advice:
             raise
-        raise type(error)(f"{error}; {doubt if suspect else advice}") from None
+        raise type(error)(f"{error}; {suspicion if suspect else advice}") from None
     if suspect:
-        warn(doubt, DataWarning)
+        warn(suspicion, DataWarning)
     return positions
 
 
-def _by_index(
+def _aligned_series(
     name: str, table: list[tuple[Any, Any]], dims: Sequence[str] | None = None
 ) -> list[tuple[Any, Any]]:
-    """The Series of a dict, or those named by `dims`, with their rows in the order of the first."""
-    table, first = list(table), None
+    """The columns of a dict, with the rows of each Series in the order of the first Series.
+
+    If `dims` is given, only the columns of those names are considered.
+    """
+    table = list(table)
+    first_index = None
     for n, (key, column) in enumerate(table):
         is_used = dims is None or str(key).strip() in map(str.strip, dims)
+        # The `index` of a list is a method, which has no dimensions.
         if not is_used or np.ndim(getattr(column, "index", 0)) != 1 or len(column) < 2:
             continue
-        own = as_coordinates(column.index)
-        first = own if first is None else first
-        if own.shape != first.shape or are_same(own, first):
+        index = as_coordinates(column.index)
+        if first_index is None:
+            first_index = index
+        if index.shape != first_index.shape or are_same(index, first_index):
             continue
-        # Row numbers may be labels, or be left from sorting.
-        is_numbered = any(Labels((None,), (x,)).is_numbered(0) for x in (own, first))
-        if is_numbered or (picks := reordering(own, first)) is None:
+        # Shuffled row numbers may be meant as labels or be left over from sorting.
+        is_numbered = any(Labels((None,), (x,)).is_numbered(0) for x in (index, first_index))
+        picks = None if is_numbered else reordering(index, first_index)
+        if picks is None:
             warn(f"the Series of {name} differ in index, and are matched by position", DataWarning)
         else:
             table[n] = key, column.iloc[picks]
     return table
 
 
-def _in_order(table: Sequence[tuple[Any, Any]], names: Sequence[str | None]) -> list[Array]:
-    """Columns go to the modes of their names, and the others take the places that are left."""
-    own = [str(key).strip() for key, _ in table]
+def _in_mode_order(table: Sequence[tuple[Any, Any]], names: Sequence[str | None]) -> list[Array]:
+    """A column for each mode: the one with the mode's name, or else the next of the others."""
+    headings = [str(key).strip() for key, _ in table]
     columns = [np.atleast_1d(as_coordinates(column)) for _, column in table]
     # Nullable integers and categories come as objects.
     columns = [np.array(x.tolist()) if x.dtype.kind == "O" and len(x) else x for x in columns]
-    if len(columns) != len(names) or len(set(own)) < len(own) or len(set(names)) < len(names):
+    if (
+        len(columns) != len(names)
+        or len(set(headings)) < len(headings)
+        or len(set(names)) < len(names)
+    ):
         return columns
-    others = (place for place, key in enumerate(own) if key not in names)
-    return [columns[own.index(name) if name in own else next(others)] for name in names]
+    others = (place for place, key in enumerate(headings) if key not in names)
+    return [columns[headings.index(name) if name in headings else next(others)] for name in names]
 
 
-def _mode_of_labels(columns: Sequence[Array], modes: IndexedModes) -> str | None:
-    """If all values could be labels, a mode in which that would give other entries."""
+def _mode_that_looks_labelled(columns: Sequence[Array], modes: IndexedModes) -> str | None:
+    """The first mode whose column would give other entries if it were read as labels.
+
+    The mode is described for a message. The result is None if any value is not a label of its mode.
+    """
     suspect = None
     for mode, column in enumerate(columns):
         if modes.labels.coordinates[mode] is None or column.ndim != 1:
@@ -120,7 +140,8 @@ def _mode_of_labels(columns: Sequence[Array], modes: IndexedModes) -> str | None
     return suspect
 
 
-def _positions(name: str, value: Any, shape: Shape) -> Array:
+def _checked_positions(name: str, value: Any, shape: Shape) -> Array:
+    """`value` as an n × N array of integers. An error names the first row that is out of range."""
     indices = as_numbers(name, value)
     if indices.size == 0 and indices.ndim < 2:
         indices = indices.reshape(0, len(shape))
@@ -133,11 +154,13 @@ def _positions(name: str, value: Any, shape: Shape) -> Array:
         raise TypeError(f"{name} must be whole numbers, got {indices.dtype} or masked values")
     indices = np.asarray(indices)
     for mode, (column, size) in enumerate(zip(indices.T, shape, strict=True)):
-        whole = indices.dtype.kind != "f" or (column == np.floor(column)).all()
-        if len(column) and not (
-            whole and column.min() >= 0 and int(min(column.max(), 1e30)) < size
-        ):
-            row = int(np.argmin((column >= 0) & (column < size) & (column == np.floor(column))))
+        if not len(column):
+            continue
+        is_whole = indices.dtype.kind != "f" or (column == np.floor(column)).all()
+        # The maximum is capped because infinity cannot be converted to an integer.
+        if not (is_whole and column.min() >= 0 and int(min(column.max(), 1e30)) < size):
+            is_valid = (column >= 0) & (column < size) & (column == np.floor(column))
+            row = int(np.argmin(is_valid))
             raise ValueError(
                 f"{name} must be whole numbers from 0 to {size - 1} in mode {mode}, but row {row} "
                 f"has {column[row]}"
@@ -146,22 +169,30 @@ def _positions(name: str, value: Any, shape: Shape) -> Array:
 
 
 def indices_at(name: str, value: Any, modes: IndexedModes) -> Array:
-    """The n × N positions of the rows of a table. A mode without coordinates goes by position."""
+    """The n × N positions of the entries that a table gives by label, with a column for each mode.
+
+    A column of length 1 is broadcast. The column of a mode without coordinates holds positions.
+    """
     if (table := columns_of(value)) is None:
         raise TypeError(f"{name} must be a table, or a dict of columns, got {describe(value)}")
     dims = modes.labels.dims
     if dims is None:
         raise ValueError(f"{name} goes by labels, but this model has none: pass indices instead")
     if isinstance(value, Mapping):
-        table = _by_index(name, table, dims)
-    found = [_column(name, table, levels_of(value), dim) for dim in dims]
-    if len(lengths := {len(column) for column in found} - {1}) > 1:
+        table = _aligned_series(name, table, dims)
+    columns = [_column_named(name, table, levels_of(value), dim) for dim in dims]
+    lengths = {len(column) for column in columns} - {1}
+    if len(lengths) > 1:
         raise ValueError(f"the columns of {name} must have one length, got {sorted(lengths)}")
-    places = [_places(name, found[mode], modes.index(mode), dim) for mode, dim in enumerate(dims)]
+    places = [
+        _positions_of_labels(name, columns[mode], modes.index(mode), dim)
+        for mode, dim in enumerate(dims)
+    ]
     return np.column_stack(np.broadcast_arrays(*places))
 
 
-def _column(name: str, table: Sequence[Any], levels: Sequence[Any], dim: str) -> Array:
+def _column_named(name: str, table: Sequence[Any], levels: Sequence[Any], dim: str) -> Array:
+    """The labels in the column called `dim`, or else in the level of the index of that name."""
     for part in (table, levels):
         if found := [column for key, column in part if str(key).strip() == dim.strip()]:
             column = np.atleast_1d(as_coordinates(found[0]))
@@ -174,10 +205,12 @@ def _column(name: str, table: Sequence[Any], levels: Sequence[Any], dim: str) ->
     raise ValueError(f"{name} needs a column for each mode, but has no {dim!r}, only {known}")
 
 
-def _places(name: str, column: Array, index: LabelIndex, dim: str) -> Array:
+def _positions_of_labels(name: str, column: Array, index: LabelIndex, dim: str) -> Array:
+    """The position of each label of a column. An unknown or ambiguous label is an error."""
     places = index.find(column)
     if (places < 0).any():
-        # One label that is not of the others' kind hides which of them are known.
+        # One label of another type can make the search miss valid labels too. The error should name
+        # the culprit, so the missed labels are sought one at a time.
         suspects = np.flatnonzero(places < 0)[:1000]
         row = next((n for n in suspects if index.find(column[n : n + 1])[0] < 0), suspects[0])
         known = ", ".join(map(shown, index.labels[:5]))

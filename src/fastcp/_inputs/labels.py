@@ -26,7 +26,7 @@ class Labels(NamedTuple):
 
     @staticmethod
     def of(dims: Sequence[str] | None, coords: Mapping[str, Array] | None, order: int) -> Labels:
-        """From the form that models have."""
+        """The labels from the `dims` and `coords` of a model or a `SparseTensor`."""
         if not dims:
             return Labels.blank(order)
         return Labels(tuple(dims), tuple(map((coords or {}).get, dims)))
@@ -36,7 +36,7 @@ class Labels(NamedTuple):
         return not any(self.names) and set(map(type, self.coordinates)) <= {type(None)}
 
     def is_numbered(self, axis: int) -> bool:
-        """Whether it has only the 0, 1, 2, … of a pandas axis without labels, in any order."""
+        """Whether an axis has only pandas' default row numbers 0, 1, 2, …, in any order."""
         values = self.coordinates[axis]
         if self.names[axis] is not None or values is None or values.dtype.kind != "i":
             return False
@@ -44,7 +44,7 @@ class Labels(NamedTuple):
 
     @property
     def dims(self) -> tuple[str, ...] | None:
-        """The names as a model has them: for all modes, or for none."""
+        """A name for every axis, with defaults for unnamed ones, or None if no axis has labels."""
         axes = range(len(self.names))
         if all(name is None for name in self.names) and all(self._own(n) is None for n in axes):
             return None
@@ -52,32 +52,37 @@ class Labels(NamedTuple):
 
     def keywords(self) -> dict[str, Any]:
         """The `dims` and `coords` of a model or a `SparseTensor`."""
-        own = {name: self._own(axis) for axis, name in enumerate(self.dims or ())}
-        return {"dims": self.dims, "coords": {k: v for k, v in own.items() if v is not None}}
+        dims = self.dims
+        coords = {name: self._own(axis) for axis, name in enumerate(dims or ())}
+        present = {name: values for name, values in coords.items() if values is not None}
+        return {"dims": dims, "coords": present}
 
     def _own(self, axis: int) -> Array | None:
+        """The coordinates of an axis, or None if they are only pandas' default row numbers."""
         return None if self.is_numbered(axis) else self.coordinates[axis]
 
     def of_axes(self, axes: Sequence[int | None]) -> Labels:
-        """Those of some axes, in this order. None stands for an axis without labels."""
+        """The labels of some axes, in this order. None stands for a new axis without labels."""
         names = tuple(None if axis is None else self.names[axis] for axis in axes)
         return Labels(names, tuple(None if n is None else self.coordinates[n] for n in axes))
 
     def with_coordinates(self, axis: int, values: Array | None) -> Labels:
-        own = self.coordinates
-        return Labels(self.names, (*own[:axis], values, *own[axis + 1 :]))
+        """A copy in which one axis has other coordinates."""
+        before = self.coordinates[:axis]
+        after = self.coordinates[axis + 1 :]
+        return Labels(self.names, (*before, values, *after))
 
     def taken(self, axis: int, indices: Array) -> Labels:
+        """The labels that are left when the slices at `indices` are taken along an axis."""
         values = self.coordinates[axis]
         return self if values is None else self.with_coordinates(axis, values[indices])
 
     def filled_from(self, other: Labels) -> Labels:
-        """With the other's labels wherever these have none."""
+        """A copy that has the names and the coordinates of `other` wherever it lacks its own."""
         if self.dims is None and other.dims is not None:
             return other
-        names = (b if a is None else a for a, b in zip(self.names, other.names, strict=True))
-        pairs = zip(self.coordinates, other.coordinates, strict=True)
-        return Labels(tuple(names), tuple(b if a is None else a for a, b in pairs))
+        names = _with_defaults(self.names, other.names)
+        return Labels(names, _with_defaults(self.coordinates, other.coordinates))
 
     def describe(self, axis: int) -> str:
         return f"mode {axis}" if self.names[axis] is None else repr(self.names[axis])
@@ -90,8 +95,16 @@ class Labels(NamedTuple):
         return f"{self.describe(axis)} at {format_first([shown(values[n]) for n in indices], 10)}"
 
 
+def _with_defaults(items: Sequence[Any], defaults: Sequence[Any]) -> tuple[Any, ...]:
+    pairs = zip(items, defaults, strict=True)
+    return tuple(default if item is None else item for item, default in pairs)
+
+
 class Operand(NamedTuple):
-    """The values are an ndarray, a `SparseTensor`, a Dask array, or an array read by slices."""
+    """An array with its labels.
+
+    The values are an ndarray, a `SparseTensor`, a Dask array, or any array that is read by slices.
+    """
 
     values: Any
     labels: Labels
@@ -107,18 +120,19 @@ def shown(label: Any) -> str:
 
 
 def default_name(mode: int) -> str:
-    """For a mode without a name, beside others that have labels."""
+    """The name of an unnamed mode in a tensor that has other labels."""
     return f"mode_{mode}"
 
 
 def has_default_names(labels: Labels) -> bool:
-    """Whether its names only count its own axes, as those that xarray and fastcp make up do."""
+    """Whether all names are made up from the axes' numbers, as "dim_0" and "mode_0" are."""
     return all(x in (f"dim_{n}", default_name(n)) for n, x in enumerate(labels.names))
 
 
 def check_labels(
     dims: Sequence[str] | None, coords: Mapping[str, Any] | None, shape: Shape
 ) -> tuple[tuple[str, ...] | None, dict[str, Array]]:
+    """Validate a user's `dims` and `coords`. The coordinates are returned as read-only copies."""
     if dims is not None:
         names = () if isinstance(dims, str) or not np.iterable(dims) else tuple(dims)
         if len(names) != len(shape) or not all(isinstance(name, str) for name in names):

@@ -16,22 +16,32 @@ from .labels import Labels, Operand
 
 
 class Model(NamedTuple):
+    """A checked CP model: R weights, an I × R factor for each mode, and the modes' labels."""
+
     weights: Array
     factors: list[Array]
     labels: Labels
 
 
 def check_model(name: str, model: Any, rank: int | None = None, to: Target | None = None) -> Model:
-    """From a list of factors, a pair, or a TensorLy or pyttb model. It is aligned `to` data."""
-    _refuse_other_objects(name, model, is_sized=to is not None)
-    weights, factors = None, model
+    """Convert and validate a list of factors, a pair, or a TensorLy or pyttb model.
+
+    If `to` is given, the model is aligned to that target and must have its shape. Absent weights
+    become ones.
+    """
+    _refuse_other_objects(name, model, has_target=to is not None)
+    weights = None
+    factors = model
     if hasattr(model, "factor_matrices"):
-        weights, factors = model.weights, model.factor_matrices
+        weights = model.weights
+        factors = model.factor_matrices
     elif _is_pair(model):
-        weights, factors = model[0], model[1]
+        weights = model[0]
+        factors = model[1]
     factors, labels, components = adapt_factors(name, factors)
-    if (own := labels_of_own(model, len(factors))).dims:
-        labels = own
+    model_labels = labels_of_own(model, len(factors))
+    if model_labels.dims:
+        labels = model_labels
     if to is not None:
         factors, labels = align_factors(factors, labels, to, f"those of {name}")
     factors = check_factors(name, factors, None if to is None else to.shape, rank)
@@ -40,7 +50,8 @@ def check_model(name: str, model: Any, rank: int | None = None, to: Target | Non
         real_type = np.result_type(*factors, np.float32).type(0).real.dtype
         return Model(np.ones(rank, real_type), factors, labels)
     what = f"the weights of {name}"
-    weights = check_finite(what, _in_order(in_memory(what, weights), 0, components))
+    weights = _in_component_order(in_memory(what, weights), 0, components)
+    weights = check_finite(what, weights)
     if weights.shape != (rank,):
         raise ValueError(f"{what} must have shape ({rank},), got {weights.shape}")
     return Model(weights, factors, labels)
@@ -51,7 +62,11 @@ def is_model_like(value: Any) -> bool:
 
 
 def adapt_factors(name: str, factors: Any) -> tuple[list[Array], Labels, list[Array]]:
-    """The factors, the labels of their rows, and all the labels that their columns have."""
+    """Convert a list of matrices, or a dict of tables, to arrays with their columns in one order.
+
+    Returns the arrays, the labels of their rows as those of the modes, and the labels of the
+    columns of each factor that has any.
+    """
     if type(factors) is list and set(map(type, factors)) <= {np.ndarray}:
         return factors, Labels.blank(len(factors)), []
     keys: list[Any] = []
@@ -60,35 +75,39 @@ def adapt_factors(name: str, factors: Any) -> tuple[list[Array], Labels, list[Ar
         factors = [factors[key] for key in keys]
     if _is_pair(factors) or isinstance(factors, str | Mapping) or not hasattr(factors, "__len__"):
         hint = "; pass the model's .factors" if _is_pair(factors) else ""
-        came = type(factors).__name__
-        raise TypeError(f"{name} must be a list of matrices, one for each mode, got {came}{hint}")
-    parts = _by_rows([in_memory(f"{name}[{n}]", factor) for n, factor in enumerate(factors)])
+        given = type(factors).__name__
+        raise TypeError(f"{name} must be a list of matrices, one for each mode, got {given}{hint}")
+    parts = [in_memory(f"{name}[{n}]", factor) for n, factor in enumerate(factors)]
+    parts = _with_components_last(parts)
     columns = (part.labels.coordinates[1] for part in parts if len(part.shape) == 2)
     components = [values for values in columns if values is not None]
-    rows = [part.labels.of_axes([0 if part.shape else None]) for part in parts]
-    names = [own.names[0] for own in rows]
+
+    row_labels = [part.labels.of_axes([0 if part.shape else None]) for part in parts]
+    dims = [rows.names[0] for rows in row_labels]
     if keys and all(isinstance(key, str) for key in keys):
-        names = [own or key for own, key in zip(names, keys, strict=True)]
-    labels = Labels(
-        tuple(own if names.count(own) == 1 else None for own in names),
-        tuple(own.coordinates[0] for own in rows),
-    )
-    return [_in_order(part, 1, components) for part in parts], labels, components
+        dims = [dim or key for dim, key in zip(dims, keys, strict=True)]
+    unique_dims = tuple(dim if dims.count(dim) == 1 else None for dim in dims)
+    labels = Labels(unique_dims, tuple(rows.coordinates[0] for rows in row_labels))
+    return [_in_component_order(part, 1, components) for part in parts], labels, components
 
 
-def _by_rows(parts: list[Operand]) -> list[Operand]:
-    """The one dimension that all factors share is that of the components."""
+def _with_components_last(parts: list[Operand]) -> list[Operand]:
+    """Transpose the labelled factors that are R × I.
+
+    If exactly one dimension name occurs in every factor, it is that of the components.
+    """
     shared = set.intersection(*(set(part.labels.names) for part in parts)) if parts else set()
     if len(shared) != 1 or None in shared or any(len(part.shape) != 2 for part in parts):
         return parts
-    return [
-        Operand(x.values.T, x.labels.of_axes([1, 0])) if x.labels.names[0] in shared else x
-        for x in parts
-    ]
+    return [_transposed(part) if part.labels.names[0] in shared else part for part in parts]
 
 
-def _in_order(part: Operand, axis: int, components: list[Array]) -> Array:
-    """That of the first factor with the same labels."""
+def _transposed(matrix: Operand) -> Operand:
+    return Operand(matrix.values.T, matrix.labels.of_axes([1, 0]))
+
+
+def _in_component_order(part: Operand, axis: int, components: list[Array]) -> Array:
+    """The values, with `axis` in the order of the first of `components` that has its labels."""
     own = part.labels.coordinates[axis] if len(part.shape) > axis else None
     for other in components:
         if own is None or own.shape != other.shape:
@@ -101,7 +120,10 @@ def _in_order(part: Operand, axis: int, components: list[Array]) -> Array:
 def align_factors(
     factors: list[Array], labels: Labels, to: Target, whose: str
 ) -> tuple[list[Array], Labels]:
-    """Those of another order are left to the caller's check of their shapes."""
+    """The factors and their labels, with the modes and the rows in the order of a target.
+
+    A wrong number of factors is returned unchanged, for `check_factors` to refuse.
+    """
     if labels.is_blank or len(factors) != len(to.shape) or not all(x.ndim for x in factors):
         return factors, labels
     placement = place(labels, [len(factor) for factor in factors], to)
@@ -123,8 +145,9 @@ def check_factors(
     shape: Sequence[int | None] | None = None,
     rank: int | None = None,
 ) -> list[Array]:
-    """Factor matrices of one rank, one for each mode, from those of `adapt_factors`."""
-    if len(factors) < 2 if shape is None else len(factors) != len(shape):
+    """Validate the result of `adapt_factors`: a matrix for each mode, all of one rank."""
+    has_wrong_count = len(factors) < 2 if shape is None else len(factors) != len(shape)
+    if has_wrong_count:
         count = "at least 2" if shape is None else len(shape)
         raise ValueError(f"{name} must hold {count} factors, one for each mode, got {len(factors)}")
     checked: list[Array] = []
@@ -140,14 +163,14 @@ def check_factors(
     return checked
 
 
-def _refuse_other_objects(name: str, model: Any, is_sized: bool) -> None:
+def _refuse_other_objects(name: str, model: Any, has_target: bool) -> None:
     valid = f"{name} must be a CP model, (weights, factors) or a list of factors"
     if hasattr(model, "core"):
         raise TypeError(f"{valid}, got a Tucker model ({type(model).__name__})")
     if hasattr(model, "to_slices"):
         raise TypeError(f"{valid}, got a PARAFAC2 model, whose profiles differ between slices")
     # Without a shape to check it against, any data would pass for a stack of factors.
-    if not is_sized and getattr(getattr(model, "dtype", None), "kind", "O") in NUMERIC_KINDS:
+    if not has_target and getattr(getattr(model, "dtype", None), "kind", "O") in NUMERIC_KINDS:
         raise TypeError(
             f"{valid}, got one array of shape {model.shape}: "
             "fit data first, and pass stacked factors as list(array)"
@@ -155,6 +178,7 @@ def _refuse_other_objects(name: str, model: Any, is_sized: bool) -> None:
 
 
 def _is_pair(model: Any) -> bool:
+    """Whether a model is `(weights, factors)`, and not a list of two factor matrices."""
     if hasattr(model, "weights") and hasattr(model, "factors"):
         return True
     if not isinstance(model, tuple | list) or len(model) != 2:

@@ -19,7 +19,10 @@ from .views import take
 
 
 class Inputs(NamedTuple):
-    """The mask and the weights have an axis for each mode, of its size or of size 1."""
+    """Data with their labels, and with a mask and entry weights if there are any.
+
+    The mask and the weights have an axis for each mode, of that mode's size or of size 1.
+    """
 
     values: Any
     labels: Labels
@@ -32,41 +35,47 @@ class Inputs(NamedTuple):
 
     def taken(self, mode: int, indices: Array) -> Inputs:
         """Some of the slices along a mode."""
-        mask, weights = (
-            x if x is None or x.shape[mode] == 1 else take(x, mode, indices) for x in self[2:]
-        )
+
+        def taken_unless_broadcast(array: Any) -> Any:
+            if array is None or array.shape[mode] == 1:
+                return array
+            return take(array, mode, indices)
+
+        mask = taken_unless_broadcast(self.mask)
+        weights = taken_unless_broadcast(self.weights)
         values = take(self.values, mode, indices)
         return Inputs(values, self.labels.taken(mode, indices), mask, weights)
 
 
 def gather(Y: Any, mask: Any = None, weights: Any = None) -> Inputs:
-    """In the order of `Y`. No entry is read. What is gathered already passes through."""
+    """Adapt the data, and align the mask and the weights to them. `Inputs` are returned as is."""
     if isinstance(Y, Inputs):
         return Y
     values, labels = adapt("Y", Y)
     shape = check_shape("Y", refuse_other_fill("Y", values).shape)
     if mask is None and weights is None:
         return Inputs(values, labels)
-    return Inputs(values, labels, *_companions(mask, weights, Target(labels, shape)))
+    return Inputs(values, labels, *_aligned_mask_and_weights(mask, weights, Target(labels, shape)))
 
 
 def gather_for(model: Target, name: str, Y: Any, mask: Any = None, weights: Any = None) -> Inputs:
-    """In the order of a model, whose shape they must have."""
+    """`gather`, with everything rearranged to match a model, whose shape the data must have."""
     if isinstance(Y, Inputs):
         return Y
     data, placement = placed(model, name, Y)
-    axes = placement.axes
-    known = (
-        model.labels
-        if model.samples is None
-        else model.labels.with_coordinates(model.samples, None)
-    )
-    # What has no labels of its own follows the data as they were given.
-    labels = data.labels.filled_from(known.of_axes(list(map(axes.index, range(len(data.shape))))))
-    mask, weights = (
-        None if values is None else placement.of_values(values)
-        for values in _companions(mask, weights, Target(labels, data.shape))
-    )
+    known = model.labels
+    if model.samples is not None:
+        known = known.with_coordinates(model.samples, None)
+
+    # A mask or weights without labels have the layout in which the data were given. So both are
+    # first aligned to that layout, and then rearranged along with the data.
+    modes_of_axes = [placement.axes.index(axis) for axis in range(len(data.shape))]
+    labels = data.labels.filled_from(known.of_axes(modes_of_axes))
+    mask, weights = _aligned_mask_and_weights(mask, weights, Target(labels, data.shape))
+    if mask is not None:
+        mask = placement.of_values(mask)
+    if weights is not None:
+        weights = placement.of_values(weights)
     values = placement.of_values(data.values)
     check_shape(name, values.shape)
     return Inputs(values, placement.of_labels(data.labels).filled_from(known), mask, weights)
@@ -75,38 +84,45 @@ def gather_for(model: Target, name: str, Y: Any, mask: Any = None, weights: Any 
 def gather_with_factors(
     Y: Any, factors: Any, mask: Any = None, weights: Any = None
 ) -> tuple[Inputs, list[Array]]:
-    """The data in the order of the factors, so that results can have the factors' own."""
+    """The data aligned to the factors, and the factors as arrays.
+
+    The data are the ones to be rearranged, so that gradients have the layout of the factors.
+    """
     matrices, labels, _ = adapt_factors("factors", factors)
-    if (
-        labels is Labels.blank(len(matrices))
-        or labels.is_blank
-        or not all(matrix.ndim for matrix in matrices)
-    ):
+    # The test of identity is a shortcut for plain arrays, whose blank labels are cached.
+    is_unlabelled = labels is Labels.blank(len(matrices)) or labels.is_blank
+    if is_unlabelled or not all(matrix.ndim for matrix in matrices):
         return gather(Y, mask, weights), matrices
     model = Target(labels, [len(matrix) for matrix in matrices])
     return gather_for(model, "Y", Y, mask, weights), matrices
 
 
 def placed(model: Target, name: str, Y: Any) -> tuple[Operand, Placement]:
-    """Data as they were given, and how they must be rearranged to suit a model."""
+    """The adapted data, not yet rearranged, and the placement that aligns them to a model.
+
+    Raises `ShapeError` if no placement gives them the model's shape.
+    """
     data = adapt(name, Y)
     refuse_other_fill(name, data.values)
-    came = ""
-    if len(model.shape) - len(data.shape) in (0, model.samples is not None):
+    explanation = ""
+    n_lacking = len(model.shape) - len(data.shape)
+    is_single_sample = n_lacking == 1 and model.samples is not None
+    if n_lacking == 0 or is_single_sample:
         placement = place(data.labels, data.shape, model)
         sizes = placement.of_shape(data.shape)
-        if all(own in (None, size) for own, size in zip(model.shape, sizes, strict=True)):
+        if all(wanted in (None, size) for wanted, size in zip(model.shape, sizes, strict=True)):
             placement.warn(model.labels, "the model's")
             return data, placement
-        if (axes := [axis for axis in placement.axes if axis is not None]) != sorted(axes):
-            came = f", whose labels put its axes in the order {axes}"
+        axes = [axis for axis in placement.axes if axis is not None]
+        if axes != sorted(axes):
+            explanation = f", whose labels put its axes in the order {axes}"
         if model.cuts_wider:
-            came += _lacking_label(name, data, placement, model)
+            explanation += _lacking_label(name, data, placement, model)
     if None in model.shape:
         wanted = ", ".join("any" if size is None else str(size) for size in model.shape)
-        raise ShapeError(f"{name} must have shape ({wanted}), got {data.shape}{came}")
+        raise ShapeError(f"{name} must have shape ({wanted}), got {data.shape}{explanation}")
     shapes = f"{'×'.join(map(str, model.shape))}, got {format_shape(data.shape)}"
-    raise ShapeError(f"{name} must have the shape of the model, {shapes}{came}")
+    raise ShapeError(f"{name} must have the shape of the model, {shapes}{explanation}")
 
 
 def _lacking_label(name: str, data: Operand, placement: Placement, model: Target) -> str:
@@ -116,7 +132,10 @@ def _lacking_label(name: str, data: Operand, placement: Placement, model: Target
             continue
         given = data.labels.coordinates[axis]
         wanted = model.labels.coordinates[mode]
-        if given is None or wanted is None or not (is_lacking := find(wanted, given) < 0).any():
+        if given is None or wanted is None:
+            continue
+        is_lacking = find(wanted, given) < 0
+        if not is_lacking.any():
             continue
         own_name = data.labels.names[axis] or "its dimension"
         method = "reindex" if numbers_of(wanted) is None else "interp"
@@ -129,26 +148,28 @@ def _lacking_label(name: str, data: Operand, placement: Placement, model: Target
     return ""
 
 
-def _companions(mask: Any, weights: Any, data: Target) -> tuple[Any, Any]:
-    return (
-        None if mask is None else _mask(adapt("mask", mask), data),
-        None if weights is None else _weights(adapt("entry_weights", weights), data),
-    )
+def _aligned_mask_and_weights(mask: Any, weights: Any, data: Target) -> tuple[Any, Any]:
+    if mask is not None:
+        mask = _aligned_mask(adapt("mask", mask), data)
+    if weights is not None:
+        weights = _aligned_weights(adapt("entry_weights", weights), data)
+    return mask, weights
 
 
-def _mask(given: Operand, data: Target) -> Any:
-    """Only its labels can say that it serves every slice of a mode."""
-    mask = _spread("mask", given, data, "the mask's")
+def _aligned_mask(given: Operand, data: Target) -> Any:
+    """A mask must have the shape of the data, except that a labelled one may lack modes."""
+    mask = _broadcastable("mask", given, data, "the mask's")
     is_whole = mask is not None and tuple(mask.shape) == data.shape
-    if mask is None or not (is_whole or (given.labels.dims and len(given.shape) < len(data.shape))):
+    is_labelled_part = given.labels.dims and len(given.shape) < len(data.shape)
+    if mask is None or not (is_whole or is_labelled_part):
         raise ValueError(f"mask must have the shape of Y, {data.shape}, got {given.shape}")
     return mask
 
 
-def _weights(given: Operand, data: Target) -> Any:
+def _aligned_weights(given: Operand, data: Target) -> Any:
     if given.values.dtype.kind == "c":
         raise TypeError("entry_weights must be real, got complex numbers")
-    if (weights := _spread("entry_weights", given, data, "the weights'")) is None:
+    if (weights := _broadcastable("entry_weights", given, data, "the weights'")) is None:
         shape: Any = data.shape
         raise ValueError(
             f"entry_weights must broadcast against the shape of Y, {format_shape(shape)}, got "
@@ -158,8 +179,8 @@ def _weights(given: Operand, data: Target) -> Any:
     return weights
 
 
-def _spread(name: str, given: Operand, data: Target, whose: str) -> Any:
-    """With an axis for each mode, or None if it does not broadcast against the data."""
+def _broadcastable(name: str, given: Operand, data: Target, whose: str) -> Any:
+    """A mask or weights with an axis for each mode, or None if they cannot be broadcast."""
     values, labels = align(given._replace(values=with_plain_chunks(given.values)), data, whose)
     sizes = zip(values.shape, data.shape, strict=False)
     if len(values.shape) != len(data.shape) or any(own not in (1, size) for own, size in sizes):
@@ -168,4 +189,6 @@ def _spread(name: str, given: Operand, data: Target, whose: str) -> Any:
         is_unsure = labels.coordinates[mode] is None or data.labels.coordinates[mode] is None
         if own and other and own != other and is_unsure and len(given.shape) < len(data.shape):
             warn(f"Y has no mode {own!r}, so that axis of {name} lies along {other!r}", DataWarning)
-    return values.filled(0) if type(values) is not np.ndarray and np.ma.isMA(values) else values
+    if type(values) is not np.ndarray and np.ma.isMA(values):
+        return values.filled(0)
+    return values

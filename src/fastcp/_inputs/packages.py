@@ -1,4 +1,4 @@
-"""Where an object comes from. Its class tells, so that no optional package has to be imported."""
+"""The library that an object comes from, told by its class without importing any package."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 
 
 def packages_of(value: Any) -> tuple[str, ...]:
-    """The packages of its class and of that class's bases, the nearest first."""
+    """The top-level packages of the value's class and of its bases, the nearest first."""
     return _packages(type(value))  # type: ignore[arg-type]
 
 
@@ -22,6 +22,7 @@ def is_dask(value: Any) -> bool:
 
 
 def required(package: str, purpose: str) -> Any:
+    """Import an optional package, or raise an error that says what needs it and how to get it."""
     try:
         return import_module(package)
     except ImportError as error:

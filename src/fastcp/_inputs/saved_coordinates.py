@@ -14,7 +14,7 @@ from .._utils.types import Array
 from .coordinates import CATEGORICAL, as_categories, is_categorical, objects
 from .packages import packages_of
 
-_BY_TEXT: dict[str, Any] = {
+_PARSERS: dict[str, Any] = {
     "datetime": datetime.fromisoformat,
     "date": date.fromisoformat,
     "time": time.fromisoformat,
@@ -23,7 +23,11 @@ _BY_TEXT: dict[str, Any] = {
 
 
 def encode_coordinates(values: Array) -> dict[str, Any]:
-    """Numbers are left to an array of their own. Objects are listed as text, and again in full."""
+    """The JSON record of a mode's coordinates.
+
+    For numbers it has only the dtype, and the caller saves them as an array. Objects that JSON has
+    no type for are listed twice: as text under "values", and as records under "objects".
+    """
     kind = values.dtype.kind
     if kind in "iufc":
         return {"dtype": values.dtype.str} | ({CATEGORICAL: True} if is_categorical(values) else {})
@@ -32,27 +36,35 @@ def encode_coordinates(values: Array) -> dict[str, Any]:
     if kind == "S":
         return {"dtype": values.dtype.str, "values": [x.decode("latin-1") for x in values.tolist()]}
     labels = values.tolist()
-    full = list(map(_encoded, labels))
-    plain = [str(x) if isinstance(own, dict) else own for x, own in zip(labels, full, strict=True)]
+    encoded = list(map(_encoded, labels))
+    plain = [
+        str(label) if isinstance(item, dict) else item
+        for label, item in zip(labels, encoded, strict=True)
+    ]
     record = {"dtype": values.dtype.str if kind in "Ub" else "O", "values": plain}
-    return record | {"objects": full} if any(isinstance(own, dict) for own in full) else record
+    if any(isinstance(item, dict) for item in encoded):
+        record["objects"] = encoded
+    return record
 
 
 def decode_coordinates(record: Mapping[str, Any], stored: Any) -> Array:
+    """The inverse of `encode_coordinates`. Numeric labels are in the array `stored`."""
     dtype = np.dtype(record["dtype"])
     if "values" not in record:
         numbers = np.ravel(stored).astype(dtype)
         return as_categories(numbers) if record.get(CATEGORICAL) else numbers
     if "objects" in record:
-        # Without pandas, or for a kind or a zone that is not known here, the text has to do.
+        # If pandas is absent, or a kind or a time zone is unknown here, fall back on the text.
         with suppress(ImportError, KeyError, ValueError):
             return objects(list(map(_decoded, record["objects"])))
     if dtype.kind == "S":
         return np.array([value.encode("latin-1") for value in record["values"]], dtype)
-    return np.array(record["values"], np.int64 if dtype.kind in "Mm" else dtype).astype(dtype)
+    json_type = np.int64 if dtype.kind in "Mm" else dtype
+    return np.array(record["values"], json_type).astype(dtype)
 
 
 def _encoded(label: Any) -> Any:
+    """One label as a JSON scalar, or as a record with its "kind"."""
     label = label.item() if isinstance(label, np.number | np.bool_) else label
     if isinstance(label, str | int | float | None):
         return label
@@ -61,6 +73,7 @@ def _encoded(label: Any) -> Any:
         return {"kind": "tuple", "items": list(map(_encoded, label))}
     if isinstance(label, bytes):
         return {"kind": "bytes", "text": label.decode("latin-1")}
+    # pandas' NaT is a datetime that is not equal to itself.
     if isinstance(label, datetime) and label == label:
         zone = getattr(label.tzinfo, "key", None) or getattr(label.tzinfo, "zone", None)
         kind = "timestamp" if "pandas" in packages_of(label) else "datetime"
@@ -72,7 +85,7 @@ def _encoded(label: Any) -> Any:
     if kind == "interval" and "pandas" in packages_of(label):
         ends = [_encoded(label.left), _encoded(label.right)]
         return {"kind": kind, "ends": ends, "closed": label.closed}
-    return {"kind": kind, "text": str(label)} if kind in _BY_TEXT else str(label)
+    return {"kind": kind, "text": str(label)} if kind in _PARSERS else str(label)
 
 
 def _decoded(record: Any) -> Any:
@@ -85,8 +98,8 @@ def _decoded(record: Any) -> Any:
         return record["text"].encode("latin-1")
     if kind == "duration":
         return timedelta(microseconds=record["microseconds"])
-    if kind in _BY_TEXT:
-        return _in_zone(_BY_TEXT[kind](record["text"]), record.get("zone"))
+    if kind in _PARSERS:
+        return _in_zone(_PARSERS[kind](record["text"]), record.get("zone"))
     import pandas
 
     if kind == "period":
@@ -96,7 +109,9 @@ def _decoded(record: Any) -> Any:
         if isinstance(left, timedelta):
             left, right = pandas.Timedelta(left), pandas.Timedelta(right)
         return pandas.Interval(left, right, record["closed"])
-    return _in_zone({"timestamp": pandas.Timestamp}[kind](record["text"]), record["zone"])
+    if kind == "timestamp":
+        return _in_zone(pandas.Timestamp(record["text"]), record["zone"])
+    raise KeyError(kind)
 
 
 def _in_zone(moment: Any, zone: str | None) -> Any:

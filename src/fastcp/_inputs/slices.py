@@ -27,7 +27,11 @@ from .views import read_whole
 
 
 class Slices(NamedTuple):
-    """`labels` are those of the slices, the rows and the columns. Rows have only a name there."""
+    """K matrices with the same columns, which are read one at a time.
+
+    `labels` has three axes: the slices, the rows and the columns. Each slice has its own
+    coordinates of the rows, which are in `rows`, so `labels` has only a name for that axis.
+    """
 
     parts: Sequence[Any]
     labels: Labels
@@ -45,8 +49,12 @@ class Slices(NamedTuple):
         return int(self.parts[0].shape[-1])
 
     def read(self, k: int) -> Any:
-        """In doubles: CSR, or an array with NaN in its holes. It may be the caller's own."""
-        part, shape = self.parts[k], self.parts[k].shape[-2:]
+        """Slice `k` in double precision, as a CSR matrix or as an array with NaN where missing.
+
+        The result may share memory with the user's data, and must not be changed.
+        """
+        part = self.parts[k]
+        shape = part.shape[-2:]
         if isinstance(part, SparseTensor) and part.unlisted == "zero":
             from scipy.sparse import csr_array
 
@@ -54,22 +62,27 @@ class Slices(NamedTuple):
         if is_sparse(part) and not isinstance(part, SparseTensor):
             listed = part.astype(float, copy=False)
             return listed.toarray() if np.isnan(listed.data).any() else listed
-        values = np.asarray(np.ma.filled(read_whole(part).astype(float, copy=False), np.nan))
+        dense = read_whole(part).astype(float, copy=False)
+        values = np.asarray(np.ma.filled(dense, np.nan))
         if (is_fill := is_default_fill(values)).any():
             values = np.where(is_fill, np.nan, values)
         return values.reshape(shape)
 
     def taken(self, indices: Array) -> Slices:
-        parts, rows = ([own[k] for k in indices] for own in (self.parts, self.rows))
+        parts = [self.parts[k] for k in indices]
+        rows = [self.rows[k] for k in indices]
         return Slices(parts, self.labels.taken(0, indices), rows)
 
     def describe(self, k: int) -> str:
-        names = self.labels.coordinates[0]
-        return f"slice {k}" + ("" if names is None else f" ({names[k]})")
+        return _slice_name(k, self.labels.coordinates[0])
 
 
 def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
-    """From a list or a dict of matrices, or one array. Columns get the order of a `model`'s."""
+    """Convert a list or a dict of matrices, or one array of order 3, to `Slices`.
+
+    The columns of every slice are put in the order of the `model`'s, if there is one, and otherwise
+    in that of the first labelled slice.
+    """
     if isinstance(value, Slices):
         return value
     if isinstance(value, Iterator):
@@ -81,25 +94,21 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
         )
     items = _slice_items(value)
     if items is None:
-        return _of_array(name, adapt(name, value), model)
+        return _slices_of_array(name, adapt(name, value), model)
     if not items.values:
         raise ValueError(f"{name} must hold at least one matrix, but is empty")
     slice_names = [_slice_name(k, items.keys) for k in range(len(items.values))]
     parts = list(map(_matrix, slice_names, items.values))
-    first = next((part for part in parts if part.labels.dims), None) or parts[0]
-    own = Labels.blank(2) if has_default_names(first.labels) else first.labels
-    to = Target(
-        own.with_coordinates(1, first.labels.coordinates[1]), [None, first.shape[1]], samples=0
-    )
-    if model is not None:
-        to = Target(model.labels.of_axes([1, 2]), model.shape[1:], samples=0)
-    matrices, rows, differing = [], [], []
+    to = _target_of_matrices(parts, model)
+    matrices = []
+    rows = []
+    differing = []
     for k, (values, labels) in enumerate(parts):
-        placement = place(
-            labels, values.shape, to._replace(labels=to.labels.with_coordinates(0, None))
-        )
+        with_any_rows = to._replace(labels=to.labels.with_coordinates(0, None))
+        placement = place(labels, values.shape, with_any_rows)
         placed = placement.of_labels(labels)
-        if (width := values.shape[placement.axes[1] or 0]) != to.shape[1]:
+        width = values.shape[placement.axes[1] or 0]
+        if width != to.shape[1]:
             difference = describe_difference(placed, to.labels, 1)
             raise ValueError(
                 f"{slice_names[k]} has {width} columns where {'the model' if model else 'another'} "
@@ -107,7 +116,7 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
                 "those that one lacks"
             )
         if is_sparse(values) and (placement.picks or placement.axes != (0, 1)):
-            # SciPy's matrices are kept only while their entries stay in place.
+            # A CSR matrix that must be rearranged is converted, since `views` cannot handle it.
             values = as_sparse(slice_names[k], values)
         matrices.append(placement.of_values(values))
         rows.append(placed._own(0))
@@ -125,20 +134,31 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
     return Slices(matrices, labels, rows)
 
 
+def _target_of_matrices(parts: Sequence[Operand], model: Target | None) -> Target:
+    """What each matrix is aligned to: any rows, and the columns of the model or of a slice."""
+    if model is not None:
+        return Target(model.labels.of_axes([1, 2]), model.shape[1:], samples=0)
+    first = next((part for part in parts if part.labels.dims), parts[0])
+    labels = Labels.blank(2) if has_default_names(first.labels) else first.labels
+    labels = labels.with_coordinates(1, first.labels.coordinates[1])
+    return Target(labels, [None, first.shape[1]], samples=0)
+
+
 def _slice_items(value: Any) -> Items | None:
-    """Any dict is one of slices here, so its values may be nested lists too."""
+    """Like `items_of`, except that every dict counts, even one whose values are nested lists."""
     return Items(list(value.values()), list(value)) if is_dict(value) else items_of(value)
 
 
-def _slice_name(k: int, keys: Sequence[Any] | None) -> str:
+def _slice_name(k: int, keys: Sequence[Any] | Array | None) -> str:
     return f"slice {k}" if keys is None else f"slice {k} ({keys[k]})"
 
 
 def _matrix(name: str, item: Any) -> Operand:
+    """Adapt one slice, which must be a real matrix."""
     matrix = matrix_of_anndata(name, item) if is_anndata(item) else item
     is_csr = "scipy" in packages_of(matrix) and is_sparse(matrix) and matrix.format == "csr"
     if is_csr and matrix.ndim == 2 and matrix.has_canonical_format:
-        # It is used as it is, which saves a copy of all the data.
+        # A canonical CSR matrix is used as it is, which saves a copy of all the data.
         check_numeric(name, matrix.dtype, matrix)
         operand = Operand(matrix, Labels.blank(2))
     else:
@@ -147,17 +167,18 @@ def _matrix(name: str, item: Any) -> Operand:
         operand = Operand(operand.values, labels_of_anndata(item))
     if len(operand.shape) != 2:
         raise ValueError(f"{name} must be a matrix, got shape {operand.shape}")
-    return _real(name, operand)
+    return _checked_real(name, operand)
 
 
-def _real(name: str, operand: Operand) -> Operand:
+def _checked_real(name: str, operand: Operand) -> Operand:
     if refuse_other_fill(name, operand.values).dtype.kind == "c":
         raise TypeError(f"PARAFAC2 is for real data, but {name} is complex")
     return operand
 
 
-def _of_array(name: str, given: Operand, model: Target | None) -> Slices:
-    values, labels = _real(name, given)
+def _slices_of_array(name: str, given: Operand, model: Target | None) -> Slices:
+    """The slices along the first mode of an array. With a `model`, a matrix is one slice."""
+    values, labels = _checked_real(name, given)
     if len(values.shape) == 2 and model is not None:
         return adapt_slices(name, [given], model)
     if len(values.shape) != 3 or not values.shape[0]:
@@ -184,11 +205,11 @@ def _each_slice(values: Any) -> list[Any]:
 
 
 def _sparse_slice(values: SparseTensor, k: int) -> SparseTensor:
-    first = values.indices[:, 0]
-    own = slice(*first.searchsorted(np.array([k, k + 1], first.dtype)))
-    return SparseTensor(
-        values.indices[own, 1:], values.values[own], values.shape[1:], unlisted=values.unlisted
-    )
+    # The entries are sorted by index, so those of one slice are found by bisection.
+    first_indices = values.indices[:, 0]
+    entries = slice(*first_indices.searchsorted(np.array([k, k + 1], first_indices.dtype)))
+    indices = values.indices[entries, 1:]
+    return SparseTensor(indices, values.values[entries], values.shape[1:], unlisted=values.unlisted)
 
 
 def is_ragged(value: Any) -> bool:

@@ -17,7 +17,7 @@ from .encoding import is_default_fill
 from .indices import check_indices
 from .labels import Labels, check_labels
 
-_BATCH = 2**14
+_BATCH_SIZE = 2**14
 _ADVICE = "from_table goes by labels"
 
 
@@ -80,12 +80,16 @@ class SparseTensor:
         indices = check_indices(
             "indices", indices, shape, Labels.of(dims, labels, len(shape)), _ADVICE
         )
-        coordinates = np.array(indices.T, np.int32 if max(shape) < 2**31 else np.int64, order="C")
+        index_type = np.int32 if max(shape) < 2**31 else np.int64
+        coordinates = np.array(indices.T, index_type, order="C")
         values = _checked_values(values, indices)
         if unlisted == "missing" and np.isnan(values).any():
-            coordinates, values = coordinates[:, ~np.isnan(values)], values[~np.isnan(values)]
-        coordinates, values = _sorted_once_each(coordinates, values, shape, unlisted == "zero")
-        coordinates.flags.writeable = values.flags.writeable = False
+            is_observed = ~np.isnan(values)
+            coordinates = coordinates[:, is_observed]
+            values = values[is_observed]
+        coordinates, values = _sorted_and_merged(coordinates, values, shape, unlisted == "zero")
+        coordinates.flags.writeable = False
+        values.flags.writeable = False
         vars(self).update(_coordinates=coordinates, values=values, shape=shape, unlisted=unlisted)
         vars(self).update(dims=dims, coords=labels)
 
@@ -124,15 +128,14 @@ class SparseTensor:
 
 
 def blank(shape: Sequence[int], like: SparseTensor) -> Array:
-    """What a dense array holds where nothing is listed."""
-    return (
-        np.zeros(shape, like.dtype)
-        if like.unlisted == "zero"
-        else np.full(shape, np.nan, like.dtype)
-    )
+    """A dense array of the value that the unlisted entries of `like` have: 0 or NaN."""
+    if like.unlisted == "zero":
+        return np.zeros(shape, like.dtype)
+    return np.full(shape, np.nan, like.dtype)
 
 
 def _checked_values(given: Any, indices: Array) -> Array:
+    """A new vector of floats, one for each row of `indices`, with NaN for what is missing."""
     numbers = as_numbers("values", given)
     values = np.array(numbers, float_type(numbers.dtype))
     if np.ma.is_masked(given):
@@ -151,45 +154,50 @@ def _checked_values(given: Any, indices: Array) -> Array:
     return values.reshape(-1)
 
 
-def _sorted_once_each(
+def _sorted_and_merged(
     coordinates: Array, values: Array, shape: Shape, add_up: bool
 ) -> tuple[Array, Array]:
-    """The arrays are the caller's own, and may be changed."""
-    keys = _keys(coordinates, shape)
+    """Sort the entries by index, and sum those of one index, or refuse them unless `add_up`.
+
+    The N × n `coordinates` and the `values` may be overwritten.
+    """
+    keys = _sort_keys(coordinates, shape)
     if len(keys) == 1 and (keys[0][1:] > keys[0][:-1]).all():
         return np.ascontiguousarray(coordinates), values
     if len(keys) == 1:
         values = values[_sort_in_place(keys[0], math.prod(shape))]
-        _write_indices(keys[0], shape, coordinates)
+        _unravel_keys(keys[0], shape, coordinates)
     else:
         order = np.lexsort(keys[::-1])
         for row in (*coordinates, values):
             row[:] = row[order]
     del keys
-    new = np.ones(len(values), bool)
-    new[1:] = (coordinates[:, 1:] != coordinates[:, :-1]).any(axis=0)
-    if new.all():
+    is_new = np.ones(len(values), bool)
+    is_new[1:] = (coordinates[:, 1:] != coordinates[:, :-1]).any(axis=0)
+    if is_new.all():
         return np.ascontiguousarray(coordinates), values
     if not add_up:
         raise ValueError(
-            f"the index {coordinates[:, new.argmin()].tolist()} is listed more than once. With "
+            f"the index {coordinates[:, is_new.argmin()].tolist()} is listed more than once. With "
             "unlisted='missing' each entry is one observation: take the mean of repeats first"
         )
     with np.errstate(over="ignore"):
-        sums = np.add.reduceat(values, np.flatnonzero(new))
-    coordinates = coordinates.compress(new, axis=1)
+        sums = np.add.reduceat(values, np.flatnonzero(is_new))
+    coordinates = coordinates.compress(is_new, axis=1)
     return coordinates, _checked_values(sums, coordinates.T)
 
 
 def _sort_in_place(keys: Array, span: int) -> Array:
-    """Sort numbers below `span`, and return the place from which each came."""
+    """Sort non-negative `keys` below `span` in place, and return the sorting permutation."""
     bits = (len(keys) - 1).bit_length()
     if span << bits > 2**64:
         order = np.argsort(keys)
         keys[:] = keys[order]
         return order
-    # With each place packed below its key, a plain sort does, which is several times faster.
-    packed, shift = keys.view(np.uint64), np.uint64(bits)
+    # With each position packed into the low bits of its key, a plain sort gives the permutation
+    # too, and is several times faster than argsort.
+    packed = keys.view(np.uint64)
+    shift = np.uint64(bits)
     packed <<= shift
     packed |= np.arange(len(keys), dtype=np.uint64)
     packed.sort()
@@ -198,18 +206,28 @@ def _sort_in_place(keys: Array, span: int) -> Array:
     return order
 
 
-def _write_indices(keys: Array, shape: Shape, coordinates: Array) -> None:
-    """Dividing, in batches that stay in cache, is faster than fetching from all over a list."""
-    for start in range(0, len(keys), _BATCH):
-        part = keys[start : start + _BATCH]
+def _unravel_keys(keys: Array, shape: Shape, coordinates: Array) -> None:
+    """Write into `coordinates` the indices that the linear indices `keys` stand for.
+
+    Dividing, in batches that stay in cache, is faster than permuting the old coordinates.
+    """
+    for start in range(0, len(keys), _BATCH_SIZE):
+        batch = slice(start, start + _BATCH_SIZE)
+        linear = keys[batch]
         for row, size in zip(coordinates[::-1], shape[::-1], strict=True):
-            rest = part // size
-            row[start : start + _BATCH], part = part - rest * size, rest
+            quotient = linear // size
+            row[batch] = linear - quotient * size
+            linear = quotient
 
 
-def _keys(coordinates: Array, shape: Shape) -> list[Array]:
-    """As few 64-bit numbers for each entry as sort like its index."""
-    keys, span = list[Array](), 2**63
+def _sort_keys(coordinates: Array, shape: Shape) -> list[Array]:
+    """Keys that sort the entries by index, with the most significant key first.
+
+    Each key is the linear index over as many consecutive modes as fit in an int64.
+    """
+    keys: list[Array] = []
+    # The number of values that the last key can take. This start makes mode 0 begin a key.
+    span = 2**63
     for row, size in zip(coordinates, shape, strict=True):
         if span * size >= 2**63:
             keys.append(row.astype(np.int64))
@@ -224,17 +242,16 @@ def _keys(coordinates: Array, shape: Shape) -> list[Array]:
 def rearranged(
     tensor: SparseTensor, indices: Array, kept: Any, shape: Sequence[int]
 ) -> SparseTensor:
-    """Some of the entries, at new indices and without labels."""
+    """A tensor without labels, of the values that `kept` selects, at new `indices`."""
     return SparseTensor(indices, tensor.values[kept], shape, unlisted=tensor.unlisted)
 
 
 def take_slices(tensor: SparseTensor, mode: int, wanted: Array) -> SparseTensor:
-    """The slices at some different indices of a mode."""
+    """The slices at the `wanted` indices of a mode, which must not repeat."""
     places = np.full(tensor.shape[mode], -1)
     places[wanted] = np.arange(len(wanted))
     kept = np.flatnonzero(places[tensor._coordinates[mode]] >= 0)
     indices = tensor.indices[kept]
     indices[:, mode] = places[indices[:, mode]]
-    return rearranged(
-        tensor, indices, kept, (*tensor.shape[:mode], len(wanted), *tensor.shape[mode + 1 :])
-    )
+    shape = (*tensor.shape[:mode], len(wanted), *tensor.shape[mode + 1 :])
+    return rearranged(tensor, indices, kept, shape)

@@ -18,15 +18,15 @@ def stored_chunks(source: Any) -> Shape | None:
     try:
         return tuple(map(int, source.chunks or _encoded_chunks(source)))
     except (AttributeError, NotImplementedError, TypeError):
-        # Zarr raises the second for an irregular grid.
+        # Zarr raises NotImplementedError for an irregular grid of chunks.
         return None
 
 
 def _encoded_chunks(variable: Any) -> Any:
-    """xarray keeps a file's chunks in the encoding, since its `chunks` are those of Dask."""
+    """The chunks of an xarray variable's file. Its attribute `chunks` has only those of Dask."""
     encoding = variable.encoding
     by_name = encoding.get("preferred_chunks") or {}
-    # Names outlast transposing and indexing, and positions outlast renaming.
+    # Chunks by name survive transposing and indexing, and chunks by position survive renaming.
     if all(name in by_name for name in variable.dims):
         return [by_name[name] for name in variable.dims]
     by_position = encoding.get("chunks") or encoding.get("chunksizes") or ()
@@ -43,7 +43,8 @@ def file_mapping(array: Any) -> mmap.mmap | None:
     """The mapped file that an array is a view of, if any."""
     path = None
     while isinstance(array, np.ndarray):
-        array, path = array.base, getattr(array, "filename", None)
+        path = getattr(array, "filename", None)
+        array = array.base
     if not isinstance(array, mmap.mmap):
         return None
     try:
@@ -55,10 +56,11 @@ def file_mapping(array: Any) -> mmap.mmap | None:
 
 
 def check_still_mapped(name: str, array: Any) -> None:
-    """Touching a page past the end of a mapped file would kill the process."""
+    """Refuse a memory map whose file has shrunk: reading past its end would kill the process."""
     if (mapping := file_mapping(array)) is None:
         return
-    # A map tells where it starts in its repr alone.
-    offset = re.search(r"offset=(\d+)", repr(mapping))
-    if mapping.size() < (int(offset[1]) if offset else 0) + len(mapping):
+    # An mmap object gives its offset only in its repr.
+    match = re.search(r"offset=(\d+)", repr(mapping))
+    offset = int(match[1]) if match else 0
+    if mapping.size() < offset + len(mapping):
         raise OSError(f"the file of {name} has become shorter than its memory map")

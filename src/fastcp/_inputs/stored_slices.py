@@ -45,6 +45,8 @@ class _BlockReader:
 
 
 class _StoredSlice:
+    """One matrix of a stored array, which is read when it is indexed."""
+
     def __init__(self, reader: _BlockReader, k: int) -> None:
         self._reader = reader
         self._k = k

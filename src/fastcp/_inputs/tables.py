@@ -20,9 +20,9 @@ def is_arrow_table(value: Any) -> bool:
 
 
 def with_index_restored(table: Any) -> Any:
-    """A table of Arrow or polars that holds an index of pandas as a column, as one of pandas.
+    """A pandas DataFrame for an Arrow or polars table that holds a pandas index as a column.
 
-    Anything else comes back as it is.
+    Anything else is returned as it is.
     """
     if is_arrow_table(table) and table.schema.pandas_metadata:
         required("pandas", "a table that pandas wrote")
@@ -31,11 +31,8 @@ def with_index_restored(table: Any) -> Any:
     if is_arrow_table(table) or is_polars_table:
         headings = table.columns if is_polars_table else table.column_names
         if _UNNAMED_INDEX in headings:
-            return (
-                _from_columns("a table", _columns(table) or [])
-                .set_index(_UNNAMED_INDEX)
-                .rename_axis(None)
-            )
+            frame = _from_columns("a table", _columns(table) or [])
+            return frame.set_index(_UNNAMED_INDEX).rename_axis(None)
     return table
 
 
@@ -55,6 +52,7 @@ def arrow_values(name: str, table: Any) -> Array:
 
 
 def not_numbers(name: str, heading: Any, column_type: Any) -> TypeError:
+    """The error to raise for a column that is not numeric."""
     return TypeError(
         f"{name} must hold only numbers, but its column {heading!r} has the type "
         f"{column_type}: convert it or leave it out, or use from_table for a long table"
@@ -62,13 +60,13 @@ def not_numbers(name: str, heading: Any, column_type: Any) -> TypeError:
 
 
 def columns_of(table: Any) -> list[tuple[Any, Any]] | None:
-    """Each column with its name, or None for what is not a table."""
+    """The pairs (heading, column) of a table, a dict or a record array, and otherwise None."""
     return _columns(with_index_restored(table))
 
 
 def _columns(table: Any) -> list[tuple[Any, Any]] | None:
     packages = packages_of(table)
-    # A table has an attribute for each of its columns, so ask its class.
+    # A MultiIndex has `levels`. The class is asked, since a DataFrame may have a column so named.
     if "pandas" in packages and hasattr(type(table), "levels"):
         table = table.to_frame(index=False)
     if "pandas" in packages:
@@ -92,6 +90,7 @@ def levels_of(table: Any) -> list[tuple[Any, Any]]:
 
 
 def as_pandas(name: str, table: Any) -> Any:
+    """A table of any library, or a dict of columns, as a pandas DataFrame."""
     table = with_index_restored(table)
     if (columns := columns_of(table)) is None:
         raise TypeError(

@@ -1,4 +1,7 @@
-"""Taking slices, moving axes and decoding, for every kind of values. Stored ones stay stored."""
+"""Selecting slices, transposing and decoding, for every kind of values that an `Operand` has.
+
+An array on disk is wrapped in a lazy view, which does the work when a block is read.
+"""
 
 from __future__ import annotations
 
@@ -16,16 +19,17 @@ from .sparse_tensor import SparseTensor, rearranged, take_slices
 from .stored import check_still_mapped, file_mapping, stored_chunks
 
 # One read of scattered slices spans at most this many times as many as are wanted.
-_MOST_SPREAD = 3
+_MAX_READ_RATIO = 3
 
 
 def take(values: Any, axis: int, indices: Array) -> Any:
-    """The slices at some different indices of an axis."""
+    """The slices at some `indices` of an axis, which must not repeat."""
     if isinstance(values, DenseBlocks):
         return DenseBlocks(take(values.tensor, axis, indices), values.fill)
     if isinstance(values, SparseTensor):
         return take_slices(values, axis, indices)
-    before, size = (slice(None),) * axis, values.shape[axis]
+    before = (slice(None),) * axis
+    size = values.shape[axis]
     is_array = isinstance(values, np.ndarray) or is_dask(values)
     if is_array and np.array_equal(indices, np.arange(size)[::-1]):
         return values[(*before, slice(None, None, -1))]
@@ -35,7 +39,7 @@ def take(values: Any, axis: int, indices: Array) -> Any:
 
 
 def arranged(values: Any, axes: Sequence[int | None]) -> Any:
-    """With its axes in this order, and a new one of length 1 for each None."""
+    """The values with their axes in this order, and a new axis of length 1 for each None."""
     if list(axes) == list(range(len(values.shape))):
         return values
     if isinstance(values, DenseBlocks):
@@ -45,15 +49,17 @@ def arranged(values: Any, axes: Sequence[int | None]) -> Any:
         columns = [zeros if axis is None else values.indices[:, axis] for axis in axes]
         shape = [1 if axis is None else values.shape[axis] for axis in axes]
         return rearranged(values, np.column_stack(columns), ..., shape)
-    own = [axis for axis in axes if axis is not None]
+    permutation = [axis for axis in axes if axis is not None]
     if not (isinstance(values, np.ndarray) or is_dask(values)):
-        if len(own) == len(axes):
-            return _Transposed(values, own)
+        if len(permutation) == len(axes):
+            return _Transposed(values, permutation)
         values = read_whole(values)
-    return values.transpose(own)[tuple(None if axis is None else slice(None) for axis in axes)]
+    with_new_axes = tuple(None if axis is None else slice(None) for axis in axes)
+    return values.transpose(permutation)[with_new_axes]
 
 
 def decoded(values: Any, encoding: Encoding | None) -> Any:
+    """The values under an encoding: decoded now if they are in memory, and otherwise lazily."""
     if encoding is None:
         return values
     if is_dask(values):
@@ -80,7 +86,7 @@ def decoded_if_needed(values: Any, encoding: Encoding | None) -> Any:
 
 
 def read_whole(values: Any) -> Array:
-    """In memory and dense. A masked array stays one."""
+    """The values as a dense array, read from disk unless they are mapped. A mask is kept."""
     if isinstance(values, SparseTensor):
         return values.to_tensor()
     if isinstance(values, np.ndarray):
@@ -91,11 +97,14 @@ def read_whole(values: Any) -> Array:
 
 
 class _View:
-    """An array that is read by slices, from another."""
+    """A lazy view of a stored array. Subclasses are indexed by a slice for each axis."""
 
     def __init__(self, source: Any) -> None:
-        self._source, self.shape, self.dtype = source, tuple(source.shape), source.dtype
-        self.ndim, self.chunks = len(self.shape), stored_chunks(source)
+        self._source = source
+        self.shape = tuple(source.shape)
+        self.dtype = source.dtype
+        self.ndim = len(self.shape)
+        self.chunks = stored_chunks(source)
 
     def _read(self, box: Box) -> Array:
         check_still_mapped("an array", self._source)
@@ -106,35 +115,47 @@ class _View:
 
 
 class _Taken(_View):
+    """The slices of a stored array at some indices of one axis."""
+
     def __init__(self, source: Any, axis: int, indices: Array) -> None:
         super().__init__(source)
-        self._axis, self._indices, size = axis, indices, self.shape[axis]
+        self._axis = axis
+        self._indices = indices
+        source_size = self.shape[axis]
         self.shape = (*self.shape[:axis], len(indices), *self.shape[axis + 1 :])
         if chunks := self.chunks:
-            own = -(-chunks[axis] * len(indices) // size)
-            self.chunks = (*chunks[:axis], own, *chunks[axis + 1 :])
+            # The mean number of taken slices in a chunk of the source, rounded up.
+            per_chunk = -(-chunks[axis] * len(indices) // source_size)
+            self.chunks = (*chunks[:axis], per_chunk, *chunks[axis + 1 :])
 
     def __getitem__(self, box: Box) -> Array:
-        wanted, axis, parts = self._indices[box[self._axis]], self._axis, []
+        axis = self._axis
+        wanted = self._indices[box[axis]]
         rising = np.sort(wanted)
-        groups = (rising - rising[0]) // (_MOST_SPREAD * len(rising))
+        # Nearby slices are read together as one range, from which the wanted ones are then taken.
+        groups = (rising - rising[0]) // (_MAX_READ_RATIO * len(rising))
+        parts = []
         for run in np.split(rising, np.flatnonzero(np.diff(groups)) + 1):
             covering = (*box[:axis], slice(int(run[0]), int(run[-1]) + 1), *box[axis + 1 :])
             parts.append(self._read(covering).take(run - run[0], axis))
         join: Any = np.ma.concatenate if np.ma.isMaskedArray(parts[0]) else np.concatenate
         block = join(parts, axis) if len(parts) > 1 else parts[0]
-        return block if (rising == wanted).all() else block.take(rising.searchsorted(wanted), axis)
+        if (rising == wanted).all():
+            return block
+        return block.take(rising.searchsorted(wanted), axis)
 
 
 class _Transposed(_View):
     def __init__(self, source: Any, axes: list[int]) -> None:
         super().__init__(source)
-        self._axes, self.shape = axes, tuple(self.shape[axis] for axis in axes)
-        self.chunks = self.chunks and tuple(self.chunks[axis] for axis in axes)
+        self._axes = axes
+        self.shape = tuple(self.shape[axis] for axis in axes)
+        if self.chunks:
+            self.chunks = tuple(self.chunks[axis] for axis in axes)
 
     def __getitem__(self, box: Box) -> Array:
-        own = tuple(box[self._axes.index(axis)] for axis in range(self.ndim))
-        return self._read(own).transpose(self._axes)
+        source_box = tuple(box[self._axes.index(axis)] for axis in range(self.ndim))
+        return self._read(source_box).transpose(self._axes)
 
 
 class _Decoded(_View):
