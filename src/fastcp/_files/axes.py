@@ -15,12 +15,12 @@ from .._inputs.sparse_tensor import SparseTensor
 from .._utils.types import Array
 from .catalogue import Axis
 
-# The attributes of a scale that are kept.
+# The attributes of a coordinate variable that are carried over to the labels.
 NOTES = ("units", "calendar", "long_name", "dtype", CATEGORICAL)
 
 
 def as_text(value: Any) -> str:
-    """Files hold UTF-8, but some old ones hold Latin-1."""
+    """A name or label as a string. Bytes are read as UTF-8, or failing that as Latin-1."""
     if not isinstance(value, bytes):
         return str(value)
     with suppress(UnicodeDecodeError):
@@ -29,6 +29,7 @@ def as_text(value: Any) -> str:
 
 
 def notes_in(attributes: Mapping[str, Any]) -> dict[str, str]:
+    """The attributes among `NOTES`, as text."""
     return {
         name: as_text(np.ravel(attributes[name])[0])
         for name in NOTES
@@ -37,10 +38,17 @@ def notes_in(attributes: Mapping[str, Any]) -> dict[str, str]:
 
 
 def labelled(values: Array | SparseTensor, axes: Sequence[Axis]) -> Any:
-    """A DataArray, or the same `SparseTensor` with labels."""
+    """The values with the labels of `axes`: as a DataArray, or as a `SparseTensor` if sparse.
+
+    An axis whose name is absent or repeated gets a default one. A scale of the wrong length is
+    ignored.
+    """
     axes = axes or [Axis()] * values.ndim
     names = [axis.name for axis in axes]
-    dims = [x if x and x not in names[:n] else default_name(n) for n, x in enumerate(names)]
+    dims = [
+        name if name and name not in names[:mode] else default_name(mode)
+        for mode, name in enumerate(names)
+    ]
     scales = {
         dim: axis
         for dim, axis, size in zip(dims, axes, values.shape, strict=True)
@@ -53,7 +61,7 @@ def labelled(values: Array | SparseTensor, axes: Sequence[Axis]) -> Any:
 
 
 def _coordinate(dim: str, axis: Axis) -> Any:
-    """Numbers of "days since" some date become dates, if the calendar allows."""
+    """The scale with its attributes. "Days since" a date become dates, if the calendar allows."""
     if not axis.attributes:
         return axis.scale
     xarray = required("xarray", "labels=True")

@@ -1,4 +1,4 @@
-"""The list of entries that a sparse file holds, and its two forms for the user."""
+"""The entries that a sparse file lists, and their conversion to an array or a `SparseTensor`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,10 @@ from .._utils.validate import format_shape
 
 
 class Listed(NamedTuple):
-    """Entries that are not listed are zero. Repeated ones add up, as in the Tensor Toolbox."""
+    """A sparse tensor as read from a file: n × N indices, counted from 0, and n values.
+
+    Entries that are not listed are zero. Repeated ones add up, as in the Tensor Toolbox.
+    """
 
     shape: Shape
     indices: Array
@@ -22,6 +25,7 @@ class Listed(NamedTuple):
 
 
 def listed(shape: Shape, subscripts: Array, values: Array, base: int) -> Listed:
+    """A `Listed` from subscripts that count from `base`, each of which must lie in the shape."""
     indices = subscripts - base if base else subscripts
     wrong = ((indices < 0) | (indices >= shape) | (indices != np.floor(indices))).any(axis=1)
     if wrong.any():
@@ -46,6 +50,7 @@ def as_dense(content: Array | Listed) -> Array:
 
 
 def as_list(content: Array | Listed) -> SparseTensor:
+    """The content of a file as a `SparseTensor`. Of a dense array it lists the non-zeros."""
     if isinstance(content, Listed):
         return SparseTensor(content.indices, content.values, content.shape)
     return SparseTensor(np.argwhere(content), content[content != 0], content.shape)

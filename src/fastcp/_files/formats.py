@@ -8,13 +8,14 @@ import struct
 import zipfile
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_SMALLEST_USER_BLOCK = 512
+_MIN_USER_BLOCK = 512
 # The version and byte order that end the header, little-endian and big-endian.
 _MATLAB_V5_MARKS = (b"\0\1IM", b"\1\0MI")
-_HEAD = 512
+_HEAD_BYTES = 512
 
-# An offset, the bytes that stand there, the format, and a way to read it.
-_OTHERS = (
+# For each format that is not read: the offset of its signature, the signature, the name of the
+# format, and what can read it.
+_UNSUPPORTED = (
     (0, b"\xd0\xcf\x11\xe0", "an old Excel or Office file", "pandas.read_excel"),
     (0, b"PAR1", "a Parquet table", "pandas.read_parquet and fastcp.from_table"),
     (0, b"ARROW1", "a Feather table", "pandas.read_feather and fastcp.from_table"),
@@ -51,36 +52,46 @@ _BY_SUFFIX = {
 
 
 def check_readable(path: str) -> None:
-    """Raise the system's own error for a file that cannot be opened, which is no damage."""
+    """Raise the system's own error for a file that cannot be opened, lest it be called damaged."""
     if os.path.isdir(path):
-        hint = ": pass zarr.open(path) straight to a solver" if _is_zarr(path) else ""
-        raise IsADirectoryError(
-            f"{path} is a {'Zarr store' if hint else 'folder, not a file'}{hint}"
-        )
+        if _is_zarr(path):
+            raise IsADirectoryError(
+                f"{path} is a Zarr store: pass zarr.open(path) straight to a solver"
+            )
+        raise IsADirectoryError(f"{path} is a folder, not a file")
     open(path, "rb").close()
 
 
 def format_of(path: str) -> str:
-    """Raises ValueError for a format that is known, but not read here."""
+    """One of "npy", "npz", "hdf5", "netcdf", "text", or MATLAB's "v4", "v5" and "v7.3".
+
+    Raises ValueError for a format that is recognised but not supported.
+    """
     with open(path, "rb") as file:
-        start = file.read(_HEAD)
-    if not start.startswith(b"\x1f\x8b"):
-        kind = _own_format(start) or ("hdf5" if _is_hdf5(path) else None)
-        kind = _zip_format(path) if kind == "npz" else kind
-        if kind in ("v5", "hdf5") and _is_hdf5(path):
-            return "v7.3" if start.startswith(b"MATLAB") else "hdf5"
-        return kind or _text_or_other(path, start)
+        start = file.read(_HEAD_BYTES)
+    if start.startswith(b"\x1f\x8b"):
+        return _gzipped_format(path)
+    kind = _supported_format(start)
+    if kind == "npz":
+        return _zip_format(path)
+    # An HDF5 file may begin with any text, including a header like that of MATLAB v5.
+    if kind in (None, "v5") and _is_hdf5(path):
+        return "v7.3" if start.startswith(b"MATLAB") else "hdf5"
+    return kind or _text_unless_unsupported(path, start)
+
+
+def _gzipped_format(path: str) -> str:
     try:
         with gzip.open(path) as unpacked:
-            start = unpacked.read(_HEAD)
+            start = unpacked.read(_HEAD_BYTES)
     except (OSError, EOFError) as error:
         raise ValueError(f"it is truncated or damaged gzip ({error})") from error
-    if _own_format(start) or start.startswith(_HDF5_SIGNATURE):
+    if _supported_format(start) or start.startswith(_HDF5_SIGNATURE):
         raise ValueError("it is gzipped, which is read only for text: unpack it first")
-    return _text_or_other(path, start)
+    return _text_unless_unsupported(path, start)
 
 
-def _own_format(start: bytes) -> str | None:
+def _supported_format(start: bytes) -> str | None:
     if start.startswith(b"\x93NUMPY"):
         return "npy"
     if start.startswith(b"PK"):
@@ -95,16 +106,21 @@ def _own_format(start: bytes) -> str | None:
 
 
 def _is_matlab_v4(start: bytes) -> bool:
-    """It has no signature, but five plausible numbers and then a name."""
-    for order, machine in (("<", 0), (">", 1)) if len(start) > 21 else ():
-        kind, rows, columns, is_complex, length = struct.unpack(f"{order}5i", start[:20])
-        sound = kind // 100 == 10 * machine and min(rows, columns) >= 0 and is_complex in (0, 1)
-        if sound and 1 < length < 100 and start[19 + length : 20 + length] == b"\0":
+    """Whether a file begins with five plausible integers and a name. Version 4 has no signature."""
+    if len(start) <= 21:
+        return False
+    # The thousands digit of the type code gives the byte order, and its hundreds digit is 0.
+    for order, machine in (("<", 0), (">", 1)):
+        type_code, rows, columns, is_complex, name_length = struct.unpack(f"{order}5i", start[:20])
+        has_type = type_code // 100 == 10 * machine and is_complex in (0, 1)
+        has_name = 1 < name_length < 100 and start[19 + name_length : 20 + name_length] == b"\0"
+        if has_type and min(rows, columns) >= 0 and has_name:
             return start[20:21].isalpha()
     return False
 
 
 def _zip_format(path: str) -> str:
+    """Return "npz", even for a damaged archive, or refuse a zip archive of another kind."""
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
@@ -117,8 +133,8 @@ def _zip_format(path: str) -> str:
     return "npz"
 
 
-def _text_or_other(path: str, start: bytes) -> str:
-    for offset, mark, name, reader in _OTHERS:
+def _text_unless_unsupported(path: str, start: bytes) -> str:
+    for offset, mark, name, reader in _UNSUPPORTED:
         if start[offset:].startswith(mark):
             raise _not_read(name, reader)
     if other := _BY_SUFFIX.get(os.path.splitext(path)[1].lower()):
@@ -135,12 +151,12 @@ def _is_zarr(path: str) -> bool:
 
 
 def _is_hdf5(path: str) -> bool:
-    """The signature comes first, or after a user block of 512 bytes times a power of two."""
+    """Whether HDF5's signature comes first, or after a user block of 512 · 2ᵏ bytes."""
     with open(path, "rb") as file:
         offset = 0
         while offset < os.fstat(file.fileno()).st_size:
             file.seek(offset)
             if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
                 return True
-            offset = max(2 * offset, _SMALLEST_USER_BLOCK)
+            offset = max(2 * offset, _MIN_USER_BLOCK)
     return False

@@ -22,9 +22,10 @@ from .matlab_tree import Cells, Node, Numeric, Record, Text, Unreadable, classde
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-# Links and references can form cycles.
-_DEEPEST = 16
-_CLASSDEF = 3
+# The nesting that is followed is limited, since links and references can form cycles.
+_MAX_DEPTH = 16
+# The value of the attribute MATLAB_object_decode for an object of a classdef class.
+_CLASSDEF_CODE = 3
 
 
 @contextmanager
@@ -37,7 +38,7 @@ def opened(path: str) -> Iterator[Any]:
     try:
         file = h5py.File(path, "r")
     except OSError as error:
-        # HDF5 tells this cause by its text alone.
+        # h5py gives no class or code for a locked file, so only its message can tell.
         if "unable to lock" in str(error) or "already open for write" in str(error):
             raise ValueError(f"it is locked, as by a process that writes it ({error})") from error
         raise
@@ -46,15 +47,18 @@ def opened(path: str) -> Iterator[Any]:
 
 
 def plain_entries(file: Any, name: str | None) -> list[Entry]:
-    """The numeric datasets. Asking for `name` directly finds links and absolute paths too."""
+    """The dataset called `name`, if there is one, and otherwise all numeric datasets.
+
+    The name is looked up directly, which finds links and absolute paths that a visit would miss.
+    """
     found = []
 
     def visit(name: str, item: Any) -> None:
         # h5py has no dtype for some of HDF5's types.
         with suppress(TypeError, ValueError):
             if getattr(item, "shape", None) is not None and item.dtype.kind in NUMERIC_KINDS:
-                read, axes = partial(_read_plain, item), partial(_axes, item)
-                found.append(Entry(name, item.shape, read, axes=axes))
+                read = partial(_read_plain, item)
+                found.append(Entry(name, item.shape, read, axes=partial(_axes, item)))
 
     if name:
         visit(name, file.get(name))
@@ -64,7 +68,7 @@ def plain_entries(file: Any, name: str | None) -> list[Entry]:
 
 
 def _read_plain(dataset: Any) -> Array:
-    values = _whole(dataset)
+    values = _read_whole(dataset)
     if (encoding := encoding_of_hdf5(dataset)) is None:
         return values
     check_memory(f"decoding {dataset.name}", values.size * (values.itemsize + 10))
@@ -72,33 +76,44 @@ def _read_plain(dataset: Any) -> Array:
 
 
 def _axes(dataset: Any) -> list[Axis]:
-    axes = zip(map(_axis, dataset.dims), dataset.shape, strict=True)
-    # Along an unlimited dimension a variable may end before its scale does.
-    return [x if x.scale is None else x._replace(scale=x.scale[:size]) for x, size in axes]
+    axes = []
+    for dimension, size in zip(dataset.dims, dataset.shape, strict=True):
+        axis = _axis(dimension)
+        if axis.scale is not None:
+            # Along an unlimited dimension a variable may end before its scale does.
+            axis = axis._replace(scale=axis.scale[:size])
+        axes.append(axis)
+    return axes
 
 
 def _axis(dimension: Any) -> Axis:
-    """From its first scale. NetCDF-4 has one without values for a dimension that has none."""
+    """The name and the coordinates of an HDF5 dimension, from its first scale."""
     if not len(dimension):
         return Axis(dimension.label or None)
     scale = dimension[0]
-    own = as_text(scale.attrs.get("NAME", ""))
-    is_empty = own.startswith("This is a netCDF dimension")
-    name = dimension.label or ("" if is_empty else own) or scale.name.rpartition("/")[2]
+    own_name = as_text(scale.attrs.get("NAME", ""))
+    # NetCDF-4 gives a dimension without coordinates a dummy scale, which it marks in this way.
+    is_empty = own_name.startswith("This is a netCDF dimension")
+    name = dimension.label or ("" if is_empty else own_name) or scale.name.rpartition("/")[2]
     if is_empty or not scale.id.get_storage_size():
         return Axis(name)
     if scale.dtype.kind in NUMERIC_KINDS:
         return Axis(name, _read_plain(scale), notes_in(scale.attrs))
-    rows = _whole(scale)
+    rows = _read_whole(scale)
     texts = [row.tobytes().rstrip(b"\0") for row in rows] if rows.ndim > 1 else rows
     return Axis(name, np.array(list(map(as_text, texts))))
 
 
 def matlab_variables(group: Any, depth: int = 0) -> dict[str, Node]:
+    """The variables in a file, or the fields of a struct. Names with "#" are MATLAB's own."""
     import h5py
 
-    own = (name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink))
-    return {name: _checked_node(group, name, depth + 1) for name in own if not name.startswith("#")}
+    variables = {}
+    for name in group:
+        is_hard_link = isinstance(group.get(name, getlink=True), h5py.HardLink)
+        if is_hard_link and not name.startswith("#"):
+            variables[name] = _checked_node(group, name, depth + 1)
+    return variables
 
 
 def _checked_node(group: Any, key: Any, depth: int) -> Node:
@@ -109,7 +124,10 @@ def _checked_node(group: Any, key: Any, depth: int) -> Node:
 
 
 def _struct(class_name: str, group: Any, depth: int) -> Node:
-    """In an array of structs, each field is an array of references that has no class itself."""
+    """A group as one struct, or as an array of structs.
+
+    In an array of structs, every field is an array of references without a class of its own.
+    """
     fields = matlab_variables(group, depth)
     columns = [
         node
@@ -124,26 +142,30 @@ def _struct(class_name: str, group: Any, depth: int) -> Node:
 
 
 def _read_sparse(group: Any, shape: Shape, class_name: str) -> Listed:
-    """By columns. A matrix of zeros has only their starts."""
-    starts: Any = _whole(group["jc"]).astype(np.int64)
+    """A matrix in compressed sparse columns: their starts "jc", the rows "ir", and "data".
+
+    A matrix of zeros has only "jc".
+    """
+    starts: Any = _read_whole(group["jc"]).astype(np.int64)
     columns = np.repeat(np.arange(shape[1]), starts[1:] - starts[:-1])
     if not len(columns):
         return Listed(shape, np.empty((0, 2), int), np.empty(0))
-    rows, values = _whole(group["ir"]).astype(np.int64), _read_matlab(group["data"], class_name)
-    return listed(
-        shape, np.stack([rows[: len(columns)], columns], axis=1), values[: len(columns)], 0
-    )
+    rows = _read_whole(group["ir"]).astype(np.int64)
+    values = _read_matlab(group["data"], class_name)
+    count = len(columns)
+    return listed(shape, np.stack([rows[:count], columns], axis=1), values[:count], base=0)
 
 
 def _node(item: Any, depth: int) -> Node:
+    """The MATLAB value that an HDF5 dataset or group stands for. No numeric array is read yet."""
     name = item.attrs.get("MATLAB_class", "")
     class_name = name.decode() if isinstance(name, bytes) else str(name)
-    if depth > _DEEPEST:
+    if depth > _MAX_DEPTH:
         return None
     if "MATLAB_sparse" in item.attrs:
         shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
         return Numeric(shape, partial(_read_sparse, item, shape, class_name), is_sparse=True)
-    if item.attrs.get("MATLAB_object_decode") == _CLASSDEF:
+    if item.attrs.get("MATLAB_object_decode") == _CLASSDEF_CODE:
         return classdef_object(class_name)
     if not hasattr(item, "dtype"):
         return _struct(class_name, item, depth)
@@ -151,7 +173,7 @@ def _node(item: Any, depth: int) -> Node:
     if item.attrs.get("MATLAB_empty"):
         return Numeric((0, 0), partial(np.empty, (0, 0))) if is_numeric else None
     if item.dtype.kind == "O":
-        items = [_checked_node(item.file, link, depth + 1) for link in _whole(item).flat]
+        items = [_checked_node(item.file, link, depth + 1) for link in _read_whole(item).flat]
         return Cells(item.shape[::-1], items)
     if is_numeric or (not class_name and item.dtype.kind in NUMERIC_KINDS):
         return Numeric(item.shape[::-1], partial(_read_matlab, item, class_name))
@@ -159,21 +181,23 @@ def _node(item: Any, depth: int) -> Node:
 
 
 def _read_text(dataset: Any) -> list[str]:
-    rows = np.atleast_2d(_whole(dataset).T).astype("<u2")
+    rows = np.atleast_2d(_read_whole(dataset).T).astype("<u2")
     return [row.tobytes().decode("utf-16-le", "replace") for row in rows]
 
 
 def _read_matlab(dataset: Any, class_name: str) -> Array:
-    values = _whole(dataset)
+    values = _read_whole(dataset)
     if values.dtype.names == ("real", "imag"):
-        values, parts = values["real"].astype(np.result_type(values["real"], np.complex64)), values
+        parts = values
+        values = parts["real"].astype(np.result_type(parts["real"], np.complex64))
         values.imag = parts["imag"]
     # MATLAB writes in Fortran order, so HDF5 sees the axes reversed.
     return (values.astype(bool) if class_name == "logical" else values).T
 
 
-def _whole(dataset: Any) -> Array:
-    size, shape = math.prod(dataset.shape) * dataset.dtype.itemsize, format_shape(dataset.shape)
+def _read_whole(dataset: Any) -> Array:
+    size = math.prod(dataset.shape) * dataset.dtype.itemsize
+    shape = format_shape(dataset.shape)
     if size and not dataset.is_virtual and not dataset.id.get_storage_size():
         raise ValueError(f"it claims that {dataset.name} is {shape}, but stores no data for it")
     check_memory(f"reading {dataset.name} ({shape}) whole, not passing the h5py dataset,", size)

@@ -10,7 +10,10 @@ from collections.abc import Iterator
 from typing import IO
 
 HEADER_BYTES = 128
-_MATRIX, _COMPRESSED, _CHAR_CLASS = 14, 15, 4
+# The codes of two types of data element, and of the class of character arrays.
+_MATRIX = 14
+_COMPRESSED = 15
+_CHAR_CLASS = 4
 
 
 def byte_order(header: bytes) -> str:
@@ -20,11 +23,14 @@ def byte_order(header: bytes) -> str:
 def variable_spans(file: IO[bytes], size: int) -> Iterator[tuple[int, int]]:
     """Where each variable begins and ends, by the length in its tag."""
     file.seek(0)
-    order, position = byte_order(file.read(HEADER_BYTES)), HEADER_BYTES
-    while position + 8 <= size:
-        file.seek(position)
-        start, position = position, position + 8 + struct.unpack(f"{order}II", file.read(8))[1]
-        yield start, position
+    order = byte_order(file.read(HEADER_BYTES))
+    start = HEADER_BYTES
+    while start + 8 <= size:
+        file.seek(start)
+        _, length = struct.unpack(f"{order}II", file.read(8))
+        stop = start + 8 + length
+        yield start, stop
+        start = stop
 
 
 def single_variables(file: IO[bytes], size: int) -> Iterator[io.BytesIO]:
@@ -34,7 +40,8 @@ def single_variables(file: IO[bytes], size: int) -> Iterator[io.BytesIO]:
     """
     spans = list(variable_spans(file, size))
     file.seek(0)
-    order = byte_order(header := file.read(HEADER_BYTES))
+    header = file.read(HEADER_BYTES)
+    order = byte_order(header)
     for start, stop in spans:
         file.seek(start)
         body = bytearray(file.read(stop - start))
@@ -47,13 +54,17 @@ def single_variables(file: IO[bytes], size: int) -> Iterator[io.BytesIO]:
 
 
 def _empty_text(body: bytearray, position: int, end: int, order: str) -> None:
+    """Set to 0 × 0 the size of every character array between two offsets, at any depth."""
     while position + 8 <= end:
         kind, length = struct.unpack_from(f"{order}II", body, position)
         # A short element keeps its length beside its type, and its data inside the tag.
         length = 0 if kind >> 16 else length
         if kind == _MATRIX and length:
-            if struct.unpack_from(f"{order}I", body, position + 16)[0] & 0xFF == _CHAR_CLASS:
+            # A matrix has its flags, whose low byte is the class, at 16, and its sizes at 32.
+            flags = struct.unpack_from(f"{order}I", body, position + 16)[0]
+            if flags & 0xFF == _CHAR_CLASS:
                 struct.pack_into(f"{order}ii", body, position + 32, 0, 0)
             else:
                 _empty_text(body, position + 8, position + 8 + length, order)
-        position += 8 + length + -length % 8
+        padding = -length % 8
+        position += 8 + length + padding

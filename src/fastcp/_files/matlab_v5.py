@@ -21,7 +21,7 @@ from .entry_list import Listed
 from .matlab_check import check_structure
 from .matlab_split import HEADER_BYTES, single_variables, variable_spans
 from .matlab_tree import Cells, Node, Numeric, Record, Text, Unreadable, classdef_object
-from .text_reader import MOST_COMPRESSION
+from .text_reader import MAX_COMPRESSION_RATIO
 
 Source = str | io.BytesIO
 
@@ -53,7 +53,11 @@ def read_fields(path: str, names: list[str] | None = None) -> dict[str, Any]:
 
 
 def read_variables(path: str, kind: str, wanted: str | None) -> dict[str, Node]:
-    """Only the `wanted` variable, if there is one of that name."""
+    """The variable called `wanted` if there is one, and otherwise all variables.
+
+    If SciPy fails on a v5 file, its variables are read one at a time, so that one that is damaged
+    does not hide the others.
+    """
     _check_sizes(path, kind)
     try:
         return (wanted and _variables(path, [wanted])) or _variables(path, None)
@@ -68,10 +72,12 @@ def read_variables(path: str, kind: str, wanted: str | None) -> dict[str, Node]:
 
 
 def _variables(source: Source, names: list[str] | None) -> dict[str, Node]:
-    return {
-        _opaque_field(value, "s0") or name: _node(value, cache(partial(_typed, source, name)))
-        for name, value in _load(source, names).items()
-    }
+    variables = {}
+    for name, value in _load(source, names).items():
+        # SciPy does not list an opaque object under its name, which is in one of its fields.
+        true_name = _opaque_field(value, "s0") or name
+        variables[true_name] = _node(value, cache(partial(_load_in_matlab_types, source, name)))
+    return variables
 
 
 def _single_variable(source: io.BytesIO) -> dict[str, Node]:
@@ -83,14 +89,19 @@ def _single_variable(source: io.BytesIO) -> dict[str, Node]:
         return {name: Unreadable(problem, shape) for name, shape, _ in listed}
 
 
-def _typed(source: Source, name: str) -> Any:
-    # This option drops imaginary parts, so it serves for integers only.
+def _load_in_matlab_types(source: Source, name: str) -> Any:
+    # `mat_dtype` drops imaginary parts, so this result is used only for what loads as integers.
     return _load(source, [name], mat_dtype=True)[name]
 
 
 def _opaque_field(value: Any, *fields: str) -> str:
-    """SciPy's releases differ in what they call the name and the class of an object."""
-    for field in fields if isinstance(value, MatlabOpaque) else ():
+    """The text in the first of `fields` that an opaque object has, or "".
+
+    SciPy's releases differ in what they call the fields for an object's name and class.
+    """
+    if not isinstance(value, MatlabOpaque):
+        return ""
+    for field in fields:
         if field in (value.dtype.names or ()) and value.size:
             text = value[field].flat[0]
             return text.decode() if isinstance(text, bytes) else str(text)
@@ -99,14 +110,18 @@ def _opaque_field(value: Any, *fields: str) -> str:
 
 def _listed(matrix: Any) -> Listed:
     if matrix.format == "csc":
-        # The conversion is compiled, and trusts the indices.
+        # SciPy's compiled conversion trusts the indices, and damaged ones could crash it.
         matrix.check_format(full_check=True)
     entries = matrix.tocoo()
     return Listed(matrix.shape, np.stack([entries.row, entries.col], axis=1), entries.data)
 
 
 def _node(value: Any, typed: Callable[[], Any]) -> Node:
-    """`typed` gives the same value in MATLAB's own type: it stores whole doubles as integers."""
+    """The node for a value that SciPy has loaded.
+
+    MATLAB stores doubles that are whole numbers as integers, and SciPy returns them so. `typed`
+    loads the same value again in the type that it has in MATLAB.
+    """
     if isinstance(value, str):
         return Unreadable(f"is damaged ({value})")
     if isinstance(value, MatlabOpaque):
@@ -125,6 +140,7 @@ def _node(value: Any, typed: Callable[[], Any]) -> Node:
     def item(*keys: Any) -> Node:
         return _node(_descend(value, keys), lambda: _descend(typed(), keys))
 
+    # MATLAB numbers the items of an array in Fortran order.
     places = [place[::-1] for place in np.ndindex(value.shape[::-1])]
     if not value.dtype.names:
         return Cells(value.shape, [item(place) for place in places])
@@ -143,25 +159,23 @@ def _descend(value: Any, keys: tuple[Any, ...]) -> Array:
 
 
 def _check_sizes(path: str, kind: str) -> None:
-    """Refuse a false size before it is allocated."""
+    """Refuse a file whose variables claim more bytes than it has, before any are allocated."""
     size = os.path.getsize(path)
     with open(path, "rb") as file:
-        ends = (
-            [HEADER_BYTES, *(stop for _, stop in variable_spans(file, size))]
-            if kind == "v5"
-            else [size]
-        )
-        if ends[-1] != size:
-            cause = f"its last variable does not end at byte {size}"
-            raise ValueError(f"it is truncated or damaged: {cause}")
+        if kind == "v5":
+            ends = [HEADER_BYTES, *(stop for _, stop in variable_spans(file, size))]
+            if ends[-1] != size:
+                cause = f"its last variable does not end at byte {size}"
+                raise ValueError(f"it is truncated or damaged: {cause}")
         listed = _listed_variables(file)
     for name, shape, class_name in listed:
-        if class_name != "sparse" and not 0 <= math.prod(shape) <= size * MOST_COMPRESSION:
+        if class_name != "sparse" and not 0 <= math.prod(shape) <= size * MAX_COMPRESSION_RATIO:
             claim = f"{name} is {format_shape(shape)}"
             raise ValueError(f"it claims that {claim}, impossible in {size} bytes")
 
 
 def _listed_variables(file: IO[bytes]) -> list[tuple[str, Shape, str]]:
+    """The name, shape and class of each variable, or nothing if SciPy cannot list them."""
     file.seek(0)
     try:
         with warnings.catch_warnings():

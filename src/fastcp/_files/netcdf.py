@@ -18,6 +18,8 @@ from .catalogue import Axis, Entry
 
 
 class _File(netcdf_file):  # type: ignore[misc]
+    """SciPy's reader, keeping only the attributes that fastcp uses."""
+
     def _read_att_array(self) -> dict[str, Any]:
         # SciPy lets an attribute called "data" or "mode" replace its own member of that name.
         attributes = super()._read_att_array()
@@ -27,15 +29,17 @@ class _File(netcdf_file):  # type: ignore[misc]
 @contextmanager
 def netcdf_entries(path: str) -> Iterator[list[Entry]]:
     with open(path, "rb") as raw, _File(raw, mmap=False) as file:
-        yield [
-            Entry(_name(key), x.shape, partial(_decoded, x), axes=partial(_axes, file.variables, x))
-            for key, x in file.variables.items()
-            if x.data.dtype.kind in NUMERIC_KINDS
-        ]
+        entries = []
+        for key, variable in file.variables.items():
+            if variable.data.dtype.kind in NUMERIC_KINDS:
+                read = partial(_decoded, variable)
+                axes = partial(_axes, file.variables, variable)
+                entries.append(Entry(_name(key), variable.shape, read, axes=axes))
+        yield entries
 
 
 def _name(key: str) -> str:
-    """SciPy reads every name as Latin-1."""
+    """A name in its true encoding. SciPy reads every name as Latin-1, although most are UTF-8."""
     return as_text(key.encode("latin-1"))
 
 
@@ -50,6 +54,7 @@ def _axes(variables: Any, variable: Any) -> list[Axis]:
 
 
 def _axis(key: str, scale: Any) -> Axis:
+    """The axis of a dimension. `scale` is the variable of the same name, or None."""
     if scale is None or scale.dimensions[:1] != (key,):
         return Axis(_name(key))
     if scale.data.dtype.kind in NUMERIC_KINDS:

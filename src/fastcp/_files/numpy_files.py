@@ -41,7 +41,7 @@ def read_npy(path: str, mmap: bool) -> Array:
 
 @contextmanager
 def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
-    """The arrays whose types are of these kinds."""
+    """An entry for each array whose `dtype.kind` is among `kinds`, and for each damaged one."""
     with zipfile.ZipFile(path) as archive:
         entries = []
         for member in archive.infolist():
@@ -85,7 +85,11 @@ def verify_archive(path: str) -> None:
 
 
 def sparse_content(path: str, entries: list[Entry]) -> Listed | None:
-    """From an archive of `indices`, `values` and `shape`, or one that a `save_npz` wrote."""
+    """The sparse tensor that an archive holds, or None if it is an ordinary archive of arrays.
+
+    The layouts are those of pydata's `save_npz`, of SciPy's, and the three arrays `indices`,
+    `values` and `shape`.
+    """
     read: dict[str, Any] = {entry.name: entry.read for entry in entries}
     if {"data", "shape", "fill_value"} < read.keys() and read.keys() & {"coords", "indptr"}:
         # This is pydata's layout, whose fill value SciPy would take for zero.
@@ -93,7 +97,8 @@ def sparse_content(path: str, entries: list[Entry]) -> Listed | None:
             raise ValueError(
                 "it is a pydata array other than COO with a fill_value of 0: use sparse.load_npz"
             )
-        return listed(tuple(read["shape"]().tolist()), read["coords"]().T, read["data"](), 0)
+        shape = tuple(read["shape"]().tolist())
+        return listed(shape, read["coords"]().T, read["data"](), base=0)
     if {"data", "shape"} < read.keys() and read.keys() & {"indptr", "row", "coords", "offsets"}:
         from scipy.sparse import load_npz
 
@@ -101,7 +106,9 @@ def sparse_content(path: str, entries: list[Entry]) -> Listed | None:
         return Listed(tensor.shape, tensor.indices, tensor.values)
     if not {"indices", "values", "shape"} <= read.keys() or any(len(e.shape) > 2 for e in entries):
         return None
-    shape, indices, values = tuple(read["shape"]().tolist()), read["indices"](), read["values"]()
+    shape = tuple(read["shape"]().tolist())
+    indices = read["indices"]()
+    values = read["values"]()
     if indices.shape != (values.size, len(shape)):
         raise ValueError(
             f"its indices must be {values.size}×{len(shape)}, but are {format_shape(indices.shape)}"
@@ -125,6 +132,7 @@ def _header(file: IO[bytes]) -> tuple[Shape, np.dtype[Any]]:
 
 
 def _check_size(shape: Shape, dtype: np.dtype[Any], available: int) -> None:
+    """Refuse pickled objects, and a header that claims more than the `available` bytes."""
     if dtype.hasobject:
         raise ValueError("it holds pickled Python objects, which are never loaded")
     if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize > available:

@@ -21,16 +21,17 @@ _READ_AS_TABLE = (
 _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 
 
-def _kind(reader: TextReader) -> tuple[str, list[str]]:
+def _read_kind(reader: TextReader) -> tuple[str, list[str]]:
+    """The first word of the header, which is one of `_KINDS`, and the flags that follow it."""
     kind, *rest = (word.lower() for word in reader.words("the kind of tensor"))
     kind = "matrix" if kind == "facmatrix" else kind
     if kind not in _KINDS:
         is_text = kind.isprintable() and "\ufffd" not in kind
-        came = repr(kind[:20]) if is_text else "binary data"
+        found = repr(kind[:20]) if is_text else "binary data"
         raise ValueError(
             "its format is none of .npy, .npz, MATLAB, HDF5, NetCDF, FROSTT, OpenFluor and Tensor "
             "Toolbox text, which begins with 'tensor', 'sptensor', 'ktensor' or 'matrix', not with "
-            + (f"{came}. If it is a table: {_READ_AS_TABLE}" if is_text else came)
+            + (f"{found}. If it is a table: {_READ_AS_TABLE}" if is_text else found)
         )
     return kind, rest
 
@@ -38,32 +39,38 @@ def _kind(reader: TextReader) -> tuple[str, list[str]]:
 def read_tensor(
     path: str, index_base: int | None, sparse: bool, matrix_order: str | None
 ) -> Array | Listed:
+    """Read a text file in the format that its first line shows. See `load_tensor` for options."""
     with open_text(path) as reader:
-        first, name = " ".join(reader.peek()).lower(), path.lower().removesuffix(".gz")
-        separated = (first.isprintable() and ("," in first or ";" in first)) or name.endswith(
-            (".csv", ".tsv")
-        )
-        if separated and not name.endswith(".tns") and first.split()[0] not in _KINDS:
+        first = " ".join(reader.peek()).lower()
+        name = path.lower().removesuffix(".gz")
+        has_separators = first.isprintable() and ("," in first or ";" in first)
+        looks_like_csv = has_separators or name.endswith((".csv", ".tsv"))
+        if looks_like_csv and not name.endswith(".tns") and first.split()[0] not in _KINDS:
             raise ValueError(
                 f"it is a table (CSV), which can hold a tensor in many ways: {_READ_AS_TABLE}"
             )
         if first.lstrip("+-.")[:1].isdecimal():
-            # Any table of whole numbers could pass for such a list.
+            # Any table of whole numbers could pass for FROSTT's format, so it must be asked for.
             if not (sparse or name.endswith(".tns")):
                 raise ValueError(
                     "it is text that begins with numbers, not with a header. Pass sparse=True if "
                     "each line has an entry's indices and its value. For plain numbers use "
                     f"numpy.loadtxt. If it is a table with labels: {_READ_AS_TABLE}"
                 )
-            is_sized = len(first.split()) < 3 and first.replace(" ", "").isdecimal()
-            return (_with_sizes if is_sized else _headerless)(reader, index_base)
-        kind, flags = _kind(reader)
+            # An entry has at least three numbers, so a shorter line gives the order.
+            if len(first.split()) < 3 and first.replace(" ", "").isdecimal():
+                return _read_frostt_with_sizes(reader, index_base)
+            return _read_frostt(reader, index_base)
+        kind, flags = _read_kind(reader)
         if kind == "ktensor":
             raise ValueError("it holds a model (ktensor): use load_model")
-        if kind != "sptensor":
-            return _lone_matrix(reader, matrix_order) if kind == "matrix" else _dense(reader, "F")
+        if kind == "matrix":
+            return _read_matrix(reader, matrix_order)
+        if kind == "tensor":
+            return _read_dense(reader, "F")
         shape = reader.shape()
-        (count,), columns = reader.integers("the number of entries", 1), len(shape) + 1
+        (count,) = reader.integers("the number of entries", 1)
+        columns = len(shape) + 1
         numbers = reader.numbers(count * columns, f"a list of {count} entries", columns)
     rows = numbers.reshape(-1, columns)
     if index_base is None:
@@ -72,20 +79,29 @@ def read_tensor(
     return listed(shape, rows[:, :-1], rows[:, -1], index_base)
 
 
-def _headerless(reader: TextReader, index_base: int | None) -> Listed:
-    """FROSTT's format. It counts from 1, but files that count from 0 are about too."""
+def _read_frostt(reader: TextReader, index_base: int | None) -> Listed:
+    """FROSTT's format: on each line the indices and the value of one entry, with no header."""
     rows = reader.table()
     if rows.shape[1] < 3:
         raise ValueError(
             f"its lines have {rows.shape[1]} number(s), not 2 or more indices and a value"
         )
     subscripts = rows[:, :-1]
-    base = int(not (subscripts == 0).any()) if index_base is None else index_base
+    base = _frostt_base(subscripts, index_base)
+    # Each mode ends at its largest index. NaN and huge indices are left for `listed` to refuse.
     largest = np.where(subscripts < 2**53, subscripts, 0).max(axis=0)
-    return listed(tuple(max(int(n) + 1 - base, 1) for n in largest), subscripts, rows[:, -1], base)
+    shape = tuple(max(int(index) + 1 - base, 1) for index in largest)
+    return listed(shape, subscripts, rows[:, -1], base)
 
 
-def _with_sizes(reader: TextReader, index_base: int | None) -> Listed:
+def _frostt_base(subscripts: Array, index_base: int | None) -> int:
+    """What the indices count from. FROSTT counts from 1, but some files count from 0."""
+    if index_base is not None:
+        return index_base
+    return 0 if (subscripts == 0).any() else 1
+
+
+def _read_frostt_with_sizes(reader: TextReader, index_base: int | None) -> Listed:
     """FROSTT's format after two lines: the order, perhaps with the count of entries, and sizes."""
     order, *count = map(int, reader.words("the order"))
     if order < 2 or len(reader.peek()) != order:
@@ -93,29 +109,34 @@ def _with_sizes(reader: TextReader, index_base: int | None) -> Listed:
             f"its first line has {1 + len(count)} number(s), which are not 2 or more indices "
             "and a value, nor the order of a tensor with the sizes on the next line"
         )
-    shape, rows = reader.integers("the sizes", order), np.empty((0, order + 1))
+    shape = reader.integers("the sizes", order)
+    rows = np.empty((0, order + 1))
     if count != [0]:
         reader.peek()
         rows = reader.table(order + 1)
     if count and count != [len(rows)]:
         raise ValueError(f"its header announces {count[0]} entries, but it has {len(rows)}")
-    base = int(not (rows[:, :-1] == 0).any()) if index_base is None else index_base
+    base = _frostt_base(rows[:, :-1], index_base)
     return listed(shape, rows[:, :-1], rows[:, -1], base)
 
 
-def _dense(reader: TextReader, order: Literal["C", "F"]) -> Array:
+def _read_dense(reader: TextReader, order: Literal["C", "F"]) -> Array:
     shape = reader.shape()
     numbers = reader.numbers(math.prod(shape), f"a {format_shape(shape)} array")
     return numbers.reshape(shape, order=order)
 
 
-def _lone_matrix(reader: TextReader, order: str | None) -> Array:
-    """With one number on each line, only MATLAB's space after the sizes hints at the order."""
+def _read_matrix(reader: TextReader, order: str | None) -> Array:
+    """A `matrix` file, which MATLAB lists by columns, and pyttb and GenTen by rows.
+
+    With one number on each line, the only hint of the order is MATLAB's space after the sizes.
+    """
     shape = reader.shape()
     like_matlab = reader.last_line.rstrip("\n").endswith(" ")
-    is_open = order is None and sum(size > 1 for size in shape) > 1 and len(reader.peek()) == 1
+    is_vector = sum(size > 1 for size in shape) <= 1
+    is_ambiguous = order is None and not is_vector and len(reader.peek()) == 1
     numbers = reader.numbers(math.prod(shape), f"a {format_shape(shape)} array")
-    if is_open:
+    if is_ambiguous:
         order, writer = ("columns", "MATLAB") if like_matlab else ("rows", "pyttb")
         warn(
             "the file does not tell whether its matrix is listed by columns, as MATLAB writes it, "
@@ -127,6 +148,10 @@ def _lone_matrix(reader: TextReader, order: str | None) -> Array:
 
 
 def _infer_base(shape: Shape, subscripts: Array) -> int:
+    """What an `sptensor` counts from: 0 if an index is 0, and otherwise 1.
+
+    A warning is given unless an index equals its mode's size, which proves that it counts from 1.
+    """
     if (subscripts == 0).any():
         return 0
     if subscripts.size and not (subscripts == shape).any():
@@ -139,19 +164,22 @@ def _infer_base(shape: Shape, subscripts: Array) -> int:
 
 
 def read_model(path: str) -> tuple[Array, list[Array]]:
+    """The weights and the factors in a `ktensor` file."""
     with open_text(path) as reader:
-        if (kind := _kind(reader)[0]) != "ktensor":
+        kind, _ = _read_kind(reader)
+        if kind != "ktensor":
             raise ValueError(f"it holds data ({kind}), not a model: use load_tensor")
         shape = reader.shape()
-        weights = reader.numbers(reader.integers("the rank", 1)[0], "the weights")
-        factors = [_factor(reader, mode, (size, len(weights))) for mode, size in enumerate(shape)]
+        (rank,) = reader.integers("the rank", 1)
+        weights = reader.numbers(rank, "the weights")
+        factors = [_read_factor(reader, mode, (size, rank)) for mode, size in enumerate(shape)]
     return weights, factors
 
 
-def _factor(reader: TextReader, mode: int, shape: Shape) -> Array:
+def _read_factor(reader: TextReader, mode: int, shape: Shape) -> Array:
     if reader.words("a factor")[0].lower() not in ("matrix", "facmatrix"):
         raise ValueError(f"factor {mode} does not begin with 'matrix'")
-    factor = _dense(reader, "C")
+    factor = _read_dense(reader, "C")
     if factor.shape != shape:
         raise ValueError(f"factor {mode} is not {format_shape(shape)}, as the header says")
     return factor

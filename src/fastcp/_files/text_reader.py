@@ -17,10 +17,10 @@ from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 
 _BATCH_CHARACTERS = 2**20
-_LONGEST_WORD = 100
+_MAX_WORD_LENGTH = 100
 _GZIP_MARK = b"\x1f\x8b"
-# The most that deflate, the compression of gzip and of MATLAB, can shrink data by.
-MOST_COMPRESSION = 1032
+# The largest factor by which deflate, the compression of gzip and of MATLAB, can shrink data.
+MAX_COMPRESSION_RATIO = 1032
 _ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -28,32 +28,44 @@ _ENCODINGS = (
 
 
 class TextReader:
-    """The words of a file, with errors that name the line."""
+    """Reads the words and numbers of a file, with errors that name the line.
+
+    `size` is an upper bound on the length of the text. The argument `what` of the methods describes
+    what is expected, for those errors.
+    """
 
     def __init__(self, file: IO[str], size: int) -> None:
-        self._file, self._size = file, size
-        self._line, self.last_line = 0, ""
+        self._file = file
+        self._size = size
+        self._line_number = 0
+        self.last_line = ""
+        # A stack of lines that have been taken from the file, and are to be read next.
         self._put_back: list[str] = []
 
     def words(self, what: str) -> list[str]:
-        """The next line that is not blank."""
+        """The words of the next line that has any."""
         while line := self._next_line():
-            self._line += 1
+            self._line_number += 1
             if words := _words(line):
                 self.last_line = line
                 return words
         raise ValueError(f"it is truncated: it ends where {what} should be")
 
     def peek(self) -> list[str]:
-        """`words`, which stay to be read."""
+        """The words of the next line that has any, without consuming that line."""
         words = self.words("the data")
-        self._line -= 1
+        self._line_number -= 1
         self._put_back.append(" ".join(words) + "\n")
         return words
 
     def table(self, columns: int = 0) -> Array:
-        """All the rest after a `peek`, with so many numbers on each line, or as on the first."""
-        columns, batches, count = columns or len(_words(self._put_back[-1])), [], 0
+        """All remaining lines as a matrix. A `peek` must come first.
+
+        Each line must have `columns` numbers, or by default as many as the first.
+        """
+        columns = columns or len(_words(self._put_back[-1]))
+        batches = []
+        count = 0
         while lines := self._put_back[::-1] or self._next_lines():
             self._put_back = []
             batches.append(self._convert(lines, columns * len(lines), columns))
@@ -67,36 +79,52 @@ class TextReader:
     def _next_lines(self, in_pieces: bool = False) -> list[str]:
         """A batch of whole lines. With `in_pieces`, a very long one is cut between two words."""
         text = self._file.read(_BATCH_CHARACTERS)
-        text += (rest := self._file.readline(_BATCH_CHARACTERS))
-        if len(rest) == _BATCH_CHARACTERS and not rest.endswith("\n"):
-            for _ in range(_LONGEST_WORD if in_pieces else 0):
-                text += (last := self._file.read(1))
-                if not last.strip():
-                    break
-            else:
-                line = self._line + text.count("\n") + 1
+        rest = self._file.readline(_BATCH_CHARACTERS)
+        text += rest
+        is_cut_off = len(rest) == _BATCH_CHARACTERS and not rest.endswith("\n")
+        if is_cut_off:
+            end_of_word = self._read_end_of_word() if in_pieces else None
+            if end_of_word is None:
+                line = self._line_number + text.count("\n") + 1
                 raise ValueError(f"line {line} is too long: over {_BATCH_CHARACTERS:,} characters")
+            text += end_of_word
         return io.StringIO(text).readlines()
 
+    def _read_end_of_word(self) -> str | None:
+        """The characters up to and including the next space, or None if there are too many."""
+        characters = ""
+        for _ in range(_MAX_WORD_LENGTH):
+            last = self._file.read(1)
+            characters += last
+            if not last.strip():
+                return characters
+        return None
+
     def integers(self, what: str, count: int) -> Shape:
+        """The next line, which must have exactly `count` non-negative integers."""
         words = self.words(what)
         if len(words) != count or not all(word.isdecimal() for word in words):
             expected = f"{what}, {count} whole number(s)"
-            raise ValueError(f"line {self._line} should be {expected}, but is {_quote(words)}")
+            found = _quote(words)
+            raise ValueError(f"line {self._line_number} should be {expected}, but is {found}")
         return tuple(map(int, words))
 
     def shape(self) -> Shape:
+        """A line with the order of a tensor, and then a line with its sizes."""
         return self.integers("the sizes", self.integers("the order", 1)[0])
 
     def numbers(self, count: int, what: str, columns: int = 0) -> Array:
         """The next `count` numbers. With `columns`, each line must have that many."""
+        # Each number takes at least a digit and a space.
         if 2 * count > self._size:
             cause = f"{what} cannot fit in {self._size} bytes"
             raise ValueError(f"it is truncated, or its header is wrong: {cause}")
         check_memory(f"reading {what}", 8 * count)
-        values, done = np.empty(count), 0
+        values = np.empty(count)
+        done = 0
         while done < count:
-            if not (lines := self._put_back[::-1] or self._next_lines(not columns)):
+            lines = self._put_back[::-1] or self._next_lines(in_pieces=not columns)
+            if not lines:
                 cause = f"{what} has {count} numbers, but it ends after {done}"
                 raise ValueError(f"it is truncated: {cause}")
             self._put_back = []
@@ -106,6 +134,11 @@ class TextReader:
         return values
 
     def _convert(self, lines: list[str], wanted: int, columns: int) -> Array:
+        """Up to `wanted` numbers from a batch of lines.
+
+        The batch is converted at once if possible. One with comments, errors or further content is
+        converted line by line, and its unused lines are put back.
+        """
         words = "".join(lines).split()
         if len(words) <= wanted and (not columns or all(len(s.split()) == columns for s in lines)):
             try:
@@ -113,7 +146,7 @@ class TextReader:
             except ValueError:
                 pass
             else:
-                self._line += len(lines)
+                self._line_number += len(lines)
                 return values
         return self._convert_by_line(lines, wanted, columns)
 
@@ -121,30 +154,38 @@ class TextReader:
         values: list[float] = []
         self._put_back = lines[::-1]
         while self._put_back and len(values) < wanted:
-            self._line += 1
+            self._line_number += 1
             if words := _words(self._put_back.pop()):
                 values += self._convert_line(words, wanted - len(values), columns)
         return np.array(values)
 
-    def _convert_line(self, words: list[str], most: int, columns: int) -> list[float]:
-        if len(words) > most or (columns and len(words) != columns):
-            raise ValueError(f"line {self._line} has the wrong number of values: {_quote(words)}")
+    def _convert_line(self, words: list[str], max_count: int, columns: int) -> list[float]:
+        if len(words) > max_count or (columns and len(words) != columns):
+            raise ValueError(
+                f"line {self._line_number} has the wrong number of values: {_quote(words)}"
+            )
         try:
             return list(map(float, words))
         except ValueError:
             hint = "numbers need a decimal point, and spaces between them"
-            raise ValueError(f"line {self._line} is {_quote(words)}, but {hint}") from None
+            raise ValueError(f"line {self._line_number} is {_quote(words)}, but {hint}") from None
 
     def finish(self) -> None:
+        """Raise an error if anything but blank lines and comments is left."""
         try:
             words = self.words("")
         except ValueError:
             return
-        raise ValueError(f"line {self._line}, {_quote(words)}, is more than the header announces")
+        raise ValueError(
+            f"line {self._line_number}, {_quote(words)}, is more than the header announces"
+        )
 
 
 def _words(line: str) -> list[str]:
-    """Old Windows tools end a file with Ctrl-Z. Comments follow // in GenTen, and # in FROSTT."""
+    """The words of a line, without its comment.
+
+    Comments follow // in GenTen and # in FROSTT. Old Windows tools end a file with Ctrl-Z.
+    """
     return line.partition("//")[0].partition("#")[0].replace("\x1a", " ").split()
 
 
@@ -155,7 +196,7 @@ def _quote(words: list[str]) -> str:
 @contextmanager
 def open_text(path: str) -> Iterator[TextReader]:
     """A reader of the file, which must have been read to its end on leaving."""
-    max_size = os.path.getsize(path) * (MOST_COMPRESSION if _is_gzipped(path) else 1)
+    max_size = os.path.getsize(path) * (MAX_COMPRESSION_RATIO if _is_gzipped(path) else 1)
     with _decoded(path) as file:
         reader = TextReader(file, max_size)
         yield reader
@@ -180,6 +221,7 @@ def _decoded(path: str) -> IO[str]:
     with opener(path, "rb") as raw:
         start = raw.read(4)
     encoding = next((name for mark, name in _ENCODINGS if start.startswith(mark)), "utf-8-sig")
+    # Without a byte order mark, UTF-16 shows itself by a zero byte in each ASCII character.
     if encoding == "utf-8-sig" and start.count(0) == 2:
         encoding = "utf-16-le" if start[0] else "utf-16-be"
     file: IO[str] = opener(path, "rt", encoding=encoding, errors="replace")
