@@ -52,7 +52,10 @@ def along_mode(vector: Array, mode: int, box: Box) -> Array:
 
 
 def in_memory(name: str, source: Any) -> Any:
-    """An array without infinite entries, which may be the caller's own, or a `SparseTensor`."""
+    """Data to preprocess, as a `SparseTensor` or a dense array that may be the caller's own.
+
+    Infinite entries are refused, and NetCDF's default fill becomes NaN.
+    """
     shape = check_shape(name, source.shape)
     if isinstance(source, SparseTensor):
         return source

@@ -36,10 +36,12 @@ def from_table(
         The columns, or levels of the index, that become the modes. A mode's coordinates are the
         column's sorted values, or all its categories in their own order. Spellings that differ
         only in spaces around them are one label, and numbers in text are sorted as numbers.
+        Labels that differ only in rounding or notation, such as "300" and "300.0", stay apart,
+        with a `DataWarning`.
     values : str, optional
-        The column of the measurements, which may be numbers in text. Combinations that the table
-        lacks are then missing, and none may occur twice. Without it the rows are counted, and
-        absent combinations are zero.
+        The column of the measurements. Combinations that the table lacks are then missing, and
+        none may occur twice. Without it the rows are counted, and absent combinations are zero.
+        The cells may be numbers in text: a blank one is missing, and any other text is an error.
     sparse : bool
         Return a `SparseTensor`.
 
@@ -68,11 +70,14 @@ def from_table(
         raise ValueError(
             f"modes must be 2 or more different columns, none of them values, got {modes}"
         )
-    if len(set(dims := [str(name) for name in modes])) < len(modes):
+    dims = [str(name) for name in modes]
+    if len(set(dims)) < len(modes):
         raise ValueError(f"the names of modes must differ as text too, got {modes}")
     if not len(table):
         raise ValueError("table must have rows, but is empty")
-    codes, levels = zip(*(_levels(name, _column(table, name)) for name in modes), strict=True)
+
+    factorised = [_codes_and_levels(name, _column(table, name)) for name in modes]
+    codes, levels = zip(*factorised, strict=True)
     shape = tuple(map(len, levels))
     numbers = np.ones(len(table)) if values is None else _numbers(values, _column(table, values))
     indices = np.stack(codes, axis=1)
@@ -97,13 +102,16 @@ def from_table(
 
 
 def _column(table: Any, name: Hashable) -> Any:
+    """The column or the level of the index with this name. Spaces around a heading are ignored."""
     if name in table.columns:
-        if (column := table[name]).ndim > 1:
+        column = table[name]
+        if column.ndim > 1:
             raise ValueError(f"the table has several columns named {name!r}")
         return column
     if name is not None and name in table.index.names:
         return table.index.get_level_values(name).to_series(index=table.index)
-    if len(alike := [key for key in table.columns if str(key).strip() == name]) == 1:
+    alike = [key for key in table.columns if str(key).strip() == name]
+    if len(alike) == 1:
         return _column(table, alike[0])
     known = [other for other in (*table.index.names, *table.columns) if other is not None]
     raise ValueError(
@@ -111,10 +119,12 @@ def _column(table: Any, name: Hashable) -> Any:
     )
 
 
-def _levels(name: Hashable, column: Any) -> tuple[Array, Any]:
+def _codes_and_levels(name: Hashable, column: Any) -> tuple[Array, Any]:
+    """For each row the index of its label, and the distinct labels in the order of the mode."""
     absent = column.isna().to_numpy()
     if column.dtype.kind in "biuf" and not absent.any():
-        # Nullable and Arrow types hold NaN apart from NA, and would give labels that are objects.
+        # Convert to a NumPy type and look again: in nullable and Arrow types NaN does not count as
+        # absent, and the labels would become objects.
         plain = _numpy_type(column.dtype).newbyteorder("=")
         column = type(column)(column.to_numpy(plain), index=column.index)
         absent = column.isna().to_numpy()
@@ -124,30 +134,33 @@ def _levels(name: Hashable, column: Any) -> tuple[Array, Any]:
             f"no place in the tensor: fill it in, or use table.dropna(subset=[{name!r}])"
         )
     if column.dtype.name == "category":
-        codes, levels = _merged(column.cat.codes.to_numpy(), column.cat.categories)
+        codes, levels = _merged_spellings(column.cat.codes.to_numpy(), column.cat.categories)
         return codes, as_categories(levels.to_numpy()) if levels.dtype.kind in "iuf" else levels
     try:
-        codes, levels = _merged(*column.factorize(sort=True))
+        codes, levels = _merged_spellings(*column.factorize(sort=True))
     except TypeError:
         # Labels of mixed types keep the order in which they come.
-        codes, levels = _merged(*column.factorize())
+        codes, levels = _merged_spellings(*column.factorize())
     if levels.dtype.kind in "OU" and (keys := _sort_keys(levels)) is not None:
         order = np.argsort(keys, kind="stable")
         codes, levels = np.argsort(order)[codes], levels[order]
-    _warn_of_twins(name, levels.to_numpy())
+    _warn_of_near_duplicates(name, levels.to_numpy())
     return codes, levels
 
 
-def _warn_of_twins(name: Hashable, levels: Array) -> None:
-    """Labels such as "300" and "300.0" may be different IDs, so they are not merged."""
+def _warn_of_near_duplicates(name: Hashable, levels: Array) -> None:
+    """Warn of labels such as "300" and "300.0". They may be different IDs, so are not merged."""
     if levels.dtype.kind not in "fO" or len(levels) < 2 or (scale := scale_of(levels)) is None:
         return
     order = np.argsort(scale, kind="stable")
-    gaps, sizes = np.diff(scale[order]), np.abs(scale[order[1:]])
-    # Within single precision, and far below the usual step. Long IDs do not fit in a float.
-    twins = (gaps <= np.minimum(1e-7 * sizes, min(1e-3 * gaps.mean(), 0.1))) & (sizes < 2**53)
-    if twins.any():
-        first, second = levels[order[twins.argmax() :][:2]].tolist()
+    gaps = np.diff(scale[order])
+    magnitudes = np.abs(scale[order[1:]])
+    # Near duplicates agree to single precision, and are far closer than the mean step. Labels from
+    # 2**53 up are exempt, since different long IDs can round to one float.
+    max_gaps = np.minimum(1e-7 * magnitudes, min(1e-3 * gaps.mean(), 0.1))
+    is_near_duplicate = (gaps <= max_gaps) & (magnitudes < 2**53)
+    if is_near_duplicate.any():
+        first, second = levels[order[is_near_duplicate.argmax() :][:2]].tolist()
         warn(
             f"column {name!r} has both {first!r} and {second!r}, which become two slices: round or "
             "convert it if they are the same, or make it a category if they are not",
@@ -155,8 +168,8 @@ def _warn_of_twins(name: Hashable, levels: Array) -> None:
         )
 
 
-def _merged(codes: Array, levels: Any) -> tuple[Array, Any]:
-    """Labels that read the same but for spaces around them, such as 7, "7" and "7 ", are one."""
+def _merged_spellings(codes: Array, levels: Any) -> tuple[Array, Any]:
+    """Merge the labels whose text is the same but for spaces around it, such as 7, "7" and "7 "."""
     import pandas
 
     if levels.dtype.kind not in "OU":
@@ -173,20 +186,23 @@ def _merged(codes: Array, levels: Any) -> tuple[Array, Any]:
 
 
 def _sort_keys(levels: Any) -> Array | None:
+    """Keys that sort labels as numbers if all spell numbers, or else as text. None if mixed."""
     try:
         return np.array([float(level) for level in levels])
     except (TypeError, ValueError):
-        # Merging can disturb the order of text.
+        # Text is sorted again, since stripping its spaces may have changed the order.
         return np.array(list(levels), object) if all(isinstance(x, str) for x in levels) else None
 
 
-def _from_text(name: Hashable, column: Any) -> Array:
-    """A blank cell is missing. Anything else that is not a number is refused."""
+def _numbers_from_text(name: Hashable, column: Any) -> Array:
+    """A column of text as floats. A blank cell is NaN, and any other non-number is an error."""
     codes, texts = column.factorize()
+    # Absent cells have the code -1, which selects the extra NaN at the end.
     numbers = np.full(len(texts) + 1, np.nan)
     for place, text in enumerate(texts):
         try:
-            numbers[place] = float(text.strip() or "nan" if isinstance(text, str) else text)
+            cell = (text.strip() or "nan") if isinstance(text, str) else text
+            numbers[place] = float(cell)
         except (TypeError, ValueError):
             row = column.index[np.argmax(codes == place)]
             raise TypeError(
@@ -198,14 +214,15 @@ def _from_text(name: Hashable, column: Any) -> Array:
 
 def _numbers(name: Hashable, column: Any) -> Array:
     if column.dtype.kind not in "biufc":
-        return _from_text(name, column)
-    plain = isinstance(column.dtype, np.dtype)
-    kind = complex if column.dtype.kind == "c" else float
-    return np.asarray(column.to_numpy() if plain else column.to_numpy(kind, na_value=np.nan))
+        return _numbers_from_text(name, column)
+    if isinstance(column.dtype, np.dtype):
+        return np.asarray(column.to_numpy())
+    number_type = complex if column.dtype.kind == "c" else float
+    return np.asarray(column.to_numpy(number_type, na_value=np.nan))
 
 
 def _numpy_type(dtype: Any) -> np.dtype[Any]:
-    """Of a column of numbers, be it plain, nullable, Arrow or sparse."""
+    """The NumPy dtype behind a numeric column, be it plain, nullable, Arrow or sparse."""
     if isinstance(dtype, np.dtype):
         return dtype
     return np.dtype(getattr(dtype, "numpy_dtype", dtype.type))
@@ -216,7 +233,8 @@ def _refuse_repeats(
 ) -> None:
     import pandas
 
-    if (repeated := pandas.DataFrame(indices).duplicated().to_numpy()).any():
+    repeated = pandas.DataFrame(indices).duplicated().to_numpy()
+    if repeated.any():
         row = indices[repeated.argmax()]
         where = ", ".join(
             f"{dim}={level[i]}" for dim, level, i in zip(dims, levels, row, strict=True)

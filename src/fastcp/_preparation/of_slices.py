@@ -19,7 +19,7 @@ from .._utils.warnings import DataWarning, one_warning_each, warn
 from .preprocessing import Preprocessing
 
 # A column is constant if centring leaves less than this share of it.
-_CONSTANT = 100 * np.finfo(float).eps
+_MIN_VARYING_SHARE = 100 * np.finfo(float).eps
 _AS_TENSOR = "To treat a dict of equal matrices as one tensor, pass list(Y.values())"
 
 
@@ -29,14 +29,15 @@ def preprocess_slices(
     scale: Mode | Sequence[Mode] | None,
     normalize: Mode | None,
 ) -> tuple[Any, SlicePreprocessing]:
+    """`preprocess` for PARAFAC2's slices. The modes are the slices, the rows and the columns."""
     slices = adapt_slices("Y", Y)
     centred, scaled = _check_modes(slices.labels, center, scale, normalize)
     step = SlicePreprocessing(slices, centred)
     # Each pass reads the slices again, so that no more than one is held beside the result.
     if normalize is not None:
-        step.sizes = {0: np.array([_size(part) for part in _read(slices, centred)])}
+        step.sizes = {0: np.array([_root_mean_square(part) for part in _read(slices, centred)])}
 
-    # Centring each slice centres all of them together too.
+    # Centring each slice also centres the columns over all slices, so mode 1 makes mode 0 needless.
     offsets = {}
     if 1 in centred:
         means = [_column_means([part]) for part in step._normalised(slices)]
@@ -52,7 +53,7 @@ def preprocess_slices(
 
 
 class SlicePreprocessing(Preprocessing):
-    """What `preprocess` did to ragged slices. Its methods take and give slices."""
+    """What `preprocess` did to ragged slices. Its methods take and return slices."""
 
     def __init__(self, slices: Slices, centred: Modes) -> None:
         shape = (len(slices.parts), max(slices.lengths), slices.width)
@@ -91,8 +92,8 @@ class SlicePreprocessing(Preprocessing):
     def undo_model(self, model: Any) -> Any:
         """A PARAFAC2 model in the original units, as ``weights, (A, profiles, C)``.
 
-        It is a plain tuple, since the account of the fit no longer holds. A CP model, of slices
-        that have one length, comes back as a `CPModel`.
+        The result is a plain tuple, since the errors and other details of the fit no longer apply.
+        A CP model, of slices that have one length, comes back as a `CPModel`.
         """
         if isinstance(model, CPModel):
             keywords = self._slice_labels.keywords()
@@ -107,7 +108,7 @@ class SlicePreprocessing(Preprocessing):
             raise TypeError(f"model must be the result of parafac2 or cp, got {describe(model)}")
         scores, profiles, columns = model.factors
         labels = model._small._labels
-        if len(columns) != self._shape[2] or not self._has_same(2, labels):
+        if len(columns) != self._shape[2] or not self._has_same_labels(2, labels):
             raise ValueError("model must have the columns of the original slices, in their order")
         if self.sizes:
             self._check_original("model", len(scores), labels)
@@ -126,13 +127,14 @@ class SlicePreprocessing(Preprocessing):
         labels = self._slice_labels.with_coordinates(0, None)
         return adapt_slices(name, given, Target(labels, [None, None, self._shape[2]], samples=0))
 
-    def _has_same(self, mode: int, labels: Labels) -> bool:
+    def _has_same_labels(self, mode: int, labels: Labels) -> bool:
+        """Whether a mode has the original coordinates. It does if either side has none."""
         own = self._slice_labels.coordinates[mode]
         other = labels.coordinates[mode]
         return own is None or other is None or np.array_equal(own, other)
 
     def _check_original(self, name: str, n_slices: int, labels: Labels) -> None:
-        if n_slices != self._shape[0] or not self._has_same(0, labels):
+        if n_slices != self._shape[0] or not self._has_same_labels(0, labels):
             raise ValueError(
                 f"each slice gets its own size or offsets back, so {name} must have the "
                 f"{self._shape[0]} original slices in their order. For others, call preprocess on "
@@ -141,7 +143,7 @@ class SlicePreprocessing(Preprocessing):
 
     def _normalised(self, slices: Slices) -> Iterator[Any]:
         for part in _read(slices, self._centred_modes):
-            yield part / _size(part) if self.sizes else part
+            yield part / _root_mean_square(part) if self.sizes else part
 
     def _centred(self, part: Any) -> Any:
         if 1 in self.offsets:
@@ -175,6 +177,7 @@ def _check_modes(labels: Labels, center: Any, scale: Any, normalize: Any) -> tup
 
 
 def _read(slices: Slices, centred: Modes) -> Iterator[Any]:
+    """Each slice in turn. Infinite entries are refused, and so is a sparse slice to be centred."""
     for k in range(len(slices.parts)):
         part = slices.read(k)
         is_dense = isinstance(part, np.ndarray)
@@ -204,14 +207,14 @@ def _column_norms(part: Any) -> Array:
     return norms
 
 
-def _size(part: Any) -> float:
+def _root_mean_square(part: Any) -> float:
     """The root mean square of a slice, or 1 for a slice of zeros."""
     norm = float(np.hypot.reduce(_column_norms(part), initial=0.0))
     return norm / math.sqrt(_counts(part).sum()) if norm else 1.0
 
 
 def _column_means(parts: Iterable[Array]) -> Array:
-    """Over all the slices. It is NaN for a column without data."""
+    """The mean of each column over all the slices, or NaN for a column without data."""
     counts: Any = 0
     sums: Any = 0.0
     for part in parts:
@@ -223,13 +226,13 @@ def _column_means(parts: Iterable[Array]) -> Array:
 def _column_scales(step: SlicePreprocessing, slices: Slices) -> Array:
     """The root mean square of each column of the centred slices, or 1 where nothing varies."""
     counts = np.zeros(slices.width)
-    before = np.zeros(slices.width)
+    uncentred_norms = np.zeros(slices.width)
     norms = np.zeros(slices.width)
     for part in step._normalised(slices):
         counts += _counts(part)
-        before = np.hypot(before, _column_norms(part))
+        uncentred_norms = np.hypot(uncentred_norms, _column_norms(part))
         norms = np.hypot(norms, _column_norms(step._centred(part)))
-    is_constant = norms <= _CONSTANT * before
+    is_constant = norms <= _MIN_VARYING_SHARE * uncentred_norms
     if constant := np.flatnonzero(is_constant & (counts > 0)).tolist():
         where = slices.labels.describe_slices(2, constant)
         warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
@@ -237,7 +240,7 @@ def _column_scales(step: SlicePreprocessing, slices: Slices) -> Array:
 
 
 def _times_columns(part: Any, factors: Array) -> Any:
-    """A new slice, which is sparse if the old one is."""
+    """A copy of a dense or CSR slice, with each column multiplied by its factor."""
     if isinstance(part, np.ndarray):
         return part * factors
     scaled = part.copy()

@@ -1,4 +1,4 @@
-"""Centring across modes and scaling within them, in the ways that keep a CP model one."""
+"""Centring across modes and scaling within them, which preserve the structure of a CP model."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .._utils.validate import check_mode, check_modes, check_shape
 from .._utils.warnings import one_warning_each
 from .blocks import in_memory
 from .of_slices import preprocess_slices
-from .preprocessing import Preprocessing, like, refuse_centring
+from .preprocessing import Preprocessing, in_form_of, refuse_centring
 from .slice_statistics import estimate, own_sizes
 
 
@@ -31,7 +31,8 @@ def preprocess(
 
     In the result every fibre along a centred mode has mean 0, and every slice of a scaled mode has
     a root mean square of 1, all at once. Unlike scaling each variable by itself, neither raises the
-    rank of the data.
+    rank of the data. With several modes the steps are repeated until they all hold, with a warning
+    if they cannot. A slice that does not vary is left unscaled, with a warning.
 
     A dict of matrices, or a list of matrices that differ in length, is taken as slices for
     `parafac2`. Their rows do not correspond, so ``center=0`` subtracts the mean of each column over
@@ -47,8 +48,8 @@ def preprocess(
     scale : mode or list of modes, optional
         A mode whose slices have different units or sizes. New data get the same scales.
     normalize : mode, optional
-        As a rule that of the samples, so that strong ones do not rule the fit. Each slice is first
-        divided by its own root mean square, in new data too.
+        As a rule that of the samples, so that strong ones do not dominate the fit. Each slice is
+        first divided by its own root mean square, in new data too.
 
     Returns
     -------
@@ -75,20 +76,21 @@ def preprocess(
     values, labels = adapt("Y", Y)
     check_shape("Y", refuse_other_fill("Y", values).shape)
     values = in_memory("Y", values)
-    centred, scaled = (
-        check_modes(name, () if given is None else given, values.ndim, labels.dims)
-        for name, given in (("center", center), ("scale", scale))
-    )
-    if single := [mode for mode in centred if values.shape[mode] == 1]:
+    centred = check_modes("center", () if center is None else center, values.ndim, labels.dims)
+    scaled = check_modes("scale", () if scale is None else scale, values.ndim, labels.dims)
+    single = [mode for mode in centred if values.shape[mode] == 1]
+    if single:
         raise ValueError(f"center has mode {single[0]}, whose single index would leave only zeros")
     if isinstance(values, SparseTensor):
         refuse_centring(centred)
     sizes = {}
     if normalize is not None:
-        if (mode := check_mode("normalize", normalize, values.ndim, labels.dims)) in scaled:
+        mode = check_mode("normalize", normalize, values.ndim, labels.dims)
+        if mode in scaled:
             raise ValueError(f"mode {mode} is in both normalize and scale: choose one")
         sizes[mode] = own_sizes(values, labels, mode)
     scales, offsets = estimate(values, labels, centred, scaled, sizes)
     step = Preprocessing(values.shape, scales, offsets, labels.keywords(), sizes)
     as_given = Placement(tuple(range(values.ndim)), {}, ())
-    return like(Y, step._transform(values, sizes, undo=False), labels, as_given), step
+    transformed = step._transform(values, sizes, undo=False)
+    return in_form_of(Y, transformed, labels, as_given), step

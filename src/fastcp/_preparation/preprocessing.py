@@ -24,8 +24,8 @@ from ..losses import Loss
 from .blocks import along_mode, boxes, floats_in, in_memory, part_in
 from .slice_statistics import own_sizes
 
-_NEW_SLICES = "scale= keeps a number for each slice, and normalize= takes new slices"
-_SOME_SLICES = (
+_ADVICE_ON_NEW_SLICES = "scale= keeps a number for each slice, and normalize= takes new slices"
+_ADVICE_ON_FEWER_SLICES = (
     "after normalize= each slice gets its own size back, so fewer slices need labels, unique in "
     "the original data, that tell which they are. Otherwise call preprocess on just those slices"
 )
@@ -47,7 +47,7 @@ class Preprocessing:
 
     __module__ = "fastcp"
 
-    # The pickles of releases without it have this one.
+    # The default for pickles from releases that had no `normalize`.
     sizes: Mapping[int, Array] = MappingProxyType({})
 
     def __init__(
@@ -59,7 +59,10 @@ class Preprocessing:
         sizes: Mapping[int, Array] | None = None,
     ) -> None:
         self.sizes = dict(sizes or {})
-        self.scales, self.offsets, self._shape, self._labels = scales, offsets, shape, labels
+        self.scales = scales
+        self.offsets = offsets
+        self._shape = shape
+        self._labels = labels
 
     def apply(self, Y_new: TensorLike) -> Any:
         """New data with the same scales and offsets.
@@ -68,7 +71,7 @@ class Preprocessing:
         centred mode of the samples. One sample may come without that mode. A table comes back as
         an array, with its rows and columns in the order of the original data.
         """
-        return self._checked("Y_new", Y_new, undo=False)
+        return self._apply_or_undo("Y_new", Y_new, undo=False)
 
     def undo(self, Z: TensorLike) -> Any:
         """Preprocessed data, or the tensor of a model of them, in the original units.
@@ -76,13 +79,15 @@ class Preprocessing:
         After `normalize` they must have the slices of the original data, whose sizes they get, or
         some of them with their labels.
         """
-        return self._for_slices_of(Z)._checked("Z", Z, undo=True)
+        return self._for_slices_of(Z)._apply_or_undo("Z", Z, undo=True)
 
     def undo_model(self, model: ModelLike) -> CPModel:
         """A model of the preprocessed data in the original units, with its components in order.
 
         The scales go into the factors. That cannot be done with offsets, so it is refused after
-        centring. The result is a plain `CPModel`, since the account of a fit no longer holds.
+        centring. The result is a plain `CPModel`, since the errors and other details of a fit no
+        longer apply.
+
         After `normalize` it must be a model of the original slices, whose sizes it gets, or of some
         of them with their labels. For new samples, call `preprocess` on them with `normalize`
         alone, and undo that step.
@@ -92,61 +97,88 @@ class Preprocessing:
                 "a model of centred data is no CP model in the original units, since the offsets "
                 "are no component: use undo(model.predict()) for its values"
             )
-        if isinstance(model, CPModel) and type(loss := model._loss()).predict is not Loss.predict:
-            raise ValueError(
-                f"under the loss {loss!r} the factors do not have the units of the data: use "
-                "undo(model.predict())"
-            )
+        if isinstance(model, CPModel):
+            loss = model._loss()
+            has_link_function = type(loss).predict is not Loss.predict
+            if has_link_function:
+                raise ValueError(
+                    f"under the loss {loss!r} the factors do not have the units of the data: use "
+                    "undo(model.predict())"
+                )
         step = self._for_slices_of(model)
         scales = {**step.sizes, **self.scales}
         free = [mode for mode in range(len(self._shape)) if mode not in scales]
         to = step._target(free, None)
-        with _advice_on_shape(_SOME_SLICES * bool(self.sizes)):
+        with _advice_on_shape(_ADVICE_ON_FEWER_SLICES if self.sizes else ""):
             weights, factors, labels = check_model("model", model, to=to)
         dtype = np.result_type(weights, *factors, np.float32)
         for mode, scale in scales.items():
             factors[mode] = factors[mode] * scale[:, None]
         rows, norms = unit_factors(factors, double_type(dtype))
         is_whole = tuple(map(len, factors)) == step._shape
-        labels = to.labels if is_whole and not labels.dims else labels
+        if is_whole and not labels.dims:
+            labels = to.labels
         weights = weights * np.prod(norms, axis=0)
         return CPModel(weights, [x.T.astype(dtype) for x in rows], **labels.keywords())
 
     def _for_slices_of(self, given: Any) -> Preprocessing:
-        """The step for some of the normalised slices, if their labels tell which they are."""
+        """This step restricted to the normalised slices that `given` has, found by their labels.
+
+        It is the whole step unless `given` has fewer slices, each with a label that is unique in
+        the original data.
+        """
         labels = self._target((), None).labels
         for mode, sizes in self.sizes.items():
-            wanted, known = coordinates_along(given, labels.names[mode]), labels.coordinates[mode]
+            wanted = coordinates_along(given, labels.names[mode])
+            known = labels.coordinates[mode]
             if wanted is None or known is None:
                 break
-            picks, is_single = find(wanted, known), np.bincount(find(known, known)) == 1
-            if len(picks) < len(sizes) and (picks >= 0).all() and is_single[picks].all():
+            picks = find(wanted, known)
+            is_unique = np.bincount(find(known, known)) == 1
+            if len(picks) < len(sizes) and (picks >= 0).all() and is_unique[picks].all():
                 shape = (*self._shape[:mode], len(picks), *self._shape[mode + 1 :])
                 offsets = {
-                    n: x if x.shape[mode] == 1 else x.take(picks, mode)
-                    for n, x in self.offsets.items()
+                    centred: offset if offset.shape[mode] == 1 else offset.take(picks, mode)
+                    for centred, offset in self.offsets.items()
                 }
-                own = labels.taken(mode, picks).keywords()
-                return Preprocessing(shape, self.scales, offsets, own, {mode: sizes[picks]})
+                keywords = labels.taken(mode, picks).keywords()
+                return Preprocessing(shape, self.scales, offsets, keywords, {mode: sizes[picks]})
         return self
 
     def _target(self, free: Sequence[int], samples: int | None) -> Target:
+        """What data are aligned to: the original tensor, with any slices in the `free` modes."""
         labels = Labels.of(self._labels.get("dims"), self._labels.get("coords"), len(self._shape))
         sizes = [None if mode in free else size for mode, size in enumerate(self._shape)]
         return Target(labels, sizes, free, samples)
 
     @one_warning_each()
-    def _checked(self, name: str, given: Any, undo: bool) -> Any:
-        shape, fixed = self._shape, {*self.scales, *(self.sizes if undo else ())}
+    def _apply_or_undo(self, name: str, given: Any, undo: bool) -> Any:
+        shape = self._shape
+        # A mode is free to have other slices if no scale, size or offset in use varies along it.
+        fixed = set(self.scales)
+        if undo:
+            fixed.update(self.sizes)
         free = [n for n in range(len(shape)) if n not in fixed and self.offsets.keys() <= {n}]
+        # The normalised mode comes first, as the likeliest mode of the samples.
         free.sort(key=lambda mode: mode not in self.sizes)
-        # Data that lack a mode are one sample, which has a size only if the step has just one.
-        lacking = [n for n in self.sizes if shape[n] == 1] if undo and self.sizes else free
-        to = self._target(free, next(iter(lacking), None))
-        # Any of these may be new samples. A result without labels needs the step's order, though.
-        for mode in free if keeps_labels(given) else ():
-            to = to._replace(labels=to.labels.with_coordinates(mode, None))
-        advice = _SOME_SLICES * bool(self.sizes) if undo else _NEW_SLICES * bool(self.scales)
+
+        # Data that lack a mode are one sample. Undoing needs its size, which is known only if the
+        # original data had a single sample too.
+        sample_modes = free
+        if undo and self.sizes:
+            sample_modes = [mode for mode in self.sizes if shape[mode] == 1]
+        to = self._target(free, sample_modes[0] if sample_modes else None)
+        if keeps_labels(given):
+            # A labelled result can keep its own order along the free modes. One without labels
+            # must be put in the order of the original data.
+            for mode in free:
+                to = to._replace(labels=to.labels.with_coordinates(mode, None))
+
+        advice = ""
+        if undo and self.sizes:
+            advice = _ADVICE_ON_FEWER_SLICES
+        elif not undo and self.scales:
+            advice = _ADVICE_ON_NEW_SLICES
         with _advice_on_shape(advice):
             data, placement = placed(to, name, given)
         values = in_memory(name, placement.of_values(data.values))
@@ -156,10 +188,10 @@ class Preprocessing:
         if not undo:
             labels = placement.of_labels(data.labels)
             sizes = {mode: own_sizes(values, labels, mode) for mode in self.sizes}
-        return like(given, self._transform(values, sizes, undo), data.labels, placement)
+        return in_form_of(given, self._transform(values, sizes, undo), data.labels, placement)
 
     def _transform(self, values: Any, sizes: Mapping[int, Array], undo: bool) -> Any:
-        """New values, which are worked out in double precision, one block at a time."""
+        """A preprocessed or restored copy of the values, computed by blocks in double precision."""
         scales = {**sizes, **self.scales}
         rescale = np.multiply if undo else np.divide
         dtype = float_type(values.dtype)
@@ -174,12 +206,14 @@ class Preprocessing:
         result = np.empty_like(values, dtype, subok=False)
         for box in boxes(result):
             block = floats_in(values, box, double_type(dtype))
-            for offset in self.offsets.values() if undo else ():
-                block += part_in(offset, box)
+            if undo:
+                for offset in self.offsets.values():
+                    block += part_in(offset, box)
             for mode, scale in scales.items():
                 rescale(block, along_mode(scale, mode, box), out=block)
-            for offset in () if undo else self.offsets.values():
-                block -= part_in(offset, box)
+            if not undo:
+                for offset in self.offsets.values():
+                    block -= part_in(offset, box)
             result[box] = block
         return result
 
@@ -200,19 +234,20 @@ def _advice_on_shape(advice: str) -> Iterator[None]:
 
 
 def refuse_centring(modes: Modes) -> None:
+    """Raise the error for centring a sparse tensor, if there are any `modes` to centre."""
     if modes:
         raise ValueError(
             "center would make a sparse tensor dense: pass Y.to_tensor(), or only scale"
         )
 
 
-def like(given: Any, values: Any, labels: Labels, placement: Placement) -> Any:
-    """With the labels of the array that was given, and without a mode that it lacked."""
+def in_form_of(given: Any, values: Any, labels: Labels, placement: Placement) -> Any:
+    """New values with the labels of the array that was `given`, and without a mode it lacked."""
     kept = [mode for mode, axis in enumerate(placement.axes) if axis is not None]
     shape = [values.shape[mode] for mode in kept]
     if not isinstance(values, SparseTensor):
         return labelled_like(given, values.reshape(shape), placement)
-    own = placement.of_labels(labels).of_axes(kept).keywords()
+    keywords = placement.of_labels(labels).of_axes(kept).keywords()
     return SparseTensor(
-        values.indices[:, kept], values.values, shape, unlisted=values.unlisted, **own
+        values.indices[:, kept], values.values, shape, unlisted=values.unlisted, **keywords
     )

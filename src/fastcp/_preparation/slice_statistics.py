@@ -1,4 +1,4 @@
-"""The means of fibres and the sizes of slices, of a dense array or a list, without the holes."""
+"""The scales and offsets of a dense or sparse tensor, estimated from its observed entries."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _MAX_ROUNDS = 500
 # A change above this share after the last round means that the steps contradict each other.
 _MAX_LAST_CHANGE = 1e-6
 # A slice is constant if centring leaves less than this many rounding errors of it.
-_CONSTANT = 100
+_MIN_VARIATION = 100
 
 
 def own_sizes(tensor: Any, labels: Labels, mode: int) -> Array:
@@ -41,8 +41,8 @@ def estimate(
     if not centred and not scaled:
         return {}, {}
     work = _ListedCopy(tensor) if isinstance(tensor, SparseTensor) else _DenseCopy(tensor)
-    for mode, own in sizes.items():
-        work.divide(mode, own)
+    for mode, slice_sizes in sizes.items():
+        work.divide(mode, slice_sizes)
     unit = work.bring_into_range()
     counts = {mode: work.counts(mode) for mode in scaled}
 
@@ -50,7 +50,7 @@ def estimate(
         return np.sqrt(work.squares(mode) / np.maximum(counts[mode], 1))
 
     rounding = float(np.finfo(float_type(tensor.dtype)).eps)
-    floors = {mode: _CONSTANT * rounding * root_mean_squares(mode) for mode in scaled}
+    min_rms = {mode: _MIN_VARIATION * rounding * root_mean_squares(mode) for mode in scaled}
     scales = {mode: np.ones(tensor.shape[mode]) for mode in scaled}
     offsets: dict[int, Array] = {}
     is_constant: dict[int, Array] = {}
@@ -61,7 +61,7 @@ def estimate(
             change = _centre(work, centred, offsets)
         for mode in scaled:
             divisors = root_mean_squares(mode)
-            is_constant.setdefault(mode, divisors <= floors[mode] / scales[mode])
+            is_constant.setdefault(mode, divisors <= min_rms[mode] / scales[mode])
             divisors[is_constant[mode]] = 1.0
             work.divide(mode, divisors)
             scales[mode] *= divisors
@@ -78,6 +78,7 @@ def estimate(
         if indices := np.flatnonzero(flags & (counts[mode] > 0)).tolist():
             where = labels.describe_slices(mode, indices)
             warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
+    # The working copy was divided by `unit`. The first scale takes that up, or else the offsets do.
     if not scaled:
         return scales, {mode: unit * part for mode, part in offsets.items()}
     scales[scaled[0]] *= unit
@@ -100,7 +101,8 @@ def _centre(work: _DenseCopy, modes: Modes, offsets: dict[int, Array]) -> float:
 class _DenseCopy:
     """A working copy of an array, with NaN in its holes.
 
-    It has the precision of the result, and so its size. Sums are taken in double precision.
+    The copy has the dtype of the result, to need no more memory than that. Sums are taken in
+    double precision.
     """
 
     def __init__(self, source: Array) -> None:
@@ -129,14 +131,14 @@ class _DenseCopy:
         """The number of observed entries in each slice."""
         counts = np.zeros(self._values.shape[mode])
         for box in self._boxes:
-            counts[box[mode]] += (~np.isnan(self._values[box])).sum(axis=self._besides(mode))
+            counts[box[mode]] += (~np.isnan(self._values[box])).sum(axis=self._other_axes(mode))
         return counts
 
     def squares(self, mode: int) -> Array:
         """The sum of squares of each slice."""
         squares = np.zeros(self._values.shape[mode])
         for box in self._boxes:
-            squares[box[mode]] += (np.abs(self._zero_filled(box)) ** 2).sum(self._besides(mode))
+            squares[box[mode]] += (np.abs(self._zero_filled(box)) ** 2).sum(self._other_axes(mode))
         return squares
 
     def divide(self, mode: int, divisors: Array) -> None:
@@ -164,11 +166,11 @@ class _DenseCopy:
         return means
 
     def _zero_filled(self, box: Any) -> Array:
-        """One block in double precision, which may be a view."""
+        """One block in double precision, with zeros in its holes. It may be a view."""
         block = self._values[box].astype(self._double, copy=False)
         return np.where(np.isnan(block), 0, block) if self._has_holes else block
 
-    def _besides(self, mode: int) -> Modes:
+    def _other_axes(self, mode: int) -> Modes:
         return tuple(axis for axis in range(self._values.ndim) if axis != mode)
 
 
