@@ -78,22 +78,32 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
         random_state: Any = None,
         rng: Any = None,
     ) -> None:
-        self.rank, self.loss, self.nonneg, self.constraints = rank, loss, nonneg, constraints
-        self.ridge, self.init, self.n_starts, self.tol = ridge, init, n_starts, tol
-        self.max_iter, self.random_state, self.rng = max_iter, random_state, rng
+        self.rank = rank
+        self.loss = loss
+        self.nonneg = nonneg
+        self.constraints = constraints
+        self.ridge = ridge
+        self.init = init
+        self.n_starts = n_starts
+        self.tol = tol
+        self.max_iter = max_iter
+        self.random_state = random_state
+        self.rng = rng
 
     @one_warning_each()
     def fit(self, X: TensorLike, y: object = None) -> Self:
         """Fit the model. `X` has order 2 or more, and NaN is missing. `y` is not used."""
         options = self.get_params(deep=False)
-        if (seed := options.pop("random_state")) is not None:
+        seed = options.pop("random_state")
+        if seed is not None:
             if self.rng is not None:
                 raise ValueError("random_state and rng are two names for one thing: give only one")
             options["rng"] = seed
         X = self._checked(X, reset=True)
-        _refuse_ties_between_samples(self.constraints, X)
+        _refuse_constraints_across_samples(self.constraints, X)
         self.model_ = cp(X, progress=False, **options)
-        self.n_iter_, self._n_features_out = self.model_.n_iter, self.model_.rank
+        self.n_iter_ = self.model_.n_iter
+        self._n_features_out = self.model_.rank
         return self
 
     @one_warning_each()
@@ -121,20 +131,27 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
         )
 
     def _with_scores(self, scores: Array) -> CPResult:
+        """The fitted model with these scores as its factor of mode 0, and weights of 1."""
         labels = self.model_._labels.with_coordinates(0, None)
         keywords = self.model_._keywords() | labels.keywords()
         return CPResult(None, [scores, *self.model_.factors[1:]], **keywords)
 
     def _checked(self, X: Any, reset: bool) -> Any:
-        """Labelled, sparse and stored tensors go through as they are."""
+        """`X` as an `Operand`. `reset` is True in `fit`, as in scikit-learn's `validate_data`.
+
+        Plain arrays and tables get scikit-learn's validation. Labelled, sparse and stored tensors
+        bypass it, since it would convert them.
+        """
         X = with_index_restored(X)
         if isinstance(X, list | tuple) and is_plain(X):
-            # scikit-learn would drop the masks of samples. It still names what is not numbers.
+            # Convert a list here, since scikit-learn would drop the masks of masked samples. A list
+            # that is not numeric is left for scikit-learn's own error.
             with suppress(TypeError, ValueError):
                 X = as_numbers("X", X)
         if not is_plain(X):
             X = adapt("X", X)
-        if not reset and len(getattr(X, "shape", ())) == len(self.model_.shape) - 1 > 1:
+        n_axes = len(getattr(X, "shape", ()))
+        if not reset and n_axes > 1 and n_axes == len(self.model_.shape) - 1:
             raise ValueError(
                 f"X must have the samples in mode 0, but has shape {tuple(X.shape)}, with one mode "
                 "too few: give a single sample as X[None]"
@@ -144,12 +161,12 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
                 self.__dict__.pop("feature_names_in_", None)
                 self.n_features_in_ = X.shape[1] if len(X.shape) > 1 else 1
             return X
-        kinds = [np.float64, np.float32]
+        dtypes = [np.float64, np.float32]
         values = validate_data(
             self,
             X,
             reset=reset,
-            dtype=kinds,
+            dtype=dtypes,
             accept_sparse=["coo", "csr", "csc"],
             allow_nd=True,
             ensure_all_finite="allow-nan",
@@ -158,33 +175,38 @@ class CP(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # t
             raise ValueError(
                 f"Negative values in data passed to CP: the loss {self.loss!r} does not allow them"
             )
-        # scikit-learn checks the names of columns only if they are text.
+        # The labels are kept for alignment, since scikit-learn checks only headings that are text.
         return Operand(adapt("X", values).values, labels_of_table(X, values.ndim))
 
     def _refuses_negative(self) -> bool:
-        # Tags are asked for before the arguments are checked.
+        # scikit-learn reads the tags before `fit` has checked the loss, which may be invalid.
         with suppress(TypeError, ValueError):
             return not allows_negative(check_loss(self.loss))
         return False
 
     def __sklearn_is_fitted__(self) -> bool:
-        # A fit that fails has set `n_features_in_` already.
+        # The default test would be fooled by `n_features_in_`, which even a failed fit sets.
         return hasattr(self, "model_")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.three_d_array = tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = True
+        tags.input_tags.sparse = True
         tags.input_tags.positive_only = self._refuses_negative()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
 
-def _refuse_ties_between_samples(constraints: Any, X: Operand) -> None:
+def _refuse_constraints_across_samples(constraints: Any, X: Operand) -> None:
+    """Refuse a constraint on mode 0 that would couple the scores of different samples."""
     if not isinstance(constraints, Mapping):
         return
+    # Mode 0 can be given by its number, by its negative number, or by its name.
     for key in (0, -len(X.shape), *(X.labels.dims or ())[:1]):
         given = constraints.get(key, [])
-        for item in given if isinstance(given, list | tuple) else [given]:
+        items = given if isinstance(given, list | tuple) else [given]
+        for item in items:
             if isinstance(item, Constraint) and not isinstance(item, NonNegative | L1):
                 raise ValueError(
                     f"{type(item).__name__} on mode 0 would make the scores of a sample depend on "

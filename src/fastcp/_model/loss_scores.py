@@ -17,9 +17,12 @@ from ..losses import Loss
 from ..losses._criteria import Deviance, checked_sums, zero_suits_zeros
 from ..losses._newton import NewtonSteps
 
-# Scores are updated until the objective falls by less than this share, or this many times.
-_TOLERANCE, _MOST_STEPS = 1e-15, 500
-_ESTIMATES = 4
+# Newton's method stops when a step lowers the objective by less than this share.
+_TOLERANCE = 1e-15
+_MAX_NEWTON_STEPS = 500
+# A loss with an open parameter, such as Huber's δ, alternates this often between estimating that
+# parameter from the residuals and fitting the scores.
+_MAX_LOSS_ESTIMATES = 4
 
 
 def scores_under_loss(
@@ -28,26 +31,33 @@ def scores_under_loss(
     weights: Array,
     factors: list[Array],
     mode: int,
-    groups: Mapping[int, ModeConstraints],
+    by_mode: Mapping[int, ModeConstraints],
     ridges: Array,
 ) -> Array:
-    """R × I, with the weights included."""
-    if not (len(weights) and data.norm):
+    """The R × I scores that minimise the loss, with the components' weights included.
+
+    `by_mode` has the constraints of each mode, and `ridges` the ridge on each component's scores.
+    """
+    if not len(weights) or not data.norm:
+        # This call checks that the data suit the loss, which the early return would skip.
         checked_sums(data, loss)
         if not len(weights) or zero_suits_zeros(loss):
             return np.zeros((len(weights), data.shape[mode]))
     rows, norms = unit_factors(factors, data.dtype)
-    sizes = np.exp(directions_and_log_norms(weights, factors)[1])
-    used, start = loss.estimated(data, None), None
-    for _ in range(_ESTIMATES):
-        criterion = Deviance(data, used)
-        start = _best_factor(
-            data, criterion, rows, mode, groups, sizes / criterion.unit, ridges, start
-        )
-        rows[mode] = start * criterion.unit
-        if (used := loss.estimated(data, rows)) is loss:
+    component_norms = np.exp(directions_and_log_norms(weights, factors)[1])
+    current_loss = loss.estimated(data, None)
+    factor = None
+    for _ in range(_MAX_LOSS_ESTIMATES):
+        criterion = Deviance(data, current_loss)
+        scaled_norms = component_norms / criterion.unit
+        factor = _best_factor(data, criterion, rows, mode, by_mode, scaled_norms, ridges, factor)
+        rows[mode] = factor * criterion.unit
+        current_loss = loss.estimated(data, rows)
+        if current_loss is loss:
+            # The loss has no parameter to estimate.
             break
-    return rows[mode] / np.prod(norms[:mode] + norms[mode + 1 :], axis=0)[:, None]
+    other_norms = np.prod(norms[:mode] + norms[mode + 1 :], axis=0)
+    return rows[mode] / other_norms[:, None]
 
 
 def _best_factor(
@@ -55,38 +65,53 @@ def _best_factor(
     criterion: Deviance,
     rows: Rows,
     mode: int,
-    groups: Mapping[int, ModeConstraints],
-    sizes: Array,
+    by_mode: Mapping[int, ModeConstraints],
+    component_norms: Array,
     ridges: Array,
     start: Array | None,
 ) -> Array:
-    constraints = ConstraintSet(groups, unit=criterion.unit, gain=criterion.gain)
-    steps, own = data.steps(len(sizes)), ConstraintSet({}, unit=criterion.unit)
-    if mode in groups:
-        own = ConstraintSet({mode: groups[mode]}, unit=criterion.unit, gain=criterion.gain)
-    if start is None:
-        start = np.full((len(sizes), data.shape[mode]), criterion.loss.nonneg / len(sizes))
-        start *= (data.counts[mode] > 0 if data.masked else 1) / data.shape[mode] ** 0.5
-    factors = constraints.nearest(steps, [*rows[:mode], start, *rows[mode + 1 :]], (mode,))
-    # With the fitted norms, other modes' penalties shrink a sample alike in any batch.
-    fitted = [factor[None] for factor in factors]
-    fitted[mode] = np.where(sizes > 0, sizes, 1.0)[None, :, None]
-    shrinking = constraints.damped(mode, np.zeros((1, len(sizes), len(sizes))), fitted)[0]
-    shrinking = shrinking + np.diag(criterion.gain * ridges)
+    """The R × I factor of `mode` by Newton's method, with the other, normalised factors fixed.
 
-    def update(mode: int, gram: Array, target: Array, stacked: RowList) -> Array:
-        gram = gram + shrinking[:, :, None]
-        new = constraints.update(steps, mode, gram, target, stacked)
-        return steps.solve(gram, target, stacked[mode], criterion.precision) if new is None else new
+    The result, the `start` and the fitted `component_norms` are in the criterion's unit.
+    """
+    constraints = ConstraintSet(by_mode, unit=criterion.unit, gain=criterion.gain)
+    rank = len(component_norms)
+    steps = data.steps(rank)
+    if mode in by_mode:
+        on_scores = ConstraintSet({mode: by_mode[mode]}, unit=criterion.unit, gain=criterion.gain)
+    else:
+        on_scores = ConstraintSet({}, unit=criterion.unit)
+    if start is None:
+        # A loss that needs a non-negative model starts inside its domain, and any other at zero.
+        level = 1 / rank if criterion.loss.nonneg else 0.0
+        start = np.full((rank, data.shape[mode]), level)
+        has_data = data.counts[mode] > 0 if data.masked else 1
+        start *= has_data / data.shape[mode] ** 0.5
+    factors = constraints.nearest(steps, [*rows[:mode], start, *rows[mode + 1 :]], (mode,))
+
+    # The penalties of other modes act on the scores as a ridge. It is computed from the norms of
+    # the fitted components, so that a sample's scores do not depend on the rest of its batch.
+    fitted = [factor[None] for factor in factors]
+    fitted[mode] = np.where(component_norms > 0, component_norms, 1.0)[None, :, None]
+    penalty_matrix = constraints.damped(mode, np.zeros((1, rank, rank)), fitted)[0]
+    penalty_matrix = penalty_matrix + np.diag(criterion.gain * ridges)
+
+    def update(mode: int, gram: Array, rhs: Array, stacked: RowList) -> Array:
+        gram = gram + penalty_matrix[:, :, None]
+        new = constraints.update(steps, mode, gram, rhs, stacked)
+        if new is not None:
+            return new
+        return steps.solve(gram, rhs, stacked[mode], criterion.precision)
 
     def penalty(model: Rows) -> float:
-        others = float(shrinking.diagonal() @ (model[mode] ** 2).sum(axis=1))
-        return others + own.twice_penalties([factor[None] for factor in model])[0]
+        quadratic = float(penalty_matrix.diagonal() @ (model[mode] ** 2).sum(axis=1))
+        return quadratic + on_scores.twice_penalties([factor[None] for factor in model])[0]
 
     newton = NewtonSteps(criterion, update, penalty, constraints.tied)
-    position, converged = newton.minimise(factors, mode, _TOLERANCE, _MOST_STEPS)
+    position, converged = newton.minimise(factors, mode, _TOLERANCE, _MAX_NEWTON_STEPS)
     is_bounded = constraints.shrinks or ridges.any()
-    if not is_bounded and (samples := _unbounded(criterion, position.factors, mode)):
+    samples = [] if is_bounded else _unbounded_samples(criterion, position.factors, mode)
+    if samples:
         warn(
             f"the scores of sample {format_first(samples, 10)} grow without bound, since the loss "
             f"{criterion.loss!r} keeps falling as they do: their size has no meaning",
@@ -97,8 +122,8 @@ def _best_factor(
     return position.factors[mode]
 
 
-def _unbounded(criterion: Deviance, rows: Rows, mode: int) -> list[int]:
-    """The samples with a score that takes m to where the loss is flat."""
+def _unbounded_samples(criterion: Deviance, rows: Rows, mode: int) -> list[int]:
+    """The samples with a score so large that the loss has become flat in it."""
     if criterion.loss.saturation == np.inf:
         return []
     (effects,) = criterion.flat_effects(rows, (mode,))

@@ -40,7 +40,8 @@ if TYPE_CHECKING:
     import pandas
     import xarray
 
-_REBUILD_ENTRIES = 2**17
+# The dense tensor is built in blocks of at most this many entries, and of fewer above rank 16.
+_MAX_BLOCK_ENTRIES = 2**17
 
 
 class CPModel(tuple[Any, Any]):
@@ -82,7 +83,9 @@ class CPModel(tuple[Any, Any]):
         whole = weights if factors is None else _Pair(weights, factors)
         weights, matrices, labels = check_model("model", whole)
         if dims is None:
-            dims, coords = labels.dims, labels.keywords()["coords"] if coords is None else coords
+            dims = labels.dims
+            if coords is None:
+                coords = labels.keywords()["coords"]
         parts = [frozen(array, float_type(array.dtype)) for array in (weights, *matrices)]
         model = super().__new__(cls, (parts[0], parts[1:]))
         dims, checked = check_labels(dims, coords, model.shape)
@@ -95,7 +98,11 @@ class CPModel(tuple[Any, Any]):
 
     @property
     def factors(self) -> list[Array]:
-        """A new list each time: TensorLy assigns into the list of a model that it starts from."""
+        """An I × R matrix for each mode.
+
+        The list is new each time, since TensorLy assigns into the list of a model that it starts
+        from.
+        """
         return list(super().__getitem__(1))
 
     @property
@@ -117,11 +124,11 @@ class CPModel(tuple[Any, Any]):
 
     @cached_property
     def _indexed_modes(self) -> IndexedModes:
-        """Kept between calls of `predict`, so that each need not go through all the labels."""
+        """The index of each mode's labels, cached so that `predict` builds it only once."""
         return IndexedModes(self.shape, self._labels)
 
     def _target(self, samples: int | None = None) -> Target:
-        """What data are aligned to. They may have any `samples`."""
+        """The labels and shape to which data are aligned. The mode `samples` may have any size."""
         shape = [None if mode == samples else size for mode, size in enumerate(self.shape)]
         return Target(self._labels, shape, samples=samples)
 
@@ -183,18 +190,19 @@ class CPModel(tuple[Any, Any]):
 
     @serial_blas
     def _dense(self, function: Callable[[Array], Array]) -> Array:
+        """The dense tensor, with an entrywise `function` applied to each block as it is built."""
         dtype = np.result_type(self.weights, *self.factors)
         what = f"the dense tensor of shape {format_shape(self.shape)}"
         check_memory(what, math.prod(self.shape) * dtype.itemsize)
         rows = balanced_rows(self.weights, self.factors, dtype)
         tensor = np.empty(self.shape, dtype)
         side = range(len(rows) // 2)
-        entries = min(_REBUILD_ENTRIES, 16 * _REBUILD_ENTRIES // self.rank + 1)
+        entries = min(_MAX_BLOCK_ENTRIES, 16 * _MAX_BLOCK_ENTRIES // self.rank + 1)
         grid = Grid(self.shape, tile_shape(self.shape, side, entries, 128))
-        for box in map(grid.__getitem__, range(len(grid))):
-            tensor[box] = function(
-                outer_sum([factor[:, cut] for factor, cut in zip(rows, box, strict=True)])
-            )
+        for number in range(len(grid)):
+            box = grid[number]
+            block = outer_sum([factor[:, cut] for factor, cut in zip(rows, box, strict=True)])
+            tensor[box] = function(block)
         return tensor
 
     @one_warning_each()
@@ -210,7 +218,7 @@ class CPModel(tuple[Any, Any]):
         entry_weights: TensorLike | None = None,
         scale: Literal["norm", "max"] | None = None,
     ) -> Array:
-        """The scores that suit new samples best, with the other modes' factors held.
+        """The scores that fit new samples best, with the factors of the other modes held fixed.
 
         Parameters
         ----------
@@ -229,8 +237,8 @@ class CPModel(tuple[Any, Any]):
             modes shrink them. With ``fit.constraints``, samples are scored as in the fit.
         loss : str or object from `fastcp.losses`, optional
             By default the loss of the fit together with its ridge, or the squared loss for a
-            plain model. A loss that is given has no ridge, and nor has a saved fit that does not
-            record its `fixed_modes`.
+            plain model. If you give a loss, no ridge is used. A saved fit that does not record
+            its `fixed_modes` is projected without a ridge too.
         entry_weights : array_like, optional
             As for the solvers, broadcast against `Y_new`.
         scale : {"norm", "max"}, optional
@@ -250,7 +258,12 @@ class CPModel(tuple[Any, Any]):
             If a sample has no data where a component lies, or its scores grow without bound.
         """
         mode = check_mode("mode", mode, len(self.shape), self.dims)
-        loss, ridge = (self._loss(), self._ridge()) if loss is None else (check_loss(loss), Ridge())
+        if loss is None:
+            loss = self._loss()
+            ridge = self._ridge()
+        else:
+            loss = check_loss(loss)
+            ridge = Ridge()
         nonneg = check_flag("nonneg", nonneg) or loss.nonneg
         if scale is not None:
             check_choice("scale", scale, ("norm", "max"))
@@ -258,8 +271,9 @@ class CPModel(tuple[Any, Any]):
         inputs = gather_for(target, "Y_new", Y_new, mask, entry_weights)
         data = open_data(inputs, np.result_type(*self.factors)).read()
         labels = self._labels.with_coordinates(mode, inputs.labels.coordinates[mode])
-        options = nonneg, constraints, labels, loss, ridge
-        scores = project_samples(self.weights, self.factors, data, mode, *options)
+        scores = project_samples(
+            self.weights, self.factors, data, mode, nonneg, constraints, labels, loss, ridge
+        )
         if scale is None:
             return scores
         factors = self.factors
@@ -296,8 +310,9 @@ class CPModel(tuple[Any, Any]):
         **header
             Any of `name`, `creator`, `email`, `doi`, `reference`, `unit`, `toolbox`, `date`,
             `fluorometer`, `nSample`, `constraints`, `validation`, `methods`, `preprocess`,
-            `sources`, `ecozones` and `description`. A list is joined by commas, and line breaks
-            become spaces. `toolbox`, `date` and `nSample` are filled in unless you give them.
+            `sources`, `ecozones` and `description`. A list is joined by commas, and tabs and line
+            breaks become spaces. `toolbox`, `date` and `nSample` are filled in unless you give
+            them.
 
         Warns
         -----
@@ -345,6 +360,7 @@ class CPModel(tuple[Any, Any]):
         return Summary.of(summary_page(self.weights, self.factors, self._labels, self._account()))
 
     def _account(self) -> list[str]:
+        """The sentences that open the summary."""
         modes = describe_modes(self._labels, self.shape)
         return [f"A CP model of rank {self.rank}, with the modes {modes}."]
 
@@ -367,7 +383,7 @@ class CPModel(tuple[Any, Any]):
         return Ridge()
 
     def _keywords(self) -> dict[str, Any]:
-        """With the weights and factors, all that it takes to make the model again."""
+        """The keyword arguments that, with the weights and factors, construct this model again."""
         return {"dims": self.dims, "coords": self.coords}
 
     def __iter__(self) -> Iterator[Any]:
@@ -379,7 +395,8 @@ class CPModel(tuple[Any, Any]):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, CPModel):
             return False
-        mine, theirs = (self.weights, *self.factors), (other.weights, *other.factors)
+        mine = (self.weights, *self.factors)
+        theirs = (other.weights, *other.factors)
         return len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
 
     def __ne__(self, other: object) -> bool:
@@ -399,9 +416,11 @@ class CPModel(tuple[Any, Any]):
 
 
 class _Pair(NamedTuple):
+    """Weights and factors that `check_model` cannot mistake for a list of two factors."""
+
     weights: Any
     factors: Any
 
 
-# Pickles then name the public path, which stays put when private modules move.
+# Pickles name the class by its public path, which stays valid when private modules move.
 CPModel.__module__ = "fastcp"

@@ -23,6 +23,7 @@ from ..losses._option import LossLike, check_loss, from_record, to_record
 from .model import CPModel
 from .presentation import describe_outcome
 
+# The attributes that a `CPResult` adds to a `CPModel`. Each is a keyword of its constructor too.
 DETAILS = (
     "rel_error", "n_iter", "converged", "stop_reason", "history",
     "solver", "route", "n_starts", "n_agreeing", "ridge", "objective", "constraints",
@@ -60,15 +61,15 @@ class CPResult(CPModel):
     objective_history : ndarray or None
         The objective after each iteration.
     explained_deviance : float or None
-        The share, up to 1, of the loss that the model removes, on a scale from the best constant
-        to a perfect fit. The squared loss and Huber's count from the model 0.
+        The share of the loss that the model removes: 0 for the best constant, and 1 for a perfect
+        fit. For the squared loss and Huber's, the baseline is the model that is zero everywhere.
     ridge : float or None
         The ridge that was used.
     fixed_modes : tuple of int or None
         The modes whose factors were given.
     constraints : dict or None
-        For each constrained mode, a tuple of its constraints. These last six are None if the
-        fit was saved by a release that did not record them.
+        For each constrained mode, a tuple of its constraints. Like the five attributes before it,
+        this is None if the fit was saved by a release that did not record it.
     """
 
     rel_error: float
@@ -113,6 +114,10 @@ class CPResult(CPModel):
         coords: Mapping[str, ArrayLike] | None = None,
     ) -> Self:
         result = super().__new__(cls, weights, factors, dims=dims, coords=coords)
+        if objective_history is not None:
+            objective_history = frozen(objective_history, float)
+        if constraints is not None:
+            constraints = {mode: tuple(map(unshared, items)) for mode, items in constraints.items()}
         vars(result).update(
             rel_error=float(rel_error),
             n_iter=int(n_iter),
@@ -126,14 +131,10 @@ class CPResult(CPModel):
             ridge=None if ridge is None else float(ridge),
             objective=None if objective is None else float(objective),
             loss=unshared(check_loss(loss)),
-            objective_history=None
-            if objective_history is None
-            else frozen(objective_history, float),
+            objective_history=objective_history,
             explained_deviance=None if explained_deviance is None else float(explained_deviance),
             fixed_modes=None if fixed_modes is None else tuple(map(int, fixed_modes)),
-            _constraints=None
-            if constraints is None
-            else {m: tuple(map(unshared, c)) for m, c in constraints.items()},
+            _constraints=constraints,
         )
         return result
 
@@ -151,21 +152,22 @@ class CPResult(CPModel):
 
     def _account(self) -> list[str]:
         names = self.dims or [f"mode {mode}" for mode in range(len(self.shape))]
-        terms = [
-            f"the loss {self.loss!r}",
-            *[f"a ridge of {self.ridge or 0:.3g}"] * bool(self.ridge),
-        ]
-        modes: dict[str, list[str]] = {}
+        terms = [f"the loss {self.loss!r}"]
+        if self.ridge:
+            terms.append(f"a ridge of {self.ridge:.3g}")
+        modes_by_constraint: dict[str, list[str]] = {}
         for mode, items in (self.constraints or {}).items():
             for item in items:
-                modes.setdefault(repr(item), []).append(names[mode])
-        terms += (f"{item} on {in_words(own)}" for item, own in modes.items())
+                modes_by_constraint.setdefault(repr(item), []).append(names[mode])
+        terms += (f"{item} on {in_words(modes)}" for item, modes in modes_by_constraint.items())
         terms += (f"{names[mode]} held fixed" for mode in self.fixed_modes or ())
         measure = "sum of squares" if self.loss == "squared" else "deviance"
-        # A result has no record of weights, but nothing else sets these two apart.
+        # A result does not record its entry weights. Under the squared loss, only they can make the
+        # explained variance differ from 1 − rel_error².
         if self.loss == "squared" and abs(1 - self.rel_error**2 - self.explained_variance) > 5e-6:
             terms.append("entry_weights, which the relative error ignores")
             measure = f"weighted {measure}"
+        # The reprs of losses and constraints may have long decimals, which are cut to four digits.
         listed = re.sub(r"\d+\.\d{7,}", lambda x: f"{float(x[0]):.4g}", ", with ".join(terms))
         return [
             *super()._account(),
@@ -177,12 +179,11 @@ class CPResult(CPModel):
         return self.loss
 
     def _ridge(self) -> Ridge:
-        """Without a record of the fixed modes it is not known what the ridge acted on."""
+        """The ridge of the fit, on its free modes. There is none if those were not recorded."""
         if not self.ridge or self.fixed_modes is None:
             return Ridge()
-        return Ridge(
-            self.ridge, tuple(m for m in range(len(self.shape)) if m not in self.fixed_modes)
-        )
+        free_modes = tuple(mode for mode in range(len(self.shape)) if mode not in self.fixed_modes)
+        return Ridge(self.ridge, free_modes)
 
     def _keywords(self) -> dict[str, Any]:
         return super()._keywords() | {name: getattr(self, name) for name in DETAILS}
@@ -197,7 +198,8 @@ class CPResult(CPModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         keywords = self._keywords()
-        # A lambda or a local class should not cost the whole model.
+        # A loss or constraint that cannot be pickled, such as one with a lambda, is replaced by its
+        # record, so that the model itself can still be pickled.
         keywords["loss"] = for_pickle(self.loss, to_record, from_record)
         if self._constraints:
             keywords["constraints"] = for_pickle(

@@ -32,10 +32,11 @@ from ..losses._criteria import offers
 from ..losses._option import check_real_data
 from .loss_scores import scores_under_loss
 
-# Constrained scores are updated until they move by less than this share, or this many times.
-_TOLERANCE, _MOST_UPDATES = 1e-11, 5000
-# Long before this logarithm of a ridge, the scores are zero.
-_LARGEST_LOG = 70
+# Constrained scores have converged when an update moves them by less than this share.
+_TOLERANCE = 1e-11
+_MAX_UPDATES = 5000
+# The logarithm of a ridge is capped against overflow. Far smaller ridges already give scores of 0.
+_MAX_LOG_RIDGE = 70
 
 
 def project_samples(
@@ -49,17 +50,20 @@ def project_samples(
     loss: Loss,
     ridge: Ridge,
 ) -> Array:
-    """See `CPModel.project`."""
+    """The I × R scores of the samples along `mode` of the data, with the other factors fixed.
+
+    This is the work of `CPModel.project`. Dead components score 0.
+    """
     check_real_data(loss, data.weighted, data.dtype.kind == "c")
     if (nonneg or constraints) and data.dtype.kind == "c":
-        raise ValueError(
-            f"{'nonneg' if nonneg else 'a constraint'} has no meaning for complex scores"
-        )
+        option = "nonneg" if nonneg else "a constraint"
+        raise ValueError(f"{option} has no meaning for complex scores")
     # A factor of zeros in the samples' mode only stands in for the scores that are sought.
-    telling = factors if factors[mode].any() else factors[:mode] + factors[mode + 1 :]
-    live = live_components(weights, telling)
-    groups = check_constraints(constraints, (mode,) * nonneg, data.shape, len(weights), labels)
-    if mode in groups and groups[mode].pinned is not None:
+    informative = factors if factors[mode].any() else factors[:mode] + factors[mode + 1 :]
+    live = live_components(weights, informative)
+    nonneg_modes = (mode,) if nonneg else ()
+    by_mode = check_constraints(constraints, nonneg_modes, data.shape, len(weights), labels)
+    if mode in by_mode and by_mode[mode].pinned is not None:
         raise ValueError(
             f"Known columns of mode {mode} belong to the samples that were fitted, not to new ones"
         )
@@ -71,38 +75,45 @@ def project_samples(
         )
     warn_of_empty_slices(data, "its scores are zero", (mode,))
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
-    parts = [factor[:, live] for factor in factors]
-    ridges = _ridges_of_scores(ridge, weights[live], parts, mode)
+    live_factors = [factor[:, live] for factor in factors]
+    ridges = _ridges_of_scores(ridge, weights[live], live_factors, mode)
     if "normal_equations" not in offers(loss, data.weighted):
         with serial_blas:
-            found = scores_under_loss(data, loss, weights[live], parts, mode, groups, ridges)
+            found = scores_under_loss(
+                data, loss, weights[live], live_factors, mode, by_mode, ridges
+            )
             scores[:, live] = found.T
             if data.masked and live.any():
-                rows = unit_factors(parts, data.dtype)[0]
+                rows = unit_factors(live_factors, data.dtype)[0]
                 rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
                 (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
                 _warn_of_open_scores(open_scores(data, rows, mode, gram), np.flatnonzero(live))
     elif data.norm and live.any():
-        limits = ConstraintSet(groups, unit=data.unit)
+        constraint_set = ConstraintSet(by_mode, unit=data.unit)
         with serial_blas:
-            scores[:, live] = _scores(data, parts, mode, limits, live, weights[live], ridges).T
+            found = _least_squares_scores(
+                data, live_factors, mode, constraint_set, live, weights[live], ridges
+            )
+            scores[:, live] = found.T
     return scores
 
 
 def _ridges_of_scores(ridge: Ridge, weights: Array, factors: list[Array], mode: int) -> Array:
-    """What the fit's ridge charges for the square of a score along unit columns.
+    """For each component, the ridge on its scores that is equivalent to the ridge of the fit.
 
-    It acts on the free factors, which share each weight equally. Fixed ones keep their own scale.
+    The scores are those for unit columns in the other modes. The fit's ridge acts on the free
+    factors, which share each weight equally, while fixed factors keep their own scale.
     """
     if mode not in ridge.modes or not len(weights):
         return np.zeros(len(weights))
-    whole = directions_and_log_norms(weights, factors)[1]
-    free = directions_and_log_norms(weights, [factors[m] for m in ridge.modes])[1]
-    logs = math.log(ridge.strength) + 2 * free / len(ridge.modes) - 2 * whole
-    return np.exp(np.minimum(logs, _LARGEST_LOG))
+    log_norms = directions_and_log_norms(weights, factors)[1]
+    log_free_norms = directions_and_log_norms(weights, [factors[m] for m in ridge.modes])[1]
+    # A free factor's squared norm, times the strength, over the component's squared norm.
+    log_ridges = math.log(ridge.strength) + 2 * log_free_norms / len(ridge.modes) - 2 * log_norms
+    return np.exp(np.minimum(log_ridges, _MAX_LOG_RIDGE))
 
 
-def _scores(
+def _least_squares_scores(
     data: Data,
     factors: list[Array],
     mode: int,
@@ -111,22 +122,28 @@ def _scores(
     weights: Array,
     ridges: Array,
 ) -> Array:
+    """The R × I scores of the `live` components under the squared loss, in the data's units."""
     _check_workspace(data, factors[0].shape[1], mode)
     directions, norms = unit_factors(factors, data.dtype)
     with np.errstate(over="ignore"):
-        sizes = np.exp(directions_and_log_norms(weights, factors)[1]) / data.unit
-    scores = _best_factor(data, directions, mode, constraints, np.flatnonzero(live), sizes, ridges)
-    # The product of the norms may be out of range where the scores are not.
+        component_norms = np.exp(directions_and_log_norms(weights, factors)[1]) / data.unit
+    scores = _best_factor(
+        data, directions, mode, constraints, np.flatnonzero(live), component_norms, ridges
+    )
+    # The product of the norms may overflow or underflow where the scores do not, so its exponent
+    # is applied separately.
     mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
     return times_power_of_two(scores, data.exponent - exponents.sum(axis=0))
 
 
 def _check_workspace(data: Data, rank: int, mode: int) -> None:
-    # With missing entries each sample has an R × R matrix of its own.
-    matrices = sum(data.shape) + 3 * data.shape[mode] if data.masked else len(data.shape) + 3
+    n_matrices = len(data.shape) + 3
+    if data.masked:
+        # With missing entries each slice has an R × R matrix of its own.
+        n_matrices = sum(data.shape) + 3 * data.shape[mode]
     what = f"projecting shape {format_shape(data.shape)} at rank {rank}"
-    check_memory(what, matrices * rank**2 * data.dtype.itemsize)
+    check_memory(what, n_matrices * rank**2 * data.dtype.itemsize)
 
 
 def _best_factor(
@@ -134,38 +151,43 @@ def _best_factor(
     rows: Rows,
     mode: int,
     constraints: ConstraintSet,
-    numbers: Array,
-    sizes: Array,
+    component_numbers: Array,
+    component_norms: Array,
     ridges: Array,
 ) -> Array:
-    """The best factor for `mode`, with the others held. `sizes` are the fitted norms."""
+    """The R × I least-squares factor of `mode`, with the other, normalised factors fixed.
+
+    `component_numbers` name the components in warnings, and `component_norms` are those of the fit.
+    """
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
-    gram, target = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
+    gram, rhs = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if data.masked:
-        _warn_of_open_scores(open_scores(data, rows, mode, gram), numbers)
+        _warn_of_open_scores(open_scores(data, rows, mode, gram), component_numbers)
     gram = add_to_diagonal(gram, ridges[None])
     if mode in constraints.nonneg:
-        best = solve_nonneg_exactly(gram[0], target[0])
+        best = solve_nonneg_exactly(gram[0], rhs[0])
     else:
-        # The second solve removes the bias that keeps a singular system stable.
-        biased = numpy_steps.solve(gram, target, zero, data.precision)
-        best = numpy_steps.solve(gram, target, biased, data.precision)[0]
-    if not constraints.shrinks and (
-        mode not in constraints.modes or constraints.modes[mode].is_simple
-    ):
+        # The solver regularises towards its start, to keep a singular system stable. A second
+        # solve, from the first solution, removes that bias.
+        biased = numpy_steps.solve(gram, rhs, zero, data.precision)
+        best = numpy_steps.solve(gram, rhs, biased, data.precision)[0]
+    is_simple = mode not in constraints.modes or constraints.modes[mode].is_simple
+    if is_simple and not constraints.shrinks:
         return best
+
+    # Other constraints and penalties need iterations, from the nearest feasible scores.
     steps = data.steps(len(best))
-    stacked[mode] = constraints.nearest(steps, [*rows[:mode], best, *rows[mode + 1 :]], (mode,))[
-        mode
-    ][None]
-    # With the fitted norms, other modes' penalties shrink a sample alike in any batch.
-    fitted = np.where(sizes > 0, sizes, row_norms(best))[None, :, None]
+    feasible = constraints.nearest(steps, [*rows[:mode], best, *rows[mode + 1 :]], (mode,))
+    stacked[mode] = feasible[mode][None]
+    # The penalties of other modes act on the scores as a ridge. It is computed from the norms of
+    # the fitted components, so that a sample's scores do not depend on the rest of its batch.
+    fitted = np.where(component_norms > 0, component_norms, row_norms(best))[None, :, None]
     damped = constraints.damped(mode, gram, [*stacked[:mode], fitted, *stacked[mode + 1 :]])
-    for _ in range(_MOST_UPDATES):
+    for _ in range(_MAX_UPDATES):
         old = stacked[mode]
-        new = constraints.update(steps, mode, damped, target, stacked)
-        stacked[mode] = steps.solve(damped, target, old, data.precision) if new is None else new
+        new = constraints.update(steps, mode, damped, rhs, stacked)
+        stacked[mode] = steps.solve(damped, rhs, old, data.precision) if new is None else new
         if np.abs(stacked[mode] - old).max() <= _TOLERANCE * np.abs(best).max():
             break
     else:
@@ -176,10 +198,10 @@ def _best_factor(
     return stacked[mode][0]
 
 
-def _warn_of_open_scores(flags: Array, numbers: Array) -> None:
-    """`numbers` are those of the components in the model."""
+def _warn_of_open_scores(flags: Array, component_numbers: Array) -> None:
+    """Warn of the scores, marked in the R × I `flags`, that the data do not determine."""
     if flags.any():
-        components = format_first(numbers[flags.any(axis=1)].tolist(), 5)
+        components = format_first(component_numbers[flags.any(axis=1)].tolist(), 5)
         samples = format_first(np.flatnonzero(flags.any(axis=0)).tolist(), 10)
         warn(
             f"component {components} lies almost wholly where sample {samples} has no data, so "

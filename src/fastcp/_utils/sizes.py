@@ -7,7 +7,7 @@ from functools import cache
 
 from .cgroups import cgroup_folders, read_numbers
 
-# Smaller requests are not held against the limits of the process, which take time to read.
+# Smaller requests are not checked against the process's resource limits, which take time to read.
 _MIN_CHECKED_BYTES = 2**20
 
 
@@ -54,6 +54,8 @@ def _check_resource_limits(what: str, needed: float) -> None:
 
 @cache
 def _memory_limit() -> int:
+    """The bytes of physical memory, or the limit of the process's cgroups if that is lower."""
+    # If the system does not tell its memory, only absurd requests, above 4 TiB, are refused.
     limits = [_physical_memory() or 2**42]
     for folder in cgroup_folders("memory"):
         limits += read_numbers(folder, "memory.max")
@@ -62,7 +64,7 @@ def _memory_limit() -> int:
 
 
 def _physical_memory() -> int:
-    """In bytes, or 0 if the system does not tell."""
+    """The size of the physical memory in bytes, or 0 if the system does not tell."""
     if sys.platform == "win32":
         import ctypes
 
