@@ -38,7 +38,7 @@ def opened(path: str) -> Iterator[Any]:
     try:
         file = h5py.File(path, "r")
     except OSError as error:
-        # h5py gives no class or code for a locked file, so only its message can tell.
+        # HDF5 reports a lock in several ways, all as an OSError, so the message is checked.
         if "unable to lock" in str(error) or "already open for write" in str(error):
             raise ValueError(f"it is locked, as by a process that writes it ({error})") from error
         raise
