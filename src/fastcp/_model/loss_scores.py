@@ -7,9 +7,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._gradients.data import Data
+from .._inputs.naming import Names
 from .._utils.algebra import directions_and_log_norms, unit_factors
 from .._utils.types import Array, RowList, Rows
-from .._utils.validate import format_first
 from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from ..constraints._mode import ModeConstraints
 from ..constraints._set import ConstraintSet
@@ -33,6 +33,7 @@ def scores_under_loss(
     mode: int,
     by_mode: Mapping[int, ModeConstraints],
     ridges: Array,
+    names: Names,
 ) -> Array:
     """The R × I scores that minimise the loss, with the components' weights included.
 
@@ -50,7 +51,9 @@ def scores_under_loss(
     for _ in range(_MAX_LOSS_ESTIMATES):
         criterion = Deviance(data, current_loss)
         scaled_norms = component_norms / criterion.unit
-        factor = _best_factor(data, criterion, rows, mode, by_mode, scaled_norms, ridges, factor)
+        factor = _best_factor(
+            data, criterion, rows, mode, by_mode, scaled_norms, ridges, factor, names
+        )
         rows[mode] = factor * criterion.unit
         current_loss = loss.estimated(data, rows)
         if current_loss is loss:
@@ -69,6 +72,7 @@ def _best_factor(
     component_norms: Array,
     ridges: Array,
     start: Array | None,
+    names: Names,
 ) -> Array:
     """The R × I factor of `mode` by Newton's method, with the other, normalised factors fixed.
 
@@ -113,8 +117,9 @@ def _best_factor(
     samples = [] if is_bounded else _unbounded_samples(criterion, position.factors, mode)
     if samples:
         warn(
-            f"the scores of sample {format_first(samples, 10)} grow without bound, since the loss "
-            f"{criterion.loss!r} keeps falling as they do: their size has no meaning",
+            f"the scores of {names.items('sample', mode, samples)} grow without bound, since the "
+            f"loss {criterion.loss!r} keeps falling as they do: ignore their size, or fit the "
+            "model with a ridge",
             DegeneracyWarning,
         )
     elif not converged:

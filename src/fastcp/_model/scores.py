@@ -11,6 +11,7 @@ from .._gradients.data import Data
 from .._holes.gaps import warn_of_empty_slices
 from .._holes.support import open_scores
 from .._inputs.labels import Labels
+from .._inputs.naming import Names
 from .._kernels.updates import numpy_steps, solve_nonneg_exactly
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import (
@@ -73,26 +74,28 @@ def project_samples(
             f"the loss {loss!r} needs non-negative factors, but that of mode {negative[0]} has "
             "negative entries: fit the model under this loss, or with nonneg=True"
         )
-    warn_of_empty_slices(data, "its scores are zero", (mode,))
+    names = Names(labels)
+    warn_of_empty_slices(data, "its scores are zero", (mode,), names)
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
     live_factors = [factor[:, live] for factor in factors]
     ridges = _ridges_of_scores(ridge, weights[live], live_factors, mode)
     if "normal_equations" not in offers(loss, data.weighted):
         with serial_blas:
             found = scores_under_loss(
-                data, loss, weights[live], live_factors, mode, by_mode, ridges
+                data, loss, weights[live], live_factors, mode, by_mode, ridges, names
             )
             scores[:, live] = found.T
             if data.masked and live.any():
                 rows = unit_factors(live_factors, data.dtype)[0]
                 rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
                 (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
-                _warn_of_open_scores(open_scores(data, rows, mode, gram), np.flatnonzero(live))
+                flags = open_scores(data, rows, mode, gram)
+                _warn_of_open_scores(flags, np.flatnonzero(live), mode, names)
     elif data.norm and live.any():
         constraint_set = ConstraintSet(by_mode, unit=data.unit)
         with serial_blas:
             found = _least_squares_scores(
-                data, live_factors, mode, constraint_set, live, weights[live], ridges
+                data, live_factors, mode, constraint_set, live, weights[live], ridges, names
             )
             scores[:, live] = found.T
     return scores
@@ -121,6 +124,7 @@ def _least_squares_scores(
     live: Array,
     weights: Array,
     ridges: Array,
+    names: Names,
 ) -> Array:
     """The R × I scores of the `live` components under the squared loss, in the data's units."""
     _check_workspace(data, factors[0].shape[1], mode)
@@ -128,7 +132,7 @@ def _least_squares_scores(
     with np.errstate(over="ignore"):
         component_norms = np.exp(directions_and_log_norms(weights, factors)[1]) / data.unit
     scores = _best_factor(
-        data, directions, mode, constraints, np.flatnonzero(live), component_norms, ridges
+        data, directions, mode, constraints, np.flatnonzero(live), component_norms, ridges, names
     )
     # The product of the norms may overflow or underflow where the scores do not, so its exponent
     # is applied separately.
@@ -154,6 +158,7 @@ def _best_factor(
     component_numbers: Array,
     component_norms: Array,
     ridges: Array,
+    names: Names,
 ) -> Array:
     """The R × I least-squares factor of `mode`, with the other, normalised factors fixed.
 
@@ -163,7 +168,7 @@ def _best_factor(
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
     gram, rhs = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if data.masked:
-        _warn_of_open_scores(open_scores(data, rows, mode, gram), component_numbers)
+        _warn_of_open_scores(open_scores(data, rows, mode, gram), component_numbers, mode, names)
     gram = add_to_diagonal(gram, ridges[None])
     if mode in constraints.nonneg:
         best = solve_nonneg_exactly(gram[0], rhs[0])
@@ -192,19 +197,20 @@ def _best_factor(
             break
     else:
         warn(
-            "the constrained scores did not converge: components are too much alike",
+            "the constrained scores did not converge, since components are too much alike: fit a "
+            "lower rank",
             ConvergenceWarning,
         )
     return stacked[mode][0]
 
 
-def _warn_of_open_scores(flags: Array, component_numbers: Array) -> None:
+def _warn_of_open_scores(flags: Array, component_numbers: Array, mode: int, names: Names) -> None:
     """Warn of the scores, marked in the R × I `flags`, that the data do not determine."""
     if flags.any():
         components = format_first(component_numbers[flags.any(axis=1)].tolist(), 5)
-        samples = format_first(np.flatnonzero(flags.any(axis=0)).tolist(), 10)
+        samples = names.items("sample", mode, np.flatnonzero(flags.any(axis=0)))
         warn(
-            f"component {components} lies almost wholly where sample {samples} has no data, so "
+            f"component {components} lies almost wholly where {samples} has no data, so "
             "those scores cannot be trusted: measure more of the sample, or fit the model with "
             "a lower rank or a larger ridge",
             DegeneracyWarning,
