@@ -17,30 +17,37 @@ from .._utils.types import Array
 def scaled_factors(
     weights: Array, factors: Sequence[Array], carrier: int, scale: str
 ) -> list[Array]:
-    """The factors of an equal model without weights, in which mode `carrier` has all the size."""
+    """The factors of an equal model without weights, in which mode `carrier` has all the size.
+
+    The columns of the other modes have norm 1 if `scale` is "norm", and a peak of 1 if it is "max".
+    """
     rows, norms = unit_factors(factors, double_type(np.result_type(weights, *factors)))
     sizes = weights * np.prod(norms, axis=0)
-    for mode, own in enumerate(rows):
+    for mode, factor in enumerate(rows):
         if scale == "max" and mode != carrier:
-            peaks = own[np.arange(len(own)), np.abs(own).argmax(axis=1)]
-            rows[mode] = own / np.where(peaks == 0, 1, peaks)[:, None]
+            peaks = factor[np.arange(len(factor)), np.abs(factor).argmax(axis=1)]
+            rows[mode] = factor / np.where(peaks == 0, 1, peaks)[:, None]
             sizes = sizes * peaks
     rows[carrier] = rows[carrier] * sizes[:, None]
-    return [own.T for own in rows]
+    return [factor.T for factor in rows]
 
 
 def keys_of(labels: Labels) -> list[Any]:
-    """The names of the modes, or their numbers if that is what tells them apart."""
+    """The names of the modes, or their numbers if the names are absent or not unique."""
     dims = labels.dims or ()
     return list(dims) if len(set(dims)) == len(labels.names) else list(range(len(labels.names)))
 
 
 def as_frames(factors: Sequence[Array], labels: Labels) -> dict[Any, Any]:
-    frames = (factor_frame(x, as_index(labels, mode, len(x))) for mode, x in enumerate(factors))
-    return dict(zip(keys_of(labels), frames, strict=True))
+    """A DataFrame for each factor, under its key from `keys_of`."""
+    frames = {}
+    for mode, (key, factor) in enumerate(zip(keys_of(labels), factors, strict=True)):
+        frames[key] = factor_frame(factor, as_index(labels, mode, len(factor)))
+    return frames
 
 
 def as_dataset(weights: Array, factors: Sequence[Array], labels: Labels) -> Any:
+    """The Dataset of `CPModel.to_xarray`, with copies of the weights and the factors."""
     xarray = required("xarray", "to_xarray")
     dims = [key if isinstance(key, str) else default_name(key) for key in keys_of(labels)]
     variables = {"weights": (("component",), weights.copy())} | {
@@ -58,12 +65,13 @@ def as_dataset(weights: Array, factors: Sequence[Array], labels: Labels) -> Any:
 
 
 def describe_modes(labels: Labels, shape: Sequence[Any]) -> str:
+    """The sizes of the modes with their names, as in "5 sample × 201 emission"."""
     pairs = zip(labels.dims or [""] * len(shape), shape, strict=True)
     return " × ".join(f"{size} {name}".strip() for name, size in pairs)
 
 
 def describe_outcome(fit: Any, measure: str) -> list[str]:
-    """How well a fit explains the data, and how it ended."""
+    """Two lines of a summary: how much of the `measure` a fit explains, and how the fit ended."""
     quality = (
         f"It explains {fit.explained_variance:.3%} of the {measure}, with a relative error of "
         f"{fit.rel_error:#.4g}."
@@ -90,8 +98,8 @@ def summary_page(
     for r in range(len(weights)):
         size = f"{np.exp(log_sizes[r]):#.4g}".rstrip(".")
         peaks = [
-            label_text(labels, mode, int(np.abs(own[r]).argmax())) if is_live[r] else "-"
-            for mode, own in enumerate(rows)
+            label_text(labels, mode, int(np.abs(factor[r]).argmax())) if is_live[r] else "-"
+            for mode, factor in enumerate(rows)
         ]
         cells.append([str(r), size, f"{shares[r]:.1%}", *peaks])
     names = labels.dims or [f"mode {mode}" for mode in range(len(factors))]
