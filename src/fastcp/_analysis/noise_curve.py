@@ -6,6 +6,8 @@ a + b·√s + c·s: an even floor, shot noise, and noise in proportion to the si
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from .._utils.types import Array
@@ -16,7 +18,7 @@ _N_KNEES = 16
 # The knees lie about between these quantiles of the strengths, so that a few samples at either end
 # cannot draw the curve to themselves.
 _QUANTILES = (0.05, 0.95)
-# Each term must explain more than this many outliers would cost.
+# The penalty for each term of the curve, on a scale on which an outlier costs 1.
 _PRICE_OF_TERM = 1.5
 # The curve is chosen on at most this many samples.
 _MAX_SAMPLES = 2000
@@ -38,14 +40,16 @@ def relative_noise(strengths: Array, residuals: Array) -> Array:
     knees = np.array([np.inf, far_below, *np.linspace(lowest - 2, highest, _N_KNEES)])
     shot_knees, proportional_knees = (grid.reshape(-1, 1) for grid in np.meshgrid(knees, knees))
 
-    step = -(-len(logs) // _MAX_SAMPLES)
+    # `errors` has a row for each pair of knees. Taking off its median fits the curve's height.
+    step = math.ceil(len(logs) / _MAX_SAMPLES)
     chosen = np.argsort(logs)[::step]
     errors = np.log(residuals[chosen]) - _log_curve(logs[chosen], shot_knees, proportional_knees)
     errors -= np.median(errors, axis=1, keepdims=True)
     outlier = max(MAX_DEVIATIONS * robust_deviation(errors).min(), np.log(MIN_EXCESS))
     pairs = np.hstack([shot_knees, proportional_knees])
     has_floor = (pairs > far_below).all(axis=1)
-    n_terms = np.isfinite(pairs).sum(axis=1) + has_floor
+    n_terms = np.isfinite(pairs).sum(axis=1)
+    n_terms[has_floor] += 1
     costs = np.minimum((errors / outlier) ** 2, 1).sum(axis=1) + _PRICE_OF_TERM * n_terms
     # Rounding errors must not choose among curves that are equally good.
     best = int(costs.round(6).argmin())

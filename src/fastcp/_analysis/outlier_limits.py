@@ -15,7 +15,7 @@ from .._utils.types import Array
 MAX_DEVIATIONS = 3.0
 # A residual below this many times the expected one may be significant, but does no harm.
 MIN_EXCESS = 1.6
-# The distance of a sample is h / (1 − h) for its leverage h, over the mean leverage.
+# The limit on a sample's distance, which is h / (1 − h) for its leverage h, over the mean leverage.
 _MAX_DISTANCE = 12.0
 # The limit on the distance times the relative excess of the residual. It is the usual limit of
 # 4 / n on Cook's distance.
@@ -38,6 +38,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, residuals: Array, mean_leverage: float) -> Limits:
+        """The cut-offs from the median and the spread of the logarithms of the residuals."""
         logs = np.log(residuals)
         typical = float(np.exp(np.median(logs)))
         deviation = float(robust_deviation(logs))

@@ -15,15 +15,17 @@ from .outlier_limits import Limits
 
 # The share of the samples that is taken to be ordinary.
 _ORDINARY_SHARE = 0.75
-# The most fits that are spent on each stage of the search.
+# The maximum number of fits in each stage: trimming to the most ordinary samples, readmitting those
+# that fit well, and judging doubtful ones again one by one.
 _MAX_TRIMMINGS = 3
 _MAX_READMISSIONS = 4
 _MAX_RETRIALS = 6
-# Fits that only screen the samples need not settle.
+# Fits that only screen the samples can be rough.
 _SCREENING: dict[str, Any] = {"tol": 1e-6, "n_starts": 4, "progress": False, "callback": None}
 # Exact data leave about this share of their mean square, from rounding or the fit's tolerance.
 _EXACT = 1e-8
-# Four times the strength is twice the amplitude.
+# For leverages, a sample is scaled down to this multiple of the median strength. The strength is a
+# mean square, so that is twice the median amplitude.
 _MAX_STRENGTH = 4.0
 
 
@@ -69,6 +71,7 @@ class Screening:
         self._order = order[self._has_data[order]]
 
     def run(self) -> Judgement:
+        """The judgement of all samples under the fit of those that are finally kept."""
         n_ordinary = max(math.ceil(_ORDINARY_SHARE * len(self._order)), self._rank + 1)
         is_kept = self._has_data
         found = self._judge(is_kept)
@@ -77,7 +80,8 @@ class Screening:
             is_ordinary = np.zeros_like(is_kept)
             is_ordinary[by_oddness[:n_ordinary]] = True
             if stage >= _MAX_TRIMMINGS:
-                # Leverage alone keeps none out, since each that is out raises that of the next.
+                # A high leverage alone excludes no sample, since leaving one out raises the
+                # leverage of the next.
                 is_ordinary |= self._has_data & ~found.fits_badly
             if not np.array_equal(is_ordinary, is_kept):
                 is_kept = is_ordinary
@@ -85,9 +89,10 @@ class Screening:
         return self._after_retrials(found, is_kept)
 
     def _after_retrials(self, found: Judgement, is_kept: Array) -> Judgement:
-        """Samples that are out for their leverage may fit badly only since the others are out too.
+        """The judgement once each doubtful sample has been tried again.
 
-        Each is therefore judged again, by a fit that has all the other doubtful ones.
+        A doubtful sample is excluded only because its leverage lowers its cut-off. It may fit badly
+        just because similar ones are excluded too, so it is judged by a fit that has those.
         """
         is_mild = found.residuals <= found.relative_noise * found.limits.residual
         is_doubtful = self._has_data & ~is_kept & is_mild
@@ -101,6 +106,7 @@ class Screening:
         return self._judge(is_kept | is_cleared) if is_cleared.any() else found
 
     def _judge(self, is_kept: Array) -> Judgement:
+        """Fit the kept samples, project all samples onto that fit, and judge them."""
         kept = self._order[is_kept[self._order]]
         fit = self._samples.fit(kept, self._rank, "the ordinary samples", **_SCREENING)
         scores, sums = self._samples.project(fit)
@@ -122,7 +128,7 @@ class Screening:
         leverages = _leverages(scores * scales[:, None], kept)
         limits = Limits.of(measurable / noise[has_data], fit.rank / len(kept))
 
-        # A sample that is in the fit has drawn it near, and would fit worse from outside.
+        # A fit is drawn towards its own samples, so their residuals are corrected by 1 / (1 − h).
         from_outside = residuals / noise
         from_outside[kept] /= np.maximum(1 - leverages[kept], 1e-6)
         oddness = limits.oddness(from_outside, leverages)
@@ -132,8 +138,8 @@ class Screening:
 def _leverage_scales(strengths: Array) -> Array:
     """Factors on the scores, which keep the strong end of a wide range from a high leverage.
 
-    A strength counts at most `_MAX_STRENGTH` times the median. Only what a sample has beyond the
-    outer fence of Tukey's box plot, on a logarithmic scale, is left to it.
+    A strong sample is scaled down to `_MAX_STRENGTH` times the median strength. One beyond the
+    outer fence of Tukey's box plot, on a logarithmic scale, keeps its excess over that fence.
     """
     logs = np.log(strengths)
     lower, median, upper = np.quantile(logs, [0.25, 0.5, 0.75])

@@ -1,4 +1,4 @@
-"""PARAFAC2's answers to the diagnostics of one model. Its samples are its slices."""
+"""The diagnostics of one PARAFAC2 model, whose samples are its slices."""
 
 from __future__ import annotations
 
@@ -23,6 +23,8 @@ from .interfaces import ModelView, Resampler
 
 
 class Parafac2View(ModelView):
+    """The `ModelView` of a PARAFAC2 model. Its `loadings` have a row of ones for the profiles."""
+
     name = "PARAFAC2"
     varying_modes = (1,)
 
@@ -80,6 +82,8 @@ class Parafac2View(ModelView):
 
 
 class _Parafac2Resampler(Resampler):
+    """The `Resampler` of a PARAFAC2 model, which draws whole slices."""
+
     def __init__(self, refits: SliceRefits) -> None:
         self._refits = refits
         self.mode = 0
@@ -95,9 +99,11 @@ class _Parafac2Resampler(Resampler):
 
 
 def check_option_names(options: Mapping[str, Any]) -> None:
+    """Refuse any option that is not a keyword of `parafac2`."""
     names = list(inspect.signature(parafac2).parameters)[2:]
-    if unknown := [name for name in options if name not in names]:
-        raise TypeError(f"PARAFAC2 has no option {unknown[0]!r}: it takes {', '.join(names)}")
+    for name in options:
+        if name not in names:
+            raise TypeError(f"PARAFAC2 has no option {name!r}: it takes {', '.join(names)}")
 
 
 def check_mode_of_slices(mode: Mode, dims: tuple[str, ...] | None) -> None:

@@ -29,6 +29,8 @@ _EXACT = 1e-10
 
 
 class Parafac2Samples(Samples):
+    """The `Samples` of PARAFAC2, which are its slices. Errors speak in the name of `function`."""
+
     def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
         check_option_names(options)
         if not isinstance(options.get("init", "auto"), str):
@@ -79,8 +81,11 @@ class Parafac2Samples(Samples):
 
 
 class Parafac2Scan(RankScan):
+    """The `RankScan` of `parafac2`, which fits each rank afresh."""
+
     def __init__(self, Y: Any, ranks: Sequence[int], mode: Mode, options: Any) -> None:
-        self.samples = samples = Parafac2Samples("select_rank", Y, ranks[-1], mode, options)
+        samples = Parafac2Samples("select_rank", Y, ranks[-1], mode, options)
+        self.samples = samples
         self._slices = samples.slices
         self._survey = samples.survey
         self._ranks = ranks
@@ -110,7 +115,8 @@ class Parafac2Scan(RankScan):
             return fit_slices(self._slices, rank, **options)
 
     def misfits(self, fits: Sequence[Parafac2Result]) -> Misfits:
-        # The profiles are nearly free, so on noise a component gains what one of a matrix does.
+        # The profiles are nearly free, so on noise a component gains as much as in a low-rank fit
+        # of the matrix of all slices, one below another.
         sides = sum(self._survey.lengths), self._survey.width
         values = [fit.rel_error**2 for fit in fits]
         noise_gains = []

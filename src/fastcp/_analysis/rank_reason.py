@@ -41,6 +41,7 @@ def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -
 
 
 def _why_undecided(rows: Sequence[RankRow], best: RankRow) -> str:
+    """The clause that says why no rank is validated."""
     n_samples = view_of(best.fit).shape[best._mode]
     if best.replication < REPLICATED and n_samples < 2 * best.rank:
         return f"{n_samples} samples are too few for each half to show {best.rank} components"
@@ -69,10 +70,13 @@ def _case_of(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> str:
     if merits:
         merit = ", and ".join(merits)
         return f"{merit}, but {flaw}" if flaw else merit
-    return "it is the lowest sound rank" if row.is_sound else f"it is the lowest tried, but {flaw}"
+    if row.is_sound:
+        return "it is the lowest sound rank"
+    return f"it is the lowest tried, but {flaw}"
 
 
 def _flaw_of(row: RankRow) -> str | None:
+    """The clause on the most serious objection to a rank, or None if there is none."""
     if row.degenerate:
         remedy = ", which nonneg may cure" if view_of(row.fit).remedies.may_bound else ""
         return f"its fit is degenerate{remedy}"

@@ -46,6 +46,7 @@ class RankRow(_Fields):
 
     @property
     def is_sound(self) -> bool:
+        """Whether the fit is not degenerate, and no component describes just one sample."""
         return not self.degenerate and self.lone_sample is None
 
     @property
@@ -60,15 +61,18 @@ class RankRow(_Fields):
 
     @property
     def shown_consistency(self) -> float:
-        """NaN at rank 1 and for a matrix, whose cores are always consistent, and for a core that
-        is wider than a mode, which never is."""
+        """The core consistency, or NaN where it says nothing.
+
+        The core is always consistent at rank 1 and for a matrix, and never if the rank exceeds the
+        size of a mode.
+        """
         view = view_of(self.fit)
         has_meaning = view.has_unique_components and 1 < self.rank <= min(view.shape)
         return self.core_consistency if has_meaning else math.nan
 
     @property
     def shown_agreement(self) -> float:
-        """NaN for a single start, and for components that are not unique."""
+        """The share of starts that agree. NaN for one start, or if components are not unique."""
         is_unique = view_of(self.fit).has_unique_components or self.rank == 1
         if self.fit.n_starts == 1 or not is_unique:
             return math.nan

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from .interfaces import Misfits
 from .rank_row import RankRow, last_above_noise
 
-# Room for chance above what a component gains on white noise.
+# A component's gain is the fall in misfit that it brings. To count as real, it must exceed the
+# gain on white noise by this factor, which leaves room for chance.
 _NOISE_MARGIN = 1.3
 # The gains can end at a rank only if it gains this many times more than noise would.
 _CLEAR_GAIN = 2.0
@@ -64,7 +65,10 @@ def weigh(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> Verdict:
 
 
 def gain_over_noise(ranks: Sequence[int], misfits: Misfits) -> float:
-    """What each component of the last rank gains on the best lower rank, over its gain on noise."""
+    """The last rank's gain per added component, as a multiple of the gain to be had on noise.
+
+    The gain is measured from the lower rank with the least misfit, or else from no model.
+    """
     *lower, (value, rank) = zip(misfits.values, ranks, strict=True)
     value_before, rank_before = min(lower, default=(misfits.null, 0))
     if value_before < misfits.exact:

@@ -38,6 +38,7 @@ class CPResult(CPModel):
     ----------
     rel_error : float
         ‖Y − Ŷ‖ / ‖Y‖ over the observed entries, for Ŷ = `predict()` and without any weights.
+        It is 0 for data that are all zero.
     n_iter : int
         Iterations of the winning start on the full tensor.
     converged : bool
