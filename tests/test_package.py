@@ -24,6 +24,7 @@ LAYERS = [
     "_analysis",
     "_preparation",
     "_files",
+    "_coupled",
     "_parafac2",
     "_methods.many_fits",
     "_methods",
@@ -120,6 +121,7 @@ def test_no_import_comes_back_round():
 FOREIGN = r"pandas|xarray|polars|pyarrow|torch|jax|zarr|h5py|dask|distributed|pyttb|sparse|tensorly"
 # These make an object of another library, read its files, or run on it. None tells types apart.
 MAY_IMPORT = {
+    "_coupled.result": "pandas",
     "_files.hdf5": "h5py",
     "_files.loading": "xarray",
     "_model.model": "pandas|xarray",

@@ -25,6 +25,8 @@ if _typing.TYPE_CHECKING:
     from ._analysis.validation_report import CrossValidation
     from ._config import show_config
     from ._core.plan import Plan, plan
+    from ._coupled.result import CoupledResult
+    from ._coupled.solver import cp_coupled
     from ._files.loading import load_model, load_tensor
     from ._gradients.mttkrp import mttkrp, mttkrp_all, mttkrp_sweep
     from ._inputs.sparse_tensor import SparseTensor
@@ -53,6 +55,7 @@ __all__ = [
     "CPResult",
     "ComponentMatch",
     "ConvergenceWarning",
+    "CoupledResult",
     "CrossValidation",
     "DataWarning",
     "DegeneracyWarning",
@@ -68,6 +71,7 @@ __all__ = [
     "core_consistency",
     "cp",
     "cp_als",
+    "cp_coupled",
     "cp_gd",
     "cp_gradient",
     "cp_lbfgs",
@@ -105,6 +109,7 @@ _HOMES = {
     "CPResult": "._model.result",
     "ComponentMatch": "._analysis.similarity",
     "ConvergenceWarning": "._utils.warnings",
+    "CoupledResult": "._coupled.result",
     "CrossValidation": "._analysis.validation_report",
     "DataWarning": "._utils.warnings",
     "DegeneracyWarning": "._utils.warnings",
@@ -119,6 +124,7 @@ _HOMES = {
     "core_consistency": "._analysis.diagnostics",
     "cp": "._methods.cp",
     "cp_als": "._methods.als",
+    "cp_coupled": "._coupled.solver",
     "cp_gd": "._methods.gd",
     "cp_gradient": ".losses._gradient",
     "cp_lbfgs": "._methods.lbfgs",

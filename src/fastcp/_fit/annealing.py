@@ -17,6 +17,7 @@ from .fit import Fit
 from .ridge_strength import ridge_for_shrinkage
 from .scaling import RidgeSource, Scaling
 from .space import Space
+from .terms import terms_of
 from .tuning import tuning
 
 
@@ -39,7 +40,7 @@ def anneal(space: Space, plain: Fit) -> Annealed:
     noise = min(abs(plain.value), 1.0)
     weakest = constants.last_shrinkage * noise
 
-    if is_oversized(stages.factors):
+    if is_oversized(terms_of(plain.task.problem, stages.factors)):
         # At a high rank the model has fitted much of the noise, and the first ridge allows for it.
         problem = plain.task.problem
         n_observed = problem.data.size * problem.data.observed_share
@@ -100,7 +101,7 @@ class _Stages:
         self.shrinkage = shrinkage
         self.factors = self._space.improve(self.scaling.problem, task.method.stepper, self.factors)
         self.size_before = self.size
-        self.size = model_size(self.factors)
+        self.size = model_size(terms_of(task.problem, self.factors))
 
     def should_stop_falling(self) -> bool:
         """Whether the model is large already, and a weaker ridge would not be worth its growth."""

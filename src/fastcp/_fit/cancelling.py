@@ -55,8 +55,11 @@ def is_oversized(rows: Rows) -> bool:
 
 
 def is_matrix(rows: Rows) -> bool:
-    """For a matrix, any mixture of the components fits as well, and a minimum always exists."""
-    return sum(factor.shape[1] > 1 for factor in rows) < 3
+    """For a matrix, any mixture of the components fits as well, and a minimum always exists.
+
+    A single factor is no matrix: its rows are whole components, as in `terms.py`.
+    """
+    return len(rows) > 1 and sum(factor.shape[1] > 1 for factor in rows) < 3
 
 
 def _norms_and_cosines(rows: Rows) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from .candidate import Candidate, Stop
 from .results import build_result
 from .space import Finalists
 from .task import Task
+from .terms import JointProblem, terms_of
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,14 @@ class Fit:
         return bool(self.winner.errors) and not self.winner.was_told_to_stop
 
     @cached_property
-    def rows(self) -> RowList:
+    def factors(self) -> RowList:
         """The model that the user gets, rounded to its type and in its order, in scaled units."""
         return self.task.scaling.from_user(*self._model, rescale=False)
+
+    @cached_property
+    def rows(self) -> RowList:
+        """A CP model with the components of `factors`. For one tensor, those factors themselves."""
+        return terms_of(self.task.problem, self.factors)
 
     @cached_property
     def _model(self) -> tuple[Array, list[Array]]:
@@ -47,7 +53,7 @@ class Fit:
     @cached_property
     def _value_and_error(self) -> tuple[float, float]:
         iterate = self.winner.iterate
-        return self.task.problem.loss.settled(iterate.factors, iterate.error, lambda: self.rows)
+        return self.task.problem.loss.settled(iterate.factors, iterate.error, lambda: self.factors)
 
     @property
     def value(self) -> float:
@@ -69,10 +75,18 @@ class Fit:
         return find_cancelling(self.rows, min_norm=min(max(residual, 0.05), 1.0))
 
     @cached_property
-    def supports(self) -> list[Support]:
-        """How much of each component the observed entries show. Empty for complete data."""
+    def all_supports(self) -> list[Support]:
+        """The `supports`, or for a joint problem those in all of its tensors."""
         problem = self.task.problem
-        if not (problem.data.masked and self.winner.errors):
+        if isinstance(problem, JointProblem) and self.winner.errors:
+            return problem.supports(self.factors)
+        return self.supports
+
+    @cached_property
+    def supports(self) -> list[Support]:
+        """How much of each component the observed entries of a single tensor with holes show."""
+        problem = self.task.problem
+        if isinstance(problem, JointProblem) or not (problem.data.masked and self.winner.errors):
             return []
         tied = problem.constraints.tied
         return supports(

@@ -24,10 +24,9 @@ from .batches import new_batch
 from .cancelling import find_cancelling
 from .candidate import Candidate
 from .core import Core
-from .costs import has_cheap_newton_steps, room_for_starts, search_budget
 from .race import NewStepper, Race
 from .scaling import Scaling
-from .search import Search, search_tolerance
+from .search import Search, least_squares_search
 from .settings import Settings
 from .space import Finalists, Space
 from .stopping import when_slow
@@ -83,25 +82,7 @@ class LeastSquaresSpace(Space):
         problem = self._problem_for(full)
         batch = new_batch(problem, settings.n_starts or tuning().max_running)
         starts = self._starts(problem, str(settings.init), settings.rng)
-        room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
-        budget = search_budget(full)
-        if is_repeat:
-            # The first search has done most of the work.
-            budget = budget._replace(total=budget.when_cancelling)
-        # Where no Newton step can rescue an oversized model, it goes to the ridge at once.
-        ridge_is_next = settings.ridge is None and not is_repeat
-        stops_if_oversized = ridge_is_next and not has_cheap_newton_steps(full)
-        problem = problem._replace(tol=search_tolerance(problem))
-        return Search(
-            problem,
-            batch,
-            starts,
-            settings.n_starts,
-            budget,
-            room,
-            settings.rng,
-            stops_if_oversized,
-        )
+        return least_squares_search(full, problem, batch, starts, settings, is_repeat)
 
     def _as_full_start(self, full: Problem, candidate: Candidate) -> Start:
         factors = feasible(full, self._expand(candidate.iterate.factors))

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable
 
 from .._steps.least_squares import Start
 from .._steps.problem import NOT_FINITE, Problem, Stepper
-from .._utils.algebra import least_cosines
 from .candidate import Candidate, Stop
 from .stopping import Check, Rule, by_tolerance
+from .terms import likeness
 from .tuning import tuning
 
 NewStepper = Callable[[Problem, list[Start]], Stepper]
@@ -98,10 +98,7 @@ class Race:
         rounding = min(100 * max(problem.tol, problem.data.precision), 1e-4)
         limit = _objective(best) + tuning().close_objective * abs(_objective(best)) + rounding
         close = [other for other in others if other is not best and _objective(other) <= limit]
-        cosines = least_cosines(
-            [problem.comparable(other.iterate.factors) for other in close],
-            problem.comparable(best.iterate.factors),
-        )
+        cosines = likeness(problem, [x.iterate.factors for x in close], best.iterate.factors)
         merged = []
         for other, cosine in zip(close, cosines, strict=True):
             is_moving = other.stop is Stop.RUNNING

@@ -41,7 +41,7 @@ def settle_ridge(space: Space, fit: Fit) -> Fit:
     with kept_if_interrupted(fit):
         if task.settings.ridge == "auto":
             return _with_ridge_revised(fit)
-        if task.may_add_ridge and fit.may_be_refitted and needs_ridge_for_holes(fit.supports):
+        if task.may_add_ridge and fit.may_be_refitted and needs_ridge_for_holes(fit.all_supports):
             fit = _kept_out_of_holes(space, fit)
         if task.may_add_ridge and _needs_bounding(fit):
             fit = _bounded(space, fit)
@@ -101,16 +101,16 @@ def _kept_out_of_holes(space: Space, plain: Fit) -> Fit:
     """The fit under the ridge of "auto", or a stronger one if that cures it at little cost."""
     task = plain.task._replace(
         scaling=with_noise_ridge(plain.task.scaling, plain.task.settings, plain.value),
-        reasons=(f"without a ridge, {describe_fault_in_holes(plain.supports)}",),
+        reasons=(f"without a ridge, {describe_fault_in_holes(plain.all_supports)}",),
     )
     first = _with_ridge_revised(_refit(space, task, plain, plain.winner.iterate.factors))
     fit = first
     for _ in range(2):
-        if not (fit.may_be_refitted and doubtful(fit.supports)):
+        if not (fit.may_be_refitted and doubtful(fit.all_supports)):
             break
         stronger = _with_ridge(task, 5 * fit.task.problem.ridge)
         fit = _refit(space, stronger, fit, fit.winner.iterate.factors)
-    is_cured = not doubtful(fit.supports) and fit.value <= 1.05**2 * first.value
+    is_cured = not doubtful(fit.all_supports) and fit.value <= 1.05**2 * first.value
     return fit if is_cured or not fit.may_be_refitted else first
 
 

@@ -17,12 +17,15 @@ from .._starts.kinds import varied_start
 from .._steps.least_squares import Start
 from .._steps.problem import Problem
 from .._utils.algebra import term_squares
+from .._utils.types import RowList
 from .batches import Batch
 from .cancelling import find_cancelling, is_matrix, is_oversized
 from .candidate import Candidate, Stop
-from .costs import Budget
+from .costs import Budget, has_cheap_newton_steps, room_for_starts, search_budget
 from .race import Race
+from .settings import Settings
 from .stopping import Check
+from .terms import terms_of
 from .tuning import tuning
 
 
@@ -85,7 +88,7 @@ class Search:
             self._race.step()
             best = self._race.best
             self._note_progress(best)
-            if self.cancels and self._stops_if_oversized and is_oversized(best.iterate.factors):
+            if self.cancels and self._stops_if_oversized and is_oversized(self._terms(best)):
                 break
             entrants = self._entrants(best)
         return self._race.minima()
@@ -127,7 +130,7 @@ class Search:
         objective = best.iterate.objective
         # Under constraints other than bounds, no Newton step could tell cancelling from a swamp.
         if self._problem.constraints.is_simple and objective < self._lowest:
-            self.cancels = find_cancelling(best.iterate.factors) is not None
+            self.cancels = find_cancelling(self._terms(best)) is not None
             self._lowest = objective
         if objective < self._record * (1 - tuning().large_gain):
             self._record = objective
@@ -173,10 +176,13 @@ class Search:
             return True
         if self._n_reaching(best) < self.n_tried:
             return False
-        weakest = math.sqrt(term_squares(best.iterate.factors).min())
+        weakest = math.sqrt(term_squares(self._terms(best)).min())
         is_clear = weakest > tuning().clear_component * objective
         # A model of very few components has few other minima, whatever its residual holds.
-        return is_clear or self._problem.rank <= 4 or is_matrix(best.iterate.factors)
+        return is_clear or self._problem.rank <= 4 or is_matrix(self._terms(best))
+
+    def _terms(self, candidate: Candidate) -> RowList:
+        return terms_of(self._problem, candidate.iterate.factors)
 
     def _n_reaching(self, best: Candidate) -> int:
         """The starts that have reached the best objective, with any components if not unique."""
@@ -194,3 +200,25 @@ class Search:
         self.n_varied += count
         self._n_varied_in_vain += count
         return [varied_start(self._problem, best.iterate.factors, n, self._rng) for n in numbers]
+
+
+def least_squares_search(
+    full: Problem,
+    problem: Problem,
+    batch: Batch,
+    starts: Iterator[Start],
+    settings: Settings,
+    is_repeat: bool,
+) -> Search:
+    """A search of a `problem` that stands for the `full` one, within the budget of the latter."""
+    room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
+    budget = search_budget(full)
+    if is_repeat:
+        # The first search has done most of the work.
+        budget = budget._replace(total=budget.when_cancelling)
+    # Where no Newton step can rescue an oversized model, it goes to the ridge at once.
+    ridge_is_next = settings.ridge is None and not is_repeat
+    stops_if_oversized = ridge_is_next and not has_cheap_newton_steps(full)
+    problem = problem._replace(tol=search_tolerance(problem))
+    n_starts = settings.n_starts
+    return Search(problem, batch, starts, n_starts, budget, room, settings.rng, stops_if_oversized)

@@ -16,6 +16,7 @@ from .._utils.algebra import hadamard, row_norms, term_squares, unit_rows
 from .._utils.types import Rows
 from .cancelling import find_cancelling, is_oversized
 from .candidate import Candidate, Stop
+from .terms import terms_of
 from .tuning import tuning
 
 Check = Callable[[], Stop]
@@ -151,11 +152,11 @@ def or_diverging(rule: Rule, window: int, stops_if_oversized: bool = False) -> R
     def with_test(problem: Problem, candidate: Candidate) -> Check:
         other_check = rule(problem, candidate)
         n_before = len(candidate.objectives)
-        squares_before = term_squares(candidate.iterate.factors)
+        squares_before = term_squares(terms_of(problem, candidate.iterate.factors))
 
         def is_diverging() -> bool:
             nonlocal squares_before
-            factors = candidate.iterate.factors
+            factors = terms_of(problem, candidate.iterate.factors)
             if stops_if_oversized and is_oversized(factors):
                 return True
             squares = term_squares(factors)

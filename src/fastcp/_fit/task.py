@@ -8,6 +8,7 @@ from .._steps.problem import Problem
 from .method import Method
 from .scaling import Scaling
 from .settings import Settings
+from .terms import JointProblem
 
 
 class Task(NamedTuple):
@@ -34,5 +35,8 @@ class Task(NamedTuple):
     def has_newton_steps(self) -> bool:
         """Whether the fit ends with Newton's steps."""
         if not self.settings.settles or self.method.rule is not None or self.is_bounding:
+            return False
+        # The preconditioner of those steps is made for a single tensor.
+        if isinstance(self.problem, JointProblem):
             return False
         return self.problem.loss.is_least_squares and self.problem.constraints.is_simple
