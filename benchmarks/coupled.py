@@ -97,8 +97,8 @@ def serology():
     """The tensor, and the glycans with NaN for the subjects that have none."""
     data = np.load(Path(os.environ["FASTCP_DATA"], "serology.npz"))
     glycans = np.full((len(data["tensor"]), data["glycans"].shape[1]), np.nan)
-    subjects = data["subjects"].tolist()
-    glycans[[subjects.index(name) for name in data["glycan_subjects"]]] = data["glycans"]
+    subjects = data["subject"].tolist()
+    glycans[[subjects.index(name) for name in data["glycan_subject"]]] = data["glycans"]
     return [data["tensor"], glycans]
 
 

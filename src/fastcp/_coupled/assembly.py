@@ -48,7 +48,7 @@ def assembled(blocks: Blocks, data: CoupledData, scaled: CPResult) -> CoupledRes
     errors = []
     log_scales = []
     for place, (block, tensor) in enumerate(zip(data.blocks, tensors, strict=True)):
-        errors.append(math.sqrt(block.squared_error(factors)) / block.norm)
+        errors.append(block.rel_error(factors))
         log_scales.append(math.log(block.norm) - tensor.log_norm)
         weights[place] = tensor.in_units(weights[place] / block.norm)
     with np.errstate(over="ignore"):

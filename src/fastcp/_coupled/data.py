@@ -42,6 +42,9 @@ class WeightedBlock(NamedTuple):
     def squared_error(self, factors: Rows, double: bool = False) -> float:
         return self.norm**2 * self.data.squared_error(self.model(factors, self.norm), double)
 
+    def rel_error(self, factors: Rows) -> float:
+        return math.sqrt(self.squared_error(factors, double=True)) / self.norm
+
     def best_multiples(self, factors: Rows) -> Array:
         """The multiples of the components that fit this block best."""
         stacked = [factor[None] for factor in self.model(factors)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._fit.scaling import Scaling
 from .._fit.settings import Settings
-from .._fit.terms import JointProblem
+from .._fit.terms import FittedTensor, JointProblem
 from .._gradients.source import as_tensor
 from .._holes.support import Support, noise_variance, supports
 from .._steps.problem import Problem
@@ -44,6 +44,10 @@ class CoupledProblem(JointProblem):
         norms = np.stack(list(map(row_norms, factors)), axis=-1)
         scales = balancing_scales(norms, blocks_of(self).layout.rescalings())
         return [factor * scales[..., mode, None] for mode, factor in enumerate(factors)]
+
+    def tensors(self, factors: Rows) -> list[FittedTensor]:
+        blocks = blocks_of(self).blocks
+        return [FittedTensor(x.data, x.norm, x.rel_error(factors)) for x in blocks]
 
     def supports(self, factors: Rows) -> list[Support]:
         blocks = blocks_of(self).blocks

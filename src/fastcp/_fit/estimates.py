@@ -79,6 +79,7 @@ def with_loss_estimated(fit: Fit) -> Fit:
         renewed = replace(settings, loss=loss, constraints=ConstraintSet(problem.constraints.modes))
         scaling = Scaling(problem.entry_data, problem.rank, renewed)
         if settings.ridge == "auto":
-            scaling = with_noise_ridge(scaling, renewed, scaling.problem.loss.value(factors))
+            value = scaling.problem.loss.value(factors)
+            scaling = with_noise_ridge(scaling, renewed, value, factors)
         fit = finish(fit.task._replace(scaling=scaling), fit.resumption())
     return fit

@@ -32,7 +32,7 @@ def with_requested_ridge(task: Task) -> Task:
         return task
     pilot = task.method.pilot(task.scaling, task.settings)
     value = pilot.error**2 if pilot.value is None else pilot.value
-    return task._replace(scaling=with_noise_ridge(task.scaling, task.settings, value))
+    return task._replace(scaling=with_noise_ridge(task.scaling, task.settings, value, pilot.factors))
 
 
 def settle_ridge(space: Space, fit: Fit) -> Fit:
@@ -70,7 +70,7 @@ def _with_ridge_revised(fit: Fit) -> Fit:
     """Lower a ridge that was set by the noise, if that was overrated or a component is lost."""
     scaling = fit.task.scaling
     for _ in range(3):
-        ridge = ridge_for_noise(scaling, fit.value)
+        ridge = ridge_for_noise(scaling, fit.value, fit.winner.iterate.factors)
         is_overrated = ridge < fit.task.problem.ridge / 2
         if not (fit.may_be_refitted and is_overrated and scaling.ridge_source is RidgeSource.NOISE):
             break
@@ -99,11 +99,12 @@ def _with_ridge(task: Task, ridge: float) -> Task:
 
 def _kept_out_of_holes(space: Space, plain: Fit) -> Fit:
     """The fit under the ridge of "auto", or a stronger one if that cures it at little cost."""
+    factors = plain.winner.iterate.factors
     task = plain.task._replace(
-        scaling=with_noise_ridge(plain.task.scaling, plain.task.settings, plain.value),
+        scaling=with_noise_ridge(plain.task.scaling, plain.task.settings, plain.value, factors),
         reasons=(f"without a ridge, {describe_fault_in_holes(plain.all_supports)}",),
     )
-    first = _with_ridge_revised(_refit(space, task, plain, plain.winner.iterate.factors))
+    first = _with_ridge_revised(_refit(space, task, plain, factors))
     fit = first
     for _ in range(2):
         if not (fit.may_be_refitted and doubtful(fit.all_supports)):

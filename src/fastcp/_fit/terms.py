@@ -6,12 +6,23 @@ For one tensor those are products over the modes. For several they are sums over
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
+from .._gradients.data import SolverData
 from .._holes.support import Support
 from .._steps.problem import Problem
 from .._utils.algebra import least_cosines
 from .._utils.types import RowList, Rows
+
+
+class FittedTensor(NamedTuple):
+    """One tensor of a joint problem: its data of norm 1, its norm there, and a relative error."""
+
+    data: SolverData
+    norm: float
+    error: float
 
 
 class JointProblem(Problem):
@@ -21,6 +32,10 @@ class JointProblem(Problem):
 
     def terms(self, factors: Rows) -> RowList:
         """A CP model whose rank-1 terms have the inner products of the components."""
+        raise NotImplementedError
+
+    def tensors(self, factors: Rows) -> list[FittedTensor]:
+        """Each tensor, with the error that these factors have in it."""
         raise NotImplementedError
 
     def supports(self, factors: Rows) -> list[Support]:
