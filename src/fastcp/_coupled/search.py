@@ -16,13 +16,12 @@ from .._fit.tuning import tuning
 from .._gradients.compressed import CompressedData
 from .._gradients.dense_data import DenseData
 from .._gradients.source import as_tensor
-from .._starts.gevd import gevd_start
 from .._starts.kinds import feasible, random_start
 from .._starts.subspaces import Subspaces
 from .._steps.least_squares import Start
 from .._steps.problem import Problem
-from .._utils.algebra import inner, unit_rows
-from .._utils.types import RowList, Rows
+from .._utils.algebra import inner
+from .._utils.types import RowList
 from .data import WeightedBlock
 from .problem import blocks_of
 from .steps import CoupledBatch
@@ -36,11 +35,11 @@ class BlockSpace(Space):
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         full = blocks_of(problem)
-        self._subspaces = []
+        self._bases = []
         blocks = []
         for block in full.blocks:
-            subspaces, stand_in = _compressed(block, problem.rank, rng)
-            self._subspaces.append(subspaces)
+            bases, stand_in = _compressed(block, problem.rank, rng)
+            self._bases.append(bases)
             blocks.append(stand_in)
         self._data = full.with_blocks(blocks)
         n_compressed = sum(isinstance(block.data, CompressedData) for block in blocks)
@@ -62,17 +61,20 @@ class BlockSpace(Space):
         return super().improve(problem._replace(data=self._data), new_stepper, factors)
 
     def starts(self, problem: Problem, init: str, rng: np.random.Generator) -> Iterator[Start]:
-        """Starts without end: for "auto" algebraic ones, singular vectors, and then random ones."""
-        blocks = self._data.blocks
-        if init == "auto":
-            for block, subspaces in zip(blocks, self._subspaces, strict=True):
-                if (rows := gevd_start(subspaces, problem.rank, rng)) is not None:
-                    yield _start_from(problem, [(block, rows)], "gevd", rng)
+        """Starts without end: singular vectors, unless `init` is "random", and then random ones."""
         if init != "random":
-            bases = [subspaces.bases for subspaces in self._subspaces]
-            yield _start_from(problem, list(zip(blocks, bases, strict=True)), "svd", rng)
+            yield self._svd_start(problem, rng)
         while True:
             yield random_start(problem, rng, {})
+
+    def _svd_start(self, problem: Problem, rng: np.random.Generator) -> Start:
+        """A shared factor is taken from the first block that has it. What none has is random."""
+        factors = random_start(problem, rng, {}).factors
+        for block, bases in reversed(list(zip(self._data.blocks, self._bases, strict=True))):
+            for use, basis in zip(block.uses, bases, strict=False):
+                leading = basis[: problem.rank]
+                factors[use.factor][: len(leading), use.index] = leading
+        return Start(feasible(problem, factors), "svd")
 
 
 class GivenStart(Space):
@@ -92,33 +94,19 @@ class GivenStart(Space):
 
 def _compressed(
     block: WeightedBlock, rank: int, rng: np.random.Generator
-) -> tuple[Subspaces, WeightedBlock]:
+) -> tuple[RowList, WeightedBlock]:
     """A block's leading subspaces, and its Tucker approximation in them if that pays."""
     data = as_tensor(block.data)
     if data.masked or not isinstance(data, DenseData):
-        return Subspaces(data, rank, rng), block
+        return Subspaces(data, rank, rng).bases, block
     width = core_width(data.shape, rank)
     subspaces = Subspaces(data, rank, rng, width=width)
     subspaces.recover_weak_directions(data, rank, tuning().weak_direction_steps)
-    # A pass over a matrix costs little more than the way through its bases would.
-    if len(data.shape) == 2 or not is_worth_compressing(data.shape, width):
-        return subspaces, block
+    # A pass over a matrix or a small tensor costs no more than the way through the bases would.
+    is_cheap = len(data.shape) == 2 or data.size <= tuning().cheap_core_size
+    if is_cheap or not is_worth_compressing(data.shape, width):
+        return subspaces.bases, block
     core = data.tucker_core(subspaces.bases)
     approximation = CompressedData(data.compressed(core), subspaces.bases)
     kept = min(inner(core, core), 1.0)
-    return subspaces, block._replace(data=approximation, norm=block.norm * kept**0.5)
-
-
-def _start_from(
-    problem: Problem,
-    known: Sequence[tuple[WeightedBlock, Rows]],
-    kind: str,
-    rng: np.random.Generator,
-) -> Start:
-    """A random start with the rows that are known for some blocks. Earlier blocks prevail."""
-    factors = random_start(problem, rng, {}).factors
-    for block, rows in reversed(known):
-        for use, own in zip(block.uses, rows, strict=False):
-            directions, _ = unit_rows(own[: problem.rank])
-            factors[use.factor][: len(directions), use.index] = directions
-    return Start(feasible(problem, factors), kind)
+    return subspaces.bases, block._replace(data=approximation, norm=block.norm * kept**0.5)

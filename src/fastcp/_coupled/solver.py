@@ -23,7 +23,7 @@ from .layout import Layout
 from .result import CoupledResult
 from .run import Run
 from .symmetry import warn_of_asymmetry
-from .uniqueness import mixing_components
+from .uniqueness import find_mixing
 from .warnings import warn_of_mixing
 from .weighting import check_block_weights, read_blocks
 
@@ -150,13 +150,13 @@ def fit_blocks(
         fit, diagnosis = Run(blocks, data, rank, settings, init, given).fit()
         result = assembled(blocks, data, fit.result())
         warn_of_trouble(result._table, diagnosis, settings)
-        mixing = []
+        mixing = None
         if result.n_iter and not diagnosis.is_degenerate:
             model = unit_model(layout, fit.factors)
-            mixing = mixing_components(data, *model, list(result._errors))
-    if mixing:
+            mixing = find_mixing(data, *model, result._errors)
+    if mixing is not None:
         warn_of_mixing(layout, mixing)
-    return result, diagnosis.is_degenerate or bool(mixing)
+    return result, diagnosis.is_degenerate or mixing is not None
 
 
 def _check_settings(

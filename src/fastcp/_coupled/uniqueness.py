@@ -8,7 +8,9 @@ factor in a basis of its own span, and costs the same however long the modes are
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from itertools import accumulate, pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,9 +27,17 @@ _FLAT = 1e-9
 _MAX_GROUP = 12
 
 
-def mixing_components(
-    data: CoupledData, rows: RowList, weights: Array, errors: list[float]
-) -> list[int]:
+class Mixing(NamedTuple):
+    """Components that can change together and leave every block's model as it is."""
+
+    components: list[int]
+    # Those of them that no block of order 3 or more holds, which is the usual cause.
+    only_in_matrices: list[int]
+
+
+def find_mixing(
+    data: CoupledData, rows: RowList, weights: Array, errors: Sequence[float]
+) -> Mixing | None:
     """For unit `rows`, the `weights` of the scaled problem, and the blocks' relative errors."""
     relative = weights / np.array([[block.norm] for block in data.blocks])
     relative = relative * _is_present(data, relative, errors)
@@ -36,10 +46,13 @@ def mixing_components(
     for group in np.array_split(np.arange(rank), math.ceil(rank / _MAX_GROUP)):
         matrix, owners = _gauss_newton(data.layout, [x[group] for x in rows], relative[:, group])
         mixing += group[_flat_owners(matrix, owners)].tolist()
-    return mixing
+    if not mixing:
+        return None
+    is_tensor = [len(modes) > 2 for modes in data.layout.modes]
+    return Mixing(mixing, [r for r in mixing if not relative[is_tensor, r].any()])
 
 
-def _is_present(data: CoupledData, weights: Array, errors: list[float]) -> Array:
+def _is_present(data: CoupledData, weights: Array, errors: Sequence[float]) -> Array:
     """Flags, blocks × R. False where a component only fits noise, though it is clear elsewhere.
 
     The noise that a component fits in a block would seem to pin it down.
