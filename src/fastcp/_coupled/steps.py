@@ -10,8 +10,8 @@ import numpy as np
 from .._fit.batches import AlternatingBatch
 from .._fit.costs import sweep_cost
 from .._steps.alternating import Alternating
-from .._steps.gradient_stepper import EachStart, _descend
-from .._steps.lbfgs import _Search
+from .._steps.gradient_stepper import EachStart, descend
+from .._steps.lbfgs import LbfgsStep
 from .._steps.least_squares import Start, least_squares_update
 from .._steps.objective import Objective, Point
 from .._steps.problem import Iterate, Problem
@@ -106,7 +106,7 @@ class _Descents:
 
     def _descent(self, start: RowList) -> Iterator[Iterate]:
         start = self._problem.balanced(start)
-        return _descend(_CoupledObjective(self._problem, start), start, _Search)
+        return descend(_CoupledObjective(self._problem, start), start, LbfgsStep)
 
 
 class _CoupledObjective(Objective):

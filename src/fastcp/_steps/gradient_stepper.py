@@ -37,7 +37,7 @@ def gradient_stepper(
 ) -> EachStart:
     """The stepper of a gradient method, for the squared loss without weights."""
     models = warm_up(problem, starts)
-    return EachStart([_descend(Objective(problem, model), model, new_step) for model in models])
+    return EachStart([descend(Objective(problem, model), model, new_step) for model in models])
 
 
 def gradient_stepper_for_loss(
@@ -45,11 +45,11 @@ def gradient_stepper_for_loss(
 ) -> EachStart:
     """The stepper of a gradient method, for weights or for another loss."""
     models = [ready_for_loss(problem, start) for start in starts]
-    runs = [_descend(DevianceObjective(problem, model), model, new_step) for model in models]
+    runs = [descend(DevianceObjective(problem, model), model, new_step) for model in models]
     return EachStart(runs)
 
 
-def _descend(
+def descend(
     objective: Objective, start: RowList, new_step: Callable[[], DescentStep]
 ) -> Iterator[Iterate]:
     """Yield the iterate after each step from one start, without end."""

@@ -24,7 +24,7 @@ N_FACTOR_COPIES = 4 * _MEMORY + 8
 _MIN_COSINE = 1e-10
 
 
-class _LbfgsStep:
+class LbfgsStep:
     """A `DescentStep` that remembers the last correction pairs of one start."""
 
     def __init__(self) -> None:
@@ -92,5 +92,5 @@ class _LbfgsStep:
         return vector + (coefficients @ steps).view(gradient.dtype)
 
 
-lbfgs_stepper = partial(gradient_stepper, _LbfgsStep)
-lbfgs_for_loss = partial(gradient_stepper_for_loss, _LbfgsStep)
+lbfgs_stepper = partial(gradient_stepper, LbfgsStep)
+lbfgs_for_loss = partial(gradient_stepper_for_loss, LbfgsStep)
