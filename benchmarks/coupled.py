@@ -106,7 +106,9 @@ def serology_rows():
     for (weights, rank), (prototype, authors) in SEROLOGY.items():
         block_weights = [1, 1] if weights == "[1, 1]" else "equal"
         fit = fastcp.cp_coupled(serology(), rank, modes=["ijk", "il"], block_weights=block_weights)
-        target = f"{1.005 * prototype:.4f}" + (f"; the authors' code has {authors}" if authors else "")
+        target = f"{1.005 * prototype:.4f}" + (
+            f"; the authors' code has {authors}" if authors else ""
+        )
         yield f"serology at rank {rank}, weighted {weights}: error", f"{fit.rel_error:.4f}", target
 
 

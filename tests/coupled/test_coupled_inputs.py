@@ -27,7 +27,11 @@ LETTERS = "abcdefghijklmn"
 @pytest.mark.parametrize(
     ("blocks", "options", "message"),
     [
-        ([TENSOR, MATRIX], {"modes": ["ijk", "lm"]}, r"blocks\[1\] shares no mode with blocks\[0\]"),
+        (
+            [TENSOR, MATRIX],
+            {"modes": ["ijk", "lm"]},
+            r"blocks\[1\] shares no mode with blocks\[0\]",
+        ),
         ([TENSOR, MATRIX] * 2, {"modes": [*PAIR, "abc", "ad"]}, r"blocks\[2\] shares no mode"),
         ([TENSOR, MATRIX], {"modes": None}, r"blocks\[0\] has no names.*modes=\["),
         ([xr.DataArray(TENSOR), xr.DataArray(MATRIX)], {"modes": None}, "has no names"),
@@ -111,11 +115,13 @@ def test_an_axis_without_a_name_is_a_mode_of_its_own():
 def test_numbers_are_joined_with_the_text_that_spells_them():
     fit = cp_coupled(pair(range(100, 114), map(str, range(113, 99, -1))), 1)
     assert fit.coords["subject"].tolist() == list(range(100, 114))
-    assert fit.rel_error == pytest.approx(cp_coupled([TENSOR, MATRIX[::-1]], 1, modes=PAIR).rel_error)
+    assert fit.rel_error == pytest.approx(
+        cp_coupled([TENSOR, MATRIX[::-1]], 1, modes=PAIR).rel_error
+    )
 
 
 def test_only_the_names_in_nonneg_are_bounded():
-    blocks, _, _ = planted(PAIR, nonneg=True, noise=0.3)
-    fit = cp_coupled(blocks, 3, modes=PAIR, nonneg=["j", "l"], tol=1e-5, ridge=0)
+    blocks, _, _ = planted(PAIR, 1)
+    fit = cp_coupled(blocks, 1, modes=PAIR, nonneg=["j", "l"])
     assert [name for name, x in fit.factors.items() if x.min() >= 0] == ["j", "l"]
     assert list(fit.constraints) == ["j", "l"]

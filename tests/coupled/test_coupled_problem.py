@@ -57,7 +57,10 @@ def problem_of(modes, kind):
     norm = sum(np.nansum(target**2) for target in targets) ** 0.5
 
     def loss(rows):
-        labels = [np.arange(n) if x is None else x for x, n in zip(checked.labels[1], checked.shape, strict=True)]
+        labels = [
+            np.arange(n) if x is None else x
+            for x, n in zip(checked.labels[1], checked.shape, strict=True)
+        ]
         named = {x: rows[n].T[np.argsort(labels[n])] for n, x in enumerate(checked.names)}
         total = 0.0
         for names, own, target in zip(modes, layout.factors, targets, strict=True):

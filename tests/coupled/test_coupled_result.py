@@ -69,7 +69,9 @@ def test_the_summary_has_each_block_and_keeps_labels_as_text(fit):
     assert repr(fit).startswith("CoupledResult([14 i × 11 j × 9 k, 14 i × 12 l], rank=3")
 
 
-@pytest.mark.parametrize("options", [{}, {"ridge": 0.01}, {"nonneg": True}, {"block_weights": [1, 5]}])
+@pytest.mark.parametrize(
+    "options", [{}, {"ridge": 0.01}, {"nonneg": True}, {"block_weights": [1, 5]}]
+)
 @pytest.mark.parametrize("modes", [PAIR, ["jjk", "kl"], ["ijk", "ij"]])
 def test_the_fitted_samples_get_their_own_scores(modes, options):
     blocks, _, _ = planted(modes, 2, nonneg="nonneg" in options)

@@ -93,7 +93,9 @@ def check_blocks(blocks: Any, modes: Any) -> Blocks:
 
     places = {name: iter(mode.places) for name, mode in joined.items()}
     parts = [
-        Block(key, operand.values, tuple(map(names.index, own)), tuple(next(places[x]) for x in own))
+        Block(
+            key, operand.values, tuple(map(names.index, own)), tuple(next(places[x]) for x in own)
+        )
         for key, operand, own in zip(keys, operands, block_names, strict=True)
     ]
     labels = Labels(tuple(names), tuple(mode.coordinates for mode in joined.values()))

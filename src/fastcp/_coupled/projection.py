@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._holes.support import compare_with_complete
+from .._inputs.adapt import adapt
 from .._inputs.align import Target
 from .._inputs.coordinates import find
 from .._inputs.labels import Operand
@@ -19,7 +20,6 @@ from .._utils.algebra import add_to_diagonal, gram, hadamard, to_rows
 from .._utils.types import Array, RowList
 from .._utils.validate import format_first
 from .._utils.warnings import DataWarning, DegeneracyWarning, warn
-from .._inputs.adapt import adapt
 from .blocks import Key, axis_of, block_name, by_key
 from .equations import CoupledEquations, Use
 from .joining import join

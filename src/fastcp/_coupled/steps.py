@@ -156,5 +156,6 @@ def _swept(problem: Problem, starts: list[RowList]) -> list[RowList]:
         new = solve(mode, *equations.at(mode, factors), factors)
         if mode in layout.repeated:
             new = unit_rows(old + new)[0] * row_norms(old)[..., None]
-        factors[mode] = new
+        # A component that a bound has clipped to zero could not move in its other factors.
+        factors[mode] = np.where(new.any(axis=-1, keepdims=True), new, old / 2)
     return list(map(list, zip(*problem.balanced(factors), strict=True)))

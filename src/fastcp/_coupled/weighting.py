@@ -26,7 +26,9 @@ _MIN_NORM = 1e-30
 def check_block_weights(block_weights: Any, keys: Sequence[Key]) -> list[float] | None:
     """The factor on each block's sum of squares, or None for "equal"."""
     if isinstance(block_weights, str):
-        check_choice("block_weights, unless it has a number for each block,", block_weights, ["equal"])
+        check_choice(
+            "block_weights, unless it has a number for each block,", block_weights, ["equal"]
+        )
         return None
     items = for_each_block("block_weights", block_weights, keys)
     return [check_positive("each of block_weights", item) for item in items]

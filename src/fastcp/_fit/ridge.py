@@ -32,7 +32,9 @@ def with_requested_ridge(task: Task) -> Task:
         return task
     pilot = task.method.pilot(task.scaling, task.settings)
     value = pilot.error**2 if pilot.value is None else pilot.value
-    return task._replace(scaling=with_noise_ridge(task.scaling, task.settings, value, pilot.factors))
+    return task._replace(
+        scaling=with_noise_ridge(task.scaling, task.settings, value, pilot.factors)
+    )
 
 
 def settle_ridge(space: Space, fit: Fit) -> Fit:
