@@ -110,12 +110,11 @@ def start_from(problem: Problem, blocks: Blocks, init: Any, rows: RowList) -> Ro
     layout = data.layout
     factors = rows + [np.ones((problem.rank, 1))] * (layout.n_factors - layout.n_names)
     modes = [tuple(blocks.names[mode] for mode in part.modes) for part in blocks.parts]
-    has_weights = isinstance(init, CoupledResult) and init._names_by_block() == modes
-    for place, (block, carrier) in enumerate(zip(data.blocks, layout.carriers, strict=True)):
-        if has_weights:
-            # These weights are free of units, so they suit blocks that have been rescaled too.
-            multiples = init._scaled_weights()[place]
-        else:
-            multiples = block.best_multiples(factors)
-        factors[carrier] = factors[carrier] * multiples[:, None]
+    if isinstance(init, CoupledResult) and init._names_by_block() == modes:
+        # These weights are free of units, so they suit blocks that have been rescaled too.
+        weights = list(init._scaled_weights())
+    else:
+        weights = [block.best_multiples(factors) for block in data.blocks]
+    for carrier, own in zip(layout.carriers, weights, strict=True):
+        factors[carrier] = factors[carrier] * own[:, None]
     return problem.balanced(feasible(problem, factors))

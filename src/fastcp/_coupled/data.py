@@ -111,7 +111,7 @@ class CoupledData:
                 else:
                     size = float(data.size)
                     share = data.observed_share
-                counts[use.factor][use.index] += np.round(size * share)
+                counts[use.factor][use.selection] += np.round(size * share)
                 slice_sizes[use.factor] += size
         return counts, slice_sizes
 
@@ -143,12 +143,13 @@ class CoupledData:
             squares, parts = block.gradient(rows, exact, double)
             total += squares
             for use, part in zip(block.uses, parts, strict=True):
-                gradient[use.factor][:, use.index] += part
+                gradient[use.factor][:, use.selection] += part
         return total, gradient
 
     def term_products(self, rows: Rows) -> Array:
         """The inner products of the components, summed over the blocks, holes included."""
-        return sum(hadamard(list(map(gram, block.rows(rows)))) for block in self.blocks)  # type: ignore[return-value]
+        by_block = [hadamard(list(map(gram, block.rows(rows)))) for block in self.blocks]
+        return np.add.reduce(by_block)
 
     def complete_grams(self, rows: Rows) -> Array:
         """For each factor, the Γ that it would have if every block had every entry."""

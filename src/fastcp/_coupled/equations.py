@@ -19,7 +19,7 @@ class Use(NamedTuple):
     places: Array | None = None
 
     @property
-    def index(self) -> Array | slice:
+    def selection(self) -> Array | slice:
         return slice(None) if self.places is None else self.places
 
     def part_of(self, factor: Array) -> Array:

@@ -23,7 +23,7 @@ class Layout:
         self.modes = list(modes)
         self.n_names = 1 + max(map(max, modes))
         self.nonneg = sorted(nonneg)
-        # For each block: all its factors, with the axes first, and the one that carries its weights.
+        # For each block: all its factors, with the axes first, and the carrier of its weights.
         self.factors: list[Modes] = []
         self.carriers: list[int] = []
         n_factors = self.n_names

@@ -185,7 +185,7 @@ def _warn_of_open_scores(
     samples = np.arange(n_samples) if labels is None else labels
     is_empty = np.broadcast_to(~seen.any(axis=0), n_samples)
     if is_empty.any():
-        listed = format_first(samples[is_empty], 5)
+        listed = format_first(list(samples[is_empty]), 5)
         warn(f"nothing is observed of sample {listed}: its scores are zero", DataWarning)
 
     # Fewer data raise the variances of all scores. Only an uneven rise leaves a score open.

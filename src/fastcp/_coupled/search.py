@@ -73,7 +73,7 @@ class BlockSpace(Space):
         for block, bases in reversed(list(zip(self._data.blocks, self._bases, strict=True))):
             for use, basis in zip(block.uses, bases, strict=False):
                 leading = basis[: problem.rank]
-                factors[use.factor][: len(leading), use.index] = leading
+                factors[use.factor][: len(leading), use.selection] = leading
         return Start(feasible(problem, factors), "svd")
 
 
