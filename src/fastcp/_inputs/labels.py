@@ -94,6 +94,11 @@ class Operand(NamedTuple):
         return tuple(self.values.shape)
 
 
+def shown(label: Any) -> str:
+    """One label for a message, with quotes if it is text."""
+    return repr(str(label)) if isinstance(label, str) else str(label)
+
+
 def default_name(mode: int) -> str:
     """For a mode without a name, beside others that have labels."""
     return f"mode_{mode}"

@@ -13,6 +13,7 @@ from .._utils.algebra import float_type
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 from .._utils.validate import as_numbers, check_choice, check_shape, format_shape
+from .encoding import is_default_fill
 from .indices import check_indices
 from .labels import Labels, check_labels
 
@@ -136,6 +137,7 @@ def _checked_values(given: Any, indices: Array) -> Array:
     values = np.array(numbers, float_type(numbers.dtype))
     if np.ma.is_masked(given):
         values[np.ma.getmaskarray(given)] = np.nan
+    values[is_default_fill(values)] = np.nan
     if values.shape not in ((len(indices),), (len(indices), 1)):
         raise ValueError(
             f"values must be {len(indices)} numbers, one for each row of indices, got shape "

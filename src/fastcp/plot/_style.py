@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,8 @@ _DASHES = ("-", "--", "-.")
 _MARKERS = "os^Dv"
 FEW_POINTS = 30
 PANEL_INCHES = (3.3, 2.7)
+# The width of a fairly wide letter, at the size of titles and legends.
+_LETTER_INCHES = 0.085
 
 
 def new_figure(
@@ -67,9 +70,21 @@ def whole_ticks(axis: Any) -> None:
 def log_if_wide(axes: Axes) -> None:
     values = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
     if values.size and 0 < 10 * values.min() < values.max():
-        axes.set_yscale("log")
+        log_scale(axes)
     else:
         axes.ticklabel_format(axis="y", useOffset=False)
+
+
+def log_scale(axes: Axes) -> None:
+    """Make the vertical axis logarithmic. Up to three decades are numbered as 0.5, 1, 2, …."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    if high < 1000 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def plain(text: Any) -> Any:
@@ -79,9 +94,16 @@ def plain(text: Any) -> Any:
     return text
 
 
+def wrapped(text: str, inches: float) -> str:
+    """A title or a label, broken into lines that fit this width."""
+    return "\n".join(fill(line, int(inches / _LETTER_INCHES)) for line in text.split("\n"))
+
+
 def legend_above(figure: Figure, handles: Sequence[Any], labels: list[str]) -> None:
-    entry_inches = 0.7 + 0.08 * max(map(len, labels))
-    columns = max(1, min(len(labels), int(figure.get_figwidth() / entry_inches)))
+    widths = [0.7 + _LETTER_INCHES * len(label) for label in labels]
+    columns = len(labels)
+    if sum(widths) > figure.get_figwidth():
+        columns = max(1, int(figure.get_figwidth() / max(widths)))
     figure.set_figheight(figure.get_figheight() + 0.25 * -(-len(labels) // columns))
     legend(figure, handles, labels, loc="outside upper center", ncols=columns)
 
