@@ -148,7 +148,7 @@ def test_a_component_that_one_block_lacks_has_a_weight_near_zero_there(modes, no
     np.testing.assert_allclose(weights, [[3, 2, 1], [2, 1, 0]], atol=0.1)
 
 
-@pytest.mark.parametrize("modes", [PAIR, ["iik", "il"]])
+@pytest.mark.parametrize("modes", [PAIR, pytest.param(["iik", "il"], marks=pytest.mark.slow)])
 def test_storage_changes_nothing(modes, tmp_path):
     (tensor, matrix), _, _ = planted(modes)
     fit = cp_coupled([tensor, matrix], 3, modes=modes)
@@ -310,7 +310,7 @@ def test_the_data_stay_as_they_are_and_a_call_repeats():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning", "ignore::fastcp.DataWarning")
 @pytest.mark.parametrize(
     ("block_weights", "rank", "ridge", "prototype"),
     [

@@ -27,15 +27,11 @@ class Comparison:
     """
 
     def __init__(self, first: ModelView, second: ModelView, skip_mode: Mode | None) -> None:
-        if first.name != second.name:
-            raise TypeError(
-                f"a and b must be of one kind, got {first.name} and {second.name} models"
-            )
+        first.check_comparable(second)
+        self._views = first, second
         a = first.loadings
         b = second.loadings
-        shapes = (
-            f"a and b must have the same shape, got {first.model.shape} and {second.model.shape}"
-        )
+        shapes = f"a and b must have the same shape, got {first.shape} and {second.shape}"
         skipped = None
         if skip_mode is not None:
             skipped = check_mode("skip_mode", skip_mode, len(a.shape), a.dims or b.dims)
@@ -95,7 +91,8 @@ class Comparison:
         rows_a, logs_a = directions_and_log_norms(self.a.weights, factors_a)
         rows_b, logs_b = directions_and_log_norms(self.b.weights, factors_b)
         cosines = np.array([rows_a[mode] @ rows_b[mode].conj().T for mode in self.modes])
-        scores = np.minimum(np.abs(cosines).prod(axis=0), 1)
+        first, second = self._views
+        scores = first.congruences(second, self.modes, cosines)
         if consider_weights:
             with np.errstate(invalid="ignore"):
                 scores = scores * np.exp(-np.abs(logs_a[:, None] - logs_b))

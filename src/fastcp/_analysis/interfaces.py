@@ -26,6 +26,8 @@ class ModelView(ABC):
     # The model itself, and its factors as a CP model with length 1 in the varying modes.
     model: Any
     loadings: CPModel
+    # The mode of the loadings that holds weights, if the model has more than one set of them.
+    mode_of_weights: int | None = None
 
     @property
     def shape(self) -> Shape:
@@ -45,7 +47,16 @@ class ModelView(ABC):
     def modes_besides(self, skipped: int | None) -> Modes:
         """The modes in which this model can be compared with another."""
         modes = range(len(self.loadings.shape))
-        return tuple(mode for mode in modes if mode != skipped and mode not in self.varying_modes)
+        left_out = {skipped, self.mode_of_weights, *self.varying_modes}
+        return tuple(mode for mode in modes if mode not in left_out)
+
+    def check_comparable(self, other: ModelView) -> None:
+        if self.name != other.name:
+            raise TypeError(f"a and b must be of one kind, got {self.name} and {other.name} models")
+
+    def congruences(self, other: ModelView, modes: Modes, cosines: Array) -> Array:
+        """How alike all pairs of components are, from their cosines in these modes."""
+        return np.minimum(np.abs(cosines).prod(axis=0), 1)
 
     def check_mode(self, mode: Mode, dims: tuple[str, ...] | None = None) -> int:
         """The number of a mode that has one factor. `dims` serve if the model has none."""

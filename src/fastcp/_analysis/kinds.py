@@ -5,17 +5,28 @@ To add a kind, implement the classes of `interfaces.py` in a file of its own, an
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from .._coupled.result import CoupledResult
+from .._methods.many_fits import Options
 from .._parafac2.result import Parafac2Result
 from .._utils.types import Mode
 from .._utils.validate import check_choice
+from .coupled_kind import CoupledView
+from .coupled_samples import CoupledSamples, CoupledScan
 from .cp_kind import CPView
 from .cp_samples import CPSamples, CPScan
 from .interfaces import ModelView, RankScan, Samples
 from .parafac2_kind import Parafac2View
 from .parafac2_samples import Parafac2Samples, Parafac2Scan
+
+
+class ModelOptions(Options, total=False):
+    """The options of `cp`, and those that only `cp_coupled` has."""
+
+    modes: Sequence[Sequence[str] | None] | Mapping[Any, Sequence[str] | None] | None
+    block_weights: str | Sequence[float] | Mapping[Any, float]
 
 
 class _Kind(NamedTuple):
@@ -29,12 +40,15 @@ class _Kind(NamedTuple):
 _KINDS = {
     "cp": _Kind(CPSamples, CPScan),
     "parafac2": _Kind(Parafac2Samples, Parafac2Scan),
+    "coupled": _Kind(CoupledSamples, CoupledScan),
 }
 
 
 def view_of(model: Any) -> ModelView:
     if isinstance(model, Parafac2Result):
         return Parafac2View(model)
+    if isinstance(model, CoupledResult):
+        return CoupledView(model)
     return CPView(model)
 
 

@@ -12,6 +12,7 @@ from .._utils.algebra import unit_factors
 from .._utils.types import Array
 from .._utils.validate import check_rng
 from .._utils.warnings import no_warnings
+from .comparison import Comparison
 from .interfaces import Samples
 from .kinds import view_of
 from .similarity import match_components
@@ -95,7 +96,9 @@ def random_splits(
 
 def congruences(reference: Any, first: Any, second: Any, mode: int) -> Array:
     """For each component of the reference, the congruence of the halves in all modes but one."""
-    between = match_components(first, second, skip_mode=mode).congruences.prod(axis=1)
+    comparison = Comparison(view_of(first), view_of(second), mode)
+    _, scores = comparison.cosines_and_scores(consider_weights=False)
+    between = scores[comparison.best_pairs(scores)]
     return between[match_components(reference, first, skip_mode=mode).order]
 
 

@@ -7,14 +7,13 @@ from collections.abc import Iterable
 from contextlib import closing
 from typing import Any, Literal, Unpack
 
-from .._methods.many_fits import Options
 from .._threads.blas_hold import serial_blas
 from .._utils.types import Mode, SlicesLike, TensorLike
 from .._utils.validate import check_ranks
 from .._utils.warnings import one_warning_each
 from .interfaces import RankScan, ScannedFit
 from .interrupts import keeping_finished
-from .kinds import scan_for
+from .kinds import ModelOptions, scan_for
 from .rank_reason import explain
 from .rank_report import RankReport
 from .rank_row import RankRow
@@ -28,8 +27,8 @@ def select_rank(
     ranks: Iterable[int],
     *,
     mode: Mode = 0,
-    model: Literal["cp", "parafac2"] = "cp",
-    **options: Unpack[Options],
+    model: Literal["cp", "parafac2", "coupled"] = "cp",
+    **options: Unpack[ModelOptions],
 ) -> RankReport:
     """Fit each rank with `cp`, tabulate the evidence, and say which ranks are plausible.
 
@@ -48,8 +47,9 @@ def select_rank(
         Such as ``range(1, 7)``. Go at least two beyond the rank that you expect.
     mode : int or str
         The mode of the samples.
-    model : {"cp", "parafac2"}
-        The function that fits each rank.
+    model : {"cp", "parafac2", "coupled"}
+        The function that fits each rank. For `cp_coupled`, `Y` is the blocks, and `mode` one of
+        their names.
     **options
         Passed on to it. `progress` counts the ranks, and a `callback` does not see the halves.
         `rng` also chooses the halves; by default they are always the same.

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 
 from .._inputs.export import as_frame
 from .._inputs.groups import group_numbers
-from .._methods.many_fits import Options
 from .._model.result import CPResult
 from .._utils.printing import in_words
 from .._utils.types import Array, Mode, SlicesLike, TensorLike
@@ -19,7 +18,7 @@ from .._utils.validate import check_integer, check_rng
 from .._utils.warnings import DegeneracyWarning, one_warning_each, warn
 from .interfaces import Samples
 from .interrupts import keeping_finished
-from .kinds import samples_for, view_of
+from .kinds import ModelOptions, samples_for, view_of
 from .replication import REPLICATED, congruences, random_splits
 from .similarity import factor_match_score
 
@@ -100,8 +99,8 @@ def split_half(
     *,
     n_splits: int = 1,
     groups: ArrayLike | None = None,
-    model: Literal["cp", "parafac2"] = "cp",
-    **options: Unpack[Options],
+    model: Literal["cp", "parafac2", "coupled"] = "cp",
+    **options: Unpack[ModelOptions],
 ) -> SplitHalf:
     """Fit two random halves of the samples apart, and compare the other modes' factors.
 
@@ -115,8 +114,9 @@ def split_half(
         How many times the samples are divided afresh.
     groups : array_like, optional
         A label for each sample. Those with one label, such as replicates, stay in one half.
-    model : {"cp", "parafac2"}
-        The function that fits each half. Those of PARAFAC2 are compared by C alone.
+    model : {"cp", "parafac2", "coupled"}
+        The function that fits each half. Those of PARAFAC2 are compared by C alone. For
+        `cp_coupled`, `Y` is the blocks, and `mode` one of their names.
     **options
         Passed on to it. `rng` also chooses the halves; by default they are always the same.
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._gradients.data import SolverData
+from .._holes.support import noise_variance
 from .._kernels.updates import Steps
 from .._utils.algebra import gram, hadamard
 from .._utils.types import Array, Modes, RowList, Rows, Shape
@@ -44,6 +45,10 @@ class WeightedBlock(NamedTuple):
 
     def rel_error(self, factors: Rows) -> float:
         return math.sqrt(self.squared_error(factors, double=True)) / self.norm
+
+    def noise_variance(self, factors: Rows) -> float:
+        """The variance of an entry's residual, in the unit of the weighted whole."""
+        return noise_variance(self.data, len(factors[0]), math.sqrt(self.squared_error(factors)))
 
     def best_multiples(self, factors: Rows) -> Array:
         """The multiples of the components that fit this block best."""

@@ -107,6 +107,6 @@ def _check_overlap(name: str, axes: Sequence[Axis], lists: Sequence[Array], unio
             raise ValueError(
                 f"the labels of {name!r} have nothing in common: {axes[0].description} has "
                 f"{format_first(list(lists[0]), 3)}, and {axis.description} has "
-                f"{format_first(list(labels), 3)}. Spell them alike, or give different modes different "
-                "names"
+                f"{format_first(list(labels), 3)}. Spell them alike, or give different modes "
+                "different names"
             )

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from .._fit.scaling import Scaling
 from .._fit.settings import Settings
 from .._fit.terms import FittedTensor, JointProblem
 from .._gradients.source import as_tensor
-from .._holes.support import Support, noise_variance, supports
+from .._holes.support import Support, supports
 from .._steps.problem import Problem
 from .._utils.algebra import row_norms, to_rows
 from .._utils.types import Array, RowList, Rows
@@ -57,13 +55,17 @@ class CoupledProblem(JointProblem):
         """The supports in one block, whose axes are their modes. Empty for a complete block."""
         if not block.data.masked:
             return []
-        layout = blocks_of(self).layout
         axes = tuple(range(len(block.data.shape)))
-        # What one block leaves open in a shared factor, another may settle.
-        shared = [axis for axis in axes if not layout.is_private(block.uses[axis].factor)]
-        variance = noise_variance(block.data, self.rank, math.sqrt(block.squared_error(factors)))
+        variance = block.noise_variance(factors)
         model = block.model(factors)
+        shared = self.shared_axes(block)
         return supports(as_tensor(block.data), model, axes, shared, self.ridge, variance)
+
+    def shared_axes(self, block: WeightedBlock) -> list[int]:
+        """The axes in which other data may settle what the block's holes leave open."""
+        layout = blocks_of(self).layout
+        uses = block.uses[: len(block.data.shape)]
+        return [axis for axis, use in enumerate(uses) if not layout.is_private(use.factor)]
 
 
 def blocks_of(problem: Problem) -> CoupledData:

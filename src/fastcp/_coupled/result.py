@@ -10,7 +10,7 @@ import numpy as np
 
 from .._inputs.export import as_index, factor_frame, label_text
 from .._inputs.labels import Labels, frozen
-from .._model.archive import write_model
+from .._model.archive import BlockParts, write_model
 from .._model.model import CPModel
 from .._model.presentation import describe_modes, describe_outcome
 from .._model.result import DETAILS, CPResult
@@ -187,12 +187,7 @@ class CoupledResult:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model for `load_model`, as `CPModel.save` does."""
         table = self._table
-        blocks = {
-            "modes": self._modes,
-            "keys": self._keys,
-            "errors": self._errors,
-            "log_scales": self._log_scales.tolist(),
-        }
+        blocks = BlockParts(self._modes, self._keys, self._errors, self._log_scales.tolist())
         write_model(path, table.weights, table.factors, table._keywords(), blocks=blocks)
 
     def summary(self) -> str:
@@ -249,6 +244,14 @@ class CoupledResult:
             coords = {name: own for name, own in self.coords.items() if name in names}
             models.append(CPModel(weights, [factors[x] for x in names], dims=names, coords=coords))
         return models
+
+    def _rearranged(self, order: Array, signs: Array) -> CoupledResult:
+        """The same models, with these signs, names × R, and then with the components in `order`."""
+        factors = [x * own for x, own in zip(self.factors.values(), signs, strict=True)]
+        factors.append(self.weights * np.array([signs[list(x)].prod(axis=0) for x in self._modes]))
+        keywords = self._table._keywords()
+        table = CPResult(self._table.weights, [x[:, order] for x in factors], **keywords)
+        return CoupledResult(table, self._modes, self._keys, self._errors, self._log_scales)
 
     def _layout(self) -> Layout:
         return Layout(self._modes, self._table.constraints or ())

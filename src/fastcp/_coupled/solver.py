@@ -24,10 +24,10 @@ from .result import CoupledResult
 from .run import Run
 from .symmetry import warn_of_asymmetry
 from .uniqueness import find_mixing
-from .warnings import warn_of_mixing
+from .warnings import warn_of_empty_slices, warn_of_holes_in_blocks, warn_of_mixing
 from .weighting import check_block_weights, read_blocks
 
-Names = Sequence[str] | None
+ModeNames = Sequence[str] | None
 
 
 @one_warning_each()
@@ -35,7 +35,7 @@ def cp_coupled(
     blocks: Sequence[TensorLike] | Mapping[Any, TensorLike],
     rank: int,
     *,
-    modes: Sequence[Names] | Mapping[Any, Names] | None = None,
+    modes: Sequence[ModeNames] | Mapping[Any, ModeNames] | None = None,
     block_weights: Literal["equal"] | Sequence[float] | Mapping[Any, float] = "equal",
     nonneg: bool | Sequence[Mode] = False,
     ridge: float | Literal["auto"] | None = None,
@@ -147,16 +147,19 @@ def fit_blocks(
     with serial_blas:
         data = read_blocks(blocks, layout, weights)
         warn_of_asymmetry(blocks)
+        warn_of_empty_slices(blocks, data)
         fit, diagnosis = Run(blocks, data, rank, settings, init, given).fit()
         result = assembled(blocks, data, fit.result())
         warn_of_trouble(result._table, diagnosis, settings)
-        mixing = None
-        if result.n_iter and not diagnosis.is_degenerate:
-            model = unit_model(layout, fit.factors)
-            mixing = find_mixing(data, *model, result._errors)
+        if not result.n_iter:
+            return result, False
+        has_runaways = warn_of_holes_in_blocks(blocks, fit, result._table)
+        if diagnosis.is_degenerate or has_runaways:
+            return result, True
+        mixing = find_mixing(data, *unit_model(layout, fit.factors), result._errors)
     if mixing is not None:
         warn_of_mixing(layout, mixing)
-    return result, diagnosis.is_degenerate or mixing is not None
+    return result, mixing is not None
 
 
 def _check_settings(

@@ -175,8 +175,9 @@ def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel
     Returns
     -------
     CPModel
-        A `CPResult`, with all its details, or a `Parafac2Result`, if one was saved. A model from
-        OpenFluor has the dimensions `sample`, of length 1, `emission` and `excitation`.
+        A `CPResult`, a `Parafac2Result` or a `CoupledResult`, with all its details, if one was
+        saved. A model from OpenFluor has the dimensions `sample`, of length 1, `emission` and
+        `excitation`.
 
     Raises
     ------

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._model.archive import HEADER, MATLAB_CELL, decode, decode_slices
+from .._coupled.result import CoupledResult
+from .._model.archive import HEADER, MATLAB_CELL, decode, decode_blocks, decode_slices
 from .._model.model import CPModel
 from .._model.result import DETAILS, CPResult
 from .._parafac2.result import Parafac2Result
@@ -24,12 +25,14 @@ def saved_fields(path: str, kind: str) -> Mapping[str, Any] | None:
 
 
 def saved_model(fields: Mapping[str, Any]) -> Any:
-    """The `CPModel`, `CPResult` or `Parafac2Result` that has these fields."""
+    """The `CPModel`, `CPResult`, `Parafac2Result` or `CoupledResult` that has these fields."""
     weights, factors, keywords = decode(fields)
     # A later release may have saved details that this one does not know.
     known = {key: keywords[key] for key in (*DETAILS, "dims", "coords") if key in keywords}
     if (slices := decode_slices(fields)) is not None:
         return Parafac2Result(CPResult(weights, factors, **known), *slices)
+    if (blocks := decode_blocks(fields)) is not None:
+        return CoupledResult(CPResult(weights, factors, **known), *blocks)
     model_class = CPResult if "history" in known else CPModel
     return model_class(weights, factors, **known)
 

@@ -6,11 +6,12 @@ import math
 
 import numpy as np
 
+from .._gradients.data import Data
 from .._holes.determined import undetermined_loadings
-from .._holes.support import doubtful, noise_gain
+from .._holes.support import Support, doubtful, noise_gain
 from .._holes.unmeasured import unmeasured_components
 from .._utils.algebra import hadamard, row_norms
-from .._utils.types import Array
+from .._utils.types import Array, Modes, Rows
 from .cancelling import is_matrix, most_opposed
 from .findings import (
     Degeneracy,
@@ -27,26 +28,35 @@ from .fit import Fit
 def diagnose(fit: Fit) -> Diagnosis:
     if not fit.winner.errors:
         return Diagnosis(fit.winner.stop)
-    diagnosis = Diagnosis(fit.winner.stop, _degeneracy(fit), doubtful(fit.supports))
-    if diagnosis.runaways or not fit.supports:
+    diagnosis = Diagnosis(fit.winner.stop, _degeneracy(fit))
+    if not fit.supports:
         return diagnosis
-
     problem = fit.task.problem
     # A constraint settles the loadings of its own mode.
     modes = tuple(mode for mode in problem.free if mode not in problem.constraints.tied)
+    holes = diagnose_holes(problem.entry_data, fit.rows, fit.supports, modes, fit.noise_variance)
+    return holes._replace(stop=diagnosis.stop, degeneracy=diagnosis.degeneracy)
+
+
+def diagnose_holes(
+    data: Data, rows: Rows, supports: list[Support], modes: Modes, variance: float
+) -> Diagnosis:
+    """What its holes have done to the model of one tensor, whose noise has this `variance`.
+
+    `modes` are those whose loadings depend on these data alone.
+    """
+    if runaways := doubtful(supports):
+        return Diagnosis(None, runaways=runaways)
     # A spare component takes any shape, and holds a few times what noise alone can give one.
-    noise_level = 10 * fit.noise_variance * noise_gain(problem.data.shape)
-    squares = _weights(fit) ** 2
+    noise_level = 10 * variance * noise_gain(data.shape)
+    squares = hadamard([row_norms(factor) for factor in rows]) ** 2
     clear_of_noise = [
-        part.component
-        for part in fit.supports
-        if squares[part.component] * part.observed > noise_level
+        part.component for part in supports if squares[part.component] * part.observed > noise_level
     ]
-    return diagnosis._replace(
-        open_loadings=undetermined_loadings(
-            problem.entry_data, fit.rows, modes, fit.noise_variance
-        ),
-        unmeasured=unmeasured_components(problem.entry_data, fit.rows, clear_of_noise),
+    return Diagnosis(
+        None,
+        open_loadings=undetermined_loadings(data, rows, modes, variance),
+        unmeasured=unmeasured_components(data, rows, clear_of_noise),
     )
 
 

@@ -178,11 +178,12 @@ def warn_of_holes(
     settings: Settings,
     occasion: str = "",
     names: Names | None = None,
+    shared: Sequence[int] = (),
 ) -> None:
     """Warn of the gravest thing that the holes have done to a fit.
 
     The `occasion`, such as "at rank 3", tells this fit from others of the same call. The `names`
-    are for a fit of a part of the user's data.
+    are for a fit of a part of the user's data. Other data bear on the `shared` modes too.
     """
     names = names or Names(result._labels)
     if diagnosis.runaways:
@@ -194,7 +195,7 @@ def warn_of_holes(
     elif (found := diagnosis.open_loadings) is not None:
         warn(found.describe(names), DataWarning, topic=type(found), occasion=occasion)
     elif result.n_iter and not result.ridge:
-        tied = {*settings.fixed, *settings.constraints.tied}
+        tied = {*settings.fixed, *settings.constraints.tied, *shared}
         modes = [mode for mode in range(len(data.shape)) if mode not in tied]
         for thin in thin_slices(data, result.rank, modes):
             if not names.has_been_told(thin.mode):

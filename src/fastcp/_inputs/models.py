@@ -146,6 +146,8 @@ def _refuse_other_objects(name: str, model: Any, is_sized: bool) -> None:
         raise TypeError(f"{valid}, got a Tucker model ({type(model).__name__})")
     if hasattr(model, "to_slices"):
         raise TypeError(f"{valid}, got a PARAFAC2 model, whose profiles differ between slices")
+    if hasattr(model, "rel_errors"):
+        raise TypeError(f"{valid}, got a coupled model: pass one of its .models")
     # Without a shape to check it against, any data would pass for a stack of factors.
     if not is_sized and getattr(getattr(model, "dtype", None), "kind", "O") in NUMERIC_KINDS:
         raise TypeError(

@@ -9,7 +9,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,9 @@ from ..constraints._option import decode_constraints, encode_constraints
 from ..losses._option import from_record, to_record
 from .atomic_write import write_atomically
 
-# A CP model is written as version 1, and PARAFAC2 as 2, which earlier releases refuse.
-FORMAT_VERSION = 2
+# A CP model is written as version 1, PARAFAC2 as 2 and a coupled model as 3, so that a release
+# refuses only the kinds of model that it does not know.
+FORMAT_VERSION = 3
 # The field that marks a file as a fastcp model, and holds all that is not an array.
 HEADER = "fastcp"
 # The last variable of a MATLAB file, which holds the factors once more.
@@ -38,15 +39,28 @@ _TABLES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", ".parquet")
 SliceParts = tuple[Sequence[Array], Sequence[Array | None]]
 
 
+class BlockParts(NamedTuple):
+    """Of a coupled model, whose last factor holds its weights: an item for each block."""
+
+    # The factor of each axis.
+    modes: Sequence[Sequence[int]]
+    # None if the blocks were a list.
+    keys: Sequence[int | str] | None
+    rel_errors: Sequence[float]
+    # The logarithm of the number that the block was multiplied by in the fit.
+    log_scales: Sequence[float]
+
+
 def write_model(
     path: Any,
     weights: Array,
     factors: list[Array],
     keywords: Mapping[str, Any],
     slices: SliceParts | None = None,
+    blocks: BlockParts | None = None,
 ) -> None:
     path = check_path(path)
-    fields = _encode(weights, factors, keywords, slices)
+    fields = _encode(weights, factors, keywords, slices, blocks)
     writer = _write_matlab if path.lower().endswith(".mat") else _write_numpy
     write_atomically(path, lambda file: writer(file, fields))
     parts = [keywords.get("loss"), *chain(*(keywords.get("constraints") or {}).values())]
@@ -65,7 +79,11 @@ def write_model(
 
 
 def _encode(
-    weights: Array, factors: list[Array], keywords: Mapping[str, Any], slices: SliceParts | None
+    weights: Array,
+    factors: list[Array],
+    keywords: Mapping[str, Any],
+    slices: SliceParts | None,
+    blocks: BlockParts | None,
 ) -> dict[str, Any]:
     details = dict(keywords)
     dims, coords, history = details.pop("dims"), details.pop("coords"), details.pop("history", None)
@@ -96,6 +114,8 @@ def _encode(
         }
         numeric = ((k, x) for k, x in enumerate(rows) if x is not None and x.dtype.kind in "iufc")
         fields |= {f"rows_{k}": x.view(x.dtype.str) for k, x in numeric}
+    if blocks is not None:
+        header |= {"version": 3, "blocks": blocks._asdict()}
     added = {name: details.pop(name) for name in list(details) if name not in _FIRST_DETAILS}
     if added.get("constraints"):
         added["constraints"] = encode_constraints(added["constraints"])
@@ -140,6 +160,20 @@ def decode_slices(fields: Mapping[str, Any]) -> SliceParts | None:
     if not is_whole or lengths.min() < 1 or not np.isfinite(profiles).all():
         raise ValueError("its profiles are not finite, or do not suit its lengths and its scores")
     return np.split(profiles, np.cumsum(lengths)[:-1]), rows
+
+
+def decode_blocks(fields: Mapping[str, Any]) -> BlockParts | None:
+    """None for any model but a coupled one."""
+    header = json.loads(str(np.asarray(fields[HEADER]).item()))
+    if "blocks" not in header:
+        return None
+    blocks = BlockParts(*(header["blocks"][name] for name in BlockParts._fields))
+    n_names = header["order"] - 1
+    n_blocks = len(fields[f"factor_{n_names}"])
+    has_all_blocks = all(len(items) == n_blocks for items in blocks if items is not None)
+    if not has_all_blocks or set(chain(*blocks.modes)) != set(range(n_names)):
+        raise ValueError("its list of blocks does not suit its factors")
+    return blocks
 
 
 def _write_numpy(file: IO[bytes], fields: dict[str, Any]) -> None:

@@ -12,6 +12,7 @@ from .._analysis.kinds import view_of
 from .._analysis.resamples import ByMode, Resamples
 from .._analysis.similarity import match_components
 from .._analysis.split_half import SplitHalf
+from .._coupled.result import CoupledResult
 from .._inputs.coordinates import is_categorical
 from .._model.model import CPModel
 from .._parafac2.result import Parafac2Result
@@ -40,7 +41,7 @@ _ROW_INCHES = 1.1
 
 
 def components(
-    model: ModelLike | Parafac2Result,
+    model: ModelLike | Parafac2Result | CoupledResult,
     *,
     weights_in: Mode | None = None,
     names: Sequence[str] | None = None,
@@ -54,8 +55,9 @@ def components(
 
     Parameters
     ----------
-    model : CPModel, (weights, factors), list of factors or Parafac2Result
-        Of PARAFAC2, the profiles of all slices are drawn over one another.
+    model : CPModel, (weights, factors), list of factors, Parafac2Result or CoupledResult
+        Of PARAFAC2, the profiles of all slices are drawn over one another. A coupled model gets a
+        last panel with its weights, each over the largest in its block.
     weights_in : int or str, optional
         A mode to multiply by the weights, such as that of the samples.
     names : list of str, optional
@@ -76,6 +78,11 @@ def components(
     order = len(loadings.shape)
     weighted_mode = None
     if weights_in is not None:
+        if view.mode_of_weights is not None:
+            raise ValueError(
+                "each block of a coupled model has its own weights, so weights_in has no meaning: "
+                "leave it out, or draw one of the fit's .models"
+            )
         weighted_mode = check_mode("weights_in", weights_in, order, loadings.dims)
     labels = checked_names(names, [f"Component {r}" for r in range(loadings.rank)])
     band_ends = _band_ends(bands, CPModel(loadings))
@@ -100,6 +107,11 @@ def components(
             band = band_ends[mode]
             _draw_factor(own, axis, values, None if band is None else band * scales, is_grid)
         title = "Loading × weight" if mode == weighted_mode else "Loading"
+        if mode == view.mode_of_weights:
+            title = "Relative weight"
+            for axes in own[1:] if is_grid else ():
+                axes.sharey(own[0])
+                axes.autoscale(axis="y")
         _finish_mode(own, axis, title, has_negatives=values.real.min() < 0, is_grid=is_grid)
     if not is_grid:
         is_marked = any(_is_marked(modes[mode]) for mode in view.modes_besides(None))

@@ -11,6 +11,7 @@ from .._analysis.outlier_report import OutlierReport
 from .._analysis.rank_report import RankReport
 from .._analysis.replication import REPLICATED
 from .._analysis.validation_report import CrossValidation
+from .._coupled.result import CoupledResult
 from .._inputs.export import label_text
 from .._model.model import CPModel
 from .._model.result import CPResult
@@ -40,14 +41,16 @@ if TYPE_CHECKING:
 _MAX_NAMED = 15
 
 
-def convergence(*fits: CPResult | Parafac2Result, names: Sequence[str] | None = None) -> Figure:
+def convergence(
+    *fits: CPResult | Parafac2Result | CoupledResult, names: Sequence[str] | None = None
+) -> Figure:
     """The relative error after each iteration, and its decrease, for one or more fits.
 
     If a fit has another loss than the squared one, the objective is drawn instead.
 
     Parameters
     ----------
-    *fits : CPResult or Parafac2Result
+    *fits : CPResult, Parafac2Result or CoupledResult
         Or one list or tuple of them.
     names : list of str, optional
         The fits' names in the legend. By default their solvers and ranks.
@@ -81,7 +84,8 @@ def convergence(*fits: CPResult | Parafac2Result, names: Sequence[str] | None = 
 def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
     if len(fits) == 1 and isinstance(fits[0], list | tuple) and not isinstance(fits[0], CPModel):
         fits = tuple(fits[0])
-    if not fits or not all(isinstance(fit, CPResult | Parafac2Result) for fit in fits):
+    kinds = CPResult, Parafac2Result, CoupledResult
+    if not fits or not all(isinstance(fit, kinds) for fit in fits):
         came = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
         raise TypeError(f"fits must be one or more results of solvers, got {came}")
     return fits
