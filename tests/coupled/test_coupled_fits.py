@@ -90,6 +90,11 @@ def test_numbers_multiply_the_sums_of_squares():
     assert fit.rel_errors[1] < cp_coupled([tensor, matrix], 3, modes=PAIR).rel_errors[1]
 
 
+def test_a_tensor_that_weighs_little_still_pins_the_components_down():
+    blocks, truth, _ = planted(PAIR, noise=0.02)
+    assert match(cp_coupled(blocks, 3, modes=PAIR, block_weights=[1, 1e6]).factors, truth)[0] > 0.98
+
+
 def test_the_error_is_no_higher_than_tensorlys():
     peer = pytest.importorskip("tensorly.decomposition._cmtf_als")
     blocks, _, _ = planted(PAIR, noise=0.3)

@@ -9,7 +9,7 @@ import numpy as np
 from .._fit.core import core_width, is_worth_compressing
 from .._fit.race import NewStepper
 from .._fit.scaling import Scaling
-from .._fit.search import least_squares_search
+from .._fit.search import Search, least_squares_search
 from .._fit.settings import Settings
 from .._fit.space import Finalists, Space
 from .._fit.tuning import tuning
@@ -22,7 +22,7 @@ from .._steps.least_squares import Start
 from .._steps.problem import Problem
 from .._utils.algebra import inner
 from .._utils.types import RowList
-from .data import WeightedBlock
+from .data import CoupledData, WeightedBlock
 from .problem import blocks_of
 from .steps import CoupledBatch
 
@@ -50,12 +50,35 @@ class BlockSpace(Space):
     ) -> Finalists:
         full = scaling.problem
         problem = full._replace(data=self._data)
-        starts = self.starts(problem, str(settings.init), settings.rng)
-        batch = CoupledBatch(problem)
-        search = least_squares_search(full, problem, batch, starts, settings, bool(warm_starts))
+        is_repeat = bool(warm_starts)
+        if not is_repeat and _matrices_dominate(self._data):
+            warm_starts = [self._start_from_equal_weights(full, settings)]
+        search = self._new_search(full, problem, settings, is_repeat)
         best = search.run(warm_starts)[0]
         route = [self._route, search.describe("the blocks")]
         return Finalists([best.as_start()], search.n_tried, route)
+
+    def _new_search(
+        self, full: Problem, problem: Problem, settings: Settings, is_repeat: bool
+    ) -> Search:
+        starts = self.starts(problem, str(settings.init), settings.rng)
+        batch = CoupledBatch(problem)
+        return least_squares_search(full, problem, batch, starts, settings, is_repeat)
+
+    def _start_from_equal_weights(self, full: Problem, settings: Settings) -> Start:
+        """The best model of the blocks at equal norms, scaled to their true ones.
+
+        Matrices fit any mixture of the components alike, and only the tensors tell those apart. If
+        the tensors weigh little, alternating steps would take almost for ever to find the mixture.
+        """
+        data = self._data
+        norm = len(data.blocks) ** -0.5
+        equal = CoupledData(data.layout, data.shape, [x._replace(norm=norm) for x in data.blocks])
+        problem = full.relaxed()._replace(data=equal)
+        factors = list(self._new_search(full, problem, settings, False).run()[0].iterate.factors)
+        for block, carrier in zip(data.blocks, data.layout.carriers, strict=True):
+            factors[carrier] = factors[carrier] * (block.norm / norm)
+        return Start(full.balanced(factors), "given", n_agreeing=0)
 
     def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
         return super().improve(problem._replace(data=self._data), new_stepper, factors)
@@ -90,6 +113,11 @@ class GivenStart(Space):
 
     def starts(self, problem: Problem, init: str, rng: np.random.Generator) -> Iterator[Start]:
         yield self._start
+
+
+def _matrices_dominate(data: CoupledData) -> bool:
+    """Whether there are tensors, and they hold under 1% of the weighted sum of squares."""
+    return 0 < sum(block.norm**2 for block in data.blocks if len(block.data.shape) > 2) < 0.01
 
 
 def _compressed(
