@@ -43,7 +43,7 @@ class CoupledProblem(JointProblem):
         scales = balancing_scales(norms, blocks_of(self).layout.rescalings())
         return [factor * scales[..., mode, None] for mode, factor in enumerate(factors)]
 
-    def tensors(self, factors: Rows) -> list[FittedTensor]:
+    def fitted_tensors(self, factors: Rows) -> list[FittedTensor]:
         blocks = blocks_of(self).blocks
         return [FittedTensor(x.data, x.norm, x.rel_error(factors)) for x in blocks]
 

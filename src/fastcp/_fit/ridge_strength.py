@@ -42,7 +42,7 @@ def ridge_for_noise(scaling: Scaling, value: float, factors: Rows) -> float:
     if not isinstance(problem, JointProblem):
         return ridge
     # The noise of the whole may come from other tensors than those whose holes need the ridge.
-    with_holes = [tensor for tensor in problem.tensors(factors) if tensor.data.masked]
+    with_holes = [tensor for tensor in problem.fitted_tensors(factors) if tensor.data.masked]
     return min([ridge, *(_ridge_for_tensor(tensor, problem.rank) for tensor in with_holes)])
 
 

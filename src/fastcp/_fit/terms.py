@@ -34,7 +34,7 @@ class JointProblem(Problem):
         """A CP model whose rank-1 terms have the inner products of the components."""
         raise NotImplementedError
 
-    def tensors(self, factors: Rows) -> list[FittedTensor]:
+    def fitted_tensors(self, factors: Rows) -> list[FittedTensor]:
         """Each tensor, with the error that these factors have in it."""
         raise NotImplementedError
 
