@@ -105,11 +105,13 @@ def serology():
 def serology_rows():
     for (weights, rank), (prototype, authors) in SEROLOGY.items():
         block_weights = [1, 1] if weights == "[1, 1]" else "equal"
-        fit = fastcp.cp_coupled(serology(), rank, modes=["ijk", "il"], block_weights=block_weights)
-        target = f"{1.005 * prototype:.4f}" + (
-            f"; the authors' code has {authors}" if authors else ""
-        )
-        yield f"serology at rank {rank}, weighted {weights}: error", f"{fit.rel_error:.4f}", target
+        options = {"modes": ["ijk", "il"], "block_weights": block_weights}
+        fit, plain = (fastcp.cp_coupled(serology(), rank, ridge=x, **options) for x in (None, 0))
+        result = f"{fit.rel_error:.4f}, and {plain.rel_error:.4f} with `ridge=0`"
+        target = f"{1.005 * prototype:.4f}"
+        if authors is not None:
+            target += f", and below the authors' {authors}"
+        yield f"serology at rank {rank}, weighted {weights}: error", result, target
 
 
 def error_of(blocks, models):
