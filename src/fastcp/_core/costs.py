@@ -1,6 +1,9 @@
 """The cost of a pass over the tensor, and the cheapest way to a projection.
 
 Pure arithmetic on shapes. The unit is the time to read one entry from memory.
+
+A projection is a partial MTTKRP: for each component, the tensor contracted with that component's
+vectors in all modes but the kept ones.
 """
 
 from __future__ import annotations
@@ -45,7 +48,7 @@ class FirstStep(NamedTuple):
     remaining: Modes
     result_shape: Shape
     cost: float
-    # The number of entries in temporaries.
+    # The number of entries in the temporary Khatri-Rao product and intermediate result.
     scratch: int
 
 
@@ -72,7 +75,8 @@ def first_step(
     """The cheapest first contraction for a projection that keeps the modes in `keep`.
 
     `modes` and `shape` are in the order of memory. Only the `compiled` kernel can contract both
-    ends without a copy. See `masks.stride_breaks` for `stride_breaks`.
+    ends without a copy. `stride_breaks` are the boundaries between axes that a reshape cannot merge
+    without a copy: see `_kernels/masks.py`.
     """
     kept_axes = sorted(map(modes.index, keep))
     # size_before[k] is the product of the lengths of the first k axes.

@@ -1,8 +1,13 @@
-"""The choice of how the MTTKRPs of all modes are computed, which `plan` reports too.
+"""The choice of how the MTTKRPs of all modes are computed, which `fastcp.plan` reports too.
 
-There are three ways. Step by step, the tensor is reshaped to a matrix and each step is called from
-Python. As a task, one call of the compiled kernel does all steps, on parts that stay in cache.
-Around a long inner axis, that axis is one side of the split, at the price of a second pass.
+A split divides the axes into two sides, the rows and the columns of an unfolding. The product of
+that matrix with the Khatri-Rao product of one side's factors is a projection: a partial MTTKRP,
+from which those of all modes on the other side follow cheaply. There are three ways to do this.
+
+- Step by step: the leading axes are the rows, and each product is called from Python.
+- As a task: one call of the compiled kernel does all steps, on parts that stay in cache.
+- Around a long inner axis: that axis alone is one side, and the axes before and after it are the
+  other. This takes two passes over the tensor instead of one.
 
 Pure arithmetic on shapes, by the cost function of `_utils/split.py`.
 """
@@ -64,8 +69,10 @@ def choose_split(
 ) -> Split:
     """The cheapest split for a block of this shape, whose axes are in the order of memory.
 
-    Step by step is always allowed, and `as_task` and `around` allow the other two ways. A tile
-    passes the `axis` that was chosen for its tensor, which is kept unless it would force a copy.
+    Step by step is always allowed, and `as_task` and `around` allow the other two ways. For a block
+    that is part of a larger tensor, pass the `axis` that was chosen for that tensor, with `around`
+    False. That axis is kept unless it would force a copy. `stride_breaks` are the boundaries
+    between axes that a reshape cannot merge without a copy: see `_kernels/masks.py`.
     """
     threads = 0
     if as_task:

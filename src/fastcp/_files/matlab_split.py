@@ -1,4 +1,8 @@
-"""The variables of a MATLAB v5 file one by one, for files that SciPy cannot read whole."""
+"""The variables of a MATLAB v5 file one by one, for files that SciPy cannot read whole.
+
+After its header, such a file has one data element for each variable. An element begins with a tag
+of 8 bytes, which gives its type and its length.
+"""
 
 from __future__ import annotations
 

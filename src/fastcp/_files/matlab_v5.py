@@ -1,4 +1,8 @@
-"""MATLAB files of versions 4 to 7, read by SciPy."""
+"""MATLAB files of versions 4 to 7, read by SciPy.
+
+Versions 5 to 7 share one format, so `kind` is "v4" or "v5". Variables are returned as the `Node`s
+of `matlab_tree.py`, where None stands for a value without numbers, such as a function handle.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +36,8 @@ def _load(source: Source, names: list[str] | None, **options: Any) -> dict[str, 
         # SciPy takes a file with a zero among its first bytes for version 4, which it reads safely.
         if 0 not in file.read(4):
             check_structure(file, names)
-    # SciPy warns of variables that may be of no concern here. One that it cannot read is a string.
+    # SciPy warns of variables that may be of no concern here. In place of a variable that it cannot
+    # read it returns the error as a string, which `_node` reports.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         variables = loadmat(source, appendmat=False, variable_names=names, **options)
@@ -149,6 +154,7 @@ def _node(value: Any, typed: Callable[[], Any]) -> Node:
         Record(class_name, {field: item(field, place) for field in value.dtype.names})
         for place in places
     ]
+    # An array of structs is held like a cell array, but MATLAB indexes it with round brackets.
     return records[0] if len(records) == 1 else Cells(value.shape, records, "()")
 
 

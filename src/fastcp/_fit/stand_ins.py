@@ -1,6 +1,7 @@
-"""Least-squares problems whose minima are fair starts under weights or another loss.
+"""Surrogate least-squares problems, whose minima are starts under entry weights or another loss.
 
-A sweep of least squares costs a fraction of one gradient of such a loss.
+A sweep of least squares costs a fraction of one gradient of such a loss. A `Scaling` holds a
+problem in the solvers' units, and converts models to and from the user's.
 """
 
 from __future__ import annotations
@@ -23,14 +24,21 @@ Transform = Callable[[Array], Array]
 
 
 class StandIn(NamedTuple):
-    """Least squares on a transform of the data, raised to a power. See `Loss.start_powers`."""
+    """Least squares on transform(y)**power, taken entry by entry.
+
+    A square root, for example, keeps the largest counts from dominating. See `Loss.start_powers`.
+    """
 
     scaling: Scaling
     settings: Settings
     power: float
 
     def start_for(self, scaling: Scaling, start: Start) -> Start:
-        """A model of this problem as a start for the problem of another scaling."""
+        """A model of this problem as a start for the original problem, whose `scaling` is given.
+
+        The power is undone in each weight and factor, which is exact where components do not
+        overlap.
+        """
         weights, factors = self.scaling.to_user(start.factors)
         weights, *factors = (np.asarray(x, float) ** (1 / self.power) for x in (weights, *factors))
         return Start(scaling.from_user(weights, factors), "fitted", start.n_agreeing)
@@ -39,9 +47,10 @@ class StandIn(NamedTuple):
 def stand_ins(
     scaling: Scaling, settings: Settings, rough_error: Callable[[Scaling, Settings], float]
 ) -> list[StandIn]:
-    """One for each power that the loss suggests, unless the transformed data would be zero.
+    """A surrogate for each power that the loss suggests, unless its data would be zero.
 
-    If the loss suggests several transforms, the one with the lowest `rough_error` is taken.
+    If the loss suggests several transforms, such as clipping at several levels for Huber's, the one
+    is taken whose surrogate has the lowest `rough_error`, the error of a quick fit.
     """
     loss = scaling.problem.loss.loss
 

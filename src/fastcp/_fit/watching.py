@@ -1,4 +1,7 @@
-"""A race on the full problem as the user sees it: the progress bar, the callback and Ctrl-C."""
+"""The progress bar, the callback and Ctrl-C, during the iterations on the uncompressed data.
+
+A `Race` iterates one or more starts, its candidates, side by side. The user is shown the best.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,8 @@ def watching(
 ) -> Iterator[Callable[[], bool] | None]:
     """Gives the observer for `race.run`, or None if nobody watches, and handles Ctrl-C within.
 
-    `fit_of` makes the fit that the user is shown for the best candidate.
+    The observer is called after each step, and returns True if the callback asks to stop. `fit_of`
+    makes the fit that the user is shown for the best candidate.
     """
 
     def observe() -> bool:

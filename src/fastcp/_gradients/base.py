@@ -1,4 +1,8 @@
-"""The part of `Data` that dense and sparse tensors share: units, holes and normal equations."""
+"""The part of `Data` that dense and sparse tensors share.
+
+That is the scaling to norm 1, the counts of missing entries (holes), and the normal equations
+Γ A = G of ALS. `data.py` documents the members that are not described here.
+"""
 
 from __future__ import annotations
 
@@ -25,13 +29,15 @@ _MAX_LOG = 700
 
 
 class BaseData(ABC):
-    """Y divided by the norm of its observed entries. `data.py` describes the members.
+    """Y divided by the norm of its observed entries.
 
-    `counts` has for each mode the number of observed entries in each slice, and is empty for
-    complete data.
+    `dtype` is the type in which passes over the tensor run, and `policy` the user's choice of
+    kernel. `survey` is the result of the first pass, which found the norm. `counts` has for each
+    mode the number of observed entries in each slice, and is empty for complete data.
     """
 
-    # The mask as a source of Γ, or None if the data are complete or the mask is read by passes.
+    # The mask in a form that gives the Gram matrices Γ of the observed entries. None if the data
+    # are complete, or if each Γ takes a pass over the mask.
     pattern: Pattern | None = None
     held_out = 0.0
     slice_weights: SliceWeights | None = None
@@ -76,7 +82,10 @@ class BaseData(ABC):
             return times_power_of_two(values * self.norm, self.exponent)
 
     def relative(self, values: Array) -> Array:
-        """The result of a pass, divided by the norm: what it would be for the tensor of norm 1."""
+        """The result of a pass, divided by the norm: what it would be for the tensor of norm 1.
+
+        The pass has already divided the entries by 2**`exponent`.
+        """
         return np.asarray(values, self.dtype) * (1 / self.norm)
 
     @abstractmethod

@@ -17,13 +17,15 @@ from .._utils.types import Array
 def unfolding_gram(tensor: MemoryTensor, mode: int) -> Array:
     """The Gram matrix Σ f fᴴ of the fibres f along a mode, I × I. Missing entries count as zero.
 
-    This is not a `Job`, since the blocks of a job need not hold whole fibres.
+    This is Y₍ₙ₎ Y₍ₙ₎ᴴ, whose eigenvectors are the left singular vectors of the mode's unfolding. It
+    is not divided by ‖Y‖². The loop is not a `Job` (an ordinary pass over the tensor), since the
+    blocks of a job need not hold whole fibres.
     """
     chunk = tensor.chunk
     axis = chunk.modes.index(mode)
     shape = chunk.values.shape
     length = shape[axis]
-    # With one fibre as the grain, every tile holds whole fibres.
+    # A tile's sides are multiples of those of `grain`, so every tile holds whole fibres.
     grain = tuple(size if other == axis else 1 for other, size in enumerate(shape))
     tile = tile_shape(shape, (), max(MIN_BUDGET, length**2), 1, grain)
 
@@ -42,7 +44,8 @@ def observed_fibres(tensor: Tensor, mode: int) -> Array:
     if mask is not None:
         return np.asarray(mask.any(axis=mode, keepdims=True))
     (flags,) = tensor.run(Job(partial(_observed_in_block, mode), (), block_sized))
-    # The result's leading axis, of length 1, takes the place of `mode`.
+    # A job's result has a leading axis for the components. Here that has length 1, and takes the
+    # place of `mode`.
     return flags.values.transpose(np.argsort([mode, *flags.modes])).astype(bool)
 
 

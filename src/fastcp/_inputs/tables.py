@@ -1,4 +1,7 @@
-"""Tables of any library, as their named columns."""
+"""Tables of pandas, polars or Arrow, dicts and record arrays, as their named columns.
+
+`name` is always the argument's name, for error messages.
+"""
 
 from __future__ import annotations
 

@@ -48,8 +48,9 @@ def use_kernel(name: Literal["auto", "blas", "compiled", "numba"]) -> AbstractCo
         "auto", the default, uses the compiled kernel if the install has one, and leaves to BLAS
         the products at which BLAS is faster. "blas" uses no compiled code. "compiled" first builds
         the kernel if there is none, which needs Numba and about a minute. As a plain statement it
-        then acts as "auto", and inside a block it takes those products from BLAS too. "numba" is
-        another name for "compiled". Complex data run on BLAS whatever the choice.
+        then acts as "auto", and inside a block even the products at which BLAS is faster run
+        compiled. "numba" is another name for "compiled". Complex data run on BLAS whatever the
+        choice.
 
     Raises
     ------
@@ -107,7 +108,7 @@ def takes_product(policy: str, dtype: np.dtype[Any], entries: int, rank: int) ->
 
 
 def takes_all_modes(policy: str, values: Array, rank: int) -> bool:
-    """Whether the compiled kernel may compute a block's products for all modes as one task."""
+    """Whether the compiled kernel may compute a block's products for all modes in one call."""
     flags = values.flags
     is_dense_double = values.dtype == _DOUBLE and flags.c_contiguous and flags.aligned
     if not (is_dense_double and uses_compiled(policy, _DOUBLE)):

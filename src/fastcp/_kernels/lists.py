@@ -1,4 +1,6 @@
-"""Products over a list of entries, as of a sparse tensor. `compiled/lists.py` is the twin.
+"""MTTKRPs and model values over a list of entries, such as a sparse tensor in coordinate format.
+
+This is the NumPy version, and `compiled/lists.py` is the compiled one.
 
 A table is a factor as I × R, the transpose of the solvers' R × I layout, so that the row of each
 index is contiguous. A `Term` pairs a table with the row that each entry takes from it. An entry's
@@ -35,7 +37,10 @@ class ListKernel:
         return np.ascontiguousarray(table[:, :width].T)
 
     def multiply_rows(self, terms: Sequence[Term], count: int) -> Array:
-        """A table whose row e is the product of entry e. No term may have None as its indices."""
+        """A table whose row e is the product of entry e.
+
+        No term may have None as its indices, since the compiled version does not handle that.
+        """
         return _products(terms, slice(0, count))
 
     def add_up(
@@ -62,7 +67,9 @@ class ListKernel:
     def bands(self, target: Array, size: int, others: Sequence[Array]) -> Any:
         """The list sorted into bands of target rows, or None if the kernel gains nothing by that.
 
-        `others` holds the entries' indices in each of the other modes.
+        A band is a range of consecutive rows of the result, with the entries that add to them.
+        `target` holds the entries' indices in the mode of the MTTKRP, which has length `size`, and
+        `others` their indices in each of the other modes.
         """
         return None
 
@@ -84,7 +91,11 @@ class ListKernel:
     def apply(
         self, formula: Formula, values: Array, weights: Array | None, model: Array
     ) -> tuple[float, float]:
-        """Overwrite `model` with the formula's values, as `entrywise.apply_formula` does."""
+        """Overwrite `model`, the model's value m at each entry, with weight · formula(y, m).
+
+        For a loss, that is its derivative, and the results are the weighted sum of the loss and the
+        sum of the squared residuals. Otherwise they are 0. See `entrywise.apply_formula`.
+        """
         return apply_formula(formula, values, weights, model)
 
 

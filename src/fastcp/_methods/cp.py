@@ -18,14 +18,21 @@ DEFAULTS_OF_CP = {"tol": None, "n_starts": None, "ridge": None}
 
 
 def cp_method(highest_rank: int = 0) -> Method:
-    """The method of `cp`. Fits of one tensor at ranks up to `highest_rank` share subspaces."""
+    """The description of `cp` for the pipeline.
+
+    Fits of one tensor at ranks up to `highest_rank` share the leading singular subspaces of its
+    modes, onto which the tensor is compressed.
+    """
     method = Method(
         "cp",
         "extrapolated ALS",
         als_stepper,
         Compressor(highest_rank),
+        # Every kind of constraint is accepted.
         takes="all",
+        # The copies of the factors that a start holds, for the check of memory.
         copies=24,
+        # The pipeline chooses the stopping rule and the ridge, unless the user gives them.
         is_automatic=True,
     )
     return method.or_for_losses(

@@ -35,7 +35,8 @@ __all__ = ["FitsByRank", "Options", "Progress", "Refits", "check_for_many_fits",
 _LEAST_SQUARES_STARTS_PER_FOLD = 8
 _OTHER_STARTS_PER_FOLD = 4
 # The constraints that keep their meaning when slices of their mode are repeated, and when slices
-# are left out. The others depend on the position of each slice.
+# are left out. A repeat is run as a weight on the slice's loss, which `L1` would not count. The
+# other constraints depend on the position of each slice.
 _ALLOW_REPEATS = (NonNegative, Orthogonal)
 _ALLOW_OMISSIONS = (NonNegative, Orthogonal, L1)
 
@@ -51,7 +52,11 @@ def check_for_many_fits(function: str, options: Mapping[str, Any]) -> None:
 
 
 class FitsByRank:
-    """Fits at each of the ascending `ranks`, which share one survey of `Y` and its subspaces."""
+    """Fits at each of the ascending `ranks`.
+
+    They share the first pass over `Y`, which finds its norm and its missing entries, and the
+    leading singular subspaces of its modes.
+    """
 
     def __init__(
         self, function: str, Y: Any, ranks: Sequence[int], options: Mapping[str, Any]
@@ -65,7 +70,8 @@ class FitsByRank:
         self.read = request.read
         self.dims = request.labels["dims"]
         self.is_least_squares = "normal_equations" in self.settings.offers
-        # The request was checked at the highest rank. `Known` also limits the lowest.
+        # The request was checked at the highest rank. The constraint `Known`, which prescribes some
+        # components, also limits the lowest.
         for mode, group in self.settings.constraints.modes.items():
             for item in group.items:
                 item.check(mode, self.source.shape[mode], ranks[0])
@@ -92,7 +98,7 @@ class FitsByRank:
             yield result, diagnosis.is_degenerate or describe_removed(result) is not None
 
     def of_rank_one(self, data: Data) -> CPResult | None:
-        """A fit of rank 1 without warnings, or None if `Known` needs a higher rank."""
+        """A fit of rank 1 without warnings, or None if `Known` prescribes several components."""
         groups = self.settings.constraints.modes.values()
         if any(group.pinned is not None and len(group.pinned) > 1 for group in groups):
             return None
@@ -172,7 +178,7 @@ class Refits:
 
     def each(self, data: Data, counts: Array) -> Iterator[CPResult]:
         """One refit for each row of `counts`, which says how often each slice is drawn."""
-        # An open parameter, such as Huber's δ, is estimated once, so that all refits share it.
+        # A parameter that the user left open, such as Huber's δ, is estimated once for all refits.
         loss = self.settings.loss.estimated(data, balanced_rows(*self._model, data.dtype))
         settings = replace(self.settings, progress=False, loss=loss)
         request = self._request._replace(settings=settings)
@@ -180,7 +186,10 @@ class Refits:
 
 
 def _recorded_options(model: CPModel, without_bounds: bool) -> dict[str, Any]:
-    """The loss, the ridge and the constraints of a fit, as options. A plain model has none."""
+    """The loss, the ridge and the constraints of a fit, as options. A plain model has none.
+
+    `without_bounds` leaves out `NonNegative`, for a caller whose own `nonneg` replaces it.
+    """
     if not isinstance(model, CPResult):
         return {}
     constraints = {

@@ -1,4 +1,7 @@
-"""Scores of new samples under weights or a loss other than the squared one."""
+"""Scores of new samples under entry weights or a loss other than the squared one.
+
+The scores are the factor of the samples' mode, fitted to new data with all other factors fixed.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +23,8 @@ from ..losses._newton import NewtonSteps
 # Newton's method stops when a step lowers the objective by less than this share.
 _TOLERANCE = 1e-15
 _MAX_NEWTON_STEPS = 500
-# A loss with an open parameter, such as Huber's δ, alternates this often between estimating that
-# parameter from the residuals and fitting the scores.
+# If the user has left a parameter of the loss open, such as Huber's δ, estimating it from the
+# residuals and fitting the scores alternate this often.
 _MAX_LOSS_ESTIMATES = 4
 
 
@@ -37,7 +40,10 @@ def scores_under_loss(
 ) -> Array:
     """The R × I scores that minimise the loss, with the components' weights included.
 
+    `data` are the new samples, which lie along `mode`. `weights` and the I × R `factors` are the
+    fitted model, whose own factor of `mode` serves only to find the norms of the components.
     `by_mode` has the constraints of each mode, and `ridges` the ridge on each component's scores.
+    `names` gives the samples' labels for warnings.
     """
     if not len(weights) or not data.norm:
         # This call checks that the data suit the loss, which the early return would skip.
@@ -113,6 +119,7 @@ def _best_factor(
 
     newton = NewtonSteps(criterion, update, penalty, constraints.tied)
     position, converged = newton.minimise(factors, mode, _TOLERANCE, _MAX_NEWTON_STEPS)
+    # A ridge or a penalty keeps the scores finite.
     is_bounded = constraints.shrinks or ridges.any()
     samples = [] if is_bounded else _unbounded_samples(criterion, position.factors, mode)
     if samples:

@@ -44,7 +44,10 @@ class Spectra(NamedTuple):
 
 
 def checksum(excitation: Spectra, emission: Spectra) -> str:
-    """A CRC-32 of the values, so that it survives any change in how the text spells them."""
+    """A CRC-32 by which the reader detects a truncated or damaged file.
+
+    It is computed from the values, so that it survives any change in how the text spells them.
+    """
     values = np.concatenate([np.ravel(part) for part in (*excitation, *emission)])
     # Adding zero turns -0.0 into 0.0, as a spreadsheet does.
     return f"{zlib.crc32((values + 0.0).astype('<f8').tobytes()):08x}"
@@ -144,7 +147,7 @@ def _header_lines(header: Mapping[str, Any], n_samples: int) -> list[str]:
     defaults = {
         "toolbox": f"fastcp {import_module('fastcp').__version__}",
         "date": datetime.date.today(),
-        # A model that was read from OpenFluor has one sample, which only stands in for the real.
+        # A model that was read from OpenFluor has one placeholder sample, which is no true count.
         "nSample": n_samples if n_samples > 1 else None,
     }
     values = {**defaults, **header}

@@ -54,7 +54,12 @@ def preprocess_slices(
 
 
 class SlicePreprocessing(Preprocessing):
-    """What `preprocess` did to ragged slices. Its methods take and return slices."""
+    """What `preprocess` did to ragged slices. Its methods take and return slices.
+
+    For K slices of J columns, ``sizes[0]`` has length K and ``scales[2]`` length J. The offsets are
+    in the units of the scaled data: either ``offsets[0]``, the 1 × 1 × J means of the columns over
+    all slices, or ``offsets[1]``, their K × 1 × J means in each slice.
+    """
 
     def __init__(self, slices: Slices, centred: Modes) -> None:
         shape = (len(slices.parts), max(slices.lengths), slices.width)
@@ -108,6 +113,7 @@ class SlicePreprocessing(Preprocessing):
         if not isinstance(model, Parafac2Result):
             raise TypeError(f"model must be the result of parafac2 or cp, got {describe(model)}")
         scores, profiles, columns = model.factors
+        # The result keeps the labels of the slices and the columns in an inner CP model.
         labels = model._small._labels
         if len(columns) != self._shape[2] or not self._has_same_labels(2, labels):
             raise ValueError("model must have the columns of the original slices, in their order")

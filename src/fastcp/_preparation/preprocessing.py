@@ -41,7 +41,8 @@ class Preprocessing:
     scales : dict
         For each scaled mode, a number for each index.
     offsets : dict
-        For each centred mode, an array with size 1 along it, unless it is scaled too. It is NaN
+        For each centred mode, what was subtracted, in the units of the scaled data. The array has
+        the shape of the data, but size 1 along that mode unless the mode is scaled too. It is NaN
         where a whole fibre was missing, so that new data there count as missing.
     """
 
@@ -122,9 +123,9 @@ class Preprocessing:
         return CPModel(weights, [x.T.astype(dtype) for x in rows], **labels.keywords())
 
     def _for_slices_of(self, given: Any) -> Preprocessing:
-        """This step restricted to the normalised slices that `given` has, found by their labels.
+        """This record restricted to the normalised slices that `given` has, found by their labels.
 
-        It is the whole step unless `given` has fewer slices, each with a label that is unique in
+        The result is `self` unless `given` has fewer slices, each with a label that is unique in
         the original data.
         """
         labels = self._target((), None).labels
@@ -146,7 +147,10 @@ class Preprocessing:
         return self
 
     def _target(self, free: Sequence[int], samples: int | None) -> Target:
-        """What data are aligned to: the original tensor, with any slices in the `free` modes."""
+        """The labels and shape that data must match: the original ones, but in the `free` modes.
+
+        `samples` is the mode of new samples, which a single sample may lack.
+        """
         labels = Labels.of(self._labels.get("dims"), self._labels.get("coords"), len(self._shape))
         sizes = [None if mode in free else size for mode, size in enumerate(self._shape)]
         return Target(labels, sizes, free, samples)
@@ -242,7 +246,10 @@ def refuse_centring(modes: Modes) -> None:
 
 
 def in_form_of(given: Any, values: Any, labels: Labels, placement: Placement) -> Any:
-    """New values with the labels of the array that was `given`, and without a mode it lacked."""
+    """New values with the labels of the array that was `given`, and without a mode it lacked.
+
+    `placement` tells which axis of `given` went to each mode of `values`.
+    """
     kept = [mode for mode, axis in enumerate(placement.axes) if axis is not None]
     shape = [values.shape[mode] for mode in kept]
     if not isinstance(values, SparseTensor):

@@ -18,6 +18,8 @@ def damped_sweeps(
 
     The penalty is a multiple of the components' squared norms as tensors, which include the missing
     entries. Unlike a ridge on the factors, it cannot shrink a weak component to zero.
+
+    The error is over the observed entries of the data scaled to norm 1, and excludes the penalty.
     """
     data = problem.data
     steps = data.steps(problem.rank)
@@ -34,7 +36,7 @@ def damped_sweeps(
                 factors[mode] = steps.solve_nonneg(damped, rhs, factors[mode])
             else:
                 factors[mode] = steps.solve(damped, rhs, factors[mode], data.precision)
-    # The last mode's equations give ‖Ŷ‖² − 2⟨Y, Ŷ⟩, and ‖Y‖² is 1.
+    # The last mode's undamped equations give ‖Ŷ‖² − 2⟨Y, Ŷ⟩, and ‖Y‖² is 1.
     quadratics = steps.changes(gram, rhs, None, factors[mode])
     models = unstack_models(problem.balanced(factors))
     return [(1 + quadratic, model) for quadratic, model in zip(quadratics, models, strict=True)]

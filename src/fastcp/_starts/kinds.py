@@ -1,6 +1,8 @@
 """The kinds of start: random ones, singular vectors, and variations of a fitted model.
 
-Where a function takes `fixed`, that holds the factor of each mode that is not free.
+Factors are R × I, so the column of a component, as the user sees it, is a row here. m is the
+model's value at an entry. Where a function takes `fixed`, that holds the factor of each mode that
+is not fitted.
 """
 
 from __future__ import annotations
@@ -20,13 +22,13 @@ _SMALL_START_NORM = 0.1
 
 
 def random_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Array]) -> Start:
-    """Gaussian factors, or their absolute values in non-negative modes."""
+    """Gaussian components of norm about 1, or their absolute values in non-negative modes."""
     known = [fixed.get(mode, np.empty((0, size))) for mode, size in enumerate(problem.data.shape)]
     return Start(_padded(problem, known, rng), "random")
 
 
 def loss_start(problem: Problem, rng: np.random.Generator, fixed: dict[int, Array]) -> Start:
-    """A random start for weights or another loss.
+    """A random start for a fit with entry weights, or with a loss other than the squared one.
 
     If the loss needs m ≥ 0, the factors are uniform and the model's mean is the best constant.
     Otherwise they are Gaussian and the model is small.
@@ -50,7 +52,7 @@ def varied_start(problem: Problem, model: RowList, number: int, rng: np.random.G
 
     Successive values of `number` cycle through the components. In one cycle of three, the new
     component is a perturbed copy of another, so that the fit can split that one in two. In the
-    other cycles it is random.
+    other cycles it is random. The rank must be at least 2.
     """
     cycle, replaced = divmod(number, problem.rank)
     factors = [factor.copy() for factor in model]
@@ -62,7 +64,8 @@ def varied_start(problem: Problem, model: RowList, number: int, rng: np.random.G
         directions = random_start(problem._replace(rank=1), rng, {}).factors
         for factor, direction in zip(factors, directions, strict=True):
             factor[replaced] = direction[0] * (np.linalg.norm(factor[replaced]) or 1.0)
-    # A variation is not independent of its model, so it does not count among the agreeing starts.
+    # The kind "given" makes solvers use the start as it is. A variation is not independent of its
+    # model, so it does not count among the starts that have found the same solution.
     return Start(factors, "given", n_agreeing=0)
 
 
@@ -119,7 +122,7 @@ def feasible(problem: Problem, factors: RowList) -> RowList:
 
 
 def _made_non_negative(problem: Problem, factors: RowList, bounded: list[int]) -> RowList:
-    """In the `bounded` modes, negate each column that is mostly negative, and then clip at zero."""
+    """In the `bounded` modes, negate each mostly negative component, and then clip at zero."""
     factors = list(factors)
     signs = np.ones((problem.rank, 1))
     for mode in bounded:

@@ -1,8 +1,9 @@
 """Multiplicative updates for the β-divergence (Févotte and Idier, arXiv:1010.1763).
 
-Each loading is multiplied by a power of the ratio of the negative to the positive part of its
-gradient. With their exponent the loss cannot rise. Under the Poisson loss this is
-expectation-maximisation, and a sweep needs only passes over the non-zero counts.
+Each loading (entry of a factor) is multiplied by a power of the ratio of the negative to the
+positive part of its gradient. With the exponent that those authors derive, the loss cannot rise.
+Under the Poisson loss this is expectation-maximisation, and a sweep needs only passes over the
+non-zero counts.
 """
 
 from __future__ import annotations
@@ -55,6 +56,7 @@ def beta_sweeps(problem: Problem, factors: RowList, accelerate: bool = False) ->
         if momentum and not objective <= best.objective:
             n_successes = 0
             extrapolated = list(best.factors)
+            # An undone sweep gains nothing, which the stopping rule must not take for convergence.
             yield best._replace(expected_gain=np.inf)
         else:
             n_successes += 1

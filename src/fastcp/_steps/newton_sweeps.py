@@ -30,7 +30,10 @@ _GROWTH = 1.15
 def newton_stepper(
     problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
 ) -> EachStart:
-    """The stepper whose iteration is one Newton step in each free mode."""
+    """An object that advances each start by one sweep at a time: a Newton step in each free mode.
+
+    `accelerate` turns on the extrapolation, and `mode_order` sets the order of the modes.
+    """
     order = tuple(m for m in update_order(problem.data.shape, mode_order) if m in problem.free)
     accelerate = accelerate and len(order) > 1
     return EachStart([_sweeps(problem, start, order, accelerate) for start in starts])
@@ -42,10 +45,13 @@ def _sweeps(problem: Problem, start: Start, order: Modes, accelerate: bool) -> I
     solve = least_squares_update(problem)
 
     def update(mode: int, gram: Array, rhs: Array, factors: RowList) -> Array:
+        # `damped` adds the ridge and the other modes' penalties to the Hessian `gram`.
         return solve(mode, constraints.damped(mode, gram, factors), rhs, factors)
 
+    # `tied` lists the modes with a constraint or penalty other than a bound at zero.
     newton = NewtonSteps(problem.deviance, update, problem.penalty, constraints.tied)
     next_modes = (*order[1:], order[0])
+    # A position is a model with its gradient in the next mode. Its `total` is loss plus penalties.
     position = newton.at(feasible_for_loss(problem, start), order[0])
     # The factors at the end of the last sweep, before they were extrapolated.
     swept = position.factors

@@ -1,4 +1,9 @@
-"""Tensors in files: memory maps, HDF5 datasets and Zarr arrays. They are only ever read."""
+"""Tensors in files: memory maps, HDF5 datasets and Zarr arrays. They are only ever read.
+
+A `Job` is one pass over the tensor. The pass reads one box (a slice along each axis) at a time into
+a `Chunk`, which `run_pass` cuts into blocks for the arithmetic. The size of a box follows from the
+workspace, the memory budget in bytes that `use_workspace` sets.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +27,8 @@ from .passes import Chunk, Totals, memory_order, run_pass, whole_ranges
 from .tensor import MIN_BUDGET, Tensor
 from .tiling import Grid, tile_shape
 
-# A read, seen as a matrix, has about this many rows: enough to repay adding up its results.
+# A box, unfolded as the job unfolds the tensor, has about this many rows or more. With fewer,
+# adding up the results of the boxes would cost too much beside computing them.
 _READ_HEIGHT = 128
 # A read of a memory map allocates nothing, so it can be larger than the workspace.
 _MAPPED_READ_BYTES = 2**29
@@ -38,6 +44,8 @@ class DiskTensor(Tensor):
 
     Reads stay on the calling thread, which may hold a lock that they need: h5py keeps its
     own throughout a loop over a group's items.
+
+    `layout` lists the modes in the order of storage, from the slowest to the fastest.
     """
 
     # Whether the boxes are views of one contiguous array. See `cut_for_job` in `run_pass`.

@@ -49,9 +49,11 @@ def _broadcast(mask: Any, shape: Shape) -> Any:
 
 
 def open_tensor(values: Any, mask: Any = None, weighted: bool = False) -> Tensor:
-    """The `Tensor` for the data, wherever they are stored. No entry of the data is read or copied.
+    """The `Tensor` for the data, wherever they are stored.
 
-    If `weighted`, `mask` holds the weights of the entries. See `weights.py`.
+    No entry of the data is read or copied, except that `MappedMemoryTensor` copies a small array.
+    `mask` is True where an entry is observed. If `weighted`, it holds the weights of the entries
+    instead, and must have the full shape of the data. See `weights.py`.
     """
     if type(values) is np.ndarray and values.base is None and mask is None:
         # An array that owns its memory is neither masked nor a map of a file.
@@ -95,7 +97,8 @@ def _open_array(source: Array, mask: Any, weighted: bool) -> Tensor:
 def _fits_workspace(values: Array, mask: Any) -> bool:
     """Whether a memory map is small enough to be treated as an array in memory.
 
-    joblib passes arrays to its workers as such maps, and they should be fitted like the originals.
+    The limit is the workspace, the memory budget that `use_workspace` sets. joblib passes arrays to
+    its workers as such maps, and they should be fitted like the originals.
     """
     if mask is not None and not isinstance(mask, np.ndarray):
         return False

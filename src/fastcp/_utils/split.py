@@ -1,8 +1,9 @@
-"""The cost model by which every step chooses how to reshape a tensor to a matrix.
+"""The cost model by which every contraction chooses how to reshape a tensor to a matrix.
 
 A split after n axes gives a matrix whose rows are the first n axes and whose columns are the
 others. The product with that matrix costs the same whatever the split. What differs is the overhead
-of each row and each column, which has an entry in a Khatri-Rao product and in a projection.
+of each row and each column, which has an entry in a Khatri-Rao product and in a projection. The two
+projections are the products of the matrix with the Khatri-Rao product of either side's factors.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ _VECTOR_LENGTH = 8
 
 
 class Prices(NamedTuple):
-    """The relative overheads of a row and of a column of the matrix, in one kind of step."""
+    """The relative overheads of a row and of a column of the matrix, in one kind of contraction."""
 
     row: float
     column: float
@@ -37,7 +38,8 @@ class Prices(NamedTuple):
 EVEN = Prices(row=1, column=1, streamed_row=1)
 # The prices for both projections of the data. Each row has a fixed cost in the kernels.
 PROJECTIONS = Prices(row=1.5, column=1, streamed_row=0.75)
-# The prices for both projections of an entrywise formula. Each thread has its own column sums.
+# The prices for both projections of an entrywise function of the data and the model, such as the
+# derivative of a loss. Columns cost more, since each thread has its own column sums.
 FORMULAS = Prices(row=1, column=6, streamed_row=1, padding=1 / _VECTOR_LENGTH)
 
 
@@ -47,7 +49,11 @@ def matrix_shape(shape: Sequence[int], split: int) -> tuple[int, int]:
 
 
 def needs_copy(shape: Shape, split: int, stride_breaks: Shape) -> bool:
-    """Whether reshaping a strided view at this split copies it. See `masks.stride_breaks`."""
+    """Whether reshaping a strided view at this split copies it.
+
+    `stride_breaks` are the boundaries between axes that a reshape cannot merge, each given as the
+    product of the lengths after it. See `_kernels/masks.py`.
+    """
     return not set(stride_breaks) <= {math.prod(shape[split:])}
 
 
@@ -67,8 +73,8 @@ def split_cost(shape: Shape, split: int, prices: Prices, stride_breaks: Shape = 
 def cheapest_split(shape: Shape, prices: Prices, stride_breaks: Shape = ()) -> int:
     """The split n* of lowest cost, as the number of axes that index the rows.
 
-    The paper takes the last n at which the matrix has no more rows than columns. That n may not
-    exist, and it may leave one side huge.
+    Phan, Tichavský and Cichocki (arXiv:1204.1586) take the last n at which the matrix has no more
+    rows than columns. That n may not exist, and it may leave one side huge.
     """
     splits = range(1, len(shape))
     return min(splits, key=lambda split: split_cost(shape, split, prices, stride_breaks))

@@ -1,6 +1,7 @@
 """Checks of arguments. Each error names the argument, the value given and what is valid.
 
-A `check_` function returns the value in its normal form. `name` is how errors call the argument.
+A `check_` function returns the value in its normal form, except `check_numeric`, which only raises.
+`name` is the argument's name in error messages, and `order` is the number of modes.
 """
 
 from __future__ import annotations

@@ -54,7 +54,10 @@ def row_blocks(matrix: Array) -> list[slice]:
 
 
 def in_c_order(x: Array) -> Array:
-    """Copied only if need be. The standard has no strides, but a vector has only one order."""
+    """The array in C order, copied only if need be.
+
+    The array API standard has no way to ask for an order, but flattening forces it.
+    """
     xp = array_namespace(x)
     return xp.reshape(xp.reshape(x, (-1,)), x.shape)
 

@@ -22,7 +22,10 @@ from ._warnings import name_of
 
 
 def check_operands(Y: Array, factors: Sequence[Array]) -> tuple[Array, list[Array]]:
-    """The tensor and its R × I factors in their common type, with the factors' batch in full."""
+    """The tensor and its R × I factors in their common type.
+
+    Leading axes are a batch of problems. The factors are broadcast to the shape of the whole batch.
+    """
     if not _is_list(factors):
         raise TypeError(f"factors must be a list of arrays, got {describe(factors)}")
     Y = _as_floats("Y", Y)
@@ -60,7 +63,11 @@ def check_replacement(name: str, factor: Array, old: Array) -> Array:
 
 
 def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[int, ...]]:
-    """The tensors as a stack with 0 for NaN, a mask if there was a NaN, and the batch's shape."""
+    """The data with 0 for NaN, a mask, and the shape of the first `batch_dims` axes.
+
+    Those axes are merged into one of length B, the number of tensors. The mask is 1 where an entry
+    is observed and 0 where it was NaN, or is None if there was no NaN.
+    """
     Y = without_gradient(_as_floats("Y", Y))
     if is_dask_array(Y):
         raise TypeError("Y is a Dask array, which cannot solve stacked equations: use fastcp.cp")
@@ -87,7 +94,7 @@ def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[in
 
 
 def check_start(init: Any, Y: Array, rank: int, batch: tuple[int, ...]) -> list[Array]:
-    """A given model as B × R × I factors for the stack Y. Its weights go into the first."""
+    """A given model as B × R × I factors for the B tensors in Y. The first takes the weights."""
     xp = array_namespace(Y)
     size, *shape = Y.shape
     weights, factors = _weights_and_factors(init)

@@ -1,4 +1,8 @@
-"""The base class of all constraints, and the problem of one column that their minimisers solve."""
+"""The base class of all constraints, and the problem of one column that their minimisers solve.
+
+A column is one component's vector in one mode, a column of the user's I × R factor. Solvers store
+factors as R × I, so here it lies along the last axis. `is_own` is True for a user's own class.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +55,8 @@ class Constraint:
     nonneg: ClassVar[bool] = False
     # Whether the negative of an allowed column is allowed too, at the same penalty.
     symmetric: ClassVar[bool] = True
-    # A penalty is strength · Σ w**degree · penalty(a). A hard constraint has degree 0.
+    # A penalty is strength · Σ w**degree · penalty(a), summed over the components, where w is a
+    # component's weight and a its column of length 1. A hard constraint has degree 0.
     degree: ClassVar[int] = 0
     strength: float = 0.0
     # Whether the constraint is enforced by `minimise` or `update`. A mode can have only one
@@ -116,7 +121,10 @@ class Constraint:
         return None
 
     def _on_mode(self, labels: Labels, mode: int) -> Constraint:
-        """This constraint, adapted to the labels of its mode. Warns if they should be sorted."""
+        """This constraint, adapted to the labels of its mode. Warns if they should be sorted.
+
+        `labels` describes that one mode only, and `mode` is its number for messages.
+        """
         if self._is_ordered and not is_sorted(order_of(labels.coordinates[0])):
             name = repr(labels.names[0]) if labels.names[0] else f"mode {mode}"
             warn(

@@ -4,6 +4,10 @@ The *deviance* of a model is twice the amount by which its loss exceeds that of 
 *value* that solvers minimise is the deviance divided by about that of the null model, which
 explains nothing. Their models are the user's, divided by `Criterion.unit`. For the squared loss
 without weights, the value is ‖Y − Ŷ‖² for the Y that is scaled to norm 1.
+
+Throughout, y is an entry of the data and m the model's value there. A loss has a link if it
+predicts y by a function of m, such as exp(m). `rows` are a model's factors, each R × I. `_loss.py`
+documents the members of a loss, such as `least`, its minimum over m.
 """
 
 from __future__ import annotations
@@ -120,6 +124,7 @@ class SquaredError(Criterion):
     def settled(
         self, factors: Rows, error: float, returned: Callable[[], Rows]
     ) -> tuple[float, float]:
+        # Solvers find the squared error as ‖Y‖² − 2⟨Y, Ŷ⟩ + ‖Ŷ‖², which cancels for a close fit.
         rounding = 4 * self.precision * (1 + component_squares(factors))
         if not rounding < _MAX_RELATIVE_ROUNDING * error**2 < math.inf:
             needs_double = error < 250 * rounding
@@ -248,6 +253,8 @@ class Deviance(Criterion):
     def curvatures(self, rows: Rows, modes: Modes, damping: float = 0.0) -> list[Array]:
         """For each of `modes`, the diagonal blocks of an approximate Hessian: 1 × R × R × I.
 
+        The Hessian is that of half the value, like the gradient of `evaluate`.
+
         Where the loss is flat, these blocks would allow steps of any length. The curvature of every
         entry is therefore raised by `damping` times a mean curvature, unless the quadratic model
         majorises the loss as it is.
@@ -257,7 +264,7 @@ class Deviance(Criterion):
         pairs = [pair_products(factor[None], factor[None], True) for factor in model]
         blocks, _, _ = self._data.formula_products(formula, model, pairs, modes)
         if damping and "bounding_parabola" not in self.loss.offers:
-            # A curvature of 1 at every entry would give the matrices Γ of least squares.
+            # A curvature of 1 at every entry would give the Gram matrices Γ of ALS.
             factor_grams = [part.sum(axis=1, keepdims=True) for part in pairs]
             grams = [hadamard(factor_grams, (mode,)) for mode in modes]
             mean_here = np.abs(blocks[0]).mean(axis=1).sum() / (np.abs(grams[0]).sum() or 1.0)

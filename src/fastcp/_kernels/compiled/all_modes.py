@@ -1,6 +1,7 @@
 """The MTTKRP of every mode as one compiled task. See `all_modes` in `source/product_tasks.py`.
 
-Each part is a range of the first axis, for which one thread makes and uses its own projections.
+Each part is a range of the first axis, for which one thread makes and uses its own projections: the
+products of the unfolding with the Khatri-Rao products of its row axes and of its column axes.
 For a tensor of medium size, calling each step from Python and moving its result between the cores
 would take longer than the arithmetic.
 """
@@ -30,16 +31,17 @@ class _Layout(NamedTuple):
     thread_bytes: int
     # The fields of a `product_tasks._AllModes`, from `parts` on.
     fields: tuple[int, ...]
-    # Where each axis has its product in a row of the output.
+    # Where each axis has its MTTKRP in a row of the output.
     spans: list[slice]
 
 
 def all_modes(
     values: Array, factors: Rows, squares: bool, split: int, parts: int, threads: int
 ) -> tuple[list[Array], float]:
-    """The R × I product of each axis, and the tensor's sum of squares if `squares`, or else 0.
+    """The R × I MTTKRP of each axis, and the tensor's sum of squares if `squares`, or else 0.
 
     `values` are contiguous doubles. The first `split` axes form the rows of the unfolding.
+    `factors` are R × I, in the order of the axes. The first axis is cut into `parts` ranges.
     """
     rank = len(factors[0])
     thread_bytes, fields, spans = _layout(values.shape, rank, split, parts)
@@ -47,6 +49,8 @@ def all_modes(
     # Each part has a row for its products, end to end, followed by its sum of squares.
     out = np.zeros((parts, spans[-1].stop + 1))
     memory = scratch.of_size(threads * thread_bytes + CACHE_LINE)
+    # The record is the task's arguments, as integers. An array is passed as its `id`, the address
+    # of the Python object, from which the compiled code reads its data and shape.
     arrays = id(values), id(out), id(memory)
     record = (address_of("walk_float64"), *arrays, squares, *fields, *map(id, factors))
     workers.run("all_modes", record, parts, threads)

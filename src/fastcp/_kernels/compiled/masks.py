@@ -1,4 +1,8 @@
-"""The compiled parts of `../masks.py`. The loops are in `source/mask_loops.py`."""
+"""The compiled parts of `../masks.py`. The loops are in `source/mask_loops.py`.
+
+A mask is True at the observed entries, and the others are holes. A record is an array of 64-bit
+integers that carries the arguments of a compiled loop, which is given its address.
+"""
 
 from __future__ import annotations
 
@@ -55,6 +59,7 @@ def contract_mask(mask: Array, weights: Array, by_holes: bool) -> Array:
 
 def _add_contraction(mask: Array, table: Array, total: Array, by_holes: bool, out: Array) -> None:
     """out[p, s] += Σ_c mask[p, c, s] · table[c], where `total` is the sum of the table's rows."""
+    # Scratch memory for the loop. `STAGGER` keeps the rows from mapping to the same cache sets.
     offsets = np.empty((min(WORD_BITS, mask.shape[2]), len(table) | STAGGER), np.int64)
     counts = np.empty(WORD_BITS, np.int64)
     sums = np.empty_like(total)
@@ -85,9 +90,10 @@ def _aligned_transpose(weights: Array) -> Array:
 
 
 def clear(values: Array, mask: Array | None, observed: Array | None) -> Array:
-    """A copy of `values` with zeros in the holes. They and `mask` are stacks with contiguous rows.
+    """A copy of `values` with zeros in the holes.
 
-    If `observed` is given, NaN counts as a hole too, and the resulting mask is written there.
+    `values` and `mask` have three axes, of which the last is contiguous. If `observed` is given,
+    NaN counts as a hole too, and the resulting mask is written there.
     """
     out = np.empty(values.shape, values.dtype)
     # The fields of a `mask_loops._Clearing`.
