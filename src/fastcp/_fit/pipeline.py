@@ -16,7 +16,7 @@ def run_pipeline(task: Task) -> tuple[Fit, Diagnosis]:
     task = with_requested_ridge(task)
 
     # 1. Compress: project the tensor onto its leading subspaces, if the core is much smaller.
-    #    Only `cp` and `parafac2` do. The named solvers work on the data as they are.
+    #    Only `cp`, `parafac2` and `cp_coupled` do. The named solvers take the data as they are.
     space = task.method.compress(task.scaling, task.settings)
 
     # 2. Search: race many starts there, merge those that agree, and drop those that fall behind.
