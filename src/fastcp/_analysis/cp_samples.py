@@ -24,7 +24,6 @@ from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows
 from .._utils.types import Array, Mode
 from .._utils.validate import check_integer, check_mode
-from .._utils.warnings import no_warnings
 from ..constraints import L1, NonNegative, Orthogonal
 from ..constraints._option import check_constraints
 from ..losses._criteria import Deviance, checked_sums
@@ -176,8 +175,7 @@ class CPScan(RankScan):
 
 def read_for_ranks(fits: FitsByRank, labels: Labels) -> Data:
     """The data on which ranks are to be compared. The caller holds `serial_blas`."""
-    with no_warnings():
-        data = fits.read()
+    data = fits.read()
     warn_of_gaps(data, range(len(data.shape)), Names(labels))
     if not data.norm:
         raise ValueError("Y has no rank to select: every observed entry is zero")

@@ -12,7 +12,7 @@ from .._inputs.labels import Labels
 from .._inputs.naming import Names, Part
 from .._model.result import CPResult
 from .._threads.blas_hold import serial_blas
-from .._utils.warnings import no_warnings, one_warning_each
+from .._utils.warnings import one_warning_each
 from .closed_form import closed_form, has_closed_form
 from .estimates import first_estimate
 from .findings import Diagnosis
@@ -33,9 +33,7 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
         request = check_request(method, Y, rank, options)
         names = _names_of(Y, request)
         with serial_blas:
-            # The warnings of `read` know no labels, so they are given afresh.
-            with no_warnings():
-                data = request.read()
+            data = request.read()
             free = [mode for mode in range(len(data.shape)) if mode not in request.settings.fixed]
             warn_of_gaps(data, free, names)
             result, diagnosis = fit_request(request, data)

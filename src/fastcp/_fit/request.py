@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from .._gradients.data import Data, Source
 from .._gradients.source import open_data
-from .._holes.gaps import warn_of_gaps
 from .._inputs.operands import gather, gather_for
 from .._model.model import CPModel
 from .._utils.sizes import check_memory
@@ -29,7 +28,6 @@ class Request(NamedTuple):
         """The caller holds `serial_blas`."""
         data = self.source.read()
         _check_workspace(self, data.masked)
-        warn_of_gaps(data, [m for m in range(len(data.shape)) if m not in self.settings.fixed])
         return data
 
 
