@@ -6,6 +6,10 @@
 
 Each describes its pass over the tensor as a `Walk`, and calls `walk.py` by its address, since that
 is compiled apart. A projection is the tensor contracted with one component along some of its axes.
+
+A `Walk` is one blocked pass over a stack of matrices. Its left product contracts their rows with
+`left`, and its right product their columns with `right`. A record holds a task's arguments as
+64-bit integers. S is the number of starts, and Γ the matrix of a mode's normal equations.
 """
 
 from __future__ import annotations
@@ -257,7 +261,7 @@ def _products_of_side(
 
 
 def all_modes(record: int, part: int, worker_id: int) -> None:
-    """The twin of `all_modes` in `_core/projections.py`, for one range of the first axis.
+    """The compiled form of `all_modes` in `_core/projections.py`, for one range of the first axis.
 
     The Khatri-Rao products and the projections stay in this thread's scratch memory.
     """
@@ -407,7 +411,7 @@ def axis_equations(
 ) -> None:
     """Write an axis's Γ into `gram`, and `scale` times its MTTKRP into `rhs`.
 
-    This is the twin of `SweepEquations.at` in `_gradients/normal_equations.py`.
+    This is the compiled form of `SweepEquations.at` in `_gradients/normal_equations.py`.
     """
     task = _read_equations(record)
     order = ndim_of(task.tensor)

@@ -8,7 +8,10 @@ the other half, which serves all its modes.
 A table is an array of vectors, each with one number for every start. A factor is a table in the
 order R × I. `scratch` is the address of the thread's scratch memory. That begins with the state of
 the starts: the working factors, the best factors, the last mode's latest step, and the scalars of
-`../sizes.py`.
+`../sizes.py`. A vector of eight doubles takes `CACHE_LINE` bytes, which is the stride of a table.
+
+Γ is the matrix of a mode's normal equations. A factor is extrapolated to
+new + strength · (new − old), and the ceiling is an adaptive upper bound on that strength.
 """
 
 from __future__ import annotations
@@ -60,7 +63,7 @@ class _Task(NamedTuple):
     # The core as a packed matrix whose rows are the left half's indices, and its packed transpose.
     left_at: int
     right_at: int
-    # The numbers in all factors of one start, and in its whole state.
+    # The number of entries in all factors of one start, and in its whole state.
     entries: int
     state_size: int
     # Six offsets into the scratch memory, in bytes. First, the Gram matrices of the factors.
