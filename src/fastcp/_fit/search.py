@@ -1,8 +1,7 @@
 """The search among many starts for the best minimum of a small or compressed problem.
 
-The starts run in a `Race`, and each that stops makes room for another. Unless the first few
-agree, the best model is also varied, one component at a time, which finds a better neighbour far
-sooner than new starts do.
+One batch of starts runs in a `Race`. Unless they all agree, the best model is then varied, one
+component at a time, which finds a better neighbour far sooner than further starts would.
 """
 
 from __future__ import annotations
@@ -17,12 +16,15 @@ from .._starts.kinds import varied_start
 from .._steps.least_squares import Start
 from .._steps.problem import Problem
 from .._utils.algebra import term_squares
+from .._utils.types import RowList
 from .batches import Batch
 from .cancelling import find_cancelling, is_matrix, is_oversized
 from .candidate import Candidate, Stop
-from .costs import Budget
+from .costs import Budget, has_cheap_newton_steps, room_for_starts, search_budget
 from .race import Race
+from .settings import Settings
 from .stopping import Check
+from .terms import terms_of
 from .tuning import tuning
 
 
@@ -32,7 +34,7 @@ def search_tolerance(problem: Problem) -> float:
 
 
 class Search:
-    """Tries `n_starts` of the `starts`, or as many as can gain anything within the `budget`.
+    """Tries `n_starts` of the `starts`, or else one batch and variations within the `budget`.
 
     At most `room` starts are held at once. With `stops_if_oversized`, the search ends as soon as
     its best model is too large to use.
@@ -85,7 +87,7 @@ class Search:
             self._race.step()
             best = self._race.best
             self._note_progress(best)
-            if self.cancels and self._stops_if_oversized and is_oversized(best.iterate.factors):
+            if self.cancels and self._stops_if_oversized and is_oversized(self._terms(best)):
                 break
             entrants = self._entrants(best)
         return self._race.minima()
@@ -127,7 +129,7 @@ class Search:
         objective = best.iterate.objective
         # Under constraints other than bounds, no Newton step could tell cancelling from a swamp.
         if self._problem.constraints.is_simple and objective < self._lowest:
-            self.cancels = find_cancelling(best.iterate.factors) is not None
+            self.cancels = find_cancelling(self._terms(best)) is not None
             self._lowest = objective
         if objective < self._record * (1 - tuning().large_gain):
             self._record = objective
@@ -137,7 +139,7 @@ class Search:
             self._n_varied_in_vain = 0
 
     def _entrants(self, best: Candidate) -> list[Start]:
-        """The new starts and variations for the places that are free."""
+        """What fills the free places: the starts that the user asked for, or else variations."""
         room = self._width - len(self._race.running)
         if self._n_starts is not None:
             return self._new_starts(min(max(room, 0), self._n_starts - self.n_tried))
@@ -146,19 +148,14 @@ class Search:
             return []
 
         rank = self._problem.rank
-        n_agreeing = self._n_reaching(best)
-        n_new = 0
-        if n_agreeing < tuning().enough_agreeing:
-            n_new = max(tuning().starts_per_component * rank - self.n_tried, 0)
+        if rank == 1:
+            return []
         # If most starts agree, a better neighbour is unlikely, and one round is enough.
         rounds = tuning().variation_rounds
-        if 2 * n_agreeing > self.n_tried:
+        if 2 * self._n_reaching(best) > self.n_tried:
             rounds = min(rounds, 1)
-        n_variations = max(rounds * rank - self._n_varied_in_vain, 0) if rank > 1 else 0
-
-        n_variations = min(n_variations, room - min(n_new, room // 2))
-        n_new = min(n_new, room - n_variations)
-        return self._new_starts(n_new) + self._variations(best, n_variations)
+        n_left = max(rounds * rank - self._n_varied_in_vain, 0)
+        return self._variations(best, min(n_left, room))
 
     def _is_decided(self, best: Candidate) -> bool:
         """Whether the fit is exact, or the first batch has left or may yet leave no doubt."""
@@ -173,10 +170,13 @@ class Search:
             return True
         if self._n_reaching(best) < self.n_tried:
             return False
-        weakest = math.sqrt(term_squares(best.iterate.factors).min())
+        weakest = math.sqrt(term_squares(self._terms(best)).min())
         is_clear = weakest > tuning().clear_component * objective
         # A model of very few components has few other minima, whatever its residual holds.
-        return is_clear or self._problem.rank <= 4 or is_matrix(best.iterate.factors)
+        return is_clear or self._problem.rank <= 4 or is_matrix(self._terms(best))
+
+    def _terms(self, candidate: Candidate) -> RowList:
+        return terms_of(self._problem, candidate.iterate.factors)
 
     def _n_reaching(self, best: Candidate) -> int:
         """The starts that have reached the best objective, with any components if not unique."""
@@ -194,3 +194,25 @@ class Search:
         self.n_varied += count
         self._n_varied_in_vain += count
         return [varied_start(self._problem, best.iterate.factors, n, self._rng) for n in numbers]
+
+
+def least_squares_search(
+    full: Problem,
+    problem: Problem,
+    batch: Batch,
+    starts: Iterator[Start],
+    settings: Settings,
+    is_repeat: bool,
+) -> Search:
+    """A search of a `problem` that stands for the `full` one, within the budget of the latter."""
+    room = room_for_starts(problem.data.shape, full.data.work, problem.rank)
+    budget = search_budget(full)
+    if is_repeat:
+        # The first search has done most of the work.
+        budget = budget._replace(total=budget.when_cancelling)
+    # Where no Newton step can rescue an oversized model, it goes to the ridge at once.
+    ridge_is_next = settings.ridge is None and not is_repeat
+    stops_if_oversized = ridge_is_next and not has_cheap_newton_steps(full)
+    problem = problem._replace(tol=search_tolerance(problem))
+    n_starts = settings.n_starts
+    return Search(problem, batch, starts, n_starts, budget, room, settings.rng, stops_if_oversized)

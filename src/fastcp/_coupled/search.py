@@ -1,0 +1,140 @@
+"""Where a coupled model finds its start: by the search of `cp`, on compressed blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .._fit.core import core_width, is_worth_compressing
+from .._fit.race import NewStepper
+from .._fit.scaling import Scaling
+from .._fit.search import Search, least_squares_search
+from .._fit.settings import Settings
+from .._fit.space import Finalists, Space
+from .._fit.tuning import tuning
+from .._gradients.compressed import CompressedData
+from .._gradients.dense_data import DenseData
+from .._gradients.source import as_tensor
+from .._starts.kinds import feasible, random_start
+from .._starts.subspaces import Subspaces
+from .._steps.least_squares import Start
+from .._steps.problem import Problem
+from .._utils.algebra import inner
+from .._utils.types import RowList
+from .data import CoupledData, WeightedBlock
+from .problem import blocks_of
+from .steps import CoupledBatch
+
+
+class BlockSpace(Space):
+    """The blocks, with a Tucker approximation in place of each large and complete tensor.
+
+    The factors keep their full length, so the blocks need no common basis for a shared mode.
+    """
+
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        full = blocks_of(problem)
+        self._bases = []
+        blocks = []
+        for block in full.blocks:
+            bases, stand_in = _compressed(block, problem.rank, rng)
+            self._bases.append(bases)
+            blocks.append(stand_in)
+        self._data = full.with_blocks(blocks)
+        n_compressed = sum(isinstance(block.data, CompressedData) for block in blocks)
+        self._route = f"compressed: {n_compressed} of {len(blocks)} blocks"
+
+    def search(
+        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
+    ) -> Finalists:
+        full = scaling.problem
+        problem = full._replace(data=self._data)
+        is_repeat = bool(warm_starts)
+        if not is_repeat and _matrices_dominate(self._data):
+            warm_starts = [self._start_from_equal_weights(full, settings)]
+        search = self._new_search(full, problem, settings, is_repeat)
+        best = search.run(warm_starts)[0]
+        route = [self._route, search.describe("the blocks")]
+        return Finalists([best.as_start()], search.n_tried, route)
+
+    def _new_search(
+        self, full: Problem, problem: Problem, settings: Settings, is_repeat: bool
+    ) -> Search:
+        starts = self.starts(problem, str(settings.init), settings.rng)
+        batch = CoupledBatch(problem)
+        return least_squares_search(full, problem, batch, starts, settings, is_repeat)
+
+    def _start_from_equal_weights(self, full: Problem, settings: Settings) -> Start:
+        """The best model of the blocks at equal norms, scaled to their true ones.
+
+        Matrices fit any mixture of the components alike, and only the tensors tell those apart. If
+        the tensors weigh little, alternating steps would take almost for ever to find the mixture.
+        """
+        data = self._data
+        norm = len(data.blocks) ** -0.5
+        equal = CoupledData(data.layout, data.shape, [x._replace(norm=norm) for x in data.blocks])
+        problem = full.relaxed()._replace(data=equal)
+        factors = list(self._new_search(full, problem, settings, False).run()[0].iterate.factors)
+        for block, carrier in zip(data.blocks, data.layout.carriers, strict=True):
+            factors[carrier] = factors[carrier] * (block.norm / norm)
+        return Start(full.balanced(factors), "given", n_agreeing=0)
+
+    def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
+        return super().improve(problem._replace(data=self._data), new_stepper, factors)
+
+    def starts(self, problem: Problem, init: str, rng: np.random.Generator) -> Iterator[Start]:
+        """Starts without end: singular vectors, unless `init` is "random", and then random ones."""
+        if init != "random":
+            yield self._svd_start(problem, rng)
+        while True:
+            yield random_start(problem, rng, {})
+
+    def _svd_start(self, problem: Problem, rng: np.random.Generator) -> Start:
+        """A shared factor is taken from the first block that has it. What none has is random."""
+        factors = random_start(problem, rng, {}).factors
+        for block, bases in reversed(list(zip(self._data.blocks, self._bases, strict=True))):
+            for use, basis in zip(block.uses, bases, strict=False):
+                leading = basis[: problem.rank]
+                factors[use.factor][: len(leading), use.selection] = leading
+        return Start(feasible(problem, factors), "svd")
+
+
+class GivenStart(Space):
+    """No search: the one start is the user's model, or the model that a fit of it has led to."""
+
+    def __init__(self, start: Start) -> None:
+        self._start = start
+
+    def search(
+        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
+    ) -> Finalists:
+        return Finalists(list(warm_starts) or [self._start], 1, ["start: given"])
+
+    def starts(self, problem: Problem, init: str, rng: np.random.Generator) -> Iterator[Start]:
+        yield self._start
+
+
+def _matrices_dominate(data: CoupledData) -> bool:
+    """Whether there are tensors, and they hold under 1% of the weighted sum of squares."""
+    return 0 < sum(block.norm**2 for block in data.blocks if len(block.data.shape) > 2) < 0.01
+
+
+def _compressed(
+    block: WeightedBlock, rank: int, rng: np.random.Generator
+) -> tuple[RowList, WeightedBlock]:
+    """A block's leading subspaces, and its Tucker approximation in them if that pays."""
+    data = as_tensor(block.data)
+    if data.masked or not isinstance(data, DenseData):
+        return Subspaces(data, rank, rng).bases, block
+    width = core_width(data.shape, rank)
+    subspaces = Subspaces(data, rank, rng, width=width)
+    subspaces.recover_weak_directions(data, rank, tuning().weak_direction_steps)
+    # A pass over a matrix or a small tensor costs no more than the way through the bases would.
+    is_cheap = len(data.shape) == 2 or data.size <= tuning().cheap_core_size
+    if is_cheap or not is_worth_compressing(data.shape, width):
+        return subspaces.bases, block
+    core = data.tucker_core(subspaces.bases)
+    approximation = CompressedData(data.compressed(core), subspaces.bases)
+    kept = min(inner(core, core), 1.0)
+    return subspaces.bases, block._replace(data=approximation, norm=block.norm * kept**0.5)
