@@ -71,7 +71,8 @@ class Comparison:
             second = self.b._labels.coordinates[mode]
             if first is None or second is None or are_same(first, second):
                 continue
-            if (grid := shared_grid(first, second)) is not None:
+            grid = shared_grid(first, second)
+            if grid is not None:
                 grids[mode] = grid
         return grids
 
@@ -121,7 +122,8 @@ class Comparison:
         """Warn of paired components that lie mostly outside the shared range of a mode."""
         rows, norms = unit_rows(model.factors[mode].T[paired])
         shares = (np.abs(rows[:, is_shared]) ** 2).sum(axis=1)
-        if tails := paired[(shares < _MIN_COMPARED_SHARE) & (norms > 0)].tolist():
+        tails = paired[(shares < _MIN_COMPARED_SHARE) & (norms > 0)].tolist()
+        if tails:
             warn(
                 f"component {format_first(sorted(tails), 5)} of {name} lies mostly outside the "
                 f"range of {self.a._labels.describe(mode)} that both models cover, so its "
@@ -131,6 +133,7 @@ class Comparison:
 
 
 def _placed(model: CPModel, placement: Placement) -> CPModel:
+    """The model with its modes and rows in the order that the `placement` gives."""
     factors, labels = placed_factors(model.factors, model._labels, placement)
     if labels.dims != model.dims:
         # The account of a fit refers to modes by number, so it does not survive a new order.
@@ -139,4 +142,6 @@ def _placed(model: CPModel, placement: Placement) -> CPModel:
 
 
 def _is_zero(model: CPModel) -> Array:
-    return np.asarray(np.isinf(directions_and_log_norms(model.weights, model.factors)[1]))
+    """For each component, whether it is zero everywhere."""
+    _, log_norms = directions_and_log_norms(model.weights, model.factors)
+    return np.asarray(np.isinf(log_norms))

@@ -25,7 +25,7 @@ _MIN_SAMPLES = 4
 _LOST = 0.5
 # A lost component rests on one sample if that sample has this share of its squared scores.
 _LONE_SHARE = 0.6
-# The user never sees the fits of these halves, so they need not settle. Given options prevail.
+# The user never sees the fits of these halves, so they can be rough, unless options say otherwise.
 _DEFAULTS = {"tol": 1e-6, "n_starts": 8}
 
 
@@ -103,6 +103,7 @@ def congruences(reference: Any, first: Any, second: Any, mode: int) -> Array:
 
 
 def _lone_sample(scores: Array, congruences: Array) -> int | None:
+    """The sample that dominates a component which the halves do not share, if there is one."""
     (directions,), _ = unit_factors([scores], np.dtype(complex))
     shares = np.abs(directions) ** 2
     lone = np.flatnonzero((congruences < _LOST) & (shares.max(axis=1) > _LONE_SHARE))

@@ -25,7 +25,7 @@ from .similarity import factor_match_score
 if TYPE_CHECKING:
     import pandas
 
-# A component with a congruence below this belies a mean that suggests a stable model.
+# A component with a congruence below this is unstable, even if the mean of all is high.
 _UNSTABLE = 0.9
 
 
@@ -58,9 +58,11 @@ class SplitHalf(float):
     def score(self) -> float:
         return float(self)
 
-    # `split_half` sets the next two. The pickles of releases without them work them out.
+    # `split_half` stores `_mode` and `congruences`. They are computed here only for older pickles.
     @cached_property
     def _mode(self) -> int:
+        """The mode of the samples: the one whose omission reproduces the score."""
+
         def gap(mode: int) -> float:
             if tuple(fit.shape[mode] for fit in self.fits) != tuple(map(len, self.indices)):
                 return np.inf
@@ -192,6 +194,7 @@ def _warn_if_mean_misleads(result: SplitHalf) -> None:
 def _splits(
     samples: Samples, groups: Any, n_splits: int, seed: Any
 ) -> Iterator[tuple[Array, Array]]:
+    """The indices of the two halves of each random split. No group is divided."""
     size = samples.n_samples
     if size < 2:
         raise ValueError("mode must have at least 2 slices to split, but has 1")

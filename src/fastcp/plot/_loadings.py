@@ -191,6 +191,7 @@ def _mode_axes(model: CPModel, modes: Sequence[int]) -> list[ModeAxis]:
 
 
 def _side_by_side(modes: Sequence[ModeAxis]) -> tuple[Figure, list[Axes]]:
+    """A figure with one panel for each mode, as wide as the names along its axis need."""
     columns = min(len(modes), 2 if len(modes) == 4 else 3)
     widths = [max(axis.inches for axis in modes[n::columns]) for n in range(columns)]
     height = PANEL_INCHES[1] + max(axis.foot_inches for axis in modes)
@@ -200,7 +201,7 @@ def _side_by_side(modes: Sequence[ModeAxis]) -> tuple[Figure, list[Axes]]:
 
 
 def _grid(modes: Sequence[ModeAxis], labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
-    """Panels by rows. Those of a mode share their horizontal axis."""
+    """A figure with a row for each label and a column for each mode, and its panels row by row."""
     count = len(modes)
     widths = [axis.inches for axis in modes]
     labels = [wrapped(label, 1.2 * _ROW_INCHES) for label in labels]
@@ -208,6 +209,7 @@ def _grid(modes: Sequence[ModeAxis], labels: Sequence[str]) -> tuple[Figure, lis
     panels[0].get_gridspec().set_width_ratios(widths)  # type: ignore[union-attr]
     figure.set_figheight(figure.get_figheight() + 0.8 + max(x.foot_inches for x in modes))
     for place, axes in enumerate(panels[:-count]):
+        # Each panel shares its horizontal axis with the one at the bottom of its column.
         axes.sharex(panels[place % count - count])
         axes.tick_params(labelbottom=False)
     for axes, label in zip(panels[::count], labels, strict=True):
@@ -216,6 +218,7 @@ def _grid(modes: Sequence[ModeAxis], labels: Sequence[str]) -> tuple[Figure, lis
 
 
 def _offset(place: int, count: int) -> float:
+    """How far one of `count` markers stands beside the centre of its category."""
     return _SPREAD * ((place + 0.5) / count - 0.5)
 
 
@@ -232,6 +235,7 @@ def _draw_column(
     offset: float,
     dashes: str | None = None,
 ) -> None:
+    """Draw one column of loadings in the style of component `r`, with its `band` of 2 × I."""
     form = style(r, _is_marked(axis))
     places = axis.positions
     form["linestyle"] = dashes or form["linestyle"]
@@ -251,7 +255,7 @@ def _draw_column(
 
 
 def _draw_profiles(axes: Axes, model: Parafac2Result, r: int, scale: float) -> None:
-    """Over the labels of the rows if those are all numbers, and otherwise over their places."""
+    """Draw every slice's profile of component `r`, over numeric row labels or else positions."""
     from matplotlib.collections import LineCollection
 
     rows: list[Any] = model.row_coords
@@ -267,6 +271,7 @@ def _draw_profiles(axes: Axes, model: Parafac2Result, r: int, scale: float) -> N
 
 
 def _draw_bars(axes: Axes, axis: ModeAxis, values: Array, band: Array | None, r: int) -> None:
+    """Draw one column of loadings as bars in the colour of component `r`."""
     colour = style(r, False)["color"]
     places = axis.positions
     if len(places) <= 2 * MAX_NAMED:

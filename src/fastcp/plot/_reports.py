@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+# The maximum number of suspects that are named in the figure of outliers.
 _MAX_NAMED = 15
 
 
@@ -58,10 +59,9 @@ def convergence(
     fits = _check_fits(fits)
     labels = checked_names(names, [f"{fit.solver}, rank {fit.rank}" for fit in fits])
     is_plain = all(fit.loss == "squared" for fit in fits)
-    if not is_plain and (
-        len({fit.loss.name for fit in fits}) > 1
-        or any(fit.objective_history is None for fit in fits)
-    ):
+    has_one_loss = len({fit.loss.name for fit in fits}) == 1
+    has_objectives = all(fit.objective_history is not None for fit in fits)
+    if not is_plain and not (has_one_loss and has_objectives):
         came = ", ".join(repr(fit.loss) for fit in fits)
         raise ValueError(f"fits must have one kind of loss to share a figure, got {came}")
     figure, (errors, gains) = new_figure(2, 2)
@@ -82,6 +82,7 @@ def convergence(
 
 
 def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
+    """The results to draw, which may have been given one by one or as a single list."""
     if len(fits) == 1 and isinstance(fits[0], list | tuple) and not isinstance(fits[0], CPModel):
         fits = tuple(fits[0])
     kinds = CPResult, Parafac2Result, CoupledResult
@@ -162,6 +163,7 @@ def _draw_agreement(axes: Axes, report: RankReport) -> dict[str, Any]:
 
 
 def _cross_validation(report: CrossValidation) -> Figure:
+    """The test and training errors by rank."""
     figure, (axes,) = new_figure(1, 1)
     figure.set_figwidth(1.4 * PANEL_INCHES[0])
     test = report._scores.mean(axis=1)
@@ -216,6 +218,7 @@ def outliers(report: OutlierReport) -> Figure:
         form: dict[str, Any] = style(place, marked=True) | {"linestyle": "none"}
         axes.plot(leverages[flags], ratios[flags], label=name, **form)
 
+    # The dashed line follows the residual's cut-off, and then drops at that of the leverage.
     along = np.linspace(0, report.leverage_cutoff, 200)
     cutoffs = report._limits.residual_at(along) / report._limits.typical
     edge = np.append(along, along[-1]), np.append(cutoffs, np.nanmin(ratios) / 1.5)
