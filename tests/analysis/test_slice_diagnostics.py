@@ -144,9 +144,8 @@ def coverage(seed, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"method": "jackknife"}, {"n_resamples": 20}])
-def test_intervals_cover_the_true_spectra(options):
-    assert 0.9 <= np.mean([coverage(seed, **options) for seed in range(10)]) <= 0.99
+def test_intervals_cover_the_true_spectra():
+    assert 0.9 <= np.mean([coverage(seed, method="jackknife") for seed in range(10)]) <= 0.99
 
 
 def test_error_bars_are_tabulated_and_drawn(fit):

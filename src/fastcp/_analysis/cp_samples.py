@@ -19,7 +19,7 @@ from .._methods.many_fits import FitsByRank, check_for_many_fits, cp
 from .._model.model import CPModel
 from .._model.result import CPResult
 from .._model.scores import project_samples
-from .._storage.opening import kept_like
+from .._storage.opening import persisted_like
 from .._threads.blas_hold import serial_blas
 from .._utils.algebra import balanced_rows
 from .._utils.types import Array, Mode
@@ -78,7 +78,7 @@ class CPSamples(Samples):
         if np.array_equal(indices, np.arange(self.n_samples)):
             return self._inputs
         part = self._inputs.taken(self.mode, indices)
-        return part._replace(values=kept_like(self._inputs.values, part.values))
+        return part._replace(values=persisted_like(self._inputs.values, part.values))
 
     @serial_blas
     def _check_entries(self) -> None:

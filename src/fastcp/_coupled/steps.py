@@ -10,7 +10,7 @@ import numpy as np
 from .._fit.batches import AlternatingBatch
 from .._fit.costs import sweep_cost
 from .._steps.alternating import Alternating
-from .._steps.gradient_stepper import EachStart, descend
+from .._steps.gradient_stepper import SeparateRuns, descend
 from .._steps.lbfgs import LbfgsStep
 from .._steps.least_squares import Start, least_squares_update
 from .._steps.objective import Objective, Point
@@ -92,7 +92,7 @@ class _Descents:
 
     def __init__(self, problem: Problem, starts: list[RowList]) -> None:
         self._problem = problem
-        self._runs = EachStart([])
+        self._runs = SeparateRuns([])
         self.add(starts)
 
     def step(self) -> list[Iterate]:

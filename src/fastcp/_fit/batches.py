@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 from .._gradients.compressed import CompressedData
 from .._gradients.dense_data import DenseData
 from .._steps.alternating import Alternating
-from .._steps.gradient_stepper import EachStart
+from .._steps.gradient_stepper import SeparateRuns
 from .._steps.least_squares import Start, als_stepper, prepared
 from .._steps.loss_starts import ready_for_loss
 from .._steps.multiplicative import beta_sweeps
@@ -149,7 +149,7 @@ class MultiplicativeBatch:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._runs = EachStart([])
+        self._runs = SeparateRuns([])
 
     def step(self) -> list[Iterate]:
         for _ in range(self.stride - 1):

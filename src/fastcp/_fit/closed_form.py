@@ -12,7 +12,7 @@ from .._model.result import CPResult
 from .._steps.problem import Iterate, Problem
 from .._utils.algebra import row_norms
 from .._utils.types import Array
-from ..losses._criteria import zero_suits_zeros
+from ..losses._criteria import zero_model_fits_zeros
 from ..losses._newton import NewtonSteps
 from .candidate import Candidate, Stop
 from .results import build_result
@@ -25,7 +25,7 @@ _MAX_NEWTON_STEPS = 200
 def has_closed_form(problem: Problem) -> bool:
     if problem.entry_data.norm or not problem.free:
         return not problem.free
-    return zero_suits_zeros(problem.loss.loss)
+    return zero_model_fits_zeros(problem.loss.loss)
 
 
 def closed_form(scaling: Scaling, settings: Settings, **account: Any) -> CPResult:

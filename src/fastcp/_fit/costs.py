@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._steps.gauss_newton import mixing_side
+from .._steps.gauss_newton import capacitance_side
 from .._steps.problem import Problem
 from .._utils.types import Shape
 from .tuning import tuning
@@ -88,10 +88,10 @@ def compiled_sweeps_cost(problem: Problem, core: Shape, n_starts: int, n_sweeps:
 
 def newton_step_cost(problem: Problem) -> float:
     """The factorisation and a dozen gradients, or many more where only blocks are inverted."""
-    n_gradients = 12 if mixing_side(problem) else 200
+    n_gradients = 12 if capacitance_side(problem) else 200
     return factorisation_cost(problem) + n_gradients * sweep_cost(problem)
 
 
 def factorisation_cost(problem: Problem) -> float:
     """Setting up the preconditioner of a Newton step."""
-    return 5e7 + mixing_side(problem) ** 3
+    return 5e7 + capacitance_side(problem) ** 3

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._holes.support import Support, doubtful
 from .._steps.damped_newton import DampedNewton
-from .._steps.gauss_newton import LEAST_DAMPING, GaussNewton, system_at_rest
+from .._steps.gauss_newton import MIN_DAMPING, GaussNewton, system_at_minimum
 from .._steps.least_squares import Start
 from .._steps.problem import Problem
 from .cancelling import find_cancelling
@@ -87,10 +87,12 @@ def is_unfinished(candidate: Candidate) -> bool:
     return bool(candidate.errors) and candidate.stop not in (Stop.EXACT, Stop.CALLBACK)
 
 
-def finishing_stepper(problem: Problem, starts: list[Start], frugal: bool = False) -> DampedNewton:
+def finishing_stepper(
+    problem: Problem, starts: list[Start], blocks_first: bool = False
+) -> DampedNewton:
     """Newton's steps for starts near a minimum, where one undamped step is often enough."""
     models = [start.factors for start in starts]
-    return DampedNewton(problem, models, LEAST_DAMPING, whole_hessian=True, frugal=frugal)
+    return DampedNewton(problem, models, MIN_DAMPING, exact_hessian=True, blocks_first=blocks_first)
 
 
 def _iterate(task: Task, finalists: Finalists) -> Fit:
@@ -162,5 +164,5 @@ def _take_newton_steps(fit: Fit) -> tuple[Fit, GaussNewton | None]:
 def _mixing_components(fit: Fit, system: GaussNewton | None) -> tuple[int, ...]:
     """The components that can change together and leave the model's tensor as it is."""
     factors = fit.winner.iterate.factors
-    flat = (system or system_at_rest(fit.task.problem, factors)).flat_components()
+    flat = (system or system_at_minimum(fit.task.problem, factors)).flat_components()
     return tuple(np.flatnonzero(np.isin(fit.task.scaling.order(factors), flat)).tolist())

@@ -11,8 +11,8 @@ from .._starts.kinds import (
     cautious,
     feasible,
     has_many_holes,
-    inside_start,
     loss_start,
+    orthant_start,
     random_start,
     svd_start,
 )
@@ -71,7 +71,7 @@ def _first_start(scaling: Scaling, settings: Settings) -> tuple[Start, str]:
     if init == "gevd":
         return by_svd, "svd, since the rank or the order does not suit gevd"
     if init == "auto" and has_many_holes(problem):
-        rivals = cautious(problem, [by_svd, inside_start(problem, subspaces.bases, rng)])
+        rivals = cautious(problem, [by_svd, orthant_start(problem, subspaces.bases, rng)])
         _, factors = min(rivals, key=lambda pair: pair[0])
         return Start(factors, "cautious"), "svd or random, after cautious sweeps"
     return by_svd, "svd"
@@ -130,5 +130,5 @@ def place_known_columns(scaling: Scaling, settings: Settings) -> None:
     n_pinned = sum(group.pinned is not None for group in problem.constraints.modes.values())
     if n_pinned > (0 if scaling.fixed else 1):
         end = pilot_fit(scaling, settings, iterations=100, n_starts=4, problem=problem.relaxed())
-        constraints = problem.constraints.with_places_from(end.factors)
+        constraints = problem.constraints.with_known_matched(end.factors)
         scaling.problem = problem._replace(constraints=constraints)

@@ -26,7 +26,7 @@ def best_for_hidden(scaling: Scaling, settings: Settings, guess: float) -> float
     problem = scaling.problem
     if not isinstance(problem.data, DenseData | SparseData):
         return None
-    parts = problem.entry_data.with_some_hidden(copy.deepcopy(settings.rng))
+    parts = problem.entry_data.holdout_split(copy.deepcopy(settings.rng))
     if parts is None:
         return None
     settings = replace(settings, loss=problem.loss.loss, ridge=0.0, tol=tuning().rough_tol)

@@ -13,9 +13,9 @@ import numpy as np
 from .._gradients.dense_data import DenseData
 from .._holes.absent_fibres import FEW_HOLES, AbsentFibres
 from .._starts.cautious import damped_sweeps
-from .._starts.kinds import inside_start
+from .._starts.kinds import orthant_start
 from .._starts.subspaces import Subspaces
-from .._steps.least_squares import to_scale
+from .._steps.least_squares import scaled_to_data
 from .._steps.problem import Problem
 from .._utils.algebra import inner, outer_sum
 from .._utils.types import Array, Rows
@@ -59,8 +59,8 @@ def imputed(
 def _rough_fit(problem: Problem, data: DenseData, rng: np.random.Generator) -> Array:
     """The tensor of a model of at most ten components, after six damped sweeps."""
     problem = problem.relaxed()._replace(rank=min(problem.rank, 10))
-    start = inside_start(problem, [np.ones((1, size)) for size in data.shape], rng)
-    ((_, model),) = damped_sweeps(problem, to_scale(problem, [start.factors]), sweeps=6)
+    start = orthant_start(problem, [np.ones((1, size)) for size in data.shape], rng)
+    ((_, model),) = damped_sweeps(problem, scaled_to_data(problem, [start.factors]), sweeps=6)
     return outer_sum([np.asarray(factor, data.pass_dtype) for factor in model])
 
 

@@ -12,7 +12,7 @@ from .._starts.kinds import (
     cautious,
     feasible,
     has_many_holes,
-    inside_start,
+    orthant_start,
     random_start,
     svd_start,
 )
@@ -120,7 +120,7 @@ class LeastSquaresSpace(Space):
         if kind == "svd":
             return svd_start(problem, self._leading_directions(problem), rng)
         if kind == "inside":
-            return inside_start(problem, self._leading_directions(problem), rng)
+            return orthant_start(problem, self._leading_directions(problem), rng)
         return random_start(problem, rng, {})
 
     def _gevd(self, problem: Problem, variant: int, rng: np.random.Generator) -> RowList | None:

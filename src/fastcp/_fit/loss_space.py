@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from .._starts.kinds import loss_start
-from .._steps.gradient_stepper import EachStart
+from .._steps.gradient_stepper import SeparateRuns
 from .._steps.lbfgs import lbfgs_for_loss
 from .._steps.least_squares import Start
 from .._steps.loss_starts import ready_for_loss
@@ -43,7 +43,7 @@ def loss_stepper(problem: Problem, starts: list[Start]) -> Stepper:
     """The fastest stepper that keeps the problem's constraints."""
     if ends_on_updates(problem):
         ready = (ready_for_loss(problem, start) for start in starts)
-        return EachStart([beta_sweeps(problem, factors, accelerate=True) for factors in ready])
+        return SeparateRuns([beta_sweeps(problem, factors, accelerate=True) for factors in ready])
     if problem.constraints.is_simple:
         return lbfgs_for_loss(problem, starts)
     return newton_stepper(problem, starts)

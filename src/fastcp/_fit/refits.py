@@ -39,7 +39,7 @@ def refits(request: Request, data: Data, mode: int, weights: Array) -> Iterator[
     assert not isinstance(settings.init, str)
     scaling = Scaling(data, rank, settings)
     start = scaling.from_user(*settings.init, rescale=False)
-    constraints = scaling.problem.constraints.with_places_from(start)
+    constraints = scaling.problem.constraints.with_known_matched(start)
     scaling.problem = scaling.problem._replace(constraints=constraints)
     if not scaling.problem.loss.is_least_squares:
         request = request._replace(settings=replace(settings, constraints=constraints))
@@ -129,7 +129,7 @@ def _side_by_side(
     for candidate in unfinished:
         candidate.stop = Stop.RUNNING
     in_double = problem._replace(data=problem.data.in_double())
-    newton = finishing_stepper(in_double, [x.as_start() for x in unfinished], frugal=True)
+    newton = finishing_stepper(in_double, [x.as_start() for x in unfinished], blocks_first=True)
     stepper = _Scaled(newton, in_double, mode, roots[places], totals[places])
     race = Race(problem, stepper, or_diverging(by_newton_step, window=2), patience=None)
     race.enter(unfinished)

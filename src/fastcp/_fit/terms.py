@@ -13,7 +13,7 @@ import numpy as np
 from .._gradients.data import SolverData
 from .._holes.support import Support
 from .._steps.problem import Problem
-from .._utils.algebra import least_cosines
+from .._utils.algebra import worst_match_cosines
 from .._utils.types import RowList, Rows
 
 
@@ -51,11 +51,11 @@ def terms_of(problem: Problem, factors: RowList) -> RowList:
 def likeness(problem: Problem, models: list[RowList], other: RowList) -> list[float]:
     """For each model, the least cosine between a component and its nearest in the `other`."""
     if not isinstance(problem, JointProblem):
-        return least_cosines(list(map(problem.comparable, models)), problem.comparable(other))
+        return worst_match_cosines(list(map(problem.comparable, models)), problem.comparable(other))
     rank = len(other[0])
     cosines = []
     for model in models:
         # The terms of two models are comparable only if they are found together.
         both = problem.terms([np.concatenate(pair) for pair in zip(model, other, strict=True)])
-        cosines += least_cosines([[x[:rank] for x in both]], [x[rank:] for x in both])
+        cosines += worst_match_cosines([[x[:rank] for x in both]], [x[rank:] for x in both])
     return cosines

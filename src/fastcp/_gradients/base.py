@@ -22,7 +22,7 @@ from .._utils.algebra import double_type, times_power_of_two
 from .._utils.types import Array, Modes, Rows, Shape
 from .normal_equations import SweepEquations, Sweeps
 
-# `with_some_hidden` hides one of this many folds.
+# `holdout_split` hides one of this many folds.
 _N_FOLDS = 6
 # The exponential of a number up to this size is a normal double.
 _MAX_LOG = 700
@@ -99,7 +99,7 @@ class BaseData(ABC):
     def in_folds(self, folds: Folds) -> Iterator[tuple[Part, Any, Any]]:
         """For each fold: the training `Part`, the training data, and the held-out data."""
 
-    def with_some_hidden(self, rng: np.random.Generator) -> tuple[Any, Any] | None:
+    def holdout_split(self, rng: np.random.Generator) -> tuple[Any, Any] | None:
         if self.held_out or self.slice_weights is not None:
             return None
         try:

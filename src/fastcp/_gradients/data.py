@@ -178,7 +178,7 @@ class Data(ScaledData, EntryData, Protocol):
     def in_folds(self, folds: Folds) -> Iterator[tuple[Part, Data, Data]]:
         """For each fold: the training `Part`, the training data, and the held-out data."""
 
-    def with_some_hidden(self, rng: np.random.Generator) -> tuple[Data, Data] | None:
+    def holdout_split(self, rng: np.random.Generator) -> tuple[Data, Data] | None:
         """A random division into training data and a small held-out share.
 
         The result is None if the data cannot be divided, or are already such a part or a resample.

@@ -113,4 +113,4 @@ def cp_lm(Y: TensorLike, rank: int, **options: Unpack[Options]) -> CPResult:
 
 def _stepper(problem: Problem, starts: list[Start]) -> DampedNewton:
     models = warm_up(problem, starts)
-    return DampedNewton(problem, models, _INITIAL_DAMPING, whole_hessian=False, frugal=True)
+    return DampedNewton(problem, models, _INITIAL_DAMPING, exact_hessian=False, blocks_first=True)

@@ -13,7 +13,7 @@ from .._fit.settings import Settings
 from .._model.result import CPResult
 from .._starts.kinds import feasible
 from .._steps.alternating import Alternating
-from .._steps.gradient_stepper import EachStart
+from .._steps.gradient_stepper import SeparateRuns
 from .._steps.least_squares import Start, warm_up
 from .._steps.loss_starts import ready_for_loss
 from .._steps.multiplicative import MIN_LOADING, beta_sweeps
@@ -184,10 +184,10 @@ def _remaining_gain(gram: Array, rhs: Array, factor: Array) -> Array:
     return (decrease * gradient).sum(axis=(1, 2))
 
 
-def _beta_stepper(problem: Problem, starts: list[Start]) -> EachStart:
+def _beta_stepper(problem: Problem, starts: list[Start]) -> SeparateRuns:
     """The stepper for weights, and for the other β-divergences."""
     # A loss that needs m ≥ 0 has already refused negative data.
     if not problem.loss.loss.nonneg:
         _warn_of_negative(problem)
     models = [_lifted_from_zero(problem, start, ready_for_loss(problem, start)) for start in starts]
-    return EachStart([beta_sweeps(problem, model) for model in models])
+    return SeparateRuns([beta_sweeps(problem, model) for model in models])

@@ -17,7 +17,7 @@ from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, warn
 from ..constraints._mode import ModeConstraints
 from ..constraints._set import ConstraintSet
 from ..losses import Loss
-from ..losses._criteria import Deviance, checked_sums, zero_suits_zeros
+from ..losses._criteria import Deviance, checked_sums, zero_model_fits_zeros
 from ..losses._newton import NewtonSteps
 
 # Newton's method stops when a step lowers the objective by less than this share.
@@ -48,7 +48,7 @@ def scores_under_loss(
     if not len(weights) or not data.norm:
         # This call checks that the data suit the loss, which the early return would skip.
         checked_sums(data, loss)
-        if not len(weights) or zero_suits_zeros(loss):
+        if not len(weights) or zero_model_fits_zeros(loss):
             return np.zeros((len(weights), data.shape[mode]))
     rows, norms = unit_factors(factors, data.dtype)
     component_norms = np.exp(directions_and_log_norms(weights, factors)[1])

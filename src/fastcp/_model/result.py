@@ -11,7 +11,7 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .._inputs.labels import frozen
-from .._utils.own_classes import for_pickle, unshared
+from .._utils.own_classes import copy_if_own, for_pickle
 from .._utils.printing import in_words
 from .._utils.types import Array, Modes
 from .._utils.validate import format_shape
@@ -118,7 +118,9 @@ class CPResult(CPModel):
         if objective_history is not None:
             objective_history = frozen(objective_history, float)
         if constraints is not None:
-            constraints = {mode: tuple(map(unshared, items)) for mode, items in constraints.items()}
+            constraints = {
+                mode: tuple(map(copy_if_own, items)) for mode, items in constraints.items()
+            }
         vars(result).update(
             rel_error=float(rel_error),
             n_iter=int(n_iter),
@@ -131,7 +133,7 @@ class CPResult(CPModel):
             n_agreeing=int(n_agreeing),
             ridge=None if ridge is None else float(ridge),
             objective=None if objective is None else float(objective),
-            loss=unshared(check_loss(loss)),
+            loss=copy_if_own(check_loss(loss)),
             objective_history=objective_history,
             explained_deviance=None if explained_deviance is None else float(explained_deviance),
             fixed_modes=None if fixed_modes is None else tuple(map(int, fixed_modes)),

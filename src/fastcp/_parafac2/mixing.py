@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._steps.gradient_stepper import EachStart
+from .._steps.gradient_stepper import SeparateRuns
 from .._steps.least_squares import Start
 from .._steps.problem import Iterate, Problem
 from .._utils.types import Array, RowList
@@ -26,9 +26,9 @@ _MIN_DAMPING = 1e-13
 _MAX_DAMPING = 1e6
 
 
-def mixing_stepper(problem: Problem, starts: list[Start]) -> EachStart:
+def mixing_stepper(problem: Problem, starts: list[Start]) -> SeparateRuns:
     """A stepper that takes Levenberg-Marquardt steps from each start."""
-    return EachStart([_steps(problem, start.factors) for start in starts])
+    return SeparateRuns([_steps(problem, start.factors) for start in starts])
 
 
 class _Point:

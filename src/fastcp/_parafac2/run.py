@@ -17,7 +17,7 @@ from .._fit.space import Space
 from .._fit.stopping import Check, by_tolerance
 from .._fit.task import Task
 from .._model.result import CPResult
-from .._steps.gradient_stepper import EachStart
+from .._steps.gradient_stepper import SeparateRuns
 from .._steps.lbfgs import lbfgs_stepper
 from .._steps.least_squares import Start
 from .._steps.problem import Iterate, Problem, Stepper
@@ -156,9 +156,9 @@ class Run:
         if self._bounds_profiles:
             max_iter = self._settings.max_iter
             self._bounded = BoundedProfiles(problem, self._holes, start.factors, max_iter)
-            return EachStart([self._bounded.iterates()])
+            return SeparateRuns([self._bounded.iterates()])
         if self._survey.has_holes:
-            return EachStart([filling_sweeps(problem, self._holes, start.factors)])
+            return SeparateRuns([filling_sweeps(problem, self._holes, start.factors)])
         return lbfgs_stepper(problem, starts)
 
     def _restore_holes(self, factors: RowList) -> None:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._holes.support import MANY_HOLES
-from .._steps.least_squares import Start, to_scale
+from .._steps.least_squares import Start, scaled_to_data
 from .._steps.problem import Problem
 from .._utils.algebra import hadamard, row_norms, unit_rows
 from .._utils.types import Array, RowList
@@ -75,10 +75,10 @@ def has_many_holes(problem: Problem) -> bool:
 
 def cautious(problem: Problem, starts: list[Start]) -> list[tuple[float, RowList]]:
     """Bring the starts to the scale of the data, and return the result of `damped_sweeps`."""
-    return damped_sweeps(problem, to_scale(problem, [start.factors for start in starts]))
+    return damped_sweeps(problem, scaled_to_data(problem, [start.factors for start in starts]))
 
 
-def inside_start(problem: Problem, leading: RowList, rng: np.random.Generator) -> Start:
+def orthant_start(problem: Problem, leading: RowList, rng: np.random.Generator) -> Start:
     """Random components whose signs are those of the first row of `leading` in each mode.
 
     With the leading singular vectors, all components then lie in the orthant of most of the data,

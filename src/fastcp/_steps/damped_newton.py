@@ -23,7 +23,7 @@ import numpy as np
 
 from .._utils.algebra import apply_gram, component_squares
 from .._utils.types import Array, RowList
-from .gauss_newton import LEAST_DAMPING, GaussNewton, factorise_robustly, mixing_side
+from .gauss_newton import MIN_DAMPING, GaussNewton, capacitance_side, factorise_robustly
 from .least_squares import least_squares_update
 from .problem import (
     NOT_FINITE,
@@ -80,9 +80,9 @@ class DampedNewton:
     ----------
     damping
         The damping of the first step, relative to a diagonal of H that is about 1.
-    whole_hessian
+    exact_hessian
         Whether H is the exact Hessian rather than JᴴJ.
-    frugal
+    blocks_first
         Whether to begin with the block-diagonal preconditioner, and change to the full one only
         when the CG iterations of a step have cost as much as factorising that.
     """
@@ -95,8 +95,8 @@ class DampedNewton:
         problem: Problem,
         starts: list[RowList],
         damping: float,
-        whole_hessian: bool,
-        frugal: bool,
+        exact_hessian: bool,
+        blocks_first: bool,
     ) -> None:
         # Below this, a squared error from the normal equations has lost half its digits, and is
         # recomputed entry by entry.
@@ -106,7 +106,7 @@ class DampedNewton:
         self._problem = problem
         self.equations = problem.normal_equations(problem.free)
         self._update = least_squares_update(problem)
-        self._whole_hessian = whole_hessian
+        self._whole_hessian = exact_hessian
         self._steps = problem.data.steps(problem.rank)
         self._factors = problem.balanced(stack_models(starts))
         self._damping = np.full(len(starts), damping)
@@ -117,7 +117,7 @@ class DampedNewton:
         self._iterates: list[Iterate] = []
         self.n_gradients = 0
         # The limit on CG iterations with the block-diagonal preconditioner. 0 selects the full one.
-        self._max_block_cg = _block_cg_budget(problem, len(starts), whole_hessian, frugal)
+        self._max_block_cg = _block_cg_budget(problem, len(starts), exact_hessian, blocks_first)
         nonneg = problem.constraints.nonneg
         self._is_bounded = np.concatenate(
             [np.full(problem.data.shape[mode], mode in nonneg) for mode in problem.free]
@@ -158,7 +158,7 @@ class DampedNewton:
             max_iterations=self._max_block_cg or _MAX_CG,
             truncate=not self._whole_hessian and not system.is_full,
         )
-        if ran_out and mixing_side(problem):
+        if ran_out and capacitance_side(problem):
             self._max_block_cg = 0
 
         motions = system.motion(step)
@@ -240,14 +240,14 @@ class DampedNewton:
         if is_shortened:
             self._damping[place] = min(_DAMPING_FACTOR * damping, _MAX_DAMPING)
         elif gain_ratio > 0.5 and self._whole_hessian and motion < _SHORT_MOTION:
-            self._damping[place] = LEAST_DAMPING
+            self._damping[place] = MIN_DAMPING
         elif gain_ratio > 0.5:
-            self._damping[place] = max(damping / _DAMPING_FACTOR, LEAST_DAMPING)
+            self._damping[place] = max(damping / _DAMPING_FACTOR, MIN_DAMPING)
         elif gain_ratio < 0.25:
             self._damping[place] = min(2 * damping, _MAX_DAMPING)
 
         # Only a complete, undamped Newton step measures the distance to the minimum.
-        measures_distance = is_solved and not is_shortened and damping <= LEAST_DAMPING
+        measures_distance = is_solved and not is_shortened and damping <= MIN_DAMPING
         return trial._replace(
             objective=min(trial.objective, last.objective),
             expected_gain=0.0 if is_at_minimum else gain_in_root(last.objective**2, predicted_gain),
@@ -352,20 +352,22 @@ class DampedNewton:
         return iterates
 
 
-def _block_cg_budget(problem: Problem, n_models: int, whole_hessian: bool, frugal: bool) -> int:
+def _block_cg_budget(
+    problem: Problem, n_models: int, exact_hessian: bool, blocks_first: bool
+) -> int:
     """The CG iterations that a step may take with the block-diagonal preconditioner.
 
     0 means that the full preconditioner is used from the first step.
     """
-    side = mixing_side(problem)
+    side = capacitance_side(problem)
     if not side:
         return _MAX_BLOCK_CG
     iteration_cost = _CG_OVERHEAD / n_models
-    if whole_hessian or problem.data.masked:
+    if exact_hessian or problem.data.masked:
         # Each product with H then takes a pass over the tensor.
         iteration_cost += 2 * problem.data.work * problem.rank
     break_even = int(side**3 / iteration_cost)
-    if frugal and break_even > _MIN_BLOCK_CG:
+    if blocks_first and break_even > _MIN_BLOCK_CG:
         return min(break_even, _MAX_BLOCK_CG)
     return 0
 

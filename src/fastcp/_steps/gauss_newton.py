@@ -42,7 +42,7 @@ _MIN_BLOCK_ENTRIES = 2**22
 # A component whose norm is below this share of the data's does not move. The sweeps may revive it.
 _MIN_COMPONENT_NORM = 1e-12
 # The smallest damping. Rounding hides any curvature below it, for a diagonal of about 1.
-LEAST_DAMPING = 1e-9
+MIN_DAMPING = 1e-9
 # A bounded loading that is this share of its column's root mean square gets twice the damping.
 _NEAR_BOUND = 0.3
 # The capacitance matrix has one right-hand side at a time, which favours large blocks.
@@ -55,7 +55,7 @@ def _has_room_for_index_blocks(problem: Problem) -> bool:
     return problem.rank**2 * n_indices <= max(_MIN_BLOCK_ENTRIES, problem.data.work // 16)
 
 
-def mixing_side(problem: Problem) -> int:
+def capacitance_side(problem: Problem) -> int:
     """The side N R² of the capacitance matrix, or 0 if only the diagonal blocks can be inverted."""
     side = len(problem.free) * problem.rank**2
     is_real = problem.data.dtype.kind == "f"
@@ -76,7 +76,7 @@ class GaussNewton:
         their bound, that no data touch, or whose component is negligible.
     is_full
         Whether `solve` inverts the whole matrix. Otherwise it inverts only the diagonal blocks,
-        because `full` was False or because `mixing_side` is 0.
+        because `full` was False or because `capacitance_side` is 0.
     """
 
     def __init__(
@@ -138,7 +138,7 @@ class GaussNewton:
         self._is_movable = self.scale > 0
         self._are_all_movable = bool(self._is_movable.all())
 
-        self.is_full = full and bool(mixing_side(problem))
+        self.is_full = full and bool(capacitance_side(problem))
         if self.is_full:
             self._overlap_factors, self._capacitance = self._factorise_capacitance()
 
@@ -266,12 +266,12 @@ def factorise_robustly(
     return GaussNewton(problem, factors, gradient, damping, full)
 
 
-def system_at_rest(problem: Problem, rows: Rows) -> GaussNewton:
+def system_at_minimum(problem: Problem, rows: Rows) -> GaussNewton:
     """The `GaussNewton` of one model that is at a stationary point, with the smallest damping."""
     n_indices = sum(problem.data.shape[mode] for mode in problem.free)
     gradient = np.zeros((1, problem.rank, n_indices))
     stacked = [factor[None] for factor in rows]
-    return factorise_robustly(problem, stacked, gradient, np.array([LEAST_DAMPING]))
+    return factorise_robustly(problem, stacked, gradient, np.array([MIN_DAMPING]))
 
 
 def _root_weights(problem: Problem) -> list[Array]:
@@ -287,7 +287,7 @@ def _root_weights(problem: Problem) -> list[Array]:
 def _damping_near_bound(factor: Array, gradient: Array, damping: Array) -> Array:
     """The extra damping of loadings that are near zero, or that the gradient drives towards it."""
     relative_loadings = unit_rows(factor)[0] * factor.shape[-1] ** 0.5
-    for_nearness = (damping - LEAST_DAMPING) * (_NEAR_BOUND / (relative_loadings + 1e-4)) ** 2
+    for_nearness = (damping - MIN_DAMPING) * (_NEAR_BOUND / (relative_loadings + 1e-4)) ** 2
     for_gradient = np.maximum(gradient, 0) / np.maximum(factor, 1e-100)
     return for_nearness + for_gradient
 

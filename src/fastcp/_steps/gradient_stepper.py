@@ -16,7 +16,7 @@ from .problem import Iterate, Problem
 DescentStep = Callable[[Point], Point | None]
 
 
-class EachStart:
+class SeparateRuns:
     """A `Stepper` for starts that share no work. Each is an endless iterator over its iterates."""
 
     def __init__(self, runs: list[Iterator[Iterate]]) -> None:
@@ -34,19 +34,19 @@ class EachStart:
 
 def gradient_stepper(
     new_step: Callable[[], DescentStep], problem: Problem, starts: list[Start]
-) -> EachStart:
+) -> SeparateRuns:
     """The stepper of a gradient method, for the squared loss without weights."""
     models = warm_up(problem, starts)
-    return EachStart([descend(Objective(problem, model), model, new_step) for model in models])
+    return SeparateRuns([descend(Objective(problem, model), model, new_step) for model in models])
 
 
 def gradient_stepper_for_loss(
     new_step: Callable[[], DescentStep], problem: Problem, starts: list[Start]
-) -> EachStart:
+) -> SeparateRuns:
     """The stepper of a gradient method, for weights or for another loss."""
     models = [ready_for_loss(problem, start) for start in starts]
     runs = [descend(DevianceObjective(problem, model), model, new_step) for model in models]
-    return EachStart(runs)
+    return SeparateRuns(runs)
 
 
 def descend(

@@ -71,7 +71,7 @@ def prepared(problem: Problem, starts: list[Start]) -> list[RowList]:
     if constraints.shrinks:
         return warm_up(problem, starts)
     models = [start.factors for start in starts]
-    return to_scale(problem, models) if constraints.nonneg else models
+    return scaled_to_data(problem, models) if constraints.nonneg else models
 
 
 def warm_up(problem: Problem, starts: list[Start], n_sweeps: int = 5) -> list[RowList]:
@@ -89,7 +89,7 @@ def warm_up(problem: Problem, starts: list[Start], n_sweeps: int = 5) -> list[Ro
     needs_sweeps = [start.kind in kinds_to_sweep for start in starts]
 
     others = [start.factors for start in starts if start.kind not in kinds_to_sweep]
-    scaled = to_scale(problem, others) if others else []
+    scaled = scaled_to_data(problem, others) if others else []
     swept: list[Iterate] = []
     if any(needs_sweeps):
         relaxed = problem.relaxed()._replace(tol=0.0)
@@ -106,7 +106,7 @@ def warm_up(problem: Problem, starts: list[Start], n_sweeps: int = 5) -> list[Ro
     ]
 
 
-def to_scale(problem: Problem, starts: list[RowList]) -> list[RowList]:
+def scaled_to_data(problem: Problem, starts: list[RowList]) -> list[RowList]:
     """Multiply each start by one number that brings it to the scale of the data, and balance it."""
     mode = problem.free[0]
     steps = problem.data.steps(problem.rank)

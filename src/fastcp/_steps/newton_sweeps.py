@@ -15,7 +15,7 @@ from .._core.schedule import update_order
 from .._kernels.constants import DIVISOR_ON_FAILURE
 from .._utils.types import Array, Modes, RowList
 from ..losses._newton import NewtonSteps
-from .gradient_stepper import EachStart
+from .gradient_stepper import SeparateRuns
 from .least_squares import Start, least_squares_update
 from .loss_starts import feasible_for_loss
 from .problem import Iterate, Problem
@@ -29,14 +29,14 @@ _GROWTH = 1.15
 
 def newton_stepper(
     problem: Problem, starts: list[Start], accelerate: bool = True, mode_order: str = "natural"
-) -> EachStart:
+) -> SeparateRuns:
     """An object that advances each start by one sweep at a time: a Newton step in each free mode.
 
     `accelerate` turns on the extrapolation, and `mode_order` sets the order of the modes.
     """
     order = tuple(m for m in update_order(problem.data.shape, mode_order) if m in problem.free)
     accelerate = accelerate and len(order) > 1
-    return EachStart([_sweeps(problem, start, order, accelerate) for start in starts])
+    return SeparateRuns([_sweeps(problem, start, order, accelerate) for start in starts])
 
 
 def _sweeps(problem: Problem, start: Start, order: Modes, accelerate: bool) -> Iterator[Iterate]:

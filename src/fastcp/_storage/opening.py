@@ -106,7 +106,7 @@ def _fits_workspace(values: Array, mask: Any) -> bool:
     return values.nbytes + mask_bytes <= workspace_bytes.get()
 
 
-def kept_like(source: Any, part: Any) -> Any:
+def persisted_like(source: Any, part: Any) -> Any:
     """`part`, which derives from `source`, persisted on the cluster if `source` is.
 
     Each pass over the part would otherwise compute it again.

@@ -279,7 +279,7 @@ def peak_phases(rows: Array) -> Array:
     return peaks / np.abs(peaks)
 
 
-def least_cosines(models: Sequence[Rows], other: Rows) -> list[float]:
+def worst_match_cosines(models: Sequence[Rows], other: Rows) -> list[float]:
     """For each model, the cosine of its worst-matched rank-1 term against the model `other`.
 
     Each term of either model is matched with the nearest term of the other. All models have one

@@ -22,7 +22,7 @@ def is_own(item: object) -> bool:
     return not type(item).__module__.startswith("fastcp.")
 
 
-def unshared(item: Any) -> Any:
+def copy_if_own(item: Any) -> Any:
     """A shallow copy of a user's object, so that later changes to it do not alter a finished fit.
 
     An object of fastcp's own classes is returned as it is.

@@ -187,7 +187,7 @@ def as_numbers(name: str, value: Any) -> Array:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        cause = f"{error}{hint_of_slices(value)}"
+        cause = f"{error}{parafac2_hint(value)}"
         raise ValueError(f"{name} must be a rectangular array of numbers: {cause}") from None
     check_numeric(name, array.dtype, value)
     if not isinstance(value, list | tuple):
@@ -201,7 +201,7 @@ def as_numbers(name: str, value: Any) -> Array:
     return np.ma.array(array, mask=missing)
 
 
-def hint_of_slices(items: Any) -> str:
+def parafac2_hint(items: Any) -> str:
     """A pointer to PARAFAC2 if the items are matrices that differ only in height, or else ""."""
     try:
         shapes = {np.shape(item) for item in items}

@@ -50,7 +50,7 @@ class ConstraintSet:
     there is unit² / `gain`. The penalties' strengths are in the user's units, and are converted
     with these two numbers. The ridge is already scaled.
 
-    Factors are stacked for S starts, S × R × I, except in `nearest` and `with_places_from`.
+    Factors are stacked for S starts, S × R × I, except in `nearest` and `with_known_matched`.
 
     Attributes
     ----------
@@ -102,7 +102,7 @@ class ConstraintSet:
         bounds = {mode: ModeConstraints(mode, [NonNegative()]) for mode in self.nonneg}
         return ConstraintSet(bounds, self.ridge._replace(strength=0.0))
 
-    def with_places_from(self, rows: Rows) -> ConstraintSet:
+    def with_known_matched(self, rows: Rows) -> ConstraintSet:
         """A copy that assigns each known column to the most similar component of one model."""
         modes = dict(self.modes)
         for mode, group in self.modes.items():

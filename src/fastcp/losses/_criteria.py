@@ -311,7 +311,7 @@ def offers(loss: Loss, weighted: bool) -> set[str]:
     return offered
 
 
-def zero_suits_zeros(loss: Loss) -> bool:
+def zero_model_fits_zeros(loss: Loss) -> bool:
     """Whether m = 0 is the best model for y = 0. Under a logarithmic link, for one, it is not."""
     slopes = loss.terms(np.zeros(1), np.zeros(1), loss.parameter)[1]
     return bool(slopes[0] == 0 or (slopes[0] > 0 and loss.nonneg))
