@@ -109,6 +109,7 @@ ABLATIONS = [
         partial(mock.patch, "fastcp._steps.gauss_newton._MAX_SIDE", 0),
     ),
     without("variations of the best start", "real", variation_rounds=0),
+    without("starts after the first batch", "real", starts_per_component=0),
     without("dropping starts that fall behind", "real", patience=10**9),
     Ablation("nothing, but another seed", "free"),
     without("the short search while components cancel", "free", cancelling_budget=1.0),

@@ -1,6 +1,6 @@
 """Each mechanism of the search, on a problem that is not solved without it."""
 
-from itertools import repeat
+from itertools import chain, repeat
 
 import numpy as np
 import pytest
@@ -46,6 +46,14 @@ def test_variations_leave_a_minimum_that_every_start_has_found():
     problem, start, error = diagonal_problem(5)
     best = search_from(problem, repeat(start(range(5, 10))))
     assert best.iterate.error < 0.95 * error(range(5, 10))
+
+
+def test_starts_that_disagree_are_followed_by_more():
+    problem, start, error = diagonal_problem(2)
+    poor = [start([r, r + 1]) for r in range(3, 9)]
+    with tuned(variation_rounds=0):
+        best = search_from(problem, chain(poor, repeat(start([0, 1]))))
+    assert best.iterate.error == pytest.approx(error([0, 1])) and best.n_agreeing >= 3
 
 
 def test_a_start_that_cannot_catch_up_is_dropped():

@@ -1,7 +1,8 @@
 """The search among many starts for the best minimum of a small or compressed problem.
 
-One batch of starts runs in a `Race`. Unless they all agree, the best model is then varied, one
-component at a time, which finds a better neighbour far sooner than further starts would.
+The starts run in a `Race`, and each that stops makes room for another. Unless the first few
+agree, the best model is also varied, one component at a time, which finds a better neighbour far
+sooner than new starts do.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ def search_tolerance(problem: Problem) -> float:
 
 
 class Search:
-    """Tries `n_starts` of the `starts`, or else one batch and variations within the `budget`.
+    """Tries `n_starts` of the `starts`, or as many as can gain anything within the `budget`.
 
     At most `room` starts are held at once. With `stops_if_oversized`, the search ends as soon as
     its best model is too large to use.
@@ -139,7 +140,7 @@ class Search:
             self._n_varied_in_vain = 0
 
     def _entrants(self, best: Candidate) -> list[Start]:
-        """What fills the free places: the starts that the user asked for, or else variations."""
+        """The new starts and variations for the places that are free."""
         room = self._width - len(self._race.running)
         if self._n_starts is not None:
             return self._new_starts(min(max(room, 0), self._n_starts - self.n_tried))
@@ -148,14 +149,19 @@ class Search:
             return []
 
         rank = self._problem.rank
-        if rank == 1:
-            return []
+        n_agreeing = self._n_reaching(best)
+        n_new = 0
+        if n_agreeing < tuning().enough_agreeing:
+            n_new = max(tuning().starts_per_component * rank - self.n_tried, 0)
         # If most starts agree, a better neighbour is unlikely, and one round is enough.
         rounds = tuning().variation_rounds
-        if 2 * self._n_reaching(best) > self.n_tried:
+        if 2 * n_agreeing > self.n_tried:
             rounds = min(rounds, 1)
-        n_left = max(rounds * rank - self._n_varied_in_vain, 0)
-        return self._variations(best, min(n_left, room))
+        n_variations = max(rounds * rank - self._n_varied_in_vain, 0) if rank > 1 else 0
+
+        n_variations = min(n_variations, room - min(n_new, room // 2))
+        n_new = min(n_new, room - n_variations)
+        return self._new_starts(n_new) + self._variations(best, n_variations)
 
     def _is_decided(self, best: Candidate) -> bool:
         """Whether the fit is exact, or the first batch has left or may yet leave no doubt."""

@@ -44,6 +44,9 @@ class Tuning:
     max_running: int = 16
     # Components side by side, beyond which a pass is bound by arithmetic and gains no more.
     max_columns: int = 128
+    # New starts are drawn until this many agree, or until there are so many for each component.
+    enough_agreeing: int = 3
+    starts_per_component: int = 8
     # The best model is varied until each component has been replaced this often in vain.
     variation_rounds: int = 3
     # A first batch that all agree ends the search, if each component is this many times as large
