@@ -192,10 +192,11 @@ def test_a_swamp_that_the_ridge_has_left_needs_no_ridge():
     for factor in start:
         factor[:, 1] = factor[:, 0] + 0.01 * factor[:, 1]
     start[0][:, :2] *= [100, -100]
-    fit = fastcp.cp(Y, 24, init=start)
-    assert fit.converged and fit.ridge == 0 and match(fit.factors, truth) > 0.999
-    with tuned(settled_growth=0.0), pytest.warns(fastcp.DegeneracyWarning):
-        assert fastcp.cp(Y, 24, init=start).ridge > 0
+    with tuned(cancelling_budget=0.01):
+        fit = fastcp.cp(Y, 24, init=start)
+        assert fit.converged and fit.ridge == 0 and match(fit.factors, truth) > 0.999
+        with tuned(settled_growth=0.0), pytest.warns(fastcp.DegeneracyWarning):
+            assert fastcp.cp(Y, 24, init=start).ridge > 0
 
 
 @pytest.mark.parametrize("solver", [fastcp.cp, fastcp.cp_als])

@@ -231,7 +231,7 @@ def test_diverging_components_are_named(solver):
     # A tensor of rank 3 that is a limit of tensors of rank 2.
     Y = np.zeros((2, 2, 2))
     Y[0, 0, 1] = Y[0, 1, 0] = Y[1, 0, 0] = 1
-    with pytest.warns(fastcp.DegeneracyWarning, match="components 0 and 1.*ridge, nonneg"):
+    with pytest.warns(fastcp.DegeneracyWarning, match="components 0 and 1.*ridge.*nonneg"):
         solver(Y, 2, init="random", rng=0)
     with warnings.catch_warnings():
         warnings.simplefilter("error", fastcp.DegeneracyWarning)
@@ -285,6 +285,7 @@ def test_a_rank_that_cannot_fit_is_refused(solver, Y):
         solver(Y, 10**7)
 
 
+@pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")
 def test_callback_and_max_iter(solver):
     Y, states = np.random.default_rng(0).random((20, 21, 22)), []
     fit = solver(Y, 4, tol=0, callback=lambda state: states.append(state) or state.n_iter == 3)

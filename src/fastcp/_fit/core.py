@@ -106,6 +106,10 @@ class Core:
         if not self._has_short_factors:
             self._data = CompressedData(compressed, self._bases)
 
+    @property
+    def has_holes(self) -> bool:
+        return self._data.masked
+
     def problem_for(self, problem: Problem) -> Problem:
         """The compressed form of a problem, whose objective is on the scale of the full one."""
         constraints = problem.constraints.for_norm(self._norm)

@@ -40,7 +40,9 @@ class LeastSquaresSpace(Space):
     """The `core`, or the full tensor if that is None. `route` says which, and why."""
 
     def __init__(self, subspaces: Subspaces, core: Core | None, route: str) -> None:
-        self._subspaces = subspaces
+        # A core without holes gives starts of its own. The subspaces are then let go, since for a
+        # long mode they take much memory, and a space lives as long as the fit.
+        self._source: Subspaces | Core = subspaces if core is None or core.has_holes else core
         self._core = core
         self._route = route
 
@@ -118,20 +120,21 @@ class LeastSquaresSpace(Space):
         if kind == "gevd" and (factors := self._gevd(problem, variant, rng)) is not None:
             return Start(feasible(problem, problem.balanced(factors)), "gevd")
         if kind == "svd":
-            return svd_start(problem, self._leading_directions(problem), rng)
+            return svd_start(problem, self._leading_directions(), rng)
         if kind == "inside":
-            return orthant_start(problem, self._leading_directions(problem), rng)
+            return orthant_start(problem, self._leading_directions(), rng)
         return random_start(problem, rng, {})
 
     def _gevd(self, problem: Problem, variant: int, rng: np.random.Generator) -> RowList | None:
-        # A core with holes cannot give an algebraic start of its own.
-        if self._core is None or problem.data.masked:
-            factors = gevd_start(self._subspaces, problem.rank, rng, variant)
+        source = self._source
+        if isinstance(source, Subspaces):
+            factors = gevd_start(source, problem.rank, rng, variant)
             return None if factors is None else self._restrict(factors)
-        factors = gevd_factors(self._core.values, problem.rank, rng, variant)
-        return None if factors is None else self._core.from_coordinates(factors)
+        factors = gevd_factors(source.values, problem.rank, rng, variant)
+        return None if factors is None else source.from_coordinates(factors)
 
-    def _leading_directions(self, problem: Problem) -> RowList:
-        if self._core is None or problem.data.masked:
-            return self._restrict(self._subspaces.bases)
-        return self._core.from_coordinates([np.eye(size) for size in self._core.values.shape])
+    def _leading_directions(self) -> RowList:
+        source = self._source
+        if isinstance(source, Subspaces):
+            return self._restrict(source.bases)
+        return source.from_coordinates([np.eye(size) for size in source.values.shape])
