@@ -11,7 +11,7 @@ from .._fit.race import NewStepper
 from .._fit.scaling import Scaling
 from .._fit.search import Search, least_squares_search
 from .._fit.settings import Settings
-from .._fit.space import Finalists, Space
+from .._fit.space import Finalists, SingleStart, Space
 from .._fit.tuning import tuning
 from .._gradients.compressed import CompressedData
 from .._gradients.dense_data import DenseData
@@ -100,16 +100,8 @@ class BlockSpace(Space):
         return Start(feasible(problem, factors), "svd")
 
 
-class GivenStart(Space):
-    """No search: the one start is the user's model, or the model that a fit of it has led to."""
-
-    def __init__(self, start: Start) -> None:
-        self._start = start
-
-    def search(
-        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
-    ) -> Finalists:
-        return Finalists(list(warm_starts) or [self._start], 1, ["start: given"])
+class GivenStart(SingleStart):
+    """A given coupled model as the only start."""
 
     def starts(self, problem: Problem, init: str, rng: np.random.Generator) -> Iterator[Start]:
         yield self._start

@@ -44,3 +44,15 @@ class Space(ABC):
         rule = when_slow(tuning().stage_gain)
         (end,) = short_fit(problem, new_stepper, starts, tuning().max_stage_iterations, rule)
         return end.iterate.factors
+
+
+class SingleStart(Space):
+    """No search: the one start is the user's model, or the model that a fit of it has led to."""
+
+    def __init__(self, start: Start) -> None:
+        self._start = start
+
+    def search(
+        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
+    ) -> Finalists:
+        return Finalists(list(warm_starts) or [self._start], 1, ["start: given"])

@@ -14,7 +14,7 @@ from .._fit.race import NewStepper, short_fit
 from .._fit.scaling import Scaling
 from .._fit.search import Search, search_tolerance
 from .._fit.settings import Settings
-from .._fit.space import Finalists, Space
+from .._fit.space import Finalists, SingleStart, Space
 from .._fit.stopping import Rule, by_change, or_diverging, when_slow
 from .._fit.tuning import tuning
 from .._starts.kinds import feasible
@@ -141,16 +141,8 @@ class SliceSpace(Space):
         return Search(problem, batch, starts, settings.n_starts, budget, room, settings.rng)
 
 
-class GivenStart(Space):
-    """No search: the one start is the user's model, or the model that a fit of it has led to."""
-
-    def __init__(self, start: Start) -> None:
-        self._start = start
-
-    def search(
-        self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
-    ) -> Finalists:
-        return Finalists(list(warm_starts) or [self._start], 1, ["start: given"])
+class GivenStart(SingleStart):
+    """A given PARAFAC2 model as the only start."""
 
     def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
         if _suits_gauss_newton(problem):
