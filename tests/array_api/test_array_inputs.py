@@ -17,6 +17,7 @@ FORMS = {
     "integers": COUNTS.astype("i2"),
     "booleans": COUNTS > 2,
     "half precision": COUNTS.astype("f2"),
+    "nested lists": COUNTS.tolist(),
     "other byte order": COUNTS.astype(">f8"),
     "Fortran order": np.asfortranarray(COUNTS),
     "transposed": COUNTS.transpose(1, 0, 2),
@@ -29,10 +30,19 @@ FORMS = {
 def test_any_type_and_layout_gives_the_result_of_plain_floats(form):
     given = FORMS[form]
     plain = np.array(given, float, order="C")
-    _, factors = random_problem(given.shape, 2)
+    _, factors = random_problem(plain.shape, 2)
     assert_close(array_api.mttkrp_all(given, factors)[1], array_api.mttkrp_all(plain, factors)[1])
     for solver in SOLVERS:
         assert_close(dense(solver(given, 2, **SHORT)), dense(solver(plain, 2, **SHORT)), 1e-4)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_masked_entry_is_missing_whatever_lies_under_the_mask(solver):
+    is_missing = Y < 0.1
+    masked = np.ma.array(np.where(is_missing, np.inf, Y), mask=is_missing)
+    with_nan = solver(np.where(is_missing, np.nan, Y), 2, **SHORT)
+    assert is_missing.any()
+    assert_close(dense(solver(masked, 2, **SHORT)), dense(with_nan))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -50,7 +60,8 @@ def test_nothing_that_is_passed_in_is_changed(solver):
 @pytest.mark.parametrize(
     ("data", "factors", "kind", "message"),
     [
-        (Y.tolist(), FACTORS, TypeError, "Y must be an array"),
+        ("Y.npy", FACTORS, TypeError, "Y must be an array of NumPy"),
+        ([[1, 2], [3]], FACTORS, TypeError, "Y must be an array, or nested lists"),
         (np.ma.masked_less(Y, 1), FACTORS, TypeError, "Y is a masked array"),
         (Y.astype(str), FACTORS, TypeError, "Y must hold numbers"),
         (Y.astype(object), FACTORS, TypeError, "Y must hold numbers"),
@@ -89,6 +100,7 @@ def test_a_bad_replacement_ends_a_sweep(new, message):
         ({"rank": 0}, ValueError, "rank must be an integer of at least 1"),
         ({"rank": 2.5}, TypeError, "rank must be an integer"),
         ({"rank": True}, TypeError, "rank must be an integer"),
+        ({"rank": 10**7}, MemoryError, "rank 10000000 needs about .* PiB"),
         ({"ridge": -1}, ValueError, "ridge must be"),
         ({"ridge": "auto"}, TypeError, "ridge must be"),
         ({"tol": np.nan}, ValueError, "tol must be"),
@@ -140,8 +152,8 @@ def test_mixed_libraries_and_devices_are_refused():
 
 @pytest.mark.parametrize("module", [name for name in MODULES if name.startswith("array_api.")])
 def test_the_package_imports_nothing_of_the_engine(module):
-    """It shares only the classes of warnings, and the checks of plain options."""
-    allowed = ("outside.", "array_api.", "_utils.validate.", "_utils.warnings.")
+    """It shares only the classes of warnings, and the checks of plain options and of memory."""
+    allowed = ("outside.", "array_api.", "_utils.validate.", "_utils.warnings.", "_utils.sizes.")
     assert [name for name in imports_of(module) if not name.startswith(allowed)] == []
 
 

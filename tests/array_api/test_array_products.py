@@ -95,8 +95,10 @@ def test_vectors_are_factors_of_rank_1(library):
 
 
 @pytest.mark.parametrize("shape", [(1000, 1000, 2), (38,) * 4], ids=str)
-def test_no_temporary_has_the_size_of_the_tensor(shape):
+@pytest.mark.parametrize("order", "CF")
+def test_no_temporary_has_the_size_of_the_tensor(shape, order):
     Y, factors = random_problem(shape, 5)
+    Y = np.asarray(Y, order=order)
     assert peak_memory(lambda: array_api.mttkrp_all(Y, factors)) < 0.05 * Y.nbytes
     assert peak_memory(lambda: array_api.squared_error(Y, factors)) < 0.3 * Y.nbytes
     assert peak_memory(lambda: array_api.cp_als(Y, 5, tol=0, max_iter=1)) < 0.5 * Y.nbytes

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from array_api_compat import array_namespace
 from reference import (
     als_sweeps,
     assert_close,
@@ -151,6 +152,42 @@ def test_each_tensor_of_a_batch_ends_as_it_would_alone(library, monkeypatch):
         assert n_iter[index] == alone.n_iter
         assert_close(library.back(fit.rel_error)[index], alone.rel_error)
         assert_close(dense((weights[index], [f[index] for f in factors])), dense(alone), 1e-8)
+
+
+@pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.parametrize("shape", [(7, 3), SHAPE, (3, 4, 2, 5, 3)], ids=str)
+def test_fortran_order_gives_the_same_iterates(library, shape, missing):
+    Y = with_holes(planted(shape, 2, 0.1)[0], missing)
+    reverse = tuple(reversed(range(Y.ndim)))
+    transposed = library.to(np.ascontiguousarray(Y.T))
+    in_fortran_order = array_namespace(transposed).permute_dims(transposed, reverse)
+    fit = array_api.cp_als(in_fortran_order, 2, tol=0, max_iter=3)
+    expected = array_api.cp_als(Y, 2, tol=0, max_iter=3)
+    assert_close(dense(library.model(fit)), dense(expected), 1e-8)
+    assert_close(library.back(fit.rel_error), expected.rel_error, 1e-8)
+
+
+def test_ctrl_c_leaves_the_fits_of_a_batch_as_they_stood(monkeypatch):
+    Y, _ = noisy_batch(40, "float64")
+    Y[5] = planted((8, 8, 8), 3, cosine=0.9)[0]
+    solve = np.linalg.solve
+    sizes = []
+
+    def interrupted(matrices, sides):
+        # The batch is halved, and then swept for two tests of convergence and a little more.
+        sizes.append(len(matrices))
+        if sizes.count(20) > 3 * 25:
+            raise KeyboardInterrupt
+        return solve(matrices, sides)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
+        patch.setattr("array_api_compat.numpy.linalg.solve", interrupted)
+        array_api.cp_als(Y, 3, batch_dims=1)
+    last = caught.value.result
+    assert last.converged.sum() > 20 and not last.converged[5]
+    for k, tensor in enumerate(Y):
+        model = last.weights[k], [factor[k] for factor in last.factors]
+        assert last.rel_error[k] == pytest.approx(error(tensor, model), abs=1e-9)
 
 
 def test_fits_that_have_converged_cost_few_more_sweeps(monkeypatch):

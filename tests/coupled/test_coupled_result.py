@@ -115,6 +115,13 @@ def test_scores_that_the_given_blocks_leave_open_are_warned_of():
         assert not fit.project([tensor, None])[1].any()
 
 
+def test_a_sample_with_fewer_entries_than_scores_is_warned_of(fit, blocks):
+    new = blocks["matrix"][:2].copy()
+    new[1, 2:] = np.nan
+    with pytest.warns(DegeneracyWarning, match="sample '?<s4>'? say almost nothing"):
+        fit.project({"matrix": new})
+
+
 @pytest.mark.parametrize(
     ("new", "message"),
     [

@@ -313,3 +313,9 @@ def test_any_table_can_carry_the_weights(fit, carrier, scale, order):
     np.testing.assert_allclose(rebuilt, fit.to_slices()[3], atol=1e-12)
     for mode, table in enumerate([scores, profiles.loc[3], columns]):
         assert np.allclose(np.linalg.norm(table, order, axis=0), 1) == (mode != carrier)
+
+
+def test_a_model_that_the_bounds_make_zero_is_warned_of():
+    negative = -np.random.default_rng(0).random((5, 8, 6))
+    with pytest.warns(fastcp.DegeneracyWarning, match="the model is zero"):
+        assert not fastcp.parafac2(negative, 2, nonneg=True).weights.any()

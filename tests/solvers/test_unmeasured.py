@@ -41,6 +41,14 @@ def test_the_peak_is_named_by_its_labels_in_any_order_of_the_modes(axes):
     assert share == pytest.approx(100 * squares[BELOW_SCATTER].sum() / squares.sum(), abs=1.5)
 
 
+def test_a_short_mode_along_which_the_gap_varies_does_not_hide_it():
+    Y, truth = maps(352, 355)
+    wider_gap = EMISSION[:, None] < EXCITATION + 25
+    Y = np.stack([np.where(BELOW_SCATTER, np.nan, Y), np.where(wider_gap, np.nan, Y)], axis=-1)
+    with pytest.warns(fastcp.DataWarning, match="component 1 peaks .* no sample was measured"):
+        fastcp.cp_als(Y, 2, init=[*truth, np.ones((2, 2))])
+
+
 def test_a_stored_tensor_gets_the_same_warning(tmp_path):
     h5py = pytest.importorskip("h5py")
     Y, truth = maps(352, 355)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._gradients.data import Data
 from .._gradients.source import as_tensor
 from .._inputs.adapt import in_memory
 from .._inputs.coordinates import are_same, find
@@ -17,6 +18,7 @@ from .._steps.problem import Problem
 from .._utils.algebra import hadamard, to_rows, unit_rows
 from .._utils.types import Array, RowList
 from .._utils.validate import check_factor, describe
+from ..constraints import NonNegative
 from .blocks import Blocks, axis_of
 from .data import CoupledData
 from .layout import Layout
@@ -56,12 +58,50 @@ def assembled(blocks: Blocks, data: CoupledData, scaled: CPResult) -> CoupledRes
     if not np.isfinite(weights).all():
         raise ValueError(f"the weights of the model overflow {dtype}: divide a block by a constant")
 
-    constraints = (scaled.constraints or {}).items()
-    keywords = scaled._keywords() | blocks.labels.keywords()
+    return _result(blocks, layout, rows, weights, scaled._keywords(), errors, log_scales)
+
+
+def zero_model(blocks: Blocks, data: Sequence[Data], layout: Layout, rank: int) -> CoupledResult:
+    """The exact model of blocks that are all zero: constant factors, and weights of zero."""
+    dtype = np.result_type(*(tensor.pass_dtype for tensor in data))
+    rows = [np.full((rank, length), length**-0.5) for length in blocks.shape]
+    weights = np.zeros((len(data), rank), dtype)
+    reason = "every observed entry is zero"
+    account = {
+        "rel_error": 0.0,
+        "n_iter": 0,
+        "converged": True,
+        "stop_reason": reason,
+        "history": [],
+        "solver": "cp_coupled",
+        "route": [reason],
+        "ridge": 0.0,
+        "objective": 0.0,
+        "objective_history": [],
+        "explained_deviance": 1.0,
+        "fixed_modes": (),
+    }
+    zeros = [0.0] * len(data)
+    return _result(blocks, layout, rows, weights, account, errors=zeros, log_scales=zeros)
+
+
+def _result(
+    blocks: Blocks,
+    layout: Layout,
+    rows: RowList,
+    weights: Array,
+    account: dict[str, Any],
+    errors: Sequence[float],
+    log_scales: Sequence[float],
+) -> CoupledResult:
+    """The labelled result, in the type of the `weights`. `account` has keywords of `CPResult`."""
+    keywords = account | blocks.labels.keywords()
     keywords["dims"] = (*blocks.names, name_of_weights(blocks.names))
-    keywords["constraints"] = {mode: own for mode, own in constraints if mode < layout.n_names}
-    columns = [factor.T.astype(dtype) for factor in rows]
-    table = CPResult(np.ones(scaled.rank, dtype), [*columns, weights], **keywords)
+    nonneg_names = [mode for mode in layout.nonneg if mode < layout.n_names]
+    keywords["constraints"] = dict.fromkeys(nonneg_names, (NonNegative(),))
+    columns = [factor.T.astype(weights.dtype) for factor in rows]
+    ones = np.ones(weights.shape[1], weights.dtype)
+    table = CPResult(ones, [*columns, weights], **keywords)
     keys = [part.key for part in blocks.parts] if blocks.is_dict else None
     return CoupledResult(table, layout.modes, keys, errors, log_scales)
 

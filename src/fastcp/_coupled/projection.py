@@ -27,7 +27,8 @@ from .layout import Layout
 from .problem import balancing_scales
 from .weighting import read_block
 
-# A score is open if the lack of data raises its variance this much more than that of another.
+# A score is undetermined if missing data raise its variance this much more than they would if they
+# were spread evenly over the sample.
 _MAX_INFLATION = 100.0
 
 
@@ -188,15 +189,18 @@ def _warn_of_open_scores(
         listed = format_first(list(samples[is_empty]), 5)
         warn(f"nothing is observed of sample {listed}: its scores are zero", DataWarning)
 
-    # Fewer data raise the variances of all scores. Only an uneven rise leaves a score open.
+    # Evenly spread holes that leave a fraction f of the signal raise every variance by 1 / f, and
+    # do no harm. Here f is taken from the component of which a sample shows the most.
     is_alive = complete.diagonal() > 0
-    least = inflation[is_alive].min(axis=0, initial=np.inf)
-    is_open = (inflation > _MAX_INFLATION * least) & is_alive[:, None] & ~is_empty
+    fractions = seen[is_alive] / complete.diagonal()[is_alive, None]
+    excess = inflation * fractions.max(axis=0, initial=0.0)
+    is_open = np.broadcast_to(excess > _MAX_INFLATION, (len(complete), n_samples))
+    is_open = is_open & is_alive[:, None]
     if is_open.any():
         components = format_first(np.flatnonzero(is_open.any(axis=1)).tolist(), 5)
         warn(
             f"the data of sample {format_first(samples[is_open.any(axis=0)], 5)} say almost "
-            f"nothing about component {components}, so those scores cannot be trusted: give the "
-            "blocks that hold it",
+            f"nothing about component {components}, so those scores cannot be trusted: give more "
+            "of the sample's blocks or entries",
             DegeneracyWarning,
         )

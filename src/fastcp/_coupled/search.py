@@ -54,7 +54,7 @@ class BlockSpace(Space):
         if not is_repeat and _matrices_dominate(self._data):
             warm_starts = [self._start_from_equal_weights(full, settings)]
         search = self._new_search(full, problem, settings, is_repeat)
-        best = search.run(warm_starts)[0]
+        best = search.run(warm_starts, expand=list)[0]
         route = [self._route, search.describe("the blocks")]
         return Finalists([best.as_start()], search.n_tried, route)
 

@@ -17,7 +17,7 @@ from .._utils.sizes import check_memory
 from .._utils.types import Mode, TensorLike
 from .._utils.validate import check_choice, check_integer
 from .._utils.warnings import one_warning_each
-from .assembly import assembled, check_init, unit_model
+from .assembly import assembled, check_init, unit_model, zero_model
 from .blocks import Blocks, check_blocks
 from .layout import Layout
 from .result import CoupledResult
@@ -25,7 +25,7 @@ from .run import Run
 from .symmetry import warn_of_asymmetry
 from .uniqueness import find_mixing
 from .warnings import warn_of_empty_slices, warn_of_holes_in_blocks, warn_of_mixing
-from .weighting import check_block_weights, read_blocks
+from .weighting import check_block_weights, read_each, weighted_blocks
 
 ModeNames = Sequence[str] | None
 
@@ -145,7 +145,10 @@ def fit_blocks(
     given = None if isinstance(init, str) else check_init(init, blocks, rank)
 
     with serial_blas:
-        data = read_blocks(blocks, layout, weights)
+        tensors = read_each(blocks)
+        if not any(tensor.norm for tensor in tensors):
+            return zero_model(blocks, tensors, layout, rank), False
+        data = weighted_blocks(blocks, tensors, layout, weights)
         warn_of_asymmetry(blocks)
         warn_of_empty_slices(blocks, data)
         fit, diagnosis = Run(blocks, data, rank, settings, init, given).fit()

@@ -43,10 +43,25 @@ def read_block(name: str, values: Any, model_type: Any = None) -> Data:
         return source.read()
 
 
+def read_each(blocks: Blocks) -> list[Data]:
+    """The data of every block. The caller holds `serial_blas`."""
+    return [read_block(block_name(part.key), part.values) for part in blocks.parts]
+
+
 def read_blocks(blocks: Blocks, layout: Layout, weights: Sequence[float] | None) -> CoupledData:
-    """The caller holds `serial_blas`."""
+    """Read the blocks, and weight them into one problem."""
+    return weighted_blocks(blocks, read_each(blocks), layout, weights)
+
+
+def weighted_blocks(
+    blocks: Blocks, data: Sequence[Data], layout: Layout, weights: Sequence[float] | None
+) -> CoupledData:
+    """The `data` of the blocks as one problem, in which their squared norms add up to 1.
+
+    Each squared norm is proportional to the block's own times its weight. Without `weights`, all
+    blocks get the same norm.
+    """
     names = [block_name(part.key) for part in blocks.parts]
-    data = [read_block(name, part.values) for name, part in zip(names, blocks.parts, strict=True)]
     for name, own in zip(names, data, strict=True):
         if not own.norm:
             raise ValueError(f"every observed entry of {name} is zero: leave that block out")

@@ -57,7 +57,7 @@ class CountSpace(Space):
             room_for_starts(problem.data.shape, problem.data.work, problem.rank),
             settings.rng,
         )
-        best = search.run(warm_starts)[0]
+        best = search.run(warm_starts, expand=list)[0]
         route = f"{search.describe('the list')}, by multiplicative updates"
         return Finalists([best.as_start()], search.n_tried, [route])
 

@@ -52,7 +52,7 @@ class LeastSquaresSpace(Space):
         full = scaling.problem
         search = self._new_search(full, settings, is_repeat=bool(warm_starts))
         warm_starts = [x._replace(factors=self._restrict(x.factors)) for x in warm_starts]
-        best, *others = search.run(warm_starts)
+        best, *others = search.run(warm_starts, lambda x: feasible(full, self._expand(x)))
         finalists = [best]
         if search.cancels and self._core is not None and tuning().keeps_sound_runner_up:
             # A sound model that is a close second on the core may be the best on the full tensor.

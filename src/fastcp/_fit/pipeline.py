@@ -8,6 +8,7 @@ from .finish import finish
 from .fit import Fit
 from .ridge import settle_ridge, with_requested_ridge
 from .task import Task
+from .watching import search
 
 
 def run_pipeline(task: Task) -> tuple[Fit, Diagnosis]:
@@ -20,7 +21,7 @@ def run_pipeline(task: Task) -> tuple[Fit, Diagnosis]:
     space = task.method.compress(task.scaling, task.settings)
 
     # 2. Search: race many starts there, merge those that agree, and drop those that fall behind.
-    finalists = space.search(task.scaling, task.settings)
+    finalists = search(space, task)
 
     # 3. Finish: iterate on the full tensor, until the components stop moving or diverge.
     #    A parameter of the loss, such as Huber's δ, is then estimated from the residuals.

@@ -8,7 +8,7 @@ sooner than new starts do.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -22,8 +22,10 @@ from .batches import Batch
 from .cancelling import find_cancelling, is_matrix, is_oversized
 from .candidate import Candidate, Stop
 from .costs import Budget, has_cheap_newton_steps, room_for_starts, search_budget
+from .interrupts import finalists_kept_if_interrupted
 from .race import Race
 from .settings import Settings
+from .space import Finalists
 from .stopping import Check
 from .terms import terms_of
 from .tuning import tuning
@@ -76,8 +78,27 @@ class Search:
         self._record = math.inf
         self._spent_at_record = 0.0
 
-    def run(self, warm_starts: Sequence[Start] = ()) -> list[Candidate]:
-        """The different minima that were found, the lowest first. Warm starts join the first."""
+    def run(
+        self, warm_starts: Sequence[Start] = (), expand: Callable[[RowList], RowList] | None = None
+    ) -> list[Candidate]:
+        """The distinct minima that were found, the lowest first. Warm starts join the first batch.
+
+        `expand` converts factors of this search into those of the user's problem. If it is given,
+        Ctrl-C keeps the best model so far.
+        """
+
+        def best_so_far() -> Finalists | None:
+            if expand is None or self._record == math.inf:
+                return None
+            best = self._race.best.as_start()
+            best = best._replace(factors=expand(best.factors))
+            return Finalists([best], self.n_tried, [f"starts: {self.n_tried}, interrupted"])
+
+        with finalists_kept_if_interrupted(best_so_far):
+            self._race_all_starts(warm_starts)
+        return self._race.minima()
+
+    def _race_all_starts(self, warm_starts: Sequence[Start]) -> None:
         n_new = self._n_starts or self._first_batch - len(warm_starts)
         entrants = [*warm_starts, *self._new_starts(min(max(n_new, 0), self._first_batch))]
         while entrants or self._race.running:
@@ -91,7 +112,6 @@ class Search:
             if self.cancels and self._stops_if_oversized and is_oversized(self._terms(best)):
                 break
             entrants = self._entrants(best)
-        return self._race.minima()
 
     def describe(self, where: str) -> str:
         """A step of the result's route."""

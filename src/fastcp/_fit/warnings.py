@@ -40,7 +40,7 @@ _REASONS = {
     Stop.NEARLY_EXACT: "the fit is almost exact and improves only slowly; for more digits, pass "
     "this result as init with tol=0",
     Stop.PRECISION: "the error can fall no further at the precision of the data",
-    Stop.STALLED: "no step lowered the error; try another start or solver",
+    Stop.STALLED: "no step lowered the error; try another start",
     Stop.DIVERGING: "components keep growing while the error hardly falls, so there is no "
     "minimum to converge to; try {remedies}",
     Stop.BOUNDED: "without a ridge, components cancel or keep growing, so there is no sound "

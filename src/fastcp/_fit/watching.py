@@ -1,4 +1,4 @@
-"""The progress bar, the callback and Ctrl-C, during the iterations on the uncompressed data.
+"""What the user sees of a running fit: the progress bar, the callback, and the result of Ctrl-C.
 
 A `Race` iterates one or more starts, its candidates, side by side. The user is shown the best.
 """
@@ -13,12 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._threads.blas_hold import serial_blas
-from .._utils.warnings import own_warnings
+from .._utils.warnings import LAST_ITERATE_NOTE, own_warnings
 from .candidate import Candidate, Stop
 from .fit import Fit
+from .interrupts import pop_kept_finalists
 from .progress import Progress
 from .race import Race
 from .settings import Settings
+from .space import Finalists, Space
+from .task import Task
 
 
 @contextmanager
@@ -59,8 +62,21 @@ def kept_if_interrupted(fit: Fit) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as interrupt:
+        pop_kept_finalists(interrupt)
         if not hasattr(interrupt, "result"):
             _attach_result(interrupt, fit)
+        raise
+
+
+def search(space: Space, task: Task) -> Finalists:
+    """The first search of a fit. Ctrl-C gives the user its best model so far, if it has one."""
+    try:
+        return space.search(task.scaling, task.settings)
+    except KeyboardInterrupt as interrupt:
+        finalists = pop_kept_finalists(interrupt)
+        if finalists is not None:
+            best = Candidate.at(finalists.starts[0])
+            _attach_result(interrupt, Fit(task, best, finalists.n_tried, finalists.route))
         raise
 
 
@@ -70,4 +86,4 @@ def _attach_result(interrupt: KeyboardInterrupt, fit: Fit) -> None:
         # The error is not yet known, and a pass to find it would delay the stop.
         last.iterate = last.iterate._replace(error=math.nan)
     interrupt.result = replace(fit, winner=last).result_so_far()  # type: ignore[attr-defined]
-    interrupt.add_note("The last iterate is this exception's .result (sys.last_value.result).")
+    interrupt.add_note(LAST_ITERATE_NOTE)

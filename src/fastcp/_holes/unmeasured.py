@@ -22,6 +22,8 @@ from .absent_fibres import without_repeats
 _MIN_MEASURED_HEIGHT = 0.95
 # Holes form a region if their edge is at most this share as long as with the indices shuffled.
 _MAX_RELATIVE_EDGE = 0.7
+# Along a shorter axis, no arrangement of holes has an edge below that share.
+_MIN_AXIS_LENGTH = 4
 
 
 class UnmeasuredComponent(NamedTuple):
@@ -57,7 +59,8 @@ def unmeasured_components(
                 peak = {}
                 for mode, profile in zip(modes, profiles, strict=True):
                     peak[mode] = int(has_data[mode][profile[r].argmax()])
-                found.setdefault(r, UnmeasuredComponent(r, share, peak, bool(is_peak_unmeasured)))
+                if r not in found or share > found[r].share:
+                    found[r] = UnmeasuredComponent(r, share, peak, bool(is_peak_unmeasured))
     return sorted(found.values(), key=lambda item: -item.share)
 
 
@@ -84,15 +87,17 @@ def _regions(data: DenseData, has_data: list[Array]) -> Iterator[tuple[Modes, Ar
 
 
 def _is_region(measured: Array) -> bool:
-    """Whether the holes lie side by side in every mode.
+    """Whether the holes lie side by side in every mode that is long enough to tell.
 
     Scattered holes cover the peak of a sound component by chance, and are no cause for alarm.
     """
-    for axis, length in enumerate(measured.shape):
+    axes = [axis for axis, length in enumerate(measured.shape) if length >= _MIN_AXIS_LENGTH]
+    for axis in axes:
+        length = measured.shape[axis]
         # The edge is the number of neighbouring pairs of which one is measured and one is not.
         edge = np.count_nonzero(np.diff(measured, axis=axis))
         counts = measured.sum(axis=axis)
         edge_if_shuffled = 2 * np.sum(counts * (length - counts)) / length
         if edge >= _MAX_RELATIVE_EDGE * edge_if_shuffled:
             return False
-    return True
+    return bool(axes)

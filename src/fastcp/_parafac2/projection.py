@@ -37,9 +37,12 @@ def projected(slices: Slices, model: CPResult) -> tuple[Array, list[Array]]:
     scores, is_moving = _alternate(stack, holes, mixing.T, columns.T, ridge)
     if is_moving.any():
         moving = Names(slices.labels).items("slice", 0, np.flatnonzero(is_moving))
+        cause = "components are too much alike"
+        if survey.has_holes:
+            cause += ", or too much of one is missing"
         warn(
-            f"the scores of {moving} did not converge, since components are too much alike: fit a "
-            "lower rank",
+            f"the scores of {moving} did not converge, as happens if {cause}: treat them as "
+            "rough, or fit a lower rank",
             ConvergenceWarning,
         )
 

@@ -10,6 +10,7 @@ import numpy as np
 from .._fit.batches import AlternatingBatch
 from .._fit.candidate import Stop
 from .._fit.costs import SECOND, Budget, sweep_cost
+from .._fit.interrupts import finalists_kept_if_interrupted
 from .._fit.race import NewStepper, short_fit
 from .._fit.scaling import Scaling
 from .._fit.search import Search, search_tolerance
@@ -76,21 +77,23 @@ class SliceSpace(Space):
         problem = full._replace(data=self._data)
         search = self._new_search(problem, settings, is_repeat=bool(warm_starts))
         warm_starts = [x._replace(factors=self._restrict(x.factors)) for x in warm_starts]
-        best = search.run(warm_starts)[0]
+        best = search.run(warm_starts, self._expand)[0]
         factors = best.iterate.factors
         route = [*self._route, search.describe("the slices")]
 
         n_sweeps = AlternatingBatch.stride * len(best.objectives)
         has_crawled = search.cancels or n_sweeps >= tuning().min_sweeps
-        if (has_crawled or self._polishes) and _suits_gauss_newton(full):
-            factors = self._take_gauss_newton_steps(full, self._expand(factors), settings)
-            route.append("Gauss-Newton steps within the span of C")
-        else:
-            if self._polishes or self._drops_columns:
-                rule = or_diverging(by_change, 8 * tuning().window)
-                factors = _improved(problem, lbfgs_stepper, factors, _MAX_STEPS, rule)
-            factors = self._expand(factors)
-        return Finalists([Start(factors, "given", best.n_agreeing)], search.n_tried, route)
+        searched = Start(self._expand(factors), "given", best.n_agreeing)
+        with finalists_kept_if_interrupted(lambda: Finalists([searched], search.n_tried, route)):
+            if (has_crawled or self._polishes) and _suits_gauss_newton(full):
+                factors = self._take_gauss_newton_steps(full, searched.factors, settings)
+                route.append("Gauss-Newton steps within the span of C")
+            else:
+                if self._polishes or self._drops_columns:
+                    rule = or_diverging(by_change, 8 * tuning().window)
+                    factors = _improved(problem, lbfgs_stepper, factors, _MAX_STEPS, rule)
+                factors = self._expand(factors)
+        return Finalists([searched._replace(factors=factors)], search.n_tried, route)
 
     def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
         if _suits_gauss_newton(problem):

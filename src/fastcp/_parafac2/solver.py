@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._fit.findings import ZeroModel
 from .._fit.settings import Settings, check_nonneg, check_options
 from .._fit.warnings import warn_of_trouble
 from .._gradients.data import Source
@@ -147,6 +148,9 @@ def fit_slices(
         survey.warn_of_gaps(of_columns=True, names=names)
         result, diagnosis = Run(survey, rank, settings, bounds_profiles, given).fit(is_refit)
 
+    if not result.weights.any():
+        # Non-negative profiles can all be zero, which the model of A, H and C does not show.
+        diagnosis = diagnosis._replace(degeneracy=ZeroModel())
     warn_of_trouble(result._small, diagnosis, settings, remedies_for(result))
     ambiguity = describe_ambiguity(result._small, survey.width, bounds_profiles)
     if ambiguity is not None:

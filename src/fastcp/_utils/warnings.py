@@ -16,6 +16,9 @@ from .printing import in_words
 # The decorators and pipelines of these packages stand between the user's line and fastcp.
 _WRAPPERS = ("contextlib", "functools", "sklearn")
 
+# The note on a `KeyboardInterrupt` that carries a fit.
+LAST_ITERATE_NOTE = "The last iterate is this exception's .result (sys.last_value.result)."
+
 
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it met its tolerance."""

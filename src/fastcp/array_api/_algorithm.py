@@ -26,12 +26,21 @@ def all_modes(Y: Array, A: Sequence[Array]) -> Products:
 
 
 def sweep(Y: Array, A: Sequence[Array]) -> Products:
-    """The same in the order 0, 1, …, N − 1. The caller may replace A[n] when it has got its G."""
+    """Every G in the order 0, 1, …, N − 1. The caller may replace A[n] when it has got its G."""
     matrix, split = unfold(Y, A)
     right = khatri_rao(A[split:]) @ transpose(matrix)  # (3.10)
     yield from first_to_last(right, A, range(split))
     left = khatri_rao(A[:split]) @ matrix  # (3.9)
     yield from first_to_last(left, A, range(split, len(A)))
+
+
+def backward_sweep(Y: Array, A: Sequence[Array]) -> Products:
+    """Every G in the order N − 1, …, 1, 0. The caller may replace A[n] when it has got its G."""
+    matrix, split = unfold(Y, A)
+    left = khatri_rao(A[:split]) @ matrix  # (3.9)
+    yield from last_to_first(left, A, range(split, len(A)))
+    right = khatri_rao(A[split:]) @ transpose(matrix)  # (3.10)
+    yield from last_to_first(right, A, range(split))
 
 
 def last_to_first(projection: Array, A: Sequence[Array], modes: range) -> Products:

@@ -14,10 +14,12 @@ from array_api_compat import (
     is_numpy_array,
 )
 
+from .._utils.sizes import check_memory
 from .._utils.validate import check_integer, describe
 from ._algebra import in_c_order, largest_magnitude
 from ._algorithm import Array, transpose
-from ._libraries import compiled, is_sparse, without_gradient
+from ._layout import flattened, is_fortran
+from ._libraries import compiled, is_on_host, is_sparse, without_gradient
 from ._warnings import name_of
 
 
@@ -68,6 +70,8 @@ def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[in
     Those axes are merged into one of length B, the number of tensors. The mask is 1 where an entry
     is observed and 0 where it was NaN, or is None if there was no NaN.
     """
+    if isinstance(Y, np.ma.MaskedArray):
+        Y = np.where(np.ma.getmaskarray(Y), np.nan, _as_floats("Y", Y.data))
     Y = without_gradient(_as_floats("Y", Y))
     if is_dask_array(Y):
         raise TypeError("Y is a Dask array, which cannot solve stacked equations: use fastcp.cp")
@@ -79,10 +83,12 @@ def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[in
         )
     xp = array_namespace(Y)
     batch = tuple(Y.shape[:batch_dims])
-    # Data in another order would be copied in every sweep.
-    Y = xp.reshape(in_c_order(Y), (math.prod(batch), *Y.shape[batch_dims:]))
-    largest = compiled(largest_magnitude, Y)(xp.reshape(Y, (-1, Y.shape[-1])))
-    if xp.isfinite(largest[0, 0]):
+    if not is_fortran(Y, Y.ndim - batch_dims):
+        # Data in any other order than these two would be copied in every sweep.
+        Y = in_c_order(Y)
+    Y = xp.reshape(Y, (math.prod(batch), *Y.shape[batch_dims:]))
+    largest = compiled(largest_magnitude, Y)(flattened(Y))
+    if xp.all(xp.isfinite(largest)):
         return Y, None, batch
     is_infinite = xp.any(xp.isinf(Y), axis=tuple(range(1, Y.ndim)))
     if xp.any(is_infinite):
@@ -91,6 +97,23 @@ def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[in
         )
     is_missing = xp.isnan(Y)
     return xp.where(is_missing, 0.0, Y), xp.astype(~is_missing, Y.dtype), batch
+
+
+def check_workspace(Y: Array, has_holes: bool, rank: int) -> None:
+    """Refuse a rank whose sweeps cannot fit in the main memory.
+
+    An accelerator refuses such an allocation at once, but the host might swap or kill the process.
+    """
+    if not is_on_host(Y):
+        return
+    size, *shape = Y.shape
+    if has_holes:
+        # Each index has a Gram matrix, of which an update holds a few copies.
+        n_entries = rank**2 * (sum(shape) + 4 * max(shape))
+    else:
+        n_entries = rank**2 * (len(shape) + 4) + 4 * rank * sum(shape)
+    bytes_per_entry = array_namespace(Y).finfo(Y.dtype).bits // 8
+    check_memory(f"rank {rank}", size * n_entries * bytes_per_entry)
 
 
 def check_start(init: Any, Y: Array, rank: int, batch: tuple[int, ...]) -> list[Array]:
@@ -143,6 +166,8 @@ def _as_floats(name: str, x: Array, like: Array | None = None) -> Array:
     """A non-empty array in single or double precision, of the library and device of `like`."""
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array, whose mask would be lost: use filled(np.nan)")
+    if like is None and isinstance(x, list):
+        x = _from_nested_lists(name, x)
     if not is_array_api_obj(x):
         raise TypeError(
             f"{name} must be an array of NumPy, PyTorch, JAX or another library that follows the "
@@ -164,6 +189,14 @@ def _as_floats(name: str, x: Array, like: Array | None = None) -> Array:
         raise TypeError(f"{name} must hold numbers, but has the type {x.dtype}")
     # Few libraries can solve equations in half precision.
     return xp.astype(x, xp.result_type(x.dtype, xp.float32), copy=False)
+
+
+def _from_nested_lists(name: str, x: Sequence[Any]) -> Array:
+    """Lists belong to no library, so they become an array of NumPy."""
+    try:
+        return np.asarray(x)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be an array, or nested lists of numbers: {error}") from None
 
 
 def _check_same_place(name: str, x: Array, Y: Array) -> None:

@@ -39,23 +39,31 @@ class State(NamedTuple):
 
 
 def iterate(problem: Problem, state: State, update: Update, tol: float, max_iter: int) -> State:
-    """The state after at most `max_iter` more sweeps. A fit that has converged changes no more."""
+    """The state after at most `max_iter` more sweeps. A fit that has converged changes no more.
+
+    On Ctrl-C, the exception's `state` is the state at the last test of convergence.
+    """
     xp = array_namespace(problem.Y)
     sweep = compiled(Problem.sweep, problem.Y, "update")
     tested = compiled(_tested, problem.Y, "tol")
     size = problem.Y.shape[0]
     is_large = math.prod(problem.Y.shape) > _SMALL_STACK
-    for n_done in range(0, max_iter, _SWEEPS_PER_TEST):
-        n_running = int(xp.count_nonzero(~state.converged))
-        if n_running == 0:
-            break
-        if n_running <= size // 2 and is_large:
-            return _iterate_half(problem, state, update, tol, max_iter - n_done)
-        n_sweeps = min(_SWEEPS_PER_TEST, max_iter - n_done)
-        A = state.A
-        for _ in range(n_sweeps):
-            A = sweep(problem, A, update)
-        state = tested(problem, state, A, n_sweeps, tol)
+    try:
+        for n_done in range(0, max_iter, _SWEEPS_PER_TEST):
+            n_running = int(xp.count_nonzero(~state.converged))
+            if n_running == 0:
+                break
+            if n_running <= size // 2 and is_large:
+                return _iterate_half(problem, state, update, tol, max_iter - n_done)
+            n_sweeps = min(_SWEEPS_PER_TEST, max_iter - n_done)
+            A = state.A
+            for _ in range(n_sweeps):
+                A = sweep(problem, A, update)
+            state = tested(problem, state, A, n_sweeps, tol)
+    except KeyboardInterrupt as interrupt:
+        # `_iterate_half` may have attached a later state.
+        vars(interrupt).setdefault("state", state)
+        raise
     return state
 
 
@@ -81,7 +89,12 @@ def _iterate_half(
     Halving, unlike dropping each fit when it ends, gives few shapes. JAX compiles for every one.
     """
     order, smaller, active, finished = compiled(_divided, problem.Y)(problem, state)
-    active = iterate(smaller, active, update, tol, max_iter)
+    try:
+        active = iterate(smaller, active, update, tol, max_iter)
+    except KeyboardInterrupt as interrupt:
+        attributes = vars(interrupt)
+        attributes["state"] = _joined(order, attributes.get("state", active), finished)
+        raise
     return compiled(_joined, problem.Y)(order, active, finished)
 
 

@@ -3,7 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from array_api_compat import array_namespace, is_jax_array, is_pydata_sparse_array, is_torch_array
+from array_api_compat import (
+    array_namespace,
+    is_jax_array,
+    is_numpy_array,
+    is_pydata_sparse_array,
+    is_torch_array,
+)
 
 from ._algorithm import Array
 
@@ -13,6 +19,24 @@ def is_sparse(x: Array) -> bool:
     if is_torch_array(x):
         return bool(x.layout != array_namespace(x).strided)
     return is_pydata_sparse_array(x)
+
+
+def is_contiguous(x: Array) -> bool:
+    """Whether the entries lie in C order. Libraries that hide their layout are taken to use it."""
+    if is_torch_array(x):
+        return bool(x.is_contiguous())
+    if is_numpy_array(x):
+        return bool(x.flags.c_contiguous)
+    return True
+
+
+def is_on_host(x: Array) -> bool:
+    """Whether the array is known to be in the main memory, and not on an accelerator."""
+    if is_torch_array(x):
+        return bool(x.device.type == "cpu")
+    if is_jax_array(x):
+        return all(device.platform == "cpu" for device in x.devices())
+    return is_numpy_array(x)
 
 
 def solve(matrix: Array, right_hand_sides: Array) -> Array:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from array_api_compat import array_namespace, device
 
 from ._algebra import frobenius_norm, gram, hadamard, nonzero, row_blocks, squared_norm
-from ._algorithm import Array, khatri_rao, sweep, transpose, unfold
+from ._algorithm import Array, khatri_rao, transpose, unfold
+from ._layout import flattened, is_fortran, reversed_modes, sweep
 from ._updates import Update
 
 # For data of norm 1, this ridge leaves only the model 0. A larger one could overflow.
@@ -31,7 +32,7 @@ class Problem(NamedTuple):
     def of(cls, Y: Array, observed: Array | None, ridge: float) -> Problem:
         xp = array_namespace(Y)
         order = Y.ndim - 1
-        norm = frobenius_norm(xp.reshape(Y, (Y.shape[0], -1, Y.shape[-1])))
+        norm = frobenius_norm(flattened(Y))
         # The loss goes with the square of the norm, and the penalty with its power 2 / N.
         unit = nonzero(norm) ** (1 - 1 / order)
         # The ridge is capped by way of its square root, which is far from overflowing.
@@ -91,15 +92,22 @@ class Problem(NamedTuple):
         It is summed from the residuals. The cheaper formula of `squared_error` cancels, and in
         single precision could not tell an error below 0.001 from none.
         """
-        matrix, split = unfold(self.Y, A)
+        Y = self.Y
+        observed = self.observed
+        if is_fortran(Y, len(A)):
+            Y = reversed_modes(Y, len(A))
+            if observed is not None:
+                observed = reversed_modes(observed, len(A))
+            A = A[::-1]
+        matrix, split = unfold(Y, A)
         left = transpose(khatri_rao(A[:split]))
         right = khatri_rao(A[split:])
         unit = nonzero(self.norm)
         total = 0
         for rows in row_blocks(matrix):
             residual = matrix[:, rows, :] / unit - left[:, rows, :] @ right
-            if self.observed is not None:
-                mask, _ = unfold(self.observed, A)
+            if observed is not None:
+                mask, _ = unfold(observed, A)
                 residual = residual * mask[:, rows, :]
             total = total + squared_norm(residual)
         return total

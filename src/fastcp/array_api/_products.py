@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 from array_api_compat import array_namespace
 
 from ._algebra import inner, row_blocks, squared_model_norm, squared_norm
-from ._algorithm import Array, all_modes, khatri_rao, sweep, transpose, unfold
+from ._algorithm import Array, khatri_rao, transpose, unfold
 from ._checks import check_operands, check_replacement
+from ._layout import all_modes, is_fortran, reversed_modes, sweep
 
 
 def mttkrp_all(Y: Array, factors: Sequence[Array]) -> list[Array]:
@@ -112,6 +113,9 @@ def squared_error(Y: Array, factors: Sequence[Array]) -> Array:
     """
     Y, A = check_operands(Y, factors)
     xp = array_namespace(Y)
+    if is_fortran(Y, len(A)):
+        Y = reversed_modes(Y, len(A))
+        A = A[::-1]
     matrix, split = unfold(Y, A)
     right = xp.conj(khatri_rao(A[split:])) @ transpose(matrix)  # (3.10)
     overlap = inner(khatri_rao(A[:split]), right)

@@ -7,9 +7,9 @@ import numpy as np
 from array_api_compat import array_namespace
 
 from .._utils.validate import check_choice, check_integer, check_non_negative, check_rng
-from .._utils.warnings import one_warning_each
+from .._utils.warnings import LAST_ITERATE_NOTE, one_warning_each
 from ._algorithm import Array
-from ._checks import check_data, check_start
+from ._checks import check_data, check_start, check_workspace
 from ._fit import Fit, final_fit
 from ._iteration import State, iterate
 from ._libraries import compiled
@@ -48,8 +48,8 @@ def cp_als(
     Parameters
     ----------
     Y : array
-        Real or complex, with at least 2 axes after those of the batch. NaN is missing. It is never
-        changed.
+        Real or complex, with at least 2 axes after those of the batch. NaN is missing, and so is a
+        masked entry of NumPy's. It is never changed.
     rank : int
         The number of components.
     init : {"auto", "random"}, list of factors or (weights, factors)
@@ -71,6 +71,7 @@ def cp_als(
     -------
     Fit
         It unpacks as ``weights, factors``, and has `rel_error`, `n_iter` and `converged`.
+        After Ctrl-C, the exception's ``.result`` is the fit at the last test of convergence.
 
     Warns
     -----
@@ -142,6 +143,7 @@ def _solve(
     nonneg = update is multiplicative
     if nonneg and xp.isdtype(Y.dtype, "complex floating"):
         raise TypeError("Y must be real for a non-negative model, but is complex")
+    check_workspace(Y, observed is not None, rank)
 
     problem = compiled(Problem.of, Y, "ridge")(Y, observed, ridge)
     overflows = xp.isinf(problem.norm)
@@ -154,7 +156,14 @@ def _solve(
     A = _start(problem, rank, init, rng, batch, nonneg)
     if ridge:
         A = ready_for_ridge(problem, A, update)
-    state = iterate(problem, State.at_start(problem, A), update, tol, max_iter)
+    try:
+        state = iterate(problem, State.at_start(problem, A), update, tol, max_iter)
+    except KeyboardInterrupt as interrupt:
+        attributes = vars(interrupt)
+        if "state" in attributes:
+            attributes["result"] = final_fit(problem, attributes.pop("state"), batch)
+            interrupt.add_note(LAST_ITERATE_NOTE)
+        raise
 
     if tol:
         warn_of_no_convergence(state, batch, max_iter)
