@@ -56,7 +56,7 @@ def drifting_spectra(rng, rank):
     return Y + 0.01 * rng.normal(size=Y.shape), {"nonneg": True}
 
 
-def small_beside_large(rng, rank):
+def minor_components(rng, rank):
     """The last two components hold about 1% each, and twelve samples have a signal of their own."""
     squares = np.append([80, 10, 7][: rank - 2], [1.5, rng.uniform(0.6, 1.2)])
     factors = [rng.normal(size=(size, rank)) for size in (120, 30, 20)]
@@ -71,7 +71,7 @@ def small_beside_large(rng, rank):
 # Each family, with the ranks that are planted in turn.
 FAMILIES = {
     drifting_spectra: (2, 3, 4),
-    small_beside_large: (3, 4, 5),
+    minor_components: (3, 4, 5),
     uneven_noise: (1, 2, 3, 4),
     noisy_channels: (1, 2, 3, 4),
     spikes: (1, 2, 3, 4),
@@ -119,7 +119,7 @@ def rank_rows(seeds):
         yield rank_row("published studies", studies(), beyond=2)
     for family in FAMILIES:
         name = family.__name__.replace("_", " ")
-        yield rank_row(f"planted, {name}", planted(family, seeds), beyond=3)
+        yield rank_row(f"simulated: {name}", planted(family, seeds), beyond=3)
 
 
 # The standard deviation of the noise in each entry, from the signal.
@@ -171,8 +171,8 @@ if __name__ == "__main__":
     # Fits above the right rank are expected to be degenerate.
     for category in (fastcp.ConvergenceWarning, fastcp.DataWarning, fastcp.DegeneracyWarning):
         warnings.simplefilter("ignore", category)
-    header = ["data", "cases", "decided", "`best` is right", "the right rank is plausible"]
-    header += ["plausible ranks", "time, beside one `cp` for each rank"]
+    header = ["data", "cases", "validated", "`best` is right", "the right rank is plausible"]
+    header += ["mean number of plausible ranks", "time / one `cp` at each rank"]
     table("advice", header, rank_rows(arguments.seeds), arguments.write)
     header = ["noise", "range of strengths", "clean samples flagged"]
     header += [f"{strength} spoilt sample found" for strength in ("weak", "middling", "strong")]

@@ -206,8 +206,9 @@ if __name__ == "__main__":
         ),
         "batch": (
             [
-                *["type", "TensorLy on NumPy", "TensorLy on PyTorch", "array_api", "on NumPy's"],
-                *["on PyTorch's", "at the noise, TensorLy", "at the noise, array_api"],
+                *["type", "TensorLy on NumPy", "TensorLy on PyTorch", "array_api"],
+                *["speed-up, NumPy", "speed-up, PyTorch"],
+                *["TensorLy succeeds", "array_api succeeds"],
             ],
             batch_rows(arguments.rounds, arguments.count, arguments.looped),
         ),

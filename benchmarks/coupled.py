@@ -20,6 +20,19 @@ SEROLOGY = {
     ('"equal"', 2): (0.7469, None),
     ('"equal"', 6): (0.5831, None),
 }
+# The lengths of the tensor's modes and of the matrix's rows, the rank, and whether it is positive.
+PEER_CASES = [
+    ((30, 20, 15, 25), 3, False),
+    ((30, 20, 15, 25), 3, True),
+    ((100, 50, 40, 30), 5, False),
+    ((100, 50, 40, 30), 5, True),
+    ((200, 100, 100, 50), 8, False),
+]
+SWEEP_CASES = [
+    (["ijk", "il"], (30, 20, 15, 25), 4),
+    (["ijk", "il"], (200, 100, 100, 50), 10),
+    (["ijk", "ilm", "lno"], (100, 60, 50, 80, 40, 70, 30), 8),
+]
 
 
 def planted(modes, seed, lengths=LENGTHS, rank=4, nonneg=False, signs=1):
@@ -90,7 +103,7 @@ def recovery_rows(n_seeds):
     tests = {f"recovered: {name}": partial(is_recovered, **case) for name, case in cases.items()}
     tests["a component that the matrix lacks has a weight near 0 there"] = has_weight_near_zero
     for name, test in tests.items():
-        yield name, f"{sum(map(test, range(n_seeds)))} of {n_seeds}", "19 in 20"
+        yield name, f"{sum(map(test, range(n_seeds)))} of {n_seeds}"
 
 
 def serology():
@@ -107,11 +120,8 @@ def serology_rows():
         block_weights = [1, 1] if weights == "[1, 1]" else "equal"
         options = {"modes": ["ijk", "il"], "block_weights": block_weights}
         fit, plain = (fastcp.cp_coupled(serology(), rank, ridge=x, **options) for x in (None, 0))
-        result = f"{fit.rel_error:.4f}, and {plain.rel_error:.4f} with `ridge=0`"
-        target = f"{1.005 * prototype:.4f}"
-        if authors is not None:
-            target += f", and below the authors' {authors}"
-        yield f"serology at rank {rank}, weighted {weights}: error", result, target
+        errors = f"{fit.rel_error:.4f}", f"{plain.rel_error:.4f}"
+        yield rank, weights, *errors, prototype, authors or ""
 
 
 def error_of(blocks, models):
@@ -134,10 +144,14 @@ def peer_rows(cases):
         with threadpool_limits(1):
             seconds = min(best["peer"], best_times({"peer": peer}, rounds=2)["peer"])
         peer_error = error_of(blocks, map(cp_to_tensor, peer()[:2]))
-        kind = "positive" if nonneg else "Gaussian"
-        name = f"{shape_name(shape[:3])} with {shape[3]} columns, {rank} {kind} components"
-        result = f"{times(seconds / best['ours'])}, error {ours().rel_error:.6f}"
-        yield f"sooner than TensorLy: {name}", result, f"3×, error {peer_error:.6f}"
+        yield (
+            *(shape_name(block.shape) for block in blocks),
+            rank,
+            "positive" if nonneg else "Gaussian",
+            times(seconds / best["ours"]),
+            f"{peer_error:.5f}",
+            f"{ours().rel_error:.5f}",
+        )
 
 
 def sweep_rows(cases):
@@ -158,31 +172,16 @@ def sweep_rows(cases):
         took = iteration_times({"coupled": coupled, "apart": apart})
         name = f"{' and '.join(shape_name(x.shape) for x in blocks)}, rank {rank}"
         ratio = times(took["coupled"] / took["apart"])
-        yield f"a sweep over the sum of the blocks' own: {name}", ratio, "1.3×"
-
-
-def rows(n_seeds):
-    yield from recovery_rows(n_seeds)
-    if "FASTCP_DATA" in os.environ:
-        yield from serology_rows()
-    yield from peer_rows(
-        [
-            ((30, 20, 15, 25), 3, False),
-            ((30, 20, 15, 25), 3, True),
-            ((100, 50, 40, 30), 5, False),
-            ((100, 50, 40, 30), 5, True),
-            ((200, 100, 100, 50), 8, False),
-        ]
-    )
-    yield from sweep_rows(
-        [
-            (["ijk", "il"], (30, 20, 15, 25), 4),
-            (["ijk", "il"], (200, 100, 100, 50), 10),
-            (["ijk", "ilm", "lno"], (100, 60, 50, 80, 40, 70, 30), 8),
-        ]
-    )
+        yield name, ratio
 
 
 if __name__ == "__main__":
     arguments = command_line(__doc__, seeds=20)
-    table("coupled", ["test", "result", "target"], rows(arguments.seeds), arguments.write)
+    header = ["tensor", "matrix", "rank", "factors", "speed-up", "TensorLy's error", "our error"]
+    table("coupled", header, peer_rows(PEER_CASES), arguments.write)
+    table("coupled-recovery", ["test", "result"], recovery_rows(arguments.seeds), arguments.write)
+    header = ["blocks", "time of a coupled sweep / time of separate sweeps"]
+    table("coupled-sweep", header, sweep_rows(SWEEP_CASES), arguments.write)
+    if "FASTCP_DATA" in os.environ:
+        header = ["rank", "block_weights", "error", "with `ridge=0`", "plain ALS, best of 5"]
+        table("coupled-serology", [*header, "Tan and others"], serology_rows(), arguments.write)

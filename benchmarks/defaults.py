@@ -37,6 +37,7 @@ SIGNED = ("COVID-19", "TV")
 COMPLETE_ONLY = ("Indian Pines",)
 CELLS = (12, 1054, 10, 10)
 # Samples × emission × excitation, and the rank.
+KINDS = {False: "unconstrained", True: "non-negative"}
 FLUORESCENCE = (((40, 90, 35), 3), ((120, 110, 45), 5), ((300, 100, 40), 6))
 
 
@@ -164,13 +165,14 @@ def contest(job, kernels):
 
 def summary(outcomes):
     ratios = np.array([x.theirs / x.ours for x in outcomes])
+    excesses = [x.ratio - 1 for x in outcomes if x.ratio > 1 + 1e-7]
     return (
         len(outcomes),
         f"**{times(np.exp(np.log(ratios).mean()))}**",
-        times(np.median(ratios)),
         times(ratios.min()),
         np.count_nonzero(ratios < 1),
         duration(lost) if (lost := max(x.ours - x.theirs for x in outcomes)) > 0 else "none",
+        f"{len(excesses)}, by at most {max(excesses):.2%}" if excesses else 0,
     )
 
 
@@ -179,7 +181,7 @@ def speed_rows(results):
         yield kernel, "all", *summary(outcomes)
         for holes in (False, True):
             for nonneg in (False, True):
-                kind = ("free", "non-negative")[nonneg] + (", as they are", ", 20% hidden")[holes]
+                kind = KINDS[nonneg] + (", 20% removed" if holes else "")
                 chosen = [
                     x for x in outcomes if (x.job.nonneg, x.job.hidden > 0) == (nonneg, holes)
                 ]
@@ -200,7 +202,7 @@ def convergence_rows(results):
             chosen = [x for x in outcomes if x.job.nonneg == nonneg]
             left = [x.way_left for x in chosen if x.way_left is not None]
             counts = len(chosen), sum(x.converged for x in chosen), len(left)
-            yield kernel, ("free", "non-negative")[nonneg], *counts, f"{max(left):.3%}"
+            yield kernel, KINDS[nonneg], *counts, f"{max(left):.3%}"
 
 
 def size_rows(outcomes):
@@ -281,10 +283,12 @@ def scatter_rows(kernels):
         runs = [with_kernel(kernel, fastcp_run)(Y, rank, nonneg) for kernel in kernels]
         yield (
             shape_name(shape),
-            f"{rank}, {('free', 'non-negative')[nonneg]}",
-            f"{duration(theirs)}, {fastcp.factor_match_score(model, truth):.3f}",
-            *(f"{duration(t)}, {fastcp.factor_match_score(fit, truth):.3f}" for t, fit, _ in runs),
+            f"{rank}, {KINDS[nonneg]}",
+            duration(theirs),
+            ", ".join(duration(ours) for ours, *_ in runs),
             ", ".join(times(theirs / ours) for ours, *_ in runs),
+            f"{fastcp.factor_match_score(model, truth):.3f}",
+            ", ".join(f"{fastcp.factor_match_score(fit, truth):.3f}" for _, fit, _ in runs),
         )
 
 
@@ -294,8 +298,9 @@ if __name__ == "__main__":
     if arguments.real:
         outcomes = zip(*(list(contest(job, kernels)) for job in jobs()), strict=True)
         results = dict(zip(kernels, outcomes, strict=True))
-        header = ["kernel", "jobs", "number", "geometric mean", "median", "worst", "slower"]
-        table("defaults", [*header, "most time lost"], speed_rows(results), arguments.write)
+        header = ["kernel", "fits", "number", "geometric mean", "worst", "slower"]
+        header += ["most time lost", "higher error"]
+        table("defaults", header, speed_rows(results), arguments.write)
         header = [
             "job",
             "TensorLy",
@@ -305,12 +310,20 @@ if __name__ == "__main__":
             "on hidden entries",
         ]
         table("exceptions", header, exception_rows(results[kernels[0]]), arguments.write)
-        header = ["kernel", "factors", "fits", "converged", "with no warning", "furthest of those"]
+        header = [
+            "kernel",
+            "factors",
+            "fits",
+            "converged",
+            "with no warning",
+            "largest further change",
+        ]
         table("convergence", header, convergence_rows(results), arguments.write)
-        header = ["fit", "jobs", "median size", "largest", "median excess error", "excess over 1%"]
+        header = ["solver", "fits", "median size", "largest size", "median rise in error"]
+        header += ["rise above 1%"]
         table("sizes", header, size_rows(results[kernels[0]]), arguments.write)
     if arguments.scatter:
-        header = ["tensor", "rank", "TensorLy", *(f"`cp`, {x}" for x in kernels), "speed-ups"]
+        header = ["tensor", "rank", "TensorLy", "`cp`", "speed-up", "TensorLy's match", "our match"]
         table("scatter", header, scatter_rows(kernels), arguments.write)
     if arguments.cells:
         header = ["missing", "kernel", "TensorLy", "`cp`", "speed-up", "`select_rank`, 1 to 15"]

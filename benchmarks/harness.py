@@ -10,6 +10,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.metadata import version
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -162,26 +163,42 @@ def fill_in(name, text):
     page.write_text(f"{before}{start}\n{text}\n{end}{rest.split(end)[1]}", encoding="utf-8")
 
 
+def columns_on_page(name):
+    """The headings of the performance page's table of this name, or None if it has none."""
+    page = (DOCS / "performance.md").read_text(encoding="utf-8")
+    _, marker, rest = page.partition(f"<!-- {name} -->\n")
+    if not marker:
+        return None
+    return [heading.strip() for heading in rest.splitlines()[0].strip("|").split("|")]
+
+
+def markdown_row(cells):
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
 def table(name, header, rows, write):
-    """Print a Markdown table as its rows arrive. To write, only the page's tables are measured."""
-    lines, page = [], (DOCS / "performance.md").read_text(encoding="utf-8")
-    if write and f"<!-- {name} -->" not in page:
+    """Print a Markdown table as its rows arrive.
+
+    With `write`, only the page's tables are measured, and the page gets the columns that it has.
+    """
+    wanted = columns_on_page(name)
+    if write and wanted is None:
         return
+    places = [header.index(heading) for heading in wanted] if write else []
 
-    def show(cells):
-        lines.append("| " + " | ".join(map(str, cells)) + " |")
-        print(lines[-1], flush=True)
-
-    show(header)
-    show(["---"] * len(header))
-    for row in rows:
-        show(row)
+    lines = []
+    for cells in chain([header, ["---"] * len(header)], rows):
+        print(markdown_row(cells), flush=True)
+        lines.append(markdown_row(cells[place] for place in places))
     print()
-    if write:
-        # The page names its usual machine once, so only a table from another says where it is from.
-        usual = page.split("<!-- /machine -->")[0]
-        other = "; ".join(part for part in machine().split("; ") if part not in usual)
-        fill_in(name, "\n".join(lines + ["", f"On {other.rstrip('.')}."] * bool(other)))
+    if not write:
+        return
+    # The page names its usual machine once, so only a table from another says where it is from.
+    usual = (DOCS / "performance.md").read_text(encoding="utf-8").split("<!-- /machine -->")[0]
+    other = "; ".join(part for part in machine().split("; ") if part not in usual)
+    if other:
+        lines += ["", f"On {other.rstrip('.')}."]
+    fill_in(name, "\n".join(lines))
 
 
 def save_figure(figure, name):

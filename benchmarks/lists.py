@@ -154,8 +154,8 @@ if __name__ == "__main__":
         "non-zeros",
         "pyttb",
         "GenTen",
-        "blas",
-        "auto",
+        "fastcp without the kernel",
+        "fastcp",
         "speed-up on GenTen",
     ]
     for name, header, rows in [

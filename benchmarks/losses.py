@@ -134,9 +134,18 @@ def fit_rows(seeds):
         # Two runs that end in one minimum differ in their last digits.
         goal += 1e-7 * abs(goal)
         ours = np.median([our_times(Y, rank, loss, seed, goal) for seed in range(seeds)], axis=0)
-        cells = (f"{duration(p[1])}, {p[0]:,.0f}" if p else "no such loss" for p in peers)
+        peer_times = (duration(peer[1]) if peer else "no such loss" for peer in peers)
         sooner = times(their_time / ours[0]) if ours[0] < np.inf else "not reached"
-        yield name, loss, rank, *cells, f"{duration(ours[1])}, {ours[2]:,.0f}", sooner
+        yield (
+            name,
+            loss,
+            rank,
+            *peer_times,
+            duration(ours[1]),
+            sooner,
+            f"{goal:,.0f}",
+            f"{ours[2]:,.0f}",
+        )
 
 
 if __name__ == "__main__":
@@ -147,5 +156,5 @@ if __name__ == "__main__":
     table("loss-gradient", header, gradient_rows(), arguments.write)
     if arguments.seeds:
         header = ["tensor", "loss", "rank", "pyttb", "GenTen", "`cp`"]
-        header += ["speed-up to the same objective"]
+        header += ["speed-up to the same objective", "the better peer's objective", "our objective"]
         table("loss-fits", header, fit_rows(arguments.seeds), arguments.write)

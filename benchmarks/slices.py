@@ -60,7 +60,7 @@ def speed_rows():
         slices = generated(100) if name[0].isdigit() else public(name)
         seconds, error = peer(slices, rank)
         (ours, fit), (plain, other) = (own(kernel, slices, rank) for kernel in ("auto", "blas"))
-        errors = (f"{value:.6f}" for value in (error, fit.rel_error, other.rel_error))
+        errors = (f"{value:.5f}" for value in (error, fit.rel_error, other.rel_error))
         yield (
             name,
             rank,
@@ -142,8 +142,8 @@ def diagnostic_rows(seeds=range(20)):
 
 if __name__ == "__main__":
     arguments = command_line(__doc__)
-    header = ["data", "rank", "TensorLy", "fastcp", "starts", "speed-up", "on BLAS"]
-    header += ["TensorLy's error", "ours", "on BLAS", "our size"]
+    header = ["data", "rank", "TensorLy", "fastcp", "starts", "speed-up", "speed-up on BLAS"]
+    header += ["TensorLy's error", "our error", "our error on BLAS", "our size"]
     table("parafac2", header, speed_rows(), arguments.write)
     header = ["slices", "time", "starts", "peak memory over the data's"]
     table("parafac2-growth", header, growth_rows(), arguments.write)

@@ -120,7 +120,7 @@ def memory_rows():
 if __name__ == "__main__":
     arguments = command_line(__doc__, rounds=3, only="")
     peers = ["tensor", "rank", "Algorithm 1", "TensorLy", "pyttb", "GenTen"]
-    peers += ["blas", "compiled", "auto", "speed-up, blas", "speed-up, auto"]
+    peers += ["BLAS", "compiled", "fastcp", "speed-up without the kernel", "speed-up"]
     high = ["tensor", "rank", "type", "NumPy and Cholesky", "blas over that", "auto over that"]
     ridge = ["tensor", "rank", "sweep", "with a ridge, over that"]
     for name, header, rows in [

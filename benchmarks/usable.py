@@ -67,20 +67,25 @@ def kernel_rows():
         yield (
             shape_name(Y.shape),
             rank,
-            f"{duration(theirs)}, {true_error(Y, model):.3f}, {model_size(Y, model):.1f}",
-            f"{duration(ours)}, {fit.rel_error:.3f}, {model_size(Y, fit):.1f}",
+            duration(theirs),
+            duration(ours),
             times(gains[-1]),
+            f"{true_error(Y, model):.3f}",
+            f"{fit.rel_error:.3f}",
+            f"{model_size(Y, model):.1f}",
+            f"{model_size(Y, fit):.1f}",
             f"{fit.rel_error / falling_ridge(Y, rank).rel_error - 1:+.2%}",
         )
-    yield "geometric mean", "", "", "", f"**{times(np.exp(np.log(gains).mean()))}**", ""
+    yield "geometric mean", "", "", "", f"**{times(np.exp(np.log(gains).mean()))}**", *[""] * 5
 
 
 if __name__ == "__main__":
     arguments = command_line(__doc__, noise=1, kernels=1, seed=1000)
     if arguments.noise:
-        header = ["tensors", "mean match of `cp`", "of TensorLy", "`cp` lower", "`cp` higher"]
+        header = ["tensors", "our mean match", "TensorLy's", "`cp` is worse", "`cp` is better"]
         seeds = range(arguments.seed, arguments.seed + 40)
         table("noise", header, noise_rows(seeds), arguments.write)
     if arguments.kernels and "FASTCP_DATA" in os.environ:
-        header = ["kernel", "rank", "TensorLy", "`cp`", "speed-up", "error over the recipe's"]
+        header = ["layer", "rank", "TensorLy", "`cp`", "speed-up", "TensorLy's error", "our error"]
+        header += ["TensorLy's size", "our size", "our error against `falling_ridge`"]
         table("high-ranks", header, kernel_rows(), arguments.write)

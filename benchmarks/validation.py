@@ -141,7 +141,7 @@ if __name__ == "__main__":
         "TensorLy",
         "fastcp",
         "speed-up",
-        "worst error / TensorLy's",
+        "our error / TensorLy's",
     ]
     if arguments.share:
         table("validation", header, speed_rows(arguments.share), arguments.write)
