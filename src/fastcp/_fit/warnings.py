@@ -1,4 +1,4 @@
-"""The words for how a fit ended, and for all that its diagnosis has found."""
+"""The texts of a fit's stop reason, and of the warnings for what its diagnosis has found."""
 
 from __future__ import annotations
 
@@ -43,8 +43,8 @@ _REASONS = {
     Stop.STALLED: "no step lowered the error; try another start",
     Stop.DIVERGING: "components keep growing while the error hardly falls, so there is no "
     "minimum to converge to; try {remedies}",
-    Stop.BOUNDED: "without a ridge, components cancel or keep growing, so there is no sound "
-    "minimum to converge to; try {remedies}",
+    Stop.BOUNDED: "without a ridge, components cancel or keep growing, so the model is "
+    "degenerate; try {remedies}",
     Stop.MOVING: "the components keep moving while the error hardly falls, so the data do not "
     "pin them down; try {remedies}, or pass this result as init to go on",
     Stop.MAX_ITER: "reached max_iter={max_iter}",
@@ -76,7 +76,7 @@ def warn_of_trouble(
 ) -> None:
     """Warn if a fit has not converged, or has components without a meaning.
 
-    The `remedies` are for a model that is more than this CP result.
+    Pass `remedies` if `result` is only a part of the user's model, as it is for PARAFAC2.
     """
     if diagnosis.stop is None:
         return
@@ -106,9 +106,9 @@ def _describe_degeneracy(degeneracy: Degeneracy, result: CPResult, remedies: Rem
             if 0 < len(components) < result.rank - 1:
                 subject += ", and perhaps others,"
             return (
-                f"without a ridge, {subject} are large and cancel each other, so they have no "
-                "meaning one by one. This fit has a small one, which ridge=0 turns off: for a "
-                f"sound model, try {remedies.in_words(with_ridge=False)}"
+                f"without a ridge, {subject} are large and cancel each other, so do not "
+                "interpret them. A small ridge was added to limit their size (ridge=0 turns it "
+                f"off). To avoid this degeneracy, try {remedies.in_words(with_ridge=False)}"
             )
         case Unbounded(component):
             remedy = "a larger ridge" if remedies.has_ridge else 'a ridge, such as "auto"'
@@ -117,7 +117,7 @@ def _describe_degeneracy(degeneracy: Degeneracy, result: CPResult, remedies: Rem
                 f"falling as it predicts some entries ever more surely: try {remedy}"
             )
         case RemovedByRidge(components):
-            subject = _subject(components)
+            subject = _components_are(components)
             return f"{subject} zero under the ridge {result.ridge:.3g}: lower it, or the rank"
         case ZeroModel():
             return (
@@ -135,7 +135,7 @@ def _describe_cancelling(components: list[int], cosine: float) -> str:
     if cosine >= tuning().cancelling_cosine:
         return (
             f"many components are large and cancel each other, {in_words(components)} most of "
-            "all, so they have no meaning one by one"
+            "all, so do not interpret them"
         )
     none = "neither" if len(components) == 2 else "none"
     return (
@@ -146,8 +146,9 @@ def _describe_cancelling(components: list[int], cosine: float) -> str:
 
 def describe_removed(result: CPResult) -> str | None:
     """Say so if a penalty, or a known column that the data lack, has left a component zero."""
-    items = [(mode, item) for mode, group in (result.constraints or {}).items() for item in group]
-    causes = [(mode, item) for mode, item in items if item.strength or item.pinned is not None]
+    causes = []
+    for mode, group in (result.constraints or {}).items():
+        causes += [(mode, item) for item in group if item.strength or item.pinned is not None]
     if not causes:
         return None
     dead = np.flatnonzero(~live_components(*result)).tolist()
@@ -163,10 +164,11 @@ def describe_removed(result: CPResult) -> str | None:
         remedy += ", lower the ridge"
     if result.rank > 1:
         remedy += ", or lower the rank"
-    return f"{_subject(dead)} zero under {under}: {remedy}"
+    return f"{_components_are(dead)} zero under {under}: {remedy}"
 
 
-def _subject(components: list[int]) -> str:
+def _components_are(components: list[int]) -> str:
+    """The start of a sentence, such as "components 0, 2 are"."""
     listed = format_first(components, 10)
     return f"components {listed} are" if len(components) > 1 else f"component {listed} is"
 
