@@ -1,3 +1,4 @@
+import errno
 import gzip
 import struct
 import subprocess
@@ -236,14 +237,45 @@ def test_hdf5_that_needs_a_plugin(path):
         load_tensor(path)
 
 
-def test_hdf5_that_another_process_writes(path):
+# The first writer holds a lock of the system. The second only sets a flag in the superblock.
+@pytest.mark.parametrize(
+    "opening",
+    [
+        "f = h5py.File(path, 'w')",
+        "f = h5py.File(path, 'w', libver='latest', userblock_size=512); f.swmr_mode = True",
+    ],
+    ids=["locked", "flagged"],
+)
+def test_hdf5_that_another_process_writes(opening, path):
     pytest.importorskip("h5py")
-    code = "import h5py, sys; f = h5py.File(sys.argv[1], 'w'); f.flush(); print(); sys.stdin.read()"
+    code = f"import h5py, sys; path = sys.argv[1]; {opening}; f.flush(); print(); sys.stdin.read()"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen([sys.executable, "-uc", code, path], **pipes) as writer:
         writer.stdout.readline()
         with pytest.raises(ValueError, match="is locked"):
             load_tensor(path)
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+@pytest.mark.parametrize("length", [10, 100])
+def test_truncated_hdf5_is_not_called_locked(libver, length, path):
+    with pytest.importorskip("h5py").File(path, "w", libver=libver) as file:
+        file["Y"] = Y
+    path.write_bytes(path.read_bytes()[:length])
+    with pytest.raises(ValueError, match="it is truncated or damaged"):
+        load_tensor(path)
+
+
+def test_hdf5_on_a_file_system_without_locks_is_not_called_damaged(path, monkeypatch):
+    h5py = pytest.importorskip("h5py")
+    h5py.File(path, "w").close()
+
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(h5py, "File", refuse)
+    with pytest.raises(ValueError, match=r"cannot lock or read it .*No locks available"):
+        load_tensor(path)
 
 
 FROSTT = "# counts\n1 1 1 1.5\n\n2 3 4 7.0  # a remark\n1 1 1 1\n"

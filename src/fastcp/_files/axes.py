@@ -16,7 +16,7 @@ from .._utils.types import Array
 from .catalogue import Axis
 
 # The attributes of a coordinate variable that are carried over to the labels.
-NOTES = ("units", "calendar", "long_name", "dtype", CATEGORICAL)
+KEPT_ATTRIBUTES = ("units", "calendar", "long_name", "dtype", CATEGORICAL)
 
 
 def as_text(value: Any) -> str:
@@ -28,11 +28,11 @@ def as_text(value: Any) -> str:
     return value.decode("latin-1")
 
 
-def notes_in(attributes: Mapping[str, Any]) -> dict[str, str]:
-    """The attributes among `NOTES`, as text."""
+def kept_attributes(attributes: Mapping[str, Any]) -> dict[str, str]:
+    """The attributes among `KEPT_ATTRIBUTES`, as text."""
     return {
         name: as_text(np.ravel(attributes[name])[0])
-        for name in NOTES
+        for name in KEPT_ATTRIBUTES
         if name in attributes and np.size(attributes[name])
     }
 
@@ -45,16 +45,15 @@ def labelled(values: Array | SparseTensor, axes: Sequence[Axis]) -> Any:
     """
     axes = axes or [Axis()] * values.ndim
     names = [axis.name for axis in axes]
-    dims = [
-        name if name and name not in names[:mode] else default_name(mode)
-        for mode, name in enumerate(names)
-    ]
-    scales = {
-        dim: axis
-        for dim, axis, size in zip(dims, axes, values.shape, strict=True)
-        if axis.scale is not None and axis.scale.shape == (size,)
-    }
-    coords = {dim: _coordinate(dim, axis) for dim, axis in scales.items()}
+    dims = []
+    coords = {}
+    for mode, (axis, size) in enumerate(zip(axes, values.shape, strict=True)):
+        dim = axis.name
+        if not dim or dim in names[:mode]:
+            dim = default_name(mode)
+        dims.append(dim)
+        if axis.scale is not None and axis.scale.shape == (size,):
+            coords[dim] = _coordinate(dim, axis)
     if not isinstance(values, SparseTensor):
         return required("xarray", "labels=True").DataArray(values, coords, dims)
     return SparseTensor(values.indices, values.values, values.shape, dims=dims, coords=coords)
@@ -66,6 +65,8 @@ def _coordinate(dim: str, axis: Axis) -> Any:
         return axis.scale
     xarray = required("xarray", "labels=True")
     variable = xarray.Variable(dim, axis.scale, dict(axis.attributes))
+    # The CF conventions give times in units such as "days since 2000-01-01". xarray adds the
+    # attribute "dtype" to durations and booleans that it has stored as plain numbers.
     if " since " in axis.attributes.get("units", "") or "dtype" in axis.attributes:
         with suppress(ValueError, OverflowError):
             return xarray.decode_cf(xarray.Dataset({dim: variable}))[dim].variable

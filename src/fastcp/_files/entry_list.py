@@ -13,10 +13,11 @@ from .._utils.types import Array, Shape
 from .._utils.validate import format_shape
 
 
-class Listed(NamedTuple):
-    """A sparse tensor as read from a file: n × N indices, counted from 0, and n values.
+class CooTensor(NamedTuple):
+    """A sparse tensor in coordinate (COO) form: n × N indices, counted from 0, and n values.
 
-    Entries that are not listed are zero. Repeated ones add up, as in the Tensor Toolbox.
+    Entries that are not listed are zero. Repeated ones add up, as in the Tensor Toolbox. The
+    indices are whole numbers, but may have a floating-point type.
     """
 
     shape: Shape
@@ -24,10 +25,12 @@ class Listed(NamedTuple):
     values: Array
 
 
-def listed(shape: Shape, subscripts: Array, values: Array, base: int) -> Listed:
-    """A `Listed` from subscripts that count from `base`, each of which must lie in the shape."""
+def checked_coo(shape: Shape, subscripts: Array, values: Array, base: int) -> CooTensor:
+    """A `CooTensor` from subscripts that count from `base`, each of which must lie in the shape."""
     indices = subscripts - base if base else subscripts
-    wrong = ((indices < 0) | (indices >= shape) | (indices != np.floor(indices))).any(axis=1)
+    is_outside = (indices < 0) | (indices >= shape)
+    is_fractional = indices != np.floor(indices)
+    wrong = (is_outside | is_fractional).any(axis=1)
     if wrong.any():
         place = int(wrong.argmax())
         index = ", ".join(f"{number:.15g}" for number in subscripts[place])
@@ -35,11 +38,12 @@ def listed(shape: Shape, subscripts: Array, values: Array, base: int) -> Listed:
             f"entry {place + 1} has the index ({index}), which is not in a "
             f"{format_shape(shape)} tensor counted from {base}"
         )
-    return Listed(shape, indices, values)
+    return CooTensor(shape, indices, values)
 
 
-def as_dense(content: Array | Listed) -> Array:
-    if not isinstance(content, Listed):
+def as_dense(content: Array | CooTensor) -> Array:
+    """The content of a file as a dense array, if that fits in memory."""
+    if not isinstance(content, CooTensor):
         return content
     shape, indices, values = content
     what = f"without sparse=True, the dense form of a {format_shape(shape)} tensor"
@@ -49,8 +53,8 @@ def as_dense(content: Array | Listed) -> Array:
     return tensor
 
 
-def as_list(content: Array | Listed) -> SparseTensor:
+def as_sparse_tensor(content: Array | CooTensor) -> SparseTensor:
     """The content of a file as a `SparseTensor`. Of a dense array it lists the non-zeros."""
-    if isinstance(content, Listed):
+    if isinstance(content, CooTensor):
         return SparseTensor(content.indices, content.values, content.shape)
     return SparseTensor(np.argwhere(content), content[content != 0], content.shape)

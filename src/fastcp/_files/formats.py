@@ -8,6 +8,7 @@ import struct
 import zipfile
 
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# An HDF5 file may begin with a "user block" of any content, whose size is this times a power of 2.
 _MIN_USER_BLOCK = 512
 # The version and byte order that end the header, little-endian and big-endian.
 _MATLAB_V5_MARKS = (b"\0\1IM", b"\1\0MI")
@@ -44,6 +45,7 @@ _UNSUPPORTED = (
     ),
     *((0, mark, "JSON", "json.load or pandas.read_json") for mark in (b"{", b"[")),
 )
+# The name and the reader of each unsupported format that has no signature.
 _BY_SUFFIX = {
     ".edf": ("an EDF recording", "the package mne"),
     ".spc": ("an SPC spectrum", "the package spectrochempy"),
@@ -71,27 +73,29 @@ def format_of(path: str) -> str:
         start = file.read(_HEAD_BYTES)
     if start.startswith(b"\x1f\x8b"):
         return _gzipped_format(path)
-    kind = _supported_format(start)
-    if kind == "npz":
+    file_format = _format_by_signature(start)
+    if file_format == "npz":
         return _zip_format(path)
     # An HDF5 file may begin with any text, including a header like that of MATLAB v5.
-    if kind in (None, "v5") and _is_hdf5(path):
+    if file_format in (None, "v5") and hdf5_superblock_offset(path) is not None:
         return "v7.3" if start.startswith(b"MATLAB") else "hdf5"
-    return kind or _text_unless_unsupported(path, start)
+    return file_format or _text_or_refuse(path, start)
 
 
 def _gzipped_format(path: str) -> str:
+    """Return "text", which is the only format that is read from a gzipped file, or refuse it."""
     try:
         with gzip.open(path) as unpacked:
             start = unpacked.read(_HEAD_BYTES)
     except (OSError, EOFError) as error:
         raise ValueError(f"it is truncated or damaged gzip ({error})") from error
-    if _supported_format(start) or start.startswith(_HDF5_SIGNATURE):
+    if _format_by_signature(start) or start.startswith(_HDF5_SIGNATURE):
         raise ValueError("it is gzipped, which is read only for text: unpack it first")
-    return _text_unless_unsupported(path, start)
+    return _text_or_refuse(path, start)
 
 
-def _supported_format(start: bytes) -> str | None:
+def _format_by_signature(start: bytes) -> str | None:
+    """The supported format that the first bytes show, or None. Plain HDF5 is not detected here."""
     if start.startswith(b"\x93NUMPY"):
         return "npy"
     if start.startswith(b"PK"):
@@ -133,12 +137,14 @@ def _zip_format(path: str) -> str:
     return "npz"
 
 
-def _text_unless_unsupported(path: str, start: bytes) -> str:
+def _text_or_refuse(path: str, start: bytes) -> str:
+    """Return "text", unless the signature or the suffix is that of an unsupported format."""
     for offset, mark, name, reader in _UNSUPPORTED:
         if start[offset:].startswith(mark):
             raise _not_read(name, reader)
-    if other := _BY_SUFFIX.get(os.path.splitext(path)[1].lower()):
-        raise _not_read(*other)
+    suffix = os.path.splitext(path)[1].lower()
+    if suffix in _BY_SUFFIX:
+        raise _not_read(*_BY_SUFFIX[suffix])
     return "text"
 
 
@@ -150,13 +156,13 @@ def _is_zarr(path: str) -> bool:
     return any(os.path.exists(os.path.join(path, n)) for n in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def _is_hdf5(path: str) -> bool:
-    """Whether HDF5's signature comes first, or after a user block of 512 · 2ᵏ bytes."""
+def hdf5_superblock_offset(path: str) -> int | None:
+    """Where HDF5's signature is: at 0, or after a user block. None if the file is not HDF5."""
     with open(path, "rb") as file:
         offset = 0
         while offset < os.fstat(file.fileno()).st_size:
             file.seek(offset)
             if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
-                return True
+                return offset
             offset = max(2 * offset, _MIN_USER_BLOCK)
-    return False
+    return None

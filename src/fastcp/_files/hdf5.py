@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -14,9 +15,10 @@ from .._inputs.encoding import encoding_of_hdf5
 from .._utils.sizes import check_memory
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
-from .axes import as_text, notes_in
-from .catalogue import Axis, Entry
-from .entry_list import Listed, listed
+from .axes import as_text, kept_attributes
+from .catalogue import Axis, StoredArray
+from .entry_list import CooTensor, checked_coo
+from .formats import hdf5_superblock_offset
 from .matlab_tree import Cells, Node, Numeric, Record, Text, Unreadable, classdef_object
 
 _NUMERIC_CLASSES = {"double", "single", "logical"} | {
@@ -26,10 +28,15 @@ _NUMERIC_CLASSES = {"double", "single", "logical"} | {
 _MAX_DEPTH = 16
 # The value of the attribute MATLAB_object_decode for an object of a classdef class.
 _CLASSDEF_CODE = 3
+# The first 12 bytes of a superblock: after the signature its version, and last its consistency
+# flags. In version 3, bit 0 of the flags is set while the file is open for writing.
+_SUPERBLOCK_START = struct.Struct("8xB2xB")
+_OPEN_FOR_WRITING = 0b1
 
 
 @contextmanager
 def opened(path: str) -> Iterator[Any]:
+    """Yield the file as an `h5py.File`. One that is in use is not reported as damaged."""
     try:
         import h5py
     except ImportError as error:
@@ -38,15 +45,35 @@ def opened(path: str) -> Iterator[Any]:
     try:
         file = h5py.File(path, "r")
     except OSError as error:
-        # HDF5 reports a lock in several ways, all as an OSError, so the message is checked.
-        if "unable to lock" in str(error) or "already open for write" in str(error):
+        if isinstance(error, BlockingIOError) or _is_marked_as_open(path):
             raise ValueError(f"it is locked, as by a process that writes it ({error})") from error
+        # HDF5's own complaints about the content of a file have no errno.
+        if error.errno is not None:
+            raise ValueError(f"the system cannot lock or read it ({error})") from error
         raise
     with file:
         yield file
 
 
-def plain_entries(file: Any, name: str | None) -> list[Entry]:
+def _is_marked_as_open(path: str) -> bool:
+    """Whether the file's superblock says that it is open for writing.
+
+    This mark is the only sign of a writer that holds no lock, as in HDF5's single-writer,
+    multiple-reader mode, or that has crashed. h5py then raises an OSError without an errno.
+    """
+    offset = hdf5_superblock_offset(path)
+    if offset is None:
+        return False
+    with open(path, "rb") as file:
+        file.seek(offset)
+        start = file.read(_SUPERBLOCK_START.size)
+    if len(start) < _SUPERBLOCK_START.size:
+        return False
+    version, flags = _SUPERBLOCK_START.unpack(start)
+    return bool(version == 3 and flags & _OPEN_FOR_WRITING)
+
+
+def plain_arrays(file: Any, name: str | None) -> list[StoredArray]:
     """The dataset called `name`, if there is one, and otherwise all numeric datasets.
 
     The name is looked up directly, which finds links and absolute paths that a visit would miss.
@@ -58,7 +85,7 @@ def plain_entries(file: Any, name: str | None) -> list[Entry]:
         with suppress(TypeError, ValueError):
             if getattr(item, "shape", None) is not None and item.dtype.kind in NUMERIC_KINDS:
                 read = partial(_read_plain, item)
-                found.append(Entry(name, item.shape, read, axes=partial(_axes, item)))
+                found.append(StoredArray(name, item.shape, read, axes=partial(_axes, item)))
 
     if name:
         visit(name, file.get(name))
@@ -68,8 +95,10 @@ def plain_entries(file: Any, name: str | None) -> list[Entry]:
 
 
 def _read_plain(dataset: Any) -> Array:
+    """A dataset's values, with NaN for missing ones, and with any scale and offset applied."""
     values = _read_whole(dataset)
-    if (encoding := encoding_of_hdf5(dataset)) is None:
+    encoding = encoding_of_hdf5(dataset)
+    if encoding is None:
         return values
     check_memory(f"decoding {dataset.name}", values.size * (values.itemsize + 10))
     return encoding.decode(values, keep_integers=True)
@@ -93,14 +122,19 @@ def _axis(dimension: Any) -> Axis:
     scale = dimension[0]
     own_name = as_text(scale.attrs.get("NAME", ""))
     # NetCDF-4 gives a dimension without coordinates a dummy scale, which it marks in this way.
-    is_empty = own_name.startswith("This is a netCDF dimension")
-    name = dimension.label or ("" if is_empty else own_name) or scale.name.rpartition("/")[2]
-    if is_empty or not scale.id.get_storage_size():
+    is_dummy = own_name.startswith("This is a netCDF dimension")
+    if is_dummy:
+        own_name = ""
+    dataset_name = scale.name.rpartition("/")[2]
+    name = dimension.label or own_name or dataset_name
+    if is_dummy or not scale.id.get_storage_size():
         return Axis(name)
     if scale.dtype.kind in NUMERIC_KINDS:
-        return Axis(name, _read_plain(scale), notes_in(scale.attrs))
-    rows = _read_whole(scale)
-    texts = [row.tobytes().rstrip(b"\0") for row in rows] if rows.ndim > 1 else rows
+        return Axis(name, _read_plain(scale), kept_attributes(scale.attrs))
+    texts: Any = _read_whole(scale)
+    if texts.ndim > 1:
+        # The labels are the rows of a character matrix, padded with zeros.
+        texts = [row.tobytes().rstrip(b"\0") for row in texts]
     return Axis(name, np.array(list(map(as_text, texts))))
 
 
@@ -112,11 +146,12 @@ def matlab_variables(group: Any, depth: int = 0) -> dict[str, Node]:
     for name in group:
         is_hard_link = isinstance(group.get(name, getlink=True), h5py.HardLink)
         if is_hard_link and not name.startswith("#"):
-            variables[name] = _checked_node(group, name, depth + 1)
+            variables[name] = _node_or_unreadable(group, name, depth + 1)
     return variables
 
 
-def _checked_node(group: Any, key: Any, depth: int) -> Node:
+def _node_or_unreadable(group: Any, key: Any, depth: int) -> Node:
+    """The node of a member, which `key` gives by name or by reference. Damage raises no error."""
     try:
         return _node(group[key], depth)
     except (OSError, KeyError, TypeError, ValueError) as error:
@@ -141,7 +176,7 @@ def _struct(class_name: str, group: Any, depth: int) -> Node:
     return records[0] if len(records) == 1 else Cells(columns[0].shape, records, "()")
 
 
-def _read_sparse(group: Any, shape: Shape, class_name: str) -> Listed:
+def _read_sparse(group: Any, shape: Shape, class_name: str) -> CooTensor:
     """A matrix in compressed sparse columns: their starts "jc", the rows "ir", and "data".
 
     A matrix of zeros has only "jc".
@@ -149,11 +184,11 @@ def _read_sparse(group: Any, shape: Shape, class_name: str) -> Listed:
     starts: Any = _read_whole(group["jc"]).astype(np.int64)
     columns = np.repeat(np.arange(shape[1]), starts[1:] - starts[:-1])
     if not len(columns):
-        return Listed(shape, np.empty((0, 2), int), np.empty(0))
+        return CooTensor(shape, np.empty((0, 2), int), np.empty(0))
     rows = _read_whole(group["ir"]).astype(np.int64)
     values = _read_matlab(group["data"], class_name)
     count = len(columns)
-    return listed(shape, np.stack([rows[:count], columns], axis=1), values[:count], base=0)
+    return checked_coo(shape, np.stack([rows[:count], columns], axis=1), values[:count], base=0)
 
 
 def _node(item: Any, depth: int) -> Node:
@@ -167,13 +202,15 @@ def _node(item: Any, depth: int) -> Node:
         return Numeric(shape, partial(_read_sparse, item, shape, class_name), is_sparse=True)
     if item.attrs.get("MATLAB_object_decode") == _CLASSDEF_CODE:
         return classdef_object(class_name)
-    if not hasattr(item, "dtype"):
+    is_group = not hasattr(item, "dtype")
+    if is_group:
         return _struct(class_name, item, depth)
     is_numeric = class_name in _NUMERIC_CLASSES
     if item.attrs.get("MATLAB_empty"):
         return Numeric((0, 0), partial(np.empty, (0, 0))) if is_numeric else None
     if item.dtype.kind == "O":
-        items = [_checked_node(item.file, link, depth + 1) for link in _read_whole(item).flat]
+        # A cell array is stored as references to its items.
+        items = [_node_or_unreadable(item.file, link, depth + 1) for link in _read_whole(item).flat]
         return Cells(item.shape[::-1], items)
     if is_numeric or (not class_name and item.dtype.kind in NUMERIC_KINDS):
         return Numeric(item.shape[::-1], partial(_read_matlab, item, class_name))
@@ -181,11 +218,13 @@ def _node(item: Any, depth: int) -> Node:
 
 
 def _read_text(dataset: Any) -> list[str]:
+    """The rows of a character array, which MATLAB stores as UTF-16 code units."""
     rows = np.atleast_2d(_read_whole(dataset).T).astype("<u2")
     return [row.tobytes().decode("utf-16-le", "replace") for row in rows]
 
 
 def _read_matlab(dataset: Any, class_name: str) -> Array:
+    """A numeric or logical array, with the type and the axes that it has in MATLAB."""
     values = _read_whole(dataset)
     if values.dtype.names == ("real", "imag"):
         parts = values
@@ -196,6 +235,7 @@ def _read_matlab(dataset: Any, class_name: str) -> Array:
 
 
 def _read_whole(dataset: Any) -> Array:
+    """A dataset's stored values, after checks that it has any and that they fit in memory."""
     size = math.prod(dataset.shape) * dataset.dtype.itemsize
     shape = format_shape(dataset.shape)
     if size and not dataset.is_virtual and not dataset.id.get_storage_size():
@@ -213,6 +253,7 @@ def _read_whole(dataset: Any) -> Array:
 
 
 def _missing_filters(dataset: Any) -> list[int]:
+    """The codes of the dataset's compression filters that this installation of HDF5 lacks."""
     from h5py import h5z
 
     properties = dataset.id.get_create_plist()

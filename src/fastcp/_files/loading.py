@@ -1,6 +1,7 @@
-"""`load_tensor` and `load_model`: tell the format by the content, and name what is wrong.
+"""`load_tensor` and `load_model`, which detect a file's format and call the reader for it.
 
-The readers are imported on use, to keep `import fastcp` quick.
+The readers raise errors such as "it is truncated", and `_reading` puts the path in front. Those
+that need SciPy or h5py are imported on use, to keep the first call quick.
 """
 
 from __future__ import annotations
@@ -17,8 +18,8 @@ from .._utils.types import Array
 from .._utils.validate import check_choice, check_flag, check_path, describe
 from . import matlab_tree, text
 from .axes import labelled
-from .catalogue import Axis, Entry, choose
-from .entry_list import Listed, as_dense, as_list
+from .catalogue import Axis, StoredArray, choose
+from .entry_list import CooTensor, as_dense, as_sparse_tensor
 from .formats import check_readable, format_of
 from .openfluor import is_openfluor, read_openfluor
 from .saved_models import saved_fields, saved_model
@@ -26,7 +27,7 @@ from .saved_models import saved_fields, saved_model
 if TYPE_CHECKING:
     import xarray
 
-_MATLAB = ("v4", "v5", "v7.3")
+_MATLAB_FORMATS = ("v4", "v5", "v7.3")
 
 
 @overload
@@ -107,9 +108,51 @@ def load_tensor(
     Raises
     ------
     ValueError
-        If the file is damaged or of no known format, or if the choice of array is open.
+        If the file is damaged, too large for memory or of no known format, or if it is unclear
+        which array is meant. Also if an HDF5 file is open for writing in another process, or needs
+        a filter plugin.
+
+    Warns
+    -----
+    DataWarning
+        If a Tensor Toolbox text file leaves `index_base` or `matrix_order` open, or if a DataSet
+        marks rows as excluded.
+
+    Notes
+    -----
+    **Choosing the array.** Without a `name`, a plain array of order 3 or more is chosen before a
+    cell of equal matrices, and that before a cell of unequal ones, which has neither `labels` nor
+    a `sparse` form. A variable that cannot be read is an error only if it is the one chosen.
+
+    **Missing values in NetCDF and HDF5.**
+
+    - An entry is missing if it equals ``_FillValue`` or ``missing_value``, or lies outside
+      ``valid_range``, ``valid_min`` or ``valid_max``. A floating-point range on packed integers is
+      ignored.
+    - Integers are unsigned if ``_Unsigned`` says so, and bytes also if their range is like 0 to
+      255.
+    - Without ``_FillValue``, NetCDF's default fill marks missing entries, except in bytes and in
+      integers that are marked ``_Unsigned``. In HDF5 it does so only if the dataset has it as its
+      own fill value.
+    - If you open the file with xarray instead, and the `DataArray` still has these attributes,
+      only its fill values are applied. xarray does not mask the default fill, so fastcp does that
+      for a variable that xarray has opened.
+
+    **Text.**
+
+    - It may be UTF-8, UTF-16 or UTF-32, with any line ending, and it may be gzipped.
+    - A ``matrix`` with one number on each line is read by columns if its sizes are followed by a
+      space, as in MATLAB's files, and otherwise by rows.
+    - The first index of an ``sptensor`` is taken from the flag in its header, or else from an index
+      that is 0 or equals its mode's size. Failing both, it is 1. A FROSTT file counts from 1 unless
+      an index is 0.
+    - In both sparse formats repeated entries add up, and a line may have up to a million
+      characters.
+    - In a FROSTT file without sizes, each mode ends at its largest index, and lost lines cannot be
+      noticed. Nor can it be noticed if a text file is cut off within its very last number.
     """
-    path, mmap = check_path(path), check_flag("mmap", mmap)
+    path = check_path(path)
+    mmap = check_flag("mmap", mmap)
     _check_name(name)
     check_flag("labels", labels)
     if matrix_order is not None:
@@ -120,15 +163,16 @@ def load_tensor(
         raise ValueError(
             "mmap=True and sparse=True cannot be combined: a SparseTensor is in memory"
         )
-    with _reading(path) as kind:
-        _check_format_allows(kind, name, mmap)
-        if kind == "text" and is_openfluor(path):
+    with _reading(path) as file_format:
+        _check_format_allows(file_format, name, mmap)
+        axes: Sequence[Axis] = ()
+        content: Array | CooTensor | list[Array]
+        if file_format != "text":
+            content, axes = _read_binary(path, file_format, name, mmap, labels)
+        elif is_openfluor(path):
             raise ValueError("it holds a model (OpenFluor): use load_model")
-        content, axes = (
-            (text.read_tensor(path, index_base, sparse, matrix_order), ())
-            if kind == "text"
-            else _content(path, kind, name, mmap, labels)
-        )
+        else:
+            content = text.read_tensor(path, index_base, sparse, matrix_order)
         if isinstance(content, list):
             if sparse or labels:
                 raise ValueError(
@@ -136,32 +180,40 @@ def load_tensor(
                     "leave out sparse and labels"
                 )
             return content
-        values = as_list(content) if sparse else as_dense(content)
+        values = as_sparse_tensor(content) if sparse else as_dense(content)
         return labelled(values, axes) if labels else values
 
 
-def _content(
-    path: str, kind: str, name: str | None, mmap: bool, labels: bool
-) -> tuple[Array | Listed | list[Array], Sequence[Axis]]:
+def _read_binary(
+    path: str, file_format: str, name: str | None, mmap: bool, labels: bool
+) -> tuple[Array | CooTensor | list[Array], Sequence[Axis]]:
+    """The chosen array of a file that is not text, and its axes if `labels` asks for them."""
     from .numpy_files import read_npy, sparse_content
 
-    if kind == "npy":
+    if file_format == "npy":
         return read_npy(path, mmap), ()
-    with _entries(path, kind, name) as entries:
-        if kind == "npz" and name is None and (content := sparse_content(path, entries)):
-            return content, ()
-        entry = choose(entries, name)
-        return entry.read(), entry.axes() if labels else ()
+    with _stored_arrays(path, file_format, name) as arrays:
+        if file_format == "npz" and name is None:
+            sparse = sparse_content(path, arrays)
+            if sparse is not None:
+                return sparse, ()
+        chosen = choose(arrays, name)
+        content = chosen.read()
+        axes = chosen.axes() if labels else ()
+        return content, axes
 
 
-def _check_format_allows(kind: str, name: str | None, mmap: bool) -> None:
-    if mmap and kind != "npy":
+def _check_format_allows(file_format: str, name: str | None, mmap: bool) -> None:
+    """Refuse `mmap` or `name` for a format in which the option has no meaning."""
+    if mmap and file_format != "npy":
         raise ValueError("mmap=True needs a .npy file; an h5py dataset can go straight to a solver")
-    if kind in ("npy", "text") and name is not None:
+    if file_format in ("npy", "text") and name is not None:
         raise ValueError(f"its format holds one unnamed array, so name must be None, got {name!r}")
 
 
-def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel:
+# `Any` stands for `Parafac2Result` and `CoupledResult`, which are no subclasses of `CPModel`. With
+# their names in the union, a type checker would reject every caller that expects a CP model.
+def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel | Any:
     """Read a saved model, or one of OpenFluor, the Tensor Toolbox or the N-way Toolbox.
 
     Parameters
@@ -174,32 +226,51 @@ def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel
 
     Returns
     -------
-    CPModel
-        A `CPResult`, a `Parafac2Result` or a `CoupledResult`, with all its details, if one was
-        saved. A model from OpenFluor has the dimensions `sample`, of length 1, `emission` and
-        `excitation`.
+    CPModel, CPResult, Parafac2Result or CoupledResult
+        The class that was saved, with all its details. Another program's file gives a `CPModel`,
+        and one from OpenFluor has the dimensions `sample`, of length 1, `emission` and
+        `excitation`. Type checkers assume a `CPModel` until you test with ``isinstance``.
 
     Raises
     ------
     ValueError
         If the file is truncated or damaged, or holds no model.
+
+    Notes
+    -----
+    A changed number can be noticed only in a file that has a checksum. What is checked depends on
+    the file:
+
+    - In .npz, .mat and OpenFluor's text as fastcp writes them: the structure, and a checksum of all
+      the numbers.
+    - In .mat from fastcp 0.2 or earlier: the structure, and that the two copies of the factors
+      agree. The weights and the labels have no check.
+    - In other MATLAB files up to v7: the structure, and the checksums if the file is compressed, as
+      MATLAB's are by default.
+    - In MATLAB v7.3: what HDF5 itself checks.
+    - In other programs' text: the structure alone.
     """
     path = check_path(path)
     _check_name(name)
-    with _reading(path) as kind:
-        if name is not None and kind not in _MATLAB:
+    with _reading(path) as file_format:
+        if name is not None and file_format not in _MATLAB_FORMATS:
             raise ValueError(
                 f"only a MATLAB file names its models, so name must be None, got {name!r}"
             )
-        if kind == "text":
-            return read_openfluor(path) if is_openfluor(path) else CPModel(*text.read_model(path))
-        if kind == "v5":
+        if file_format == "text":
+            if is_openfluor(path):
+                return read_openfluor(path)
+            return CPModel(*text.read_model(path))
+        if file_format == "v5":
             from .matlab_v5 import verify_variables
 
             verify_variables(path, [_variable_of(name)] if name else None)
-        if name is None and (fields := saved_fields(path, kind)) is not None:
-            return saved_model(fields)
-        with _matlab_variables(path, kind, name) as variables:
+        if name is None:
+            fields = saved_fields(path, file_format)
+            if fields is not None:
+                return saved_model(fields)
+        # fastcp did not write this file, or the user asks for one of its variables.
+        with _matlab_variables(path, file_format, name) as variables:
             return _only_model(variables, name)
 
 
@@ -214,23 +285,32 @@ def _variable_of(name: str) -> str:
 
 
 def _only_model(variables: Mapping[str, matlab_tree.Node], name: str | None) -> CPModel:
-    found = [model for item in variables.items() for model in matlab_tree.models(*item)]
+    """The model of this `name` among MATLAB variables or, without a name, their only model."""
+    found: list[matlab_tree.Model] = []
+    for variable, node in variables.items():
+        found += matlab_tree.models(variable, node)
     if name is not None:
         found = [model for model in found if model.name == name]
-    found = [model for model in found if model.weights is not None] or found
+    # A cell of matrices may be something other than factors, so a ktensor is preferred.
+    ktensors = [model for model in found if model.weights is not None]
+    found = ktensors or found
     if not found:
-        raise ValueError(
-            f"it holds no model{f' named {name!r}' if name else ''}: for data use load_tensor"
-        )
+        wanted = f"model named {name!r}" if name else "model"
+        raise ValueError(f"it holds no {wanted}: for data use load_tensor")
     if len(found) > 1:
-        kind = "cells of factors" if found[0].weights is None else "ktensors"
-        raise ValueError(f"it holds several {kind}, {', '.join(m.name for m in found)}: pass name=")
+        what = "ktensors" if ktensors else "cells of factors"
+        names = ", ".join(model.name for model in found)
+        raise ValueError(f"it holds several {what}, {names}: pass name=")
     return CPModel(*found[0].read())
 
 
 @contextmanager
 def _reading(path: str) -> Iterator[str]:
-    """Gives the format. Parsers fail on damage in many ways, and all become one ValueError."""
+    """Yield the file's format, and turn a failure in the block into a ValueError with the path.
+
+    Parsers raise many classes of exception on a damaged file, so any unexpected one is reported as
+    damage. A missing package, and a warning that the user has made an error, pass unchanged.
+    """
     check_readable(path)
     try:
         yield format_of(path)
@@ -244,34 +324,40 @@ def _reading(path: str) -> Iterator[str]:
 
 
 @contextmanager
-def _entries(path: str, kind: str, name: str | None) -> Iterator[list[Entry]]:
+def _stored_arrays(path: str, file_format: str, name: str | None) -> Iterator[list[StoredArray]]:
+    """Yield the arrays that a file holds. They can be read as long as the block keeps it open."""
     from . import hdf5, numpy_files
 
-    if kind == "npz":
-        with numpy_files.npz_entries(path) as entries:
-            yield entries
-    elif kind == "hdf5":
+    if file_format == "npz":
+        with numpy_files.npz_arrays(path) as arrays:
+            yield arrays
+    elif file_format == "hdf5":
         with hdf5.opened(path) as file:
-            yield hdf5.plain_entries(file, name)
-    elif kind == "netcdf":
-        from .netcdf import netcdf_entries
+            yield hdf5.plain_arrays(file, name)
+    elif file_format == "netcdf":
+        from .netcdf import netcdf_arrays
 
-        with netcdf_entries(path) as entries:
-            yield entries
+        with netcdf_arrays(path) as arrays:
+            yield arrays
     else:
-        with _matlab_variables(path, kind, name) as variables:
-            yield [entry for item in variables.items() for entry in matlab_tree.entries(*item)]
+        with _matlab_variables(path, file_format, name) as variables:
+            arrays = []
+            for variable, node in variables.items():
+                arrays += matlab_tree.arrays_in(variable, node)
+            yield arrays
 
 
 @contextmanager
 def _matlab_variables(
-    path: str, kind: str, name: str | None
+    path: str, file_format: str, name: str | None
 ) -> Iterator[Mapping[str, matlab_tree.Node]]:
-    if kind in ("v4", "v5"):
+    """Yield the variables of a MATLAB file by name. A file of another format has none."""
+    if file_format in ("v4", "v5"):
         from .matlab_v5 import read_variables
 
-        yield read_variables(path, kind, name and _variable_of(name))
-    elif kind == "v7.3":
+        wanted = _variable_of(name) if name else None
+        yield read_variables(path, file_format, wanted)
+    elif file_format == "v7.3":
         from . import hdf5
 
         with hdf5.opened(path) as file:

@@ -21,6 +21,7 @@ _CHAR_CLASS = 4
 
 
 def byte_order(header: bytes) -> str:
+    """The byte order as a prefix for `struct`. A little-endian file's header ends in "IM"."""
     return "<" if header[-2:] == b"IM" else ">"
 
 
@@ -40,7 +41,7 @@ def variable_spans(file: IO[bytes], size: int) -> Iterator[tuple[int, int]]:
 def single_variables(file: IO[bytes], size: int) -> Iterator[io.BytesIO]:
     """Each variable as a file of its own, with all its text emptied.
 
-    SciPy fails on text with a character beyond U+FFFF, and text is never what is wanted.
+    SciPy fails on text with a character beyond U+FFFF. Emptying it keeps the numbers readable.
     """
     spans = list(variable_spans(file, size))
     file.seek(0)
@@ -60,10 +61,11 @@ def single_variables(file: IO[bytes], size: int) -> Iterator[io.BytesIO]:
 def _empty_text(body: bytearray, position: int, end: int, order: str) -> None:
     """Set to 0 × 0 the size of every character array between two offsets, at any depth."""
     while position + 8 <= end:
-        kind, length = struct.unpack_from(f"{order}II", body, position)
+        element_type, length = struct.unpack_from(f"{order}II", body, position)
         # A short element keeps its length beside its type, and its data inside the tag.
-        length = 0 if kind >> 16 else length
-        if kind == _MATRIX and length:
+        if element_type >> 16:
+            length = 0
+        if element_type == _MATRIX and length:
             # A matrix has its flags, whose low byte is the class, at 16, and its sizes at 32.
             flags = struct.unpack_from(f"{order}I", body, position + 16)[0]
             if flags & 0xFF == _CHAR_CLASS:

@@ -1,4 +1,8 @@
-"""MATLAB variables, whichever file format they came from, and the tensors among them."""
+"""A tree of MATLAB values that is the same for all file formats, and the tensors and models in it.
+
+`matlab_v5.py` and `hdf5.py` build the tree from the classes of `Node`. `arrays_in` finds the arrays
+in it for `load_tensor`, and `models` the CP models for `load_model`.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,8 @@ from .._inputs.coordinates import is_sorted
 from .._utils.types import Array, Shape
 from .._utils.validate import format_shape
 from .._utils.warnings import DataWarning, warn
-from .catalogue import Axis, Entry, unreadable
-from .entry_list import Listed, as_dense, listed
+from .catalogue import Axis, StoredArray, unreadable
+from .entry_list import CooTensor, as_dense, checked_coo
 
 
 class Numeric(NamedTuple):
@@ -22,7 +26,7 @@ class Numeric(NamedTuple):
 
     shape: Shape
     read: Callable[[], Any]
-    # If the array is sparse, `read` gives a `Listed`.
+    # If the array is sparse, `read` gives a `CooTensor`.
     is_sparse: bool = False
 
 
@@ -65,26 +69,30 @@ def classdef_object(class_name: str) -> Unreadable:
     )
 
 
-def entries(name: str, node: Node) -> Iterator[Entry]:
+def arrays_in(name: str, node: Node) -> Iterator[StoredArray]:
     """Every numeric array in a variable, named as in MATLAB."""
     if isinstance(node, Numeric):
-        yield Entry(name, node.shape, node.read, is_secondary=node.is_sparse)
+        yield StoredArray(name, node.shape, node.read, is_secondary=node.is_sparse)
     elif isinstance(node, Unreadable):
         yield unreadable(name, *node)
-    elif isinstance(node, Record) and (entry := _checked_object(name, node)) is not None:
-        yield entry
     elif isinstance(node, Record | Cells):
         if isinstance(node, Cells):
-            yield from _stack(name, node)
-        for part in _children(name, node):
-            yield from entries(*part)
+            yield from _whole_cell(name, node)
+        else:
+            tensor = _tensor_object_or_unreadable(name, node)
+            if tensor is not None:
+                # The fields of a tensor object are not offered as arrays of their own.
+                yield tensor
+                return
+        for child_name, child in _children(name, node):
+            yield from arrays_in(child_name, child)
 
 
 def _children(name: str, node: Record | Cells) -> Iterator[tuple[str, Node]]:
     """The fields of a struct or the items of a cell, each with its name in MATLAB's syntax."""
     if isinstance(node, Record):
         return ((f"{name}.{field}", value) for field, value in node.fields.items())
-    left, right = node.brackets[0], node.brackets[1]
+    left, right = tuple(node.brackets)
     return ((f"{name}{left}{place}{right}", item) for place, item in enumerate(node.items, 1))
 
 
@@ -95,8 +103,11 @@ def _item_shapes(cells: Cells) -> list[Shape]:
     return [item.shape for item in arrays] if is_list else []
 
 
-def _stack(name: str, cells: Cells) -> Iterator[Entry]:
-    """The entry for a whole cell: equal arrays stacked along a new first axis, or a ragged list."""
+def _whole_cell(name: str, cells: Cells) -> Iterator[StoredArray]:
+    """A cell as one array: equal items stacked along a new first axis, or a list of matrices.
+
+    Nothing is yielded for a cell of vectors or scalars, or of anything but dense arrays.
+    """
     shapes = _item_shapes(cells)
     if not shapes or sum(size > 1 for size in shapes[0]) < 2:
         return
@@ -107,46 +118,50 @@ def _stack(name: str, cells: Cells) -> Iterator[Entry]:
     other = next((place for place, shape in enumerate(shapes) if shape != shapes[0]), None)
     if other is None:
         shape = (len(shapes), *shapes[0])
-        yield Entry(name, shape, lambda: np.stack(read_items()), is_secondary=True)
+        yield StoredArray(name, shape, lambda: np.stack(read_items()), is_secondary=True)
     elif all(len(shape) == 2 for shape in shapes):
         shape = (len(shapes), *map(max, zip(*shapes, strict=True)))
-        yield Entry(name, shape, read_items, is_secondary=True, is_ragged=True)
+        yield StoredArray(name, shape, read_items, is_secondary=True, is_ragged=True)
     else:
         first = format_shape(shapes[0])
         sizes = f"item 1 is {first} and item {other + 1} is {format_shape(shapes[other])}"
         yield unreadable(name, f"cannot be stacked, since {sizes}")
 
 
-def _checked_object(name: str, record: Record) -> Entry | None:
+def _tensor_object_or_unreadable(name: str, record: Record) -> StoredArray | None:
     try:
         return _tensor_object(name, record)
     except (KeyError, ValueError):
         return unreadable(name, f"is a {record.class_name} without the fields that it should have")
 
 
-def _tensor_object(name: str, record: Record) -> Entry | None:
-    """The entry for a PLS_Toolbox DataSet or a Tensor Toolbox tensor, and otherwise None."""
+def _tensor_object(name: str, record: Record) -> StoredArray | None:
+    """The array of a PLS_Toolbox DataSet or a Tensor Toolbox tensor. None for any other record."""
     data = record.fields.get("data")
     if record.class_name == "dataset" and isinstance(data, Numeric):
         read = partial(_read_dataset, name, data, record)
-        return Entry(name, data.shape, read, axes=partial(_axes, data.shape, record))
+        return StoredArray(name, data.shape, read, axes=partial(_axes, data.shape, record))
     if record.class_name not in ("tensor", "sptensor"):
         return None
     shape = tuple(int(size) for size in numbers(record.fields["size"]).ravel())
     if record.class_name == "tensor":
         # MATLAB drops trailing axes of length 1 from the data.
-        return Entry(name, shape, lambda: numbers(data).reshape(shape, order="F"))
-    return Entry(name, shape, partial(_read_sparse, shape, record))
+        return StoredArray(name, shape, lambda: numbers(data).reshape(shape, order="F"))
+    return StoredArray(name, shape, partial(_read_sparse, shape, record))
 
 
-def _read_sparse(shape: Shape, record: Record) -> Listed:
+def _read_sparse(shape: Shape, record: Record) -> CooTensor:
+    """A Tensor Toolbox sptensor, whose subscripts count from 1."""
     subscripts = numbers(record.fields["subs"]).reshape(-1, len(shape)).astype(float)
-    return listed(shape, subscripts, numbers(record.fields["vals"]).ravel(), base=1)
+    return checked_coo(shape, subscripts, numbers(record.fields["vals"]).ravel(), base=1)
 
 
 def _read_dataset(name: str, data: Numeric, record: Record) -> Array:
+    """All data of a DataSet, with a warning if it marks some slices as excluded."""
+    # Some versions of the DataSet call the field "includ".
     included = record.fields.get("include") or record.fields.get("includ")
-    if isinstance(included, Cells) and (excluded := _exclusions(data.shape, included)):
+    excluded = _exclusions(data.shape, included) if isinstance(included, Cells) else []
+    if excluded:
         warn(
             f"the DataSet {name} marks rows as excluded, and they are loaded all the same: "
             + "; ".join(excluded),
@@ -166,7 +181,8 @@ def _axes(shape: Shape, record: Record) -> list[Axis]:
         cells = record.fields.get(field)
         if not isinstance(cells, Cells) or not cells.shape or mode >= cells.shape[0]:
             return None
-        return next(iter(cells.items[mode + column * cells.shape[0] :]), None)
+        position = mode + column * cells.shape[0]
+        return cells.items[position] if position < len(cells.items) else None
 
     def texts(node: Node) -> list[str]:
         return [row.strip() for row in node.read()] if isinstance(node, Text) else []
@@ -179,22 +195,27 @@ def _axes(shape: Shape, record: Record) -> list[Axis]:
         values = np.ravel(numbers(scale)) if has_scale else None
         # A scale that neither rises nor falls only numbers the slices, so text labels win.
         is_scale = values is not None and is_sorted(values.astype(float)) and np.ptp(values) > 0
-        field = "label" if len(labels) == size and not is_scale else "axisscale"
-        names = [*texts(item("title", mode)), *texts(item(field, mode, 1))]
-        name = next(filter(None, names), None)
-        axes.append(Axis(name, np.array(labels) if field == "label" else values))
+        field = "axisscale"
+        if len(labels) == size and not is_scale:
+            field = "label"
+            values = np.array(labels)
+        names = [*texts(item("title", mode)), *texts(item(field, mode, column=1))]
+        first_name = next((name for name in names if name), None)
+        axes.append(Axis(first_name, values))
     return axes
 
 
 def _exclusions(shape: Shape, included: Cells) -> list[str]:
     """For each mode in which a DataSet excludes some slices, a phrase that says which."""
-    lists = included.items[: included.shape[0]]
-    counts = [math.prod(item.shape) if isinstance(item, Numeric) else 0 for item in lists]
-    return [
-        f"{size - count} of {size} in mode {mode} (indices {_excluded_ranges(size, item)})"
-        for mode, (size, count, item) in enumerate(zip(shape, counts, lists, strict=False))
-        if 0 < count < size
-    ]
+    # The first column of the cell has, for each mode, the indices of the included slices.
+    by_mode = included.items[: included.shape[0]]
+    phrases = []
+    for mode, (size, indices) in enumerate(zip(shape, by_mode, strict=False)):
+        n_included = math.prod(indices.shape) if isinstance(indices, Numeric) else 0
+        if 0 < n_included < size:
+            ranges = _excluded_ranges(size, indices)
+            phrases.append(f"{size - n_included} of {size} in mode {mode} (indices {ranges})")
+    return phrases
 
 
 def _excluded_ranges(size: int, included: Node) -> str:
@@ -219,13 +240,14 @@ class Model(NamedTuple):
 def models(name: str, node: Node) -> Iterator[Model]:
     """Every CP model in a variable, at any depth of cells and structs."""
     if isinstance(node, Record) and node.class_name == "ktensor":
-        if isinstance(cells := node.fields.get("u"), Cells):
-            yield Model(name, node.fields.get("lambda"), cells)
+        factors = node.fields.get("u")
+        if isinstance(factors, Cells):
+            yield Model(name, node.fields.get("lambda"), factors)
     elif isinstance(node, Cells) and _holds_factors(node):
         yield Model(name, None, node)
     elif isinstance(node, Cells) or (isinstance(node, Record) and node.class_name == "struct"):
-        for part in _children(name, node):
-            yield from models(*part)
+        for child_name, child in _children(name, node):
+            yield from models(child_name, child)
 
 
 def _holds_factors(cells: Cells) -> bool:

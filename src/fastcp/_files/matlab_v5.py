@@ -1,7 +1,7 @@
 """MATLAB files of versions 4 to 7, read by SciPy.
 
-Versions 5 to 7 share one format, so `kind` is "v4" or "v5". Variables are returned as the `Node`s
-of `matlab_tree.py`, where None stands for a value without numbers, such as a function handle.
+Versions 5 to 7 share one format, so `file_format` is "v4" or "v5". Variables are returned as the
+`Node`s of `matlab_tree.py`, where None stands for a value without numbers.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from scipy.io.matlab import MatlabFunction, MatlabOpaque
 
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
-from .entry_list import Listed
+from .entry_list import CooTensor
 from .matlab_check import check_structure
 from .matlab_split import HEADER_BYTES, single_variables, variable_spans
 from .matlab_tree import Cells, Node, Numeric, Record, Text, Unreadable, classdef_object
@@ -31,6 +31,7 @@ Source = str | io.BytesIO
 
 
 def _load(source: Source, names: list[str] | None, **options: Any) -> dict[str, Any]:
+    """SciPy's `loadmat` for the named variables, or for all, after a check of their structure."""
     with open(source, "rb") if isinstance(source, str) else nullcontext(source) as file:
         file.seek(0)
         # SciPy takes a file with a zero among its first bytes for version 4, which it reads safely.
@@ -57,23 +58,26 @@ def read_fields(path: str, names: list[str] | None = None) -> dict[str, Any]:
     return _load(path, names)
 
 
-def read_variables(path: str, kind: str, wanted: str | None) -> dict[str, Node]:
+def read_variables(path: str, file_format: str, wanted: str | None) -> dict[str, Node]:
     """The variable called `wanted` if there is one, and otherwise all variables.
 
     If SciPy fails on a v5 file, its variables are read one at a time, so that one that is damaged
     does not hide the others.
     """
-    _check_sizes(path, kind)
+    _check_sizes(path, file_format)
     try:
-        return (wanted and _variables(path, [wanted])) or _variables(path, None)
+        variables = _variables(path, [wanted]) if wanted else {}
+        return variables or _variables(path, None)
     except MemoryError:
         raise
     except Exception:
-        if kind == "v4":
+        if file_format == "v4":
             raise
     with open(path, "rb") as file:
-        parts = map(_single_variable, single_variables(file, os.path.getsize(path)))
-        return {name: node for part in parts for name, node in part.items()}
+        variables = {}
+        for source in single_variables(file, os.path.getsize(path)):
+            variables |= _single_variable(source)
+        return variables
 
 
 def _variables(source: Source, names: list[str] | None) -> dict[str, Node]:
@@ -81,17 +85,19 @@ def _variables(source: Source, names: list[str] | None) -> dict[str, Node]:
     for name, value in _load(source, names).items():
         # SciPy does not list an opaque object under its name, which is in one of its fields.
         true_name = _opaque_field(value, "s0") or name
-        variables[true_name] = _node(value, cache(partial(_load_in_matlab_types, source, name)))
+        load_typed = cache(partial(_load_in_matlab_types, source, name))
+        variables[true_name] = _node(value, load_typed)
     return variables
 
 
 def _single_variable(source: io.BytesIO) -> dict[str, Node]:
+    """The node of a file's only variable by its name. It is `Unreadable` if SciPy fails on it."""
     try:
         return _variables(source, None)
     except Exception as error:
         problem = f"is truncated or damaged ({type(error).__name__}: {error})"
-        listed = _listed_variables(source) or [("a variable", (), "")]
-        return {name: Unreadable(problem, shape) for name, shape, _ in listed}
+        described = _listed_variables(source) or [("a variable", (), "")]
+        return {name: Unreadable(problem, shape) for name, shape, _ in described}
 
 
 def _load_in_matlab_types(source: Source, name: str) -> Any:
@@ -113,37 +119,39 @@ def _opaque_field(value: Any, *fields: str) -> str:
     return ""
 
 
-def _listed(matrix: Any) -> Listed:
+def _as_coo(matrix: Any) -> CooTensor:
     if matrix.format == "csc":
         # SciPy's compiled conversion trusts the indices, and damaged ones could crash it.
         matrix.check_format(full_check=True)
     entries = matrix.tocoo()
-    return Listed(matrix.shape, np.stack([entries.row, entries.col], axis=1), entries.data)
+    return CooTensor(matrix.shape, np.stack([entries.row, entries.col], axis=1), entries.data)
 
 
-def _node(value: Any, typed: Callable[[], Any]) -> Node:
+def _node(value: Any, load_typed: Callable[[], Any]) -> Node:
     """The node for a value that SciPy has loaded.
 
-    MATLAB stores doubles that are whole numbers as integers, and SciPy returns them so. `typed`
-    loads the same value again in the type that it has in MATLAB.
+    MATLAB stores doubles that are whole numbers as integers, and SciPy returns them so.
+    `load_typed` loads the same value again in the type that it has in MATLAB.
     """
     if isinstance(value, str):
         return Unreadable(f"is damaged ({value})")
     if isinstance(value, MatlabOpaque):
         return classdef_object(_opaque_field(value, "s2", "_Class"))
     if hasattr(value, "tocoo"):
-        return Numeric(value.shape, partial(_listed, value), is_sparse=True)
+        return Numeric(value.shape, partial(_as_coo, value), is_sparse=True)
     if not isinstance(value, np.ndarray) or isinstance(value, MatlabFunction):
         return None
+    if value.dtype.kind in "iu":
+        return Numeric(value.shape, load_typed)
     if value.dtype.kind in NUMERIC_KINDS:
-        return Numeric(value.shape, typed if value.dtype.kind in "iu" else lambda: value)
+        return Numeric(value.shape, lambda: value)
     if value.dtype.kind == "U":
         return Text(value.ravel().tolist)
     if value.dtype.kind != "O" and not value.dtype.names:
         return None
 
     def item(*keys: Any) -> Node:
-        return _node(_descend(value, keys), lambda: _descend(typed(), keys))
+        return _node(_descend(value, keys), lambda: _descend(load_typed(), keys))
 
     # MATLAB numbers the items of an array in Fortran order.
     places = [place[::-1] for place in np.ndindex(value.shape[::-1])]
@@ -159,22 +167,23 @@ def _node(value: Any, typed: Callable[[], Any]) -> Node:
 
 
 def _descend(value: Any, keys: tuple[Any, ...]) -> Array:
+    """The part of a nested value at ``value[keys[0]][keys[1]]…``."""
     for key in keys:
         value = value[key]
     return value
 
 
-def _check_sizes(path: str, kind: str) -> None:
+def _check_sizes(path: str, file_format: str) -> None:
     """Refuse a file whose variables claim more bytes than it has, before any are allocated."""
     size = os.path.getsize(path)
     with open(path, "rb") as file:
-        if kind == "v5":
+        if file_format == "v5":
             ends = [HEADER_BYTES, *(stop for _, stop in variable_spans(file, size))]
             if ends[-1] != size:
                 cause = f"its last variable does not end at byte {size}"
                 raise ValueError(f"it is truncated or damaged: {cause}")
-        listed = _listed_variables(file)
-    for name, shape, class_name in listed:
+        described = _listed_variables(file)
+    for name, shape, class_name in described:
         if class_name != "sparse" and not 0 <= math.prod(shape) <= size * MAX_COMPRESSION_RATIO:
             claim = f"{name} is {format_shape(shape)}"
             raise ValueError(f"it claims that {claim}, impossible in {size} bytes")

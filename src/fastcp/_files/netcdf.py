@@ -13,8 +13,8 @@ from scipy.io import netcdf_file
 from .._inputs.encoding import ATTRIBUTES, DEFAULT_FILLS, Encoding
 from .._utils.types import Array
 from .._utils.validate import NUMERIC_KINDS
-from .axes import NOTES, as_text, notes_in
-from .catalogue import Axis, Entry
+from .axes import KEPT_ATTRIBUTES, as_text, kept_attributes
+from .catalogue import Axis, StoredArray
 
 
 class _File(netcdf_file):  # type: ignore[misc]
@@ -23,19 +23,21 @@ class _File(netcdf_file):  # type: ignore[misc]
     def _read_att_array(self) -> dict[str, Any]:
         # SciPy lets an attribute called "data" or "mode" replace its own member of that name.
         attributes = super()._read_att_array()
-        return {name: value for name, value in attributes.items() if name in ATTRIBUTES + NOTES}
+        used = ATTRIBUTES + KEPT_ATTRIBUTES
+        return {name: value for name, value in attributes.items() if name in used}
 
 
 @contextmanager
-def netcdf_entries(path: str) -> Iterator[list[Entry]]:
+def netcdf_arrays(path: str) -> Iterator[list[StoredArray]]:
+    """Yield the numeric variables of a file."""
     with open(path, "rb") as raw, _File(raw, mmap=False) as file:
-        entries = []
+        arrays = []
         for key, variable in file.variables.items():
             if variable.data.dtype.kind in NUMERIC_KINDS:
                 read = partial(_decoded, variable)
                 axes = partial(_axes, file.variables, variable)
-                entries.append(Entry(_name(key), variable.shape, read, axes=axes))
-        yield entries
+                arrays.append(StoredArray(_name(key), variable.shape, read, axes=axes))
+        yield arrays
 
 
 def _name(key: str) -> str:
@@ -44,6 +46,7 @@ def _name(key: str) -> str:
 
 
 def _decoded(variable: Any) -> Array:
+    """A variable's values, with NaN for missing ones, and with its scale and offset applied."""
     dtype = variable.data.dtype
     encoding = Encoding(vars(variable), dtype, DEFAULT_FILLS.get(dtype.str[1:]))
     return encoding.decode(variable.data, keep_integers=True)
@@ -58,5 +61,7 @@ def _axis(key: str, scale: Any) -> Axis:
     if scale is None or scale.dimensions[:1] != (key,):
         return Axis(_name(key))
     if scale.data.dtype.kind in NUMERIC_KINDS:
-        return Axis(_name(key), _decoded(scale), notes_in(vars(scale)))
-    return Axis(_name(key), np.array([as_text(row.tobytes().rstrip(b"\0")) for row in scale.data]))
+        return Axis(_name(key), _decoded(scale), kept_attributes(vars(scale)))
+    # Text labels are the rows of a character matrix, padded with zeros.
+    labels = [as_text(row.tobytes().rstrip(b"\0")) for row in scale.data]
+    return Axis(_name(key), np.array(labels))

@@ -19,8 +19,8 @@ from .._inputs.foreign_sparse import as_sparse
 from .._utils.sizes import check_memory, format_bytes
 from .._utils.types import Array, Shape
 from .._utils.validate import NUMERIC_KINDS, format_shape
-from .catalogue import Entry, unreadable
-from .entry_list import Listed, listed
+from .catalogue import StoredArray, unreadable
+from .entry_list import CooTensor, checked_coo
 
 # The record that ends a zip archive: its signature, and the number of members.
 _END_RECORD = struct.Struct("<4s6xH10x")
@@ -40,26 +40,27 @@ def read_npy(path: str, mmap: bool) -> Array:
 
 
 @contextmanager
-def npz_entries(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[Entry]]:
-    """An entry for each array whose `dtype.kind` is among `kinds`, and for each damaged one."""
+def npz_arrays(path: str, kinds: str = NUMERIC_KINDS) -> Iterator[list[StoredArray]]:
+    """Yield the arrays whose `dtype.kind` is among `kinds`, and those that cannot be read."""
     with zipfile.ZipFile(path) as archive:
-        entries = []
-        for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                name = member.filename.removesuffix(".npy")
-                try:
-                    with archive.open(member) as file:
-                        shape, dtype = _header(file)
-                except (ValueError, zipfile.BadZipFile, zlib.error) as error:
-                    entries.append(unreadable(name, f"is truncated or damaged ({error})"))
-                    continue
-                if dtype.kind in kinds:
-                    entries.append(Entry(name, shape, partial(_read_member, archive, member)))
-                elif dtype.hasobject and kinds == NUMERIC_KINDS:
-                    entries.append(
-                        unreadable(name, "holds pickled objects, which are never loaded")
-                    )
-        yield entries
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        arrays = [_array_of(archive, member, kinds) for member in members]
+        yield [array for array in arrays if array is not None]
+
+
+def _array_of(archive: zipfile.ZipFile, member: zipfile.ZipInfo, kinds: str) -> StoredArray | None:
+    """A member of the archive, described by its header. None if its dtype is of another kind."""
+    name = member.filename.removesuffix(".npy")
+    try:
+        with archive.open(member) as file:
+            shape, dtype = _header(file)
+    except (ValueError, zipfile.BadZipFile, zlib.error) as error:
+        return unreadable(name, f"is truncated or damaged ({error})")
+    if dtype.kind in kinds:
+        return StoredArray(name, shape, partial(_read_member, archive, member))
+    if dtype.hasobject and kinds == NUMERIC_KINDS:
+        return unreadable(name, "holds pickled objects, which are never loaded")
+    return None
 
 
 def has_member(path: str, name: str) -> bool:
@@ -84,27 +85,30 @@ def verify_archive(path: str) -> None:
         raise ValueError(f"it is damaged: it lists {len(members)} of its {n_members} members")
 
 
-def sparse_content(path: str, entries: list[Entry]) -> Listed | None:
+def sparse_content(path: str, arrays: list[StoredArray]) -> CooTensor | None:
     """The sparse tensor that an archive holds, or None if it is an ordinary archive of arrays.
 
     The layouts are those of pydata's `save_npz`, of SciPy's, and the three arrays `indices`,
     `values` and `shape`.
     """
-    read: dict[str, Any] = {entry.name: entry.read for entry in entries}
-    if {"data", "shape", "fill_value"} < read.keys() and read.keys() & {"coords", "indptr"}:
+    read: dict[str, Any] = {array.name: array.read for array in arrays}
+    names = set(read)
+    has_data_and_shape = {"data", "shape"} <= names
+    if has_data_and_shape and "fill_value" in names and names & {"coords", "indptr"}:
         # This is pydata's layout, whose fill value SciPy would take for zero.
         if "coords" not in read or read["fill_value"]() != 0:
             raise ValueError(
                 "it is a pydata array other than COO with a fill_value of 0: use sparse.load_npz"
             )
         shape = tuple(read["shape"]().tolist())
-        return listed(shape, read["coords"]().T, read["data"](), base=0)
-    if {"data", "shape"} < read.keys() and read.keys() & {"indptr", "row", "coords", "offsets"}:
+        return checked_coo(shape, read["coords"]().T, read["data"](), base=0)
+    if has_data_and_shape and names & {"indptr", "row", "coords", "offsets"}:
         from scipy.sparse import load_npz
 
         tensor = as_sparse("it", load_npz(path))
-        return Listed(tensor.shape, tensor.indices, tensor.values)
-    if not {"indices", "values", "shape"} <= read.keys() or any(len(e.shape) > 2 for e in entries):
+        return CooTensor(tensor.shape, tensor.indices, tensor.values)
+    has_dense_tensor = any(len(array.shape) > 2 for array in arrays)
+    if has_dense_tensor or not {"indices", "values", "shape"} <= names:
         return None
     shape = tuple(read["shape"]().tolist())
     indices = read["indices"]()
@@ -113,7 +117,7 @@ def sparse_content(path: str, entries: list[Entry]) -> Listed | None:
         raise ValueError(
             f"its indices must be {values.size}×{len(shape)}, but are {format_shape(indices.shape)}"
         )
-    return listed(shape, indices, values.ravel(), 0)
+    return checked_coo(shape, indices, values.ravel(), base=0)
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:

@@ -1,4 +1,7 @@
-"""Reading the files that `CPModel.save` wrote, after a check that they are whole."""
+"""Reading the files that a model's `save` wrote, after a check that they are whole.
+
+`_model/archive.py` defines the fields of these files, and decodes them.
+"""
 
 from __future__ import annotations
 
@@ -15,11 +18,11 @@ from .._parafac2.result import Parafac2Result
 from .._utils.validate import NUMERIC_KINDS
 
 
-def saved_fields(path: str, kind: str) -> Mapping[str, Any] | None:
-    """The fields of a saved model, or None for a file that something else wrote."""
-    if kind == "v5":
+def saved_fields(path: str, file_format: str) -> Mapping[str, Any] | None:
+    """A saved model's arrays and header by name, or None for a file that fastcp did not write."""
+    if file_format == "v5":
         return _matlab_fields(path)
-    if kind == "npz":
+    if file_format == "npz":
         return _numpy_fields(path)
     return None
 
@@ -29,31 +32,37 @@ def saved_model(fields: Mapping[str, Any]) -> Any:
     weights, factors, keywords = decode(fields)
     # A later release may have saved details that this one does not know.
     known = {key: keywords[key] for key in (*DETAILS, "dims", "coords") if key in keywords}
-    if (slices := decode_slices(fields)) is not None:
+    slices = decode_slices(fields)
+    if slices is not None:
         return Parafac2Result(CPResult(weights, factors, **known), *slices)
-    if (blocks := decode_blocks(fields)) is not None:
+    blocks = decode_blocks(fields)
+    if blocks is not None:
         return CoupledResult(CPResult(weights, factors, **known), *blocks)
+    # Only the result of a fit has a history.
     model_class = CPResult if "history" in known else CPModel
     return model_class(weights, factors, **known)
 
 
 def _numpy_fields(path: str) -> Mapping[str, Any] | None:
-    from .numpy_files import has_member, npz_entries, verify_archive
+    from .numpy_files import has_member, npz_arrays, verify_archive
 
     if not has_member(path, HEADER):
         return None
     verify_archive(path)
-    with npz_entries(path, NUMERIC_KINDS + "U") as entries:
-        return {entry.name: entry.read() for entry in entries}
+    # The header is a Unicode string, whose kind of dtype is "U".
+    with npz_arrays(path, NUMERIC_KINDS + "U") as arrays:
+        return {array.name: array.read() for array in arrays}
 
 
 def _matlab_fields(path: str) -> Mapping[str, Any] | None:
     from .matlab_v5 import read_fields
 
-    marks = read_fields(path, [HEADER, "factor_0", MATLAB_CELL])
-    if HEADER not in marks:
-        if len(marks) == 2:
-            # The cell would pass for a model of the N-way Toolbox, without the weights.
+    # Only these variables are read at first, since another program's file may be large.
+    markers = read_fields(path, [HEADER, "factor_0", MATLAB_CELL])
+    if HEADER not in markers:
+        if "factor_0" in markers and MATLAB_CELL in markers:
+            # fastcp wrote this file. Without an error here, its cell of factors would be read as a
+            # model of the N-way Toolbox, and the weights would be lost.
             raise ValueError(f"it is damaged: it has lost the variable {HEADER!r}")
         return None
     fields = read_fields(path)
@@ -62,9 +71,10 @@ def _matlab_fields(path: str) -> Mapping[str, Any] | None:
 
 
 def _check_copies_agree(fields: Mapping[str, Any]) -> None:
-    """A MATLAB file holds the factors twice, and the cell of them is its last variable.
+    """Raise ValueError unless a MATLAB file's `factor_n` equal their copies in its cell array.
 
-    Without compression, as earlier releases wrote it, the file has no other check of its numbers.
+    The cell is the last variable, so it is missing from a truncated file. Earlier releases wrote
+    without compression, and so without checksums: their files have no other check of the numbers.
     """
     if MATLAB_CELL not in fields:
         raise ValueError(f"it is truncated: its last variable, {MATLAB_CELL!r}, is missing")

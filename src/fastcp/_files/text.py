@@ -10,7 +10,7 @@ import numpy as np
 from .._utils.types import Array, Shape
 from .._utils.validate import format_shape
 from .._utils.warnings import DataWarning, warn
-from .entry_list import Listed, listed
+from .entry_list import CooTensor, checked_coo
 from .text_reader import TextReader, open_text
 
 _KINDS = ("tensor", "matrix", "sptensor", "ktensor")
@@ -24,32 +24,32 @@ _BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 def _read_kind(reader: TextReader) -> tuple[str, list[str]]:
     """The first word of the header, which is one of `_KINDS`, and the flags that follow it."""
     kind, *rest = (word.lower() for word in reader.words("the kind of tensor"))
-    kind = "matrix" if kind == "facmatrix" else kind
+    if kind == "facmatrix":
+        # GenTen's name for a matrix.
+        kind = "matrix"
     if kind not in _KINDS:
         is_text = kind.isprintable() and "\ufffd" not in kind
-        found = repr(kind[:20]) if is_text else "binary data"
+        found = "binary data"
+        if is_text:
+            found = f"{kind[:20]!r}. If it is a table: {_READ_AS_TABLE}"
         raise ValueError(
             "its format is none of .npy, .npz, MATLAB, HDF5, NetCDF, FROSTT, OpenFluor and Tensor "
             "Toolbox text, which begins with 'tensor', 'sptensor', 'ktensor' or 'matrix', not with "
-            + (f"{found}. If it is a table: {_READ_AS_TABLE}" if is_text else found)
+            + found
         )
     return kind, rest
 
 
 def read_tensor(
     path: str, index_base: int | None, sparse: bool, matrix_order: str | None
-) -> Array | Listed:
+) -> Array | CooTensor:
     """Read a text file in the format that its first line shows. See `load_tensor` for options."""
     with open_text(path) as reader:
-        first = " ".join(reader.peek()).lower()
+        first_line = " ".join(reader.peek()).lower()
         name = path.lower().removesuffix(".gz")
-        has_separators = first.isprintable() and ("," in first or ";" in first)
-        looks_like_csv = has_separators or name.endswith((".csv", ".tsv"))
-        if looks_like_csv and not name.endswith(".tns") and first.split()[0] not in _KINDS:
-            raise ValueError(
-                f"it is a table (CSV), which can hold a tensor in many ways: {_READ_AS_TABLE}"
-            )
-        if first.lstrip("+-.")[:1].isdecimal():
+        _refuse_csv(first_line, name)
+        begins_with_number = first_line.lstrip("+-.")[:1].isdecimal()
+        if begins_with_number:
             # Any table of whole numbers could pass for FROSTT's format, so it must be asked for.
             if not (sparse or name.endswith(".tns")):
                 raise ValueError(
@@ -58,7 +58,7 @@ def read_tensor(
                     f"numpy.loadtxt. If it is a table with labels: {_READ_AS_TABLE}"
                 )
             # An entry has at least three numbers, so a shorter line gives the order.
-            if len(first.split()) < 3 and first.replace(" ", "").isdecimal():
+            if len(first_line.split()) < 3 and first_line.replace(" ", "").isdecimal():
                 return _read_frostt_with_sizes(reader, index_base)
             return _read_frostt(reader, index_base)
         kind, flags = _read_kind(reader)
@@ -68,6 +68,7 @@ def read_tensor(
             return _read_matrix(reader, matrix_order)
         if kind == "tensor":
             return _read_dense(reader, "F")
+        # What remains is an sptensor: its shape, its number of entries, and a line for each.
         shape = reader.shape()
         (count,) = reader.integers("the number of entries", 1)
         columns = len(shape) + 1
@@ -76,10 +77,20 @@ def read_tensor(
     if index_base is None:
         stated = [_BASES[flag] for flag in flags if flag in _BASES]
         index_base = stated[0] if stated else _infer_base(shape, rows[:, :-1])
-    return listed(shape, rows[:, :-1], rows[:, -1], index_base)
+    return checked_coo(shape, rows[:, :-1], rows[:, -1], index_base)
 
 
-def _read_frostt(reader: TextReader, index_base: int | None) -> Listed:
+def _refuse_csv(first_line: str, file_name: str) -> None:
+    """Raise an error that points to pandas if the file looks like a table."""
+    has_separators = first_line.isprintable() and ("," in first_line or ";" in first_line)
+    looks_like_csv = has_separators or file_name.endswith((".csv", ".tsv"))
+    if looks_like_csv and not file_name.endswith(".tns") and first_line.split()[0] not in _KINDS:
+        raise ValueError(
+            f"it is a table (CSV), which can hold a tensor in many ways: {_READ_AS_TABLE}"
+        )
+
+
+def _read_frostt(reader: TextReader, index_base: int | None) -> CooTensor:
     """FROSTT's format: on each line the indices and the value of one entry, with no header."""
     rows = reader.table()
     if rows.shape[1] < 3:
@@ -88,10 +99,10 @@ def _read_frostt(reader: TextReader, index_base: int | None) -> Listed:
         )
     subscripts = rows[:, :-1]
     base = _frostt_base(subscripts, index_base)
-    # Each mode ends at its largest index. NaN and huge indices are left for `listed` to refuse.
+    # Each mode ends at its largest index. `checked_coo` will refuse NaN and huge indices.
     largest = np.where(subscripts < 2**53, subscripts, 0).max(axis=0)
     shape = tuple(max(int(index) + 1 - base, 1) for index in largest)
-    return listed(shape, subscripts, rows[:, -1], base)
+    return checked_coo(shape, subscripts, rows[:, -1], base)
 
 
 def _frostt_base(subscripts: Array, index_base: int | None) -> int:
@@ -101,23 +112,25 @@ def _frostt_base(subscripts: Array, index_base: int | None) -> int:
     return 0 if (subscripts == 0).any() else 1
 
 
-def _read_frostt_with_sizes(reader: TextReader, index_base: int | None) -> Listed:
+def _read_frostt_with_sizes(reader: TextReader, index_base: int | None) -> CooTensor:
     """FROSTT's format after two lines: the order, perhaps with the count of entries, and sizes."""
-    order, *count = map(int, reader.words("the order"))
+    header = [int(word) for word in reader.words("the order")]
+    order = header[0]
+    n_entries = header[1] if len(header) > 1 else None
     if order < 2 or len(reader.peek()) != order:
         raise ValueError(
-            f"its first line has {1 + len(count)} number(s), which are not 2 or more indices "
+            f"its first line has {len(header)} number(s), which are not 2 or more indices "
             "and a value, nor the order of a tensor with the sizes on the next line"
         )
     shape = reader.integers("the sizes", order)
     rows = np.empty((0, order + 1))
-    if count != [0]:
+    if n_entries != 0:
         reader.peek()
         rows = reader.table(order + 1)
-    if count and count != [len(rows)]:
-        raise ValueError(f"its header announces {count[0]} entries, but it has {len(rows)}")
+    if n_entries is not None and n_entries != len(rows):
+        raise ValueError(f"its header announces {n_entries} entries, but it has {len(rows)}")
     base = _frostt_base(rows[:, :-1], index_base)
-    return listed(shape, rows[:, :-1], rows[:, -1], base)
+    return checked_coo(shape, rows[:, :-1], rows[:, -1], base)
 
 
 def _read_dense(reader: TextReader, order: Literal["C", "F"]) -> Array:
@@ -137,7 +150,8 @@ def _read_matrix(reader: TextReader, order: str | None) -> Array:
     is_ambiguous = order is None and not is_vector and len(reader.peek()) == 1
     numbers = reader.numbers(math.prod(shape), f"a {format_shape(shape)} array")
     if is_ambiguous:
-        order, writer = ("columns", "MATLAB") if like_matlab else ("rows", "pyttb")
+        order = "columns" if like_matlab else "rows"
+        writer = "MATLAB" if like_matlab else "pyttb"
         warn(
             "the file does not tell whether its matrix is listed by columns, as MATLAB writes it, "
             f"or by rows, as pyttb and GenTen do. Its spacing is that of {writer}, so it is read "

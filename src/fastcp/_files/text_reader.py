@@ -21,6 +21,7 @@ _MAX_WORD_LENGTH = 100
 _GZIP_MARK = b"\x1f\x8b"
 # The largest factor by which deflate, the compression of gzip and of MATLAB, can shrink data.
 MAX_COMPRESSION_RATIO = 1032
+# Byte order marks. UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -46,7 +47,8 @@ class TextReader:
         """The words of the next line that has any."""
         while line := self._next_line():
             self._line_number += 1
-            if words := _words(line):
+            words = _words(line)
+            if words:
                 self.last_line = line
                 return words
         raise ValueError(f"it is truncated: it ends where {what} should be")
@@ -111,7 +113,8 @@ class TextReader:
 
     def shape(self) -> Shape:
         """A line with the order of a tensor, and then a line with its sizes."""
-        return self.integers("the sizes", self.integers("the order", 1)[0])
+        (order,) = self.integers("the order", 1)
+        return self.integers("the sizes", order)
 
     def numbers(self, count: int, what: str, columns: int = 0) -> Array:
         """The next `count` numbers. With `columns`, each line must have that many."""
@@ -140,7 +143,8 @@ class TextReader:
         converted line by line, and its unused lines are put back.
         """
         words = "".join(lines).split()
-        if len(words) <= wanted and (not columns or all(len(s.split()) == columns for s in lines)):
+        has_right_columns = not columns or all(len(line.split()) == columns for line in lines)
+        if len(words) <= wanted and has_right_columns:
             try:
                 values = np.array(words, float)
             except ValueError:
@@ -155,7 +159,8 @@ class TextReader:
         self._put_back = lines[::-1]
         while self._put_back and len(values) < wanted:
             self._line_number += 1
-            if words := _words(self._put_back.pop()):
+            words = _words(self._put_back.pop())
+            if words:
                 values += self._convert_line(words, wanted - len(values), columns)
         return np.array(values)
 

@@ -1,4 +1,7 @@
-"""The files that hold a model: .npz, and .mat with the same fields. See docs/files.md.
+"""Encoding a model as the fields of a .npz or .mat file, and decoding those fields.
+
+A file has named arrays, and one JSON string, the header, for everything else. docs/files.md lists
+the fields, and `_files/saved_models.py` reads them from disk.
 
 A released format must stay readable. Add fields freely; to change the meaning of one, raise
 FORMAT_VERSION and migrate older files in `decode`.
@@ -29,22 +32,23 @@ FORMAT_VERSION = 3
 HEADER = "fastcp"
 # The last variable of a MATLAB file, which holds the factors once more.
 MATLAB_CELL = "factors"
-# The first release refuses any other key under "fit", but passes over a new key beside it.
-_FIRST_DETAILS = (
+# The attributes of a fit that are saved under the header's key "fit". The first release refuses any
+# other there, so attributes that were added later go under "problem", which that release ignores.
+_FIRST_RELEASE_DETAILS = (
     "rel_error", "n_iter", "converged", "stop_reason", "solver", "route", "n_starts", "n_agreeing",
 )  # fmt: skip
-_TABLES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", ".parquet")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods", ".parquet")
 
-# Of PARAFAC2: the profiles of each slice, and the labels of its rows.
+# What PARAFAC2 saves besides its factors: for each slice its profiles, and the labels of its rows.
 SliceParts = tuple[Sequence[Array], Sequence[Array | None]]
 
 
 class BlockParts(NamedTuple):
-    """Of a coupled model, whose last factor holds its weights: an item for each block."""
+    """What a coupled model saves besides its factors. Each field has one item for each block."""
 
-    # The factor of each axis.
+    # For each axis of the block, the number of its factor.
     modes: Sequence[Sequence[int]]
-    # None if the blocks were a list.
+    # The keys of a dict of blocks, or None if the blocks were a list.
     keys: Sequence[int | str] | None
     rel_errors: Sequence[float]
     # The logarithm of the number that the block was multiplied by in the fit.
@@ -59,23 +63,35 @@ def write_model(
     slices: SliceParts | None = None,
     blocks: BlockParts | None = None,
 ) -> None:
+    """Save a model atomically: as a MATLAB file if `path` ends in .mat, and otherwise as .npz.
+
+    `keywords` are those of the constructor of `CPModel` or `CPResult`. A PARAFAC2 model also gives
+    `slices`. A coupled model gives `blocks`, and has its blocks × R weights as the last factor.
+    """
     path = check_path(path)
     fields = _encode(weights, factors, keywords, slices, blocks)
     writer = _write_matlab if path.lower().endswith(".mat") else _write_numpy
     write_atomically(path, lambda file: writer(file, fields))
-    parts = [keywords.get("loss"), *chain(*(keywords.get("constraints") or {}).values())]
-    if lost := [x for x in parts if x is not None and is_own(x) and state_of(x) is None]:
-        warn(
-            f"{type(lost[0]).__name__} has an attribute that is not numbers or text, so it is "
-            "saved by its name alone: pass it again after loading",
-            UserWarning,
-        )
-    if path.lower().endswith(_TABLES):
+    _warn_of_unsaved_state(keywords)
+    if path.lower().endswith(_TABLE_SUFFIXES):
         warn(
             f"{path} is a NumPy archive for load_model, which no spreadsheet opens. For a table, "
             "use to_frames, and then pandas' to_csv or to_excel",
             UserWarning,
         )
+
+
+def _warn_of_unsaved_state(keywords: Mapping[str, Any]) -> None:
+    """Warn of the first user-defined loss or constraint whose attributes JSON cannot hold."""
+    constraints = keywords.get("constraints") or {}
+    for item in (keywords.get("loss"), *chain(*constraints.values())):
+        if item is not None and is_own(item) and state_of(item) is None:
+            warn(
+                f"{type(item).__name__} has an attribute that is not numbers or text, so it is "
+                "saved by its name alone: pass it again after loading",
+                UserWarning,
+            )
+            return
 
 
 def _encode(
@@ -85,61 +101,86 @@ def _encode(
     slices: SliceParts | None,
     blocks: BlockParts | None,
 ) -> dict[str, Any]:
+    """The fields of the file by name: the header, and then the arrays."""
+    # Labels and histories are taken out of `details`, and what remains goes into the header.
     details = dict(keywords)
-    dims, coords, history = details.pop("dims"), details.pop("coords"), details.pop("history", None)
-    fields: dict[str, Any] = {"weights": weights}
-    fields |= {f"factor_{mode}": factor for mode, factor in enumerate(factors)}
-    if history is not None:
-        fields["history"] = history
-    if (objectives := details.pop("objective_history", None)) is not None:
-        fields["objective_history"] = objectives
-    if "loss" in details:
-        details["loss"] = to_record(details["loss"])
-    labels = {}
+    dims = details.pop("dims")
+    coords = details.pop("coords")
+    arrays = {"weights": weights}
+    for mode, factor in enumerate(factors):
+        arrays[f"factor_{mode}"] = factor
+    for name in ("history", "objective_history"):
+        history = details.pop(name, None)
+        if history is not None:
+            arrays[name] = history
+
+    coordinate_records = {}
     for mode, name in enumerate(dims or ()):
         if name in coords:
-            labels[str(mode)] = encode_coordinates(coords[name])
-            if coords[name].dtype.kind in "iufc":
-                fields[f"coords_{mode}"] = coords[name].view(coords[name].dtype.str)
-    header = {"version": 1, "order": len(factors), "dims": dims, "coords": labels}
+            coordinate_records[str(mode)] = encode_coordinates(coords[name])
+            arrays |= _numeric_labels(f"coords_{mode}", coords[name])
+    header = {"version": 1, "order": len(factors), "dims": dims, "coords": coordinate_records}
+
     if slices is not None:
-        profiles, rows = slices
-        header |= {
-            "version": 2,
-            "rows": [None if x is None else encode_coordinates(x) for x in rows],
-        }
-        fields |= {
-            "profiles": np.concatenate(profiles),
-            "lengths": np.array(list(map(len, profiles))),
-        }
-        numeric = ((k, x) for k, x in enumerate(rows) if x is not None and x.dtype.kind in "iufc")
-        fields |= {f"rows_{k}": x.view(x.dtype.str) for k, x in numeric}
+        profiles, row_labels = slices
+        header["version"] = 2
+        header["rows"] = [None if x is None else encode_coordinates(x) for x in row_labels]
+        arrays["profiles"] = np.concatenate(profiles)
+        arrays["lengths"] = np.array([len(profile) for profile in profiles])
+        for k, labels in enumerate(row_labels):
+            arrays |= _numeric_labels(f"rows_{k}", labels)
     if blocks is not None:
-        header |= {"version": 3, "blocks": blocks._asdict()}
-    added = {name: details.pop(name) for name in list(details) if name not in _FIRST_DETAILS}
-    if added.get("constraints"):
-        added["constraints"] = encode_constraints(added["constraints"])
-    return {HEADER: json.dumps(header | {"fit": details or None, "problem": added}), **fields}
+        header["version"] = 3
+        header["blocks"] = blocks._asdict()
+    header |= _encode_details(details)
+    return {HEADER: json.dumps(header), **arrays}
+
+
+def _numeric_labels(field: str, labels: Array | None) -> dict[str, Array]:
+    """The field for labels that are numbers. Other labels need none: the header holds them."""
+    if labels is None or labels.dtype.kind not in "iufc":
+        return {}
+    # The view drops the dtype's metadata, which a .npy file cannot store.
+    return {field: labels.view(labels.dtype.str)}
+
+
+def _encode_details(details: Mapping[str, Any]) -> dict[str, Any]:
+    """The header's keys "fit" and "problem", from a fit's attributes. A plain model has none."""
+    fit = {name: value for name, value in details.items() if name in _FIRST_RELEASE_DETAILS}
+    problem = {name: value for name, value in details.items() if name not in fit}
+    if "loss" in problem:
+        problem["loss"] = to_record(problem["loss"])
+    if problem.get("constraints"):
+        problem["constraints"] = encode_constraints(problem["constraints"])
+    return {"fit": fit or None, "problem": problem}
+
+
+def _header_of(fields: Mapping[str, Any]) -> Any:
+    """The parsed header. Both formats return its string wrapped in an array."""
+    return json.loads(str(np.asarray(fields[HEADER]).item()))
 
 
 def decode(fields: Mapping[str, Any]) -> tuple[Array, list[Array], dict[str, Any]]:
-    """Weights, factors and the constructor's keywords, from the fields of either file."""
-    header = json.loads(str(np.asarray(fields[HEADER]).item()))
+    """The weights, the factors and the constructor's keywords, from the fields of a file.
+
+    Vectors are flattened, since a MATLAB file stores them as columns.
+    """
+    header = _header_of(fields)
     if header["version"] > FORMAT_VERSION:
         raise ValueError(
             f"it has format version {header['version']}, and this release of fastcp reads "
             f"versions up to {FORMAT_VERSION}: upgrade fastcp"
         )
     factors = [fields[f"factor_{mode}"] for mode in range(header["order"])]
-    coords = {
-        header["dims"][int(mode)]: decode_coordinates(label, fields.get(f"coords_{mode}"))
-        for mode, label in header["coords"].items()
-    }
+    coords = {}
+    for mode, record in header["coords"].items():
+        name = header["dims"][int(mode)]
+        coords[name] = decode_coordinates(record, fields.get(f"coords_{mode}"))
     keywords = {"dims": header["dims"], "coords": coords}
     if header["fit"] is not None:
-        keywords |= (
-            header["fit"] | header.get("problem", {}) | {"history": np.ravel(fields["history"])}
-        )
+        keywords |= header["fit"]
+        keywords |= header.get("problem", {})
+        keywords["history"] = np.ravel(fields["history"])
     if "objective_history" in fields:
         keywords["objective_history"] = np.ravel(fields["objective_history"])
     if "loss" in keywords:
@@ -150,28 +191,36 @@ def decode(fields: Mapping[str, Any]) -> tuple[Array, list[Array], dict[str, Any
 
 
 def decode_slices(fields: Mapping[str, Any]) -> SliceParts | None:
-    """None for a CP model."""
-    if (records := json.loads(str(np.asarray(fields[HEADER]).item())).get("rows")) is None:
+    """The profiles and row labels of a PARAFAC2 model, or None for any other model."""
+    records = _header_of(fields).get("rows")
+    if records is None:
         return None
-    rows = [x and decode_coordinates(x, fields.get(f"rows_{k}")) for k, x in enumerate(records)]
-    profiles, lengths = fields["profiles"], np.ravel(fields["lengths"])
-    count, rank = fields["factor_0"].shape
-    is_whole = len(lengths) == len(rows) == count and profiles.shape == (lengths.sum(), rank)
-    if not is_whole or lengths.min() < 1 or not np.isfinite(profiles).all():
+    row_labels = []
+    for k, record in enumerate(records):
+        row_labels.append(decode_coordinates(record, fields.get(f"rows_{k}")) if record else None)
+
+    # The profiles of all slices are stored one below another.
+    profiles = fields["profiles"]
+    lengths = np.ravel(fields["lengths"])
+    n_slices, rank = fields["factor_0"].shape
+    has_all_slices = len(lengths) == len(row_labels) == n_slices
+    sizes_agree = has_all_slices and profiles.shape == (lengths.sum(), rank)
+    if not sizes_agree or lengths.min() < 1 or not np.isfinite(profiles).all():
         raise ValueError("its profiles are not finite, or do not suit its lengths and its scores")
-    return np.split(profiles, np.cumsum(lengths)[:-1]), rows
+    return np.split(profiles, np.cumsum(lengths)[:-1]), row_labels
 
 
 def decode_blocks(fields: Mapping[str, Any]) -> BlockParts | None:
-    """None for any model but a coupled one."""
-    header = json.loads(str(np.asarray(fields[HEADER]).item()))
+    """The description of a coupled model's blocks, or None for any other model."""
+    header = _header_of(fields)
     if "blocks" not in header:
         return None
     blocks = BlockParts(*(header["blocks"][name] for name in BlockParts._fields))
-    n_names = header["order"] - 1
-    n_blocks = len(fields[f"factor_{n_names}"])
+    # The factors of the named modes are followed by the weights, with a row for each block.
+    n_named_modes = header["order"] - 1
+    n_blocks = len(fields[f"factor_{n_named_modes}"])
     has_all_blocks = all(len(items) == n_blocks for items in blocks if items is not None)
-    if not has_all_blocks or set(chain(*blocks.modes)) != set(range(n_names)):
+    if not has_all_blocks or set(chain(*blocks.modes)) != set(range(n_named_modes)):
         raise ValueError("its list of blocks does not suit its factors")
     return blocks
 
@@ -183,10 +232,10 @@ def _write_numpy(file: IO[bytes], fields: dict[str, Any]) -> None:
 def _write_matlab(file: IO[bytes], fields: dict[str, Any]) -> None:
     from scipy.io import savemat
 
-    # A cell array too, which is what ktensor(weights, factors) takes.
+    # The factors are also saved as one cell array, which MATLAB's ktensor(weights, factors) takes.
     factors = [value for name, value in fields.items() if name.startswith("factor_")]
     cells = np.empty(len(factors), object)
     for mode, factor in enumerate(factors):
         cells[mode] = factor
-    # Only a compressed variable has a checksum.
+    # The file is compressed because only compressed variables have a checksum.
     savemat(file, fields | {MATLAB_CELL: cells}, oned_as="column", do_compression=True)

@@ -12,13 +12,17 @@ from typing import IO
 from .._utils.warnings import warn
 
 # Windows's codes for a file that is open elsewhere: access denied, sharing and lock violations.
-_IN_USE = (5, 32, 33)
-# Seconds between attempts to replace a file that is open elsewhere, about one in all.
-_PAUSES = (0.001, 0.003, 0.01, 0.03, *[0.05] * 19)
+_IN_USE_CODES = (5, 32, 33)
+# Seconds between attempts to replace a file that is open elsewhere, about a second in all.
+_RETRY_PAUSES = (0.001, 0.003, 0.01, 0.03, *[0.05] * 19)
 
 
 def write_atomically(path: str, write: Callable[[IO[bytes]], object]) -> None:
-    """Let `write` fill a temporary file beside `path`, and then rename that file."""
+    """Let `write` fill a temporary file beside `path`, and then rename that file to `path`.
+
+    A symbolic link is followed, and an existing file keeps its permissions. If Windows has `path`
+    in use, the new file gets another name, which a warning gives.
+    """
     target = os.path.realpath(path)
     folder = os.path.dirname(target)
     if not os.path.isdir(folder):
@@ -39,6 +43,7 @@ def write_atomically(path: str, write: Callable[[IO[bytes]], object]) -> None:
         with contextlib.suppress(OSError):
             os.remove(temporary)
         if isinstance(error, OSError) and error.filename == temporary:
+            # The user knows the file by `path`, and not by its temporary name.
             raise OSError(error.errno, error.strerror, path) from None
         raise
     if saved != target:
@@ -46,30 +51,35 @@ def write_atomically(path: str, write: Callable[[IO[bytes]], object]) -> None:
 
 
 def _put_in_place(temporary: str, target: str) -> str:
-    """Rename a finished file and return its name: another, if Windows has the target in use."""
-    spare = "{}.fastcp-new{}".format(*os.path.splitext(target))
-    for pause in _PAUSES:
+    """Rename a finished file to `target`, and return the name that it has in the end.
+
+    If the target stays in use, "model.npz" is saved as "model.fastcp-new.npz". If that fails too,
+    the file keeps its temporary name, so that the model is never lost.
+    """
+    stem, suffix = os.path.splitext(target)
+    fallback = f"{stem}.fastcp-new{suffix}"
+    for pause in _RETRY_PAUSES:
         if _replace_unless_in_use(temporary, target):
-            # A spare from an earlier save is now out of date.
+            # A fallback file from an earlier save is now out of date.
             with contextlib.suppress(OSError):
-                os.remove(spare)
+                os.remove(fallback)
             return target
         time.sleep(pause)
     with contextlib.suppress(OSError):
-        os.replace(temporary, spare)
-        return spare
+        os.replace(temporary, fallback)
+        return fallback
     return temporary
 
 
 def _replace_unless_in_use(temporary: str, target: str) -> bool:
+    """Rename the file and return True, or return False if Windows has the target in use."""
     try:
         os.replace(temporary, target)
     except PermissionError as error:
         # A folder or a read-only file gives the same code, and waiting does not help.
-        lasting = os.path.isdir(target) or (
-            os.path.exists(target) and not os.access(target, os.W_OK)
-        )
-        if lasting or getattr(error, "winerror", None) not in _IN_USE:
+        is_read_only = os.path.exists(target) and not os.access(target, os.W_OK)
+        is_permanent = os.path.isdir(target) or is_read_only
+        if is_permanent or getattr(error, "winerror", None) not in _IN_USE_CODES:
             raise
         return False
     return True

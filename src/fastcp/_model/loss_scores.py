@@ -95,8 +95,9 @@ def _best_factor(
         # A loss that needs a non-negative model starts inside its domain, and any other at zero.
         level = 1 / rank if criterion.loss.nonneg else 0.0
         start = np.full((rank, data.shape[mode]), level)
-        has_data = data.counts[mode] > 0 if data.masked else 1
-        start *= has_data / data.shape[mode] ** 0.5
+        start *= 1 / data.shape[mode] ** 0.5
+        if data.masked:
+            start[:, data.counts[mode] == 0] = 0
     factors = constraints.nearest(steps, [*rows[:mode], start, *rows[mode + 1 :]], (mode,))
 
     # The penalties of other modes act on the scores as a ridge. It is computed from the norms of
@@ -107,6 +108,7 @@ def _best_factor(
     penalty_matrix = penalty_matrix + np.diag(criterion.gain * ridges)
 
     def update(mode: int, gram: Array, rhs: Array, stacked: RowList) -> Array:
+        """The minimiser of Newton's quadratic model, which has one Hessian for each sample."""
         gram = gram + penalty_matrix[:, :, None]
         new = constraints.update(steps, mode, gram, rhs, stacked)
         if new is not None:
@@ -114,6 +116,7 @@ def _best_factor(
         return steps.solve(gram, rhs, stacked[mode], criterion.precision)
 
     def penalty(model: Rows) -> float:
+        """Twice the penalties on the scores, which is the scale of the deviance."""
         quadratic = float(penalty_matrix.diagonal() @ (model[mode] ** 2).sum(axis=1))
         return quadratic + on_scores.twice_penalties([factor[None] for factor in model])[0]
 

@@ -167,25 +167,26 @@ class CPModel(tuple[Any, Any]):
             return self._dense(self._loss().predict)
         if at is None:
             advice = "predict(at=table) goes by labels" if self._coords else ""
-            places = check_indices_in("indices", indices, self._indexed_modes, advice)
+            positions = check_indices_in("indices", indices, self._indexed_modes, advice)
         else:
-            places = indices_at("at", at, self._indexed_modes)
-        return self._loss().predict(self._values_at(places))
+            positions = indices_at("at", at, self._indexed_modes)
+        return self._loss().predict(self._values_at(positions))
 
-    def _values_at(self, places: Array) -> Array:
+    def _values_at(self, positions: Array) -> Array:
         """The sum of the components at n × N positions. Only the rows in use are copied."""
         dtype = np.result_type(self.weights, *self.factors)
-        if not len(places):
+        if not len(positions):
             return np.empty(0, dtype)
         factors = self.factors
-        coordinates = list(places.T)
+        coordinates = list(positions.T)
         for mode, factor in enumerate(factors):
-            if len(places) < len(factor):
+            if len(positions) < len(factor):
                 factors[mode] = factor[coordinates[mode]]
-                coordinates[mode] = np.arange(len(places))
+                coordinates[mode] = np.arange(len(positions))
         return values_at(balanced_rows(self.weights, factors, dtype), coordinates)
 
     def _loss(self) -> Loss:
+        """The loss under which the model predicts and projects. A `CPResult` has its own."""
         return check_loss("squared")
 
     @serial_blas
@@ -196,9 +197,10 @@ class CPModel(tuple[Any, Any]):
         check_memory(what, math.prod(self.shape) * dtype.itemsize)
         rows = balanced_rows(self.weights, self.factors, dtype)
         tensor = np.empty(self.shape, dtype)
-        side = range(len(rows) // 2)
-        entries = min(_MAX_BLOCK_ENTRIES, 16 * _MAX_BLOCK_ENTRIES // self.rank + 1)
-        grid = Grid(self.shape, tile_shape(self.shape, side, entries, 128))
+        # Each block is shaped as a matrix of the first half of the modes against the second.
+        left_modes = range(len(rows) // 2)
+        block_entries = min(_MAX_BLOCK_ENTRIES, 16 * _MAX_BLOCK_ENTRIES // self.rank + 1)
+        grid = Grid(self.shape, tile_shape(self.shape, left_modes, block_entries, 128))
         for number in range(len(grid)):
             box = grid[number]
             block = outer_sum([factor[:, cut] for factor, cut in zip(rows, box, strict=True)])
@@ -282,9 +284,24 @@ class CPModel(tuple[Any, Any]):
         return np.ascontiguousarray(rescaled, scores.dtype)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model for `load_model`: a MATLAB file if `path` ends in .mat, else .npz.
+        """Write the model to a file that `load_model` reads, in this and in every later release.
 
-        The file appears whole or not at all, under exactly the name given.
+        The model is written to a temporary file beside `path`, which is then renamed. The file
+        therefore appears whole or not at all, and an old one survives any failure.
+
+        Parameters
+        ----------
+        path : str or Path
+            A name that ends in .mat gives a compressed MATLAB file (v7), and any other name a NumPy
+            .npz archive without pickles. No suffix is added.
+
+        Warns
+        -----
+        UserWarning
+            If `path` has the suffix of a table, such as .csv or .xlsx, since no spreadsheet can
+            open the file. If a loss or constraint of your own has attributes that cannot be saved.
+            If Windows has `path` in use for over a second, in which case the old file is kept, and
+            the warning gives the name of the new one.
         """
         write_model(path, self.weights, self.factors, self._keywords())
 
@@ -347,9 +364,10 @@ class CPModel(tuple[Any, Any]):
         array([[ 8.],
                [16.]])
         """
-        carrier = check_mode("weights_in", weights_in, len(self.shape), self.dims)
+        weight_mode = check_mode("weights_in", weights_in, len(self.shape), self.dims)
         check_choice("scale", scale, ("norm", "max"))
-        return as_frames(scaled_factors(self.weights, self.factors, carrier, scale), self._labels)
+        factors = scaled_factors(self.weights, self.factors, weight_mode, scale)
+        return as_frames(factors, self._labels)
 
     def to_xarray(self) -> xarray.Dataset:
         """A Dataset of `weights` and `factor_0`, `factor_1`, …, with a dimension `component`."""
@@ -380,6 +398,7 @@ class CPModel(tuple[Any, Any]):
         return as_cp_tensor(self.weights, self.factors)
 
     def _ridge(self) -> Ridge:
+        """The ridge under which new samples are projected. A plain model has none."""
         return Ridge()
 
     def _keywords(self) -> dict[str, Any]:

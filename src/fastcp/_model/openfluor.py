@@ -27,6 +27,7 @@ HEADER_KEYS = (
     "nSample", "constraints", "validation", "methods", "preprocess", "sources", "ecozones",
     "description",
 )  # fmt: skip
+# The words that precede the checksum, in a comment line that other readers ignore.
 CHECKSUM_MARK = "fastcp checksum"
 _MAX_DESCRIPTION_LENGTH = 256
 # OpenFluor sets negative loadings to zero. That is worth a warning if it leaves a spectrum with
@@ -61,7 +62,7 @@ def write_openfluor(
     excitation: Mode,
     header: Mapping[str, Any],
 ) -> None:
-    """See `CPModel.to_openfluor`."""
+    """Write the I × R `factors` of two modes as spectra. See `CPModel.to_openfluor`."""
     path = check_path(path)
     emission_mode = _check_spectral_mode("emission", emission, labels)
     excitation_mode = _check_spectral_mode("excitation", excitation, labels)
@@ -89,7 +90,7 @@ def write_openfluor(
 
 
 def _check_spectral_mode(name: str, value: Mode, labels: Labels) -> int:
-    """The number of a mode. The capitals of its name do not matter."""
+    """The number of the mode that the option `name` gives. Names match in upper or lower case."""
     dims = labels.dims
     if dims is None:
         raise ValueError(
@@ -105,7 +106,10 @@ def _check_spectral_mode(name: str, value: Mode, labels: Labels) -> int:
 
 
 def _spectra(factor: Array, labels: Labels, mode: int) -> Spectra:
-    """One mode as it is written: in rising order, with peaks of 1, and rounded."""
+    """One mode's spectra as they are written: by rising wavelength, with peaks of +1, and rounded.
+
+    They are rounded here so that the checksum is that of the numbers that a reader will parse.
+    """
     if np.iscomplexobj(factor):
         raise TypeError("OpenFluor holds real spectra only, but this model is complex")
     wavelengths = numbers_of(labels.coordinates[mode])
@@ -116,19 +120,24 @@ def _spectra(factor: Array, labels: Labels, mode: int) -> Spectra:
         )
     order = np.argsort(wavelengths)
     wavelengths = wavelengths[order].round(_WAVELENGTH_DECIMALS)
-    if (is_repeat := np.diff(wavelengths) == 0).any():
+    is_repeat = np.diff(wavelengths) == 0
+    if is_repeat.any():
         raise ValueError(
             f"the labels of {labels.describe(mode)} must be different wavelengths in nm, but "
             f"{wavelengths[is_repeat.argmax()]:g} occurs twice"
         )
     loadings = factor[order].astype(float)
-    peaks = loadings[np.abs(loadings).argmax(axis=0), np.arange(loadings.shape[1])]
+    # A peak keeps its sign, so the division also turns a negative spectrum upright.
+    peak_rows = np.abs(loadings).argmax(axis=0)
+    peaks = loadings[peak_rows, np.arange(loadings.shape[1])]
     loadings = (loadings / np.where(peaks == 0, 1, peaks)).round(_LOADING_DECIMALS)
     _warn_of_negative_loadings(loadings, labels.describe(mode))
+    # Adding zero turns -0.0 into 0.0, so that no loading is written as "-0.00000000".
     return Spectra(wavelengths, loadings + 0.0)
 
 
 def _warn_of_negative_loadings(loadings: Array, mode_name: str) -> None:
+    # The cosine between a spectrum and its non-negative part is the ratio of their norms.
     clipped_norms = np.linalg.norm(np.maximum(loadings, 0), axis=0)
     is_distorted = clipped_norms < _MIN_CLIPPED_CONGRUENCE * np.linalg.norm(loadings, axis=0)
     if is_distorted.any():
@@ -141,6 +150,7 @@ def _warn_of_negative_loadings(loadings: Array, mode_name: str) -> None:
 
 
 def _header_lines(header: Mapping[str, Any], n_samples: int) -> list[str]:
+    """A line for each of `HEADER_KEYS`, with the user's value, a default, or nothing."""
     for key in header:
         if key not in HEADER_KEYS:
             raise TypeError(f"OpenFluor's header has no {key!r}, only {', '.join(HEADER_KEYS)}")
@@ -171,6 +181,7 @@ def _on_one_line(value: Any) -> str:
 
 
 def _rows(tag: str, spectra: Spectra) -> Iterable[str]:
+    """A line for each wavelength: the `tag` Ex or Em, the wavelength, and the R loadings."""
     for wavelength, loadings in zip(*spectra, strict=True):
         cells = [tag, np.format_float_positional(wavelength, trim="-")]
         cells += [f"{loading:.{_LOADING_DECIMALS}f}" for loading in loadings]

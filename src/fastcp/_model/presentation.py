@@ -15,20 +15,20 @@ from .._utils.types import Array
 
 
 def scaled_factors(
-    weights: Array, factors: Sequence[Array], carrier: int, scale: str
+    weights: Array, factors: Sequence[Array], weight_mode: int, scale: str
 ) -> list[Array]:
-    """The factors of an equal model without weights, in which mode `carrier` has all the size.
+    """The I × R factors of an equal model whose weights and norms are absorbed in `weight_mode`.
 
     The columns of the other modes have norm 1 if `scale` is "norm", and a peak of 1 if it is "max".
     """
     rows, norms = unit_factors(factors, double_type(np.result_type(weights, *factors)))
     sizes = weights * np.prod(norms, axis=0)
     for mode, factor in enumerate(rows):
-        if scale == "max" and mode != carrier:
+        if scale == "max" and mode != weight_mode:
             peaks = factor[np.arange(len(factor)), np.abs(factor).argmax(axis=1)]
             rows[mode] = factor / np.where(peaks == 0, 1, peaks)[:, None]
             sizes = sizes * peaks
-    rows[carrier] = rows[carrier] * sizes[:, None]
+    rows[weight_mode] = rows[weight_mode] * sizes[:, None]
     return [factor.T for factor in rows]
 
 
@@ -89,7 +89,7 @@ def describe_outcome(fit: Any, measure: str) -> list[str]:
 def summary_page(
     weights: Array, factors: Sequence[Array], labels: Labels, account: Sequence[str]
 ) -> Page:
-    """The `account` of a fit, and a table of each component's size, share and peaks."""
+    """A model's summary: the sentences of `account`, and each component's norm, share and peaks."""
     rows, log_sizes = directions_and_log_norms(weights, list(factors))
     is_live = np.isfinite(log_sizes)
     shares = np.zeros(len(weights))
@@ -100,10 +100,10 @@ def summary_page(
     cells = []
     for r in range(len(weights)):
         size = f"{np.exp(log_sizes[r]):#.4g}".rstrip(".")
-        peaks = [
-            label_text(labels, mode, int(np.abs(factor[r]).argmax())) if is_live[r] else "-"
-            for mode, factor in enumerate(rows)
-        ]
+        peaks = ["-"] * len(rows)
+        if is_live[r]:
+            peak_indices = [int(np.abs(factor[r]).argmax()) for factor in rows]
+            peaks = [label_text(labels, mode, index) for mode, index in enumerate(peak_indices)]
         cells.append([str(r), size, f"{shares[r]:.1%}", *peaks])
     names = labels.dims or [f"mode {mode}" for mode in range(len(factors))]
     note = (

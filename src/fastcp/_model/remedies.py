@@ -15,17 +15,18 @@ class Remedies(NamedTuple):
 
     rank: int
     has_ridge: bool
-    # False if the fit is already non-negative, or cannot be.
+    # Whether `nonneg` can be advised: not if a mode is already non-negative, or the fit is complex.
     may_bound: bool = False
 
     @classmethod
     def of(cls, fit: CPResult) -> Remedies:
         groups = (fit.constraints or {}).values()
-        is_bounded = any(item.nonneg for group in groups for item in group)
-        return cls(fit.rank, bool(fit.ridge), not (is_bounded or np.iscomplexobj(fit.factors[0])))
+        is_nonneg = any(item.nonneg for group in groups for item in group)
+        is_complex = np.iscomplexobj(fit.factors[0])
+        return cls(fit.rank, has_ridge=bool(fit.ridge), may_bound=not (is_nonneg or is_complex))
 
     def in_words(self, with_ridge: bool = True) -> str:
-        """Such as "a ridge, nonneg or a lower rank"."""
+        """The remedies as a phrase for a message, such as "a ridge, nonneg or a lower rank"."""
         remedies = []
         if with_ridge:
             remedies.append("a larger ridge" if self.has_ridge else "a ridge")

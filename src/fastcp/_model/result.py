@@ -151,7 +151,9 @@ class CPResult(CPModel):
 
         With weights or another loss than the squared one it is `explained_deviance`.
         """
-        return 1 - self.rel_error**2 if self.explained_deviance is None else self.explained_deviance
+        if self.explained_deviance is not None:
+            return self.explained_deviance
+        return 1 - self.rel_error**2
 
     def _account(self) -> list[str]:
         names = self.dims or [f"mode {mode}" for mode in range(len(self.shape))]
@@ -162,8 +164,10 @@ class CPResult(CPModel):
         for mode, items in (self.constraints or {}).items():
             for item in items:
                 modes_by_constraint.setdefault(repr(item), []).append(names[mode])
-        terms += (f"{item} on {in_words(modes)}" for item, modes in modes_by_constraint.items())
-        terms += (f"{names[mode]} held fixed" for mode in self.fixed_modes or ())
+        for constraint, modes in modes_by_constraint.items():
+            terms.append(f"{constraint} on {in_words(modes)}")
+        for mode in self.fixed_modes or ():
+            terms.append(f"{names[mode]} held fixed")
         measure = "sum of squares" if self.loss == "squared" else "deviance"
         # A result does not record its entry weights. Under the squared loss, only they can make the
         # explained variance differ from 1 − rel_error².

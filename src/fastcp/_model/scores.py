@@ -53,7 +53,9 @@ def project_samples(
 ) -> Array:
     """The I × R scores of the samples along `mode` of the data, with the other factors fixed.
 
-    This is the work of `CPModel.project`. Dead components score 0.
+    This is the work of `CPModel.project`. `weights` and the I × R `factors` are the fitted model.
+    The scores include the weights, and those of dead components are 0. Plain least squares is
+    solved here from the normal equations, and any other problem in `loss_scores.py`.
     """
     check_real_data(loss, data.weighted, data.dtype.kind == "c")
     if (nonneg or constraints) and data.dtype.kind == "c":
@@ -68,29 +70,23 @@ def project_samples(
         raise ValueError(
             f"Known columns of mode {mode} belong to the samples that were fitted, not to new ones"
         )
-    negative = [n for n, x in enumerate(factors) if n != mode and (x[:, live].real < 0).any()]
-    if loss.nonneg and negative:
-        raise ValueError(
-            f"the loss {loss!r} needs non-negative factors, but that of mode {negative[0]} has "
-            "negative entries: fit the model under this loss, or with nonneg=True"
-        )
+    if loss.nonneg:
+        _refuse_negative_factors(factors, live, mode, loss)
     names = Names(labels)
     warn_of_empty_slices(data, "its scores are zero", (mode,), names)
     scores = np.zeros((data.shape[mode], len(weights)), data.pass_dtype)
     live_factors = [factor[:, live] for factor in factors]
     ridges = _ridges_of_scores(ridge, weights[live], live_factors, mode)
-    if "normal_equations" not in offers(loss, data.weighted):
+    is_least_squares = "normal_equations" in offers(loss, data.weighted)
+    if not is_least_squares:
         with serial_blas:
             found = scores_under_loss(
                 data, loss, weights[live], live_factors, mode, by_mode, ridges, names
             )
             scores[:, live] = found.T
             if data.masked and live.any():
-                rows = unit_factors(live_factors, data.dtype)[0]
-                rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
-                (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
-                flags = open_scores(data, rows, mode, gram)
-                _warn_of_open_scores(flags, np.flatnonzero(live), mode, names)
+                flags = _undetermined_scores(data, live_factors, mode)
+                _warn_of_undetermined_scores(flags, np.flatnonzero(live), mode, names)
     elif data.norm and live.any():
         constraint_set = ConstraintSet(by_mode, unit=data.unit)
         with serial_blas:
@@ -99,6 +95,24 @@ def project_samples(
             )
             scores[:, live] = found.T
     return scores
+
+
+def _refuse_negative_factors(factors: list[Array], live: Array, mode: int, loss: Loss) -> None:
+    """Raise an error if a live component has a negative loading in a mode other than `mode`."""
+    for other, factor in enumerate(factors):
+        if other != mode and (factor[:, live].real < 0).any():
+            raise ValueError(
+                f"the loss {loss!r} needs non-negative factors, but that of mode {other} has "
+                "negative entries: fit the model under this loss, or with nonneg=True"
+            )
+
+
+def _undetermined_scores(data: Data, factors: list[Array], mode: int) -> Array:
+    """R × I flags of the scores that the observed entries of each sample do not determine."""
+    rows, _ = unit_factors(factors, data.dtype)
+    rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
+    (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
+    return open_scores(data, rows, mode, gram)
 
 
 def _ridges_of_scores(ridge: Ridge, weights: Array, factors: list[Array], mode: int) -> Array:
@@ -142,6 +156,7 @@ def _least_squares_scores(
 
 
 def _check_workspace(data: Data, rank: int, mode: int) -> None:
+    """Refuse a projection whose R × R Gram matrices would not fit in memory."""
     n_matrices = len(data.shape) + 3
     if data.masked:
         # With missing entries each slice has an R × R matrix of its own.
@@ -164,11 +179,14 @@ def _best_factor(
 
     `component_numbers` name the components in warnings, and `component_norms` are those of the fit.
     """
+    # The normal equations take a stack of S models, S × R × I in each mode. Here S is 1.
     zero = np.zeros((1, len(rows[0]), data.shape[mode]), data.dtype)
     stacked = [zero if other == mode else factor[None] for other, factor in enumerate(rows)]
     gram, rhs = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if data.masked:
-        _warn_of_open_scores(open_scores(data, rows, mode, gram), component_numbers, mode, names)
+        _warn_of_undetermined_scores(
+            open_scores(data, rows, mode, gram), component_numbers, mode, names
+        )
     gram = add_to_diagonal(gram, ridges[None])
     if mode in constraints.nonneg:
         best = solve_nonneg_exactly(gram[0], rhs[0])
@@ -187,12 +205,16 @@ def _best_factor(
     stacked[mode] = feasible[mode][None]
     # The penalties of other modes act on the scores as a ridge. It is computed from the norms of
     # the fitted components, so that a sample's scores do not depend on the rest of its batch.
-    fitted = np.where(component_norms > 0, component_norms, row_norms(best))[None, :, None]
-    damped = constraints.damped(mode, gram, [*stacked[:mode], fitted, *stacked[mode + 1 :]])
+    fitted_norms = np.where(component_norms > 0, component_norms, row_norms(best))
+    fitted = [*stacked[:mode], fitted_norms[None, :, None], *stacked[mode + 1 :]]
+    damped = constraints.damped(mode, gram, fitted)
     for _ in range(_MAX_UPDATES):
         old = stacked[mode]
         new = constraints.update(steps, mode, damped, rhs, stacked)
-        stacked[mode] = steps.solve(damped, rhs, old, data.precision) if new is None else new
+        if new is None:
+            # The scores themselves are unconstrained.
+            new = steps.solve(damped, rhs, old, data.precision)
+        stacked[mode] = new
         if np.abs(stacked[mode] - old).max() <= _TOLERANCE * np.abs(best).max():
             break
     else:
@@ -204,7 +226,9 @@ def _best_factor(
     return stacked[mode][0]
 
 
-def _warn_of_open_scores(flags: Array, component_numbers: Array, mode: int, names: Names) -> None:
+def _warn_of_undetermined_scores(
+    flags: Array, component_numbers: Array, mode: int, names: Names
+) -> None:
     """Warn of the scores, marked in the R × I `flags`, that the data do not determine."""
     if flags.any():
         components = format_first(component_numbers[flags.any(axis=1)].tolist(), 5)
