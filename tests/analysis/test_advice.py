@@ -178,6 +178,19 @@ def test_one_unstable_component_is_warned_of():
         assert split_half(Y, 6) > 0.95
 
 
+def test_each_unstable_component_is_given_its_own_congruence():
+    rng = np.random.default_rng(0)
+    truth = [np.linalg.qr(rng.normal(size=(size, 10)))[0] for size in (40, 14, 12)]
+    Y = summed(truth)
+    half = split_half(Y, 1).indices[0]
+    outside = np.linalg.svd(truth[1])[0][:, 10:]
+    for r, cosine in enumerate([0.8, 0.87]):
+        change = (cosine - 1) * truth[1][:, r] + (1 - cosine**2) ** 0.5 * outside[:, r]
+        Y[half] += np.einsum("i,j,k->ijk", truth[0][half, r], change, truth[2][:, r])
+    with pytest.warns(fastcp.DegeneracyWarning, match="at only (0.80 and 0.87|0.87 and 0.80), so"):
+        split_half(Y, 10, n_starts=1)
+
+
 def test_groups_stay_together():
     xr = pytest.importorskip("xarray")
     Y = xr.DataArray(planted((12, 6, 5), 1)[0], {"s": list("abcdefghijkl")}, ["s", "y", "z"])

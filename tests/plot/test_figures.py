@@ -142,3 +142,19 @@ def test_hundreds_of_categories_are_lines():
 def test_the_convergence_of_parafac2():
     fit = fastcp.parafac2(Y, 1)
     assert_close(plot.convergence(fit).axes[0].lines[0].get_ydata(), fit.history)
+
+
+@pytest.mark.parametrize(("loadings", "arrow"), [([-5, 1, 1], "min"), ([-5, 5, 1], "both")])
+def test_a_model_below_the_colour_scale_is_marked(loadings, arrow):
+    model = CPModel([[1, 1], loadings, [1, 1]])
+    data = model.to_tensor()
+    data[:, :2] = np.nan
+    panels = plot.residuals(data, model, 0).axes[:3]
+    assert [x.collections[0].colorbar.extend for x in panels] == ["neither", arrow, "neither"]
+
+
+def test_the_ranks_of_a_coupled_model_explain_variance():
+    tensor = planted((3, 5, 4), 1)[0]
+    modes = [("sample", "a", "b"), ("sample", "a")]
+    report = fastcp.select_rank([tensor, tensor[..., 0]], [1], model="coupled", modes=modes)
+    assert plot.ranks(report).axes[1].get_ylabel() == "Explained variance (%)"

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import inspect
-import math
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
@@ -17,18 +16,17 @@ from .._coupled.symmetry import warn_of_asymmetry
 from .._coupled.warnings import warn_of_empty_slices
 from .._coupled.weighting import check_block_weights, read_blocks
 from .._holes.support import noise_gain, noise_variance
-from .._methods.many_fits import Progress
 from .._utils.types import Array, Mode
 from .._utils.validate import check_integer, check_mode
-from .._utils.warnings import no_warnings
-from .interfaces import Misfits, Projection, RankScan, Samples, ScannedFit
-
-# A fit that leaves less than this share of the sum of squares counts as exact.
-_EXACT = 1e-10
+from .independent_scan import EXACT_MISFIT, IndependentScan, refuse_model_as_init
+from .interfaces import Misfits, Projection, Samples
 
 
 class CoupledSamples(Samples):
-    """The samples are the indices of one name, in all blocks that have it."""
+    """The `Samples` of a coupled model: the indices of one named mode, in all blocks that have it.
+
+    The methods that serve only `find_outliers` raise an error, since it takes no coupled model.
+    """
 
     def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
         if function == "find_outliers":
@@ -44,7 +42,8 @@ class CoupledSamples(Samples):
         self.labels = blocks.labels
         self.n_samples = blocks.shape[self.mode]
         if blocks.labels.coordinates[self.mode] is None:
-            # With their indices as labels, the warnings of a part name the samples as among all.
+            # Samples are labelled by their indices, so that a warning from the fit of a subset
+            # gives a sample's index in the whole data.
             numbered = blocks.labels.with_coordinates(self.mode, np.arange(self.n_samples))
             blocks = blocks._replace(labels=numbered)
         self._blocks = blocks
@@ -70,10 +69,12 @@ class CoupledSamples(Samples):
         _refuse_outliers()
 
 
-class CoupledScan(RankScan):
+class CoupledScan(IndependentScan):
+    """The `RankScan` of `cp_coupled`. With only one named mode it has no `samples` to halve."""
+
     def __init__(self, Y: Any, ranks: Sequence[int], mode: Mode, options: Any) -> None:
-        self._blocks, self._options = _check_call("select_rank", Y, options)
-        self._ranks = ranks
+        self._blocks, solver_options = _check_call("select_rank", Y, options)
+        super().__init__(ranks, solver_options)
         self._mode = check_mode("mode", mode, len(self._blocks.shape), self._blocks.names)
         self.samples = None
         if len(self._blocks.shape) > 1:
@@ -83,32 +84,25 @@ class CoupledScan(RankScan):
         blocks = self._blocks
         keys = [part.key for part in blocks.parts]
         weights = check_block_weights(self._options.get("block_weights", "equal"), keys)
-        self._data = read_blocks(blocks, Layout([part.modes for part in blocks.parts]), weights)
+        layout = Layout([part.modes for part in blocks.parts])
+        self._data = read_blocks(blocks, layout, weights)
         warn_of_asymmetry(blocks)
         warn_of_empty_slices(blocks, self._data)
         return np.flatnonzero(self._data.counts[self._mode])
 
-    def fit_rank_one(self) -> CoupledResult:
-        fit, _ = self._fit(1)
-        return fit
-
-    def fits(self) -> Generator[ScannedFit]:
-        with Progress(self._options.get("progress"), "select_rank", len(self._ranks)) as progress:
-            for rank in self._ranks:
-                fit, is_degenerate = self._fit(rank)
-                yield ScannedFit(fit, is_degenerate, math.nan)
-                progress.advance(f"rank {rank}: error {fit.rel_error:.4g}")
-
-    def _fit(self, rank: int) -> tuple[CoupledResult, bool]:
-        with no_warnings():
-            return fit_blocks(self._blocks, rank, **self._options | {"progress": False})
+    def _solve(self, rank: int, options: dict[str, Any]) -> tuple[CoupledResult, bool]:
+        return fit_blocks(self._blocks, rank, **options)
 
     def misfits(self, fits: Sequence[CoupledResult]) -> Misfits:
         values = [fit.rel_error**2 for fit in fits]
-        return Misfits(values, list(map(self._noise_gain, fits)), 1.0, _EXACT)
+        noise_gains = [self._noise_gain(fit) for fit in fits]
+        return Misfits(values, noise_gains, null=1.0, exact=EXACT_MISFIT)
 
     def _noise_gain(self, fit: CoupledResult) -> float:
-        """A further component can gain no more than one of its own would in each block."""
+        """An upper bound on the fall in misfit that one more component would bring on pure noise.
+
+        The bound is the sum of the gains that an uncoupled component would have in each block.
+        """
         total = 0.0
         for block, error in zip(self._data.blocks, fit._errors, strict=True):
             variance = noise_variance(block.data, fit.rank, error * block.norm)
@@ -117,14 +111,16 @@ class CoupledScan(RankScan):
 
 
 def _check_call(function: str, Y: Any, options: Any) -> tuple[Blocks, dict[str, Any]]:
-    """The blocks, and the options for `fit_blocks`."""
+    """Check a call of the public `function`, and return the blocks and the solver's options."""
+    # The first two parameters of `cp_coupled` are the blocks and the rank.
     names = list(inspect.signature(cp_coupled).parameters)[2:]
-    if unknown := [name for name in options if name not in names]:
-        raise TypeError(f"cp_coupled has no option {unknown[0]!r}: it takes {', '.join(names)}")
-    if not isinstance(options.get("init", "auto"), str):
-        raise ValueError(f"{function} makes several independent fits, so init cannot be a model")
-    others = dict(options)
-    return check_blocks(Y, others.pop("modes", None)), others
+    for name in options:
+        if name not in names:
+            raise TypeError(f"cp_coupled has no option {name!r}: it takes {', '.join(names)}")
+    refuse_model_as_init(function, options)
+    solver_options = dict(options)
+    modes = solver_options.pop("modes", None)
+    return check_blocks(Y, modes), solver_options
 
 
 def _refuse_outliers() -> NoReturn:

@@ -77,16 +77,18 @@ class _CPResampler(Resampler):
 
     def read(self) -> Array:
         self._data = self._refits.read()
-        return np.flatnonzero(counts_of(self._data, self.mode))
+        return np.flatnonzero(observed_counts(self._data, self.mode))
 
     def refits(self, counts: Array) -> Iterator[CPResult]:
         return self._refits.each(self._data, counts)
 
 
-def counts_of(data: Data, mode: int) -> Array:
+def observed_counts(data: Data, mode: int) -> Array:
     """The number of observed entries in each slice."""
     size = data.shape[mode]
-    return data.counts[mode] if data.masked else np.full(size, float(data.size // size))
+    if data.masked:
+        return data.counts[mode]
+    return np.full(size, float(data.size // size))
 
 
 def consistency_of(data: Data, model: CPModel) -> float:
@@ -97,7 +99,8 @@ def consistency_of(data: Data, model: CPModel) -> float:
     svds = [np.linalg.svd(factor, full_matrices=False) for factor in rows]
     bases = [basis for _, _, basis in svds]
     coordinates = [left * values for left, values, _ in svds]
-    # The data in those bases are the model less its residual, which is zero in the holes.
+    # The data in those bases are the model less its residual. The residual is zero at missing
+    # entries, so these take the model's values.
     core = outer_sum(coordinates) - data.residual_core(rows, bases)
     for factor in coordinates:
         core = np.tensordot(core, np.linalg.pinv(factor), axes=(0, 0))
@@ -147,9 +150,12 @@ def _open_for(model: CPModel, Y: Any, mask: Any, weights: Any = None) -> Data:
 
 
 def _relative_rows(data: Data, model: CPModel, purpose: str) -> RowList:
-    """The model's factors for the data scaled to norm 1, with all the size in mode 0."""
+    """The model's R × I factors for the data scaled to norm 1, with all norms moved to mode 0.
+
+    `purpose` names the quantity that is sought, for the error on data that are all zero.
+    """
     if not data.norm:
         raise ValueError(f"{purpose} is not defined when every observed entry of Y is zero")
     first, *others = balanced_rows(model.weights, model.factors, data.dtype, -data.exponent)
-    directions, norms = zip(*map(unit_rows, others), strict=True)
+    directions, norms = zip(*(unit_rows(factor) for factor in others), strict=True)
     return [first * (np.prod(norms, axis=0) / data.norm)[:, None], *directions]

@@ -28,11 +28,11 @@ from ..constraints import L1, NonNegative, Orthogonal
 from ..constraints._option import check_constraints
 from ..losses._criteria import Deviance, checked_sums
 from ..losses._option import check_loss
-from .cp_kind import check_core_fits, consistency_of, counts_of, residuals_of
+from .cp_kind import check_core_fits, consistency_of, observed_counts, residuals_of
 from .interfaces import Misfits, Projection, RankScan, Samples, ScannedFit, check_squares_in_range
 
 # The constraints that do not depend on the order of a mode's indices.
-_ORDERLESS = (NonNegative, Orthogonal, L1)
+_ORDER_INVARIANT = (NonNegative, Orthogonal, L1)
 
 
 class CPSamples(Samples):
@@ -47,14 +47,16 @@ class CPSamples(Samples):
         self.n_samples = inputs.shape[self.mode]
         self._inputs = inputs
 
-        # Constraints are laid along the whole data, since a part has other sizes and labels.
+        # The constraints are aligned with the whole data, as a subset has other sizes and labels.
         rank = check_integer("rank", rank, 1)
         groups = check_constraints(options.get("constraints"), (), inputs.shape, rank, self.labels)
-        own = groups.get(self.mode)
-        if own is not None and own.pinned is not None:
+        on_samples = groups.get(self.mode)
+        if on_samples is not None and on_samples.pinned is not None:
             name = Names(self.labels).mode(self.mode)
             raise ValueError(f"{function} divides {name}, so that mode cannot have Known columns")
-        self._is_ordered = own is not None and not all(isinstance(x, _ORDERLESS) for x in own.items)
+        # Whether a constraint, such as smoothness, ties each sample to its neighbours.
+        items = () if on_samples is None else on_samples.items
+        self._is_ordered = not all(isinstance(item, _ORDER_INVARIANT) for item in items)
         constraints = {key: group.items for key, group in groups.items()}
         self._options = options | {"constraints": constraints}
 
@@ -92,11 +94,12 @@ class CPSamples(Samples):
     def read(self) -> tuple[Array, Array]:
         data = open_data(self._inputs).read()
         self._data = data
-        counts = counts_of(data, self.mode)
+        counts = observed_counts(data, self.mode)
         if not data.norm:
             return np.zeros_like(counts), counts
         check_squares_in_range(data.unit)
-        # The residuals of a model of zero are the squares, under the same weights as any others.
+        # The sums of squares are computed as the residuals of an all-zero model, so that entry
+        # weights count in them as they do in any other residuals.
         zero = CPModel([np.zeros((size, 1)) for size in data.shape])
         return residuals_of(data, zero, self.mode), counts
 
@@ -139,14 +142,14 @@ class CPScan(RankScan):
         self._mode = check_mode("mode", mode, len(inputs.shape), inputs.labels.dims)
         if self._fits.is_least_squares:
             check_core_fits(ranks[-1], len(inputs.shape))
-        own = self._fits.settings.constraints.modes.get(self._mode)
+        on_samples = self._fits.settings.constraints.modes.get(self._mode)
         self.samples = None
-        if own is None or own.pinned is None:
+        if on_samples is None or on_samples.pinned is None:
             self.samples = CPSamples("select_rank", inputs, ranks[-1], self._mode, options)
 
     def read(self) -> Array:
         self._data = read_for_ranks(self._fits, self._labels)
-        return np.flatnonzero(counts_of(self._data, self._mode))
+        return np.flatnonzero(observed_counts(self._data, self._mode))
 
     def fit_rank_one(self) -> CPResult | None:
         return self._fits.of_rank_one(self._data)
@@ -161,14 +164,14 @@ class CPScan(RankScan):
             return self._misfits_under_loss(fits)
         data = self._data
         n_observed = data.size * data.observed_share
-        n_per_component = sum(data.shape) - len(data.shape) + 1
+        parameters_per_component = sum(data.shape) - len(data.shape) + 1
         values = [fit.rel_error**2 for fit in fits]
         noise_gains = []
         for fit, value in zip(fits, values, strict=True):
-            variance = value / max(n_observed - fit.rank * n_per_component, 1)
+            variance = value / max(n_observed - fit.rank * parameters_per_component, 1)
             noise_gains.append(variance * noise_gain(data.shape))
         exact_error = max(100 * data.precision, min(100 * self._fits.settings.tol, 1e-4))
-        return Misfits(values, noise_gains, 1.0, exact_error**2)
+        return Misfits(values, noise_gains, null=1.0, exact=exact_error**2)
 
     def _misfits_under_loss(self, fits: Sequence[CPResult]) -> Misfits:
         data = self._data
@@ -180,7 +183,7 @@ class CPScan(RankScan):
             rows = balanced_rows(fit.weights / deviance.unit, fit.factors, data.dtype)
             values.append(deviance.value(rows))
             noise_gains.append(deviance.noise(fit.rank, values[-1]) * noise_gain(data.shape))
-        return Misfits(values, noise_gains, deviance.null_value, 1e-8)
+        return Misfits(values, noise_gains, null=deviance.null_value, exact=1e-8)
 
 
 def read_for_ranks(fits: FitsByRank, labels: Labels) -> Data:

@@ -1,4 +1,13 @@
-"""What the diagnostics ask of a kind of model. `kinds.py` lists the kinds that answer."""
+"""The abstract classes through which the analyses use a CP, PARAFAC2 or coupled model.
+
+- `ModelView` wraps one given model, for diagnostics, comparisons and plots.
+- `Resampler` refits a given model for the bootstrap and the jack-knife.
+- `Samples` fits subsets of the samples, for split halves and the search for outliers.
+- `RankScan` fits all samples at each of several ranks.
+
+`kinds.py` chooses the implementation. The samples are the indices of one mode, and a sample's
+scores are its row of that mode's factor.
+"""
 
 from __future__ import annotations
 
@@ -17,16 +26,22 @@ from .._utils.validate import check_mode
 
 
 class ModelView(ABC):
-    """One model, as the diagnostics see it. `Y` and its companions are as the user gave them."""
+    """One fitted or given model, in a form that is the same for all kinds of model.
 
+    `Y`, `mask` and `entry_weights` come to the methods unchecked, as the user gave them.
+    """
+
+    # The kind of model, as messages call it.
     name: ClassVar[str]
     # The modes that have no single factor, since each sample has its own loadings there.
     varying_modes: ClassVar[Modes] = ()
 
-    # The model itself, and its factors as a CP model with length 1 in the varying modes.
+    # The model itself, in its own class.
     model: Any
+    # The model's weights, factors and labels in a `CPModel`, with length 1 in the varying modes.
+    # Only for a CP model does it also represent the fitted data.
     loadings: CPModel
-    # The mode of the loadings that holds weights, if the model has more than one set of them.
+    # For a coupled model, the mode of `loadings` whose factor is the blocks × R weights.
     mode_of_weights: int | None = None
 
     @property
@@ -36,7 +51,7 @@ class ModelView(ABC):
 
     @property
     def has_unique_components(self) -> bool:
-        """False for the model of a matrix, whose components can be mixed at no cost."""
+        """False for the model of a matrix, whose factors can be rotated at no cost in fit."""
         return sum(size > 1 for size in self.shape) > 2
 
     @property
@@ -45,21 +60,29 @@ class ModelView(ABC):
         """What the user can still try, if this model is a fit whose components have no meaning."""
 
     def modes_besides(self, skipped: int | None) -> Modes:
-        """The modes in which this model can be compared with another."""
+        """The modes that have a single factor of loadings, other than the `skipped` one."""
         modes = range(len(self.loadings.shape))
         left_out = {skipped, self.mode_of_weights, *self.varying_modes}
         return tuple(mode for mode in modes if mode not in left_out)
 
     def check_comparable(self, other: ModelView) -> None:
+        """Raise an error unless the components of the two models can be compared."""
         if self.name != other.name:
             raise TypeError(f"a and b must be of one kind, got {self.name} and {other.name} models")
 
     def congruences(self, other: ModelView, modes: Modes, cosines: Array) -> Array:
-        """How alike all pairs of components are, from their cosines in these modes."""
+        """The Ra × Rb congruences, from 0 to 1, of this model's components with the other's.
+
+        `cosines` are those between the columns of the two models, compared `modes` × Ra × Rb.
+        Tucker's congruence of two rank-one tensors is the product of their cosines, taken absolute.
+        """
         return np.minimum(np.abs(cosines).prod(axis=0), 1)
 
     def check_mode(self, mode: Mode, dims: tuple[str, ...] | None = None) -> int:
-        """The number of a mode that has one factor. `dims` serve if the model has none."""
+        """The number of the user's `mode`, which must not be a varying one.
+
+        `dims` are the names of the data's modes, which are used if the model has none.
+        """
         number = check_mode("mode", mode, len(self.loadings.shape), self.loadings.dims or dims)
         if number in self.varying_modes:
             raise ValueError(
@@ -70,28 +93,36 @@ class ModelView(ABC):
 
     @abstractmethod
     def residuals(self, Y: Any, mode: Mode, mask: Any, entry_weights: Any) -> Array:
-        """See `slice_residuals`."""
+        """The residual sum of squares, or the deviance, of each slice. See `slice_residuals`."""
 
     @abstractmethod
     def explained_variance(self, Y: Any, mask: Any, entry_weights: Any) -> float:
-        """See `explained_variance`."""
+        """The share of the sum of squares of `Y` that is explained. See `explained_variance`."""
 
     @abstractmethod
     def core_consistency(self, Y: Any, mask: Any) -> float:
-        """See `core_consistency`."""
+        """The core consistency on `Y`, in percent. See `core_consistency`."""
 
     @abstractmethod
     def as_aligned(self, aligned: CPModel, order: Array, phases: Array) -> Any:
-        """The model for `aligned`: its loadings times `phases`, modes × R, and then in `order`."""
+        """This model in its own class, with the signs and the order of components of `aligned`.
+
+        `aligned` is `loadings` with each column multiplied by its entry of `phases`, modes × R, and
+        then with the components put in `order`.
+        """
 
     @abstractmethod
     def resampler(self, Y: Any, mode: Mode, options: Any, has_repeats: bool) -> Resampler:
-        """Check the options for refits of this model. No entry is read yet."""
+        """Check the options for refits of this model, without reading the data yet.
+
+        `has_repeats` says whether a sample can be drawn more than once, as in the bootstrap.
+        """
 
 
 class Resampler(ABC):
     """Refits of one model, in which each sample counts some number of times."""
 
+    # The mode of the samples, and then the checked values of the user's options.
     mode: int
     rng: np.random.Generator
     tol: float
@@ -104,12 +135,16 @@ class Resampler(ABC):
 
     @abstractmethod
     def refits(self, counts: Array) -> Iterator[CPResult]:
-        """The loadings of a refit for each row of `counts`. The caller holds `serial_blas`."""
+        """Yield a refit, in the form of `ModelView.loadings`, for each row of `counts`.
+
+        `counts` is resamples × samples. The caller has called `read`, and holds `serial_blas`.
+        """
 
 
 class Projection(NamedTuple):
     """All samples under a model that was fitted to some of them."""
 
+    # Samples × R, with the weights of the components absorbed.
     scores: Array
     # For each sample, the sum of its squared residuals, or its deviance.
     residuals: Array
@@ -133,8 +168,9 @@ class Samples(ABC):
     ) -> Any:
         """Fit the samples at `indices`, in that order, with `changes` to the user's options.
 
-        Errors call these samples by `name`. Warnings name a sample as among all, and in a repeat
-        they leave out what an earlier fit has told of it.
+        An error gets a note with `name`, such as "one half". A warning refers to a sample by its
+        label or index in the whole data. With `is_repeat`, these samples have been fitted before,
+        and warnings about the data of single samples are not given again.
         """
 
     @abstractmethod
@@ -143,11 +179,15 @@ class Samples(ABC):
 
     @abstractmethod
     def sort_keys(self) -> Array:
-        """After `read`: numbers that sort the samples alike, whatever their order and unit were."""
+        """A key for each sample, which gives an order that depends on the samples' values alone.
+
+        The order in which the samples were given, and their unit, then cannot change a fit. Call
+        `read` first.
+        """
 
     @abstractmethod
     def project(self, fit: Any) -> Projection:
-        """After `read`: score every sample, with the other loadings of a fit held."""
+        """Fit every sample's scores, with the other factors of `fit` fixed. Call `read` first."""
 
 
 class ScannedFit(NamedTuple):
@@ -160,13 +200,14 @@ class ScannedFit(NamedTuple):
 
 
 class Misfits(NamedTuple):
-    """How badly some fits of rising rank describe the data, all in one unit."""
+    """The lack of fit of some fits of rising rank: squared relative errors, or deviances."""
 
     values: list[float]
     # For each fit, about the most that a further component would gain if only noise were left.
     noise_gains: list[float]
-    # The misfit of no model, and that below which a fit counts as exact.
+    # The misfit of the null model, which has no components.
     null: float
+    # The misfit below which a fit counts as exact.
     exact: float
 
 
@@ -182,7 +223,10 @@ class RankScan(ABC):
 
     @abstractmethod
     def fit_rank_one(self) -> Any:
-        """A fit without warnings, for a scan that starts higher. None if there can be none."""
+        """A fit of rank 1 without warnings, as the baseline of a scan that starts at a higher rank.
+
+        It is None if `Known` prescribes several components.
+        """
 
     @abstractmethod
     def fits(self) -> Generator[ScannedFit]:
@@ -194,6 +238,7 @@ class RankScan(ABC):
 
 
 def check_squares_in_range(norm: float) -> None:
+    """Refuse data whose squared residuals would overflow or underflow in double precision."""
     if not 1e-140 < norm < 1e140:
         raise ValueError(
             f"the squared residuals of data with a norm of {norm:.0e} are out of the range of "

@@ -30,13 +30,15 @@ class ModelOptions(Options, total=False):
 
 
 class _Kind(NamedTuple):
+    """The constructors of the `Samples` and of the `RankScan` of one kind of model."""
+
     # Called with the name of the public function, Y, the rank, the mode and the options.
     samples: Callable[[str, Any, int, Mode, Any], Samples]
     # Called with Y, the ranks, the mode and the options.
     scan: Callable[[Any, Sequence[int], Mode, Any], RankScan]
 
 
-# By the value of the option `model`.
+# The keys are the values of the public option `model`.
 _KINDS = {
     "cp": _Kind(CPSamples, CPScan),
     "parafac2": _Kind(Parafac2Samples, Parafac2Scan),
@@ -45,6 +47,7 @@ _KINDS = {
 
 
 def view_of(model: Any) -> ModelView:
+    """The `ModelView` of a model. Anything but a PARAFAC2 or coupled result is read as CP."""
     if isinstance(model, Parafac2Result):
         return Parafac2View(model)
     if isinstance(model, CoupledResult):
@@ -53,12 +56,15 @@ def view_of(model: Any) -> ModelView:
 
 
 def samples_for(model: str, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> Samples:
-    """Check the call of a `function` that fits parts of `Y`."""
+    """The `Samples` of `Y` for the kind that `model` names, with the arguments checked.
+
+    `function` is the name of the public function that was called, for error messages.
+    """
     return _kind(model).samples(function, Y, rank, mode, options)
 
 
 def scan_for(model: str, Y: Any, ranks: Sequence[int], mode: Mode, options: Any) -> RankScan:
-    """Check a call of `select_rank`, whose `ranks` rise."""
+    """The `RankScan` of `Y` for the kind that `model` names. The `ranks` must be ascending."""
     return _kind(model).scan(Y, ranks, mode, options)
 
 

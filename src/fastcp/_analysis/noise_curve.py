@@ -19,7 +19,7 @@ _N_KNEES = 16
 # cannot draw the curve to themselves.
 _QUANTILES = (0.05, 0.95)
 # The penalty for each term of the curve, on a scale on which an outlier costs 1.
-_PRICE_OF_TERM = 1.5
+_PENALTY_PER_TERM = 1.5
 # The curve is chosen on at most this many samples.
 _MAX_SAMPLES = 2000
 
@@ -45,12 +45,13 @@ def relative_noise(strengths: Array, residuals: Array) -> Array:
     chosen = np.argsort(logs)[::step]
     errors = np.log(residuals[chosen]) - _log_curve(logs[chosen], shot_knees, proportional_knees)
     errors -= np.median(errors, axis=1, keepdims=True)
-    outlier = max(MAX_DEVIATIONS * robust_deviation(errors).min(), np.log(MIN_EXCESS))
+    outlier_error = max(MAX_DEVIATIONS * robust_deviation(errors).min(), np.log(MIN_EXCESS))
     pairs = np.hstack([shot_knees, proportional_knees])
     has_floor = (pairs > far_below).all(axis=1)
     n_terms = np.isfinite(pairs).sum(axis=1)
     n_terms[has_floor] += 1
-    costs = np.minimum((errors / outlier) ** 2, 1).sum(axis=1) + _PRICE_OF_TERM * n_terms
+    truncated_squares = np.minimum((errors / outlier_error) ** 2, 1)
+    costs = truncated_squares.sum(axis=1) + _PENALTY_PER_TERM * n_terms
     # Rounding errors must not choose among curves that are equally good.
     best = int(costs.round(6).argmin())
 

@@ -51,6 +51,7 @@ class Limits(NamedTuple):
         return 1 - 1 / (1 + _MAX_DISTANCE * self.mean_leverage)
 
     def _distances(self, leverages: Array) -> Array:
+        """h / (1 − h) for each leverage h, over the mean leverage, as in Cook's distance."""
         return leverages / np.maximum(1 - leverages, 1e-12) / self.mean_leverage
 
     def residual_at(self, leverages: Array) -> Array:
@@ -58,7 +59,7 @@ class Limits(NamedTuple):
         excess = _MAX_INFLUENCE / np.maximum(self._distances(leverages), 1e-12)
         return np.clip(self.typical * (1 + excess), self.typical * MIN_EXCESS, self.residual)
 
-    def oddness(self, residuals: Array, leverages: Array) -> Array:
+    def outlyingness(self, residuals: Array, leverages: Array) -> Array:
         """How far each sample is from a typical one. The nearer of the two cut-offs is at 1."""
         excess = (residuals - self.typical) / (self.residual_at(leverages) - self.typical)
         return np.fmax(excess, self._distances(leverages) / _MAX_DISTANCE)

@@ -1,4 +1,8 @@
-"""The search for the ordinary samples, against whose fit all are judged."""
+"""The search for the ordinary samples, against whose fit all are judged.
+
+It resembles least trimmed squares: concentration steps refit the least outlying samples, and
+reweighting steps then readmit all that fit. A sample's strength is the mean square of its signal.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +25,14 @@ _MAX_TRIMMINGS = 3
 _MAX_READMISSIONS = 4
 _MAX_RETRIALS = 6
 # Fits that only screen the samples can be rough.
-_SCREENING: dict[str, Any] = {"tol": 1e-6, "n_starts": 4, "progress": False, "callback": None}
+_SCREENING_OPTIONS: dict[str, Any] = {
+    "tol": 1e-6,
+    "n_starts": 4,
+    "progress": False,
+    "callback": None,
+}
 # Exact data leave about this share of their mean square, from rounding or the fit's tolerance.
-_EXACT = 1e-8
+_EXACT_SHARE = 1e-8
 # For leverages, a sample is scaled down to this multiple of the median strength. The strength is a
 # mean square, so that is twice the median amplitude.
 _MAX_STRENGTH = 4.0
@@ -39,7 +48,7 @@ class Judgement(NamedTuple):
     leverages: Array
     limits: Limits
     # The lower this is, the more ordinary the sample.
-    oddness: Array
+    outlyingness: Array
 
     @property
     def fits_badly(self) -> Array:
@@ -74,65 +83,68 @@ class Screening:
         """The judgement of all samples under the fit of those that are finally kept."""
         n_ordinary = max(math.ceil(_ORDINARY_SHARE * len(self._order)), self._rank + 1)
         is_kept = self._has_data
-        found = self._judge(is_kept)
+        judgement = self._judge(is_kept)
         for stage in range(_MAX_TRIMMINGS + _MAX_READMISSIONS):
-            by_oddness = self._order[np.argsort(found.oddness[self._order], kind="stable")]
+            ranked = self._order[np.argsort(judgement.outlyingness[self._order], kind="stable")]
             is_ordinary = np.zeros_like(is_kept)
-            is_ordinary[by_oddness[:n_ordinary]] = True
+            is_ordinary[ranked[:n_ordinary]] = True
             if stage >= _MAX_TRIMMINGS:
                 # A high leverage alone excludes no sample, since leaving one out raises the
                 # leverage of the next.
-                is_ordinary |= self._has_data & ~found.fits_badly
+                is_ordinary |= self._has_data & ~judgement.fits_badly
             if not np.array_equal(is_ordinary, is_kept):
                 is_kept = is_ordinary
-                found = self._judge(is_kept)
-        return self._after_retrials(found, is_kept)
+                judgement = self._judge(is_kept)
+        return self._after_retrials(judgement, is_kept)
 
-    def _after_retrials(self, found: Judgement, is_kept: Array) -> Judgement:
+    def _after_retrials(self, judgement: Judgement, is_kept: Array) -> Judgement:
         """The judgement once each doubtful sample has been tried again.
 
         A doubtful sample is excluded only because its leverage lowers its cut-off. It may fit badly
         just because similar ones are excluded too, so it is judged by a fit that has those.
         """
-        is_mild = found.residuals <= found.relative_noise * found.limits.residual
+        is_mild = judgement.residuals <= judgement.relative_noise * judgement.limits.residual
         is_doubtful = self._has_data & ~is_kept & is_mild
         if not 1 < np.count_nonzero(is_doubtful) <= _MAX_RETRIALS:
-            return found
+            return judgement
         is_cleared = np.zeros_like(is_kept)
         for sample in np.flatnonzero(is_doubtful):
             others = is_kept | is_doubtful
             others[sample] = False
             is_cleared[sample] = not self._judge(others).is_suspect[sample]
-        return self._judge(is_kept | is_cleared) if is_cleared.any() else found
+        if not is_cleared.any():
+            return judgement
+        return self._judge(is_kept | is_cleared)
 
     def _judge(self, is_kept: Array) -> Judgement:
         """Fit the kept samples, project all samples onto that fit, and judge them."""
         kept = self._order[is_kept[self._order]]
-        fit = self._samples.fit(kept, self._rank, "the ordinary samples", **_SCREENING)
+        fit = self._samples.fit(kept, self._rank, "the ordinary samples", **_SCREENING_OPTIONS)
         scores, sums = self._samples.project(fit)
         has_data = self._has_data
         counts = np.where(self._counts > 0, self._counts, np.nan)
         residuals = sums / counts
         strengths = self._squares / counts
+        # The residuals get a floor, since their logarithms are taken.
         floors = np.full(len(counts), 1e-300)
         if fit.loss in ("squared", "huber"):
-            floors = _EXACT * np.fmax(strengths, np.median(strengths[has_data]))
+            floors = _EXACT_SHARE * np.fmax(strengths, np.median(strengths[has_data]))
             # What spoils a sample must not count as signal, or it would excuse its own residual.
-            strengths = np.maximum(strengths - residuals, _EXACT * strengths)
+            strengths = np.maximum(strengths - residuals, _EXACT_SHARE * strengths)
 
-        measurable = np.maximum(residuals, floors)[has_data]
+        floored = np.maximum(residuals, floors)[has_data]
         noise = np.ones(len(counts))
-        noise[has_data] = relative_noise(strengths[has_data], measurable)
+        noise[has_data] = relative_noise(strengths[has_data], floored)
         scales = np.ones(len(counts))
         scales[has_data] = _leverage_scales(strengths[has_data])
         leverages = _leverages(scores * scales[:, None], kept)
-        limits = Limits.of(measurable / noise[has_data], fit.rank / len(kept))
+        limits = Limits.of(floored / noise[has_data], fit.rank / len(kept))
 
         # A fit is drawn towards its own samples, so their residuals are corrected by 1 / (1 − h).
-        from_outside = residuals / noise
-        from_outside[kept] /= np.maximum(1 - leverages[kept], 1e-6)
-        oddness = limits.oddness(from_outside, leverages)
-        return Judgement(residuals, noise, leverages, limits, oddness)
+        out_of_sample = residuals / noise
+        out_of_sample[kept] /= np.maximum(1 - leverages[kept], 1e-6)
+        outlyingness = limits.outlyingness(out_of_sample, leverages)
+        return Judgement(residuals, noise, leverages, limits, outlyingness)
 
 
 def _leverage_scales(strengths: Array) -> Array:
@@ -156,6 +168,8 @@ def _leverages(scores: Array, kept: Array) -> Array:
     _, values, basis = np.linalg.svd(scores[kept], full_matrices=False)
     whitened = scores @ basis.conj().T / np.maximum(values, 1e-7)
     squared_distances = (np.abs(whitened) ** 2).sum(axis=1)
+    # By the Sherman-Morrison formula, a sample at squared Mahalanobis distance d from the kept ones
+    # would have the leverage d / (1 + d) if it were added to them.
     leverages = squared_distances / (1 + squared_distances)
     leverages[kept] = np.minimum(squared_distances[kept], 1)
     return leverages

@@ -25,11 +25,12 @@ def find_outliers(
 ) -> OutlierReport:
     """Suggest the samples that fit badly, or that steer the model. None is dropped from `Y`.
 
-    Outliers bend a fit towards themselves, and so hide. The model is therefore fitted to the most
-    ordinary three quarters of the samples, and every sample is judged against that. Those that
-    fit are then let in again. A residual is compared with that of ordinary samples of the same
-    strength, since noise often grows with the signal. The more leverage a sample has, the less it
-    may misfit. The suspects depend on neither the unit of the data nor the order of the samples.
+    Outliers draw a fit towards themselves, which masks them. The model is therefore fitted to the
+    most ordinary three quarters of the samples, and every sample is judged against that fit. Those
+    that it describes well are then readmitted. Noise often grows with the signal, so a residual is
+    compared with that of ordinary samples of the same strength, which is the mean square of their
+    signal. The higher a sample's leverage, the lower is the cut-off of its residual. The suspects
+    depend on neither the unit of the data nor the order of the samples.
 
     Parameters
     ----------
@@ -38,9 +39,9 @@ def find_outliers(
     mode : int or str
         The mode of the samples, of which there must be at least two more than the rank.
     model : {"cp", "parafac2"}
-        The function that fits the samples. Those of PARAFAC2 are its slices.
+        The function that fits the samples. For PARAFAC2, the samples are the slices.
     **options
-        Passed on to it.
+        Passed on to that function.
 
     Returns
     -------
@@ -69,16 +70,18 @@ def find_outliers(
     """
     samples = samples_for(model, "find_outliers", Y, rank, mode, options)
     with no_warnings():
-        found = Screening(samples, rank).run()
-    fit = samples.fit(np.flatnonzero(~found.is_suspect), rank, "the samples that are no suspects")
+        judgement = Screening(samples, rank).run()
+    # Only the final fit, which the user gets, has the user's own tolerance and gives warnings.
+    ordinary = np.flatnonzero(~judgement.is_suspect)
+    fit = samples.fit(ordinary, rank, "the samples that are no suspects")
     return OutlierReport(
-        np.flatnonzero(found.is_suspect),
-        found.residuals,
-        found.leverages,
-        fit,
-        samples.mode,
-        found.limits,
-        samples.labels.names[samples.mode],
-        samples.labels._own(samples.mode),
-        found.relative_noise,
+        indices=np.flatnonzero(judgement.is_suspect),
+        residuals=judgement.residuals,
+        leverages=judgement.leverages,
+        fit=fit,
+        mode=samples.mode,
+        _limits=judgement.limits,
+        _name=samples.labels.names[samples.mode],
+        _coordinates=samples.labels._own(samples.mode),
+        _relative_noise=judgement.relative_noise,
     )

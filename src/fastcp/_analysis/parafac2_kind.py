@@ -1,4 +1,8 @@
-"""The diagnostics of one PARAFAC2 model, whose samples are its slices."""
+"""The diagnostics of one PARAFAC2 model, whose samples are its slices.
+
+Slice k is modelled as Bₖ diag(aₖ) Cᵀ. Mode 0 has the scores A, mode 1 the profiles Bₖ, which differ
+from slice to slice, and mode 2 the loadings C of the columns.
+"""
 
 from __future__ import annotations
 
@@ -41,16 +45,17 @@ class Parafac2View(ModelView):
         return remedies_for(self.model)
 
     def residuals(self, Y: Any, mode: Mode, mask: Any, entry_weights: Any) -> Array:
-        _refuse_companions(mask, entry_weights)
+        _refuse_mask_and_weights(mask, entry_weights)
         slices = adapt_slices("Y", Y, self.model._target())
         mode = self.check_mode(mode, slices.labels.dims)
+        # The residual sum of squares of each column of each slice.
         squares = np.empty((self.model.shape[0], self.model.shape[2]))
         for k, part in paired_with(self.model, slices):
             squares[k] = squared_residuals(part, *self.model._slice_factors(k))
         return squares.sum(axis=1 if mode == 0 else 0)
 
     def explained_variance(self, Y: Any, mask: Any, entry_weights: Any) -> float:
-        _refuse_companions(mask, entry_weights)
+        _refuse_mask_and_weights(mask, entry_weights)
         # In this unit the squares stay in range, whatever the unit of the data.
         unit = self.model.weights.max() or 1.0
         residual = 0.0
@@ -66,10 +71,11 @@ class Parafac2View(ModelView):
         return float(1 - residual / total)
 
     def core_consistency(self, Y: Any, mask: Any) -> float:
-        _refuse_companions(mask, None)
+        _refuse_mask_and_weights(mask, None)
         tensor = projected_tensor(self.model, adapt_slices("Y", Y, self.model._target()))
-        small = self.model.weights, self.model._small.factors
-        return CPView(small).core_consistency(tensor, None)
+        # The slices projected on their bases form a tensor that follows an ordinary CP model.
+        cp_model = self.model.weights, self.model._small.factors
+        return CPView(cp_model).core_consistency(tensor, None)
 
     def as_aligned(self, aligned: CPModel, order: Array, phases: Array) -> Parafac2Result:
         return self.model._rearranged(order, column_signs=phases[2])
@@ -107,11 +113,12 @@ def check_option_names(options: Mapping[str, Any]) -> None:
 
 
 def check_mode_of_slices(mode: Mode, dims: tuple[str, ...] | None) -> None:
+    """Refuse any mode of the samples but the first, which is that of the slices."""
     if check_mode("mode", mode, 3, dims) != 0:
         raise ValueError(f"the samples of PARAFAC2 are its slices, so mode cannot be {mode!r}")
 
 
-def _refuse_companions(mask: Any, entry_weights: Any) -> None:
+def _refuse_mask_and_weights(mask: Any, entry_weights: Any) -> None:
     if mask is not None:
         raise ValueError("a PARAFAC2 model takes no mask: put NaN in the slices")
     if entry_weights is not None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import numpy as np
 from .._holes.support import noise_gain
 from .._inputs.naming import Names
 from .._inputs.slices import adapt_slices
-from .._methods.many_fits import Progress
 from .._parafac2.comparison import column_squares, squared_residuals
 from .._parafac2.projection import projected
 from .._parafac2.result import Parafac2Result
@@ -20,12 +19,9 @@ from .._parafac2.survey import Survey
 from .._threads.blas_hold import serial_blas
 from .._utils.types import Array, Mode
 from .._utils.validate import check_integer
-from .._utils.warnings import no_warnings
-from .interfaces import Misfits, Projection, RankScan, Samples, ScannedFit, check_squares_in_range
+from .independent_scan import EXACT_MISFIT, IndependentScan, refuse_model_as_init
+from .interfaces import Misfits, Projection, Samples, check_squares_in_range
 from .parafac2_kind import Parafac2View, check_mode_of_slices, check_option_names
-
-# A fit that leaves less than this share of the sum of squares counts as exact.
-_EXACT = 1e-10
 
 
 class Parafac2Samples(Samples):
@@ -33,17 +29,14 @@ class Parafac2Samples(Samples):
 
     def __init__(self, function: str, Y: Any, rank: int, mode: Mode, options: Any) -> None:
         check_option_names(options)
-        if not isinstance(options.get("init", "auto"), str):
-            raise ValueError(
-                f"{function} makes several independent fits, so init cannot be a model"
-            )
+        refuse_model_as_init(function, options)
         self.slices = adapt_slices("Y", Y)
         check_mode_of_slices(mode, self.slices.labels.dims)
         self.mode = 0
         self.labels = self.slices.labels
         self.n_samples = len(self.slices.parts)
         self._options = dict(options)
-        # All slices are checked here, so that an error gives a slice's place among all.
+        # All slices are checked here, so that an error gives a slice's index in the whole data.
         self.survey = Survey(self.slices, check_integer("rank", rank, 1))
 
     def fit(
@@ -65,7 +58,8 @@ class Parafac2Samples(Samples):
         return np.square(self.survey.slice_norms), np.array(self.survey.slice_counts, float)
 
     def sort_keys(self) -> Array:
-        # Unequal weights on the columns, since the norms of normalised slices would tie.
+        # The key is a sum of squares with fixed random weights on the columns. The plain sum would
+        # not do, since normalised slices all have the same.
         weights = np.random.default_rng(0).random(self.slices.width)
         parts = map(self.slices.read, range(self.n_samples))
         return np.array([column_squares(part) @ weights for part in parts])
@@ -74,54 +68,43 @@ class Parafac2Samples(Samples):
     def project(self, fit: Parafac2Result) -> Projection:
         scores, profiles = projected(self.slices, fit._small)
         residuals = np.empty(len(scores))
-        for k, own in enumerate(profiles):
+        for k, profile in enumerate(profiles):
             part = self.slices.read(k)
-            residuals[k] = squared_residuals(part, own * scores[k], fit.factors[2]).sum()
+            residuals[k] = squared_residuals(part, profile * scores[k], fit.factors[2]).sum()
         return Projection(scores, residuals)
 
 
-class Parafac2Scan(RankScan):
-    """The `RankScan` of `parafac2`, which fits each rank afresh."""
+class Parafac2Scan(IndependentScan):
+    """The `RankScan` of `parafac2`."""
 
     def __init__(self, Y: Any, ranks: Sequence[int], mode: Mode, options: Any) -> None:
         samples = Parafac2Samples("select_rank", Y, ranks[-1], mode, options)
         self.samples = samples
         self._slices = samples.slices
         self._survey = samples.survey
-        self._ranks = ranks
-        self._options = dict(options)
+        super().__init__(ranks, options)
 
     def read(self) -> Array:
         self._survey.warn_of_gaps(of_columns=True)
         return np.arange(len(self._slices.parts))
 
-    def fit_rank_one(self) -> Parafac2Result:
-        fit, _ = self._fit(1)
-        return fit
+    def _solve(self, rank: int, options: dict[str, Any]) -> tuple[Parafac2Result, bool]:
+        return fit_slices(self._slices, rank, **options)
 
-    def fits(self) -> Generator[ScannedFit]:
-        with Progress(self._options.get("progress"), "select_rank", len(self._ranks)) as progress:
-            for rank in self._ranks:
-                fit, is_degenerate = self._fit(rank)
-                core = math.nan
-                if rank <= self._survey.width:
-                    core = Parafac2View(fit).core_consistency(self._slices, None)
-                yield ScannedFit(fit, is_degenerate, core)
-                progress.advance(f"rank {rank}: error {fit.rel_error:.4g}")
-
-    def _fit(self, rank: int) -> tuple[Parafac2Result, bool]:
-        options: dict[str, Any] = self._options | {"progress": False}
-        with no_warnings():
-            return fit_slices(self._slices, rank, **options)
+    def _core_consistency(self, fit: Parafac2Result) -> float:
+        if fit.rank > self._survey.width:
+            # With more components than columns, the least-squares core is not unique.
+            return math.nan
+        return Parafac2View(fit).core_consistency(self._slices, None)
 
     def misfits(self, fits: Sequence[Parafac2Result]) -> Misfits:
         # The profiles are nearly free, so on noise a component gains as much as in a low-rank fit
         # of the matrix of all slices, one below another.
-        sides = sum(self._survey.lengths), self._survey.width
+        stacked_shape = sum(self._survey.lengths), self._survey.width
         values = [fit.rel_error**2 for fit in fits]
         noise_gains = []
         for fit, value in zip(fits, values, strict=True):
-            n_parameters = fit.rank * (sum(sides) - fit.rank)
+            n_parameters = fit.rank * (sum(stacked_shape) - fit.rank)
             variance = value / max(self._survey.n_observed - n_parameters, 1)
-            noise_gains.append(variance * noise_gain(sides))
-        return Misfits(values, noise_gains, 1.0, _EXACT)
+            noise_gains.append(variance * noise_gain(stacked_shape))
+        return Misfits(values, noise_gains, null=1.0, exact=EXACT_MISFIT)

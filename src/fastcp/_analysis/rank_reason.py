@@ -1,4 +1,7 @@
-"""The words for a verdict on the rank."""
+"""The sentences that explain the choice of rank to the user.
+
+`rank_rule.py` makes the choice, and `rank_row.py` defines the evidence on each rank.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +12,15 @@ from .._utils.printing import in_words
 from .kinds import view_of
 from .rank_row import RankRow, last_above_noise
 from .rank_rule import LOW_CONSISTENCY, Verdict
-from .replication import REPLICATED
+from .replication import REPLICATION_THRESHOLD
 
 
 def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -> str:
-    """Sentences on the best rank, on each other plausible one, and on the ranks not `tried`."""
-    if not last_above_noise(rows):
+    """Sentences on the best rank, on each other plausible one, and on ranks that were left out.
+
+    `tried` has the ranks of the `rows`, and also rank 1 if that was fitted only as a baseline.
+    """
+    if last_above_noise(rows) == 0:
         return (
             "The data cannot decide, since no rank that was tried explains more than it would of "
             "pure noise"
@@ -26,10 +32,12 @@ def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -
     else:
         sentences = []
         opening = f"Rank {best.rank} is recommended"
-    sentences.append(f"{opening}: {_case_of(best, verdict, rows)}")
+    sentences.append(f"{opening}: {_pros_and_cons(best, verdict, rows)}")
     for row in rows:
         if row.rank in verdict.plausible and row is not best:
-            sentences.append(f"Rank {row.rank} is plausible too: {_case_of(row, verdict, rows)}")
+            sentences.append(
+                f"Rank {row.rank} is plausible too: {_pros_and_cons(row, verdict, rows)}"
+            )
 
     neighbours = (best.rank - 1, best.rank + 1)
     untried = [rank for rank in neighbours if 0 < rank < rows[-1].rank and rank not in tried]
@@ -43,8 +51,9 @@ def explain(verdict: Verdict, rows: Sequence[RankRow], tried: Collection[int]) -
 def _why_undecided(rows: Sequence[RankRow], best: RankRow) -> str:
     """The clause that says why no rank is validated."""
     n_samples = view_of(best.fit).shape[best._mode]
-    if best.replication < REPLICATED and n_samples < 2 * best.rank:
+    if best.replication < REPLICATION_THRESHOLD and n_samples < 2 * best.rank:
         return f"{n_samples} samples are too few for each half to show {best.rank} components"
+    # Halves are fitted only for ranks that pass all other tests, so any that were fitted failed.
     if any(not math.isnan(row.replication) for row in rows):
         return "at no rank do halves of the samples reliably give the same components"
     if not view_of(rows[0].fit).has_unique_components:
@@ -54,7 +63,7 @@ def _why_undecided(rows: Sequence[RankRow], best: RankRow) -> str:
     return "the samples cannot be fitted in halves, being too few or tied by a constraint"
 
 
-def _case_of(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> str:
+def _pros_and_cons(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> str:
     """What speaks for a plausible rank, and what against it."""
     merits = []
     if row is verdict.validated:
@@ -70,6 +79,8 @@ def _case_of(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> str:
     if merits:
         merit = ", and ".join(merits)
         return f"{merit}, but {flaw}" if flaw else merit
+    # A plausible rank without merits is the fallback of `weigh`: the lowest that is sound, or else
+    # the lowest of all. A rank that is not sound always has a flaw.
     if row.is_sound:
         return "it is the lowest sound rank"
     return f"it is the lowest tried, but {flaw}"
@@ -82,7 +93,7 @@ def _flaw_of(row: RankRow) -> str | None:
         return f"its fit is degenerate{remedy}"
     if row.lone_sample is not None:
         return f"one component describes only {row.lone_name}, so try find_outliers"
-    if row.replication < REPLICATED:
+    if row.replication < REPLICATION_THRESHOLD:
         return "its components differ between halves of the samples"
     if row.shown_consistency < LOW_CONSISTENCY:
         return "its core consistency is low, as where components are much alike"

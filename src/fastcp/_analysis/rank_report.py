@@ -10,7 +10,7 @@ from .._inputs.export import as_frame
 from .._model.result import CPResult
 from .._utils.printing import Page, Printed
 from .rank_row import RankRow, last_above_noise
-from .replication import REPLICATED
+from .replication import REPLICATION_THRESHOLD
 
 if TYPE_CHECKING:
     import pandas
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 # Released pickles look for `RankRow` in this module.
 __all__ = ["RankReport", "RankRow"]
 
-_FORMS = {"rel. error": "#.4g", "explained": ".3%", "core consistency": ".1f", "halves": ".2f"}
+_FORMATS = {"rel. error": "#.4g", "explained": ".3%", "core consistency": ".1f", "halves": ".2f"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,6 +76,7 @@ class RankReport(Printed):
     def _is_recommended(self) -> bool:
         if self._is_decided is not None:
             return self._is_decided
+        # An older pickle does not record the verdict, so it is derived from the rows.
         best = self.rows[self.ranks.index(self.best)]
         return best.is_sound and best.rank <= last_above_noise(self.rows)
 
@@ -123,8 +124,8 @@ class RankReport(Printed):
     def _page(self) -> Page:
         columns = self._columns()
         lines = []
-        for place, row in enumerate(self.rows):
-            cells = [_cell(name, values[place], row.fit) for name, values in columns.items()]
+        for position, row in enumerate(self.rows):
+            cells = [_cell(name, values[position], row.fit) for name, values in columns.items()]
             lines.append([str(row.rank), *cells, self._notes(row)])
         advice = f"{self.reason}."
         if self._is_decided is None:
@@ -138,12 +139,12 @@ def _cell(column: str, value: float, fit: CPResult) -> str:
         return "n/a"
     if column == "starts agreeing":
         return f"{fit.n_agreeing} of {fit.n_starts}"
-    if column == "halves" and value < REPLICATED:
+    if column == "halves" and value < REPLICATION_THRESHOLD:
         # Rounding must not lift a rank that fails to the level that passes.
         value = math.floor(100 * value + 1e-6) / 100
     if value < -999:
         return "< -999"
-    return format(value, _FORMS[column])
+    return format(value, _FORMATS[column])
 
 
 RankReport.__module__ = "fastcp"

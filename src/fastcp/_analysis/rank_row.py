@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .._inputs.naming import Names
 from .kinds import view_of
-from .replication import REPLICATED
+from .replication import REPLICATION_THRESHOLD
 
 
 class _Fields(NamedTuple):
@@ -17,16 +17,16 @@ class _Fields(NamedTuple):
     fit: Any
     core_consistency: float
     degenerate: bool
-    # The gain over the rank before, as a multiple of what a fit to noise would gain.
+    # The fall in misfit from the rank before, over the fall that pure noise would give.
     gain_over_noise: float
 
 
 class RankRow(_Fields):
     """The fit of one rank, and what speaks for or against it. It unpacks as its five fields."""
 
-    # The median of `_by_split`.
+    # The median of `_by_split`, or NaN if no halves were fitted.
     replication: float = math.nan
-    # A sample on which a component rests alone.
+    # The index of a sample that has a component to itself, if there is one.
     lone_sample: int | None = None
     # For each split of the samples, the lowest congruence of a component between the halves.
     _by_split: tuple[float, ...] = ()
@@ -52,12 +52,16 @@ class RankRow(_Fields):
     @property
     def is_validated(self) -> bool:
         """Whether the components stand clear of the noise, and replicate in most splits."""
-        return self.is_sound and self.gain_over_noise >= 1 and self.replication >= REPLICATED
+        return (
+            self.is_sound
+            and self.gain_over_noise >= 1
+            and self.replication >= REPLICATION_THRESHOLD
+        )
 
     @property
     def n_failed_splits(self) -> int:
         """The number of splits in which some component does not replicate."""
-        return sum(value < REPLICATED for value in self._by_split)
+        return sum(value < REPLICATION_THRESHOLD for value in self._by_split)
 
     @property
     def shown_consistency(self) -> float:
@@ -80,5 +84,5 @@ class RankRow(_Fields):
 
 
 def last_above_noise(rows: Sequence[RankRow]) -> int:
-    """The highest rank that gains more than it would on noise, or 0."""
+    """The highest rank whose gain exceeds that on pure noise, or 0 if there is none."""
     return max((row.rank for row in rows if row.gain_over_noise >= 1), default=0)

@@ -17,7 +17,7 @@ _CLEAR_GAIN = 2.0
 # At an elbow the gain before is at least this many times the gain after.
 _MIN_SHARPNESS = 1.4
 # From this congruence on, two components are fairly similar (Lorenzo-Seva and ten Berge 2006).
-_FAIR = 0.85
+_FAIR_CONGRUENCE = 0.85
 # A core consistency below this speaks against a model (Bro and Kiers 2003).
 LOW_CONSISTENCY = 50.0
 _MAX_PLAUSIBLE = 3
@@ -38,29 +38,35 @@ class Verdict(NamedTuple):
 
 def weigh(rows: Sequence[RankRow], misfits: Mapping[int, float]) -> Verdict:
     """The verdict on rows of rising rank. `misfits` may hold rank 1 although the rows do not."""
-    real = [row for row in rows if row.rank <= last_above_noise(rows)]
-    passing = [row for row in real if row.is_validated]
+    above_noise = [row for row in rows if row.rank <= last_above_noise(rows)]
+    passing = [row for row in above_noise if row.is_validated]
     validated = _highest(passing)
-    end_of_signal = _highest([row for row in real if row.lone_sample is None])
+    end_of_signal = _highest([row for row in above_noise if row.lone_sample is None])
+    # The signal is seen to end only if a higher rank was tried, and the last gain is a clear one.
     if end_of_signal and (end_of_signal is rows[-1] or end_of_signal.gain_over_noise < _CLEAR_GAIN):
         end_of_signal = None
-    corners = _corners(real, misfits)
+    corners = _corners(above_noise, misfits)
     elbow = corners[0] if corners else None
 
-    by_gains = [row for row in (elbow, end_of_signal) if row is not None]
-    others = [row for row in reversed(passing) if elbow and row.rank > elbow.rank]
+    # The ranks that the curve of the misfit points to, and further candidates for `plausible`.
+    by_misfit = [row for row in (elbow, end_of_signal) if row is not None]
+    others = []
+    if elbow is not None:
+        others = [row for row in reversed(passing) if row.rank > elbow.rank]
     if validated is None:
-        best = next((row for row in (*by_gains, *real) if row.is_sound), rows[0])
+        sound = [row for row in (*by_misfit, *above_noise) if row.is_sound]
+        best = sound[0] if sound else rows[0]
     elif validated.shown_consistency < LOW_CONSISTENCY and elbow and elbow.is_validated:
         # Profiles that drift give further components that replicate, but with a low consistency.
         best = elbow
         others = [row for row in corners if row.is_validated] + others
     else:
-        fair = [row for row in by_gains if row.is_sound and row.replication >= _FAIR]
+        fair = [row for row in by_misfit if row.is_sound and row.replication >= _FAIR_CONGRUENCE]
         best = _highest(fair + passing) or validated
 
-    by_priority = dict.fromkeys(row.rank for row in (best, validated, *by_gains, *others) if row)
-    plausible = tuple(sorted(list(by_priority)[:_MAX_PLAUSIBLE]))
+    candidates = [row for row in (best, validated, *by_misfit, *others) if row is not None]
+    by_priority = list(dict.fromkeys(row.rank for row in candidates))
+    plausible = tuple(sorted(by_priority[:_MAX_PLAUSIBLE]))
     return Verdict(best, plausible, validated, end_of_signal, elbow)
 
 
@@ -69,9 +75,12 @@ def gain_over_noise(ranks: Sequence[int], misfits: Misfits) -> float:
 
     The gain is measured from the lower rank with the least misfit, or else from no model.
     """
-    *lower, (value, rank) = zip(misfits.values, ranks, strict=True)
+    fits = list(zip(misfits.values, ranks, strict=True))
+    value, rank = fits[-1]
+    lower = fits[:-1]
     value_before, rank_before = min(lower, default=(misfits.null, 0))
     if value_before < misfits.exact:
+        # Nothing is left to gain. The first rank passes all the same, so that some rank does.
         return 0.0 if lower else math.inf
     on_noise = _NOISE_MARGIN * misfits.noise_gains[-1]
     gain = (value_before - value) / (rank - rank_before)

@@ -1,4 +1,4 @@
-"""Whether the same components are found in two halves of the samples that are fitted apart."""
+"""Whether separate fits of two halves of the samples find the same components."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from .kinds import view_of
 from .similarity import match_components
 
 # From this congruence on, two components count as equal (Lorenzo-Seva and ten Berge 2006).
-REPLICATED = 0.95
+REPLICATION_THRESHOLD = 0.95
 N_SPLITS = 3
 _MIN_SAMPLES = 4
 # Below this congruence between the halves, a component is not the same one in both.
-_LOST = 0.5
+_LOST_CONGRUENCE = 0.5
 # A lost component rests on one sample if that sample has this share of its squared scores.
 _LONE_SHARE = 0.6
 # The user never sees the fits of these halves, so they can be rough, unless options say otherwise.
@@ -49,13 +49,17 @@ class Halves:
         # A copy, since how much the fits of all samples draw must not change the halves.
         self._rng = copy.deepcopy(check_rng(0 if seed is None else seed))
         self._splits = list(random_splits(present, N_SPLITS, copy.deepcopy(self._rng)))
-        self._changes: dict[str, Any] = {
-            name: x for name, x in _DEFAULTS.items() if options.get(name) is None
-        }
-        self._changes |= {"progress": False, "callback": None}
+        self._changes: dict[str, Any] = {"progress": False, "callback": None}
+        for name, default in _DEFAULTS.items():
+            if options.get(name) is None:
+                self._changes[name] = default
 
     def replication_of(self, fit: Any, has_added_ridge: bool) -> Replication:
-        """Fit the halves at the rank of this fit of all samples, which they do not start from."""
+        """Fit the halves at the rank of `fit`, a fit of all samples, and compare their components.
+
+        The halves do not start from `fit`. It only gives the order of the components, and the
+        scores in which a lone sample is sought.
+        """
         view = view_of(fit)
         if len(self._present) < _MIN_SAMPLES or not view.has_unique_components:
             return Replication()
@@ -63,21 +67,21 @@ class Halves:
         if has_added_ridge:
             # Half of the data would need a ridge too, which each fit would first have to find out.
             changes = changes | {"ridge": fit.ridge / 2}
-        found = []
+        by_split = []
         for split in self._splits:
             try:
                 first, second = (self._fit(half, fit.rank, changes) for half in split)
             except ValueError:
                 # These options suit all samples, so a half is too small for them, or all zero.
                 return Replication()
-            found.append(congruences(fit, first, second, self.mode))
+            by_split.append(congruences(fit, first, second, self.mode))
             # Once most splits have passed, or most have failed, no further one can change that.
-            n_passed = int(np.count_nonzero(np.min(found, axis=1) >= REPLICATED))
-            if max(n_passed, len(found) - n_passed) > N_SPLITS / 2:
+            n_passed = int(np.count_nonzero(np.min(by_split, axis=1) >= REPLICATION_THRESHOLD))
+            if max(n_passed, len(by_split) - n_passed) > N_SPLITS / 2:
                 break
         scores = view.loadings.factors[self.mode]
-        lone_sample = _lone_sample(scores, np.median(found, axis=0))
-        return Replication(tuple(np.min(found, axis=1).tolist()), lone_sample)
+        lone_sample = _lone_sample(scores, np.median(by_split, axis=0))
+        return Replication(tuple(np.min(by_split, axis=1).tolist()), lone_sample)
 
     def _fit(self, half: Array, rank: int, changes: dict[str, Any]) -> Any:
         rng = copy.deepcopy(self._rng)
@@ -95,7 +99,10 @@ def random_splits(
 
 
 def congruences(reference: Any, first: Any, second: Any, mode: int) -> Array:
-    """For each component of the reference, the congruence of the halves in all modes but one."""
+    """The congruence of each component between two fits, in all modes but `mode`.
+
+    The components are in the order of their partners in the model `reference`.
+    """
     comparison = Comparison(view_of(first), view_of(second), mode)
     _, scores = comparison.cosines_and_scores(consider_weights=False)
     between = scores[comparison.best_pairs(scores)]
@@ -106,5 +113,6 @@ def _lone_sample(scores: Array, congruences: Array) -> int | None:
     """The sample that dominates a component which the halves do not share, if there is one."""
     (directions,), _ = unit_factors([scores], np.dtype(complex))
     shares = np.abs(directions) ** 2
-    lone = np.flatnonzero((congruences < _LOST) & (shares.max(axis=1) > _LONE_SHARE))
+    is_dominated = shares.max(axis=1) > _LONE_SHARE
+    lone = np.flatnonzero((congruences < _LOST_CONGRUENCE) & is_dominated)
     return int(shares[lone[0]].argmax()) if len(lone) else None

@@ -130,6 +130,7 @@ def resample(
         counts = _counts(method, resampler.read(), model.shape[mode], n_resamples, resampler.rng)
 
         def collected() -> Resamples:
+            """The result of the refits that are finished."""
             models, matches = zip(*aligned, strict=True)
             done = counts[: len(models)]
             return Resamples(view.model, mode, method, models, done, np.array(matches))
@@ -218,8 +219,8 @@ def _warn_of_trouble(result: Resamples, tol: float) -> None:
             DegeneracyWarning,
         )
     # A resample with hardly more samples than components determines them far worse than the data.
-    few = np.count_nonzero(result.counts, axis=1) <= result.fit.rank + 1
-    if result.method == "bootstrap" and few.sum() > max(allowed, 1):
+    has_few_samples = np.count_nonzero(result.counts, axis=1) <= result.fit.rank + 1
+    if result.method == "bootstrap" and has_few_samples.sum() > max(allowed, 1):
         warn(
             f"{result.counts[0].sum()} samples are too few for a bootstrap at rank "
             f"{result.fit.rank}, whose error bars are then too wide: use method='jackknife'",

@@ -33,12 +33,12 @@ def select_rank(
     """Fit each rank with `cp`, tabulate the evidence, and say which ranks are plausible.
 
     A rank is validated if its last component gains more than it would on noise, and if two halves
-    of the samples that are fitted apart give the same components, in at least two splits of three.
-    The highest validated rank is always plausible, and as a rule it is recommended. If its core
-    consistency is low, the elbow takes its place, provided that is validated too: the rank after
-    which the gains drop most sharply. So does a higher rank at which the gains end, if its halves
-    nearly agree. If no rank is validated, the report says that the data cannot decide, and `best`
-    is only a guess.
+    of the samples, fitted separately, give the same components in at least two splits of three.
+    The highest validated rank is always plausible, and as a rule it is recommended. There are two
+    exceptions. If its core consistency is low, the elbow is recommended, provided that is validated
+    too. The elbow is the rank after which the gains drop most sharply. And a higher rank at which
+    the gains end is recommended if its halves nearly agree. If no rank is validated, the report
+    says that the data cannot decide, and `best` is only a guess.
 
     Parameters
     ----------
@@ -48,11 +48,11 @@ def select_rank(
     mode : int or str
         The mode of the samples.
     model : {"cp", "parafac2", "coupled"}
-        The function that fits each rank. For `cp_coupled`, `Y` is the blocks, and `mode` one of
-        their names.
+        The function that fits each rank. For `cp_coupled`, `Y` is the blocks, and `mode` is one of
+        their modes' names.
     **options
-        Passed on to it. `progress` counts the ranks, and a `callback` does not see the halves.
-        `rng` also chooses the halves; by default they are always the same.
+        Passed on to that function. `progress` counts the ranks, and a `callback` does not see the
+        halves. `rng` also chooses the halves; by default they are always the same.
 
     Returns
     -------
@@ -108,11 +108,13 @@ class _Evidence:
         self._rows: list[RankRow] = []
 
     def add_rank_one(self) -> None:
+        """Fit rank 1 as a baseline for the gains. It gets no row in the report."""
         fit = self._scan.fit_rank_one()
         if fit is not None:
             self._fits.append(fit)
 
     def add(self, scanned: ScannedFit) -> None:
+        """Add the row of the next rank, after fitting its halves unless it has failed already."""
         fit, is_degenerate, core_consistency = scanned
         self._fits.append(fit)
         ranks = [each.rank for each in self._fits]

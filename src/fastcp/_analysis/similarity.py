@@ -35,9 +35,10 @@ class ComponentMatch(Printed):
     score : float
         As from `factor_match_score`.
     aligned : CPModel or Parafac2Result
-        `b` in that order, with the signs of `a`, and its components without a partner last. It is
-        the same tensor, on its own grid: a sign that is left over goes to a mode that was not
-        compared, or else to the weight. In PARAFAC2 it goes to the profiles.
+        `b` in that order, with the signs of `a`, and its components without a partner last. It
+        represents the same tensor as `b`, and is not interpolated. An odd number of changes of sign
+        is undone in a mode that was not compared, or else in the weight, or for PARAFAC2 in the
+        profiles. A fit keeps its record of `constraints`, although the new signs may break them.
     modes : tuple of int
         The modes that were compared.
     """
@@ -72,6 +73,7 @@ class ComponentMatch(Printed):
             else:
                 rows.append([str(r)] + ["-"] * (len(columns) + 1))
         header = ["of a", "of b", *columns]
+        # `n_words` is the number of columns of text, and here all columns hold numbers.
         return Page(header, rows, after=[f"Match score: {self.score:.3f}."], n_words=0)
 
 
@@ -105,8 +107,8 @@ def match_components(
     >>> fastcp.match_components(A, [-factor[:, ::-1] for factor in A]).order
     array([1, 0])
     """
-    second = view_of(b)
-    comparison = Comparison(view_of(a), second, skip_mode)
+    view_b = view_of(b)
+    comparison = Comparison(view_of(a), view_b, skip_mode)
     modes = comparison.modes
     cosines, scores = comparison.cosines_and_scores(consider_weights=False)
     of_a, of_b = comparison.best_pairs(scores)
@@ -117,7 +119,9 @@ def match_components(
     congruences = np.full((comparison.a.rank, len(modes)), np.nan)
     congruences[of_a] = np.minimum(np.abs(paired_cosines), 1).T
     score = float(scores[of_a, of_b].mean())
-    aligned = second.as_aligned(*_aligned(comparison.b, modes, of_b, paired_cosines))
+    # The alignment is found on the loadings of `b`, and then applied to the model in its own class.
+    loadings, new_order, phases = _aligned(comparison.b, modes, of_b, paired_cosines)
+    aligned = view_b.as_aligned(loadings, new_order, phases)
     return ComponentMatch(order, congruences, score, aligned, modes)
 
 
@@ -126,8 +130,9 @@ def _aligned(
 ) -> tuple[CPModel, Array, Array]:
     """The same tensor, with the `paired` components first and their cosines made positive.
 
-    The `cosines` with the partners are compared `modes` × pairs. Also returns the new order of the
-    components, and the phases, all modes × R, by which the columns were multiplied.
+    `cosines` has a row for each of the compared `modes` and a column for each pair, and conjugates
+    this model's columns. Also returns the new order of the components, and the phases (signs, if
+    real), all modes × R, by which the columns were multiplied.
     """
     n_modes = len(model.shape)
     phases = np.ones((n_modes, model.rank), np.result_type(cosines, model.weights, *model.factors))
@@ -160,18 +165,20 @@ def factor_match_score(
 ) -> float:
     """How alike the components of two models are, from 0 to 1, in any order, scale and sign.
 
-    Components are paired off in the best way. A pair scores the product over the modes of
-    the absolute cosines, and the result is the mean. If the ranks differ, the mean is over
-    the smaller model. A component of zero matches only another one of zero.
+    A pair of components scores the product over the modes of the absolute cosines, which is
+    Tucker's congruence. The pairs are chosen for the highest sum, and the result is their mean. If
+    the ranks differ, the mean is over the smaller model. An all-zero component matches only another
+    all-zero one.
 
     Models of different shapes are compared over the range that their numeric labels share: the
-    finer grid is interpolated linearly at the points of the coarser. A mode in which only one model
-    has length 1, such as the samples of a model from OpenFluor, is left out.
+    finer grid is interpolated linearly at the points of the coarser. A mode that has length 1 in
+    one model but not in the other, such as the samples of a model from OpenFluor, is left out.
 
     Parameters
     ----------
     a, b : CPModel, (weights, factors), list of factors or Parafac2Result
-        Two PARAFAC2 models are compared by A and C, since each slice has its own profiles.
+        Two PARAFAC2 models are compared by the scores A and the loadings C of the columns, since
+        each slice has its own loadings along the rows.
     skip_mode : int or str, optional
         A mode to leave out, such as that of the samples. Its sizes may differ.
     consider_weights : bool
@@ -184,7 +191,7 @@ def factor_match_score(
 
     See Also
     --------
-    match_components : The pairs, and the likeness of each.
+    match_components : The pairs, and the similarity of each.
     split_half : Compares the fits of two halves of the samples.
 
     Examples

@@ -19,14 +19,15 @@ from .._utils.warnings import DegeneracyWarning, one_warning_each, warn
 from .interfaces import Samples
 from .interrupts import keeping_finished
 from .kinds import ModelOptions, samples_for, view_of
-from .replication import REPLICATED, congruences, random_splits
+from .replication import REPLICATION_THRESHOLD, congruences, random_splits
 from .similarity import factor_match_score
 
 if TYPE_CHECKING:
     import pandas
 
-# A component with a congruence below this is unstable, even if the mean of all is high.
-_UNSTABLE = 0.9
+# A component with a congruence below this gets a warning if the mean of all components passes
+# `REPLICATION_THRESHOLD`. It is the lower of the two, so that borderline cases give no warning.
+_UNSTABLE_CONGRUENCE = 0.9
 
 
 class SplitHalf(float):
@@ -35,8 +36,9 @@ class SplitHalf(float):
     Attributes
     ----------
     congruences : ndarray
-        Splits × components: the product of the cosines between the halves, in all modes but that
-        of the samples. The components are in the order of ``fits[0]``.
+        Splits × components: Tucker's congruence between the halves, which is the product of the
+        absolute cosines in all modes but that of the samples. The components are in the order of
+        ``fits[0]``.
     worst : float
         The lowest of them.
     fits, indices : tuple
@@ -104,7 +106,7 @@ def split_half(
     model: Literal["cp", "parafac2", "coupled"] = "cp",
     **options: Unpack[ModelOptions],
 ) -> SplitHalf:
-    """Fit two random halves of the samples apart, and compare the other modes' factors.
+    """Fit two random halves of the samples separately, and compare the other modes' factors.
 
     Parameters
     ----------
@@ -117,17 +119,18 @@ def split_half(
     groups : array_like, optional
         A label for each sample. Those with one label, such as replicates, stay in one half.
     model : {"cp", "parafac2", "coupled"}
-        The function that fits each half. Those of PARAFAC2 are compared by C alone. For
-        `cp_coupled`, `Y` is the blocks, and `mode` one of their names.
+        The function that fits each half. PARAFAC2 fits are compared only by the loadings of the
+        columns. For `cp_coupled`, `Y` is the blocks, and `mode` is one of their modes' names.
     **options
-        Passed on to it. `rng` also chooses the halves; by default they are always the same.
+        Passed on to that function. `rng` also chooses the halves; by default they are always the
+        same.
 
     Returns
     -------
     SplitHalf
-        A float, the `factor_match_score` without `mode`. It has the ``.congruences`` of each
-        component, and the model is stable if the ``.worst`` of them is above about 0.95. After
-        Ctrl-C the exception's ``.result`` is that of the finished splits.
+        A float: the `factor_match_score` without `mode`, averaged over the splits. It has the
+        ``.congruences`` of each component, and the model is stable if the ``.worst`` of them is
+        above about 0.95. After Ctrl-C the exception's ``.result`` is that of the finished splits.
 
     Warns
     -----
@@ -136,7 +139,7 @@ def split_half(
 
     See Also
     --------
-    match_components : The measure of likeness.
+    match_components : The measure of similarity.
     plot.split_half : Draws the loadings of the halves.
 
     Examples
@@ -153,13 +156,15 @@ def split_half(
     fits: list[tuple[Any, Any]] = []
 
     def so_far() -> SplitHalf | None:
-        return _compared(fits, splits[0], samples.mode) if fits else None
+        return _compare_halves(fits, splits[0], samples.mode) if fits else None
 
     with keeping_finished("splits", so_far):
         for split in splits:
-            first, second = (_fit_half(samples, half, rank, bool(fits)) for half in split)
+            # The first split has fitted every sample, and has given the warnings about its data.
+            is_repeat = bool(fits)
+            first, second = (_fit_half(samples, half, rank, is_repeat) for half in split)
             fits.append((first, second))
-    result = _compared(fits, splits[0], samples.mode)
+    result = _compare_halves(fits, splits[0], samples.mode)
     _warn_if_mean_misleads(result)
     return result
 
@@ -171,7 +176,9 @@ def _fit_half(samples: Samples, half: Array, rank: int, is_repeat: bool) -> Any:
     return fit
 
 
-def _compared(fits: list[tuple[Any, Any]], indices: tuple[Array, Array], mode: int) -> SplitHalf:
+def _compare_halves(
+    fits: list[tuple[Any, Any]], indices: tuple[Array, Array], mode: int
+) -> SplitHalf:
     """The result for the pair of fits of each split. `indices` are those of the first split."""
     reference = fits[0][0]
     found = np.array([congruences(reference, first, second, mode) for first, second in fits])
@@ -181,11 +188,14 @@ def _compared(fits: list[tuple[Any, Any]], indices: tuple[Array, Array], mode: i
 
 
 def _warn_if_mean_misleads(result: SplitHalf) -> None:
-    weak = np.flatnonzero(result.congruences.min(axis=0) < _UNSTABLE).tolist()
-    if result > REPLICATED and weak:
+    """Warn of unstable components that a high mean congruence would hide."""
+    lowest = result.congruences.min(axis=0)
+    weak = np.flatnonzero(lowest < _UNSTABLE_CONGRUENCE).tolist()
+    if result > REPLICATION_THRESHOLD and weak:
+        values = [f"{lowest[component]:.2f}" for component in weak]
         warn(
             f"the halves match at {float(result):.3f} on average, but component "
-            f"{in_words(weak)} at only {result.worst:.2f}, so the model is not stable: "
+            f"{in_words(weak)} at only {in_words(values)}, so the model is not stable: "
             "try a lower rank, or find_outliers",
             DegeneracyWarning,
         )

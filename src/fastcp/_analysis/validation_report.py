@@ -80,28 +80,30 @@ class CrossValidation(Printed):
 
     @property
     def best(self) -> int:
-        means = self._scores.mean(axis=1)
+        means = self._compared_errors.mean(axis=1)
         lowest = self._lowest
         if self.guarded_errors is None or self.baseline_errors is None:
             # A pickle of a release that did not compare fold by fold keeps its answer.
             limits = means[lowest] + self.standard_errors[lowest]
         else:
             gain = abs(self.baseline_errors.mean() - means[lowest])
-            _, standard_errors = _mean_and_standard_error(self._scores - self._scores[lowest])
+            _, standard_errors = _mean_and_standard_error(
+                self._compared_errors - self._compared_errors[lowest]
+            )
             limits = means[lowest] + standard_errors + _NEGLIGIBLE_SHARE * gain
         if self._first_fit.loss == "squared":
             limits = np.maximum(limits, _EXACT_ERROR)
         return self.ranks[int(np.argmax(means <= limits))]
 
     @property
-    def _scores(self) -> Array:
+    def _compared_errors(self) -> Array:
         """The errors by which ranks are compared, ranks × folds. Old pickles have none guarded."""
         return self.test_errors if self.guarded_errors is None else self.guarded_errors
 
     @property
     def _lowest(self) -> int:
         """The position in `ranks` of the rank with the lowest mean error."""
-        return int(self._scores.mean(axis=1).argmin())
+        return int(self._compared_errors.mean(axis=1).argmin())
 
     def fold_of(self, indices: ArrayLike | None = None) -> Array:
         """The fold in which each entry is hidden, or -1 if it never is.
@@ -121,7 +123,7 @@ class CrossValidation(Printed):
 
     def _columns(self) -> dict[str, Any]:
         """The numeric columns of the table by heading, each with a value for every rank."""
-        differences = self._scores - self._scores[self._lowest]
+        differences = self._compared_errors - self._compared_errors[self._lowest]
         excess, standard_errors = _mean_and_standard_error(differences)
         columns = {"test": self.test_errors.mean(axis=1)}
         if self._first_fit.loss.nonneg and self.guarded_errors is not None:
@@ -135,18 +137,18 @@ class CrossValidation(Printed):
     def _is_recommended(self) -> bool:
         return not self._doubt()
 
-    def _notes(self, place: int) -> str:
+    def _notes(self, position: int) -> str:
         """The remarks in the table on the rank at this position in `ranks`."""
-        rank = self.ranks[place]
+        rank = self.ranks[position]
         fits = self.fits[rank]
         counts = {
-            "degenerate": self.n_degenerate[place],
+            "degenerate": self.n_degenerate[position],
             "not converged": sum(not fit.converged for fit in fits),
         }
         notes = []
         if rank == self.best and self._is_recommended:
             notes.append("recommended")
-        if place == self._lowest:
+        if position == self._lowest:
             notes.append("lowest")
         for note, count in counts.items():
             if count:
@@ -155,24 +157,25 @@ class CrossValidation(Printed):
 
     def _doubt(self) -> str:
         """A sentence on why `best` is not recommended, or "" if it is recommended."""
-        place = self.ranks.index(self.best)
+        position = self.ranks.index(self.best)
         n_folds = self.test_errors.shape[1]
         if self.baseline_errors is not None:
-            gains = self.baseline_errors - self._scores[self._lowest]
+            gains = self.baseline_errors - self._compared_errors[self._lowest]
             mean_gain, standard_error = _mean_and_standard_error(gains)
             if not mean_gain > standard_error:
                 return (
                     "But no rank predicts hidden data better than no model does, so these data "
                     "support none of them"
                 )
-        if 2 * self.n_degenerate[place] <= n_folds:
+        if 2 * self.n_degenerate[position] <= n_folds:
             return ""
         # Some of the fits may have got a ridge from `cp`, which then is no remedy.
-        remedies = max(map(Remedies.of, self.fits[self.best]), key=lambda own: own.has_ridge)
+        by_fold = [Remedies.of(fit) for fit in self.fits[self.best]]
+        remedies = max(by_fold, key=lambda each: each.has_ridge)
         advice = f"try {remedies.in_words(with_ridge=not remedies.has_ridge)}"
-        sound = [n for n in range(place) if 2 * self.n_degenerate[n] <= n_folds]
+        sound = [n for n in range(position) if 2 * self.n_degenerate[n] <= n_folds]
         if sound:
-            lower = min(sound, key=lambda n: self._scores[n].mean())
+            lower = min(sound, key=lambda n: self._compared_errors[n].mean())
             advice = f"take rank {self.ranks[lower]}"
             if remedies.may_bound:
                 advice += ", or try nonneg"
@@ -186,14 +189,17 @@ class CrossValidation(Printed):
         """Why `best` is the best, and any doubt about it."""
         reason = f"the lowest rank whose {self.measure} on hidden data is within one standard "
         reason += "error of the best"
-        if doubt := self._doubt():
+        doubt = self._doubt()
+        if doubt:
             return f"{reason}. {doubt}"
         if self.best == self.ranks[-1]:
             reason += (
                 ". It is also the highest tried. If the error keeps falling, further components "
                 "may describe correlated noise: look at the factors"
             )
-            if all(labels.any() for labels in self._folds.labels if len(labels) > 1):
+            # A mode along which whole fibres are hidden has labels that are all zero.
+            hides_entries = all(labels.any() for labels in self._folds.labels if len(labels) > 1)
+            if hides_entries:
                 reason += ", and hold out whole fibres"
         return reason
 
@@ -206,9 +212,9 @@ class CrossValidation(Printed):
     def _page(self) -> Page:
         columns = self._columns()
         rows = []
-        for place, rank in enumerate(self.ranks):
-            cells = [_cell(name, values[place]) for name, values in columns.items()]
-            rows.append([str(rank), *cells, self._notes(place)])
+        for position, rank in enumerate(self.ranks):
+            cells = [_cell(name, values[position]) for name, values in columns.items()]
+            rows.append([str(rank), *cells, self._notes(position)])
         header = ["rank", *columns, "notes"]
         advice = f"Rank {self.best}: {self.reason}."
         return Page(header, rows, after=[advice], marked=self.ranks.index(self.best))

@@ -37,14 +37,18 @@ _MARGIN_INCHES = 0.9
 
 
 class ModeAxis:
-    """A mode as an axis. Its `positions` rise, and belong to the indices in `order`."""
+    """A mode as an axis of a panel.
+
+    `positions` are the ascending places on the axis, and `order` has the mode's index at each.
+    Numbers and times lie on a continuous scale. Other labels are categories, at 0, 1, 2, ….
+    """
 
     def __init__(self, labels: Labels, mode: int, size: int, as_scale: bool = False) -> None:
-        """With `as_scale`, text that spells numbers is a scale too."""
-        own = labels.coordinates[mode]
-        if as_scale and own is not None and own.dtype.kind in "OU" and isinstance(own[0], str):
-            own = _as_numbers_if_possible(own)
-        scale, unit = _plottable(own)
+        """With `as_scale`, labels such as "300" are read as numbers, and not as categories."""
+        coordinates = labels.coordinates[mode]
+        if as_scale and _is_text(coordinates):
+            coordinates = _as_numbers_if_possible(np.asarray(coordinates))
+        scale, unit = _plottable(coordinates)
         self.is_categorical = scale is not None and not _is_scale(scale)
         positions = np.arange(size) if scale is None or self.is_categorical else scale
         self.order = np.argsort(positions, kind="stable")
@@ -53,31 +57,31 @@ class ModeAxis:
 
         name = labels.names[mode]
         if name in (None, default_name(mode)):
-            name = f"Mode {mode} index" if own is None else f"Mode {mode}"
+            name = f"Mode {mode} index" if coordinates is None else f"Mode {mode}"
         self.title = f"{name}{unit}"
 
     @property
-    def inches(self) -> float:
-        """The width of a panel that has this axis at its foot."""
+    def panel_width(self) -> float:
+        """The width in inches of a panel that has this as its horizontal axis."""
         names = self._names(MAX_NAMED)
-        needed = _LINE_INCHES * len(names) if _are_turned(names) else _row_inches(names)
+        needed = _LINE_INCHES * len(names) if _are_rotated(names) else _row_inches(names)
         return max(PANEL_INCHES[0], _MARGIN_INCHES + needed)
 
     @property
-    def foot_inches(self) -> float:
-        """The height that its names add at the foot of a panel."""
+    def extra_height(self) -> float:
+        """The inches that rotated names of categories add below a panel."""
         names = self._names(MAX_NAMED)
-        return _extra_inches(names) if _are_turned(names) else 0.0
+        return _extra_inches(names) if _are_rotated(names) else 0.0
 
     @property
-    def vertical_inches(self) -> float:
-        """The height of a panel that has this axis at its side."""
+    def panel_height(self) -> float:
+        """The height in inches of a panel that has this as its vertical axis."""
         needed = _LINE_INCHES * len(self._names(MAX_NAMED // 2))
         return max(PANEL_INCHES[1], _MARGIN_INCHES + needed)
 
     @property
-    def side_inches(self) -> float:
-        """The width that its names add at the side of a panel."""
+    def extra_width(self) -> float:
+        """The inches that the names of categories add to the left of a panel."""
         return _extra_inches(self._names(MAX_NAMED // 2))
 
     def label(self, axis: Any) -> None:
@@ -108,10 +112,16 @@ class ModeAxis:
         is_horizontal = axis.axis_name == "x"
         max_named = MAX_NAMED if is_horizontal else MAX_NAMED // 2
         names = self._names(max_named)
-        form: dict[str, Any] = {"fontsize": "small", "parse_math": False, "usetex": False}
-        if is_horizontal and _are_turned(names):
-            form["rotation"] = 90
-        axis.set_ticks(self._named_places(max_named), names, **form)
+        text_style: dict[str, Any] = {"fontsize": "small", "parse_math": False, "usetex": False}
+        if is_horizontal and _are_rotated(names):
+            text_style["rotation"] = 90
+        axis.set_ticks(self._named_places(max_named), names, **text_style)
+
+
+def _is_text(coordinates: Array | None) -> bool:
+    if coordinates is None or coordinates.dtype.kind not in "OU":
+        return False
+    return isinstance(coordinates[0], str)
 
 
 def _is_scale(coordinates: Array) -> bool:
@@ -133,7 +143,7 @@ def _row_inches(names: list[str]) -> float:
     return len(names) * (max(map(_name_inches, names), default=0) + _LETTER_INCHES)
 
 
-def _are_turned(names: list[str]) -> bool:
+def _are_rotated(names: list[str]) -> bool:
     """Whether the names must stand at right angles to a horizontal axis."""
     return _row_inches(names) > max(_MAX_ROW_INCHES, _LINE_INCHES * len(names))
 
@@ -159,6 +169,7 @@ def shortened(texts: list[str]) -> list[str]:
         before = "…" if start else ""
         after = "…" if end else ""
         texts = [before + text[start : len(text) - end].strip() + after for text in texts]
+    # The names are cut to the usual length, or to twice that if they would otherwise be alike.
     for half in (_MAX_LETTERS // 2, _MAX_LETTERS):
         cut = [x if len(x) <= 2 * half else f"{x[:half]}…{x[1 - half :]}" for x in texts]
         if len(set(cut)) == len(set(texts)):

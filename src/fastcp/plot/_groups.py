@@ -35,23 +35,25 @@ class Groups(NamedTuple):
 
 
 def check_groups(groups: Any, model: CPModel, modes: tuple[int, ...]) -> Groups:
-    """Groups of the samples, sorted by label. The samples lie along one of the `modes`."""
+    """The user's `groups`, sorted by label. The samples lie along one of the candidate `modes`."""
     values = as_coordinates(groups)
-    own = Labels.blank(1)
+    labels_of_groups = Labels.blank(1)
     if values.ndim == 1:
-        own = labels_of_own(groups, 1).filled_from(labels_of_table(groups, 1))
-    mode = _mode_of_samples(model, modes, own.names[0], values.size)
+        labels_of_groups = labels_of_own(groups, 1).filled_from(labels_of_table(groups, 1))
+    mode = _mode_of_samples(model, modes, labels_of_groups.names[0], values.size)
     labels = model._labels.of_axes([mode])
     numbers = group_numbers(groups, labels, model.shape[mode])
 
-    values = align(Operand(values, own), Target(labels, [len(numbers)]), "those of groups").values
-    _, firsts = np.unique(numbers, return_index=True)
+    values = align(
+        Operand(values, labels_of_groups), Target(labels, [len(numbers)]), "those of groups"
+    ).values
+    _, first_members = np.unique(numbers, return_index=True)
     # Labels of mixed types have no order, and then stay in that of their first samples.
     with suppress(TypeError):
-        order = np.argsort(values[firsts], kind="stable")
-        firsts = firsts[order]
+        order = np.argsort(values[first_members], kind="stable")
+        first_members = first_members[order]
         numbers = np.argsort(order)[numbers]
-    names = [label_text(Labels((None,), (values,)), 0, first) for first in firsts]
+    names = [label_text(Labels((None,), (values,)), 0, first) for first in first_members]
     axis = ModeAxis(Labels(("Group",), (np.array(names),)), 0, len(names))
     return Groups(mode, numbers, axis)
 
@@ -70,7 +72,8 @@ def draw_groups(
 
     The columns have this `width`, and stand this far beside the places of their groups.
     """
-    scores = np.abs(scores) if np.iscomplexobj(scores) else scores
+    if np.iscomplexobj(scores):
+        scores = np.abs(scores)
     places = groups.numbers + offset
     medians = []
     for group in groups.axis.positions:
@@ -79,10 +82,10 @@ def draw_groups(
         spread = (np.arange(len(members)) * _GOLDEN_RATIO + 0.5) % 1 - 0.5
         places[members] += _JITTER * width * spread
         medians.append(np.median(scores[members]))
-    form = style(component, marked=True)
-    form.update(linestyle="none", markeredgewidth=0)
-    form["markersize"] = 4 if len(scores) <= 60 else 2.8
-    axes.plot(places, scores, alpha=0.7, **form)
+    point_style = style(component, marked=True)
+    point_style.update(linestyle="none", markeredgewidth=0)
+    point_style["markersize"] = 4 if len(scores) <= 60 else 2.8
+    axes.plot(places, scores, alpha=0.7, **point_style)
     centres = groups.axis.positions + offset
     axes.hlines(medians, centres - 0.45 * width, centres + 0.45 * width, "0.1", linewidth=1.3)
     axes.set_xlim(-0.5, len(centres) - 0.5)

@@ -86,35 +86,38 @@ def components(
         weighted_mode = check_mode("weights_in", weights_in, order, loadings.dims)
     labels = checked_names(names, [f"Component {r}" for r in range(loadings.rank)])
     band_ends = _band_ends(bands, CPModel(loadings))
-    modes = _mode_axes(loadings, range(order))
+    mode_axes = _mode_axes(loadings, range(order))
     grouped = None
     if groups is not None:
         grouped = check_groups(groups, loadings, view.modes_besides(None))
-        modes[grouped.mode] = grouped.axis
+        mode_axes[grouped.mode] = grouped.axis
 
-    figure, panels = _grid(modes, labels) if is_grid else _side_by_side(modes)
-    for mode, axis in enumerate(modes):
-        # The panel of each component, which is one and the same unless the layout is a grid.
-        own = panels[mode::order] if is_grid else [panels[mode]] * loadings.rank
+    figure, panels = _grid(mode_axes, labels) if is_grid else _side_by_side(mode_axes)
+    for mode, axis in enumerate(mode_axes):
+        # The panel of each component. Unless the layout is a grid, they all share one.
+        mode_panels = panels[mode::order] if is_grid else [panels[mode]] * loadings.rank
         scales = loadings.weights if mode == weighted_mode else np.ones(loadings.rank)
         values = loadings.factors[mode] * scales
         if mode in view.varying_modes:
-            for r, axes in enumerate(own):
+            for r, axes in enumerate(mode_panels):
                 _draw_profiles(axes, view.model, r, scales[r])
         elif grouped is not None and mode == grouped.mode:
-            _draw_by_group(own, grouped, values, is_grid)
+            _draw_by_group(mode_panels, grouped, values, is_grid)
         else:
             band = band_ends[mode]
-            _draw_factor(own, axis, values, None if band is None else band * scales, is_grid)
+            if band is not None:
+                band = band * scales
+            _draw_factor(mode_panels, axis, values, band, is_grid)
         title = "Loading × weight" if mode == weighted_mode else "Loading"
         if mode == view.mode_of_weights:
             title = "Relative weight"
-            for axes in own[1:] if is_grid else ():
-                axes.sharey(own[0])
-                axes.autoscale(axis="y")
-        _finish_mode(own, axis, title, has_negatives=values.real.min() < 0, is_grid=is_grid)
+            if is_grid:
+                for axes in mode_panels[1:]:
+                    axes.sharey(mode_panels[0])
+                    axes.autoscale(axis="y")
+        _finish_mode(mode_panels, axis, title, has_negatives=values.real.min() < 0, is_grid=is_grid)
     if not is_grid:
-        is_marked = any(_is_marked(modes[mode]) for mode in view.modes_besides(None))
+        is_marked = any(_is_marked(mode_axes[mode]) for mode in view.modes_besides(None))
         _legend_of_components(figure, labels, is_marked)
     return figure
 
@@ -169,11 +172,11 @@ def split_half(result: SplitHalf) -> Figure:
     first, second = (view_of(fit).loadings for fit in result.fits)
     match = match_components(first, second, skip_mode=result._mode)
     shown = view_of(result.fits[0]).modes_besides(result._mode)
-    modes = _mode_axes(first, shown)
+    mode_axes = _mode_axes(first, shown)
     labels = [f"Component {r}\n{value:.3f}" for r, value in enumerate(result.congruences[0])]
-    figure, panels = _grid(modes, labels)
-    for place, (mode, axis) in enumerate(zip(shown, modes, strict=True)):
-        column = panels[place :: len(modes)]
+    figure, panels = _grid(mode_axes, labels)
+    for place, (mode, axis) in enumerate(zip(shown, mode_axes, strict=True)):
+        column = panels[place :: len(mode_axes)]
         for r, axes in enumerate(column):
             for half, model in enumerate((first, view_of(match.aligned).loadings)):
                 values = model.factors[mode][axis.order, r]
@@ -181,6 +184,7 @@ def split_half(result: SplitHalf) -> Figure:
                 _draw_column(axes, axis, values, None, half, _offset(half, 2) / 2, dashes)
         axis.label(column[-1].xaxis)
     names = [f"{len(half)} samples of half {n}" for n, half in enumerate(result.indices, 1)]
+    # The lines of imaginary parts, which have hollow markers, stay out of the legend.
     lines = [line for line in panels[0].lines if line.get_markerfacecolor() != "none"]
     legend_above(figure, lines, names)
     return figure
@@ -190,27 +194,27 @@ def _mode_axes(model: CPModel, modes: Sequence[int]) -> list[ModeAxis]:
     return [ModeAxis(model._labels, mode, model.shape[mode]) for mode in modes]
 
 
-def _side_by_side(modes: Sequence[ModeAxis]) -> tuple[Figure, list[Axes]]:
+def _side_by_side(mode_axes: Sequence[ModeAxis]) -> tuple[Figure, list[Axes]]:
     """A figure with one panel for each mode, as wide as the names along its axis need."""
-    columns = min(len(modes), 2 if len(modes) == 4 else 3)
-    widths = [max(axis.inches for axis in modes[n::columns]) for n in range(columns)]
-    height = PANEL_INCHES[1] + max(axis.foot_inches for axis in modes)
-    figure, panels = new_figure(len(modes), columns, (sum(widths) / columns, height))
+    columns = min(len(mode_axes), 2 if len(mode_axes) == 4 else 3)
+    widths = [max(axis.panel_width for axis in mode_axes[n::columns]) for n in range(columns)]
+    height = PANEL_INCHES[1] + max(axis.extra_height for axis in mode_axes)
+    figure, panels = new_figure(len(mode_axes), columns, (sum(widths) / columns, height))
     panels[0].get_gridspec().set_width_ratios(widths)  # type: ignore[union-attr]
     return figure, panels
 
 
-def _grid(modes: Sequence[ModeAxis], labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
+def _grid(mode_axes: Sequence[ModeAxis], labels: Sequence[str]) -> tuple[Figure, list[Axes]]:
     """A figure with a row for each label and a column for each mode, and its panels row by row."""
-    count = len(modes)
-    widths = [axis.inches for axis in modes]
+    count = len(mode_axes)
+    widths = [axis.panel_width for axis in mode_axes]
     labels = [wrapped(label, 1.2 * _ROW_INCHES) for label in labels]
     figure, panels = new_figure(count * len(labels), count, (sum(widths) / count, _ROW_INCHES))
     panels[0].get_gridspec().set_width_ratios(widths)  # type: ignore[union-attr]
-    figure.set_figheight(figure.get_figheight() + 0.8 + max(x.foot_inches for x in modes))
+    figure.set_figheight(figure.get_figheight() + 0.8 + max(x.extra_height for x in mode_axes))
+    bottom_row = panels[-count:]
     for place, axes in enumerate(panels[:-count]):
-        # Each panel shares its horizontal axis with the one at the bottom of its column.
-        axes.sharex(panels[place % count - count])
+        axes.sharex(bottom_row[place % count])
         axes.tick_params(labelbottom=False)
     for axes, label in zip(panels[::count], labels, strict=True):
         plain(axes.set_ylabel(label, fontsize="small"))
@@ -236,22 +240,24 @@ def _draw_column(
     dashes: str | None = None,
 ) -> None:
     """Draw one column of loadings in the style of component `r`, with its `band` of 2 × I."""
-    form = style(r, _is_marked(axis))
+    line_style = style(r, _is_marked(axis))
     places = axis.positions
-    form["linestyle"] = dashes or form["linestyle"]
+    line_style["linestyle"] = dashes or line_style["linestyle"]
     if axis.is_categorical:
         # A line between categories would suggest values in between.
-        form["linestyle"] = "none"
+        line_style["linestyle"] = "none"
         places = places + offset
-        form["markersize"] = 4 if len(places) <= 2 * MAX_NAMED else 1.5
-    axes.plot(places, values.real, **form)
+        line_style["markersize"] = 4 if len(places) <= 2 * MAX_NAMED else 1.5
+    axes.plot(places, values.real, **line_style)
     if np.iscomplexobj(values):
-        form.update(linestyle="none" if axis.is_categorical else ":", markerfacecolor="none")
-        axes.plot(places, values.imag, **form)
+        line_style.update(linestyle="none" if axis.is_categorical else ":", markerfacecolor="none")
+        axes.plot(places, values.imag, **line_style)
     if band is not None and axis.is_categorical:
-        axes.vlines(places, band[0], band[1], color=form["color"], linewidth=1)
+        axes.vlines(places, band[0], band[1], color=line_style["color"], linewidth=1)
     elif band is not None:
-        axes.fill_between(places, band[0], band[1], color=form["color"], alpha=0.25, linewidth=0)
+        axes.fill_between(
+            places, band[0], band[1], color=line_style["color"], alpha=0.25, linewidth=0
+        )
 
 
 def _draw_profiles(axes: Axes, model: Parafac2Result, r: int, scale: float) -> None:
@@ -261,9 +267,10 @@ def _draw_profiles(axes: Axes, model: Parafac2Result, r: int, scale: float) -> N
     rows: list[Any] = model.row_coords
     is_scale = all(x is not None and x.dtype.kind in "iuf" and not is_categorical(x) for x in rows)
     lines = []
-    for own, labels in zip(model.factors[1], rows, strict=True):
-        places = labels if is_scale else np.arange(len(own))
-        lines.append(np.column_stack([places, own[:, r] * scale])[np.argsort(places)])
+    for profiles, labels in zip(model.factors[1], rows, strict=True):
+        places = labels if is_scale else np.arange(len(profiles))
+        points = np.column_stack([places, profiles[:, r] * scale])
+        lines.append(points[np.argsort(places)])
     alpha = float(np.clip(2 / len(lines) ** 0.5, 0.1, 0.9))
     colour = style(r, False)["color"]
     axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.8, alpha=alpha))
@@ -278,7 +285,7 @@ def _draw_bars(axes: Axes, axis: ModeAxis, values: Array, band: Array | None, r:
         axes.bar(places, values.real, 0.8, color=colour, snap=False)
     else:
         # Hundreds of bars take seconds to draw, and fade where they are thinner than a pixel.
-        width = max(50 * axis.inches / len(places), 0.5)
+        width = max(50 * axis.panel_width / len(places), 0.5)
         axes.vlines(places, 0, values.real, color=colour, linewidth=width, snap=False)
     if np.iscomplexobj(values):
         axes.plot(places, values.imag, "o", color="0.2", markersize=3, markerfacecolor="none")
@@ -301,7 +308,10 @@ def _legend_of_components(figure: Figure, labels: list[str], marked: bool) -> No
 
 
 def _band_ends(bands: Any, model: CPModel) -> ByMode:
-    """For each mode None, or 2 × I × R on the scale of the model's own columns."""
+    """For each mode, the lower and upper ends of its band as 2 × I × R, or None if it has none.
+
+    `bands` refer to columns of norm 1, and the result to the model's own columns.
+    """
     if bands is None:
         return [None] * len(model.shape)
     if isinstance(bands, Resamples) and view_of(bands.fit).loadings != model:

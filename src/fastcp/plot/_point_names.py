@@ -41,12 +41,14 @@ def name_points(axes: Axes, points: Array, names: dict[int, str]) -> None:
     leaders: list[Path] = []
 
     def is_free(box: Bbox, leader: Path) -> bool:
+        """Whether a name fits into this box, with this leader line from its point."""
         if not (frame.contains(box.x0, box.y0) and frame.contains(box.x1, box.y1)):
             return False
         if box.count_overlaps(boxes) or box.count_contains(pixels):
             return False
         crosses_a_name = any(leader.intersects_bbox(other, filled=False) for other in boxes)
-        return not (crosses_a_name or any(x.intersects_bbox(box, filled=False) for x in leaders))
+        covers_a_leader = any(other.intersects_bbox(box, filled=False) for other in leaders)
+        return not (crosses_a_name or covers_a_leader)
 
     for index, name in names.items():
         size = _size_of(axes, name)
@@ -86,6 +88,8 @@ def _places() -> Iterator[tuple[int, Array]]:
 
 def _write(axes: Axes, name: str, point: Array, offset: Array) -> None:
     """Centre a name at this `offset` from its point, in points."""
-    form: dict[str, Any] = {"fontsize": "small", "ha": "center", "va": "center"}
-    text = axes.annotate(name, tuple(point), tuple(offset), textcoords="offset points", **form)
+    text_style: dict[str, Any] = {"fontsize": "small", "ha": "center", "va": "center"}
+    text = axes.annotate(
+        name, tuple(point), tuple(offset), textcoords="offset points", **text_style
+    )
     plain(text).set_in_layout(False)

@@ -1,4 +1,4 @@
-"""The course of a fit, the evidence on the rank, and outliers."""
+"""Figures of a fit's convergence, of the evidence on the rank, and of outliers."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from .._analysis.outlier_report import OutlierReport
 from .._analysis.rank_report import RankReport
-from .._analysis.replication import REPLICATED
+from .._analysis.replication import REPLICATION_THRESHOLD
 from .._analysis.validation_report import CrossValidation
 from .._coupled.result import CoupledResult
 from .._inputs.export import label_text
@@ -40,6 +40,9 @@ if TYPE_CHECKING:
 
 # The maximum number of suspects that are named in the figure of outliers.
 _MAX_NAMED = 15
+# The numbers, for `style`, of the lines for the agreement of starts and of halves.
+_STARTS_STYLE = 3
+_HALVES_STYLE = 2
 
 
 def convergence(
@@ -47,7 +50,8 @@ def convergence(
 ) -> Figure:
     """The relative error after each iteration, and its decrease, for one or more fits.
 
-    If a fit has another loss than the squared one, the objective is drawn instead.
+    If a fit has another loss than the squared one, the objective is drawn instead. The second
+    panel is logarithmic as a rule, so it leaves out the iterations that bring no decrease.
 
     Parameters
     ----------
@@ -58,21 +62,23 @@ def convergence(
     """
     fits = _check_fits(fits)
     labels = checked_names(names, [f"{fit.solver}, rank {fit.rank}" for fit in fits])
-    is_plain = all(fit.loss == "squared" for fit in fits)
+    all_squared_loss = all(fit.loss == "squared" for fit in fits)
     has_one_loss = len({fit.loss.name for fit in fits}) == 1
     has_objectives = all(fit.objective_history is not None for fit in fits)
-    if not is_plain and not (has_one_loss and has_objectives):
-        came = ", ".join(repr(fit.loss) for fit in fits)
-        raise ValueError(f"fits must have one kind of loss to share a figure, got {came}")
+    if not all_squared_loss and not (has_one_loss and has_objectives):
+        received = ", ".join(repr(fit.loss) for fit in fits)
+        raise ValueError(f"fits must have one kind of loss to share a figure, got {received}")
     figure, (errors, gains) = new_figure(2, 2)
     for place, (fit, label) in enumerate(zip(fits, labels, strict=True)):
         iterations = np.arange(1, len(fit.history) + 1)
-        form = style(place, marked=fit.n_iter <= FEW_POINTS)
-        history = np.asarray(fit.history if is_plain else fit.objective_history)
-        errors.plot(iterations, history, label=label, **form)
-        falls = -np.diff(history)
-        gains.plot(iterations[1:][falls > 0], falls[falls > 0], **form)
-    titles = ("Relative error", "Decrease of the error") if is_plain else ("Objective", "Decrease")
+        line_style = style(place, marked=fit.n_iter <= FEW_POINTS)
+        history = np.asarray(fit.history if all_squared_loss else fit.objective_history)
+        errors.plot(iterations, history, label=label, **line_style)
+        decreases = -np.diff(history)
+        gains.plot(iterations[1:][decreases > 0], decreases[decreases > 0], **line_style)
+    titles = ("Objective", "Decrease")
+    if all_squared_loss:
+        titles = ("Relative error", "Decrease of the error")
     for axes, label in zip((errors, gains), titles, strict=True):
         axes.set(xlabel="Iteration", ylabel=label)
         whole_ticks(axes.xaxis)
@@ -87,8 +93,8 @@ def _check_fits(fits: tuple[Any, ...]) -> tuple[CPResult, ...]:
         fits = tuple(fits[0])
     kinds = CPResult, Parafac2Result, CoupledResult
     if not fits or not all(isinstance(fit, kinds) for fit in fits):
-        came = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
-        raise TypeError(f"fits must be one or more results of solvers, got {came}")
+        received = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
+        raise TypeError(f"fits must be one or more results of solvers, got {received}")
     return fits
 
 
@@ -96,7 +102,8 @@ def ranks(report: RankReport | CrossValidation) -> Figure:
     """Error, core consistency, and agreement of starts and of halves, with the best rank marked.
 
     A statistic is left out where it has no meaning. Without any core consistency, the explained
-    share takes its place. The band in the last panel is where the halves replicate.
+    variance or deviance takes its place. The band in the last panel marks congruences of 0.95 or
+    more, at which the halves count as equal.
 
     Parameters
     ----------
@@ -115,7 +122,10 @@ def ranks(report: RankReport | CrossValidation) -> Figure:
     log_if_wide(errors)
     consistencies = np.array([row.shown_consistency for row in report.rows])
     if np.isnan(consistencies).all():
-        kind = "deviance" if np.isnan(report.core_consistencies).all() else "variance"
+        # A CP fit lacks a core consistency only under entry weights or another loss. Other kinds
+        # of model are always fitted by least squares.
+        is_cp = isinstance(report.rows[0].fit, CPResult)
+        kind = "deviance" if is_cp and np.isnan(report.core_consistencies).all() else "variance"
         explained = [100 * fit.explained_variance for fit in report.fits.values()]
         _draw_by_rank(cores, report, np.array(explained), f"Explained {kind} (%)")
     else:
@@ -150,11 +160,13 @@ def _draw_agreement(axes: Axes, report: RankReport) -> dict[str, Any]:
         "Congruence of halves": [row.replication for row in report.rows],
     }
     lines = {}
-    for colour, (label, values) in zip((3, 2), series.items(), strict=True):
+    for index, (label, values) in zip((_STARTS_STYLE, _HALVES_STYLE), series.items(), strict=True):
         if not np.isnan(values).all():
-            (lines[label],) = axes.plot(report.ranks, 100 * np.array(values), **style(colour, True))
+            percentages = 100 * np.array(values)
+            (lines[label],) = axes.plot(report.ranks, percentages, **style(index, marked=True))
     if "Congruence of halves" in lines:
-        axes.axhspan(100 * REPLICATED, 100, color=COLOURS[2], alpha=0.2, linewidth=0, zorder=0)
+        threshold = 100 * REPLICATION_THRESHOLD
+        axes.axhspan(threshold, 100, color=COLOURS[_HALVES_STYLE], alpha=0.2, linewidth=0, zorder=0)
     if not lines:
         axes.text(0.5, 0.5, "Not applicable", transform=axes.transAxes, ha="center", color="0.4")
     axes.set(xlabel="Rank", ylabel="Agreement (%)")
@@ -166,7 +178,7 @@ def _cross_validation(report: CrossValidation) -> Figure:
     """The test and training errors by rank."""
     figure, (axes,) = new_figure(1, 1)
     figure.set_figwidth(1.4 * PANEL_INCHES[0])
-    test = report._scores.mean(axis=1)
+    test = report._compared_errors.mean(axis=1)
     train = report.train_errors.mean(axis=1)
     label = "Hidden entries, ± standard error"
     axes.errorbar(
@@ -199,8 +211,8 @@ def _mark_best(axes: Axes, report: RankReport | CrossValidation) -> None:
 def outliers(report: OutlierReport) -> Figure:
     """The leverage of each sample against its residual, with the cut-offs and the suspects' names.
 
-    A residual is drawn as a multiple of that expected at the sample's strength. The worst 15
-    suspects are named, as far as there is room.
+    A residual is drawn as a multiple of that expected at the sample's strength, which is the mean
+    square of its signal. The worst 15 suspects are named, as far as there is room.
 
     Parameters
     ----------
@@ -215,10 +227,11 @@ def outliers(report: OutlierReport) -> Figure:
     ratios = np.maximum(report.residuals / report.expected_residuals, 1e-3)
     is_suspect = np.isin(np.arange(len(leverages)), report.indices)
     for place, (flags, name) in enumerate(((~is_suspect, "Ordinary"), (is_suspect, "Suspects"))):
-        form: dict[str, Any] = style(place, marked=True) | {"linestyle": "none"}
-        axes.plot(leverages[flags], ratios[flags], label=name, **form)
+        line_style: dict[str, Any] = style(place, marked=True) | {"linestyle": "none"}
+        axes.plot(leverages[flags], ratios[flags], label=name, **line_style)
 
     # The dashed line follows the residual's cut-off, and then drops at that of the leverage.
+    # `_limits` refer to a sample of median strength, whose expected residual is `typical`.
     along = np.linspace(0, report.leverage_cutoff, 200)
     cutoffs = report._limits.residual_at(along) / report._limits.typical
     edge = np.append(along, along[-1]), np.append(cutoffs, np.nanmin(ratios) / 1.5)

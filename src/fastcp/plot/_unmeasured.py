@@ -1,4 +1,4 @@
-"""Where on a map no sample was measured."""
+"""The cells of a map in which no sample was measured, and the grey veil that marks them."""
 
 from __future__ import annotations
 
@@ -19,41 +19,45 @@ if TYPE_CHECKING:
 
 # The veil lets the component show through, since a peak under it is what the user looks for.
 VEIL: dict[str, Any] = {"color": "0.85", "alpha": 0.7}
-# The indices of the first mode that one pass over the data serves.
+# How many indices of the horizontal mode are handled in one pass over the data.
 _BATCH = 64
 
 
 @serial_blas
 def unmeasured(Y: Any, model: CPModel, pair: Sequence[int]) -> Array:
-    """Flags over a pair of modes, of the places at which every entry of `Y` is missing."""
+    """A boolean I × J array over a `pair` of modes, True where all entries of `Y` are missing."""
     first, second = pair
-    # The data may have other samples than the model, such as some that were left out of the fit.
+    # The first mode outside the pair is taken to be that of the samples. The data may have other
+    # samples than the model, such as some that were left out of the fit.
     samples = next((mode for mode in range(len(model.shape)) if mode not in pair), None)
-    data = open_data(gather_for(model._target(samples), "data", Y)).read()
-    flags = np.zeros((data.shape[first], data.shape[second]), bool)
+    inputs = gather_for(model._target(samples), "data", Y)
+    data = open_data(inputs).read()
+    is_unmeasured = np.zeros((data.shape[first], data.shape[second]), bool)
     if not data.masked:
-        return flags
+        return is_unmeasured
 
-    # The products of the mask with unit vectors count the observed entries, for any storage.
+    # `model_products` of an all-ones model is the MTTKRP of the mask, which every storage offers.
+    # With unit vectors in mode `first` and ones elsewhere, it counts each cell's observed entries.
     ones = [np.ones((1, size), data.dtype) for size in data.shape]
-    for start in range(0, len(flags), _BATCH):
-        count = min(_BATCH, len(flags) - start)
+    for start in range(0, len(is_unmeasured), _BATCH):
+        count = min(_BATCH, len(is_unmeasured) - start)
         rows = [np.ones((count, size), data.dtype) for size in data.shape]
-        rows[first] = np.eye(count, len(flags), start, data.dtype)
-        flags[start : start + count] = data.model_products(ones, rows)[second].real < 0.5
-    return flags
+        rows[first] = np.eye(count, len(is_unmeasured), start, data.dtype)
+        n_observed = data.model_products(ones, rows)[second].real
+        is_unmeasured[start : start + count] = n_observed < 0.5
+    return is_unmeasured
 
 
-def draw_veil(axes: Axes, across: ModeAxis, up: ModeAxis, flags: Array) -> None:
+def draw_veil(axes: Axes, x_axis: ModeAxis, y_axis: ModeAxis, is_unmeasured: Array) -> None:
     """Cover the flagged places of a map, without changing its limits."""
     from matplotlib.colors import ListedColormap
 
     limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-    flags = flags[np.ix_(across.order, up.order)].T
+    is_unmeasured = is_unmeasured[np.ix_(x_axis.order, y_axis.order)].T
     axes.pcolormesh(
-        across.positions,
-        up.positions,
-        np.ma.masked_array(np.ones(flags.shape), ~flags),
+        x_axis.positions,
+        y_axis.positions,
+        np.ma.masked_array(np.ones(is_unmeasured.shape), ~is_unmeasured),
         cmap=ListedColormap([VEIL["color"]]),
         alpha=VEIL["alpha"],
         shading="nearest",
