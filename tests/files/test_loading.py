@@ -320,3 +320,22 @@ def test_every_format_can_give_a_list(tmp_path):
     (tmp_path / "from_zero.txt").write_text("0 1 4\n1 2 5\n")
     for path in tmp_path.iterdir():
         assert np.array_equal(fastcp.load_tensor(path, sparse=True).to_tensor(), Y), path
+
+
+def test_running_out_of_memory_is_named(path, monkeypatch):
+    def fail(*_, **__):
+        raise MemoryError
+
+    with open(path, "wb") as file:
+        np.save(file, Y)
+    monkeypatch.setattr(np, "load", fail)
+    with pytest.raises(ValueError, match="not enough memory"):
+        load_tensor(path)
+
+
+def test_the_dense_form_of_complex_entries_is_counted_in_full(path, monkeypatch):
+    with open(path, "wb") as file:
+        np.savez(file, indices=[[0, 0, 0]], values=[1j], shape=[10, 10, 10])
+    monkeypatch.setattr("fastcp._utils.sizes._memory_limit", lambda: 12 * 1000)
+    with pytest.raises(ValueError, match="the dense form"):
+        load_tensor(path)

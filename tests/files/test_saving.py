@@ -205,3 +205,13 @@ def test_saving_over_a_file_that_is_really_open(tmp_path):
     threading.Timer(0.2, path.open("rb").close).start()
     save_weight(3, path)
     assert saved_weights(tmp_path) == {"a.npz": 3}
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no such permissions")
+def test_a_private_file_is_private_while_it_is_written(tmp_path, monkeypatch):
+    path = tmp_path / "model.npz"
+    path.touch(0o600)
+    modes = []
+    monkeypatch.setattr(np, "savez", lambda file, **_: modes.append(os.stat(file.name).st_mode))
+    fastcp.CPModel([[1, 2], [3, 4]]).save(path)
+    assert [mode & 0o777 for mode in modes] == [0o600]

@@ -185,3 +185,10 @@ def test_a_mask_with_other_coordinates_is_reported(fit, data):
         with pytest.warns(fastcp.DataWarning, match="'em' differ from the mask's") as caught:
             task()
         assert len(caught) == 1
+
+
+def test_a_fit_with_a_ridge_but_without_scores_projects_by_least_squares():
+    details = {"rel_error": 0, "n_iter": 0, "converged": True, "stop_reason": "", "history": []}
+    factors = [[0, 0], [1, 2], [3, 1]]
+    fit = fastcp.CPResult(None, factors, ridge=0.1, fixed_modes=(), **details)
+    assert np.allclose(fit.project(5.0 * np.outer(*factors[1:])), 5)

@@ -31,7 +31,7 @@ class StoredArray(NamedTuple):
     is_secondary: bool = False
     # Why the array cannot be read, as the end of a sentence. It is empty if the array can be.
     problem: str = ""
-    # The names and the scales of its axes, if the file has any.
+    # Reads the names and the scales of its axes. The default gives none.
     axes: Callable[[], Sequence[Axis]] = tuple
     # True for matrices of different sizes. `read` gives a list, and `shape` their largest sizes.
     is_ragged: bool = False
@@ -69,7 +69,11 @@ def _named(arrays: Sequence[StoredArray], name: str) -> StoredArray:
 
 
 def _only_tensor(arrays: Sequence[StoredArray]) -> StoredArray:
-    """The only array of order 3 or more or, if there is none, the file's only array."""
+    """The only array of order 3 or more or, if there is none, the only plain readable array.
+
+    A damaged tensor counts as a candidate. It may be the one that the user means, so another must
+    not be returned silently in its place.
+    """
     readable = [array for array in arrays if not array.problem]
     plain = [array for array in readable if not array.is_secondary] or readable
     found = _preferred_tensors(arrays)

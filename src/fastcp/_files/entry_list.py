@@ -14,7 +14,7 @@ from .._utils.validate import format_shape
 
 
 class CooTensor(NamedTuple):
-    """A sparse tensor in coordinate (COO) form: n × N indices, counted from 0, and n values.
+    """A sparse tensor of order N in coordinate (COO) form: n × N indices from 0, and n values.
 
     Entries that are not listed are zero. Repeated ones add up, as in the Tensor Toolbox. The
     indices are whole numbers, but may have a floating-point type.
@@ -47,8 +47,9 @@ def as_dense(content: Array | CooTensor) -> Array:
         return content
     shape, indices, values = content
     what = f"without sparse=True, the dense form of a {format_shape(shape)} tensor"
-    check_memory(what, 8 * math.prod(shape))
-    tensor = np.zeros(shape, np.result_type(values, float))
+    dtype = np.result_type(values, float)
+    check_memory(what, dtype.itemsize * math.prod(shape))
+    tensor = np.zeros(shape, dtype)
     np.add.at(tensor, tuple(indices.astype(np.intp).T), values)
     return tensor
 

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _MATLAB_FORMATS = ("v4", "v5", "v7.3")
 
 
+# `Any` stands for the list that a ragged cell gives, which most callers need not handle.
 @overload
 def load_tensor(
     path: str | os.PathLike[str],
@@ -40,7 +41,7 @@ def load_tensor(
     sparse: Literal[False] = False,
     matrix_order: Literal["rows", "columns"] | None = None,
     labels: Literal[False] = False,
-) -> Array: ...
+) -> Array | Any: ...
 
 
 @overload
@@ -85,25 +86,25 @@ def load_tensor(
     path : str or Path
     name : str, optional
         The variable, or a part of one such as ``"study.eem"`` or ``"batches{2}"``. Not needed
-        if the file has just one array of order 3 or more. A cell of equal matrices is stacked
-        along a new first axis, and one of unequal matrices is a list, as `parafac2` takes it.
+        if the file has just one array of order 3 or more. A cell of matrices of one size is stacked
+        along a new first axis. If their sizes differ it gives a list, as `parafac2` takes it.
     mmap : bool
         Map a .npy file read-only instead of reading it, for tensors larger than memory.
     index_base : {0, 1}, optional
-        What the indices of sparse text count from, if the file does not show it.
+        What the indices in a sparse text file count from. Other formats ignore it.
     sparse : bool
         Return a `SparseTensor`. A sparse file is then never made dense.
     matrix_order : {"rows", "columns"}, optional
         How a Tensor Toolbox text `matrix` lists its numbers: pyttb and GenTen write rows, and
-        MATLAB writes columns.
+        MATLAB writes columns. Other formats ignore it.
     labels : bool
-        Return a `DataArray` with the names and the scales that a DataSet, a NetCDF variable or an
-        HDF5 dataset has for its axes. With `sparse`, the `SparseTensor` gets them.
+        Return a `DataArray` with the names and the coordinates that a PLS_Toolbox DataSet, a NetCDF
+        variable or an HDF5 dataset has for its axes. With `sparse`, the `SparseTensor` gets them.
 
     Returns
     -------
     ndarray, list of ndarray, SparseTensor or xarray.DataArray
-        With the axes as MATLAB shows them.
+        The axes are in the order in which the program that wrote the file shows them.
 
     Raises
     ------
@@ -121,8 +122,9 @@ def load_tensor(
     Notes
     -----
     **Choosing the array.** Without a `name`, a plain array of order 3 or more is chosen before a
-    cell of equal matrices, and that before a cell of unequal ones, which has neither `labels` nor
-    a `sparse` form. A variable that cannot be read is an error only if it is the one chosen.
+    cell of matrices of one size, and that before a cell of unequal ones, which has neither `labels`
+    nor a `sparse` form. A variable that cannot be read is an error only if it is the one chosen,
+    or if it is a damaged tensor and no `name` says that another is meant.
 
     **Missing values in NetCDF and HDF5.**
 
@@ -214,7 +216,7 @@ def _check_format_allows(file_format: str, name: str | None, mmap: bool) -> None
 # `Any` stands for `Parafac2Result` and `CoupledResult`, which are no subclasses of `CPModel`. With
 # their names in the union, a type checker would reject every caller that expects a CP model.
 def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel | Any:
-    """Read a saved model, or one of OpenFluor, the Tensor Toolbox or the N-way Toolbox.
+    """Read a saved model, or one from OpenFluor, the Tensor Toolbox or the N-way Toolbox.
 
     Parameters
     ----------
@@ -222,7 +224,8 @@ def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel
         What `CPModel.save` wrote, OpenFluor's text, a ktensor in a text or MATLAB file, or a MATLAB
         file with a cell of factors.
     name : str, optional
-        The variable, if a MATLAB file has several models.
+        The variable, if a MATLAB file has several models. Without it, a ktensor is preferred to any
+        cells of factors.
 
     Returns
     -------
@@ -264,6 +267,7 @@ def load_model(path: str | os.PathLike[str], name: str | None = None) -> CPModel
         if file_format == "v5":
             from .matlab_v5 import verify_variables
 
+            # A model is small, so its checksums can be verified at the cost of a second pass.
             verify_variables(path, [_variable_of(name)] if name else None)
         if name is None:
             fields = saved_fields(path, file_format)
@@ -316,7 +320,11 @@ def _reading(path: str) -> Iterator[str]:
         yield format_of(path)
     except (ImportError, Warning):
         raise
-    except (ValueError, MemoryError) as error:
+    except MemoryError as error:
+        # Python's own MemoryError has no message.
+        cause = str(error) or "there is not enough memory"
+        raise ValueError(f"cannot load {path}: {cause}") from error
+    except ValueError as error:
         raise ValueError(f"cannot load {path}: {error}") from error
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"

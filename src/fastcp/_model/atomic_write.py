@@ -30,11 +30,12 @@ def write_atomically(path: str, write: Callable[[IO[bytes]], object]) -> None:
     temporary = os.path.join(folder, f".fastcp-{os.urandom(8).hex()}.tmp")
     try:
         with open(temporary, "xb") as file:
+            # The permissions are set first, so that others cannot read a private model meanwhile.
+            with contextlib.suppress(OSError):
+                os.chmod(temporary, os.stat(target).st_mode)
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        with contextlib.suppress(OSError):
-            os.chmod(temporary, os.stat(target).st_mode)
         saved = _put_in_place(temporary, target)
     except BaseException as error:
         with contextlib.suppress(OSError):
@@ -60,7 +61,7 @@ def _put_in_place(temporary: str, target: str) -> str:
     fallback = f"{stem}.fastcp-new{suffix}"
     for pause in _RETRY_PAUSES:
         if _replace_unless_in_use(temporary, target):
-            # A fallback file from an earlier save is now out of date.
+            # A fallback file holds an earlier save to this path, which this one supersedes.
             with contextlib.suppress(OSError):
                 os.remove(fallback)
             return target

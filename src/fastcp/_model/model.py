@@ -301,7 +301,8 @@ class CPModel(tuple[Any, Any]):
             If `path` has the suffix of a table, such as .csv or .xlsx, since no spreadsheet can
             open the file. If a loss or constraint of your own has attributes that cannot be saved.
             If Windows has `path` in use for over a second, in which case the old file is kept, and
-            the warning gives the name of the new one.
+            the warning gives the name of the new one. The next save that reaches `path` deletes
+            that other file.
         """
         write_model(path, self.weights, self.factors, self._keywords())
 

@@ -37,13 +37,13 @@ class CPResult(CPModel):
     Attributes
     ----------
     rel_error : float
-        ‖Y − Ŷ‖ / ‖Y‖ over the observed entries, for Ŷ = `predict()` and without any weights.
+        ‖Y − Ŷ‖ / ‖Y‖ over the observed entries, for Ŷ = `predict()`, ignoring `entry_weights`.
         It is 0 for data that are all zero.
     n_iter : int
         Iterations of the winning start on the full tensor.
     converged : bool
-        Whether the tolerance was met, or the fit is as close as the precision allows. From `cp`
-        without a `tol`, whether the components have stopped moving.
+        Whether the tolerance was met, or the fit is as close as the precision allows. If `cp` was
+        called without `tol`, it means that the components have stopped moving.
     stop_reason : str
         Why the solver stopped and, if need be, what to try next.
     history : ndarray
@@ -55,7 +55,7 @@ class CPResult(CPModel):
     n_starts, n_agreeing : int
         How many starts were tried, and how many (the winner too) found the same components.
     loss : fastcp.losses.Loss
-        The loss that was used. It is equal to its name, if it has one.
+        The loss that was used. It compares equal to its name, as in ``fit.loss == "poisson"``.
     objective : float or None
         What was minimised, in the units of the data: the weighted sum of the loss over the
         observed entries, plus the penalties.
@@ -65,12 +65,15 @@ class CPResult(CPModel):
         The share of the loss that the model removes: 0 for the best constant, and 1 for a perfect
         fit. For the squared loss and Huber's, the baseline is the model that is zero everywhere.
     ridge : float or None
-        The ridge that was used.
+        The strength of the penalty ½·ridge·Σ‖A‖² on the factors A that were not fixed.
     fixed_modes : tuple of int or None
         The modes whose factors were given.
     constraints : dict or None
-        For each constrained mode, a tuple of its constraints. Like the five attributes before it,
-        this is None if the fit was saved by a release that did not record it.
+        For each constrained mode, a tuple of its constraints.
+
+    Notes
+    -----
+    An attribute that can be None is None if the fit was saved by a release that did not record it.
     """
 
     rel_error: float
@@ -147,9 +150,9 @@ class CPResult(CPModel):
 
     @property
     def explained_variance(self) -> float:
-        """The share, from 0 to 1, of the uncentred sum of squares that the model explains.
+        """The share of the uncentred sum of squares that the model explains, which is at most 1.
 
-        With weights or another loss than the squared one it is `explained_deviance`.
+        With `entry_weights` or another loss than the squared one it is `explained_deviance`.
         """
         if self.explained_deviance is not None:
             return self.explained_deviance
@@ -174,7 +177,7 @@ class CPResult(CPModel):
         if self.loss == "squared" and abs(1 - self.rel_error**2 - self.explained_variance) > 5e-6:
             terms.append("entry_weights, which the relative error ignores")
             measure = f"weighted {measure}"
-        # The reprs of losses and constraints may have long decimals, which are cut to four digits.
+        # The reprs of losses and constraints may have long decimals, which are rounded to 4 digits.
         listed = re.sub(r"\d+\.\d{7,}", lambda x: f"{float(x[0]):.4g}", ", with ".join(terms))
         return [
             *super()._account(),
@@ -205,8 +208,8 @@ class CPResult(CPModel):
 
     def __reduce__(self) -> tuple[Any, ...]:
         keywords = self._keywords()
-        # A loss or constraint that cannot be pickled, such as one with a lambda, is replaced by its
-        # record, so that the model itself can still be pickled.
+        # A loss or constraint that cannot be pickled, such as one with a lambda, is replaced by the
+        # description that a saved file has of it, so that the model itself can still be pickled.
         keywords["loss"] = for_pickle(self.loss, to_record, from_record)
         if self._constraints:
             keywords["constraints"] = for_pickle(

@@ -61,7 +61,8 @@ def project_samples(
     if (nonneg or constraints) and data.dtype.kind == "c":
         option = "nonneg" if nonneg else "a constraint"
         raise ValueError(f"{option} has no meaning for complex scores")
-    # A factor of zeros in the samples' mode only stands in for the scores that are sought.
+    # A model that is built only for projection may have zeros in place of the samples' factor.
+    # Whether a component is dead, or negligible beside the largest, then depends on the others.
     informative = factors if factors[mode].any() else factors[:mode] + factors[mode + 1 :]
     live = live_components(weights, informative)
     nonneg_modes = (mode,) if nonneg else ()
@@ -118,14 +119,15 @@ def _undetermined_scores(data: Data, factors: list[Array], mode: int) -> Array:
 def _ridges_of_scores(ridge: Ridge, weights: Array, factors: list[Array], mode: int) -> Array:
     """For each component, the ridge on its scores that is equivalent to the ridge of the fit.
 
-    The scores are those for unit columns in the other modes. The fit's ridge acts on the free
-    factors, which share each weight equally, while fixed factors keep their own scale.
+    The scores are those for unit columns in the other modes. The fit's ridge λ acts on the n free
+    factors, whose columns all have the norm g^(1/n), where g is the weight times their norms. On
+    the scores of a component of norm c, that is the ridge λ·g^(2/n) / c².
     """
-    if mode not in ridge.modes or not len(weights):
+    # Without fitted scores the components have no norms, from which the ridge could be derived.
+    if mode not in ridge.modes or not factors[mode].any():
         return np.zeros(len(weights))
     log_norms = directions_and_log_norms(weights, factors)[1]
     log_free_norms = directions_and_log_norms(weights, [factors[m] for m in ridge.modes])[1]
-    # A free factor's squared norm, times the strength, over the component's squared norm.
     log_ridges = math.log(ridge.strength) + 2 * log_free_norms / len(ridge.modes) - 2 * log_norms
     return np.exp(np.minimum(log_ridges, _MAX_LOG_RIDGE))
 
@@ -150,7 +152,9 @@ def _least_squares_scores(
     )
     # The product of the norms may overflow or underflow where the scores do not, so its exponent
     # is applied separately.
-    mantissas, exponents = np.frexp(norms[:mode] + norms[mode + 1 :])
+    other_norms = [*norms[:mode], *norms[mode + 1 :]]
+    mantissas, exponents = np.frexp(other_norms)
+    # The norm of the data is `data.norm` times 2 to the power of `data.exponent`.
     scores = scores * (data.norm / mantissas.prod(axis=0))[:, None]
     return times_power_of_two(scores, data.exponent - exponents.sum(axis=0))
 
@@ -192,9 +196,10 @@ def _best_factor(
         best = solve_nonneg_exactly(gram[0], rhs[0])
     else:
         # The solver regularises towards its start, to keep a singular system stable. A second
-        # solve, from the first solution, removes that bias.
+        # solve from the first solution (iterated Tikhonov) makes the bias of second order.
         biased = numpy_steps.solve(gram, rhs, zero, data.precision)
         best = numpy_steps.solve(gram, rhs, biased, data.precision)[0]
+    # The scores are final unless they have a constraint besides non-negativity, or a penalty acts.
     is_simple = mode not in constraints.modes or constraints.modes[mode].is_simple
     if is_simple and not constraints.shrinks:
         return best
@@ -205,6 +210,7 @@ def _best_factor(
     stacked[mode] = feasible[mode][None]
     # The penalties of other modes act on the scores as a ridge. It is computed from the norms of
     # the fitted components, so that a sample's scores do not depend on the rest of its batch.
+    # Only a model without fitted scores has no such norms, and takes them from the batch.
     fitted_norms = np.where(component_norms > 0, component_norms, row_norms(best))
     fitted = [*stacked[:mode], fitted_norms[None, :, None], *stacked[mode + 1 :]]
     damped = constraints.damped(mode, gram, fitted)
