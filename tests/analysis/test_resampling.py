@@ -101,7 +101,7 @@ def test_a_component_of_one_sample_does_not_come_back(method, where):
     _, truth = planted((15, 8, 10), 2)
     truth[0][:, 1] = np.arange(15) == 4
     Y = dense((None, truth)) + 0.01 * np.random.default_rng(0).normal(size=(15, 8, 10))
-    with pytest.warns(fastcp.DegeneracyWarning, match=f"component 1 did not come back {where}"):
+    with pytest.warns(fastcp.DegeneracyWarning, match=f"component 1 was not recovered {where}"):
         resample(Y, cp(Y, 2), method=method)
 
 

@@ -109,14 +109,18 @@ def test_the_jackknife_names_samples():
 
 
 def test_remedies_in_use_are_not_offered():
-    Y = cancelling()
-    assert "try a ridge, nonneg or a lower rank" in said(fastcp.cp, Y, 2, ridge=0)
-    assert "try a larger ridge, nonneg" in said(fastcp.cp, Y, 2, ridge=1e-9)
     # The components that approach this tensor cancel even under a bound on the first mode.
     bases = [np.random.default_rng(0).uniform([3, 0], [4, 1], (15, 2)), np.eye(2), np.eye(2)]
     core = np.array([[[0, 1], [1, 0]], [[1, 0], [0, 0]]])
-    text = said(fastcp.cp, np.einsum("pqr,ip,jq,kr->ijk", core, *bases), 2, nonneg=[0], ridge=1e-9)
+    Y = np.einsum("pqr,ip,jq,kr->ijk", core, *bases)
+    assert "try a ridge, nonneg or a lower rank" in said(fastcp.cp, Y, 2, ridge=0)
+    assert "try a larger ridge, nonneg" in said(fastcp.cp, Y, 2, ridge=1e-9)
+    text = said(fastcp.cp, Y, 2, nonneg=[0], ridge=1e-9)
     assert "cancel" in text and "nonneg" not in text
+
+
+def test_nonneg_is_not_offered_for_data_of_both_signs():
+    assert "try a ridge or a lower rank" in said(fastcp.cp, cancelling(), 2, ridge=0)
 
 
 def test_reports_do_not_advise_a_ridge_that_the_fits_have():

@@ -33,7 +33,7 @@ def test_components_that_would_cancel_are_bounded_and_named(kernel, dtype, missi
     with pytest.warns(fastcp.DegeneracyWarning, match="without a ridge, components 0 and 1") as w:
         fit = fastcp.cp(Y, 2)
     assert len(w) == 1 and "ridge=0" in str(w[0].message)
-    assert ("nonneg" in str(w[0].message)) == (dtype != "c16")
+    assert "nonneg" not in str(w[0].message), "it would not suit data of both signs"
     assert fit.ridge > 0 and not fit.converged and size(Y, fit) < 20
     assert "cancel" in fit.route[0] and fit.route[1].startswith(f"ridge: {fit.ridge:.3g}")
 

@@ -41,6 +41,14 @@ def test_the_peak_is_named_by_its_labels_in_any_order_of_the_modes(axes):
     assert share == pytest.approx(100 * squares[BELOW_SCATTER].sum() / squares.sum(), abs=1.5)
 
 
+def test_the_report_on_ranks_notes_it():
+    Y = np.where(BELOW_SCATTER, np.nan, maps(352, 355)[0])
+    with pytest.warns(fastcp.DataWarning, match="at rank 2, component 1 peaks"):
+        report = fastcp.select_rank(Y, [1, 2], nonneg=True)
+    assert report.to_frame()["notes"][2].startswith("recommended, unmeasured peak")
+    assert "where no sample was measured" in report.reason
+
+
 def test_a_short_mode_along_which_the_gap_varies_does_not_hide_it():
     Y, truth = maps(352, 355)
     wider_gap = EMISSION[:, None] < EXCITATION + 25

@@ -44,7 +44,7 @@ class CoupledView(ModelView):
 
     @property
     def remedies(self) -> Remedies:
-        return Remedies.of(self.model._table)
+        return Remedies.of(self.model._table, self.model._models())
 
     def check_comparable(self, other: ModelView) -> None:
         super().check_comparable(other)

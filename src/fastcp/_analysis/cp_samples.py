@@ -155,9 +155,9 @@ class CPScan(RankScan):
         return self._fits.of_rank_one(self._data)
 
     def fits(self) -> Generator[ScannedFit]:
-        for fit, is_degenerate in self._fits.each(self._data):
+        for fit, diagnosis in self._fits.each(self._data):
             core = consistency_of(self._data, fit) if self._fits.is_least_squares else math.nan
-            yield ScannedFit(fit, is_degenerate, core)
+            yield ScannedFit(fit, diagnosis.is_degenerate, core, bool(diagnosis.unmeasured))
 
     def misfits(self, fits: Sequence[CPResult]) -> Misfits:
         if not self._fits.is_least_squares:

@@ -197,6 +197,8 @@ class ScannedFit(NamedTuple):
     is_degenerate: bool
     # NaN if this kind of model, or this loss, has none.
     core_consistency: float
+    # Whether a component lies in a region that was measured in no sample.
+    has_unmeasured_component: bool = False
 
 
 class Misfits(NamedTuple):

@@ -72,7 +72,7 @@ def _pros_and_cons(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> s
         merits.append("its components replicate in halves of the samples")
     if row is verdict.end_of_signal:
         is_noise = row.rank == last_above_noise(rows)
-        merits.append(f"further components fit only {'noise' if is_noise else 'single samples'}")
+        merits.append(f"components beyond it fit only {'noise' if is_noise else 'single samples'}")
     elif row is verdict.elbow:
         merits.append("the error stops falling fast there")
     flaw = _flaw_of(row)
@@ -82,7 +82,8 @@ def _pros_and_cons(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> s
     # A plausible rank without merits is the fallback of `weigh`: the lowest that is sound, or else
     # the lowest of all. A rank that is not sound always has a flaw.
     if row.is_sound:
-        return "it is the lowest sound rank"
+        merit = "it is the lowest rank that is not degenerate or tied to a single sample"
+        return f"{merit}, but {flaw}" if flaw else merit
     return f"it is the lowest tried, but {flaw}"
 
 
@@ -93,10 +94,12 @@ def _flaw_of(row: RankRow) -> str | None:
         return f"its fit is degenerate{remedy}"
     if row.lone_sample is not None:
         return f"one component describes only {row.lone_name}, so try find_outliers"
+    if row._has_unmeasured_component:
+        return "one component lies where no sample was measured, so its shape is a guess"
     if row.replication < REPLICATION_THRESHOLD:
         return "its components differ between halves of the samples"
     if row.shown_consistency < LOW_CONSISTENCY:
-        return "its core consistency is low, as where components are much alike"
+        return "its core consistency is low (which correlated components can also cause)"
     if row.n_failed_splits:
         return f"its halves differ in {row.n_failed_splits} of {len(row._by_split)} splits"
     return None

@@ -91,7 +91,9 @@ class RankReport(Printed):
         if row.degenerate:
             notes.append("degenerate")
         if row.lone_sample is not None:
-            notes.append(f"rests on {row.lone_name}")
+            notes.append(f"a component fits only {row.lone_name}")
+        if row._has_unmeasured_component:
+            notes.append("unmeasured peak")
         if row.is_validated and row.n_failed_splits:
             notes.append(f"{row.n_failed_splits} of {len(row._by_split)} splits fails")
         if row._has_added_ridge:

@@ -34,6 +34,8 @@ class RankRow(_Fields):
     _mode: int = 0
     # Whether the fit has a ridge that the user did not ask for.
     _has_added_ridge: bool = False
+    # Whether a component lies in a region that was measured in no sample.
+    _has_unmeasured_component: bool = False
 
     @property
     def lone_name(self) -> str:

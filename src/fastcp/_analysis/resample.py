@@ -85,7 +85,7 @@ def resample(
     Warns
     -----
     DegeneracyWarning
-        If a component does not come back.
+        If a component is not recovered in the refits.
     ConvergenceWarning
         If refits stop before they have converged.
     DataWarning
@@ -210,7 +210,7 @@ def _warn_of_trouble(result: Resamples, tol: float) -> None:
         where = f"in {lost[:, component].sum()} of {total} resamples"
         if result.method == "jackknife":
             where = f"without {result._named(result.left_out[lost[:, component]])}"
-        failures[component] = f"component {component} did not come back {where}"
+        failures[component] = f"component {component} was not recovered {where}"
     if failures:
         worst = max(failures, key=lambda component: lost[:, component].sum())
         warn(

@@ -115,13 +115,14 @@ class _Evidence:
 
     def add(self, scanned: ScannedFit) -> None:
         """Add the row of the next rank, after fitting its halves unless it has failed already."""
-        fit, is_degenerate, core_consistency = scanned
+        fit, is_degenerate, core_consistency, has_unmeasured_component = scanned
         self._fits.append(fit)
         ranks = [each.rank for each in self._fits]
         misfits = self._scan.misfits(self._fits)
         gain = gain_over_noise(ranks, misfits)
         row = RankRow(fit.rank, fit, core_consistency, is_degenerate, gain)
         row._has_added_ridge = self._adds_ridge and bool(fit.ridge)
+        row._has_unmeasured_component = has_unmeasured_component
         # A rank that fits noise or is degenerate has failed already, and its halves cost the most.
         if self._halves is not None and gain >= 1 and not is_degenerate:
             row._mode = self._halves.mode

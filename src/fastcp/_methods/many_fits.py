@@ -108,15 +108,15 @@ class FitsByRank:
         result, _ = fit_request(request, data)
         return result
 
-    def each(self, data: Data) -> Iterator[tuple[CPResult, bool]]:
-        """Fit at each rank, with warnings. Yields each result, and whether it is degenerate."""
+    def each(self, data: Data) -> Iterator[tuple[CPResult, Diagnosis]]:
+        """Fit at each rank, with warnings. Yields each result with its diagnosis."""
         with Progress(self.settings.progress, self._function, len(self._ranks)) as progress:
             for result, diagnosis in self._outcomes(data):
                 occasion = f"at rank {result.rank}"
                 if removed := describe_removed(result):
                     warn(removed, DegeneracyWarning, topic=describe_removed, occasion=occasion)
                 warn_of_holes(data, result, diagnosis, self.settings, occasion)
-                yield result, diagnosis.is_degenerate
+                yield result, diagnosis
                 progress.advance(f"rank {result.rank}: error {result.rel_error:.4g}")
 
 

@@ -107,8 +107,8 @@ def summary_page(
         cells.append([str(r), size, f"{shares[r]:.1%}", *peaks])
     names = labels.dims or [f"mode {mode}" for mode in range(len(factors))]
     note = (
-        "The share is that of the sum of the squared sizes. A peak is the place of the largest "
-        "loading in a mode."
+        "A size is a component's norm, and a share is its square divided by the sum of all such "
+        "squares. A peak is the place of the largest loading in a mode."
     )
     header = ["component", "size", "share", *(f"peak in {name}" for name in names)]
     return Page(header, cells, before=account, after=[note], n_words=len(factors))

@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from .._utils.algebra import balanced_rows, outer_sum
 from .._utils.printing import in_words
+from .model import CPModel
 from .result import CPResult
+
+# `nonneg` is not advised if this share of the fitted sum of squares is in negative values. Centred
+# data have about half there, and a non-negative model could not fit that part.
+_MAX_NEGATIVE_SHARE = 0.1
+# The share is estimated on a regular grid of about this many entries.
+_N_SAMPLED_ENTRIES = 2**16
 
 
 class Remedies(NamedTuple):
@@ -15,15 +25,16 @@ class Remedies(NamedTuple):
 
     rank: int
     has_ridge: bool
-    # Whether `nonneg` can be advised: not if a mode is already non-negative, or the fit is complex.
+    # Whether `nonneg` can be advised: not if it is in use, or if it does not suit the data.
     may_bound: bool = False
 
     @classmethod
-    def of(cls, fit: CPResult) -> Remedies:
+    def of(cls, fit: CPResult, tensors: Iterable[CPModel] | None = None) -> Remedies:
+        """The remedies for a fit. `tensors` are the models of its data, if it is not one itself."""
         groups = (fit.constraints or {}).values()
         is_nonneg = any(item.nonneg for group in groups for item in group)
-        is_complex = np.iscomplexobj(fit.factors[0])
-        return cls(fit.rank, has_ridge=bool(fit.ridge), may_bound=not (is_nonneg or is_complex))
+        may_bound = not is_nonneg and all(map(suits_nonneg, tensors or [fit]))
+        return cls(fit.rank, has_ridge=bool(fit.ridge), may_bound=may_bound)
 
     def in_words(self, with_ridge: bool = True) -> str:
         """The remedies as a phrase for a message, such as "a ridge, nonneg or a lower rank"."""
@@ -35,3 +46,14 @@ class Remedies(NamedTuple):
         if self.rank > 1:
             remedies.append("a lower rank")
         return in_words(remedies or ["other starts"], "or")
+
+
+def suits_nonneg(model: CPModel) -> bool:
+    """Whether the fitted values are real and almost all positive, as a non-negative model's are."""
+    if np.iscomplexobj(model.factors[0]):
+        return False
+    max_length = max(int(_N_SAMPLED_ENTRIES ** (1 / len(model.shape))), 1)
+    factors = [factor[:: math.ceil(len(factor) / max_length)] for factor in model.factors]
+    weights = model.weights / (np.abs(model.weights).max() or 1.0)
+    values = outer_sum(balanced_rows(weights, factors, np.dtype(float)))
+    return bool(np.sum(values[values < 0] ** 2) <= _MAX_NEGATIVE_SHARE * np.sum(values**2))
