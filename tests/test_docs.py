@@ -26,6 +26,10 @@ VARYING = {
         r"^(?P<kept> +[56]) +[\d.]+ +[\d.]+% +(< )?[-\d.]+ +\d+ of \d+ +[\d.]+",
         r"(?P<kept>moving\.) \d+ of \d+",
     ],
+    "rank.md": [
+        r"^(?P<kept> +[12] +[\d.]+ +[\d.]+% +([\d.]+|n/a)) +\d+ of \d+",
+        r"^(?P<kept> +[34]) +[\d.]+ +[\d.]+% +(< )?[-\d.]+ +\d+ of \d+",
+    ],
     "validation.md": [r"^(?P<kept> +[45])( +[-\d.e]+){4}"],
 }
 
