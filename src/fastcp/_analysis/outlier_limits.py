@@ -1,4 +1,4 @@
-"""The residuals and leverages beyond which a sample is a suspect. docs/rank.md has the sources.
+"""The residuals and leverages beyond which a sample is a suspect. docs/method.md has the sources.
 
 The residuals here are those of a sample of median strength: see `noise_curve.py`.
 """
