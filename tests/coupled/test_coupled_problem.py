@@ -63,7 +63,7 @@ def problem_of(modes, kind):
         ]
         named = {x: rows[n].T[np.argsort(labels[n])] for n, x in enumerate(checked.names)}
         total = 0.0
-        for names, own, target in zip(modes, layout.factors, targets, strict=True):
+        for names, own, target in zip(modes, layout.block_factors, targets, strict=True):
             scales = rows[own[-1]][:, 0] if len(own) > len(names) else np.ones(2)
             total += np.nansum((block_of(names, named, scales) - target / norm) ** 2)
         return total
@@ -126,7 +126,9 @@ def test_balancing_keeps_the_blocks_and_has_the_least_penalty(modes):
     layout = Layout([tuple(map(names.index, own)) for own in modes])
     norms = np.exp(np.random.default_rng(0).normal(0, 1.5, layout.n_factors))
     scales = balancing_scales(norms[None], layout.rescalings())[0]
-    counts = np.array([np.bincount(own, minlength=layout.n_factors) for own in layout.factors])
+    counts = np.array(
+        [np.bincount(own, minlength=layout.n_factors) for own in layout.block_factors]
+    )
     np.testing.assert_allclose(counts @ np.log(scales), 0, atol=1e-12)
     best = minimize(
         lambda logs: np.log(np.sum((norms * np.exp(logs)) ** 2)),

@@ -1,4 +1,7 @@
-"""The blocks of a call, with the names of their modes and their labels joined. No entry is read."""
+"""Checks the blocks of a call, assigns their axes to modes, and joins each mode's labels.
+
+No entry of the data is read here.
+"""
 
 from __future__ import annotations
 
@@ -16,21 +19,26 @@ from .._utils.types import Array, Modes, Shape
 from .._utils.validate import check_shape, describe
 from .joining import Axis, join
 
-# A block's place in a list, or its key in a dict.
+# A block's position in a list, or its key in a dict.
 Key = int | str
 
 
 class Block(NamedTuple):
+    """One of the user's matrices or tensors."""
+
     key: Key
     values: Any
-    # For each axis: the number of its name, and the index that each slice has in that name's
-    # factor. None stands for all indices in their order.
+    # For each axis, the number of its mode.
     modes: Modes
-    places: tuple[Array | None, ...]
+    # For each axis, the index that each of its slices has in the mode, or None for all in order.
+    index_maps: tuple[Array | None, ...]
 
 
 class Blocks(NamedTuple):
-    """The `labels` and the `shape` have one mode for each name."""
+    """All blocks of a call, as `parts`, with the joined `labels` and the length of every mode.
+
+    `is_dict` tells whether the user gave them as a dict, so that results can take the same form.
+    """
 
     parts: list[Block]
     labels: Labels
@@ -42,68 +50,74 @@ class Blocks(NamedTuple):
         return tuple(map(str, self.labels.names))
 
     def taken(self, mode: int, indices: Array) -> Blocks:
-        """The blocks with only some indices of one name."""
-        new_places = np.full(self.shape[mode], -1)
-        new_places[indices] = np.arange(len(indices))
-        parts = [self._part_taken(part, mode, new_places) for part in self.parts]
+        """Return the blocks with only these indices of one mode, such as half of the samples."""
+        new_indices = np.full(self.shape[mode], -1)
+        new_indices[indices] = np.arange(len(indices))
+        parts = [self._subset_of(block, mode, new_indices) for block in self.parts]
         shape = (*self.shape[:mode], len(indices), *self.shape[mode + 1 :])
         return Blocks(parts, self.labels.taken(mode, indices), shape, self.is_dict)
 
-    def _part_taken(self, part: Block, mode: int, new_places: Array) -> Block:
-        values = part.values
-        places = list(part.places)
-        for axis in np.flatnonzero(np.equal(part.modes, mode)).tolist():
-            own = new_places if places[axis] is None else new_places[places[axis]]
-            kept = np.flatnonzero(own >= 0)
+    def _subset_of(self, block: Block, mode: int, new_indices: Array) -> Block:
+        """Cut one block. `new_indices` renumbers the mode, with -1 for an index that is dropped."""
+        values = block.values
+        index_maps = list(block.index_maps)
+        for axis, axis_mode in enumerate(block.modes):
+            if axis_mode != mode:
+                continue
+            old_map = index_maps[axis]
+            renumbered = new_indices if old_map is None else new_indices[old_map]
+            kept = np.flatnonzero(renumbered >= 0)
             if not len(kept):
                 raise ValueError(
-                    f"{block_name(part.key)} has too few labels of {self.names[mode]!r} to be "
+                    f"{block_name(block.key)} has too few labels of {self.names[mode]!r} to be "
                     "divided: one of the parts would have none"
                 )
             values = take(values, axis, kept)
-            is_whole = np.array_equal(own[kept], np.arange(new_places.max() + 1))
-            places[axis] = None if is_whole else own[kept]
-        return part._replace(values=values, places=tuple(places))
+            new_map = renumbered[kept]
+            is_identity = np.array_equal(new_map, np.arange(new_indices.max() + 1))
+            index_maps[axis] = None if is_identity else new_map
+        return block._replace(values=values, index_maps=tuple(index_maps))
 
 
 def block_name(key: Key, argument: str = "blocks") -> str:
+    """Return how messages refer to a block, such as "blocks[0]"."""
     return f"{argument}[{key!r}]"
 
 
 def check_blocks(blocks: Any, modes: Any) -> Blocks:
-    """Adapt the blocks, name their modes, and join the labels of each name."""
+    """Check the arguments `blocks` and `modes` of `cp_coupled`, and join each mode's labels."""
     if isinstance(blocks, Blocks):
         return blocks
     given = by_key("blocks", blocks)
     keys = list(given)
-    operands = [adapt_block(block_name(key), value) for key, value in given.items()]
-    named = [None] * len(keys) if modes is None else for_each_block("modes", modes, keys)
-    block_names = [
-        _names_of(key, operand, own, is_alone=len(keys) == 1)
-        for key, operand, own in zip(keys, operands, named, strict=True)
-    ]
-    _check_connected(keys, block_names)
+    operands = [_adapt_block(block_name(key), value) for key, value in given.items()]
+    given_names = [None] * len(keys) if modes is None else for_each_block("modes", modes, keys)
+    names_by_block = []
+    for key, operand, names in zip(keys, operands, given_names, strict=True):
+        names_by_block.append(_axis_names(key, operand, names, is_alone=len(keys) == 1))
+    _check_connected(keys, names_by_block)
 
-    names = list(dict.fromkeys(name for own in block_names for name in own))
-    axes: dict[str, list[Axis]] = {name: [] for name in names}
-    for key, operand, own in zip(keys, operands, block_names, strict=True):
-        for axis, name in enumerate(own):
-            axes[name].append(axis_of(block_name(key), operand, axis))
-    joined = {name: join(name, own) for name, own in axes.items()}
+    axes_by_name: dict[str, list[Axis]] = {}
+    for key, operand, names in zip(keys, operands, names_by_block, strict=True):
+        for axis, name in enumerate(names):
+            axes_by_name.setdefault(name, []).append(axis_of(block_name(key), operand, axis))
+    joined = {name: join(name, axes) for name, axes in axes_by_name.items()}
+    mode_names = tuple(joined)
 
-    places = {name: iter(mode.places) for name, mode in joined.items()}
-    parts = [
-        Block(
-            key, operand.values, tuple(map(names.index, own)), tuple(next(places[x]) for x in own)
-        )
-        for key, operand, own in zip(keys, operands, block_names, strict=True)
-    ]
-    labels = Labels(tuple(names), tuple(mode.coordinates for mode in joined.values()))
+    # Each mode's index maps are handed out in the order in which its axes were collected.
+    remaining_maps = {name: iter(mode.index_maps) for name, mode in joined.items()}
+    parts = []
+    for key, operand, names in zip(keys, operands, names_by_block, strict=True):
+        block_modes = tuple(mode_names.index(name) for name in names)
+        index_maps = tuple(next(remaining_maps[name]) for name in names)
+        parts.append(Block(key, operand.values, block_modes, index_maps))
+    labels = Labels(mode_names, tuple(mode.coordinates for mode in joined.values()))
     shape = tuple(mode.length for mode in joined.values())
     return Blocks(parts, labels, shape, isinstance(blocks, Mapping))
 
 
 def by_key(argument: str, blocks: Any) -> dict[Key, Any]:
+    """Return a list or a dict of blocks as a dict. The keys of a list are its positions."""
     if not isinstance(blocks, Mapping | LISTS):
         raise TypeError(
             f"{argument} must be a list or a dict of matrices and tensors, got "
@@ -118,21 +132,22 @@ def by_key(argument: str, blocks: Any) -> dict[Key, Any]:
     return given
 
 
-def adapt_block(name: str, value: Any) -> Operand:
+def _adapt_block(name: str, value: Any) -> Operand:
+    """Return the plain values and the labels of one block, after checking its shape."""
     operand = adapt(name, value)
     check_shape(name, refuse_other_fill(name, operand.values).shape)
     return operand
 
 
 def axis_of(owner: str, operand: Operand, axis: int) -> Axis:
-    """The numbers of the rows of a table without an index are no labels."""
+    """Describe one axis of the array called `owner`. A default index of pandas is ignored."""
     labels = operand.labels
     coordinates = None if labels.is_numbered(axis) else labels.coordinates[axis]
     return Axis(f"axis {axis} of {owner}", operand.shape[axis], coordinates)
 
 
 def for_each_block(option: str, value: Any, keys: Sequence[Key]) -> list[Any]:
-    """The items of an option that is a list in the order of the blocks, or a dict by their keys."""
+    """Return an option's item for each block, from a list in order or a dict by key."""
     if isinstance(value, Mapping):
         if set(value) != set(keys):
             raise ValueError(f"{option} must have the keys {list(keys)}, got {list(value)}")
@@ -149,18 +164,21 @@ def for_each_block(option: str, value: Any, keys: Sequence[Key]) -> list[Any]:
     return items
 
 
-def _names_of(key: Key, operand: Operand, given: Any, is_alone: bool) -> tuple[str, ...]:
-    """The name of each axis: as `given`, or else from the block's labels."""
+def _axis_names(key: Key, operand: Operand, given: Any, is_alone: bool) -> tuple[str, ...]:
+    """Return the name of each axis of a block: as `given` in `modes`, or else from its labels.
+
+    An axis without a name gets one that no other block has. `is_alone` says that there is no other.
+    """
     order = len(operand.shape)
-    own = (None,) * order if has_default_names(operand.labels) else operand.labels.names
+    label_names = (None,) * order if has_default_names(operand.labels) else operand.labels.names
     if given is None:
-        if not (is_alone or any(own)):
+        if not (is_alone or any(label_names)):
             raise ValueError(
                 f"{block_name(key)} has no names for its modes, so it shares none: name the modes "
                 "of all blocks, as in modes=['ijk', 'il']"
             )
         prefix = "" if is_alone else f"{key}_"
-        return tuple(name or prefix + default_name(axis) for axis, name in enumerate(own))
+        return tuple(name or prefix + default_name(axis) for axis, name in enumerate(label_names))
 
     names = tuple(given) if isinstance(given, str | LISTS) else ()
     if len(names) != order or not all(isinstance(name, str) and name for name in names):
@@ -168,19 +186,24 @@ def _names_of(key: Key, operand: Operand, given: Any, is_alone: bool) -> tuple[s
             f"modes must give {order} names for {block_name(key)}, as {order} letters or a tuple "
             f"of names, got {describe(given)}"
         )
-    # An axis keeps its own name, in whatever order the names are listed.
-    return tuple(map(str, own)) if set(own) == set(names) and len(set(own)) == order else names
+    # If the given names are just the block's distinct labelled ones, their order is ignored.
+    if set(label_names) == set(names) and len(set(label_names)) == order:
+        return tuple(map(str, label_names))
+    return names
 
 
-def _check_connected(keys: list[Key], block_names: list[tuple[str, ...]]) -> None:
-    reached = set(block_names[0])
+def _check_connected(keys: list[Key], names_by_block: list[tuple[str, ...]]) -> None:
+    """Raise unless shared modes link every block to the first, directly or through others."""
+    reached = set(names_by_block[0])
     for _ in keys:
-        reached.update(*(own for own in block_names if reached.intersection(own)))
-    for key, own in zip(keys, block_names, strict=True):
-        if not reached.intersection(own):
+        for names in names_by_block:
+            if reached.intersection(names):
+                reached.update(names)
+    for key, names in zip(keys, names_by_block, strict=True):
+        if not reached.intersection(names):
             raise ValueError(
                 f"{block_name(key)} shares no mode with {block_name(keys[0])}, not even through "
-                f"other blocks: its modes are {in_words(list(map(repr, own)))}, and theirs are "
+                f"other blocks: its modes are {in_words(list(map(repr, names)))}, and theirs are "
                 f"{in_words(sorted(map(repr, reached)))}. Give the shared mode one name, or fit "
                 "the blocks separately"
             )

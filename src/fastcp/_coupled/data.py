@@ -1,7 +1,8 @@
-"""The weighted blocks as the data of one least-squares problem.
+"""The scaled blocks as the data of one least-squares problem, the joint problem.
 
 Each block keeps its own `Data`, and so its own storage and holes. The gradient and the normal
-equations of a factor are the sums of those of the axes that use it.
+equations of a factor are the sums of those of the axes that use it. An argument `factors`, or
+`rows` where a protocol names it so, has all the factors of the `Layout`.
 """
 
 from __future__ import annotations
@@ -17,64 +18,70 @@ from .._holes.support import noise_variance
 from .._kernels.updates import Steps
 from .._utils.algebra import gram, hadamard
 from .._utils.types import Array, Modes, RowList, Rows, Shape
-from .equations import CoupledEquations, Use, equations_of_weights
+from .equations import CoupledEquations, FactorUse, equations_of_weights
 from .layout import Layout
 
 
-class WeightedBlock(NamedTuple):
-    """The block's `data`, which have norm 1, times `norm`."""
+class ScaledBlock(NamedTuple):
+    """One block of the joint problem, which is `norm` times its `data` of norm 1."""
 
     data: SolverData
     norm: float
-    # For each of the block's factors: its number, and the indices of it that the block has.
-    uses: tuple[Use, ...]
+    # The factor of each axis, followed by the block's weight factor if it has one.
+    uses: tuple[FactorUse, ...]
 
-    def rows(self, factors: Rows) -> RowList:
-        """The block's factors, with a factor of weights, if it has one, last."""
-        return [use.part_of(factors[use.factor]) for use in self.uses]
+    def select_factors(self, factors: Rows) -> RowList:
+        """Return the factor for each of `uses`, at the indices that this block has."""
+        return [use.select(factors[use.factor_index]) for use in self.uses]
 
     def model(self, factors: Rows, unit: float = 1.0) -> RowList:
-        """The CP model of the block, in this `unit`. The first axis takes the weights."""
-        rows = self.rows(factors)
-        order = len(self.data.shape)
-        first = hadamard([rows[0], *rows[order:]]) / unit
-        return [first, *rows[1:order]]
+        """Return the block's CP model divided by `unit`. Axis 0 absorbs any weight factor."""
+        selected = self.select_factors(factors)
+        n_axes = len(self.data.shape)
+        first = hadamard([selected[0], *selected[n_axes:]]) / unit
+        return [first, *selected[1:n_axes]]
 
     def squared_error(self, factors: Rows, double: bool = False) -> float:
+        """Return this block's term of the joint problem's squared error."""
         return self.norm**2 * self.data.squared_error(self.model(factors, self.norm), double)
 
     def rel_error(self, factors: Rows) -> float:
         return math.sqrt(self.squared_error(factors, double=True)) / self.norm
 
     def noise_variance(self, factors: Rows) -> float:
-        """The variance of an entry's residual, in the unit of the weighted whole."""
+        """Estimate the variance of this block's noise, on the scale of the joint problem."""
         return noise_variance(self.data, len(factors[0]), math.sqrt(self.squared_error(factors)))
 
-    def best_multiples(self, factors: Rows) -> Array:
-        """The multiples of the components that fit this block best."""
+    def least_squares_weights(self, factors: Rows) -> Array:
+        """Return the R coefficients of the components that fit this block best."""
         stacked = [factor[None] for factor in self.model(factors)]
         equations = self.data.normal_equations((0,), len(factors[0]))
-        products, rhs = equations_of_weights(*equations.at(0, stacked), stacked[0])
-        return self.norm * np.linalg.lstsq(products[0], rhs[0, :, 0], rcond=None)[0]
+        axis_gram, axis_rhs = equations.at(0, stacked)
+        matrix, rhs = equations_of_weights(axis_gram, axis_rhs, stacked[0])
+        return self.norm * np.linalg.lstsq(matrix[0], rhs[0, :, 0], rcond=None)[0]
 
     def gradient(self, factors: Rows, exact: bool, double: bool) -> tuple[float, RowList]:
-        """The squared error, and the gradient of half of it for each of `rows`."""
-        squares, by_axis = self.data.gradient(self.model(factors, self.norm), exact, double)
-        # The chain rule through the first axis, which holds the weights and 1 / norm.
-        first = self.norm * by_axis[0]
-        gradient = [first, *(self.norm**2 * part for part in by_axis[1:])]
-        if len(self.uses) > len(by_axis):
-            rows = self.rows(factors)
-            gradient[0] = first * rows[-1]
-            gradient.append(np.sum(first * rows[0], axis=1, keepdims=True))
-        return self.norm**2 * squares, gradient
+        """Return the squared error, and the gradient of half of it for each of `uses`."""
+        squares, axis_gradients = self.data.gradient(self.model(factors, self.norm), exact, double)
+        # The error is norm² times that of `data`. By the chain rule the first axis gets only one
+        # factor of norm, since `model` has divided it by norm.
+        first_gradient = self.norm * axis_gradients[0]
+        gradients = [first_gradient]
+        gradients += [self.norm**2 * gradient for gradient in axis_gradients[1:]]
+        has_weight_factor = len(self.uses) > len(axis_gradients)
+        if has_weight_factor:
+            # In the model, the first axis is the product of its factor and the weights.
+            selected = self.select_factors(factors)
+            gradients[0] = first_gradient * selected[-1]
+            gradients.append(np.sum(first_gradient * selected[0], axis=1, keepdims=True))
+        return self.norm**2 * squares, gradients
 
 
 class CoupledData:
-    """`ScaledData` whose modes are the factors of a `Layout`.
+    """The `ScaledData` of the joint problem, whose `shape` has the length of each factor.
 
-    The squared norms of the blocks add up to 1, less what compression has left out. The problem has
-    no units of its own, since each block has others.
+    The squared norms of the blocks add up to 1, less the sum of squares that compression has
+    `left_out`. The problem has no unit of its own, since each block has a different one.
     """
 
     norm = 1.0
@@ -84,53 +91,62 @@ class CoupledData:
     pass_dtype: np.dtype[Any] = np.dtype(float)
 
     def __init__(
-        self, layout: Layout, shape: Shape, blocks: Sequence[WeightedBlock], left_out: float = 0.0
+        self, layout: Layout, shape: Shape, blocks: Sequence[ScaledBlock], left_out: float = 0.0
     ) -> None:
         self.layout = layout
         self.shape = shape
         self.blocks = list(blocks)
         self.left_out = left_out
-        parts = [block.data for block in blocks]
-        self.size = sum(data.size for data in parts)
-        self.work = sum(data.work for data in parts)
-        self.precision = max(data.precision for data in parts)
-        self.has_quick_gradient = any(data.has_quick_gradient for data in parts)
-        self.observed_share = sum(data.size * data.observed_share for data in parts) / self.size
+        block_data = [block.data for block in blocks]
+        self.size = sum(data.size for data in block_data)
+        self.work = sum(data.work for data in block_data)
+        self.precision = max(data.precision for data in block_data)
+        self.has_quick_gradient = any(data.has_quick_gradient for data in block_data)
+        self.observed_share = (
+            sum(data.size * data.observed_share for data in block_data) / self.size
+        )
 
-        # For each index of each factor: the entries that are observed in its slices.
+        # For each index of each factor: the observed entries of its slices, in all blocks.
         self.counts, slice_sizes = self._count_entries()
-        shares = [count / size for count, size in zip(self.counts, slice_sizes, strict=True)]
-        self.masked = any((share < 1).any() for share in shares)
-        self.coverage = shares if self.masked else []
-        self.mask_shape = tuple(len(share) if (share < 1).any() else 1 for share in shares)
+        coverage = [count / size for count, size in zip(self.counts, slice_sizes, strict=True)]
+        self.masked = any((fractions < 1).any() for fractions in coverage)
+        self.coverage = coverage if self.masked else []
+        self.mask_shape = tuple(
+            len(fractions) if (fractions < 1).any() else 1 for fractions in coverage
+        )
 
     def _count_entries(self) -> tuple[list[Array], list[float]]:
-        """The observed entries for each index, and the entries that a complete slice has."""
+        """Return for each factor the observed entries of each index, and a full slice's size."""
         counts = [np.zeros(length) for length in self.shape]
         slice_sizes = [0.0] * len(self.shape)
         for data, _, uses in self.blocks:
             for axis, use in enumerate(uses):
                 if axis < len(data.shape):
                     size = float(data.size // data.shape[axis])
-                    share = data.coverage[axis] if data.masked else 1.0
+                    coverage = data.coverage[axis] if data.masked else 1.0
                 else:
+                    # The one index of a weight factor has the whole block as its slice.
                     size = float(data.size)
-                    share = data.observed_share
-                counts[use.factor][use.selection] += np.round(size * share)
-                slice_sizes[use.factor] += size
+                    coverage = data.observed_share
+                counts[use.factor_index][use.selection] += np.round(size * coverage)
+                slice_sizes[use.factor_index] += size
         return counts, slice_sizes
 
-    def with_blocks(self, blocks: Sequence[WeightedBlock]) -> CoupledData:
-        """The data with stand-ins for the blocks, which may have lower norms."""
-        kept = math.fsum(block.norm**2 for block in blocks)
-        whole = math.fsum(block.norm**2 for block in self.blocks)
-        return CoupledData(self.layout, self.shape, blocks, self.left_out + whole - kept)
+    def with_blocks(self, blocks: Sequence[ScaledBlock]) -> CoupledData:
+        """Return the data with approximations of the blocks. The norm they lose is `left_out`."""
+        new_squares = math.fsum(block.norm**2 for block in blocks)
+        old_squares = math.fsum(block.norm**2 for block in self.blocks)
+        return CoupledData(
+            self.layout, self.shape, blocks, self.left_out + old_squares - new_squares
+        )
 
     def in_units(self, values: Array) -> Array:
         return values
 
     def in_double(self) -> CoupledData:
-        return self.with_blocks([x._replace(data=x.data.in_double()) for x in self.blocks])
+        return self.with_blocks(
+            [block._replace(data=block.data.in_double()) for block in self.blocks]
+        )
 
     def steps(self, rank: int) -> Steps:
         return self.blocks[0].data.steps(rank)
@@ -145,23 +161,26 @@ class CoupledData:
         total = self.left_out
         gradient = [np.zeros_like(factor) for factor in rows]
         for block in self.blocks:
-            squares, parts = block.gradient(rows, exact, double)
+            squares, block_gradients = block.gradient(rows, exact, double)
             total += squares
-            for use, part in zip(block.uses, parts, strict=True):
-                gradient[use.factor][:, use.selection] += part
+            for use, block_gradient in zip(block.uses, block_gradients, strict=True):
+                gradient[use.factor_index][:, use.selection] += block_gradient
         return total, gradient
 
-    def term_products(self, rows: Rows) -> Array:
-        """The inner products of the components, summed over the blocks, holes included."""
-        by_block = [hadamard(list(map(gram, block.rows(rows)))) for block in self.blocks]
+    def component_products(self, factors: Rows) -> Array:
+        """Return the components' inner products, R × R, summed over the blocks, holes included."""
+        by_block = []
+        for block in self.blocks:
+            grams = [gram(factor) for factor in block.select_factors(factors)]
+            by_block.append(hadamard(grams))
         return np.add.reduce(by_block)
 
-    def complete_grams(self, rows: Rows) -> Array:
-        """For each factor, the Γ that it would have if every block had every entry."""
-        grams = list(map(gram, rows))
-        totals = np.zeros((len(rows), *grams[0].shape))
-        for own in self.layout.factors:
-            own_grams = [grams[factor] for factor in own]
-            for place, factor in enumerate(own):
-                totals[factor] += hadamard(own_grams, (place,))
+    def complete_grams(self, factors: Rows) -> Array:
+        """Return the Γ that each factor would have if no block lacked an entry or a slice."""
+        grams = [gram(factor) for factor in factors]
+        totals = np.zeros((len(factors), *grams[0].shape))
+        for factor_indices in self.layout.block_factors:
+            block_grams = [grams[index] for index in factor_indices]
+            for position, index in enumerate(factor_indices):
+                totals[index] += hadamard(block_grams, (position,))
         return totals

@@ -1,4 +1,4 @@
-"""Joining the labels that several axes have for one mode."""
+"""Joins the labels of the axes that share a mode, as an outer join of tables does."""
 
 from __future__ import annotations
 
@@ -13,47 +13,54 @@ from .._utils.validate import format_first
 
 
 class Axis(NamedTuple):
-    # How messages refer to it.
+    """One axis of one block, with its labels if it has any."""
+
+    # How messages refer to the axis.
     description: str
     length: int
     coordinates: Array | None
 
 
 class JoinedMode(NamedTuple):
+    """A mode's length and labels, and where the slices of each of its axes belong in it."""
+
     length: int
     coordinates: Array | None
     # For each axis, the index that each of its slices has in the mode. None stands for all indices
     # in their order.
-    places: list[Array | None]
+    index_maps: list[Array | None]
 
 
 def join(name: str, axes: Sequence[Axis]) -> JoinedMode:
-    """The mode that has every label of these axes.
+    """Return the mode that has every label of these axes.
 
     The labels come in the order in which they first appear, or rising if they are numbers or times
-    that rise along every axis. An axis without labels is matched by position.
+    that rise along every axis. An axis without labels is matched by position, which is
+    possible only if the others all have the same labels.
     """
     labelled = [axis for axis in axes if axis.coordinates is not None]
-    lists = [axis.coordinates for axis in axes if axis.coordinates is not None]
-    if all(are_same(own, lists[0]) for own in lists[1:]):
+    label_lists = [axis.coordinates for axis in axes if axis.coordinates is not None]
+    if all(are_same(labels, label_lists[0]) for labels in label_lists[1:]):
         _check_lengths(name, axes, axes[0])
-        return JoinedMode(axes[0].length, lists[0] if lists else None, [None] * len(axes))
+        coordinates = label_lists[0] if label_lists else None
+        return JoinedMode(axes[0].length, coordinates, [None] * len(axes))
 
-    for axis, own in zip(labelled, lists, strict=True):
-        _check_distinct(name, axis, own)
-    union = _union(lists)
-    _check_overlap(name, labelled, lists, union)
+    for axis, labels in zip(labelled, label_lists, strict=True):
+        _check_distinct(name, axis, labels)
+    union = _union(label_lists)
+    _check_overlap(name, labelled, label_lists, union)
     if len(labelled) < len(axes):
-        blank = next(axis for axis in axes if axis.coordinates is None)
+        unlabelled = next(axis for axis in axes if axis.coordinates is None)
         raise ValueError(
-            f"{blank.description} has no labels, while those of {name!r} differ between the other "
-            "blocks, so it cannot be matched with them: give it labels"
+            f"{unlabelled.description} has no labels, while those of {name!r} differ between the "
+            "other blocks, so it cannot be matched with them: give it labels"
         )
-    places = [find(own, union) for own in lists]
-    in_order = np.arange(len(union))
-    return JoinedMode(
-        len(union), union, [None if np.array_equal(x, in_order) else x for x in places]
-    )
+    identity = np.arange(len(union))
+    index_maps: list[Array | None] = []
+    for labels in label_lists:
+        index_map = find(labels, union)
+        index_maps.append(None if np.array_equal(index_map, identity) else index_map)
+    return JoinedMode(len(union), union, index_maps)
 
 
 def _check_lengths(name: str, axes: Sequence[Axis], first: Axis) -> None:
@@ -67,7 +74,9 @@ def _check_lengths(name: str, axes: Sequence[Axis], first: Axis) -> None:
 
 
 def _check_distinct(name: str, axis: Axis, labels: Array) -> None:
-    repeats = labels[find(labels, labels) != np.arange(len(labels))]
+    """Raise if an axis has a label twice, since its slices could then not be matched."""
+    is_repeat = find(labels, labels) != np.arange(len(labels))
+    repeats = labels[is_repeat]
     if len(repeats):
         raise ValueError(
             f"the labels of {name!r} differ between the blocks, so they must be distinct, but "
@@ -75,38 +84,49 @@ def _check_distinct(name: str, axis: Axis, labels: Array) -> None:
         )
 
 
-def _union(lists: Sequence[Array]) -> Array:
-    union = lists[0]
-    for labels in lists[1:]:
+def _union(label_lists: Sequence[Array]) -> Array:
+    """Return every label once, in the order that `join` describes."""
+    union = label_lists[0]
+    for labels in label_lists[1:]:
         added = labels[find(labels, union) < 0]
         if len(added):
             union = _concatenated(union, added)
-    kinds = {labels.dtype.kind for labels in lists}
-    has_order = kinds <= set("iuf") or kinds in ({"M"}, {"m"})
-    if has_order and all((labels[1:] > labels[:-1]).all() for labels in lists):
+    kinds = {labels.dtype.kind for labels in label_lists}
+    are_numbers = kinds <= set("iuf")
+    are_times = kinds in ({"M"}, {"m"})
+    if (are_numbers or are_times) and all(_is_rising(labels) for labels in label_lists):
         union = np.sort(union)
-    return as_categories(union) if is_categorical(lists[0]) else union
+    return as_categories(union) if is_categorical(label_lists[0]) else union
+
+
+def _is_rising(labels: Array) -> bool:
+    return bool((labels[1:] > labels[:-1]).all())
 
 
 def _concatenated(first: Array, second: Array) -> Array:
+    """Concatenate labels. Mixed kinds become objects, so that NumPy turns no number into text."""
     kinds = {first.dtype.kind, second.dtype.kind}
     if len(kinds) == 1 or kinds <= set("iuf"):
         return np.concatenate([first, second])
     return objects([*first.tolist(), *second.tolist()])
 
 
-def _check_overlap(name: str, axes: Sequence[Axis], lists: Sequence[Array], union: Array) -> None:
-    """Labels in common must link every axis to the first, if only through others."""
-    places = [find(labels, union) for labels in lists]
+def _check_overlap(
+    name: str, axes: Sequence[Axis], label_lists: Sequence[Array], union: Array
+) -> None:
+    """Raise unless common labels link every axis to the first, directly or through others."""
+    index_maps = [find(labels, union) for labels in label_lists]
     reached = np.zeros(len(union), bool)
-    reached[places[0]] = True
-    for own in places * len(places):
-        reached[own] |= reached[own].any()
-    for axis, labels, own in zip(axes, lists, places, strict=True):
-        if not reached[own].any():
+    reached[index_maps[0]] = True
+    for _ in axes:
+        for index_map in index_maps:
+            if reached[index_map].any():
+                reached[index_map] = True
+    for axis, labels, index_map in zip(axes, label_lists, index_maps, strict=True):
+        if not reached[index_map].any():
             raise ValueError(
                 f"the labels of {name!r} have nothing in common: {axes[0].description} has "
-                f"{format_first(list(lists[0]), 3)}, and {axis.description} has "
+                f"{format_first(list(label_lists[0]), 3)}, and {axis.description} has "
                 f"{format_first(list(labels), 3)}. Spell them alike, or give different modes "
                 "different names"
             )

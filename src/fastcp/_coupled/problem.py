@@ -1,4 +1,4 @@
-"""The coupled problem as the pipeline sees it: its components, their balance and their support."""
+"""The joint problem as the pipeline sees it: its components, their balance and their support."""
 
 from __future__ import annotations
 
@@ -12,9 +12,9 @@ from .._holes.support import Support, supports
 from .._steps.problem import Problem
 from .._utils.algebra import row_norms, to_rows
 from .._utils.types import Array, RowList, Rows
-from .data import CoupledData, WeightedBlock
+from .data import CoupledData, ScaledBlock
 
-# Balancing ends when no factor changes by more than this share, or after so many Newton steps.
+# Balancing ends when no factor changes by more than this fraction, or after this many steps.
 _BALANCE_TOL = 1e-4
 _MAX_BALANCING_STEPS = 30
 
@@ -25,34 +25,43 @@ class CoupledProblem(JointProblem):
     __slots__ = ()
 
     def terms(self, factors: Rows) -> RowList:
-        """Each component's coordinates in an orthonormal basis of the span of all."""
-        data = blocks_of(self)
-        products = data.term_products(factors)
+        """Return a stand-in model whose terms have the inner products of the components.
+
+        Its one factor, R × R, is a square root of the matrix of those inner products. The tests of
+        size and of cancelling need nothing else.
+        """
+        data = coupled_data(self)
+        products = data.component_products(factors)
         norms = np.sqrt(products.diagonal())
         divisors = np.where(norms > 0, norms, 1.0)
         values, vectors = np.linalg.eigh(products / divisors / divisors[:, None])
         coordinates = norms[:, None] * vectors * np.sqrt(np.maximum(values, 0))
         if data.layout.is_rotation_free:
-            # As a model of a matrix, the terms are exempt from the tests of cancelling.
+            # A second factor makes this the model of a matrix, which is not tested for cancelling.
             return [coordinates, np.ones((len(norms), 1))]
         return [coordinates]
 
     def balanced(self, factors: Rows) -> RowList:
-        """The same models of the blocks with the least sum of squares in the factors."""
-        norms = np.stack(list(map(row_norms, factors)), axis=-1)
-        scales = balancing_scales(norms, blocks_of(self).layout.rescalings())
+        """Rescale the factors to the least sum of squares that leaves every block's model alone."""
+        norms = np.stack([row_norms(factor) for factor in factors], axis=-1)
+        scales = balancing_scales(norms, coupled_data(self).layout.rescalings())
         return [factor * scales[..., mode, None] for mode, factor in enumerate(factors)]
 
     def fitted_tensors(self, factors: Rows) -> list[FittedTensor]:
-        blocks = blocks_of(self).blocks
-        return [FittedTensor(x.data, x.norm, x.rel_error(factors)) for x in blocks]
+        blocks = coupled_data(self).blocks
+        return [FittedTensor(block.data, block.norm, block.rel_error(factors)) for block in blocks]
 
     def supports(self, factors: Rows) -> list[Support]:
-        blocks = blocks_of(self).blocks
-        return [part for block in blocks for part in self.supports_in(block, factors)]
+        found = []
+        for block in coupled_data(self).blocks:
+            found += self.supports_in(block, factors)
+        return found
 
-    def supports_in(self, block: WeightedBlock, factors: Rows) -> list[Support]:
-        """The supports in one block, whose axes are their modes. Empty for a complete block."""
+    def supports_in(self, block: ScaledBlock, factors: Rows) -> list[Support]:
+        """Return how well one block's observed entries support each component.
+
+        The `mode` of a `Support` is an axis of the block. A complete block gives an empty list.
+        """
         if not block.data.masked:
             return []
         axes = tuple(range(len(block.data.shape)))
@@ -61,44 +70,50 @@ class CoupledProblem(JointProblem):
         shared = self.shared_axes(block)
         return supports(as_tensor(block.data), model, axes, shared, self.ridge, variance)
 
-    def shared_axes(self, block: WeightedBlock) -> list[int]:
-        """The axes in which other data may settle what the block's holes leave open."""
-        layout = blocks_of(self).layout
+    def shared_axes(self, block: ScaledBlock) -> list[int]:
+        """Return the block's axes whose factor other axes use too, and so help to determine."""
+        layout = coupled_data(self).layout
         uses = block.uses[: len(block.data.shape)]
-        return [axis for axis, use in enumerate(uses) if not layout.is_private(use.factor)]
+        return [axis for axis, use in enumerate(uses) if not layout.is_private(use.factor_index)]
 
 
-def blocks_of(problem: Problem) -> CoupledData:
+def coupled_data(problem: Problem) -> CoupledData:
+    """Return the data of a coupled problem, with their exact type."""
     assert isinstance(problem.data, CoupledData)
     return problem.data
 
 
 def balancing_scales(norms: Array, directions: Array) -> Array:
-    """The scales that minimise Σ (scale · norm)² over the last axis, with logs in a subspace.
+    """Return the scales that minimise Σ (scale · norm)² over the factors, for each component.
 
-    The sum is convex in the logs, and has no closed form once a factor is shared.
+    `norms` is … × factors. The logarithms of the scales must lie in the span of `directions`, which
+    is `Layout.rescalings()`. The sum is convex in those logarithms, but its minimum has no closed
+    form once a factor is shared, so it is found by Newton's method.
     """
-    peaks = norms.max(axis=-1, keepdims=True)
-    relative = norms / np.where(peaks > 0, peaks, 1.0)
-    logs = np.zeros(norms.shape)
+    largest_norms = norms.max(axis=-1, keepdims=True)
+    relative_norms = norms / np.where(largest_norms > 0, largest_norms, 1.0)
+    log_scales = np.zeros(norms.shape)
     for _ in range(_MAX_BALANCING_STEPS):
-        squares = (relative * np.exp(logs)) ** 2
+        squares = (relative_norms * np.exp(log_scales)) ** 2
+        # Along the directions, the gradient is 2 · squares @ directions, and the Hessian is 4 times
+        # this matrix. Hence the factor 0.5 in the step.
         hessian = (directions.T * squares[..., None, :]) @ directions
         # Factors that are zero, where a block lacks a component, leave the Hessian singular.
         hessian += 1e-12 * np.eye(directions.shape[1])
-        newton = np.linalg.solve(hessian, (squares @ directions)[..., None])[..., 0]
-        step = -0.5 * newton @ directions.T
-        longest = np.abs(step).max(axis=-1, keepdims=True)
-        logs += step / np.maximum(longest, 1.0)
-        if longest.max() < _BALANCE_TOL:
+        solution = np.linalg.solve(hessian, (squares @ directions)[..., None])[..., 0]
+        step = -0.5 * solution @ directions.T
+        step_size = np.abs(step).max(axis=-1, keepdims=True)
+        # No logarithm changes by more than 1 in a step.
+        log_scales += step / np.maximum(step_size, 1.0)
+        if step_size.max() < _BALANCE_TOL:
             break
-    return np.exp(logs)
+    return np.exp(log_scales)
 
 
 class CoupledScaling(Scaling):
-    """The pipeline's result holds the factors as they are, with the components by falling size.
+    """A `Scaling` whose results keep the factors as they are, with the largest component first.
 
-    Their weights and signs belong to the blocks, and are found by `assembly.py`.
+    Weights and signs differ between the blocks, so `assembly.py` splits them off afterwards.
     """
 
     def __init__(self, data: CoupledData, rank: int, settings: Settings) -> None:
@@ -106,7 +121,8 @@ class CoupledScaling(Scaling):
         self.problem = CoupledProblem(*self.problem)
 
     def order(self, rows: RowList) -> Array:
-        return np.argsort(-blocks_of(self.problem).term_products(rows).diagonal(), kind="stable")
+        squared_norms = coupled_data(self.problem).component_products(rows).diagonal()
+        return np.argsort(-squared_norms, kind="stable")
 
     def to_user(self, rows: RowList) -> tuple[Array, list[Array]]:
         order = self.order(rows)

@@ -22,23 +22,27 @@ from .._utils.warnings import one_warning_each
 from .blocks import Key
 from .layout import Layout
 from .projection import FittedModel, project_samples
+from .signs import products_by_block
 
 if TYPE_CHECKING:
     import pandas
 
-_SHARED = (*DETAILS, "explained_variance", "coords", "rank")
+# The attributes that a `CoupledResult` takes from the `CPResult` that stores it.
+_DELEGATED = (*DETAILS, "explained_variance", "coords", "rank")
 
 
 class CoupledResult:
     """An immutable model of several blocks, in which modes of one name share a factor.
 
-    It has the account of a `CPResult`, such as `converged` and `n_agreeing`. Its `rel_error`,
-    `objective` and `ridge` refer to the weighted whole, scaled to norm 1.
+    It has the attributes of a `CPResult` that describe the fit, such as `converged` and
+    `n_agreeing`. Its `rel_error`, `objective` and `ridge` refer to all blocks together, weighted by
+    `block_weights` and scaled to a total norm of 1.
 
     Attributes
     ----------
     factors : dict
-        A matrix with unit columns for each name. The components fall in size over all blocks.
+        A matrix with unit columns for each mode, by its name. The components are sorted by their
+        norm over all blocks, the largest first.
     weights : ndarray
         Blocks × components, in each block's units. A weight is negative only where no factor can
         take the sign.
@@ -50,18 +54,19 @@ class CoupledResult:
     modes : list or dict of tuple
         The names of each block's modes.
     dims : tuple of str
-        All names.
+        The names of all modes.
     coords : dict
-        The joined labels, for the names that have any.
+        The joined labels, for the modes that have any.
     rank : int
     """
 
     __module__ = "fastcp"
 
-    # The factors of the names and then the weights as one more, with the account and the labels.
+    # The storage for the labels, the record of the fit, and the factors. Those of the modes are
+    # followed by the weights, blocks × R, as one more. It is not the model of any tensor.
     _table: CPResult
-    # For each block: the numbers of its names, its key if the blocks were a dict, its relative
-    # error, and the logarithm of what it was multiplied by in the weighted whole.
+    # For each block: the mode of each axis, its key if the blocks were a dict, its relative error,
+    # and the logarithm of the number by which the joint problem multiplies it.
     _modes: tuple[Modes, ...]
     _keys: tuple[Key, ...] | None
     _errors: tuple[float, ...]
@@ -77,19 +82,19 @@ class CoupledResult:
     ) -> None:
         vars(self).update(
             _table=table,
-            _modes=tuple(tuple(map(int, own)) for own in modes),
+            _modes=tuple(tuple(map(int, block_modes)) for block_modes in modes),
             _keys=None if keys is None else tuple(keys),
             _errors=tuple(map(float, errors)),
             _log_scales=frozen(log_scales, float),
         )
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _SHARED:
+        if name not in _DELEGATED:
             raise AttributeError(f"a CoupledResult has no attribute {name!r}")
         return getattr(self._table, name)
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *_SHARED})
+        return sorted({*super().__dir__(), *_DELEGATED})
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -117,8 +122,9 @@ class CoupledResult:
 
     @property
     def constraints(self) -> dict[str, Any]:
-        """For each constrained name, a tuple of its constraints."""
-        return {self.dims[mode]: own for mode, own in (self._table.constraints or {}).items()}
+        """For each constrained mode, by its name, a tuple of its constraints."""
+        by_number = self._table.constraints or {}
+        return {self.dims[mode]: constraints for mode, constraints in by_number.items()}
 
     @one_warning_each()
     @serial_blas
@@ -127,9 +133,9 @@ class CoupledResult:
         new_blocks: Sequence[TensorLike | None] | Mapping[Any, TensorLike | None],
         mode: Mode = 0,
     ) -> Array:
-        """The scores that suit new samples best, with the other factors and the weights held.
+        """Fit the scores of new samples, with the other factors and the weights fixed.
 
-        The blocks count as they did in the fit, whose ridge and bounds apply too.
+        The blocks are weighted as they were in the fit, whose ridge and `nonneg` apply too.
 
         Parameters
         ----------
@@ -137,7 +143,7 @@ class CoupledResult:
             The new samples in the blocks of the fit. A block in which they were not measured is
             None, or is left out of a dict. NaN is missing, and labels are joined as in the fit.
         mode : str or int
-            The name of the samples' mode, or its place in `dims`.
+            The name of the samples' mode, or its position in `dims`.
 
         Returns
         -------
@@ -160,26 +166,24 @@ class CoupledResult:
         return project_samples(model, new_blocks, mode).astype(self.weights.dtype)
 
     def to_frames(self, *, scale: Literal["norm", "max"] = "norm") -> dict[str, pandas.DataFrame]:
-        """A table of pandas for each name, and then one of the weights, under "weights".
+        """Return a pandas table for each mode, and then one of the weights, under "weights".
 
         Parameters
         ----------
         scale : {"norm", "max"}
             Whether the factors' columns have length 1, or a largest loading of 1. The weights
-            hold all of the components' size either way.
+            make up for the choice, so the model is the same.
         """
         factors = self._table.factors[:-1]
         weights = self.weights
         if check_choice("scale", scale, ("norm", "max")) == "max":
-            columns = np.arange(self.rank)
-            peaks = np.array([x[np.abs(x).argmax(axis=0), columns] for x in factors])
-            factors = [factor / own for factor, own in zip(factors, peaks, strict=True)]
-            weights = weights * np.array([peaks[list(own)].prod(axis=0) for own in self._modes])
-        labels = self._table._labels
-        frames = {
-            name: factor_frame(factor, as_index(labels, mode, len(factor)))
-            for mode, (name, factor) in enumerate(zip(self.dims, factors, strict=True))
-        }
+            components = np.arange(self.rank)
+            peaks = [factor[np.abs(factor).argmax(axis=0), components] for factor in factors]
+            factors = [factor / peak for factor, peak in zip(factors, peaks, strict=True)]
+            weights = weights * products_by_block(self._modes, np.array(peaks))
+        frames = {}
+        for mode, (name, factor) in enumerate(zip(self.dims, factors, strict=True)):
+            frames[name] = factor_frame(factor, as_index(self._table._labels, mode, len(factor)))
         keys = Labels(("block",), (np.array(self._block_keys(), object),))
         frames[name_of_weights(self.dims)] = factor_frame(weights, as_index(keys, 0, len(weights)))
         return frames
@@ -196,15 +200,15 @@ class CoupledResult:
 
     def _page(self) -> Page:
         titles = self._block_titles()
-        account = [f"A coupled CP model of rank {self.rank}."]
+        lines = [f"A coupled CP model of rank {self.rank}."]
         for title, model, error in zip(titles, self._models(), self._errors, strict=True):
             modes = describe_modes(model._labels, model.shape)
-            account.append(f"{title}: {modes}, with a relative error of {error:#.4g}.")
+            lines.append(f"{title}: {modes}, with a relative error of {error:#.4g}.")
         if self.constraints:
-            account.append(f"It bounds {in_words(list(self.constraints))} at zero.")
+            lines.append(f"It bounds {in_words(list(self.constraints))} at zero.")
         if self.ridge:
-            account.append(f"It has a ridge of {self.ridge:.3g}.")
-        account += describe_outcome(self._table, "weighted sum of squares")
+            lines.append(f"It has a ridge of {self.ridge:.3g}.")
+        lines += describe_outcome(self._table, "weighted sum of squares")
 
         header = ["component", *(f"weight in {title}" for title in titles)]
         header += [f"peak in {name}" for name in self.dims]
@@ -213,13 +217,15 @@ class CoupledResult:
         cells = []
         for r in range(self.rank):
             weights = [f"{weight:#.4g}".rstrip(".") for weight in self.weights[:, r]]
-            places = [label_text(labels, mode, int(own[r])) for mode, own in enumerate(peaks)]
-            cells.append([str(r), *weights, *places])
+            peak_labels = [
+                label_text(labels, mode, int(indices[r])) for mode, indices in enumerate(peaks)
+            ]
+            cells.append([str(r), *weights, *peak_labels])
         note = (
             "A weight is in the units of its block. A peak is the place of the largest loading in "
             "a mode."
         )
-        return Page(header, cells, account, [note], len(self.dims))
+        return Page(header, cells, lines, [note], len(self.dims))
 
     def _repr_html_(self) -> str:
         return self._page().html()
@@ -231,36 +237,39 @@ class CoupledResult:
         return [key if isinstance(key, str) else f"block {key}" for key in self._block_keys()]
 
     def _by_block(self, items: Sequence[Any]) -> Any:
-        """A list or a dict, as the blocks were."""
+        """Return one item for each block, in a list or a dict as the blocks were given."""
         return list(items) if self._keys is None else dict(zip(self._keys, items, strict=True))
 
     def _names_by_block(self) -> list[tuple[str, ...]]:
-        return [tuple(self.dims[mode] for mode in own) for own in self._modes]
+        return [tuple(self.dims[mode] for mode in modes) for modes in self._modes]
 
     def _models(self) -> list[CPModel]:
         factors = self.factors
         models = []
         for weights, names in zip(self.weights, self._names_by_block(), strict=True):
-            coords = {name: own for name, own in self.coords.items() if name in names}
-            models.append(CPModel(weights, [factors[x] for x in names], dims=names, coords=coords))
+            coords = {name: labels for name, labels in self.coords.items() if name in names}
+            models.append(
+                CPModel(weights, [factors[name] for name in names], dims=names, coords=coords)
+            )
         return models
 
     def _rearranged(self, order: Array, signs: Array) -> CoupledResult:
-        """The same models, with these signs, names × R, and then with the components in `order`."""
-        factors = [x * own for x, own in zip(self.factors.values(), signs, strict=True)]
-        factors.append(self.weights * np.array([signs[list(x)].prod(axis=0) for x in self._modes]))
-        keywords = self._table._keywords()
-        table = CPResult(self._table.weights, [x[:, order] for x in factors], **keywords)
+        """Return an equivalent model, with the factors times `signs`, modes × R, then reordered."""
+        pairs = zip(self.factors.values(), signs, strict=True)
+        factors = [factor * mode_signs for factor, mode_signs in pairs]
+        factors.append(self.weights * products_by_block(self._modes, signs))
+        reordered = [factor[:, order] for factor in factors]
+        table = CPResult(self._table.weights, reordered, **self._table._keywords())
         return CoupledResult(table, self._modes, self._keys, self._errors, self._log_scales)
 
     def _layout(self) -> Layout:
         return Layout(self._modes, self._table.constraints or ())
 
     def _scaled_weights(self) -> Array:
-        """The weights in the weighted whole of norm 1."""
-        # In two halves, since a whole scale may be out of the range of floats.
-        half = np.exp(self._log_scales / 2)[:, None]
-        return self.weights * half * half
+        """Return the weights, blocks × R, on the scale of the joint problem."""
+        # The square root is applied twice, since the scale itself may overflow or underflow.
+        root_scales = np.exp(self._log_scales / 2)[:, None]
+        return self.weights * root_scales * root_scales
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, CoupledResult):
@@ -274,13 +283,13 @@ class CoupledResult:
         return CoupledResult, (self._table, self._modes, self._keys, self._errors, self._log_scales)
 
     def __repr__(self) -> str:
-        shapes = ", ".join(describe_modes(x._labels, x.shape) for x in self._models())
-        account = repr(self._table).partition(", ")[2]
-        return f"CoupledResult([{shapes}], {account}"
+        shapes = ", ".join(describe_modes(model._labels, model.shape) for model in self._models())
+        details = repr(self._table).partition(", ")[2]
+        return f"CoupledResult([{shapes}], {details}"
 
 
 def name_of_weights(names: Collection[str]) -> str:
-    """The name under which the weights stand beside the factors of these names."""
+    """Return "weights", with underscores added until it differs from the name of every mode."""
     name = "weights"
     while name in names:
         name += "_"

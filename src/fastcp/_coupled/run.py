@@ -1,4 +1,4 @@
-"""One fit of a coupled model, as a task for the pipeline."""
+"""Runs one fit of a coupled model through the pipeline of `cp`."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .._model.result import CPResult
 from .._steps.least_squares import Start
 from .._steps.problem import Iterate
 from .._utils.types import RowList
-from .assembly import assembled, start_from
+from .assembly import assemble_result, start_from
 from .blocks import Blocks
 from .data import CoupledData
 from .problem import CoupledScaling
@@ -29,9 +29,10 @@ from .steps import coupled_stepper, describe_stepper
 
 
 class Run:
-    """The pipeline sees one list of factors, and `assembled` makes the blocks' models of them.
+    """One fit, with the hooks by which the pipeline works on the joint problem.
 
-    `given` has the rows of the model `init`, if the user has passed one.
+    The pipeline sees one list of factors, those of the `Layout`. If the user's `init` is a model,
+    `init_factors` are its factors as `check_init` returns them, and otherwise None.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class Run:
         rank: int,
         settings: Settings,
         init: Any,
-        given: RowList | None,
+        init_factors: RowList | None,
     ) -> None:
         self._blocks = blocks
         self._data = data
@@ -49,17 +50,19 @@ class Run:
         self._scaling = CoupledScaling(data, rank, settings)
         problem = self._scaling.problem
         self._space: BlockSpace | GivenStart
-        if given is None:
+        if init_factors is None:
             self._space = BlockSpace(problem, settings.rng)
         else:
-            self._space = GivenStart(Start(start_from(problem, blocks, init, given), "given"))
+            factors = start_from(problem, blocks, init, init_factors)
+            self._space = GivenStart(Start(factors, "given"))
 
     def fit(self) -> tuple[Fit, Diagnosis]:
+        """Run the pipeline. `assemble_result` turns the fit's result into a `CoupledResult`."""
         method = Method(
             "cp_coupled",
             describe_stepper,
             coupled_stepper,
-            self._compress,
+            self._search_space,
             is_automatic=True,
             pilot=self._pilot,
         )
@@ -69,22 +72,28 @@ class Run:
         try:
             return run_pipeline(Task(method, settings, self._scaling, {}))
         except KeyboardInterrupt as interrupt:
+            # The pipeline attaches its best model to the exception.
             attributes = vars(interrupt)
             if "result" in attributes:
-                attributes["result"] = assembled(self._blocks, self._data, attributes["result"])
+                attributes["result"] = assemble_result(
+                    self._blocks, self._data, attributes["result"]
+                )
             raise
 
-    def _compress(self, scaling: Scaling, settings: Settings) -> Space:
+    def _search_space(self, scaling: Scaling, settings: Settings) -> Space:
         return self._space
 
     def _pilot(self, scaling: Scaling, settings: Settings) -> Iterate:
-        """A short fit from the first start. The random generator is left as it is."""
+        """Return a short fit from the first start, which gives the noise for ridge="auto".
+
+        The random generator is left as it is.
+        """
         problem = scaling.problem._replace(tol=tuning().rough_tol)
         start = next(self._space.starts(problem, "auto", copy.deepcopy(settings.rng)))
         (end,) = short_fit(problem, coupled_stepper, [start], tuning().min_sweeps)
         return end.iterate
 
-    def _call_back(self, scaled: CPResult) -> object:
+    def _call_back(self, joint_result: CPResult) -> object:
         # The user's callback takes coupled models, though the settings are typed for CP.
         callback: Any = self._settings.callback
-        return callback(assembled(self._blocks, self._data, scaled))
+        return callback(assemble_result(self._blocks, self._data, joint_result))

@@ -1,4 +1,4 @@
-"""Where a coupled model finds its start: by the search of `cp`, on compressed blocks."""
+"""Finds the start of a coupled model's last iterations: by the search of `cp`, or from the user."""
 
 from __future__ import annotations
 
@@ -22,25 +22,26 @@ from .._steps.least_squares import Start
 from .._steps.problem import Problem
 from .._utils.algebra import inner
 from .._utils.types import RowList
-from .data import CoupledData, WeightedBlock
-from .problem import blocks_of
+from .data import CoupledData, ScaledBlock
+from .problem import coupled_data
 from .steps import CoupledBatch
 
 
 class BlockSpace(Space):
-    """The blocks, with a Tucker approximation in place of each large and complete tensor.
+    """The search space: the blocks, with a Tucker approximation of each large, complete tensor.
 
     The factors keep their full length, so the blocks need no common basis for a shared mode.
     """
 
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        full = blocks_of(problem)
+        full = coupled_data(problem)
+        # For each block and axis, the leading left singular vectors of its unfolding, as rows.
         self._bases = []
         blocks = []
         for block in full.blocks:
-            bases, stand_in = _compressed(block, problem.rank, rng)
+            bases, approximation = _compress_block(block, problem.rank, rng)
             self._bases.append(bases)
-            blocks.append(stand_in)
+            blocks.append(approximation)
         self._data = full.with_blocks(blocks)
         n_compressed = sum(isinstance(block.data, CompressedData) for block in blocks)
         self._route = f"compressed: {n_compressed} of {len(blocks)} blocks"
@@ -48,11 +49,12 @@ class BlockSpace(Space):
     def search(
         self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
     ) -> Finalists:
+        """Race the starts on the compressed blocks, and return the best."""
         full = scaling.problem
         problem = full._replace(data=self._data)
         is_repeat = bool(warm_starts)
         if not is_repeat and _matrices_dominate(self._data):
-            warm_starts = [self._start_from_equal_weights(full, settings)]
+            warm_starts = [self._start_from_equal_norms(full, settings)]
         search = self._new_search(full, problem, settings, is_repeat)
         best = search.run(warm_starts, expand=list)[0]
         route = [self._route, search.describe("the blocks")]
@@ -65,38 +67,43 @@ class BlockSpace(Space):
         batch = CoupledBatch(problem)
         return least_squares_search(full, problem, batch, starts, settings, is_repeat)
 
-    def _start_from_equal_weights(self, full: Problem, settings: Settings) -> Start:
-        """The best model of the blocks at equal norms, scaled to their true ones.
+    def _start_from_equal_norms(self, full: Problem, settings: Settings) -> Start:
+        """Return the best model of the blocks at equal norms, rescaled to their true norms.
 
-        Matrices fit any mixture of the components alike, and only the tensors tell those apart. If
-        the tensors weigh little, alternating steps would take almost for ever to find the mixture.
+        Matrices fit any rotation of the components equally well, so only the tensors resolve the
+        rotational ambiguity. If the tensors weigh little, ALS would take very long to do that.
         """
         data = self._data
-        norm = len(data.blocks) ** -0.5
-        equal = CoupledData(data.layout, data.shape, [x._replace(norm=norm) for x in data.blocks])
-        problem = full.relaxed()._replace(data=equal)
-        factors = list(self._new_search(full, problem, settings, False).run()[0].iterate.factors)
+        equal_norm = len(data.blocks) ** -0.5
+        equal_blocks = [block._replace(norm=equal_norm) for block in data.blocks]
+        problem = full.relaxed()._replace(data=CoupledData(data.layout, data.shape, equal_blocks))
+        best = self._new_search(full, problem, settings, is_repeat=False).run()[0]
+        factors = list(best.iterate.factors)
         for block, carrier in zip(data.blocks, data.layout.carriers, strict=True):
-            factors[carrier] = factors[carrier] * (block.norm / norm)
+            factors[carrier] = factors[carrier] * (block.norm / equal_norm)
         return Start(full.balanced(factors), "given", n_agreeing=0)
 
     def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
         return super().improve(problem._replace(data=self._data), new_stepper, factors)
 
     def starts(self, problem: Problem, init: str, rng: np.random.Generator) -> Iterator[Start]:
-        """Starts without end: singular vectors, unless `init` is "random", and then random ones."""
+        """Yield starts without end: the SVD start unless `init` is "random", then random ones."""
         if init != "random":
             yield self._svd_start(problem, rng)
         while True:
             yield random_start(problem, rng, {})
 
     def _svd_start(self, problem: Problem, rng: np.random.Generator) -> Start:
-        """A shared factor is taken from the first block that has it. What none has is random."""
+        """Return a start from the leading singular vectors of the blocks.
+
+        A shared factor comes from the first block that has it, which is written last. Loadings that
+        no block supplies are random.
+        """
         factors = random_start(problem, rng, {}).factors
         for block, bases in reversed(list(zip(self._data.blocks, self._bases, strict=True))):
             for use, basis in zip(block.uses, bases, strict=False):
                 leading = basis[: problem.rank]
-                factors[use.factor][: len(leading), use.selection] = leading
+                factors[use.factor_index][: len(leading), use.selection] = leading
         return Start(feasible(problem, factors), "svd")
 
 
@@ -108,25 +115,30 @@ class GivenStart(SingleStart):
 
 
 def _matrices_dominate(data: CoupledData) -> bool:
-    """Whether there are tensors, and they hold under 1% of the weighted sum of squares."""
-    return 0 < sum(block.norm**2 for block in data.blocks if len(block.data.shape) > 2) < 0.01
+    """Whether there are tensors, and they have under 1% of the joint problem's sum of squares."""
+    tensor_squares = sum(block.norm**2 for block in data.blocks if len(block.data.shape) > 2)
+    return 0 < tensor_squares < 0.01
 
 
-def _compressed(
-    block: WeightedBlock, rank: int, rng: np.random.Generator
-) -> tuple[RowList, WeightedBlock]:
-    """A block's leading subspaces, and its Tucker approximation in them if that pays."""
+def _compress_block(
+    block: ScaledBlock, rank: int, rng: np.random.Generator
+) -> tuple[RowList, ScaledBlock]:
+    """Return a block's leading subspaces, and its Tucker approximation in them.
+
+    The block itself takes the place of the approximation if it has holes, is not dense, or is too
+    small to gain from compression.
+    """
     data = as_tensor(block.data)
     if data.masked or not isinstance(data, DenseData):
         return Subspaces(data, rank, rng).bases, block
     width = core_width(data.shape, rank)
     subspaces = Subspaces(data, rank, rng, width=width)
     subspaces.recover_weak_directions(data, rank, tuning().weak_direction_steps)
-    # A pass over a matrix or a small tensor costs no more than the way through the bases would.
+    # A pass over a matrix or a small tensor costs no more than the products with the bases would.
     is_cheap = len(data.shape) == 2 or data.size <= tuning().cheap_core_size
     if is_cheap or not is_worth_compressing(data.shape, width):
         return subspaces.bases, block
     core = data.tucker_core(subspaces.bases)
     approximation = CompressedData(data.compressed(core), subspaces.bases)
-    kept = min(inner(core, core), 1.0)
-    return subspaces.bases, block._replace(data=approximation, norm=block.norm * kept**0.5)
+    kept_fraction = min(inner(core, core), 1.0)
+    return subspaces.bases, block._replace(data=approximation, norm=block.norm * kept_fraction**0.5)

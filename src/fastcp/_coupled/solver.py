@@ -17,15 +17,15 @@ from .._utils.sizes import check_memory
 from .._utils.types import Mode, TensorLike
 from .._utils.validate import check_choice, check_integer
 from .._utils.warnings import one_warning_each
-from .assembly import assembled, check_init, unit_model, zero_model
+from .assembly import assemble_result, check_init, split_off_weights, zero_model
 from .blocks import Blocks, check_blocks
 from .layout import Layout
 from .result import CoupledResult
 from .run import Run
 from .symmetry import warn_of_asymmetry
-from .uniqueness import find_mixing
-from .warnings import warn_of_empty_slices, warn_of_holes_in_blocks, warn_of_mixing
-from .weighting import check_block_weights, read_each, weighted_blocks
+from .uniqueness import find_ambiguity
+from .warnings import warn_of_ambiguity, warn_of_empty_slices, warn_of_holes_in_blocks
+from .weighting import check_block_weights, read_each, scale_blocks
 
 ModeNames = Sequence[str] | None
 
@@ -69,28 +69,30 @@ def cp_coupled(
         "equal" divides each block by its norm, so that units do not matter. Numbers multiply the
         blocks' sums of squares.
     nonneg : bool or list of str
-        The names whose factors must be non-negative; True for all. A block whose modes are all
-        non-negative has non-negative weights too.
+        The modes whose factors must be non-negative, by name, or True for all. A block whose modes
+        are all non-negative has non-negative weights too.
     ridge : float or "auto"
-        Adds ½·ridge·Σ‖A‖² over the factors to the loss of the weighted whole, scaled to norm 1.
-        "auto" scales it to the noise, and 0 gives the plain fit.
+        Adds ½·ridge·Σ‖A‖² over the factors A to the loss, for the weighted blocks scaled to a total
+        norm of 1. "auto" scales it to the noise, and 0 gives the plain fit.
     init : {"auto", "svd", "random"}, CoupledResult, or dict of factors by name
     rng, max_iter, n_starts, callback, progress
         As for `cp`.
     tol : float, optional
-        Stop when the relative error changes by less. By default the components must be still too.
+        Stop when the relative error changes by less. By default the components must also have
+        stopped changing.
 
     Returns
     -------
     CoupledResult
-        The `factors` by name, the `weights` and the `models` of the blocks, and an account.
+        The `factors` by name, the `weights` and the `models` of the blocks, and how the fit went.
 
     Warns
     -----
     ConvergenceWarning, DegeneracyWarning
-        As for `cp`, and if other mixtures of the components fit as well, as for two matrices.
+        As for `cp`, and if the components have a rotational ambiguity, as those of two matrices do.
     DataWarning
-        If a block is far from symmetric in axes of one name, or holes leave loadings undetermined.
+        If a block is far from symmetric in axes of one name, or if missing entries leave loadings
+        undetermined.
 
     See Also
     --------
@@ -136,45 +138,47 @@ def fit_blocks(
     init: Any = "auto",
     **options: Any,
 ) -> tuple[CoupledResult, bool]:
-    """The fit, and whether it is degenerate. The options are those of `cp_coupled`."""
+    """Return the fit, and whether it is degenerate. The options are those of `cp_coupled`."""
     rank = check_integer("rank", rank, 1)
-    weights = check_block_weights(block_weights, [part.key for part in blocks.parts])
-    bounded = check_nonneg(nonneg, len(blocks.shape), False, blocks.names)
-    layout = Layout([part.modes for part in blocks.parts], bounded)
+    weights = check_block_weights(block_weights, [block.key for block in blocks.parts])
+    nonneg_modes = check_nonneg(nonneg, len(blocks.shape), False, blocks.names)
+    layout = Layout([block.modes for block in blocks.parts], nonneg_modes)
     settings = _check_settings(blocks, layout, rank, init, options)
-    given = None if isinstance(init, str) else check_init(init, blocks, rank)
+    init_factors = None if isinstance(init, str) else check_init(init, blocks, rank)
 
     with serial_blas:
         tensors = read_each(blocks)
         if not any(tensor.norm for tensor in tensors):
             return zero_model(blocks, tensors, layout, rank), False
-        data = weighted_blocks(blocks, tensors, layout, weights)
+        data = scale_blocks(blocks, tensors, layout, weights)
         warn_of_asymmetry(blocks)
         warn_of_empty_slices(blocks, data)
-        fit, diagnosis = Run(blocks, data, rank, settings, init, given).fit()
-        result = assembled(blocks, data, fit.result())
+        fit, diagnosis = Run(blocks, data, rank, settings, init, init_factors).fit()
+        result = assemble_result(blocks, data, fit.result())
         warn_of_trouble(result._table, diagnosis, settings)
         if not result.n_iter:
             return result, False
-        has_runaways = warn_of_holes_in_blocks(blocks, fit, result._table)
-        if diagnosis.is_degenerate or has_runaways:
+        has_grown_in_holes = warn_of_holes_in_blocks(blocks, fit, result._table)
+        if diagnosis.is_degenerate or has_grown_in_holes:
             return result, True
-        mixing = find_mixing(data, *unit_model(layout, fit.factors), result._errors)
-    if mixing is not None:
-        warn_of_mixing(layout, mixing)
-    return result, mixing is not None
+        unit_factors, component_weights = split_off_weights(layout, fit.factors)
+        ambiguity = find_ambiguity(data, unit_factors, component_weights, result._errors)
+    if ambiguity is not None:
+        warn_of_ambiguity(layout, ambiguity)
+    return result, ambiguity is not None
 
 
 def _check_settings(
     blocks: Blocks, layout: Layout, rank: int, init: Any, options: Mapping[str, Any]
 ) -> Settings:
-    """The settings for the factors of the layout. A model as `init` is checked elsewhere."""
+    """Return the settings for the factors of the layout. `check_init` checks a model as `init`."""
     options = {"tol": None, "n_starts": None, "ridge": None, **options, "nonneg": layout.nonneg}
     if isinstance(init, str):
         options["init"] = check_choice("init", init, ("auto", "svd", "random"))
-    elif (count := options["n_starts"]) not in (None, 1):
+    elif options["n_starts"] not in (None, 1):
+        count = options["n_starts"]
         raise ValueError(f"a model as init is the one start, so n_starts cannot be {count}")
-    shape = (*blocks.shape, *[1] * (layout.n_factors - layout.n_names))
+    shape = layout.factor_lengths(blocks.shape)
     # The checks look only at the shape and the kind of the data, and never read them.
     never_read: Any = None
     source = Source(shape, False, False, never_read)

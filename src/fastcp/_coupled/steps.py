@@ -1,4 +1,4 @@
-"""The steps on a coupled problem: extrapolated ALS, or L-BFGS if a block repeats a name."""
+"""The steps on a coupled problem: extrapolated ALS, or L-BFGS if a block repeats a mode."""
 
 from __future__ import annotations
 
@@ -18,31 +18,35 @@ from .._steps.problem import Iterate, Problem
 from .._utils.algebra import gram, hadamard, row_norms, unit_rows
 from .._utils.types import Array, RowList
 from .equations import CoupledEquations
-from .problem import blocks_of
+from .problem import coupled_data
 
 # The sweeps without a ridge that a new start gets, so that each component fits something.
-_FIRST_SWEEPS = 5
+_WARM_UP_SWEEPS = 5
 
 
 def describe_stepper(problem: Problem) -> str:
-    return "L-BFGS" if blocks_of(problem).layout.repeated else "extrapolated ALS"
+    """Return the name of the method, for the fit's `route`."""
+    return "L-BFGS" if coupled_data(problem).layout.repeated_modes else "extrapolated ALS"
 
 
-def coupled_stepper(problem: Problem, starts: list[Start]) -> _Sweeps | _Descents:
-    """The error is not quadratic in a factor that a block has twice, so ALS cannot serve that."""
-    kind = _Descents if blocks_of(problem).layout.repeated else _Sweeps
-    return kind(problem, prepared(problem, starts))
+def coupled_stepper(problem: Problem, starts: list[Start]) -> _AlsStepper | _LbfgsStepper:
+    """Return the stepper for these starts."""
+    factors = _prepare_starts(problem, starts)
+    if coupled_data(problem).layout.repeated_modes:
+        # The error is not quadratic in a factor that a block has twice, so ALS does not apply.
+        return _LbfgsStepper(problem, factors)
+    return _AlsStepper(problem, factors)
 
 
 class CoupledBatch:
-    """The `Batch` for a search."""
+    """The `Batch` of starts that a search advances together, by `stride` iterations in a step."""
 
     stride = AlternatingBatch.stride
 
     def __init__(self, problem: Problem) -> None:
         self.width = AlternatingBatch(problem).width
         self._problem = problem
-        self._stepper: _Sweeps | _Descents | None = None
+        self._stepper: _AlsStepper | _LbfgsStepper | None = None
 
     def step(self) -> list[Iterate]:
         assert self._stepper is not None
@@ -58,37 +62,42 @@ class CoupledBatch:
         if self._stepper is None:
             self._stepper = coupled_stepper(self._problem, starts)
         else:
-            self._stepper.add(prepared(self._problem, starts))
+            self._stepper.add(_prepare_starts(self._problem, starts))
 
     def cost(self, n_starts: int) -> float:
-        if blocks_of(self._problem).layout.repeated:
+        if coupled_data(self._problem).layout.repeated_modes:
             # The starts of L-BFGS share no work.
             return self.stride * n_starts * sweep_cost(self._problem)
         return AlternatingBatch(self._problem).cost(n_starts)
 
 
-class _Sweeps(Alternating):
-    """`Alternating` reads the error from the equations of its last factor. The blocks that lack
-    that factor add a constant to it, which is given as a part of the data's sum of squares."""
+class _AlsStepper(Alternating):
+    """Extrapolated ALS on the joint problem.
+
+    `Alternating` computes the squared error as ‖Y‖² + ‖Ŷ‖² − 2⟨Y, Ŷ⟩, with the last two terms from
+    the normal equations of the last factor of a sweep. Those equations omit the blocks that do not
+    use that factor. The terms of such blocks are therefore added to ‖Y‖² = 1 in every sweep.
+    """
 
     def __init__(self, problem: Problem, starts: list[RowList]) -> None:
-        layout = blocks_of(problem).layout
+        layout = coupled_data(problem).layout
         order = layout.update_order()
         solve = least_squares_update(problem)
-        is_in_all_blocks = len(layout.blocks_with(order[-1])) == len(layout.modes)
 
-        def update(mode: int, gram: Array, rhs: Array, factors: RowList) -> Array:
+        def add_omitted_and_solve(mode: int, gram: Array, rhs: Array, factors: RowList) -> Array:
             if mode == order[-1]:
                 assert isinstance(self.equations, CoupledEquations)
-                for place, others in enumerate(self.equations.quadratics_without(mode, factors)):
-                    self.set_data(place, problem.data.squared_error, 1 + float(others))
+                omitted_terms = self.equations.error_terms_without(mode, factors)
+                for start_index, omitted in enumerate(omitted_terms):
+                    self.set_data(start_index, problem.data.squared_error, 1 + float(omitted))
             return solve(mode, gram, rhs, factors)
 
-        super().__init__(problem, starts, solve if is_in_all_blocks else update, order, True)
+        update = solve if layout.is_in_all_blocks(order[-1]) else add_omitted_and_solve
+        super().__init__(problem, starts, update, order, accelerate=True)
 
 
-class _Descents:
-    """L-BFGS from each start."""
+class _LbfgsStepper:
+    """A separate run of L-BFGS from each start."""
 
     def __init__(self, problem: Problem, starts: list[RowList]) -> None:
         self._problem = problem
@@ -102,14 +111,16 @@ class _Descents:
         self._runs.keep(places)
 
     def add(self, starts: list[RowList]) -> None:
-        self._runs.add(list(map(self._descent, starts)))
+        self._runs.add([self._iterates(start) for start in starts])
 
-    def _descent(self, start: RowList) -> Iterator[Iterate]:
+    def _iterates(self, start: RowList) -> Iterator[Iterate]:
         start = self._problem.balanced(start)
         return descend(_CoupledObjective(self._problem, start), start, LbfgsStep)
 
 
 class _CoupledObjective(Objective):
+    """The objective of L-BFGS, whose points have the preconditioner of the joint problem."""
+
     def at(self, vector: Array) -> Point:
         return _CoupledPoint(self, vector)
 
@@ -117,45 +128,57 @@ class _CoupledObjective(Objective):
 class _CoupledPoint(Point):
     @cached_property
     def blocks(self) -> Array:
-        """The diagonal blocks of the Hessian that precondition L-BFGS."""
-        return blocks_of(self.objective.problem).complete_grams(self.factors)
+        """The Γ of each factor: the diagonal blocks of the Hessian, which precondition L-BFGS."""
+        return coupled_data(self.objective.problem).complete_grams(self.factors)
 
 
-def prepared(problem: Problem, starts: list[Start]) -> list[RowList]:
-    """The factors of the starts. Those that are no fit yet first get some plain sweeps."""
-    new = [_of_right_norm(problem, start.factors) for start in starts if start.kind != "given"]
-    swept = iter(_swept(problem.relaxed(), new) if new else [])
-    return [start.factors if start.kind == "given" else next(swept) for start in starts]
+def _prepare_starts(problem: Problem, starts: list[Start]) -> list[RowList]:
+    """Return the factors of the starts. All but the "given" ones are first scaled and warmed up."""
+    prepared = [start.factors for start in starts]
+    new_indices = [index for index, start in enumerate(starts) if start.kind != "given"]
+    if new_indices:
+        scaled = [_scale_to_blocks(problem, prepared[index]) for index in new_indices]
+        for index, factors in zip(new_indices, _warm_up(problem.relaxed(), scaled), strict=True):
+            prepared[index] = factors
+    return prepared
 
 
-def _of_right_norm(problem: Problem, factors: RowList) -> RowList:
-    """Each block's model with the block's norm. A bound would clip a far larger one to zero."""
-    data = blocks_of(problem)
+def _scale_to_blocks(problem: Problem, factors: RowList) -> RowList:
+    """Rescale the carriers so that the model of each block has the norm of that block.
+
+    From a far larger model, a non-negative update would clip components to zero.
+    """
+    data = coupled_data(problem)
     factors = list(factors)
     for block, carrier in zip(data.blocks, data.layout.carriers, strict=True):
-        squares = float(hadamard(list(map(gram, block.rows(factors)))).sum())
+        grams = [gram(factor) for factor in block.select_factors(factors)]
+        squares = float(hadamard(grams).sum())
         if squares > 0:
             factors[carrier] = factors[carrier] * (block.norm / squares**0.5)
     return factors
 
 
-def _swept(problem: Problem, starts: list[RowList]) -> list[RowList]:
-    """The starts after some sweeps of ALS.
+def _warm_up(problem: Problem, starts: list[RowList]) -> list[RowList]:
+    """Return the starts after some sweeps of plain ALS.
 
-    The update of a repeated factor holds its other copies, as in the power method. That need not
-    lower the error, so only its direction is taken, and the other factors are updated last.
+    A repeated mode is updated with its other axes fixed, as in the power method. That need not
+    lower the error, so the result is averaged with the old factor and keeps the old norms. The
+    other factors, whose updates are exact, are updated once more at the end.
     """
-    layout = blocks_of(problem).layout
+    layout = coupled_data(problem).layout
     order = layout.update_order()
     equations = problem.normal_equations(order)
     solve = least_squares_update(problem)
-    factors = [np.stack(parts) for parts in zip(*starts, strict=True)]
-    linear = tuple(mode for mode in order if mode not in layout.repeated)
-    for mode in order * _FIRST_SWEEPS + linear:
-        old = factors[mode]
-        new = solve(mode, *equations.at(mode, factors), factors)
-        if mode in layout.repeated:
-            new = unit_rows(old + new)[0] * row_norms(old)[..., None]
-        # A component that a bound has clipped to zero could not move in its other factors.
-        factors[mode] = np.where(new.any(axis=-1, keepdims=True), new, old / 2)
-    return list(map(list, zip(*problem.balanced(factors), strict=True)))
+    stacked = [np.stack(factor_by_start) for factor_by_start in zip(*starts, strict=True)]
+    unrepeated = tuple(mode for mode in order if mode not in layout.repeated_modes)
+    for mode in order * _WARM_UP_SWEEPS + unrepeated:
+        old = stacked[mode]
+        matrix, rhs = equations.at(mode, stacked)
+        new = solve(mode, matrix, rhs, stacked)
+        if mode in layout.repeated_modes:
+            directions, _ = unit_rows(old + new)
+            new = directions * row_norms(old)[..., None]
+        # A component that is clipped to zero could not move in its other factors, so it is halved.
+        stacked[mode] = np.where(new.any(axis=-1, keepdims=True), new, old / 2)
+    balanced = problem.balanced(stacked)
+    return [list(factors) for factors in zip(*balanced, strict=True)]

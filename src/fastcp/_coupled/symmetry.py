@@ -1,4 +1,4 @@
-"""Whether a block that repeats a name is symmetric in those axes."""
+"""Warns if a block that repeats a mode is not symmetric in those axes, as its model must be."""
 
 from __future__ import annotations
 
@@ -13,84 +13,101 @@ from .._utils.types import Array
 from .._utils.warnings import DataWarning, warn
 from .blocks import Block, Blocks, block_name
 
-# Independent noise of a third of the signal's norm is this antisymmetric, by its sum of squares.
-_MAX_ANTISYMMETRIC_SHARE = 0.05
+# The fraction of a block's sum of squares that may be antisymmetric. Independent noise with a third
+# of the signal's norm gives this much.
+_MAX_ANTISYMMETRIC_FRACTION = 0.05
 # A larger dense block is judged by a box of about this many entries at its centre.
 _MAX_ENTRIES = 2**20
 
 
 def warn_of_asymmetry(blocks: Blocks) -> None:
+    """Warn of each block that is far from symmetric, and name its worst pair of axes."""
     for block in blocks.parts:
-        shares = {pair: _antisymmetric_share(block, *pair) for pair in _tied_axes(block)}
-        if max(shares.values(), default=0.0) <= _MAX_ANTISYMMETRIC_SHARE:
+        fractions = {pair: _antisymmetric_fraction(block, *pair) for pair in _axis_pairs(block)}
+        worst = max(fractions.values(), default=0.0)
+        if worst <= _MAX_ANTISYMMETRIC_FRACTION:
             continue
-        first, second = max(shares, key=shares.__getitem__)
+        first, second = max(fractions, key=lambda pair: fractions[pair])
         warn(
             f"{block_name(block.key)} is not symmetric in axes {first} and {second}, which are "
-            f"both named {blocks.names[block.modes[first]]!r}: {shares[first, second]:.0%} of its "
+            f"both named {blocks.names[block.modes[first]]!r}: {worst:.0%} of its "
             "sum of squares is antisymmetric, and no symmetric model can fit that. Give the axes "
             "different names, or average the block with its transpose",
             DataWarning,
         )
 
 
-def _tied_axes(block: Block) -> list[tuple[int, int]]:
-    """Pairs of axes whose swaps generate every permutation that the model is symmetric under."""
+def _axis_pairs(block: Block) -> list[tuple[int, int]]:
+    """Return the pairs of successive axes of one mode, whose swaps generate all the symmetries."""
     pairs: list[tuple[int, int]] = []
-    for name in dict.fromkeys(block.modes):
-        pairs += pairwise(axis for axis, own in enumerate(block.modes) if own == name)
+    for mode in dict.fromkeys(block.modes):
+        pairs += pairwise(axis for axis, axis_mode in enumerate(block.modes) if axis_mode == mode)
     return pairs
 
 
-def _antisymmetric_share(block: Block, first: int, second: int) -> float:
-    """‖(Y − Yᵀ)/2‖² / ‖Y‖² over the entries whose mirror image is observed too."""
+def _antisymmetric_fraction(block: Block, first: int, second: int) -> float:
+    """Return ‖(Y − Yᵀ)/2‖² / ‖Y‖², where Yᵀ is the block Y with these two axes swapped.
+
+    The sums are over the observed entries whose mirror image is observed too.
+    """
     values = block.values
     lengths = values.shape
-    places = [np.arange(n) if x is None else x for x, n in zip(block.places, lengths, strict=True)]
-    picks = list(map(np.arange, lengths))
-    _, picks[first], picks[second] = np.intersect1d(
-        places[first], places[second], return_indices=True
+    mode_indices = []
+    for index_map, length in zip(block.index_maps, lengths, strict=True):
+        mode_indices.append(np.arange(length) if index_map is None else index_map)
+    # The slices to compare along each axis. The two axes keep their common labels, in one order.
+    selections = [np.arange(length) for length in lengths]
+    _, selections[first], selections[second] = np.intersect1d(
+        mode_indices[first], mode_indices[second], return_indices=True
     )
     is_sparse = isinstance(values, SparseTensor)
     if not is_sparse:
-        picks = _centre_of(picks)
-    for axis, indices in enumerate(picks):
+        selections = _central_box(selections)
+    for axis, indices in enumerate(selections):
         if not np.array_equal(indices, np.arange(lengths[axis])):
             values = take(values, axis, indices)
 
-    own, mirrored = (_sparse_pairs if is_sparse else _dense_pairs)(values, first, second)
-    is_observed = ~(np.isnan(own) | np.isnan(mirrored))
-    peak = np.abs(own[is_observed]).max(initial=0.0)
+    if is_sparse:
+        entries, mirrored = _sparse_pairs(values, first, second)
+    else:
+        entries, mirrored = _dense_pairs(values, first, second)
+    is_observed = ~(np.isnan(entries) | np.isnan(mirrored))
+    peak = np.abs(entries[is_observed]).max(initial=0.0)
     if not peak:
         return 0.0
-    own = own[is_observed] / peak
-    difference = own - mirrored[is_observed] / peak
-    return float(difference @ difference / (4 * own @ own))
+    # Dividing by the largest entry keeps the squares in range.
+    entries = entries[is_observed] / peak
+    difference = entries - mirrored[is_observed] / peak
+    return float(difference @ difference / (4 * entries @ entries))
 
 
-def _centre_of(picks: list[Array]) -> list[Array]:
-    """The middle of each list of indices, so that their box has at most `_MAX_ENTRIES` entries."""
-    width = max(map(len, picks))
-    while np.prod([min(len(own), width) for own in picks], dtype=float) > _MAX_ENTRIES:
+def _central_box(selections: list[Array]) -> list[Array]:
+    """Return the middle of each selection, so that their box has at most `_MAX_ENTRIES` entries."""
+    width = max(map(len, selections))
+    while np.prod([min(len(indices), width) for indices in selections], dtype=float) > _MAX_ENTRIES:
         width = width * 9 // 10
-    starts = [max(len(own) - width, 0) // 2 for own in picks]
-    return [own[start : start + width] for own, start in zip(picks, starts, strict=True)]
+    starts = [max(len(indices) - width, 0) // 2 for indices in selections]
+    return [
+        indices[start : start + width] for indices, start in zip(selections, starts, strict=True)
+    ]
 
 
 def _dense_pairs(values: Any, first: int, second: int) -> tuple[Array, Array]:
-    """Every entry and its mirror image, with NaN for those that are missing."""
+    """Return every entry and its mirror image, with NaN for those that are missing."""
     array = np.ma.filled(read_whole(values).astype(float), np.nan)
     return array, array.swapaxes(first, second)
 
 
 def _sparse_pairs(tensor: SparseTensor, first: int, second: int) -> tuple[Array, Array]:
-    """The entries that are listed or mirror a listed one, and their mirror images."""
+    """Return the entries that are listed or mirror a listed one, and their mirror images."""
     swapped = tensor.indices.copy()
     swapped[:, [first, second]] = tensor.indices[:, [second, first]]
-    entries, numbers = np.unique(np.concatenate([tensor.indices, swapped]), False, True, axis=0)
+    both = np.concatenate([tensor.indices, swapped])
+    distinct, positions = np.unique(both, return_inverse=True, axis=0)
+    listed_positions, swapped_positions = positions.reshape(2, -1)
     unlisted = 0.0 if tensor.unlisted == "zero" else np.nan
-    own, mirrored = np.full((2, len(entries)), unlisted)
-    own_numbers, mirrored_numbers = numbers.reshape(2, -1)
-    own[own_numbers] = tensor.values
-    mirrored[mirrored_numbers] = tensor.values
-    return own, mirrored
+    entries = np.full(len(distinct), unlisted)
+    mirrored = np.full(len(distinct), unlisted)
+    entries[listed_positions] = tensor.values
+    mirrored[swapped_positions] = tensor.values
+    return entries, mirrored

@@ -1,4 +1,4 @@
-"""Reading the blocks, and weighting them into one problem of norm 1."""
+"""Reads the blocks, and scales them by `block_weights` into the joint problem of norm 1."""
 
 from __future__ import annotations
 
@@ -15,16 +15,21 @@ from .._inputs.labels import Labels
 from .._inputs.operands import Inputs
 from .._utils.validate import check_choice, check_positive
 from .blocks import Blocks, Key, block_name, for_each_block
-from .data import CoupledData, WeightedBlock
-from .equations import Use
+from .data import CoupledData, ScaledBlock
+from .equations import FactorUse
 from .layout import Layout
 
-# The equations of a block with a smaller share of the whole norm would underflow.
+# The least norm of a block in the joint problem. Products of its squares would underflow if it were
+# allowed to be arbitrarily small.
 _MIN_NORM = 1e-30
 
 
 def check_block_weights(block_weights: Any, keys: Sequence[Key]) -> list[float] | None:
-    """The factor on each block's sum of squares, or None for "equal"."""
+    """Return the multiplier of each block's sum of squares, or None for "equal".
+
+    "equal" gives all blocks the same norm. Weights of 1 differ from that: they keep the ratios of
+    the blocks' norms.
+    """
     if isinstance(block_weights, str):
         check_choice(
             "block_weights, unless it has a number for each block,", block_weights, ["equal"]
@@ -34,41 +39,47 @@ def check_block_weights(block_weights: Any, keys: Sequence[Key]) -> list[float] 
     return [check_positive("each of block_weights", item) for item in items]
 
 
-def read_block(name: str, values: Any, model_type: Any = None) -> Data:
-    """The data of one block. See `open_data` for the `model_type`."""
+def read_block(name: str, values: Any, model_dtype: Any = None) -> Data:
+    """Return the `Data` of one block, whose errors mention its `name`.
+
+    `model_dtype` is the dtype of a model that the data are to be compared with: see `open_data`.
+    """
     with _errors_about(name):
-        source = open_data(Inputs(values, Labels.blank(len(values.shape))), model_type)
+        source = open_data(Inputs(values, Labels.blank(len(values.shape))), model_dtype)
         if source.is_complex:
             raise TypeError("coupled models are for real data, but these are complex")
         return source.read()
 
 
 def read_each(blocks: Blocks) -> list[Data]:
-    """The data of every block. The caller holds `serial_blas`."""
+    """Return the `Data` of every block. The caller must be inside `serial_blas`."""
     return [read_block(block_name(part.key), part.values) for part in blocks.parts]
 
 
-def read_blocks(blocks: Blocks, layout: Layout, weights: Sequence[float] | None) -> CoupledData:
-    """Read the blocks, and weight them into one problem."""
-    return weighted_blocks(blocks, read_each(blocks), layout, weights)
-
-
-def weighted_blocks(
-    blocks: Blocks, data: Sequence[Data], layout: Layout, weights: Sequence[float] | None
+def read_blocks(
+    blocks: Blocks, layout: Layout, block_weights: Sequence[float] | None
 ) -> CoupledData:
-    """The `data` of the blocks as one problem, in which their squared norms add up to 1.
+    """Read the blocks, and scale them into the joint problem."""
+    return scale_blocks(blocks, read_each(blocks), layout, block_weights)
 
-    Each squared norm is proportional to the block's own times its weight. Without `weights`, all
-    blocks get the same norm.
+
+def scale_blocks(
+    blocks: Blocks, data: Sequence[Data], layout: Layout, block_weights: Sequence[float] | None
+) -> CoupledData:
+    """Return the joint problem for the blocks' `data`, in which their squared norms add up to 1.
+
+    Each squared norm is proportional to that of the user's block times its block weight. If
+    `block_weights` is None, all blocks get the same norm.
     """
     names = [block_name(part.key) for part in blocks.parts]
-    for name, own in zip(names, data, strict=True):
-        if not own.norm:
+    for name, tensor in zip(names, data, strict=True):
+        if not tensor.norm:
             raise ValueError(f"every observed entry of {name} is zero: leave that block out")
 
+    # Logarithms are used, since the ratios of the norms of blocks in different units may overflow.
     log_norms = np.zeros(len(data))
-    if weights is not None:
-        log_norms = np.array([own.log_norm for own in data]) + np.log(weights) / 2
+    if block_weights is not None:
+        log_norms = np.array([tensor.log_norm for tensor in data]) + np.log(block_weights) / 2
     norms = np.exp(log_norms - log_norms.max())
     norms /= math.hypot(*norms)
     if norms.min() < _MIN_NORM:
@@ -77,17 +88,25 @@ def weighted_blocks(
             f"{names[norms.argmax()]}: raise its weight, or use block_weights='equal'"
         )
 
-    weighted = []
-    for part, own, norm, factors in zip(blocks.parts, data, norms, layout.factors, strict=True):
-        uses = tuple(map(Use, factors, (*part.places, None)))
-        weighted.append(WeightedBlock(own, float(norm), uses))
-    shape = (*blocks.shape, *[1] * (layout.n_factors - layout.n_names))
-    return CoupledData(layout, shape, weighted)
+    scaled_blocks = []
+    for block_index, block in enumerate(blocks.parts):
+        uses = []
+        for mode, index_map in zip(block.modes, block.index_maps, strict=True):
+            uses.append(FactorUse(mode, index_map))
+        carrier = layout.carriers[block_index]
+        is_weight_factor = carrier >= layout.n_modes
+        if is_weight_factor:
+            uses.append(FactorUse(carrier))
+        scaled_blocks.append(ScaledBlock(data[block_index], float(norms[block_index]), tuple(uses)))
+    return CoupledData(layout, layout.factor_lengths(blocks.shape), scaled_blocks)
 
 
 @contextmanager
 def _errors_about(name: str) -> Iterator[None]:
-    """The checks of a tensor call it Y, so their errors must say which block that is."""
+    """Prefix a plain TypeError or ValueError with the block's name, since the checks call it Y.
+
+    Subclasses pass unchanged, since their constructors may take other arguments.
+    """
     try:
         yield
     except (TypeError, ValueError) as error:

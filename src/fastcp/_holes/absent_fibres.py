@@ -1,8 +1,9 @@
-"""Holes that a core must keep, since no imputed value can be trusted there.
+"""Finds wholly missing fibres, which must stay missing when data are compressed for the search.
 
-A hole is imputed from its neighbours in every mode. Where whole fibres are absent, as in a band of
-scatter, the imputed values stay those of a rough fit, and would favour that fit's minimum. But such
-holes repeat along the fibres, so that mode can be compressed with the holes left in place.
+The search among starts runs on a Tucker core of the data. To make that core, holes are imputed from
+a rough low-rank fit. Where whole fibres are absent, as in a band of Rayleigh scatter, no data
+correct the imputed values, and they would bias the search towards that rough fit. But the mask of
+such holes is constant along the fibres, so their mode can be compressed while the mask is kept.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import numpy as np
 from .._gradients.dense_data import DenseData
 from .._utils.types import Array
 
-# If at most this share of the entries are holes, the values imputed there do not sway a search.
+# Up to this fraction of the entries may be imputed without biasing the search among starts.
 FEW_HOLES = 0.05
 
 
@@ -23,46 +24,57 @@ class AbsentFibres(NamedTuple):
 
     # False in the absent fibres. It has length 1 in the modes along which they run.
     mask: Array
-    # The share of the entries that are holes outside the fibres, and outside empty slices.
+    # The fraction of all entries that are holes outside these fibres, and outside empty slices.
     scattered: float
-    # Whether those other holes can be imputed, since they do not form many fibres themselves.
+    # Whether those other holes can be imputed, which needs that few of them form whole fibres.
     is_rest_fillable: bool
 
 
 def absent_fibres(data: DenseData) -> AbsentFibres | None:
-    """The absent fibres of the mode that has the most, if they are more than a few."""
+    """Return the absent fibres of the mode in which the largest fraction of fibres is absent.
+
+    The result is None if that fraction is at most `FEW_HOLES`, or if the data are not held in a
+    form that allows imputation. The fibres that lie in an empty slice count as absent too.
+    """
     if 1 - data.observed_share <= FEW_HOLES or not data.can_fill:
         return None
     modes = range(len(data.shape))
-    observed = [data.observed_fibres(mode) for mode in modes]
-    along = min(modes, key=lambda mode: observed[mode].mean())
-    mask = observed[along]
-    if mask.mean() >= 1 - FEW_HOLES or not varies_in_two_modes(mask):
+    present_by_mode = [data.observed_fibres(mode) for mode in modes]
+    fibre_mode = min(modes, key=lambda mode: present_by_mode[mode].mean())
+    mask = present_by_mode[fibre_mode]
+    if mask.mean() >= 1 - FEW_HOLES or not _has_two_long_modes(mask):
         return None
 
-    # The scattered holes are the entries of the present fibres, less those that are observed.
-    has_data = data.counts[along] > 0
-    n_scattered = int(mask.sum()) * int(has_data.sum()) - int(data.counts[along].sum())
-    has_data = has_data.reshape([-1 if mode == along else 1 for mode in modes])
-    # For each other mode, its absent fibres that neither the mask nor an empty slice explains.
-    other_fibres = (
-        mask.any(mode, keepdims=True) & has_data & ~observed[mode]
-        for mode in modes
-        if mode != along
-    )
-    is_rest_fillable = all(flags.mean() <= FEW_HOLES for flags in other_fibres)
-    return AbsentFibres(without_repeats(mask), n_scattered / data.size, is_rest_fillable)
+    slice_has_data = data.counts[fibre_mode] > 0
+    n_in_present_fibres = int(mask.sum()) * int(slice_has_data.sum())
+    n_observed = int(data.counts[fibre_mode].sum())
+    scattered_fraction = (n_in_present_fibres - n_observed) / data.size
+
+    slice_has_data = slice_has_data.reshape([-1 if mode == fibre_mode else 1 for mode in modes])
+    is_rest_fillable = True
+    for mode in modes:
+        if mode == fibre_mode:
+            continue
+        # The absent fibres of this mode that neither the mask nor an empty slice accounts for.
+        is_unexplained = mask.any(mode, keepdims=True) & slice_has_data & ~present_by_mode[mode]
+        if is_unexplained.mean() > FEW_HOLES:
+            is_rest_fillable = False
+            break
+    return AbsentFibres(collapse_constant_modes(mask), scattered_fraction, is_rest_fillable)
 
 
-def without_repeats(mask: Array) -> Array:
-    """The mask with length 1 in the modes along which it repeats, while two modes are left."""
+def collapse_constant_modes(mask: Array) -> Array:
+    """Return the mask with length 1 in the modes along which it is constant.
+
+    A mode is not collapsed if that would leave fewer than two modes that are longer than 1.
+    """
     for mode in range(mask.ndim):
-        merged = np.asarray(mask.any(mode, keepdims=True))
-        if varies_in_two_modes(merged) and (merged == mask).all():
-            mask = merged
+        collapsed = np.asarray(mask.any(mode, keepdims=True))
+        if _has_two_long_modes(collapsed) and (collapsed == mask).all():
+            mask = collapsed
     return mask
 
 
-def varies_in_two_modes(mask: Array) -> bool:
-    """Whether two or more modes are longer than 1. Otherwise the holes are just empty slices."""
+def _has_two_long_modes(mask: Array) -> bool:
+    """Whether at least two modes of the mask are longer than 1, whatever its values are."""
     return sum(size > 1 for size in mask.shape) > 1

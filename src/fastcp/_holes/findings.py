@@ -1,4 +1,4 @@
-"""What holes can leave undetermined, as values, each with the words for it.
+"""What holes can leave undetermined, as values whose `describe` gives the text of the warning.
 
 Indices are those of the data that were fitted. `Names` turns them into the user's labels.
 """
@@ -13,7 +13,10 @@ from .._utils.validate import format_first
 
 
 class SeparateGroups(NamedTuple):
-    """Some indices of `mode` share no observed index of `other_mode` with the rest."""
+    """The `indices` of `mode` share no observed index of `other_mode` with its other indices.
+
+    The relative scale of the two groups' loadings is then not identifiable.
+    """
 
     mode: int
     indices: Array
@@ -28,7 +31,7 @@ class SeparateGroups(NamedTuple):
 
 
 class UnlinkedGroups(NamedTuple):
-    """Two groups of indices of `mode` overlap only where these components have no signal."""
+    """Like `SeparateGroups`, but the two groups overlap where the `components` have no signal."""
 
     mode: int
     indices: Array
@@ -45,11 +48,12 @@ class UnlinkedGroups(NamedTuple):
 
 
 class OpenLoadings(NamedTuple):
-    """Some slices have no data where a component lies."""
+    """Undetermined loadings: the slices at `indices` of `mode` miss the component's region."""
 
     component: int
     mode: int
     indices: Array
+    # The other components that have undetermined loadings, in this mode or in another.
     other_components: list[int]
 
     def describe(self, names: Names) -> str:
@@ -61,7 +65,7 @@ class OpenLoadings(NamedTuple):
 
 
 class ThinSlices(NamedTuple):
-    """Slices with fewer observed entries than they have loadings."""
+    """The slices at `indices` of `mode` have some observed entries, but fewer than the rank."""
 
     mode: int
     indices: Array
@@ -78,7 +82,7 @@ Undetermined = UnlinkedGroups | OpenLoadings
 
 
 def likewise(components: list[int]) -> str:
-    """The remark that other components have the same fault, if any do."""
+    """Return the remark that these components have the same fault, or "" if there are none."""
     if not components:
         return ""
     return f" (likewise component {format_first(components, 5)})"

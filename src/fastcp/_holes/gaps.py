@@ -1,4 +1,7 @@
-"""Patterns of holes that leave a model undetermined, whatever the values are."""
+"""Patterns of holes that leave a model undetermined, whatever the observed values are.
+
+These are empty slices, slices with fewer entries than the rank, and disconnected groups of indices.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from .._utils.types import Array, Rows
 from .._utils.warnings import DataWarning, warn
 from .findings import SeparateGroups, ThinSlices
 
-# Groups are traced for this many steps. A chain of overlaps that is longer counts as connected.
+# The most steps of the breadth-first search. A graph that needs more is taken to be connected.
 _MAX_STEPS = 30
 
 
@@ -24,17 +27,16 @@ def warn_of_empty_slices(
     """Warn of slices with no observed entry, in a message that ends with the `consequence`."""
     if not data.masked:
         return
-    places = [
-        names.slices(mode, data.empty[mode])
-        for mode in modes
-        if len(data.empty[mode]) and not names.has_been_told(mode)
-    ]
-    if places:
-        warn(f"nothing is observed in {', or in '.join(places)}: {consequence}", DataWarning)
+    descriptions = []
+    for mode in modes:
+        if len(data.empty[mode]) and not names.has_been_told(mode):
+            descriptions.append(names.slices(mode, data.empty[mode]))
+    if descriptions:
+        warn(f"nothing is observed in {', or in '.join(descriptions)}: {consequence}", DataWarning)
 
 
 def warn_of_gaps(data: Data, modes: Sequence[int], names: Names = UNLABELLED) -> None:
-    """Warn of empty slices, and of groups of entries that nothing ties together, in these modes."""
+    """Warn of empty slices, and of disconnected groups of indices, in these modes."""
     warn_of_empty_slices(data, "no data determine the loadings there, so ignore them", modes, names)
     if not data.masked or not data.norm:
         return
@@ -44,59 +46,67 @@ def warn_of_gaps(data: Data, modes: Sequence[int], names: Names = UNLABELLED) ->
 
 
 def separate_groups(data: Data, modes: Sequence[int]) -> SeparateGroups | None:
-    """Groups of entries that have no index in common, if there are any."""
-    # One of two separate groups has at most half of the other mode's indices.
-    thin = []
+    """Return a group of indices that no observed entry links to the rest of its mode, or None."""
+    # Of two separate groups, one is observed at no more than half of the other mode's indices. Only
+    # modes in which some slice is at most half observed therefore need the search.
+    candidate_modes = []
     for mode in modes:
         coverage = data.coverage[mode]
         if ((coverage > 0) & (coverage < 0.5 + 1e-9)).any():
-            thin.append(mode)
-    for first, second in combinations(thin, 2):
+            candidate_modes.append(mode)
+    for first, second in combinations(candidate_modes, 2):
+        # With weights of 1 the search counts entries, so a threshold of 0.5 asks for at least one.
         ones = [np.ones((1, size)) for size in data.shape]
-        start = data.coverage[first].argmax(0, keepdims=True)
-        (apart,) = unreached(data, ones, first, second, start, (0.5, 0.5))
-        indices = np.flatnonzero(apart & (data.coverage[first] > 0))
+        source = data.coverage[first].argmax(0, keepdims=True)
+        (is_unreachable,) = unreachable_indices(data, ones, first, second, source, (0.5, 0.5))
+        indices = np.flatnonzero(is_unreachable & (data.coverage[first] > 0))
         if len(indices):
             return SeparateGroups(first, indices, second)
     return None
 
 
-def unreached(
-    data: Data, weights: Rows, first: int, second: int, starts: Array, floors: Sequence[Any]
+def unreachable_indices(
+    data: Data, weights: Rows, first: int, second: int, sources: Array, thresholds: Sequence[Any]
 ) -> Array:
-    """For each component, flags of the indices of mode `first` that no chain links to its start.
+    """Search the bipartite graph of the indices of the modes `first` and `second`, breadth first.
 
-    A chain alternates between the modes `first` and `second`, through observed entries. An entry
-    weighs as much as the product of the `weights` there. An index is reached if the entries that
-    lead to it weigh more than its floor: `floors` has those of the two modes.
+    n searches run at once. `weights` has an n × I matrix for each mode, and an observed entry
+    weighs the product of the weights at its indices. Search r begins at index `sources[r]` of mode
+    `first`. An index is reached if the entries that it shares with the reached indices of the other
+    mode together weigh more than its threshold. `thresholds` has those of `first` and of `second`,
+    each a number or an n × I array.
+
+    Returns an n × I Boolean mask of the indices of mode `first` that are not reached.
     """
     ones = [np.ones((1, size), data.dtype) for size in data.shape]
-    reached = np.arange(data.shape[first]) == starts[:, None]
 
-    def neighbours(flags: Array, mode: int, other: int, floor: Any) -> Array:
-        """Flags of the indices of mode `other` that entries link to the flagged ones of `mode`."""
-        rows = [
-            np.asarray(x * flags if m == mode else x, data.dtype) for m, x in enumerate(weights)
-        ]
-        return data.model_products(ones, rows)[other].real * weights[other] > floor
+    def neighbours(is_reached: Array, mode: int, other: int, threshold: Any) -> Array:
+        """Return a mask of the indices of mode `other` that the reached ones of `mode` lead to."""
+        factors = list(weights)
+        factors[mode] = weights[mode] * is_reached
+        factors = [np.asarray(factor, data.dtype) for factor in factors]
+        # A model of ones with zeros in the holes is the mask, so this is the MTTKRP of the mask.
+        sums = data.model_products(ones, factors)[other].real
+        return sums * weights[other] > threshold
 
-    # A breadth-first search, in which each step is one MTTKRP with the mask.
+    reached = np.arange(data.shape[first]) == sources[:, None]
     for _ in range(_MAX_STEPS):
         before = reached
-        between = neighbours(before, first, second, floors[1])
-        reached = before | neighbours(between, second, first, floors[0])
+        reached_in_second = neighbours(before, first, second, thresholds[1])
+        reached = before | neighbours(reached_in_second, second, first, thresholds[0])
         if (reached == before).all() or (reached == (data.coverage[first] > 0)).all():
             return ~reached
     return np.zeros_like(reached)
 
 
 def thin_slices(data: Data, rank: int, modes: Sequence[int]) -> list[ThinSlices]:
-    """The slices that holes have left with fewer entries than they have loadings, by mode."""
+    """Return, by mode, the non-empty slices that have fewer observed entries than the rank."""
     if not data.masked:
         return []
     found = []
     for mode in modes:
         counts = data.counts[mode]
+        # A complete slice is not reported, even if it is smaller than the rank.
         n_needed = min(rank, data.size // len(counts))
         indices = np.flatnonzero((counts > 0) & (counts < n_needed))
         if len(indices):
