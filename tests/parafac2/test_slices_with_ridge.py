@@ -7,8 +7,8 @@ from shifted import error_of, peaks, residuals_of, with_holes
 import fastcp
 from fastcp._fit.scaling import Scaling
 from fastcp._inputs.slices import adapt_slices
-from fastcp._parafac2.mixing import mixing_stepper
-from fastcp._parafac2.projected import Projected
+from fastcp._parafac2.mixing import gauss_newton_stepper
+from fastcp._parafac2.projected import ProjectedData
 from fastcp._parafac2.solver import check_settings
 from fastcp._parafac2.stack import Stack
 from fastcp._steps.least_squares import Start
@@ -121,9 +121,9 @@ def test_gauss_newton_steps_converge_in_a_few_iterations():
     truth = [rng.uniform(0.2, 1.2, (3, 5)), rng.normal(size=(3, 3)), rng.normal(size=(3, 3))]
     Y = np.einsum("rk,ri,rj->kij", *truth)
     norm = np.linalg.norm(Y)
-    data = Projected(Stack(Y / norm, [3] * 5, 3, False), 3, norm)
+    data = ProjectedData(Stack(Y / norm, [3] * 5, 3, False), 3, norm)
     settings = check_settings(adapt_slices("Y", Y), 3, (), "auto", {})
     start = [x * rng.uniform(0.95, 1.05, x.shape) / norm ** (1 / 3) for x in truth]
-    stepper = mixing_stepper(Scaling(data, 3, settings).problem, [Start(start, "given")])
+    stepper = gauss_newton_stepper(Scaling(data, 3, settings).problem, [Start(start, "given")])
     errors = [stepper.step()[0].error for _ in range(15)]
     assert errors[-1] < 1e-8

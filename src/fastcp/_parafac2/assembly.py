@@ -1,4 +1,4 @@
-"""From the small CP model that is iterated to the model with profiles that the user gets."""
+"""Builds the user's `Parafac2Result` from the small CP model of A, H and C that was iterated."""
 
 from __future__ import annotations
 
@@ -11,79 +11,88 @@ from .._model.result import CPResult
 from .._utils.algebra import unit_rows
 from .._utils.types import Array
 from ..constraints import NonNegative
-from .projected import best_profiles, lifted
+from .projected import best_profiles, floored_scores
 from .result import Parafac2Result
 from .stack import Stack, squared_error
 from .state import State
 from .survey import Survey
 
 
-def assembled(
-    survey: Survey, stack: Stack, unit: float, small: CPResult, bounded: State | None
+def assemble_result(
+    survey: Survey, stack: Stack, scale: float, small: CPResult, nonneg_state: State | None
 ) -> Parafac2Result:
-    """The result, with its error computed afresh from the slices.
+    """Return the model with its profiles, and with its error computed afresh from the slices.
 
-    The stack is in this `unit`, and its holes must hold the model's values. If the profiles are
-    `bounded`, the model is taken from that state, and only the account from `small`.
+    The stack is the user's slices divided by `scale`, and its holes must have the model's values.
+    If the profiles are constrained, the whole model is taken from `nonneg_state`, and `small` gives
+    only the record of the fit. Otherwise the profiles are the best ones for `small`.
     """
-    if bounded is None:
-        scores, mixing, columns = small.factors
-        scores = scores * (small.weights / survey.norm)
+    # Until the weights are split off below, A includes them, for slices of total norm 1.
+    if nonneg_state is None:
+        A, H, C = small.factors
+        A = A * (small.weights / survey.norm)
     else:
-        scores, mixing, columns = _with_weights_in_scores(bounded)
-        scores *= unit / survey.norm
-    scores = scores * columns.any(axis=0)
-    positive_scores = lifted(scores.T).T
+        A, H, C = _with_weights_in_scores(nonneg_state)
+        A *= scale / survey.norm
+    A = A * C.any(axis=0)
+    positive_scores = floored_scores(A.T).T
 
+    n_slices = len(A)
     squares = 0.0
-    profiles = []
-    for k in range(len(scores)):
-        part = survey.read(k)
-        if bounded is not None:
-            assert bounded.profiles is not None
-            directions, norms = unit_rows(bounded.profiles[:, stack.rows_of(k)].copy())
-            own = directions.T
-            scores[k] *= norms
+    all_profiles = []
+    for k in range(n_slices):
+        X = survey.read(k)
+        if nonneg_state is not None:
+            assert nonneg_state.profiles is not None
+            unit_profiles, norms = unit_rows(nonneg_state.profiles[:, stack.rows_of(k)].copy())
+            profiles = unit_profiles.T
+            A[k] *= norms
         else:
-            filled = stack.matrix[stack.rows_of(k)] if survey.has_holes_in(k) else part
-            own = best_profiles(filled @ columns, positive_scores[k], mixing)
-        squares += squared_error(part, own * scores[k], columns)
-        profiles.append(survey.with_all_rows(k, own))
+            filled = stack.matrix[stack.rows_of(k)] if survey.has_holes_in(k) else X
+            profiles = best_profiles(filled @ C, positive_scores[k], H)
+        squares += squared_error(X, profiles * A[k], C)
+        all_profiles.append(survey.with_all_rows(k, profiles))
 
-    # A component of zero gets constant columns, so that every column has length 1.
-    directions, weights = unit_rows(scores.T.copy())
-    directions[weights == 0] = len(scores) ** -0.5
+    # An all-zero component gets constant columns, so that every column has length 1.
+    unit_At, weights = unit_rows(A.T.copy())
+    unit_At[weights == 0] = n_slices**-0.5
     weights = weights * survey.norm
-    columns = survey.with_all_columns(np.where(columns.any(axis=0), columns, len(columns) ** -0.5))
+    C = np.where(C.any(axis=0), C, len(C) ** -0.5)
+    C = survey.with_all_columns(C)
+
+    keywords = _result_keywords(small, survey, scale, weights, squares)
+    if nonneg_state is not None:
+        constraints = keywords["constraints"] | {1: (NonNegative(),)}
+        keywords["constraints"] = dict(sorted(constraints.items()))
     order = np.argsort(-weights, kind="stable")
-    account = _account(small, survey, unit, weights, squares)
-    if bounded is not None:
-        constraints = account["constraints"] | {1: (NonNegative(),)}
-        account["constraints"] = dict(sorted(constraints.items()))
-    factors = [directions[order].T, mixing[:, order], columns[:, order]]
-    whole = CPResult(weights[order], factors, **account)
-    return Parafac2Result(whole, [own[:, order] for own in profiles], survey.slices.rows)
+    final = CPResult(weights[order], [unit_At[order].T, H[:, order], C[:, order]], **keywords)
+    sorted_profiles = [profiles[:, order] for profiles in all_profiles]
+    return Parafac2Result(final, sorted_profiles, survey.slices.rows)
 
 
 def _with_weights_in_scores(state: State) -> tuple[Array, Array, Array]:
-    """A, H and C with a column for each component, where those of H and C have length 1."""
-    mixing, mixing_norms = unit_rows(state[1])
-    columns, column_norms = unit_rows(state[2])
-    return state[0].T * (mixing_norms * column_norms), mixing.T, columns.T
+    """Return A, H and C, not transposed, with columns of length 1 in H and C."""
+    Ht, H_norms = unit_rows(state[1])
+    Ct, C_norms = unit_rows(state[2])
+    return state[0].T * (H_norms * C_norms), Ht.T, Ct.T
 
 
-def _account(
-    small: CPResult, survey: Survey, unit: float, weights: Array, squares: float
+def _result_keywords(
+    small: CPResult, survey: Survey, scale: float, weights: Array, squares: float
 ) -> dict[str, Any]:
-    """The account of the small model, with the labels and the true final error."""
+    """Return the keywords of `CPResult` for `small`, with the labels and the true final error.
+
+    `squares` is the squared relative error. The history is converted to the same norm, that of the
+    observed entries.
+    """
     error = math.sqrt(squares)
     objective = squares / 2 * survey.norm * survey.norm
     if small.ridge:
         # Each of the three balanced factors has the cube root of a weight as its norm.
         objective += small.ridge / 2 * 3 * float(np.sum(weights ** (2 / 3)))
-    account = small._keywords() | survey.slices.labels.keywords()
-    account |= {"rel_error": error, "explained_deviance": 1 - squares, "objective": objective}
+    keywords = small._keywords() | survey.slices.labels.keywords()
+    keywords |= {"rel_error": error, "explained_deviance": 1 - squares, "objective": objective}
     if small.n_iter:
-        account["history"] = [*small.history[:-1] * (unit / survey.norm), error]
-        account["objective_history"] = [*account["objective_history"][:-1], objective]
-    return account
+        keywords["history"] = [*small.history[:-1] * (scale / survey.norm), error]
+        keywords["objective_history"] = [*keywords["objective_history"][:-1], objective]
+    return keywords

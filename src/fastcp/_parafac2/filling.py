@@ -1,4 +1,8 @@
-"""The finish for slices with holes: ALS that fills them from the model after each sweep."""
+"""The final iterations for slices with holes: ALS with imputation, which is an EM algorithm.
+
+A sweep updates the P_k, A, H and C for the filled slices (the M-step), and then imputes the holes
+from the new model (the E-step).
+"""
 
 from __future__ import annotations
 
@@ -12,15 +16,16 @@ from .._steps.least_squares import least_squares_update
 from .._steps.problem import Iterate, Problem
 from .._utils.types import RowList
 from .holes import Holes
-from .projected import Equations, slices_of
+from .projected import ProjectedEquations, projected_data
 from .state import State
 
 
-def filling_sweeps(problem: Problem, holes: Holes, start: RowList) -> Iterator[Iterate]:
-    """Sweep without end, and yield the best iterate so far after each sweep.
+def em_sweeps(problem: Problem, holes: Holes, start: RowList) -> Iterator[Iterate]:
+    """Sweep without end, and yield the last accepted iterate after each sweep.
 
-    Each sweep starts from an extrapolation of both the factors and the values in the holes. If it
-    then raises the objective, it is undone.
+    A sweep starts from an extrapolation of both the factors and the imputed values, and is rejected
+    if it raises the objective. The first sweep, and one that follows a rejection, start from the
+    accepted state itself. They are always accepted, since only rounding can make them go uphill.
     """
     if problem.ridge:
         start = problem.balanced(start)
@@ -28,46 +33,56 @@ def filling_sweeps(problem: Problem, holes: Holes, start: RowList) -> Iterator[I
     accepted = State(start, holes.values())
     # The point from which the next sweep starts.
     point = accepted
-    best = Iterate(accepted, math.inf, math.inf)
+    reported = Iterate(accepted, math.inf, math.inf)
     last_gain = math.inf
     last_step = np.zeros_like(start[2])
     while True:
         new, squares = _sweep(problem, holes, point)
         objective = math.sqrt(squares + problem.penalty(new))
-        if extrapolation.active and not objective <= best.objective:
+        if extrapolation.active and not objective <= reported.objective:
             extrapolation.fail()
             point = accepted
-            holes.fill(accepted.fill)
-            yield best._replace(expected_gain=math.inf)
+            holes.fill(accepted.imputed)
+            yield reported._replace(expected_gain=math.inf)
             continue
 
+        # The extrapolation adapts to the angle between successive steps of the last mode, C.
         step = new[2] - point[2]
         extrapolation.note_step(float(np.vdot(step, step)), float(np.vdot(step, last_step)))
         extrapolation.succeed()
-        gain = best.objective - objective
-        best = Iterate(new, math.sqrt(squares), objective, last_gain, stalled=gain <= 0)
+        gain = reported.objective - objective
+        # With the previous gain as the expected one, the fit stops only after two small gains.
+        reported = Iterate(
+            new, math.sqrt(squares), objective, expected_gain=last_gain, stalled=gain <= 0
+        )
         point = _extrapolated(problem, accepted, new, extrapolation.amount)
         accepted = new
         last_gain = gain
         last_step = step
-        yield best
+        yield reported
 
 
 def _sweep(problem: Problem, holes: Holes, point: State) -> tuple[State, float]:
-    """The next state, and its squared error over the observed entries."""
-    data = slices_of(problem)
-    # The quick polar factor would lose a component that is thousands of times weaker than another.
-    equations = Equations(data, exact=True)
+    """Return the state after one sweep from `point`, and its squared error.
+
+    The new imputations have no residual, so the error is that over the observed entries.
+    """
+    data = projected_data(problem)
+    # The polar factors come from an SVD. The quicker way squares the condition number, and would
+    # lose a component that is thousands of times weaker than another.
+    equations = ProjectedEquations(data, exact=True)
     update = least_squares_update(problem)
-    holes.fill(point.fill)
+    holes.fill(point.imputed)
+    # The updates work on a batch of starts, which here has one member.
     stacked = [factor[None] for factor in point]
     for mode in range(3):
         gram, rhs = equations.at(mode, stacked)
-        stacked[mode] = update(mode, problem.constraints.damped(mode, gram, stacked), rhs, stacked)
+        penalised_gram = problem.constraints.damped(mode, gram, stacked)
+        stacked[mode] = update(mode, penalised_gram, rhs, stacked)
 
     factors = [factor[0] for factor in stacked]
     scaled_profiles = equations.scaled_profiles(stacked)[0]
-    holes.fill_from(scaled_profiles, factors[2])
+    holes.fill_from_model(scaled_profiles, factors[2])
     squares = data.stack.squared_error(scaled_profiles, factors[2])
     if problem.ridge:
         factors = problem.balanced(factors)
@@ -75,8 +90,8 @@ def _sweep(problem: Problem, holes: Holes, point: State) -> tuple[State, float]:
 
 
 def _extrapolated(problem: Problem, old: State, new: State, amount: float) -> State:
-    """The state `amount` times the last step beyond `new`, clipped to the bounds."""
+    """Return new + amount · (new − old), with the non-negative factors clipped at zero."""
     factors = [x + amount * (x - before) for x, before in zip(new, old, strict=True)]
     for mode in problem.constraints.nonneg:
         np.maximum(factors[mode], 0, out=factors[mode])
-    return State(factors, new.fill + amount * (new.fill - old.fill))
+    return State(factors, new.imputed + amount * (new.imputed - old.imputed))

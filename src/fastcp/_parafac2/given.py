@@ -1,4 +1,4 @@
-"""A model that the user gives as the start."""
+"""Checks a model that the user gives as `init`, and aligns it with the slices."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .._inputs.align import Target
 from .._inputs.models import check_model
 from .._utils.types import Array
 from .._utils.validate import check_finite, describe
-from .result import Parafac2Result, root_of
+from .result import Parafac2Result, common_root
 from .survey import Survey
 
 
@@ -26,72 +26,77 @@ class GivenModel(NamedTuple):
     profiles: list[Array] | None
 
     def slice(self, k: int) -> Array:
-        """The model's values for slice k."""
+        """Return the model's values for slice k."""
         assert self.profiles is not None
-        scores, _, columns = self.factors
-        return (self.profiles[k] * (scores[k] * self.weights)) @ columns.T
+        A, _, C = self.factors
+        return (self.profiles[k] * (A[k] * self.weights)) @ C.T
 
 
 def check_init(init: Any, survey: Survey, rank: int) -> GivenModel:
-    """The user's start, aligned to the slices, with its signs moved out of A and the weights."""
-    small, profiles = _unpacked(init, rank)
+    """Return the user's start aligned with the slices, with no negative score or weight."""
+    small, profiles = _unpack(init, rank)
     slices = survey.slices
     shape = (len(slices.parts), rank, slices.width)
     weights, factors, _ = check_model("init", small, rank, Target(slices.labels, shape, (0, 1, 2)))
-    scores, mixing, columns = factors
+    A, H, C = factors
 
-    # The sign of a whole component moves into H. Any sign then left in A is taken to be that of a
-    # whole slice, which P_k absorbs.
-    slice_signs = np.sign(scores[:, np.abs(scores).sum(axis=0).argmax()])
-    score_signs = _signs(slice_signs @ scores)
-    column_signs = _signs((columns * np.abs(columns)).sum(axis=0))
+    # Each component's signs are chosen so that its weight, and most of its A and C, are positive,
+    # and H makes up for them. Any sign then left in A is taken to be that of a whole slice, which
+    # P_k absorbs. The slices' signs are read from the component with the largest scores.
+    strongest = np.abs(A).sum(axis=0).argmax()
+    slice_signs = np.sign(A[:, strongest])
+    score_signs = _signs(slice_signs @ A)
+    column_signs = _signs((C * np.abs(C)).sum(axis=0))
     factors = [
-        np.abs(scores),
-        mixing * (score_signs * column_signs * _signs(weights)),
-        columns[survey.columns] * column_signs,
+        np.abs(A),
+        H * (score_signs * column_signs * _signs(weights)),
+        C[survey.columns] * column_signs,
     ]
     model = GivenModel(np.abs(weights), factors, None)
-    if profiles is None or not _are_of_these_rows(init, profiles, survey):
+    if profiles is None or not _profiles_match_slices(init, profiles, survey):
         return model
-    signs = _signs(scores) * column_signs * _signs(weights)
-    profiles = [survey.observed_rows(k, part) * signs[k] for k, part in enumerate(profiles)]
+    signs = _signs(A) * column_signs * _signs(weights)
+    profiles = [survey.observed_rows(k, B) * signs[k] for k, B in enumerate(profiles)]
     return model._replace(profiles=profiles)
 
 
-def _unpacked(init: Any, rank: int) -> tuple[Any, list[Array] | None]:
-    """The CP model of A, H and C, and the profiles if they are given."""
+def _unpack(init: Any, rank: int) -> tuple[Any, list[Array] | None]:
+    """Return the CP model of A, H and C, and the profiles, or None if `init` has none."""
     if isinstance(init, Parafac2Result):
         return init._small, init.factors[1]
     try:
-        weights, (scores, middle, columns), *projections = init
+        weights, (A, second_factor, C), *projections = init
     except (TypeError, ValueError):
         raise TypeError(
             "init must be 'auto', 'svd', 'random' or a PARAFAC2 model, (weights, (A, profiles, "
             f"C)), got {describe(init)}"
         ) from None
     if projections:
-        # TensorLy's model has H itself.
-        return (weights, [scores, middle, columns]), None
+        # TensorLy's model is (weights, (A, H, C), projections).
+        return (weights, [A, second_factor, C]), None
     name = "the profiles of init"
-    profiles = [in_memory(name, part).values for part in middle]
-    if not profiles or any(part.shape[1:] != (rank,) for part in profiles):
+    profiles = [in_memory(name, B).values for B in second_factor]
+    if not profiles or any(B.shape[1:] != (rank,) for B in profiles):
         raise ValueError(f"{name} must be matrices with {rank} columns")
-    profiles = [check_finite(name, part) for part in profiles]
-    return (weights, [scores, root_of(profiles), columns]), profiles
+    profiles = [check_finite(name, B) for B in profiles]
+    return (weights, [A, common_root(profiles), C]), profiles
 
 
-def _are_of_these_rows(init: Any, profiles: Sequence[Array], survey: Survey) -> bool:
+def _profiles_match_slices(init: Any, profiles: Sequence[Array], survey: Survey) -> bool:
     """Whether the profiles have the lengths of the slices, and their labels if both have any."""
     slices = survey.slices
-    if [len(part) for part in profiles] != slices.lengths:
+    if [len(B) for B in profiles] != slices.lengths:
         return False
     if not isinstance(init, Parafac2Result):
         return True
-    own_labels = [init._small._labels.coordinates[0], *init.row_coords]
-    pairs = zip(own_labels, [slices.labels.coordinates[0], *slices.rows], strict=True)
-    return all(a is None or b is None or np.array_equal(a, b) for a, b in pairs)
+    model_labels = [init._small._labels.coordinates[0], *init.row_coords]
+    data_labels = [slices.labels.coordinates[0], *slices.rows]
+    for in_model, in_data in zip(model_labels, data_labels, strict=True):
+        if in_model is not None and in_data is not None and not np.array_equal(in_model, in_data):
+            return False
+    return True
 
 
 def _signs(values: Array) -> Array:
-    """The sign of each value, where zero counts as positive."""
+    """Return the sign of each value, where zero counts as positive."""
     return np.where(values < 0, -1.0, 1.0)

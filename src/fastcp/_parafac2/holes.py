@@ -1,7 +1,8 @@
-"""The missing entries of a stack, and the first guess at them.
+"""The missing entries of the stacked slices, and their first imputation.
 
-The search sees the guess as data, so it decides which minimum a fit finds. All slices together are
-a matrix of rank R, and completing that matrix gives a guess that even restores saturated peaks.
+The search among starts takes the imputed values for data, so they decide which minimum a fit finds.
+Under the model the stack is a matrix of rank R, so the holes are imputed by low-rank matrix
+completion, which restores even saturated peaks.
 """
 
 from __future__ import annotations
@@ -13,64 +14,68 @@ import numpy as np
 from .._utils.types import Array
 from .stack import Stack
 
-# A completion raises the rank in at most `_MAX_STAGES` stages, with `_ROUNDS` sweeps in each.
+# The completion raises the rank in at most this many stages, each with this many sweeps of ALS.
 _MAX_STAGES = 6
-_ROUNDS = 4
+_SWEEPS_PER_STAGE = 4
 # The number of entries that a temporary array may have.
 _BLOCK_SIZE = 2**16
 
 
-def interpolated(part: Array, means: Array) -> Array:
-    """A copy of a slice in which each NaN is interpolated from the rows above and below it.
+def interpolated(X: Array, column_means: Array) -> Array:
+    """Return a copy of a slice in which each NaN is interpolated linearly along its column.
 
-    A column without data in this slice gets its entry of `means`, the means over all slices.
+    A column without data in this slice is filled with its mean over all slices.
     """
-    filled = part.copy()
-    is_missing = np.isnan(part)
+    filled = X.copy()
+    is_missing = np.isnan(X)
     for column in np.flatnonzero(is_missing.any(axis=0)).tolist():
         missing = np.flatnonzero(is_missing[:, column])
         observed = np.flatnonzero(~is_missing[:, column])
         if len(observed):
-            filled[missing, column] = np.interp(missing, observed, part[observed, column])
+            filled[missing, column] = np.interp(missing, observed, X[observed, column])
         else:
-            filled[:, column] = means[column]
+            filled[:, column] = column_means[column]
     return filled
 
 
 class Holes:
-    """The entries of a stack that are NaN at construction, and ways to fill them in place.
+    """The entries of a stack that are NaN at construction, and ways to impute them in place.
 
-    The stack is modelled as leftᵀ · right, where `left` is R × height and `right` is R × width.
+    The stack is modelled as leftᵀ · right, where `left` is R × height and `right` is R × width. In
+    fitting that model, the values that the holes had at first are a `guess`, which counts as data
+    of a low `weight`.
     """
 
     def __init__(self, stack: Stack, n_observed: int) -> None:
         self._stack = stack
         self._n_observed = n_observed
-        self._places = np.flatnonzero(np.isnan(stack.values))
+        self._flat_indices = np.flatnonzero(np.isnan(stack.values))
         if isinstance(stack.matrix, np.ndarray):
-            rows, columns = np.divmod(self._places, stack.width)
+            rows, columns = np.divmod(self._flat_indices, stack.width)
         else:
-            rows = stack.matrix.indptr.searchsorted(self._places, "right") - 1
-            columns = stack.matrix.indices[self._places]
-        # The rows that have holes, and which of their entries those are.
+            # In a CSR matrix, the row pointers tell in which row a stored value lies.
+            rows = stack.matrix.indptr.searchsorted(self._flat_indices, "right") - 1
+            columns = stack.matrix.indices[self._flat_indices]
+        # The rows that have holes, and for those rows a mask that is True in the holes.
         self._rows, positions = np.unique(rows, return_inverse=True)
         self._mask = np.zeros((len(self._rows), stack.width), bool)
         self._mask[positions, columns] = True
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._flat_indices)
 
     def values(self) -> Array:
-        """A copy of what the holes hold now."""
-        return self._stack.values[self._places]
+        """Return a copy of the values that are now imputed, in the order of the stack's entries."""
+        return self._stack.values[self._flat_indices]
 
     def fill(self, values: Array) -> None:
-        self._stack.values[self._places] = values
+        """Write these values into the holes, in the order of `values()`."""
+        self._stack.values[self._flat_indices] = values
 
-    def fill_from(self, left: Array, right: Array) -> None:
+    def fill_from_model(self, left: Array, right: Array) -> None:
         """Fill the holes with the values of leftᵀ · right."""
         if len(self):
-            parts = [(left[:, rows].T @ right)[mask] for rows, mask in self._blocks()]
+            parts = [(left[:, rows].T @ right)[mask] for rows, mask in self._row_blocks()]
             self.fill(np.concatenate(parts))
 
     def complete(self, rank: int, rng: np.random.Generator) -> None:
@@ -81,27 +86,33 @@ class Holes:
         """
         stack = self._stack
         guess = self.values()
-        for stage_rank in np.unique(np.linspace(1, rank, _MAX_STAGES).round().astype(int)).tolist():
-            right = stack.leading_columns(min(stage_rank + 5, stack.width), rng)[:stage_rank]
-            for _ in range(_ROUNDS):
+        stage_ranks = np.unique(np.linspace(1, rank, _MAX_STAGES).round().astype(int))
+        for stage_rank in stage_ranks.tolist():
+            # A few extra vectors make the randomised subspace iteration more accurate.
+            n_vectors = min(stage_rank + 5, stack.width)
+            right = stack.leading_right_vectors(n_vectors, rng)[:stage_rank]
+            for _ in range(_SWEEPS_PER_STAGE):
                 right = _orthonormal(right)
-                weight = self._weight_of(guess, right)
+                weight = self._weight_of_guess(guess, right)
                 left = _orthonormal(self._best_left(right, guess, weight))
                 right = self._best_right(left, guess, weight)
-                self.fill_from(left, right)
+                self.fill_from_model(left, right)
 
     def regress_on(self, right: Array) -> None:
         """Fill the holes of each row by regressing its observed entries on a known factor."""
         right = _orthonormal(right)
         guess = self.values()
-        for _ in range(_ROUNDS):
-            self.fill_from(self._best_left(right, guess, self._weight_of(guess, right)), right)
+        for _ in range(_SWEEPS_PER_STAGE):
+            weight = self._weight_of_guess(guess, right)
+            left = self._best_left(right, guess, weight)
+            self.fill_from_model(left, right)
 
-    def _weight_of(self, guess: Array, right: Array) -> float:
-        """The weight of a guessed entry in a regression, where an observed one has 1.
+    def _weight_of_guess(self, guess: Array, right: Array) -> float:
+        """Return the weight of a guessed entry in a regression, where an observed one has 1.
 
-        A guess may be wrong by its own size and an observation by the noise, and the weight is the
-        ratio of those variances. It settles what the observed entries leave open.
+        A guess may be wrong by its own size, and an observation by the noise. The weight is the
+        ratio of the second variance to the first, so the guess matters only for what the observed
+        entries leave undetermined. The noise is what lies outside the span of `right`.
         """
         stack = self._stack
         explained = np.square(stack.times(right[None])).sum()
@@ -109,43 +120,53 @@ class Holes:
         return float(np.clip(noise / max(np.mean(guess**2), 1e-300), 1e-8, 1.0))
 
     def _best_left(self, right: Array, guess: Array, weight: float) -> Array:
-        """The weighted least-squares left factor, for a right one with orthonormal rows.
+        """Return the weighted least-squares left factor, for a right one with orthonormal rows.
 
-        This and `_best_right` overwrite the holes, so the caller must fill them again.
+        The holes are overwritten, so the caller must fill them again.
         """
         self.fill(weight * guess)
         left = self._stack.times(right[None])[0]
         products = _outer_products(right)
-        for rows, mask in self._blocks():
-            left[:, rows] = _solve(mask @ products, left[:, rows], weight)
+        for rows, mask in self._row_blocks():
+            left[:, rows] = _solve_columns(mask @ products, left[:, rows], weight)
         return left
 
     def _best_right(self, left: Array, guess: Array, weight: float) -> Array:
-        """The weighted least-squares right factor, for a left one with orthonormal rows."""
-        self.fill(weight * guess)
-        rhs = self._stack.back(left[None])[0]
-        hidden = sum(mask.T @ _outer_products(left[:, rows]) for rows, mask in self._blocks())
-        return _solve(np.asarray(hidden), rhs, weight)
+        """Return the weighted least-squares right factor, for a left one with orthonormal rows.
 
-    def _blocks(self) -> Iterator[tuple[Array, Array]]:
-        """The rows that have holes, a few at a time, with their part of the mask."""
+        The holes are overwritten, so the caller must fill them again.
+        """
+        self.fill(weight * guess)
+        rhs = self._stack.transposed_times(left[None])[0]
+        hole_grams = sum(
+            mask.T @ _outer_products(left[:, rows]) for rows, mask in self._row_blocks()
+        )
+        return _solve_columns(np.asarray(hole_grams), rhs, weight)
+
+    def _row_blocks(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the indices of the rows that have holes, a few at a time, with their mask."""
         step = max(_BLOCK_SIZE // self._stack.width, 1)
         for first in range(0, len(self._rows), step):
             yield self._rows[first : first + step], self._mask[first : first + step]
 
 
 def _orthonormal(factor: Array) -> Array:
-    """Orthonormal rows that span those of the factor."""
+    """Return orthonormal rows that span those of the factor."""
     return np.asarray(np.linalg.qr(factor.T)[0].T)
 
 
 def _outer_products(factor: Array) -> Array:
-    """For each column x of a factor, the entries of x xᵀ as one row."""
+    """Return an n × R² array, whose row i is x xᵀ, flattened, for column i of an R × n factor."""
     return (factor.T[:, :, None] * factor.T[:, None, :]).reshape(factor.shape[1], -1)
 
 
-def _solve(hidden: Array, rhs: Array, weight: float) -> Array:
-    """Solve each column's normal equations: the identity, less the part that its holes hide."""
+def _solve_columns(hole_grams: Array, rhs: Array, weight: float) -> Array:
+    """Solve the weighted normal equations for each column of `rhs`, R × n.
+
+    The regressors are orthonormal, so without holes each matrix would be the identity. Row i of
+    `hole_grams`, n × R², is the part of it that comes from the holes of regression i. That part
+    counts only with the `weight`.
+    """
     rank = len(rhs)
-    grams = np.eye(rank) - (1 - weight) * hidden.reshape(-1, rank, rank)
+    grams = np.eye(rank) - (1 - weight) * hole_grams.reshape(-1, rank, rank)
     return np.asarray(np.linalg.solve(grams, rhs.T[:, :, None])[:, :, 0].T)

@@ -1,4 +1,4 @@
-"""The scores and the profiles of new slices, with H and C held."""
+"""Fits the scores and the profiles of new slices, with H and C fixed."""
 
 from __future__ import annotations
 
@@ -16,109 +16,121 @@ from .projected import best_profiles, ridge_on_scores
 from .stack import Stack, polar
 from .survey import Survey
 
-# The largest change in an iteration, as a share of a slice's largest score, that counts as none.
-# Filling holes converges far more slowly.
+# A slice has converged if an iteration changes no score by more than this fraction of its largest.
+# Imputation converges far more slowly, so if any slice has a hole, all get the looser tolerance.
 _TOLERANCE = 1e-9
 _TOLERANCE_WITH_HOLES = 1e-6
 _MAX_ITERATIONS = 5000
 
 
 def projected(slices: Slices, model: CPResult) -> tuple[Array, list[Array]]:
-    """The scores, with the weights, and the profiles. The `model` is that of A, H and C."""
+    """Return the scores, K × R with the weights absorbed, and the profiles of each slice.
+
+    `model` is the small CP model of A, H and C.
+    """
     survey = Survey(slices, model.rank)
     survey.warn_of_gaps(of_columns=False)
-    mixing = model.factors[1]
-    columns = model.factors[2][survey.columns]
+    H = model.factors[1]
+    C = model.factors[2][survey.columns]
     stack, holes = survey.stack(compress=True)
     if survey.has_holes:
-        holes.regress_on(columns.T)
+        holes.regress_on(C.T)
 
     ridge = ridge_on_scores(model.ridge or 0.0, model.weights)
-    scores, is_moving = _alternate(stack, holes, mixing.T, columns.T, ridge)
+    scores, is_moving = _fit_scores(stack, holes, H.T, C.T, ridge)
     if is_moving.any():
-        moving = Names(slices.labels).items("slice", 0, np.flatnonzero(is_moving))
+        unconverged = Names(slices.labels).items("slice", 0, np.flatnonzero(is_moving))
         cause = "components are too much alike"
         if survey.has_holes:
             cause += ", or too much of one is missing"
         warn(
-            f"the scores of {moving} did not converge, as happens if {cause}: treat them as "
+            f"the scores of {unconverged} did not converge, as happens if {cause}: treat them as "
             "rough, or fit a lower rank",
             ConvergenceWarning,
         )
 
     profiles = []
-    for k, row in enumerate(_positive(scores).T):
+    for k, slice_scores in enumerate(_floored(scores).T):
         filled = stack.matrix[stack.rows_of(k)] if survey.has_holes_in(k) else survey.read(k)
-        profiles.append(survey.with_all_rows(k, best_profiles(filled @ columns, row, mixing)))
+        profiles.append(survey.with_all_rows(k, best_profiles(filled @ C, slice_scores, H)))
     return scores.T * survey.norm, profiles
 
 
-def _alternate(
-    stack: Stack, holes: Holes, mixing: Array, columns: Array, ridge: Array
+def _fit_scores(
+    stack: Stack, holes: Holes, Ht: Array, Ct: Array, ridge: Array
 ) -> tuple[Array, Array]:
-    """Update the P_k, the scores and the holes in turn. Factors are by rows.
+    """Alternate between the P_k (orthogonal Procrustes), the scores (NNLS) and imputation (EM).
 
-    Returns the scores, and for each slice whether they were still moving.
+    The scores are non-negative, as they are in every fit. `ridge` has a value for each component.
+    Returns the scores, R × K, and for each slice whether they were still changing at the end.
     """
-    normal_matrix = gram(mixing) * gram(columns) + np.diag(ridge)
+    normal_matrix = gram(Ht) * gram(Ct) + np.diag(ridge)
     tolerance = _TOLERANCE_WITH_HOLES if len(holes) else _TOLERANCE
-    reduced = stack.times(columns[None])
+    # The product of the stack with C. It is 1 × R × the stack's height, as the profiles are.
+    XC = stack.times(Ct[None])
     # The first scores are the norms of the unconstrained least-squares profiles.
-    free = np.linalg.pinv(gram(columns), 1e-10) @ reduced
-    scores = np.sqrt(_sums_by_slice(stack, free**2))
-    profiles = np.empty_like(reduced)
+    unconstrained_profiles = np.linalg.pinv(gram(Ct), 1e-10) @ XC
+    scores = np.sqrt(_sums_by_slice(stack, unconstrained_profiles**2))
+    profiles = np.empty_like(XC)
     momentum = _Momentum(holes.values())
 
     for _ in range(_MAX_ITERATIONS):
-        positive_scores = _positive(scores)
+        positive_scores = _floored(scores)
         for group in stack.groups:
-            weighted = positive_scores.T[group.members, :, None] * group.of(reduced)[0]
-            group.of(profiles)[0] = mixing @ polar(mixing.T @ weighted, exact=True)
-        old = scores
-        scores = solve_nonneg_exactly(normal_matrix, _sums_by_slice(stack, profiles * reduced))
+            weighted = positive_scores.T[group.members, :, None] * group.view(XC)[0]
+            group.view(profiles)[0] = Ht @ polar(Ht.T @ weighted, exact=True)
+        old_scores = scores
+        # The right-hand side for slice k is the diagonal of B_kᵀ X_k C.
+        rhs = _sums_by_slice(stack, profiles * XC)
+        scores = solve_nonneg_exactly(normal_matrix, rhs)
         if len(holes):
+            # The profiles are scaled in place, since the next iteration computes them anew.
             for group in stack.groups:
-                group.of(profiles)[0] *= scores.T[group.members, :, None]
-            holes.fill_from(profiles[0], columns)
+                group.view(profiles)[0] *= scores.T[group.members, :, None]
+            holes.fill_from_model(profiles[0], Ct)
             holes.fill(momentum.extrapolated(holes.values()))
-            reduced = stack.times(columns[None])
-        is_moving = np.abs(scores - old).max(axis=0) > tolerance * scores.max(axis=0)
+            XC = stack.times(Ct[None])
+        is_moving = np.abs(scores - old_scores).max(axis=0) > tolerance * scores.max(axis=0)
         if not is_moving.any():
             break
     return scores, is_moving
 
 
 class _Momentum:
-    """Nesterov's extrapolation of the values in the holes, restarted when it overshoots.
+    """Nesterov's extrapolation of the imputed values, restarted when it overshoots.
 
-    Without it, a hidden peak that holds most of a slice takes many thousands of iterations.
+    Without it, a missing peak that makes up most of a slice takes many thousands of iterations.
     """
 
-    def __init__(self, fill: Array) -> None:
-        self._previous = fill
-        self._point = fill
+    def __init__(self, imputed: Array) -> None:
+        self._previous = imputed
+        self._point = imputed
         self._n_steps = 0
 
-    def extrapolated(self, fill: Array) -> Array:
-        """The next values, given the `fill` that an iteration has made of the last ones."""
-        step = fill - self._previous
-        has_overshot = (fill - self._point) @ step < 0
+    def extrapolated(self, imputed: Array) -> Array:
+        """Return the next point, given the values `imputed` by an EM step from the last point."""
+        step = imputed - self._previous
+        has_overshot = (imputed - self._point) @ step < 0
         if has_overshot:
             self._n_steps = 0
-        self._point = fill + self._n_steps / (self._n_steps + 3) * step
-        self._previous = fill
+        self._point = imputed + self._n_steps / (self._n_steps + 3) * step
+        self._previous = imputed
         self._n_steps += 1
         return self._point
 
 
-def _positive(scores: Array) -> Array:
-    """The scores, R × K, with zeros raised a little so that every column of P_k is determined."""
+def _floored(scores: Array) -> Array:
+    """Return the scores, R × K, raised to a small fraction of their slice's largest.
+
+    A score of zero would leave a column of P_k undetermined. The scores of an all-zero slice stay
+    zero, and its P_k is arbitrary.
+    """
     return np.maximum(scores, 1e-5 * scores.max(axis=0))
 
 
 def _sums_by_slice(stack: Stack, values: Array) -> Array:
-    """The sums over each slice's rows: from 1 × R × the stack's rows to R × K."""
+    """Sum over the rows of each slice: from 1 × R × the stack's height to R × K."""
     sums = np.empty((values.shape[1], len(stack.lengths)))
     for group in stack.groups:
-        sums[:, group.members] = group.of(values)[0].sum(axis=2).T
+        sums[:, group.members] = group.view(values)[0].sum(axis=2).T
     return sums

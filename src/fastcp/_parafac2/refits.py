@@ -1,6 +1,6 @@
-"""Refits of one model, in which each slice counts some number of times.
+"""The refits of the bootstrap and the jackknife, in which each slice counts some number of times.
 
-A slice that counts n times is the same problem as that slice times √n, with its scores times √n.
+A slice that counts n times gives the same loss as that slice times √n, with its scores times √n.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from .solver import check_settings, fit_slices
 
 
 class SliceRefits:
-    """The refits for `resample`, with the model's bounds and ridge unless `options` give others."""
+    """Refits a model for `resample`, with its constraints and ridge unless `options` differ."""
 
     def __init__(self, model: Parafac2Result, slices: Slices, options: Mapping[str, Any]) -> None:
         for name in ("init", "n_starts", "callback"):
@@ -47,30 +47,31 @@ class SliceRefits:
         return len(self._parts)
 
     def refit(self, counts: Array) -> CPResult:
-        """The refit in which slice k counts `counts[k]` times, as a CP model of A, ones and C.
+        """Return the refit in which slice k counts `counts[k]` times.
 
-        A slice with a count of zero gets scores of zero.
+        The result is a CP model of A, one row of ones in place of the profiles, and C. A slice with
+        a count of zero gets scores of zero.
         """
         model = self._model
         drawn = np.flatnonzero(counts).tolist()
-        roots = np.sqrt(counts[drawn])
-        scores, profiles, columns = model.factors
-        if not scores[drawn].any():
+        root_counts = np.sqrt(counts[drawn])
+        A, profiles, C = model.factors
+        if not A[drawn].any():
             # Only slices of zeros have been drawn.
-            zero = model._without_profiles().factors
-            return CPResult(np.zeros(model.rank), zero, **model._small._keywords())
-        parts = [self._parts[k] * root for k, root in zip(drawn, roots, strict=True)]
+            zero_factors = model._without_profiles().factors
+            return CPResult(np.zeros(model.rank), zero_factors, **model._small._keywords())
+        parts = [self._parts[k] * root for k, root in zip(drawn, root_counts, strict=True)]
         slices = Slices(parts, Labels.blank(3), [None] * len(parts))
-        factors = scores[drawn] * roots[:, None], [profiles[k] for k in drawn], columns
+        drawn_scores = A[drawn] * root_counts[:, None]
+        drawn_profiles = [profiles[k] for k in drawn]
+        start = (model.weights, (drawn_scores, drawn_profiles, C))
         options: dict[str, Any] = self._options | {"progress": False, "rng": None, "is_refit": True}
         with no_warnings():
-            fit, _ = fit_slices(
-                slices, model.rank, self._nonneg, (model.weights, factors), **options
-            )
+            fit, _ = fit_slices(slices, model.rank, self._nonneg, start, **options)
 
-        scores = np.zeros_like(scores)
-        scores[drawn] = fit.factors[0] / roots[:, None]
-        directions, norms = unit_rows(scores.T)
-        account = fit._small._keywords() | model._small._labels.keywords()
-        loadings = [directions.T, np.ones((1, model.rank)), fit.factors[2]]
-        return CPResult(fit.weights * norms, loadings, **account)
+        A = np.zeros_like(A)
+        A[drawn] = fit.factors[0] / root_counts[:, None]
+        unit_At, norms = unit_rows(A.T)
+        keywords = fit._small._keywords() | model._small._labels.keywords()
+        loadings = [unit_At.T, np.ones((1, model.rank)), fit.factors[2]]
+        return CPResult(fit.weights * norms, loadings, **keywords)

@@ -36,21 +36,21 @@ if TYPE_CHECKING:
     import pandas
 
 # The attributes that a `Parafac2Result` takes from its CP model of A, H and C.
-_SHARED = (*DETAILS, "explained_variance", "dims", "coords", "weights", "rank")
+_DELEGATED = (*DETAILS, "explained_variance", "dims", "coords", "weights", "rank")
 
 
 class Parafac2Result:
     """An immutable PARAFAC2 model, which unpacks as ``weights, (A, profiles, C)``.
 
-    Slice k is ``(profiles[k] * A[k] * weights) @ C.T``. It has the account of a `CPResult`, such as
-    `rel_error`, `converged` and `n_agreeing`, and its `dims` and `coords`.
+    Slice k is ``(profiles[k] * A[k] * weights) @ C.T``. It has the attributes of a `CPResult` that
+    describe the fit, such as `rel_error`, `converged` and `n_agreeing`, and `dims` and `coords`.
 
     Attributes
     ----------
     weights : ndarray
     factors : tuple
-        A, the list of profiles, and C. Columns have length 1, except for the bounded profiles
-        of a slice or a component that is all zero.
+        A, the list of profiles, and C. Columns have length 1, except for the non-negative
+        profiles of a slice or a component that is all zero.
     rank : int
     shape : tuple of int
         The number of slices, the most rows of any, and the number of columns.
@@ -60,26 +60,27 @@ class Parafac2Result:
 
     __module__ = "fastcp"
 
-    # The CP model of the projected slices, with the account and the labels: A, H and C.
+    # The CP model (A, H, C) of the projected slices, with the record of the fit and the labels.
     _small: CPResult
+    # For each slice: its profiles, and the labels of its rows or None.
     _profiles: tuple[Array, ...]
     _rows: tuple[Array | None, ...]
 
     def __init__(
         self, small: CPResult, profiles: Sequence[Array], rows: Sequence[Array | None]
     ) -> None:
-        labels = tuple(None if own is None else frozen(own) for own in rows)
-        for own in profiles:
-            own.flags.writeable = False
+        labels = tuple(None if row_labels is None else frozen(row_labels) for row_labels in rows)
+        for slice_profiles in profiles:
+            slice_profiles.flags.writeable = False
         vars(self).update(_small=small, _profiles=tuple(profiles), _rows=labels)
 
     def __getattr__(self, name: str) -> Any:
-        if name not in _SHARED:
+        if name not in _DELEGATED:
             raise AttributeError(f"a Parafac2Result has no attribute {name!r}")
         return getattr(self._small, name)
 
     def __dir__(self) -> list[str]:
-        return sorted({*super().__dir__(), *_SHARED})
+        return sorted({*super().__dir__(), *_DELEGATED})
 
     @property
     def factors(self) -> tuple[Array, list[Array], Array]:
@@ -91,16 +92,16 @@ class Parafac2Result:
 
     @property
     def shape(self) -> Shape:
-        count, _, width = self._small.shape
-        return count, max(map(len, self._profiles)), width
+        n_slices, _, n_columns = self._small.shape
+        return n_slices, max(map(len, self._profiles)), n_columns
 
     def to_slices(self) -> list[Array]:
-        """The model of each slice, as a dense matrix."""
-        scores, profiles, columns = self.factors
-        check_memory("the dense slices", 8 * sum(map(len, profiles)) * len(columns))
+        """Return the model of each slice, as a dense matrix."""
+        A, profiles, C = self.factors
+        check_memory("the dense slices", 8 * sum(map(len, profiles)) * len(C))
         return [
-            (own_profiles * own_scores * self.weights) @ columns.T
-            for own_profiles, own_scores in zip(profiles, scores, strict=True)
+            (slice_profiles * slice_scores * self.weights) @ C.T
+            for slice_profiles, slice_scores in zip(profiles, A, strict=True)
         ]
 
     @one_warning_each()
@@ -108,14 +109,14 @@ class Parafac2Result:
     def project(
         self, new_slices: SlicesLike, *, return_profiles: bool = False
     ) -> Array | tuple[Array, list[Array]]:
-        """The scores that suit new slices best, with C and the profiles' cross-products held.
+        """Fit the scores of new slices, with C and the cross-products of the profiles fixed.
 
         Parameters
         ----------
         new_slices : list of matrices, one matrix, or array_like
             With the model's columns, and any number of rows. NaN is missing.
         return_profiles : bool
-            Also give the list of their profiles. These are not bounded, whatever the fit's were.
+            Also return the list of their profiles. These may be negative, even after `nonneg`.
 
         Returns
         -------
@@ -130,81 +131,81 @@ class Parafac2Result:
     def to_frames(
         self, *, weights_in: Mode = 0, scale: Literal["norm", "max"] = "norm"
     ) -> dict[Mode, pandas.DataFrame]:
-        """Tables of pandas, as from `CPModel.to_frames`.
+        """Return a pandas table for each of the three modes, as `CPModel.to_frames` does.
 
-        The second holds the profiles of all slices, indexed by the slice and the row.
+        The second table has the profiles of all slices, indexed by the slice and the row.
         """
-        carrier = check_mode("weights_in", weights_in, 3, self.dims)
+        weights_mode = check_mode("weights_in", weights_in, 3, self.dims)
         check_choice("scale", scale, ("norm", "max"))
-        scores, profiles, columns = self.factors
+        A, profiles, C = self.factors
         labels = self._small._labels
 
-        # Each slice is scaled as a CP model of its own, with the size in its one row of scores.
+        # Each slice is scaled as a CP model of its own, with the weights in its one row of scores.
         score_rows = []
         profile_frames = []
         for k, row_labels in enumerate(self._rows):
-            factors = [scores[k][None], profiles[k], columns]
-            score_row, own_profiles, loadings = scaled_factors(self.weights, factors, 0, scale)
+            factors = [A[k][None], profiles[k], C]
+            score_row, slice_profiles, loadings = scaled_factors(self.weights, factors, 0, scale)
             score_rows.append(score_row)
-            index = as_index(labels.with_coordinates(1, row_labels), 1, len(own_profiles))
-            profile_frames.append(factor_frame(own_profiles, index))
+            index = as_index(labels.with_coordinates(1, row_labels), 1, len(slice_profiles))
+            profile_frames.append(factor_frame(slice_profiles, index))
 
-        amounts = np.concatenate(score_rows)
-        slice_index = as_index(labels, 0, len(scores))
+        weighted_scores = np.concatenate(score_rows)
+        slice_index = as_index(labels, 0, len(A))
         concat = required("pandas", "a table").concat
         frames = [
-            factor_frame(amounts, slice_index),
+            factor_frame(weighted_scores, slice_index),
             concat(profile_frames, keys=slice_index, names=list(labels.names[:2])),
-            factor_frame(loadings, as_index(labels, 2, len(columns))),
+            factor_frame(loadings, as_index(labels, 2, len(C))),
         ]
-        if carrier != 0:
-            # Take each component's size out of the scores, and put it into the chosen mode.
+        if weights_mode != 0:
+            # Take each component's weight out of the scores, and put it into the chosen mode.
             ones = np.ones((1, self.rank))
-            unit_scores, (sizes,) = scaled_factors(ones[0], [amounts, ones], 1, scale)
+            unit_scores, (weights,) = scaled_factors(ones[0], [weighted_scores, ones], 1, scale)
             frames[0] = factor_frame(unit_scores, slice_index)
-            frames[carrier] = frames[carrier] * sizes
+            frames[weights_mode] = frames[weights_mode] * weights
         return dict(zip(keys_of(labels), frames, strict=True))
 
     def to_tensorly(self) -> Any:
-        """The same model as a ``Parafac2Tensor`` in TensorLy's current back end."""
+        """Return the model as a ``Parafac2Tensor`` in TensorLy's current back end."""
         tensorly = required("tensorly", "to_tensorly")
-        kind = required("tensorly.parafac2_tensor", "to_tensorly").Parafac2Tensor
+        tensor_class = required("tensorly.parafac2_tensor", "to_tensorly").Parafac2Tensor
         weights = tensorly.tensor(np.array(self.weights))
         factors = [tensorly.tensor(np.array(factor)) for factor in self._small.factors]
         bases = [tensorly.tensor(self._basis(k)) for k in range(self.shape[0])]
-        return kind((weights, factors, bases))
+        return tensor_class((weights, factors, bases))
 
     def _basis(self, k: int) -> Array:
-        """The matrix P_k with orthonormal columns for which slice k has the profiles P_k H."""
+        """Return the P_k, with orthonormal columns, for which slice k has the profiles P_k H."""
         return polar(self._small.factors[1] @ self._profiles[k].T, exact=True).T
 
     def _slice_factors(self, k: int) -> tuple[Array, Array]:
-        """The two matrices whose product left · rightᵀ is the model of slice k."""
-        scores, _, columns = self._small.factors
-        return self._profiles[k] * (scores[k] * self.weights), columns
+        """Return the two matrices whose product left · rightᵀ is the model of slice k."""
+        A, _, C = self._small.factors
+        return self._profiles[k] * (A[k] * self.weights), C
 
     def _target(self) -> Target:
-        """What slices are aligned to: any number of them, with this model's columns."""
+        """Return the labels and shape to align slices to: any slices, with the model's columns."""
         labels = self._small._labels.with_coordinates(0, None)
         return Target(labels, [None, None, self.shape[2]], samples=0)
 
     def _rearranged(self, order: Array, column_signs: Array) -> Parafac2Result:
-        """The same slices, with these signs on C and the profiles, and the components in order."""
-        scores, mixing, columns = self._small.factors
-        factors = [x[:, order] for x in (scores, mixing * column_signs, columns * column_signs)]
+        """Return an equivalent model, with C and the profiles times these signs, then reordered."""
+        A, H, C = self._small.factors
+        factors = [factor[:, order] for factor in (A, H * column_signs, C * column_signs)]
         small = CPResult(self.weights[order], factors, **self._small._keywords())
-        profiles = [(own * column_signs)[:, order] for own in self._profiles]
+        profiles = [(B * column_signs)[:, order] for B in self._profiles]
         return Parafac2Result(small, profiles, self._rows)
 
     def _without_profiles(self) -> CPModel:
-        """A CP model of A, one row of ones and C, by which fits of different slices compare."""
-        scores, _, columns = self.factors
+        """Return the CP model of A, one row of ones and C, to compare fits of different slices."""
+        A, _, C = self.factors
         labels = self._small._labels
-        factors = [scores, np.ones((1, self.rank)), columns]
+        factors = [A, np.ones((1, self.rank)), C]
         return CPModel((self.weights, factors), **labels.keywords())
 
-    def _disagreement(self) -> float:
-        """The largest difference between the cross-products of two slices that are not zero."""
+    def _cross_product_spread(self) -> float:
+        """Return the largest difference in an entry of B_kᵀB_k between two non-zero slices."""
         pairs = zip(self._profiles, self._small.factors[0] * self.weights, strict=True)
         cross_products = [profiles.T @ profiles for profiles, scores in pairs if scores.any()]
         if not cross_products:
@@ -230,16 +231,17 @@ class Parafac2Result:
             rows += f" to {max(lengths)}"
         modes = describe_modes(small._labels, (self.shape[0], rows, self.shape[2]))
         mode_names = ("the scores", "the profiles", "C")
-        bounded = [mode_names[mode] for mode in small.constraints or ()]
+        nonneg_modes = [mode_names[mode] for mode in small.constraints or ()]
         ridge = f", and has a ridge of {self.ridge:.3g}" if self.ridge else ""
-        account = [
+        lines = [
             f"A PARAFAC2 model of rank {self.rank}, with the modes {modes}.",
-            f"It bounds {in_words(bounded)} at zero{ridge}.",
+            f"It bounds {in_words(nonneg_modes)} at zero{ridge}.",
             *describe_outcome(small, "sum of squares"),
         ]
-        page = summary_page(small.weights, small.factors, small._labels, account)
-        # Column 4, the peak in mode 1, is dropped: the profiles peak elsewhere in each slice.
-        header, *cells = ([*row[:4], *row[5:]] for row in (page.header, *page.rows))
+        page = summary_page(small.weights, small.factors, small._labels, lines)
+        # Column 4, the peak in mode 1, is dropped, since the profiles peak elsewhere in each slice.
+        header = [*page.header[:4], *page.header[5:]]
+        cells = [[*row[:4], *row[5:]] for row in page.rows]
         return page._replace(header=header, rows=cells, n_words=2)
 
     def _repr_html_(self) -> str:
@@ -266,11 +268,11 @@ class Parafac2Result:
         return Parafac2Result, (self._small, self._profiles, self._rows)
 
     def __repr__(self) -> str:
-        account = repr(self._small).partition(", ")[2]
-        return f"Parafac2Result({self.shape[0]} slices of {self.shape[2]} columns, {account}"
+        details = repr(self._small).partition(", ")[2]
+        return f"Parafac2Result({self.shape[0]} slices of {self.shape[2]} columns, {details}"
 
 
-def root_of(profiles: Sequence[Array]) -> Array:
-    """An H whose cross-products are the mean of those of the profiles."""
-    values, vectors = np.linalg.eigh(np.mean([own.T @ own for own in profiles], axis=0))
+def common_root(profiles: Sequence[Array]) -> Array:
+    """Return an R × R matrix H for which HᵀH is the mean of the profiles' B_kᵀB_k."""
+    values, vectors = np.linalg.eigh(np.mean([B.T @ B for B in profiles], axis=0))
     return (vectors * np.sqrt(np.maximum(values, 0))).T

@@ -27,8 +27,9 @@ from .run import Run
 from .survey import Survey
 from .uniqueness import describe_ambiguity
 
-# The cross-products of bounded profiles agree at least this well, or there is a warning.
-_MAX_DISAGREEMENT = 1e-3
+# There is a warning if B_kᵀB_k differs by more than this between slices. Only non-negative profiles
+# can differ, since they meet the constraint of PARAFAC2 only in the limit.
+_MAX_CROSS_PRODUCT_SPREAD = 1e-3
 
 
 @one_warning_each()
@@ -59,11 +60,13 @@ def parafac2(
         K real matrices with the same columns: arrays, tables or sparse matrices. One array is
         slices × rows × columns. NaN is missing, and whole rows or columns of NaN are left out.
         Sparse slices stay sparse, unless one has NaN. An array on disk is read three times, by
-        whole chunks. The slices are held compressed, unless they have holes or bounded profiles.
+        whole chunks. The slices are kept compressed, unless they have missing entries or the
+        profiles are non-negative.
     rank : int
         The number of components. No slice may have fewer rows.
     nonneg : bool or list of modes
-        A, mode 0, is never negative. Mode 1 is the profiles, and mode 2 is C. True bounds both.
+        The modes that must be non-negative: 1 for the profiles, 2 for C, or True for both. A, which
+        is mode 0, is always non-negative.
     ridge : float or "auto", optional
         Adds ½·ridge·(‖A‖² + ‖B‖² + ‖C‖²) to the loss, where B is the profiles of any one slice.
         "auto" scales it to the noise, and 0 gives the plain fit.
@@ -72,7 +75,8 @@ def parafac2(
     rng, max_iter, n_starts, callback, progress
         As for `cp`.
     tol : float, optional
-        Stop when the relative error changes by less. By default the components must be still too.
+        Stop when the relative error changes by less. By default the components must also have
+        stopped changing.
 
     Returns
     -------
@@ -128,15 +132,15 @@ def fit_slices(
     names: Names | None = None,
     **options: Any,
 ) -> tuple[Parafac2Result, bool]:
-    """The fit, and whether it is degenerate. The options are those of `parafac2`.
+    """Return the fit, and whether it is degenerate. The options are those of `parafac2`.
 
-    A refit is there to tell how far `init` moves, so it stops by a stricter rule. The `names`
-    are for a fit of some of the user's slices.
+    A refit of resampling measures how far `init` moves, so it stops by a stricter rule. If the
+    slices are only some of the user's, `names` gives their labels for the warnings.
     """
     rank = check_integer("rank", rank, 1)
-    bounded_modes = check_nonneg(nonneg, 3, False, slices.labels.dims)
-    bounds_profiles = 1 in bounded_modes
-    settings = check_settings(slices, rank, bounded_modes, init, options)
+    nonneg_modes = check_nonneg(nonneg, 3, False, slices.labels.dims)
+    nonneg_profiles = 1 in nonneg_modes
+    settings = check_settings(slices, rank, nonneg_modes, init, options)
     with serial_blas:
         survey = Survey(slices, rank)
         if not survey.norm:
@@ -146,34 +150,34 @@ def fit_slices(
             given = check_init(init, survey, rank)
             settings = replace(settings, init=(given.weights, given.factors))
         survey.warn_of_gaps(of_columns=True, names=names)
-        result, diagnosis = Run(survey, rank, settings, bounds_profiles, given).fit(is_refit)
+        result, diagnosis = Run(survey, rank, settings, nonneg_profiles, given).fit(is_refit)
 
     if not result.weights.any():
         # Non-negative profiles can all be zero, which the model of A, H and C does not show.
         diagnosis = diagnosis._replace(degeneracy=ZeroModel())
     warn_of_trouble(result._small, diagnosis, settings, remedies_for(result))
-    ambiguity = describe_ambiguity(result._small, survey.width, bounds_profiles)
+    ambiguity = describe_ambiguity(result._small, survey.width, nonneg_profiles)
     if ambiguity is not None:
         warn(ambiguity, DegeneracyWarning)
-    gap = result._disagreement()
-    if gap > _MAX_DISAGREEMENT:
+    spread = result._cross_product_spread()
+    if spread > _MAX_CROSS_PRODUCT_SPREAD:
         remedy = "lower the rank" if result.converged else "raise max_iter"
-        message = f"the cross-products of the profiles differ by {gap:.2g}: {remedy}"
+        message = f"the cross-products of the profiles differ by {spread:.2g}: {remedy}"
         warn(message, ConvergenceWarning, topic="cross-products")
     return result, diagnosis.is_degenerate or ambiguity is not None
 
 
 def remedies_for(result: Parafac2Result) -> Remedies:
-    """What a warning may advise. `nonneg` is on offer if only A, which always is, is bounded."""
+    """Return what a warning may advise. That includes `nonneg` if A alone is non-negative."""
     return Remedies(result.rank, bool(result.ridge), may_bound=set(result.constraints) == {0})
 
 
 def check_settings(
-    slices: Slices, rank: int, bounded_modes: Modes, init: Any, options: Mapping[str, Any]
+    slices: Slices, rank: int, nonneg_modes: Modes, init: Any, options: Mapping[str, Any]
 ) -> Settings:
-    """The settings for the small model of A, H and C, in which A is bounded and H never is."""
+    """Return the settings for the small model, in which A is non-negative and H never is."""
     options = {"tol": None, "n_starts": None, "ridge": None, **options}
-    options["nonneg"] = sorted({0, *bounded_modes} - {1})
+    options["nonneg"] = sorted({0, *nonneg_modes} - {1})
     if isinstance(init, str):
         options["init"] = check_choice("init", init, ("auto", "svd", "random"))
     elif options["n_starts"] not in (None, 1):
@@ -184,6 +188,7 @@ def check_settings(
     never_read: Any = None
     source = Source(shape, False, False, never_read)
     settings = check_options(options, source, rank, Labels.blank(3))
-    entries = 6 * sum(slices.lengths) + 50 * sum(shape) + 6 * rank * shape[0]
-    check_memory(f"rank {rank}", 8 * rank * entries)
+    # A rough count of the numbers that a fit stores for each component.
+    n_per_component = 6 * sum(slices.lengths) + 50 * sum(shape) + 6 * rank * shape[0]
+    check_memory(f"rank {rank}", 8 * rank * n_per_component)
     return settings

@@ -14,10 +14,10 @@ from .._starts.subspaces import leading_rows
 from .._utils.sizes import check_memory
 from .._utils.types import Array
 
-# A slice joins a group of longer ones if padding it with rows of zeros adds at most this share.
+# A slice joins a group of longer ones if padding it with zeros adds at most this fraction of rows.
 _MAX_PADDING = 0.2
-# A sparse matrix with this share of its entries stored is no smaller or quicker than a dense one.
-_DENSE_SHARE = 0.3
+# A sparse matrix that stores this fraction of its entries is no smaller or quicker than dense.
+_MAX_SPARSE_DENSITY = 0.3
 # The steps of subspace iteration that find the leading right singular vectors.
 _POWER_STEPS = 2
 
@@ -31,18 +31,23 @@ class Group(NamedTuple):
     # The rows of the stack that hold these slices, one after another.
     rows: slice
 
-    def of(self, matrix: Array) -> Array:
-        """This group's part of an S × R × height array, as a view S × members × R × length."""
-        own = matrix[..., self.rows].reshape(*matrix.shape[:2], len(self.members), self.length)
-        return own.swapaxes(1, 2)
+    def view(self, matrix: Array) -> Array:
+        """Return this group's part of an S × R × height array, as S × members × R × length.
+
+        The result is a view, so writing to it changes `matrix`.
+        """
+        by_member = matrix[..., self.rows].reshape(
+            *matrix.shape[:2], len(self.members), self.length
+        )
+        return by_member.swapaxes(1, 2)
 
 
 class Stack:
     """All slices as one `matrix`, height × width, which is CSR if `is_sparse` and otherwise dense.
 
     The slices are sorted into `groups` by their `lengths`, and slice k begins at row `starts[k]`.
-    `values` is a flat view of the stored entries. For a dense stack, the `parts` are consumed one
-    at a time, so that they need not all be in memory.
+    `values` is a flat view of the stored entries. `parts` yields the slices in their own order. For
+    a dense stack it is consumed one slice at a time, so that they need not all be in memory.
     """
 
     def __init__(
@@ -50,7 +55,7 @@ class Stack:
     ) -> None:
         self.lengths = list(lengths)
         self.width = width
-        self.groups = list(_grouped(lengths))
+        self.groups = list(_group_by_length(lengths))
         self.height = self.groups[-1].rows.stop
         self.starts = np.empty(len(lengths), int)
         for group in self.groups:
@@ -68,7 +73,7 @@ class Stack:
     def _sparse(self, parts: list[Any]) -> Any:
         from scipy.sparse import csr_array, vstack
 
-        blocks = []
+        padded = []
         for group in self.groups:
             for k in group.members.tolist():
                 part = csr_array(parts[k])
@@ -77,48 +82,51 @@ class Stack:
                 # Repeating the last row pointer appends empty rows.
                 indptr = np.pad(part.indptr, (0, group.length - part.shape[0]), "edge")
                 shape = (group.length, self.width)
-                blocks.append(csr_array((part.data, part.indices, indptr), shape))
-        matrix = vstack(blocks, "csr")
-        if len(blocks) == 1:
+                padded.append(csr_array((part.data, part.indices, indptr), shape))
+        matrix = vstack(padded, "csr")
+        if len(padded) == 1:
             # The stack is changed in place, so it must not share memory with its one slice.
             matrix = matrix.copy()
         matrix.sum_duplicates()
         return matrix
 
     def rows_of(self, k: int) -> slice:
-        """The rows of the stack that hold slice k, without its padding."""
+        """Return the rows of the stack that slice k occupies, without its padding."""
         return slice(self.starts[k], self.starts[k] + self.lengths[k])
 
-    def times(self, columns: Array) -> Array:
-        """The product of the stack with vectors: from S × R × width to S × R × height."""
-        flat = columns.reshape(-1, self.width)
-        return np.ascontiguousarray(flat @ self.matrix.T).reshape(*columns.shape[:2], self.height)
+    def times(self, vectors: Array) -> Array:
+        """Multiply the stack by vectors: from S × R × width to S × R × height."""
+        products = vectors.reshape(-1, self.width) @ self.matrix.T
+        return np.ascontiguousarray(products).reshape(*vectors.shape[:2], self.height)
 
-    def back(self, rows: Array) -> Array:
-        """The product of the transposed stack with vectors: S × R × height to S × R × width."""
-        flat = rows.reshape(-1, self.height)
-        return np.ascontiguousarray(flat @ self.matrix).reshape(*rows.shape[:2], self.width)
+    def transposed_times(self, vectors: Array) -> Array:
+        """Multiply the transposed stack by vectors: from S × R × height to S × R × width."""
+        products = vectors.reshape(-1, self.height) @ self.matrix
+        return np.ascontiguousarray(products).reshape(*vectors.shape[:2], self.width)
 
-    def squared_error(self, rows: Array, columns: Array) -> float:
-        """The squared Frobenius distance of the stack from the model rowsᵀ · columns."""
-        return squared_error(self.matrix, rows.T, columns.T)
+    def squared_error(self, left: Array, right: Array) -> float:
+        """Return ‖stack − leftᵀ · right‖², for `left` R × height and `right` R × width."""
+        return squared_error(self.matrix, left.T, right.T)
 
-    def leading_columns(self, count: int, rng: np.random.Generator) -> Array:
-        """Orthonormal rows that nearly span the leading right singular vectors."""
+    def leading_right_vectors(self, count: int, rng: np.random.Generator) -> Array:
+        """Approximate `count` leading right singular vectors by randomised subspace iteration.
+
+        They are returned as orthonormal rows.
+        """
         basis = rng.standard_normal((count, self.width))
         for _ in range(_POWER_STEPS):
-            products = sum((basis @ block.T) @ block for block in self.blocks(count))
+            products = sum((basis @ block.T) @ block for block in self.row_blocks(count))
             basis = leading_rows(np.asarray(products), count)
         return basis
 
-    def blocks(self, count: int) -> Iterator[Any]:
-        """The stack in blocks of rows, whose product with `count` vectors takes little memory."""
+    def row_blocks(self, count: int) -> Iterator[Any]:
+        """Yield the stack in blocks of rows, whose product with `count` vectors is small."""
         step = max(2**17 // count, 1)
         return (self.matrix[first : first + step] for first in range(0, self.height, step))
 
 
 def squared_error(matrix: Any, left: Array, right: Array) -> float:
-    """‖matrix − left · rightᵀ‖² over the entries that are not NaN.
+    """Return ‖matrix − left · rightᵀ‖² over the entries that are not NaN.
 
     For a sparse matrix the square is expanded, which loses digits if the model is nearly exact.
     """
@@ -137,8 +145,8 @@ def squared_error(matrix: Any, left: Array, right: Array) -> float:
     return total
 
 
-def _grouped(lengths: Sequence[int]) -> Iterator[Group]:
-    """The groups of slices of similar length, from the longest to the shortest."""
+def _group_by_length(lengths: Sequence[int]) -> Iterator[Group]:
+    """Yield the groups of slices of similar length, from the longest to the shortest."""
     order = np.argsort(lengths, kind="stable")[::-1]
     sorted_lengths = np.asarray(lengths)[order]
     first = 0
@@ -161,11 +169,15 @@ def stays_sparse(shape: Sequence[int], n_listed: int | None, compress: bool) -> 
     if n_listed is None:
         return False
     n_dense_rows = min(shape) if compress else shape[0]
-    return n_listed < _DENSE_SHARE * n_dense_rows * shape[1]
+    return n_listed < _MAX_SPARSE_DENSITY * n_dense_rows * shape[1]
 
 
-def compressed(part: Any) -> Array:
-    """A dense matrix with the same Gram matrix XᵀX as a slice, and no more rows than columns."""
+def compress_slice(part: Any) -> Array:
+    """Return a dense matrix with the Gram matrix XᵀX of a slice, and no more rows than columns.
+
+    The fit of A, H and C depends on a complete slice only through XᵀX, since P_k absorbs any
+    rotation of its rows.
+    """
     if part.shape[0] <= part.shape[1]:
         return part if isinstance(part, np.ndarray) else part.toarray()
     if isinstance(part, np.ndarray):
@@ -175,10 +187,10 @@ def compressed(part: Any) -> Array:
 
 
 def polar(matrices: Array, exact: bool) -> Array:
-    """The polar factor of each matrix in a batch: the nearest matrix with orthonormal rows.
+    """Return the polar factor of each matrix M in a batch: the nearest one with orthonormal rows.
 
-    With `exact` it comes from an SVD. Otherwise it is (M Mᵀ)^(-1/2) M, which is quicker, but loses
-    digits if M is ill-conditioned.
+    With `exact` it comes from an SVD. Otherwise it is (M Mᵀ)^(-1/2) M, from an eigendecomposition,
+    which is quicker but squares the condition number.
     """
     if not np.isfinite(matrices).all():
         # Overflow comes from a trial step that is far too long, which the line search will shorten.

@@ -6,15 +6,15 @@ from .._utils.types import Array, Rows
 
 
 class State(list[Array]):
-    """The factors A, H and C, together with what they alone do not determine.
+    """The transposed factors A, H and C, together with what they alone do not determine.
 
-    The pipeline treats it as a plain list of factors, so `fill` and `profiles` stay with a model
-    when that is kept as the best one, or is handed back as the start of another fit.
+    The pipeline treats a state as a plain list of factors. `imputed` and `profiles` therefore stay
+    with a model when that is kept as the best one, or is handed back as the start of another fit.
     """
 
-    def __init__(self, factors: Rows, fill: Array, profiles: Array | None = None) -> None:
+    def __init__(self, factors: Rows, imputed: Array, profiles: Array | None = None) -> None:
         super().__init__(factors)
-        # The values in the holes.
-        self.fill = fill
-        # Bounded profiles as R × the stack's rows, on the scale of an H with unit columns.
+        # The values in the holes, in the order of `Holes.values`.
+        self.imputed = imputed
+        # Any non-negative profiles, R × the stack's height, on the scale of an H with unit columns.
         self.profiles = profiles

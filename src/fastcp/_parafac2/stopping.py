@@ -21,31 +21,42 @@ from .._steps.problem import Problem
 
 
 def default_rule(
-    settings: Settings, problem: Problem, start: Candidate, verdict: Stop | None, is_refit: bool
+    settings: Settings,
+    problem: Problem,
+    start: Candidate,
+    gauss_newton_stop: Stop | None,
+    is_refit: bool,
 ) -> Rule:
-    """The rule for the iterations on the whole slices.
+    """Return the stopping rule for the iterations on the whole slices.
 
-    The `verdict` is how Gauss-Newton steps ended on the way to this start, if any were taken.
-    See `by_change` for `is_refit`.
+    `gauss_newton_stop` tells why the Gauss-Newton steps that led to this start ended, or is None if
+    there were none. See `by_change` for `is_refit`.
     """
-    until_still: Rule = partial(by_change, is_refit=is_refit)
+    until_unchanged: Rule = partial(by_change, is_refit=is_refit)
     if problem.ridge:
-        # A ridge ensures a minimum. If the user asked for no ridge, a rough minimum is enough.
+        # A ridge ensures a minimum. If it was added automatically, a rough minimum is enough.
         if settings.ridge is None:
             return when_slow(tuning().slow_gain)
-        return until_still
+        return until_unchanged
 
     factors = start.iterate.factors
-    if verdict is Stop.DIVERGING and find_cancelling(factors):
-        # If the ridge stage is going to replace this fit, it needs only its error.
-        return partial(_known_to_diverge, window=1 if settings.ridge is None else tuning().window)
-    # Single iterations gain little, so only a long window tells a swamp from divergence.
+    if gauss_newton_stop is Stop.DIVERGING and find_cancelling(factors):
+        if settings.ridge is None:
+            # A fit with an automatic ridge will replace this one, of which only the error is used.
+            return partial(_known_to_diverge, window=1)
+        return partial(_known_to_diverge, window=tuning().window)
+    # Single iterations gain little, so only a long window tells divergence from a swamp, which is a
+    # long stretch of slow progress towards a true minimum.
     window = tuning().window if is_oversized(factors) else 8 * tuning().window
-    return or_diverging(until_still, window)
+    return or_diverging(until_unchanged, window)
 
 
 def _known_to_diverge(problem: Problem, candidate: Candidate, window: int) -> Check:
-    """Stop when progress is slow. Far out in its valley, such a model would seem to be at rest."""
+    """Return a check that reports divergence as soon as progress is slow.
+
+    Once its components have grown large, a diverging model changes so little that the usual rule
+    would report convergence.
+    """
 
     def check() -> Stop:
         if is_nearly_exact(problem, candidate.iterate):
