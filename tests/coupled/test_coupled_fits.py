@@ -170,7 +170,7 @@ def test_storage_changes_nothing(modes, tmp_path):
 def test_a_large_tensor_is_searched_in_compressed_form(modes):
     blocks, truth, _ = planted(modes, lengths=dict.fromkeys("ijkl", 42))
     fit = cp_coupled(blocks, 3, modes=modes)
-    assert "compressed: 1 of 2 blocks" in fit.route and fit.n_iter < 40
+    assert "compressed: 1 of 2 blocks, for the search only" in fit.route and fit.n_iter < 40
     assert_same_model(fit, cp_coupled(blocks, 3, modes=modes, init=truth))
 
 

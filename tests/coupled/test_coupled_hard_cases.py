@@ -62,7 +62,7 @@ def test_blocks_that_are_all_zero_have_the_model_zero(modes, tmp_path):
     fit = cp_coupled(blocks, 2, modes=modes, nonneg=["k"])
     assert fit.converged and fit.rel_error == 0 and not fit.models[0].to_tensor().any()
     np.testing.assert_allclose(np.linalg.norm(fit.factors["i"], axis=0), 1)
-    assert "bounds k at zero" in fit.summary()
+    assert "loadings of k are constrained to be non-negative" in fit.summary()
     fit.save(tmp_path / "zero.npz")
     assert load_model(tmp_path / "zero.npz") == fit
 

@@ -198,7 +198,7 @@ def test_a_faint_component_survives_the_search_in_leading_columns(nonneg):
     Y = np.einsum("kr,kir,jr->kij", scores, profiles, columns)
     Y += 1e-3 * Y.std() * np.random.default_rng(0).normal(size=Y.shape)
     fit = fastcp.parafac2(Y, 3, nonneg=nonneg)
-    assert "6 leading columns" in fit.route[0]
+    assert "columns to 6 singular vectors" in fit.route[0]
     assert match(fit.factors, (scores, profiles, columns)) > 0.98
 
 

@@ -75,7 +75,7 @@ def test_a_constraint_holds_on_a_core_with_holes(kernel):
         assert (np.diff(column[column.argmax() :]) <= 0).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*loadings there mean nothing")
+@pytest.mark.filterwarnings("ignore:.*ignore those loadings")
 @pytest.mark.parametrize("name", ["protein", "milk"])
 def test_a_ridge_repeats_the_search_only_if_it_costs_error(name, monkeypatch, request):
     """In milk a component lies wholly in the holes, and the ridge takes its gain away."""

@@ -162,7 +162,7 @@ def test_trials_that_end_before_a_component_begins_are_named(nonneg, shortest):
     Y = np.where(np.arange(80)[:, None] < lengths, clean + rng.normal(0, 0.2, clean.shape), np.nan)
     fit, messages = recorded(cp, Y, 3, nonneg=nonneg)
     late = np.abs(fit.factors[1]).argmax(axis=0).argmax()
-    named = f"component {late} lies almost wholly where index 0, 1, 2,"
+    named = f"the loadings of component {late} at index 0, 1, 2,"
     assert [named in x and "of mode 2" in x for x in messages] == [True] * (shortest == 30)
 
 

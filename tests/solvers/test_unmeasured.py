@@ -77,7 +77,7 @@ def test_real_maps_are_warned_of_and_the_advice_cures_them(data_folder):
         fastcp.cp(Y, 3, nonneg=True)
     is_dark = emission[:, None] < excitation - 10
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*treat them as missing")
+        warnings.filterwarnings("ignore", ".*ignore those loadings")
         fit = fastcp.cp(np.where(is_dark, 0, Y), 3, nonneg=True)
     assert (emission[fit.factors[1].argmax(0)] > excitation[fit.factors[2].argmax(0)]).all()
 

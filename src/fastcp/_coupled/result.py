@@ -205,7 +205,8 @@ class CoupledResult:
             modes = describe_modes(model._labels, model.shape)
             lines.append(f"{title}: {modes}, with a relative error of {error:#.4g}.")
         if self.constraints:
-            lines.append(f"It bounds {in_words(list(self.constraints))} at zero.")
+            nonneg_modes = in_words(list(self.constraints))
+            lines.append(f"The loadings of {nonneg_modes} are constrained to be non-negative.")
         if self.ridge:
             lines.append(f"It has a ridge of {self.ridge:.3g}.")
         lines += describe_outcome(self._table, "weighted sum of squares")

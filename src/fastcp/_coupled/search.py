@@ -44,7 +44,9 @@ class BlockSpace(Space):
             blocks.append(approximation)
         self._data = full.with_blocks(blocks)
         n_compressed = sum(isinstance(block.data, CompressedData) for block in blocks)
-        self._route = f"compressed: {n_compressed} of {len(blocks)} blocks"
+        self._route = "not compressed: the search uses the blocks as they are"
+        if n_compressed:
+            self._route = f"compressed: {n_compressed} of {len(blocks)} blocks, for the search only"
 
     def search(
         self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()

@@ -58,9 +58,10 @@ class OpenLoadings(NamedTuple):
 
     def describe(self, names: Names) -> str:
         return (
-            f"component {self.component} lies almost wholly where "
-            f"{names.indices(self.mode, self.indices)} has no data, so its loadings there mean "
-            f"nothing{likewise(self.other_components)}: treat them as missing"
+            f"the loadings of component {self.component} at "
+            f"{names.indices(self.mode, self.indices)} are undetermined, because the region in "
+            "which that component has its signal was hardly measured in those slices"
+            f"{likewise(self.other_components)}: ignore those loadings"
         )
 
 

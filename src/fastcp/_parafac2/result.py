@@ -235,7 +235,7 @@ class Parafac2Result:
         ridge = f", and has a ridge of {self.ridge:.3g}" if self.ridge else ""
         lines = [
             f"A PARAFAC2 model of rank {self.rank}, with the modes {modes}.",
-            f"It bounds {in_words(nonneg_modes)} at zero{ridge}.",
+            f"It constrains {in_words(nonneg_modes)} to be non-negative{ridge}.",
             *describe_outcome(small, "sum of squares"),
         ]
         page = summary_page(small.weights, small.factors, small._labels, lines)

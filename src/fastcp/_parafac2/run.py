@@ -174,8 +174,8 @@ class Run:
     def _describe(self, problem: Problem) -> str:
         """Return the name of the method of the finish, for the fit's `route`."""
         if self._nonneg_profiles:
-            return "ALS with a growing penalty"
-        return "ALS that fills the holes" if self._survey.has_holes else "L-BFGS"
+            return "ADMM for non-negative profiles"
+        return "ALS with imputation (EM)" if self._survey.has_holes else "L-BFGS"
 
     def _stepper(self, problem: Problem, starts: list[Start]) -> Stepper:
         """Return the stepper of the finish, for the single start that the search has left."""

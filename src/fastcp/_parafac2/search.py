@@ -73,9 +73,11 @@ class SliceSpace(Space):
         self._route = []
         if stack is not full.stack:
             self._data.left_out = 1 - float(stack.values @ stack.values)
-            self._route.append("compressed: slices")
-        if self._projects_rows:
-            self._route[0] += f" and their {len(self._basis)} leading columns"
+            step = "compressed: the slices to fewer rows"
+            if self._projects_rows:
+                n_columns = full.stack.width
+                step = f"compressed: all {n_columns} columns to {len(self._basis)} singular vectors"
+            self._route.append(f"{step}, for the search only")
 
     def search(
         self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
@@ -97,7 +99,7 @@ class SliceSpace(Space):
         with finalists_kept_if_interrupted(lambda: Finalists([searched], search.n_tried, route)):
             if (was_slow or self._has_slow_finish) and _suits_gauss_newton(full):
                 factors = self._take_gauss_newton_steps(full, searched.factors, settings)
-                route.append("Gauss-Newton steps within the span of C")
+                route.append("best start refined by Gauss-Newton steps on compressed slices")
             else:
                 if self._has_slow_finish or self._projects_rows:
                     rule = or_diverging(by_change, 8 * tuning().window)
