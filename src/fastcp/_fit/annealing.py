@@ -1,7 +1,8 @@
-"""Choosing the ridge for components that cancel, by lowering it in stages.
+"""Choosing the ridge for components that cancel, by lowering it in stages (continuation).
 
 A small ridge would take thousands of sweeps to undo the cancelling. A strong one does so at once,
-and at a high rank it also leads to a lower minimum.
+and at a high rank it also leads to a lower minimum. The *size* of a model is `model_size`, and the
+*shrinkage* is the fraction by which a ridge shrinks a typical component.
 """
 
 from __future__ import annotations
@@ -26,32 +27,36 @@ class Annealed(NamedTuple):
 
     scaling: Scaling
     factors: RowList
-    # False if a usable size would have cost too much error.
+    # Whether the size is at most about `max_size`, at a tolerable rise of the error.
     has_usable_size: bool
-    # Whether the model hardly grew in the last stage, as it would near a sound minimum.
+    # Whether the model hardly grew in the last stage, as it would near a non-degenerate minimum.
     has_stable_size: bool
 
 
 def anneal(space: Space, plain: Fit) -> Annealed:
-    """Begin with a ridge that makes the model small, and lower it as far as the size allows."""
+    """Find a ridge that makes the `plain` fit small, and lower it as far as the size allows."""
     constants = tuning()
     stages = _Stages(space, plain)
-    # The loss of the plain fit stands for the noise, beside which no component may shrink much.
+    # The squared error of the plain fit estimates the noise, and the final shrinkage is a small
+    # fraction of it.
     noise = min(abs(plain.value), 1.0)
-    weakest = constants.last_shrinkage * noise
+    final_shrinkage = constants.last_shrinkage * noise
 
     if is_oversized(terms_of(plain.task.problem, stages.factors)):
-        # At a high rank the model has fitted much of the noise, and the first ridge allows for it.
+        # At a high rank the model has fitted much of the noise, so the estimate of the noise is
+        # corrected for the degrees of freedom.
         problem = plain.task.problem
         n_observed = problem.data.size * problem.data.observed_share
         whole_noise = n_observed * noise_variance(problem.data, problem.rank, math.sqrt(noise))
         stages.run(min(constants.first_shrinkage * whole_noise, constants.max_shrinkage))
     else:
-        stages.run(weakest)
+        stages.run(final_shrinkage)
+
+    # Raise the ridge until the model is small enough, and then lower it towards its final value.
     while stages.size > constants.max_size and stages.shrinkage < constants.max_shrinkage:
         stages.run(min(stages.shrinkage * constants.shrinkage_factor, constants.max_shrinkage))
-    while stages.shrinkage > 1.01 * weakest and not stages.should_stop_falling():
-        stages.run(max(stages.shrinkage / constants.shrinkage_factor, weakest))
+    while stages.shrinkage > 1.01 * final_shrinkage and not stages.should_stop_falling():
+        stages.run(max(stages.shrinkage / constants.shrinkage_factor, final_shrinkage))
 
     is_small = stages.size <= constants.max_size or stages.has_just_outgrown()
     has_usable_size = is_small and stages.has_tolerable_error()
@@ -60,25 +65,28 @@ def anneal(space: Space, plain: Fit) -> Annealed:
     if not has_usable_size:
         # The cancelling may be real, and then the strong ridges have only spoilt the plain model.
         problem = stages.scaling.problem
-        factors = min(
-            factors,
-            problem.balanced(plain.winner.iterate.factors),
-            key=lambda model: problem.loss.value(model) + problem.penalty(model),
-        )
+        plain_factors = problem.balanced(plain.winner.iterate.factors)
+
+        def penalised_loss(model: RowList) -> float:
+            return problem.loss.value(model) + problem.penalty(model)
+
+        factors = min(factors, plain_factors, key=penalised_loss)
     return Annealed(stages.scaling, factors, has_usable_size, has_stable_size)
 
 
 def is_affordable(value: float, value_before: float) -> bool:
-    """Whether a loss, where no model at all has 1, has hardly risen.
+    """Whether a ridge has raised the loss only slightly, from `value_before` to `value`.
 
-    In very noisy data, the rise must be small beside what the model explains.
+    The null model has the value 1. The rise must be small relative to the earlier loss, and also to
+    what the model explains, which is less in very noisy data.
     """
     scale = min(abs(value_before), abs(1 - value_before))
+    # The loss is a squared error, so its relative rise is twice that of the error.
     return value - value_before < 2 * tuning().affordable_error * scale
 
 
 class _Stages:
-    """A model that is improved under one ridge after another."""
+    """The state of the annealing: a model that is refitted under one ridge after another."""
 
     def __init__(self, space: Space, plain: Fit) -> None:
         self._space = space
@@ -91,6 +99,7 @@ class _Stages:
         self.size_before = math.nan
 
     def run(self, shrinkage: float) -> None:
+        """Run one stage: a short fit of the current model under the ridge of this shrinkage."""
         task = self._plain.task
         # In very noisy data the components hold only a small share of the sum of squares.
         explained = min(max(1 - self._plain.value, 1e-6), 1.0)
@@ -110,14 +119,16 @@ class _Stages:
         return self.has_just_outgrown() and self.has_tolerable_error()
 
     def has_just_outgrown(self) -> bool:
-        """Whether the last stage has passed the usable size."""
+        """Whether the size has risen above `max_size` in the last stage."""
         return self.size_before <= tuning().max_size < self.size
 
     def has_tolerable_error(self) -> bool:
+        """Whether the error exceeds that of the plain fit by no more than `tolerable_error`."""
         max_error = (1 + tuning().tolerable_error) * math.sqrt(abs(self._plain.value))
         has_not_settled = self._plain.winner.stop in (Stop.DIVERGING, Stop.MOVING)
         if self._plain.took_newton_steps and has_not_settled:
-            # Exact data without a minimum can be fitted ever more closely, so no ratio would do.
+            # Exact data without a minimum can be fitted ever more closely, so the plain error may
+            # be near zero, and an absolute allowance is added.
             max_error += tuning().max_shrinkage
         return math.sqrt(abs(self._value())) <= max_error
 

@@ -23,34 +23,37 @@ if TYPE_CHECKING:
 
 
 class Batch(Stepper, Protocol):
-    # The sweeps in one step.
+    """A stepper that takes several sweeps in a step, and to which starts can be added."""
+
+    # The number of sweeps in one step.
     stride: int
-    # So many starts cost little more than one does.
+    # The number of starts that together cost little more than a single one.
     width: int
 
     def add(self, starts: list[Start]) -> None:
-        """Take on more starts, after those that are running."""
+        """Append starts to those that are running."""
 
     def cost(self, n_starts: int) -> float:
-        """The cost of one step, in the unit of `costs.py`."""
+        """The cost of one step of `n_starts` starts, in the unit of `costs.py`."""
 
 
 def may_depend_on_storage(problem: Problem) -> bool:
-    """Whether a search may treat holes in the ways that only data in memory allow.
+    """Whether a search may treat missing entries in ways that only data in memory allow.
 
-    With tol=0 the result is that of a number of iterations, so it would show the storage.
+    Converged fits agree however the data are stored. With tol=0 a fit stops after a fixed number of
+    iterations, and its result would depend on the storage.
     """
     return problem.tol > 0
 
 
 def new_batch(problem: Problem, n_starts: int) -> Batch:
-    """The cheapest batch for about this many starts of a least-squares problem."""
+    """The cheapest batch for about this many starts of a least-squared_error problem."""
     data = problem.data
-    by_numpy = AlternatingBatch(problem)
+    alternating = AlternatingBatch(problem)
     if not (isinstance(data, DenseData | CompressedData) and problem.constraints.is_simple):
-        return by_numpy
+        return alternating
     if data.masked and not may_depend_on_storage(problem):
-        return by_numpy
+        return alternating
 
     core = data.core.shape if isinstance(data, CompressedData) else data.shape
     n_starts = min(n_starts, max(tuning().max_columns // problem.rank, 1))
@@ -59,14 +62,15 @@ def new_batch(problem: Problem, n_starts: int) -> Batch:
     # Each group of eight starts has a thread of its own.
     compiled_cost /= math.ceil(n_starts / CompiledBatch.width)
     if compiled_cost >= CompiledBatch.stride * sweep_cost(problem, n_starts):
-        return by_numpy
-    if (sweeps := data.small_sweeps(problem.rank, problem.constraints.nonneg)) is None:
-        return by_numpy
+        return alternating
+    sweeps = data.small_sweeps(problem.rank, problem.constraints.nonneg)
+    if sweeps is None:
+        return alternating
     return CompiledBatch(problem, core, sweeps)
 
 
 class AlternatingBatch:
-    """Extrapolated ALS under any constraints."""
+    """A `Batch` of ALS sweeps with extrapolation, under any constraints."""
 
     stride = 8
 
@@ -97,7 +101,7 @@ class AlternatingBatch:
 
 
 class CompiledBatch:
-    """The same sweeps in the compiled kernel, for a small tensor under bounds and a ridge."""
+    """A `Batch` of compiled ALS sweeps on a small tensor, under non-negativity and a ridge."""
 
     stride = 16
     width = 8
@@ -109,14 +113,15 @@ class CompiledBatch:
 
     def step(self) -> list[Iterate]:
         problem = self._problem
+        # Each total is a start's squared error plus its penalty.
         stacked, totals = self._sweeps.advance(self.stride, problem.ridge)
         penalties = problem.constraints.twice_penalties(stacked)
         iterates = []
         for total, penalty, *factors in zip(totals, penalties, *stacked, strict=True):
             # Rounding can take the squared error of an exact fit below zero.
-            squares = max(total - penalty, 0.0)
-            objective = math.sqrt(squares + penalty + problem.offset)
-            iterates.append(Iterate(factors, math.sqrt(squares), objective))
+            squared_error = max(total - penalty, 0.0)
+            objective = math.sqrt(squared_error + penalty + problem.offset)
+            iterates.append(Iterate(factors, math.sqrt(squared_error), objective))
         return iterates
 
     def keep(self, places: list[int]) -> None:
@@ -127,14 +132,15 @@ class CompiledBatch:
         if self._problem.constraints.nonneg:
             # A bound would clip a start that is far too large to zero.
             models = list(map(_of_norm_one, models))
-        raw = [place for place, start in enumerate(starts) if start.kind != "given"]
-        if self._problem.ridge and raw:
-            # A ridge would remove the components that do not fit anything yet.
-            plain = self._sweeps.spawn()
-            plain.add([models[place] for place in raw])
-            stacked, _ = plain.advance(self.stride // 2)
-            for place, *factors in zip(raw, *stacked, strict=True):
-                models[place] = factors
+        unfitted = [index for index, start in enumerate(starts) if start.kind != "given"]
+        if self._problem.ridge and unfitted:
+            # A ridge would remove the components that do not fit anything yet, so new starts first
+            # get some sweeps without it.
+            without_ridge = self._sweeps.spawn()
+            without_ridge.add([models[index] for index in unfitted])
+            stacked, _ = without_ridge.advance(self.stride // 2)
+            for index, *factors in zip(unfitted, *stacked, strict=True):
+                models[index] = factors
         self._sweeps.add(models)
 
     def cost(self, n_starts: int) -> float:
@@ -142,7 +148,7 @@ class CompiledBatch:
 
 
 class MultiplicativeBatch:
-    """Multiplicative updates, for a list of counts."""
+    """A `Batch` of multiplicative updates, for a sparse tensor of counts."""
 
     stride = 8
     width = 2
@@ -161,7 +167,8 @@ class MultiplicativeBatch:
 
     def add(self, starts: list[Start]) -> None:
         for start in starts:
-            # An update never moves a loading from zero, so every start is lifted as a random one.
+            # A multiplicative update never moves a loading from zero, so every start is made
+            # positive in the way that a random one is.
             factors = ready_for_loss(self._problem, start._replace(kind="random"))
             self._runs.add([beta_sweeps(self._problem, factors)])
 
@@ -171,7 +178,8 @@ class MultiplicativeBatch:
 
 
 def _of_norm_one(factors: RowList) -> RowList:
-    squares = float(hadamard([gram(factor) for factor in factors]).sum())
-    if squares > 0:
-        return [factors[0] * squares**-0.5, *factors[1:]]
+    """The model scaled so that its tensor has norm 1. A zero model is returned unchanged."""
+    squared_norm = float(hadamard([gram(factor) for factor in factors]).sum())
+    if squared_norm > 0:
+        return [factors[0] * squared_norm**-0.5, *factors[1:]]
     return factors

@@ -1,4 +1,4 @@
-"""One start of a fit, with its record and the reason why it stopped."""
+"""One start of a fit, with its history and the reason why it stopped."""
 
 from __future__ import annotations
 
@@ -14,13 +14,13 @@ class Stop(Enum):
     """Why a start has stopped. `warnings.py` puts each into words."""
 
     RUNNING = auto()
-    # These count as converged.
+    # Reasons that count as convergence.
     TOLERANCE = auto()
     SETTLED = auto()
     EXACT = auto()
     NEARLY_EXACT = auto()
     PRECISION = auto()
-    # These do not.
+    # Reasons that do not count as convergence.
     STALLED = auto()
     DIVERGING = auto()
     BOUNDED = auto()
@@ -36,10 +36,11 @@ CONVERGED = (Stop.TOLERANCE, Stop.SETTLED, Stop.EXACT, Stop.NEARLY_EXACT, Stop.P
 
 @dataclass(eq=False)
 class Candidate:
-    """Where a start stands, and its error and objective after each step."""
+    """A start that is being iterated: its last iterate, and its history by step."""
 
     iterate: Iterate
-    # The independent starts that have come to this model. A variation of another model is not one.
+    # The number of independent starts that have reached this model. Variations of the best model,
+    # which the search makes, are not counted.
     n_agreeing: int = 1
     stop: Stop = Stop.RUNNING
     errors: list[float] = field(default_factory=list)
@@ -49,13 +50,14 @@ class Candidate:
 
     @classmethod
     def at(cls, start: Start) -> Candidate:
+        """A candidate that has taken no step. Its error and objective are set to infinity."""
         return cls(Iterate(start.factors, math.inf, math.inf), start.n_agreeing)
 
     def as_start(self) -> Start:
         return Start(self.iterate.factors, "given", self.n_agreeing)
 
     def gain(self, steps: int = 1) -> float:
-        """How far the objective fell in the last steps. Infinite until there are that many."""
+        """The decrease of the objective over the last `steps`, or infinity if there are too few."""
         if len(self.objectives) <= steps:
             return math.inf
         return self.objectives[-1 - steps] - self.objectives[-1]

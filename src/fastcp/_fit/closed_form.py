@@ -1,4 +1,4 @@
-"""Fits that need no iteration: data that are all zero, and models with every factor fixed."""
+"""Fits that bypass the pipeline: data that are all zero, and models with every factor fixed."""
 
 from __future__ import annotations
 
@@ -23,66 +23,88 @@ _MAX_NEWTON_STEPS = 200
 
 
 def has_closed_form(problem: Problem) -> bool:
-    if problem.entry_data.norm or not problem.free:
-        return not problem.free
+    """Whether every factor is fixed, or the data are zero and the zero model is their best fit."""
+    if not problem.free:
+        return True
+    if problem.entry_data.norm:
+        return False
     return zero_model_fits_zeros(problem.loss.loss)
 
 
-def closed_form(scaling: Scaling, settings: Settings, **account: Any) -> CPResult:
-    """`account` has further fields of the result."""
-    problem, data, rank = scaling.problem, scaling.problem.entry_data, scaling.problem.rank
-    reason, value, error = "every observed entry is zero", 0.0, 0.0
-    rows = [np.zeros((rank, size), data.dtype) for size in data.shape]
+def closed_form(scaling: Scaling, settings: Settings, **fields: Any) -> CPResult:
+    """The result for a problem that `has_closed_form`. `fields` are further fields of it."""
+    problem = scaling.problem
+    data = problem.entry_data
+    zero_rows = [np.zeros((problem.rank, size), data.dtype) for size in data.shape]
     if not problem.free and (data.norm or not problem.loss.is_least_squares):
         reason = "every mode is fixed, so only the weights were fitted"
         weights, value, error = _fit_weights(scaling, settings)
     else:
-        weights, account["explained_deviance"] = np.zeros(rank), 1.0
+        reason = "every observed entry is zero"
+        weights = np.zeros(problem.rank)
+        value = 0.0
+        error = 0.0
+        fields["explained_deviance"] = 1.0
+
     if not problem.free:
         model = scaling.weights_to_user(weights), list(settings.fixed.values())
     elif problem.constraints.is_simple:
-        model = scaling.to_user(rows)
+        model = scaling.to_user(zero_rows)
     else:
-        some = [settings.rng.random((rank, size)) for size in data.shape]
-        model = scaling.to_user(problem.constraints.nearest(data.steps(rank), some, problem.free))
-    state = Candidate(Iterate(rows, error, error, value=value), stop=Stop.EXACT)
+        # The factors must satisfy their constraints, so random ones are projected onto those.
+        random_rows = [settings.rng.random((problem.rank, size)) for size in data.shape]
+        steps = data.steps(problem.rank)
+        model = scaling.to_user(problem.constraints.nearest(steps, random_rows, problem.free))
+
+    candidate = Candidate(Iterate(zero_rows, error, error, value=value), stop=Stop.EXACT)
     return build_result(
-        scaling, settings, state, model, stop_reason=reason, route=[reason], **account
+        scaling, settings, candidate, model, stop_reason=reason, route=[reason], **fields
     )
 
 
 def _fit_weights(scaling: Scaling, settings: Settings) -> tuple[Array, float, float]:
-    """The weights, their value and their relative error."""
-    problem, (first, *others) = scaling.problem, scaling.fixed.values()
+    """Fit the R weights of a model whose factors are all fixed.
 
-    def best_weights(gram: Array, target: Array, precision: float) -> Array:
-        """From the normal equations of mode 0."""
-        each = gram[0] if gram.ndim == 4 else gram[0, :, :, None]
-        gram = np.einsum("ri,rsi,si->rs", first.conj(), each, first)
-        target = (first.conj() * target[0]).sum(axis=1, keepdims=True)
+    Returns the scaled weights, the value of the loss and the relative error. The fit is an update
+    of the first factor that may only rescale its rows.
+    """
+    problem = scaling.problem
+    first, *others = scaling.fixed.values()
+
+    def solve_for_weights(gram: Array, rhs: Array, precision: float) -> Array:
+        """Reduce the normal equations of mode 0 to R equations for the weights, and solve them.
+
+        `gram` is 1 × R × R, or 1 × R × R × I with a matrix for each index. `rhs` is 1 × R × I.
+        """
+        gram_by_index = gram[0] if gram.ndim == 4 else gram[0, :, :, None]
+        reduced_gram = np.einsum("ri,rsi,si->rs", first.conj(), gram_by_index, first)
+        reduced_rhs = (first.conj() * rhs[0]).sum(axis=1, keepdims=True)
         if settings.constraints.nonneg:
-            return solve_nonneg_exactly(gram, target)
-        return numpy_steps.solve(gram, target, np.zeros_like(target), precision)
+            return solve_nonneg_exactly(reduced_gram, reduced_rhs)
+        return numpy_steps.solve(reduced_gram, reduced_rhs, np.zeros_like(reduced_rhs), precision)
 
     if problem.loss.is_least_squares:
         stacked = [factor[None] for factor in (first, *others)]
-        weights = best_weights(
-            *problem.normal_equations((0,)).at(0, stacked), problem.data.precision
-        )
+        gram, rhs = problem.normal_equations((0,)).at(0, stacked)
+        weights = solve_for_weights(gram, rhs, problem.data.precision)
         value = problem.data.squared_error([first * weights, *others], double=True)
-        error = math.sqrt(value)
-    else:
-        newton = NewtonSteps(
-            problem.deviance,
-            lambda _, gram, target, __: (
-                first * best_weights(gram, target, problem.loss.precision)
-            )[None],
-            lambda _: 0.0,
-            (0,),
-        )
-        start = [first * problem.loss.loss.nonneg / problem.rank, *others]
-        position, _ = newton.minimise(start, 0, 0.0, _MAX_NEWTON_STEPS)
-        squares = np.maximum(row_norms(first) ** 2, 1e-300)[:, None]
-        weights = (position.factors[0] * first).sum(axis=1, keepdims=True) / squares
-        value, error, _ = position.evaluation
+        return weights[:, 0], value, math.sqrt(value)
+
+    def update_first(_mode: int, gram: Array, rhs: Array, _factors: Any) -> Array:
+        weights = solve_for_weights(gram, rhs, problem.loss.precision)
+        return (first * weights)[None]
+
+    def no_penalty(_factors: Any) -> float:
+        return 0.0
+
+    # The weights start at 1/R under a loss that needs a non-negative model, and otherwise at 0.
+    initial_total = 1 if problem.loss.loss.nonneg else 0
+    start = [first * initial_total / problem.rank, *others]
+    newton = NewtonSteps(problem.deviance, update_first, no_penalty, (0,))
+    position, _ = newton.minimise(start, 0, 0.0, _MAX_NEWTON_STEPS)
+
+    # Each row of the fitted factor is a weight times that row of `first`.
+    squared_norms = np.maximum(row_norms(first) ** 2, 1e-300)[:, None]
+    weights = (position.factors[0] * first).sum(axis=1, keepdims=True) / squared_norms
+    value, error, _ = position.evaluation
     return weights[:, 0], value, error

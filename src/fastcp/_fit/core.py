@@ -20,13 +20,15 @@ from .tuning import tuning
 
 
 def core_width(shape: Shape, rank: int) -> int:
-    """The directions kept in each mode. Real data have structure beyond the rank, so the core is
-    as wide as comes cheap: 2R to 3R, and more for a very large tensor."""
+    """The number of basis vectors that the core keeps in each mode.
+
+    Real data have structure beyond the rank R, so the core is as wide as is cheap: 2R to 3R, and
+    more for a very large tensor.
+    """
     size = math.prod(shape)
     # Up to 3R directions are kept while the core stays a small part of the tensor.
     small_part = max(size // 16, 2**12)
-    candidates = range(2 * rank + 1, 3 * rank + 1)
-    widest = max((w for w in candidates if _core_size(shape, w) <= small_part), default=2 * rank)
+    widest = _widest_within(shape, range(2 * rank + 1, 3 * rank + 1), small_part) or 2 * rank
     # The better the core of a large tensor, the fewer sweeps of the tensor itself are left.
     widest = max(widest, round((size / 256) ** (1 / len(shape))))
     # The bases themselves must stay small beside the tensor.
@@ -34,16 +36,26 @@ def core_width(shape: Shape, rank: int) -> int:
 
     narrowest = rank + OVERSAMPLING
     max_size = min(tuning().cheap_core_size, size // tuning().min_compression)
-    candidates = range(narrowest, widest + 1)
-    return max((w for w in candidates if _core_size(shape, w) <= max_size), default=narrowest)
+    return _widest_within(shape, range(narrowest, widest + 1), max_size) or narrowest
 
 
 def masked_core_width(shape: Shape, rank: int, mask: Array) -> int:
-    """A core that keeps a mask is long in the modes where that varies, so it is narrower."""
+    """`core_width` for a core that keeps a mask.
+
+    The modes along which the mask varies keep their length, so the others must be narrower.
+    """
     widest = core_width(shape, rank)
     max_size = tuning().cheap_core_size // 2
-    cheap = [w for w in range(2 * rank, widest + 1) if _core_size(shape, w, mask) <= max_size]
-    return max(cheap, default=min(max(2 * rank, rank + OVERSAMPLING), widest))
+    narrowest = min(max(2 * rank, rank + OVERSAMPLING), widest)
+    return _widest_within(shape, range(2 * rank, widest + 1), max_size, mask) or narrowest
+
+
+def _widest_within(
+    shape: Shape, widths: range, max_size: int, mask: Array | None = None
+) -> int | None:
+    """The largest of the `widths` whose core has at most `max_size` entries, or None."""
+    small_enough = [width for width in widths if _core_size(shape, width, mask) <= max_size]
+    return max(small_enough, default=None)
 
 
 def is_worth_compressing(shape: Shape, width: int) -> bool:
@@ -57,23 +69,33 @@ def is_worth_compressing(shape: Shape, width: int) -> bool:
 
 
 def is_worth_masked_core(shape: Shape, rank: int, mask: Array) -> bool:
-    """A small core with a mask pays even if it is no smaller, since its holes repeat."""
+    """Whether a core that keeps this mask saves time.
+
+    A small one does even if it is no smaller than the tensor, since its mask repeats along a mode.
+    """
     core = _core_size(shape, masked_core_width(shape, rank, mask), mask)
     max_size = min(math.prod(shape) // tuning().min_compression, 2**25 // rank)
     return core <= max(2 * tuning().cheap_core_size, max_size)
 
 
 def _core_size(shape: Shape, width: int, mask: Array | None = None) -> int:
-    whole = (1,) * len(shape) if mask is None else mask.shape
-    return math.prod(max(min(size, width), n) for size, n in zip(shape, whole, strict=True))
+    """The number of entries of a core. The modes along which a `mask` varies keep their length."""
+    min_lengths = (1,) * len(shape) if mask is None else mask.shape
+    n_entries = 1
+    for length, min_length in zip(shape, min_lengths, strict=True):
+        n_entries *= max(min(length, width), min_length)
+    return n_entries
 
 
 class Core:
-    """The Tucker core of some `data`, and the way between their factors and the core's.
+    """The Tucker core of some `data`, with the conversions between their factors and the core's.
 
-    Without constraints the factors are compressed too. With them the factors keep their length.
-    Given a `mask` that repeats along its axes of length 1, only those modes are compressed, and
-    the core has that mask. The `data` are those of the `problem`, perhaps with holes imputed.
+    The `data` are those of the `problem`, perhaps with missing entries imputed. Each of the `bases`
+    has the orthonormal basis vectors of one mode as its rows. If a `mask` is given, only the modes
+    in which it has length 1 are compressed, and the core has that mask.
+
+    The factors of the compressed problem are *short*, which is in the coordinates of the bases,
+    unless there are constraints on their entries. Then they keep their full length.
     """
 
     def __init__(
@@ -84,9 +106,11 @@ class Core:
             for mode, basis in enumerate(bases)
         ]
         values = data.tucker_core(used)
+        # The sum of squares of the data, which have norm 1.
         energy = 1.0
         if mask is not None:
-            # What was imputed where the core has holes is no part of the data.
+            # The values that were imputed in the masked entries of the core are not data, so their
+            # squares are subtracted.
             energy -= inner(values, values)
             values = values * mask
             energy += inner(values, values)
@@ -117,7 +141,7 @@ class Core:
 
     def from_coordinates(self, factors: RowList) -> RowList:
         """Factors of the core's `values` as factors of the compressed problem."""
-        return factors if self._has_short_factors else self._through_bases(factors)
+        return factors if self._has_short_factors else self._to_full_length(factors)
 
     def restrict(self, factors: RowList) -> RowList:
         """Factors of the full problem as factors of the compressed one."""
@@ -131,23 +155,28 @@ class Core:
     def expand(self, factors: RowList) -> RowList:
         """Factors of the compressed problem as factors of the full one."""
         if self._has_short_factors:
-            factors = self._through_bases(factors)
+            factors = self._to_full_length(factors)
         scale = self._norm ** (1 / len(factors))
         return [scale * factor for factor in factors]
 
-    def _through_bases(self, factors: RowList) -> RowList:
+    def _to_full_length(self, factors: RowList) -> RowList:
         pairs = zip(factors, self._bases, strict=True)
         return [factor if basis is None else factor @ basis for factor, basis in pairs]
 
 
 def _trimmed(core: Array, bases: Bases, total_energy: float, rank: int) -> Array:
-    """The core without its last slices, where those hold little beside what it leaves out."""
+    """The core without those trailing slices whose energy is negligible.
+
+    Energy is the sum of squares, and is negligible below a thousandth of what the compression has
+    discarded. Every compressed mode keeps at least `rank` slices.
+    """
     energy = np.abs(core) ** 2
     negligible = 1e-3 * max(total_energy - energy.sum(), 1e-14)
     box = [slice(None)] * core.ndim
     for axis, basis in enumerate(bases):
         if basis is not None:
-            slices = energy.sum(axis=tuple(other for other in range(core.ndim) if other != axis))
-            last = np.flatnonzero(slices > negligible).max(initial=0)
+            other_axes = tuple(other for other in range(core.ndim) if other != axis)
+            slice_energies = energy.sum(axis=other_axes)
+            last = np.flatnonzero(slice_energies > negligible).max(initial=0)
             box[axis] = slice(max(rank, last + 1))
     return np.ascontiguousarray(core[tuple(box)])

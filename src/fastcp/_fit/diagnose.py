@@ -26,13 +26,14 @@ from .fit import Fit
 
 
 def diagnose(fit: Fit) -> Diagnosis:
+    """Find the degenerate components of a fit, and what its missing entries leave undetermined."""
     if not fit.winner.errors:
         return Diagnosis(fit.winner.stop)
     diagnosis = Diagnosis(fit.winner.stop, _degeneracy(fit))
     if not fit.supports:
         return diagnosis
     problem = fit.task.problem
-    # A constraint settles the loadings of its own mode.
+    # A constraint that ties a mode's loadings together determines those that the data do not.
     modes = tuple(mode for mode in problem.free if mode not in problem.constraints.tied)
     holes = diagnose_holes(problem.entry_data, fit.rows, fit.supports, modes, fit.noise_variance)
     return holes._replace(stop=diagnosis.stop, degeneracy=diagnosis.degeneracy)
@@ -41,13 +42,16 @@ def diagnose(fit: Fit) -> Diagnosis:
 def diagnose_holes(
     data: Data, rows: Rows, supports: list[Support], modes: Modes, variance: float
 ) -> Diagnosis:
-    """What its holes have done to the model of one tensor, whose noise has this `variance`.
+    """Diagnose the effects of missing entries on the model `rows` of one tensor.
 
-    `modes` are those whose loadings depend on these data alone.
+    `variance` is that of the noise, and `modes` are those whose loadings depend on these data
+    alone. The result has no `stop` and no `degeneracy`.
     """
-    if runaways := doubtful(supports):
+    runaways = doubtful(supports)
+    if runaways:
         return Diagnosis(None, runaways=runaways)
-    # A spare component takes any shape, and holds a few times what noise alone can give one.
+    # A component that fits only noise takes any shape, so its position is not examined. Its sum of
+    # squares can be a few times what noise alone gives one component.
     noise_level = 10 * variance * noise_gain(data.shape)
     squares = hadamard([row_norms(factor) for factor in rows]) ** 2
     clear_of_noise = [
@@ -61,15 +65,17 @@ def diagnose_holes(
 
 
 def _degeneracy(fit: Fit) -> Degeneracy | None:
-    """The gravest sign that some components have no meaning."""
-    if fit.task.is_bounding:
+    """The most serious finding that some components have no meaning, or None."""
+    if fit.task.has_bounding_ridge:
         group = fit.cancelling or most_opposed(fit.rows)
         return HeldByRidge(group.components if group else [])
-    if (component := _unbounded_component(fit)) is not None:
+    component = _unbounded_component(fit)
+    if component is not None:
         return Unbounded(component)
     if fit.cancelling:
         return fit.cancelling
-    if removed := removed_by_ridge(fit):
+    removed = removed_by_ridge(fit)
+    if removed:
         return RemovedByRidge(removed)
     if not _weights(fit).any():
         return ZeroModel()
@@ -79,16 +85,18 @@ def _degeneracy(fit: Fit) -> Degeneracy | None:
 
 
 def removed_by_ridge(fit: Fit) -> list[int]:
-    """The components that are a mere trace, and that the ridge holds at zero.
+    """The components that the ridge has shrunk to zero.
 
-    Iterations only approach zero, so the test is whether the ridge far outweighs the curvature that
-    the data give one factor of the component.
+    Iterations only approach zero. The test is therefore whether a component is tiny, and the ridge
+    far outweighs its diagonal entry of the Gram matrix in the normal equations.
     """
     problem = fit.task.problem
     weights = _weights(fit)
-    is_trace = weights < 1e-4
-    curvature = np.where(is_trace, weights, 1.0) ** (2 - 2 / len(problem.free))
-    return list(np.flatnonzero(is_trace & (1e3 * curvature < problem.ridge)).tolist())
+    is_tiny = weights < 1e-4
+    # With a weight w spread evenly over n free modes, that diagonal entry is w^(2 − 2/n).
+    gram_diagonal = np.where(is_tiny, weights, 1.0) ** (2 - 2 / len(problem.free))
+    is_removed = is_tiny & (1e3 * gram_diagonal < problem.ridge)
+    return list(np.flatnonzero(is_removed).tolist())
 
 
 def _weights(fit: Fit) -> Array:
@@ -96,11 +104,16 @@ def _weights(fit: Fit) -> Array:
 
 
 def _unbounded_component(fit: Fit) -> int | None:
-    """A component that takes the model to where the loss is flat, and could as well double."""
+    """A component that has grown into the range where the loss is flat, or None.
+
+    Such a component could double at almost no cost, as under separation in logistic regression.
+    """
     problem = fit.task.problem
     saturation = problem.loss.loss.saturation
     if saturation == math.inf or problem.constraints.shrinks:
         return None
     effects = problem.deviance.flat_effects(fit.rows, problem.free)
     largest = np.max([part.max(axis=1) for part in effects], axis=0)
-    return int(largest.argmax()) if largest.max() > saturation else None
+    if largest.max() > saturation:
+        return int(largest.argmax())
+    return None

@@ -43,6 +43,7 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
 
 
 def _names_of(Y: Any, request: Request) -> Names:
+    """The names by which warnings refer to modes and slices, also if `Y` is part of the data."""
     if isinstance(Y, Part):
         return Y.names
     labels = request.labels
@@ -52,7 +53,8 @@ def _names_of(Y: Any, request: Request) -> Names:
 def fit_request(request: Request, data: Data) -> tuple[CPResult, Diagnosis]:
     """Fit data that are already open, without warnings. The caller holds `serial_blas`."""
     method, _, rank, settings, labels = request
-    scaling = Scaling(data, rank, replace(settings, loss=first_estimate(request, data)))
+    loss = first_estimate(request, data)
+    scaling = Scaling(data, rank, replace(settings, loss=loss))
     if has_closed_form(scaling.problem):
         return closed_form(scaling, settings, solver=method.name, **labels), Diagnosis(None)
     place_known_columns(scaling, settings)

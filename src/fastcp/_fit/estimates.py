@@ -1,4 +1,7 @@
-"""A loss with a parameter that is estimated from the residuals, as Huber's δ is."""
+"""Estimation of a parameter of the loss from the residuals, such as Huber's threshold δ.
+
+A loss `is_open` if the user has left that parameter to be estimated.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +26,11 @@ _MAX_ESTIMATES = 6
 
 
 def first_estimate(request: Request, data: Data) -> Loss:
-    """From a pilot fit, or from the residuals of a given start if they are smaller than the data.
+    """The loss with a first estimate of its parameter.
 
-    Under a δ as large as the data, a component gains more from outliers than from a weak signal.
+    The estimate comes from the residuals of a pilot fit. With a given start it comes from that
+    start's residuals or from the data themselves, whichever gives less. Under a δ as large as the
+    data, a component would gain more by fitting outliers than by fitting a weak signal.
     """
     settings = request.settings
     loss = settings.loss.estimated(data, None)
@@ -64,7 +69,7 @@ def _from_pilot(request: Request, data: Data, loss: Loss) -> Loss:
 
 
 def with_loss_estimated(fit: Fit) -> Fit:
-    """Go on with a new estimate of the loss's parameter, until that changes by less than 5%."""
+    """Re-estimate the loss's parameter and refit in turn, until it changes by less than 5%."""
     settings = fit.task.settings
     if not settings.loss.is_open:
         return fit
@@ -75,11 +80,12 @@ def with_loss_estimated(fit: Fit) -> Fit:
         change = loss.parameter / problem.loss.loss.parameter - 1
         if not fit.may_be_refitted or abs(change) < 0.05:
             break
-        # The problem's constraints know which components have the known columns.
+        # The problem's constraints are reused, since they record to which components
+        # `place_known_columns` has assigned the known columns.
         renewed = replace(settings, loss=loss, constraints=ConstraintSet(problem.constraints.modes))
         scaling = Scaling(problem.entry_data, problem.rank, renewed)
         if settings.ridge == "auto":
             value = scaling.problem.loss.value(factors)
             scaling = with_noise_ridge(scaling, renewed, value, factors)
-        fit = finish(fit.task._replace(scaling=scaling), fit.resumption())
+        fit = finish(fit.task._replace(scaling=scaling), fit.as_finalists())
     return fit

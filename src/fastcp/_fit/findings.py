@@ -15,14 +15,14 @@ from .candidate import Stop
 
 @dataclass(frozen=True)
 class HeldByRidge:
-    """The plain fit cancelled. Under the ridge that was added, these oppose each other most."""
+    """A ridge was added because components cancelled. These are now the most opposed ones."""
 
     components: list[int]
 
 
 @dataclass(frozen=True)
 class Unbounded:
-    """A component that grows for ever, since the loss flattens out."""
+    """A component that grows without bound, since the loss flattens out."""
 
     component: int
 
@@ -41,7 +41,7 @@ class ZeroModel:
 
 @dataclass(frozen=True)
 class Mixing:
-    """Components that other mixtures of them could replace."""
+    """Components that are not unique: other linear combinations of them fit as well."""
 
     components: list[int]
 
@@ -57,8 +57,9 @@ class Diagnosis(NamedTuple):
     degeneracy: Degeneracy | None = None
     # The components that have grown where data are missing, the worst first.
     runaways: Sequence[Support] = ()
-    # The loadings that the holes leave open.
+    # The loadings that the missing entries leave undetermined.
     open_loadings: Undetermined | None = None
+    # The components that lie mostly in a region where no sample was measured.
     unmeasured: Sequence[UnmeasuredComponent] = ()
 
     @property

@@ -1,7 +1,8 @@
-"""The finish: the method's own iterations on the full problem, and for `cp` Newton's steps.
+"""The finish: the method's own iterations on the full problem, and for `cp` Newton steps.
 
-Where components overlap, the error is almost final while they are still far from their minimum.
-Only the length of a Newton step tells how far, so `cp` without a `tol` ends with those.
+Where components are nearly collinear, the error is almost final while the factors are still far
+from the minimum. The length of a Newton step estimates that distance, so `cp` without a `tol` ends
+with Newton steps.
 """
 
 from __future__ import annotations
@@ -36,66 +37,73 @@ from .watching import watching
 
 
 def finish(task: Task, finalists: Finalists) -> Fit:
-    """Race the finalists on the full problem, and take the winner to its minimum."""
+    """Race the finalists on the full problem, and iterate the winner to convergence.
+
+    The list `finalists.starts` is emptied, to free its memory.
+    """
     fit = _iterate(task, finalists)
     if not task.has_newton_steps:
         return fit
     if task.may_add_ridge and not task.problem.ridge and needs_ridge_for_holes(fit.supports):
-        # The next stage replaces this fit.
+        # The ridge stage will replace this fit, so Newton steps on it would be wasted.
         return fit
 
     system = None
-    if is_unfinished(fit.winner):
+    if needs_newton_steps(fit.winner):
         if len(fit.winner.errors) == task.settings.max_iter:
             fit.winner.stop = Stop.MAX_ITER
         elif fit.winner.stop is not Stop.DIVERGING or has_cheap_newton_steps(task.problem):
             fit, system = _take_newton_steps(fit)
     if fit.winner.stop in CONVERGED:
-        fit = replace(fit, mixing=_mixing_components(fit, system))
+        fit = replace(fit, mixing=_non_unique_components(fit, system))
     return fit
 
 
 def needs_ridge_for_holes(found: list[Support]) -> bool:
-    """Whether a fit shows even a faint sign of growing in the holes, or is uncertain there."""
+    """Whether a component shows a sign of growing in the holes, or the fit is uncertain there."""
     is_uncertain = any(part.uncertainty > tuning().uncertainty_for_ridge for part in found)
     return is_uncertain or bool(doubtful(found, tuning().open_share_for_ridge))
 
 
 def iteration_limits(task: Task) -> tuple[int, Rule]:
-    """The most iterations of the method's own stepper, and the rule that ends them."""
+    """The maximum number of iterations of the method's own stepper, and their stopping rule."""
     settings = task.settings
     problem = task.problem
     if task.method.rule is not None:
         return settings.max_iter, task.method.rule
     if not settings.settles:
         return settings.max_iter, by_tolerance
-    if task.is_bounding:
+    if task.has_bounding_ridge:
         return settings.max_iter, when_slow(tuning().bounded_gain)
     if not task.has_newton_steps:
-        still = partial(by_change, is_refit=not isinstance(settings.init, str))
-        # No Newton step checks this verdict of divergence, so it rests on a longer window.
-        return settings.max_iter, or_diverging(still, 8 * tuning().window)
+        is_refit = not isinstance(settings.init, str)
+        rule: Rule = partial(by_change, is_refit=is_refit)
+        # No Newton step will check a finding of divergence, so that needs a longer window.
+        return settings.max_iter, or_diverging(rule, 8 * tuning().window)
 
     n_sweeps = tuning().sweeps_in_newton_steps * newton_step_cost(problem) / sweep_cost(problem)
     stops_if_oversized = task.may_add_ridge and not has_cheap_newton_steps(problem)
     rule = or_diverging(by_tolerance, tuning().window, stops_if_oversized)
-    return min(int(n_sweeps), (settings.max_iter + 1) // 2), rule
+    # Half of `max_iter` is kept for the Newton steps.
+    max_sweeps = min(int(n_sweeps), (settings.max_iter + 1) // 2)
+    return max_sweeps, rule
 
 
-def is_unfinished(candidate: Candidate) -> bool:
-    """Whether Newton's steps are due after the method's own iterations."""
+def needs_newton_steps(candidate: Candidate) -> bool:
+    """Whether a candidate has been iterated, and is neither exact nor stopped by the callback."""
     return bool(candidate.errors) and candidate.stop not in (Stop.EXACT, Stop.CALLBACK)
 
 
 def finishing_stepper(
     problem: Problem, starts: list[Start], blocks_first: bool = False
 ) -> DampedNewton:
-    """Newton's steps for starts near a minimum, where one undamped step is often enough."""
+    """A Newton stepper with minimal damping, for starts that are already near a minimum."""
     models = [start.factors for start in starts]
     return DampedNewton(problem, models, MIN_DAMPING, exact_hessian=True, blocks_first=blocks_first)
 
 
 def _iterate(task: Task, finalists: Finalists) -> Fit:
+    """Race the finalists with the method's own stepper, and return the fit of the winner."""
     problem = task.problem
     max_steps, rule = iteration_limits(task)
     stepper = task.method.stepper(problem, finalists.starts)
@@ -104,23 +112,24 @@ def _iterate(task: Task, finalists: Finalists) -> Fit:
     # The stepper has its own copies now, and those of a long mode are worth freeing.
     finalists.starts.clear()
 
-    def shown(candidate: Candidate) -> Fit:
-        # Neither the sweeps before Newton's steps nor a fit that a ridge bounds have converged.
-        goes_on = task.has_newton_steps and is_unfinished(candidate)
-        if goes_on or task.is_bounding:
+    def fit_so_far(candidate: Candidate) -> Fit:
+        # A callback must not be told of convergence if Newton steps are still to come, or if only
+        # the bounding ridge has made the fit stop.
+        will_continue = task.has_newton_steps and needs_newton_steps(candidate)
+        if will_continue or task.has_bounding_ridge:
             candidate = replace(candidate, stop=Stop.RUNNING)
         return Fit(task, candidate, finalists.n_tried, finalists.route)
 
-    with watching(race, max_steps, task.settings, task.method.name, shown) as observe:
+    with watching(race, max_steps, task.settings, task.method.name, fit_so_far) as observe:
         race.run(max_steps, observe)
     winner = race.minima()[0]
-    if task.is_bounding and winner.stop is not Stop.CALLBACK:
+    if task.has_bounding_ridge and winner.stop is not Stop.CALLBACK:
         winner.stop = Stop.BOUNDED
     return Fit(task, winner, finalists.n_tried, finalists.route)
 
 
 def _within_constraints(problem: Problem, start: Start) -> Start:
-    """The start as it is returned if there is no iteration."""
+    """The start projected onto its constraints, since with max_iter=0 it is the result."""
     if problem.constraints.is_simple:
         return start
     steps = problem.data.steps(problem.rank)
@@ -128,7 +137,10 @@ def _within_constraints(problem: Problem, start: Start) -> Start:
 
 
 def _take_newton_steps(fit: Fit) -> tuple[Fit, GaussNewton | None]:
-    """The finished fit, and the system of its last step if that step settled it."""
+    """Continue a fit with damped Newton steps.
+
+    Returns the new fit, and the Gauss-Newton system of the last step if the fit has settled there.
+    """
     task = fit.task
     problem = task.problem
     winner = fit.winner
@@ -136,14 +148,14 @@ def _take_newton_steps(fit: Fit) -> tuple[Fit, GaussNewton | None]:
     stepper = finishing_stepper(problem, [winner.as_start()])
     gradient_cost = sweep_cost(problem)
     # Steps on a model that cancels only check whether it is in a swamp, and get a small budget.
-    is_suspect = find_cancelling(winner.iterate.factors) is not None
+    cancels = find_cancelling(winner.iterate.factors) is not None
 
     def share_spent() -> float:
         cost = stepper.n_gradients * gradient_cost
-        if is_suspect:
+        if cancels:
             cost += (len(winner.errors) - n_sweeps) * factorisation_cost(problem)
             return cost / search_budget(problem).when_cancelling
-        # Beyond this budget, the steps are as a rule wandering among ways to fit the noise.
+        # Steps beyond this budget as a rule only move among ways to fit the noise.
         budget = max(tuning().finish_gradients * gradient_cost, tuning().finish_seconds * SECOND)
         return cost / budget
 
@@ -158,11 +170,18 @@ def _take_newton_steps(fit: Fit) -> tuple[Fit, GaussNewton | None]:
     max_steps = task.settings.max_iter - n_sweeps
     with watching(race, max_steps, task.settings, label, finished) as observe:
         race.run(max_steps, observe)
-    return finished(winner), stepper.system if winner.stop is Stop.SETTLED else None
+    system = stepper.system if winner.stop is Stop.SETTLED else None
+    return finished(winner), system
 
 
-def _mixing_components(fit: Fit, system: GaussNewton | None) -> tuple[int, ...]:
-    """The components that can change together and leave the model's tensor as it is."""
+def _non_unique_components(fit: Fit, system: GaussNewton | None) -> tuple[int, ...]:
+    """The components that can change together and leave the model's tensor as it is.
+
+    They are found from the Gauss-Newton `system`, and numbered as in the user's result.
+    """
     factors = fit.winner.iterate.factors
-    flat = (system or system_at_minimum(fit.task.problem, factors)).flat_components()
-    return tuple(np.flatnonzero(np.isin(fit.task.scaling.order(factors), flat)).tolist())
+    if system is None:
+        system = system_at_minimum(fit.task.problem, factors)
+    flat = system.flat_components()
+    user_order = fit.task.scaling.order(factors)
+    return tuple(np.flatnonzero(np.isin(user_order, flat)).tolist())

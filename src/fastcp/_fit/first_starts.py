@@ -1,4 +1,4 @@
-"""From the options `init` and `n_starts` to the starts of a fit that makes no search."""
+"""The starts of a fit that makes no search, from `init` and `n_starts`, and short pilot fits."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from .race import NewStepper, short_fit
 from .scaling import Scaling
 from .settings import Settings
 from .space import Finalists, Space
-from .stand_ins import stand_ins
+from .surrogates import surrogates
 from .tuning import tuning
 
 
@@ -64,32 +64,39 @@ def _first_start(scaling: Scaling, settings: Settings) -> tuple[Start, str]:
     if init == "random":
         return random_start(problem, rng, scaling.fixed), "random"
 
-    subspaces = Subspaces(problem.entry_data, problem.rank, rng, steps=2 if init == "gevd" else 1)
-    if init == "gevd" and (factors := gevd_start(subspaces, problem.rank, rng)) is not None:
-        return Start(feasible(problem, problem.balanced(factors)), "gevd"), "gevd"
+    n_steps = 2 if init == "gevd" else 1
+    subspaces = Subspaces(problem.entry_data, problem.rank, rng, steps=n_steps)
+    if init == "gevd":
+        factors = gevd_start(subspaces, problem.rank, rng)
+        if factors is not None:
+            return Start(feasible(problem, problem.balanced(factors)), "gevd"), "gevd"
     by_svd = svd_start(problem, subspaces.bases, rng)
     if init == "gevd":
         return by_svd, "svd, since the rank or the order does not suit gevd"
     if init == "auto" and has_many_holes(problem):
-        rivals = cautious(problem, [by_svd, orthant_start(problem, subspaces.bases, rng)])
-        _, factors = min(rivals, key=lambda pair: pair[0])
+        # Both starts get a few damped sweeps, and the one that then fits better is taken.
+        swept = cautious(problem, [by_svd, orthant_start(problem, subspaces.bases, rng)])
+        _, factors = min(swept, key=lambda pair: pair[0])
         return Start(factors, "cautious"), "svd or random, after cautious sweeps"
     return by_svd, "svd"
 
 
 def _first_start_for_loss(scaling: Scaling, settings: Settings) -> tuple[Start, str]:
-    """Under weights or another loss, a named start is first fitted by least squares."""
+    """`_first_start` under weights or another loss.
+
+    Unless it is given or random, the start is the best of short fits to least-squares surrogates.
+    """
     problem = scaling.problem
     if not isinstance(settings.init, str):
         return _first_start(scaling, settings)
-    rivals = []
+    fitted = []
     if settings.init != "random":
-        for stand_in in stand_ins(scaling, settings, rough_error):
-            end = pilot_fit(stand_in.scaling, stand_in.settings, iterations=30)
-            rivals.append(stand_in.start_for(scaling, Start(end.factors, "given")))
-    if not rivals:
+        for surrogate in surrogates(scaling, settings, rough_error):
+            end = pilot_fit(surrogate.scaling, surrogate.settings, iterations=30)
+            fitted.append(surrogate.start_for(scaling, Start(end.factors, "given")))
+    if not fitted:
         return loss_start(problem, settings.rng, scaling.fixed), "random"
-    best = min(rivals, key=lambda start: problem.loss.value(ready_for_loss(problem, start)))
+    best = min(fitted, key=lambda start: problem.loss.value(ready_for_loss(problem, start)))
     kind = "svd" if settings.init == "auto" else settings.init
     return best, f"{kind}, then least squares"
 
@@ -101,9 +108,9 @@ def pilot_fit(
     n_starts: int = 1,
     problem: Problem | None = None,
 ) -> Iterate:
-    """The best of some short alternating fits of the scaling's problem, or of another `problem`.
+    """The best of some short alternating fits of `scaling.problem`, or of `problem` if given.
 
-    The random generator is left as it is.
+    The fits draw from a copy of the random generator, so they do not change later draws.
     """
     problem = (problem or scaling.problem)._replace(tol=tuning().rough_tol)
     quick = replace(settings, rng=copy.deepcopy(settings.rng), n_starts=n_starts)
@@ -117,18 +124,20 @@ def rough_error(scaling: Scaling, settings: Settings) -> float:
 
 
 def alternating_stepper(problem: Problem) -> NewStepper:
-    """Alternating updates, which serve every loss and every constraint."""
+    """The alternating stepper for the problem's loss. It supports every constraint."""
     return als_stepper if problem.loss.is_least_squares else newton_stepper
 
 
 def place_known_columns(scaling: Scaling, settings: Settings) -> None:
-    """Decide which components have the known columns, from a fit without them.
+    """Assign the columns of `Known` constraints to components, by a pilot fit without them.
 
-    Components can be reordered to suit one mode's columns, but not two modes', or a fixed mode.
+    If only one mode has known columns and no mode is fixed, the order of the components is
+    arbitrary and nothing is done. Otherwise `scaling.problem` is replaced.
     """
     problem = scaling.problem
-    n_pinned = sum(group.pinned is not None for group in problem.constraints.modes.values())
-    if n_pinned > (0 if scaling.fixed else 1):
+    groups = problem.constraints.modes.values()
+    n_known_modes = sum(group.pinned is not None for group in groups)
+    if n_known_modes > 1 or (n_known_modes == 1 and scaling.fixed):
         end = pilot_fit(scaling, settings, iterations=100, n_starts=4, problem=problem.relaxed())
         constraints = problem.constraints.with_known_matched(end.factors)
         scaling.problem = problem._replace(constraints=constraints)

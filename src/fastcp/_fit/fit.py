@@ -1,4 +1,4 @@
-"""A model of the full problem, with the evidence on it and the way to the user's `CPResult`."""
+"""A fitted model of the full problem, with its diagnostics and its conversion to a `CPResult`."""
 
 from __future__ import annotations
 
@@ -23,11 +23,11 @@ class Fit:
 
     task: Task
     winner: Candidate
-    # How the search went.
+    # The number of starts that the search has tried, and its lines of `CPResult.route`.
     n_tried: int
     route: list[str]
     took_newton_steps: bool = False
-    # The components that other mixtures of them could replace.
+    # The components that are not unique: other linear combinations of them fit as well.
     mixing: tuple[int, ...] = ()
 
     @property
@@ -37,12 +37,12 @@ class Fit:
 
     @cached_property
     def factors(self) -> RowList:
-        """The model that the user gets, rounded to its type and in its order, in scaled units."""
+        """The user's model, rounded and sorted, converted back to R × I factors in scaled units."""
         return self.task.scaling.from_user(*self._model, rescale=False)
 
     @cached_property
     def rows(self) -> RowList:
-        """A CP model with the components of `factors`. For one tensor, those factors themselves."""
+        """A CP model with the components of `factors`, which is `factors` for a single tensor."""
         return terms_of(self.task.problem, self.factors)
 
     @cached_property
@@ -62,6 +62,7 @@ class Fit:
 
     @property
     def noise_variance(self) -> float:
+        """The variance of one entry's noise in scaled units, as estimated from the residual."""
         problem = self.task.problem
         return problem.loss.noise(problem.rank, self.value)
 
@@ -70,9 +71,11 @@ class Fit:
         """The components that cancel each other, if any do."""
         if self.winner.stop is Stop.DIVERGING:
             return find_cancelling(self.rows)
-        # Components that are at rest, and small beside the residual, are only fitting noise.
-        residual = math.sqrt(max(self.value, 0.0) / self.task.problem.loss.gain)
-        return find_cancelling(self.rows, min_norm=min(max(residual, 0.05), 1.0))
+        # In a fit that is not diverging, components that are smaller than the residual only fit
+        # noise, and are ignored.
+        residual_norm = math.sqrt(max(self.value, 0.0) / self.task.problem.loss.gain)
+        min_norm = min(max(residual_norm, 0.05), 1.0)
+        return find_cancelling(self.rows, min_norm)
 
     @cached_property
     def all_supports(self) -> list[Support]:
@@ -84,7 +87,10 @@ class Fit:
 
     @cached_property
     def supports(self) -> list[Support]:
-        """How much of each component the observed entries of a single tensor with holes show."""
+        """How well the observed entries support each component.
+
+        The list is empty for complete data, for a joint problem, and before any iteration.
+        """
         problem = self.task.problem
         if isinstance(problem, JointProblem) or not (problem.data.masked and self.winner.errors):
             return []
@@ -93,8 +99,8 @@ class Fit:
             problem.entry_data, self.rows, problem.free, tied, problem.ridge, self.noise_variance
         )
 
-    def resumption(self) -> Finalists:
-        """The start for a fit that goes on from this one."""
+    def as_finalists(self) -> Finalists:
+        """This model as the only finalist, for a fit that continues from it."""
         return Finalists([self.winner.as_start()], self.n_tried, self.route)
 
     def result(self) -> CPResult:

@@ -1,7 +1,8 @@
-"""Complete data for the search alone, with values imputed in the holes where that is safe.
+"""Imputation of missing entries where that is safe, so that the search can use a Tucker core.
 
 A rough CP fit fills the holes first. They are then filled again from the Tucker model of the
-result, which has room for every CP model that the search can find, and so favours none of them.
+result, as in EM imputation. That model contains every CP model that the search can find, and so
+favours none of them. The finish uses only the observed entries.
 """
 
 from __future__ import annotations
@@ -30,12 +31,16 @@ def imputed(
     width: int,
     rng: np.random.Generator,
 ) -> tuple[DenseData, Subspaces] | None:
-    """The completed data and their subspaces, or None if the holes are too many or hide a peak."""
-    share = fibres.scattered if fibres else 1 - data.observed_share
+    """The completed data and their subspaces, or None if the holes are too many or hide a peak.
+
+    The subspaces have `width` vectors in each mode. The wholly missing `fibres` do not count
+    towards the limit on the holes.
+    """
+    missing_share = fibres.scattered if fibres else 1 - data.observed_share
     max_share = FEW_HOLES + data.held_out
     if may_depend_on_storage(problem):
         max_share = max(max_share, tuning().max_imputed_share)
-    if not (data.can_fill and 0 < share <= max_share):
+    if not (data.can_fill and 0 < missing_share <= max_share):
         return None
     model = _rough_fit(problem, data, rng)
     if _hides_a_peak(data, model, fibres):
@@ -45,8 +50,10 @@ def imputed(
     del model
     subspaces = Subspaces(filled, problem.rank, rng, width=width)
     subspaces.recover_weak_directions(filled, problem.rank, tuning().weak_direction_steps)
-    # Each round leaves about the holes' share of the last one's error. They go on down to 1%.
-    for _ in range(int(math.log(0.01, share))):
+    # Each round multiplies the error of the imputed values by about the missing fraction, and the
+    # rounds go on until about 1% of it is left.
+    n_rounds = int(math.log(0.01, missing_share))
+    for _ in range(n_rounds):
         core = filled.tucker_core(subspaces.bases)
         core *= math.exp(filled.log_norm - data.log_norm)
         # Free the last copy of the data before the next is made.
@@ -65,12 +72,15 @@ def _rough_fit(problem: Problem, data: DenseData, rng: np.random.Generator) -> A
 
 
 def _hides_a_peak(data: DenseData, model: Array, fibres: AbsentFibres | None) -> bool:
-    """Whether the model is far larger in the holes that would be filled than it is elsewhere."""
-    is_filled = np.greater(fibres.mask if fibres else True, data.mask())
-    values = model[is_filled]
-    expected = values.size / (data.observed_share * data.size)
+    """Whether the `model` tensor is far larger in the scattered holes than the data are."""
+    is_in_present_fibre = fibres.mask if fibres else True
+    # For flags, a > b means a and not b.
+    is_scattered_hole = np.greater(is_in_present_fibre, data.mask())
+    values = model[is_scattered_hole]
+    # The sum of squares of as many typical observed entries, since all observed ones have 1.
+    expected_energy = values.size / (data.observed_share * data.size)
     limit = tuning().max_hidden_energy_in_fold if data.held_out else tuning().max_hidden_energy
-    return inner(values, values) >= limit * expected + 1e-3
+    return inner(values, values) >= limit * expected_energy + 1e-3
 
 
 def _tucker_tensor(core: Array, bases: Rows, data: DenseData) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, count, islice, repeat
+from itertools import chain, islice, repeat
 
 import numpy as np
 
@@ -32,17 +32,23 @@ from .space import Finalists, Space
 from .stopping import when_slow
 from .tuning import tuning
 
-# The kinds of the first starts for init="auto". All later ones are random.
+# The kinds of the first starts for init="auto". All later ones are random. "gevd" is the algebraic
+# solution by a generalised eigenvalue decomposition, and "svd" takes the leading singular vectors.
 _FIRST_KINDS = ("gevd", "svd", *["random"] * 6, *["gevd"] * 3)
 
 
 class LeastSquaresSpace(Space):
-    """The `core`, or the full tensor if that is None. `route` says which, and why."""
+    """A search on the `core`, or on the full tensor if that is None.
+
+    `route` is the line of the result's route that says which, and why.
+    """
 
     def __init__(self, subspaces: Subspaces, core: Core | None, route: str) -> None:
-        # A core without holes gives starts of its own. The subspaces are then let go, since for a
-        # long mode they take much memory, and a space lives as long as the fit.
-        self._source: Subspaces | Core = subspaces if core is None or core.has_holes else core
+        # The starts are computed from the core if that is complete. The subspaces are then not
+        # kept, since for a long mode they take much memory, and a space lives as long as the fit.
+        self._source: Subspaces | Core = subspaces
+        if core is not None and not core.has_holes:
+            self._source = core
         self._core = core
         self._route = route
 
@@ -51,23 +57,33 @@ class LeastSquaresSpace(Space):
     ) -> Finalists:
         full = scaling.problem
         search = self._new_search(full, settings, is_repeat=bool(warm_starts))
-        warm_starts = [x._replace(factors=self._restrict(x.factors)) for x in warm_starts]
-        best, *others = search.run(warm_starts, lambda x: feasible(full, self._expand(x)))
+        warm_starts = [
+            start._replace(factors=self._restrict(start.factors)) for start in warm_starts
+        ]
+
+        def expand(factors: RowList) -> RowList:
+            return feasible(full, self._expand(factors))
+
+        best, *others = search.run(warm_starts, expand)
         finalists = [best]
         if search.cancels and self._core is not None and tuning().keeps_sound_runner_up:
-            # A sound model that is a close second on the core may be the best on the full tensor.
+            # A non-degenerate model that is a close second on the core may be the best on the full
+            # tensor.
             limit = best.iterate.objective * (1 + tuning().close_objective)
-            close = (other for other in others if other.iterate.objective < limit)
-            finalists += islice((x for x in close if not find_cancelling(x.iterate.factors)), 1)
+            for other in others:
+                if other.iterate.objective < limit and not find_cancelling(other.iterate.factors):
+                    finalists.append(other)
+                    break
 
         where = "the full tensor" if self._core is None else "the core"
         starts = [self._as_full_start(full, candidate) for candidate in finalists]
         return Finalists(starts, search.n_tried, [self._route, search.describe(where)])
 
     def different_minima(self, full: Problem, settings: Settings) -> list[Start]:
-        """Where the `n_starts` starts end, the lowest first. Without that number, only the best."""
+        """The distinct minima of a search, the lowest first. Without `n_starts`, only the best."""
         minima = self._new_search(full, settings, is_repeat=False).run()
-        return [self._as_full_start(full, x) for x in minima[: settings.n_starts or 1]]
+        max_count = settings.n_starts or 1
+        return [self._as_full_start(full, minimum) for minimum in minima[:max_count]]
 
     def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
         small = self._problem_for(problem)
@@ -100,8 +116,9 @@ class LeastSquaresSpace(Space):
         return factors if self._core is None else self._core.expand(factors)
 
     def _starts(self, problem: Problem, init: str, rng: np.random.Generator) -> Iterator[Start]:
-        """Starts without end: the kind that `init` names, or for "auto" a mix, then random ones."""
-        kinds = chain(_FIRST_KINDS if init == "auto" else [init], repeat("random"))
+        """An endless supply of starts: that of `init`, or a mix for "auto", then random ones."""
+        first_kinds = _FIRST_KINDS if init == "auto" else (init,)
+        kinds = chain(first_kinds, repeat("random"))
         if init == "auto" and has_many_holes(problem):
             return self._cautious_starts(problem, kinds, rng)
         return (self._start(problem, kind, n, rng) for n, kind in enumerate(kinds))
@@ -109,19 +126,26 @@ class LeastSquaresSpace(Space):
     def _cautious_starts(
         self, problem: Problem, kinds: Iterator[str], rng: np.random.Generator
     ) -> Iterator[Start]:
-        """Starts for many holes, of which every other lies inside the range of the data."""
-        mixed = chain.from_iterable(zip(repeat("inside"), chain(["svd"], kinds)))
-        starts = (self._start(problem, kind, n // 4, rng) for n, kind in zip(count(), mixed))
+        """Starts for data with many holes, which get a few damped sweeps in groups of eight.
+
+        Every second one is an `orthant_start`. The others are "svd" and then the given `kinds`.
+        """
+        other_kinds = chain(["svd"], kinds)
+        alternating = chain.from_iterable(zip(repeat("orthant"), other_kinds))
+        starts = (self._start(problem, kind, n // 4, rng) for n, kind in enumerate(alternating))
         while True:
             for _, factors in cautious(problem, list(islice(starts, 8))):
                 yield Start(factors, "cautious")
 
     def _start(self, problem: Problem, kind: str, variant: int, rng: np.random.Generator) -> Start:
-        if kind == "gevd" and (factors := self._gevd(problem, variant, rng)) is not None:
-            return Start(feasible(problem, problem.balanced(factors)), "gevd")
+        """One start of this `kind`, or a random one if "gevd" fails. `variant` varies "gevd"."""
+        if kind == "gevd":
+            factors = self._gevd(problem, variant, rng)
+            if factors is not None:
+                return Start(feasible(problem, problem.balanced(factors)), "gevd")
         if kind == "svd":
             return svd_start(problem, self._leading_directions(), rng)
-        if kind == "inside":
+        if kind == "orthant":
             return orthant_start(problem, self._leading_directions(), rng)
         return random_start(problem, rng, {})
 
@@ -134,6 +158,7 @@ class LeastSquaresSpace(Space):
         return None if factors is None else source.from_coordinates(factors)
 
     def _leading_directions(self) -> RowList:
+        """The leading basis vectors of each mode, as factors of the problem that is searched."""
         source = self._source
         if isinstance(source, Subspaces):
             return self._restrict(source.bases)

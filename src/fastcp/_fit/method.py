@@ -23,41 +23,45 @@ class Method(NamedTuple):
     # Names the stepper in the result's route. It may depend on the problem.
     description: str | Callable[[Problem], str]
     stepper: NewStepper
+    # Makes the space in which the starts are tried.
     compress: Callable[[Scaling, Settings], Space] = uncompressed
-    # What it needs of a loss (see `Loss.offers`), and the constraints that it can keep.
+    # What the stepper needs of a loss (see `Loss.offers`), and which constraints it can enforce:
+    # all of them, or only non-negativity.
     needs: str = "normal_equations"
     takes: Literal["all", "bounds"] = "bounds"
     # Raises if the method cannot honour some other setting, for data of this order.
     check: Callable[[Settings, int], None] = lambda settings, order: None
-    # The copies of the factors that the stepper holds.
+    # How many copies of the factors the stepper stores, for the check of memory.
     copies: int = 8
-    # Whether it chooses the stopping rule and the ridge, where the user has left them open.
+    # Whether the method chooses the stopping rule for tol=None, and the ridge for ridge=None.
     is_automatic: bool = False
-    # The form that it takes for a loss that lacks what this form needs.
-    otherwise: Method | None = None
-    # A stopping rule that replaces the usual ones, and Newton's steps with them.
+    # The variant to use for a loss that does not offer what this one `needs`.
+    fallback: Method | None = None
+    # A stopping rule that replaces the usual ones. A method that has one takes no Newton steps.
     rule: Rule | None = None
-    # A short fit, whose error tells the noise for ridge="auto".
+    # A short fit, whose residual gives the estimate of the noise for ridge="auto".
     pilot: Callable[[Scaling, Settings], Iterate] = partial(pilot_fit, iterations=50)
 
     def or_for_losses(self, stepper: NewStepper, needs: str = "gradient", **changes: Any) -> Method:
-        """Add a second form, for weights and for the other losses that offer what it needs."""
-        return self._replace(otherwise=self._replace(stepper=stepper, needs=needs, **changes))
+        """This method with a second stepper, for entry weights and other losses."""
+        fallback = self._replace(stepper=stepper, needs=needs, **changes)
+        return self._replace(fallback=fallback)
 
     def describe(self, problem: Problem) -> str:
+        """The name of the stepper in the result's route."""
         if isinstance(self.description, str):
             return self.description
         return self.description(problem)
 
     def for_settings(self, settings: Settings, order: int) -> Method:
-        """The form of this method that honours the settings. What none can is refused by name."""
+        """This method or its fallback, whichever supports the settings. Raises if neither does."""
         if settings.settles and not self.is_automatic:
             raise TypeError(f"tol must be a number for {self.name}, got None: only cp takes that")
         if self.needs not in settings.offers:
-            if self.otherwise is None:
+            if self.fallback is None:
                 what = settings.describe_loss()
                 raise ValueError(f"{self.name} cannot minimise {what}: use cp or cp_lbfgs")
-            return self.otherwise.for_settings(settings, order)
+            return self.fallback.for_settings(settings, order)
         for mode, group in settings.constraints.modes.items():
             if self.takes != "all" and not group.is_simple:
                 others = "cp or cp_als" if "bounding_parabola" in settings.offers else "cp"

@@ -17,6 +17,8 @@ Solver = TypeVar("Solver", bound=Callable[..., Any])
 
 
 class Options(TypedDict, total=False):
+    """The types of the shared options, for a solver's `**options`."""
+
     init: Literal["auto", "svd", "gevd", "random"] | ModelLike
     rng: int | np.random.Generator | np.random.RandomState | None
     tol: float | None
@@ -41,16 +43,23 @@ DEFAULTS: Options = {
 
 
 def with_shared_options(**defaults: Any) -> Callable[[Solver], Solver]:
-    """Spell out a solver's `**options` in its signature."""
+    """A decorator that replaces `**options` in a solver's signature by the shared options.
+
+    It changes only what `inspect.signature` and `help` show. `defaults` override `DEFAULTS` there.
+    """
 
     def spell_out(solver: Solver) -> Solver:
         signature = inspect.signature(solver)
-        own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
+        specific = [
+            parameter
+            for parameter in signature.parameters.values()
+            if parameter.kind is not parameter.VAR_KEYWORD
+        ]
         shared = [
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default)
             for name, default in {**DEFAULTS, **defaults}.items()
         ]
-        solver.__signature__ = signature.replace(parameters=own + shared)  # type: ignore[attr-defined]
+        solver.__signature__ = signature.replace(parameters=specific + shared)  # type: ignore[attr-defined]
         return solver
 
     return spell_out

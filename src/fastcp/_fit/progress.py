@@ -10,16 +10,22 @@ _DELAY_SECONDS = 2.0
 
 
 class Progress:
-    """A tqdm bar on standard error. If `wanted` is None, only for someone who is waiting."""
+    """A tqdm bar on standard error.
+
+    If `wanted` is None, the bar appears only in a terminal or a notebook, and after a delay.
+    """
 
     def __init__(self, wanted: bool | None, label: str, total: int) -> None:
         self.enabled = _is_interactive() if wanted is None else wanted
-        self._show_at = time.monotonic() + (_DELAY_SECONDS if wanted is None else 0)
-        self._label, self._total = label, total
+        delay = _DELAY_SECONDS if wanted is None else 0
+        self._show_at = time.monotonic() + delay
+        self._label = label
+        self._total = total
         self._count = 0
         self._bar: Any = None
 
     def advance(self, note: str) -> None:
+        """Count one step, and show the `note` after the bar."""
         self._count += 1
         if self._bar is not None:
             self._bar.set_postfix_str(note, refresh=False)

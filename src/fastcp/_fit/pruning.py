@@ -1,4 +1,4 @@
-"""A start from a fit with too many components, of which the least needed are taken away.
+"""A start from a fit with too many components, of which the least needed are removed.
 
 A fit to counts or links often ends with two components on one cluster and none on another. With
 spare components every cluster is found first, and the choice among them comes afterwards.
@@ -20,11 +20,15 @@ from .tuning import tuning
 
 
 def spare_components(rank: int) -> int:
+    """The number of components that are fitted beyond the rank, and then pruned."""
     return rank // 2 + 1
 
 
 def pruned(problem: Problem, start: Start, rounds: int, rng: np.random.Generator) -> Start:
-    """Prune a start of a higher rank. Each later round adds random components and prunes again."""
+    """Prune a start of a higher rank to the problem's rank.
+
+    Each round after the first adds random components to the best model so far, and prunes again.
+    """
     problem = problem.relaxed()._replace(tol=tuning().rough_tol)
     best = _pruned_once(problem, start.factors)
     for _ in range(rounds - 1):
@@ -47,11 +51,15 @@ def _pruned_once(problem: Problem, factors: RowList) -> Iterate:
 
 
 def _improved(problem: Problem, factors: RowList, steps: int) -> Iterate:
+    """The iterate after a few steps of L-BFGS from these factors."""
     return short_fit(problem, lbfgs_for_loss, [Start(factors, "fitted")], steps)[0].iterate
 
 
 def without_least_needed(problem: Problem, factors: RowList, count: int) -> RowList:
-    """Remove components one at a time, so that two on the same cluster do not both go."""
+    """Remove the `count` components whose removal raises the loss least.
+
+    They are removed one at a time, so that two on the same cluster do not both go.
+    """
     for _ in range(count):
         first, *others = factors
         losses = []

@@ -16,16 +16,19 @@ from .settings import Settings, check_options
 
 
 class Request(NamedTuple):
-    # The form that honours the settings.
+    """A checked call, whose data have not yet been read."""
+
+    # The variant of the method that supports the settings.
     method: Method
     source: Source
-    # The highest, if several are fitted.
+    # The highest rank, if several are fitted.
     rank: int
     settings: Settings
+    # The `dims` and `coords` of the result.
     labels: dict[str, Any]
 
     def read(self) -> Data:
-        """The caller holds `serial_blas`."""
+        """Open the data, and check the memory again for their holes. Call under `serial_blas`."""
         data = self.source.read()
         _check_workspace(self, data.masked)
         return data
@@ -34,14 +37,21 @@ class Request(NamedTuple):
 def check_request(
     method: Method, Y: Any, rank: Any, options: Mapping[str, Any], refitted: CPModel | None = None
 ) -> Request:
-    """A model that is `refitted` is the start, and must be one of these very data."""
-    given = Y, options.get("mask"), options.get("entry_weights")
+    """Check the arguments of a solver, without reading the entries of `Y`.
+
+    If `refitted` is given, that model is the start, and `Y` must be the data it was fitted to.
+    """
+    mask = options.get("mask")
+    entry_weights = options.get("entry_weights")
     if refitted is None:
-        inputs = gather(*given)
+        inputs = gather(Y, mask, entry_weights)
+        labels = inputs.labels
     else:
-        inputs, options = gather_for(refitted._target(), "Y", *given), {**options, "init": refitted}
-    source, rank = open_data(inputs), check_integer("rank", rank, 1)
-    labels = inputs.labels if refitted is None else refitted._labels.filled_from(inputs.labels)
+        inputs = gather_for(refitted._target(), "Y", Y, mask, entry_weights)
+        labels = refitted._labels.filled_from(inputs.labels)
+        options = {**options, "init": refitted}
+    source = open_data(inputs)
+    rank = check_integer("rank", rank, 1)
     settings = check_options(options, source, rank, labels)
     method = method.for_settings(settings, len(source.shape))
     request = Request(method, source, rank, settings, labels.keywords())
@@ -50,11 +60,17 @@ def check_request(
 
 
 def _check_workspace(request: Request, masked: bool) -> None:
-    method, shape, rank = request.method, request.source.shape, request.rank
+    """Refuse a fit whose factors and Gram matrices would not fit in memory."""
+    method = request.method
+    shape = request.source.shape
+    rank = request.rank
     n_starts = request.settings.n_starts or 1
-    squares = rank * (
-        3 * sum(shape) if masked or method.needs != "normal_equations" else len(shape) ** 2 // 2 + 6
-    )
-    entries = n_starts * rank * (method.copies * sum(shape) + squares)
+    if masked or method.needs != "normal_equations":
+        # Every index of every mode has its own R × R matrices.
+        n_matrices = 3 * sum(shape)
+    else:
+        n_matrices = len(shape) ** 2 // 2 + 6
+    factor_entries = method.copies * rank * sum(shape)
+    entries = n_starts * (factor_entries + n_matrices * rank**2)
     starts = f" with n_starts={n_starts}" if n_starts > 1 else ""
     check_memory(f"rank {rank}{starts} for shape {format_shape(shape)}", 8 * entries)

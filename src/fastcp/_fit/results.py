@@ -1,4 +1,4 @@
-"""From where a start has ended to the `CPResult` that the user gets."""
+"""Conversion of a finished candidate to the `CPResult` that the user gets."""
 
 from __future__ import annotations
 
@@ -19,20 +19,25 @@ def build_result(
     settings: Settings,
     candidate: Candidate,
     model: tuple[Array, list[Array]] | None = None,
-    **account: Any,
+    **overrides: Any,
 ) -> CPResult:
-    """The result for a candidate, or for a `model` that is already in the user's units.
+    """The result for a candidate.
 
-    The `account` adds or replaces fields of the result.
+    `model` is the candidate's weights and factors in the user's units, if those are already known.
+    The `overrides` add or replace fields of the result.
     """
     problem = scaling.problem
     factors = candidate.iterate.factors
     error = candidate.iterate.error
     value = error**2 if candidate.iterate.value is None else candidate.iterate.value
-    penalty = problem.penalty(problem.balanced(factors) if problem.ridge else factors)
-    # The candidate has recorded the signed roots of the objective.
+    # The ridge penalty is reported at its minimum over the scalings of the factors.
+    penalised = problem.balanced(factors) if problem.ridge else factors
+    penalty = problem.penalty(penalised)
+    # The candidate has recorded signed square roots of the penalised loss. The last record is
+    # replaced by the final value, which may have been recomputed more accurately.
     roots = np.array(candidate.objectives[:-1])
-    objectives = problem.loss.in_units(np.append(roots * np.abs(roots), value + penalty))
+    signed_squares = roots * np.abs(roots)
+    objectives = problem.loss.in_units(np.append(signed_squares, value + penalty))
     fields: dict[str, Any] = {
         "rel_error": error,
         "n_iter": len(candidate.errors),
@@ -47,4 +52,6 @@ def build_result(
         "constraints": {mode: group.items for mode, group in problem.constraints.modes.items()},
         "loss": problem.loss.loss,
     }
-    return CPResult(*(model or scaling.to_user(factors)), **fields | account)
+    fields.update(overrides)
+    user_weights, user_factors = model or scaling.to_user(factors)
+    return CPResult(user_weights, user_factors, **fields)

@@ -1,4 +1,4 @@
-"""The shared options once they are checked, and the checks."""
+"""The checks of the options that all solvers share, and the `Settings` that they give."""
 
 from __future__ import annotations
 
@@ -38,15 +38,17 @@ class Settings:
     init: str | tuple[Array, list[Array]]
     rng: np.random.Generator
     tol: float
-    # Whether `tol` was left open, so that the components must stop moving too.
+    # Whether the user passed tol=None. The components must then stop moving too.
     settles: bool
     max_iter: int
     loss: Loss
+    # Whether there are entry weights.
     weighted: bool
-    # Without the ridge, whose strength depends on the data.
+    # The constraints and penalties, except for the ridge, whose strength depends on the data.
     constraints: ConstraintSet
+    # The I × R factor of each fixed mode.
     fixed: dict[int, Array]
-    # None leaves it to the solver.
+    # For the ridge and the number of starts, None leaves the choice to the solver.
     ridge: float | Literal["auto"] | None
     n_starts: int | None
     callback: Callable[[CPResult], object] | None
@@ -54,14 +56,20 @@ class Settings:
 
     @property
     def offers(self) -> set[str]:
+        """What the loss, with the entry weights if there are any, can give a solver."""
         return offers(self.loss, self.weighted)
 
     def describe_loss(self) -> str:
-        return f"the loss {self.loss!r}" + " with entry_weights" * self.weighted
+        text = f"the loss {self.loss!r}"
+        if self.weighted:
+            text += " with entry_weights"
+        return text
 
 
 def check_names(solver: str, options: Mapping[str, Any]) -> None:
-    if unknown := sorted(options.keys() - DEFAULTS.keys()):
+    """Refuse an option that is not among the shared ones."""
+    unknown = sorted(options.keys() - DEFAULTS.keys())
+    if unknown:
         raise TypeError(
             f"{solver}() got an unknown option {unknown[0]!r}; "
             f"the options of every solver are {', '.join(DEFAULTS)}"
@@ -71,48 +79,72 @@ def check_names(solver: str, options: Mapping[str, Any]) -> None:
 def check_options(
     options: Mapping[str, Any], source: Source, rank: int, labels: Labels
 ) -> Settings:
+    """Check the shared options against the data and each other, and fill in their defaults."""
     shape, is_complex, weighted, _ = source
+    order = len(shape)
     given: dict[str, Any] = {**DEFAULTS, **options}
-    dims, fixed = labels.dims, given["fixed_modes"]
-    fixed = check_modes("fixed_modes", () if fixed is None else fixed, len(shape), dims)
-    # A free factor is only a start, so its rows may stand for anything.
-    data = Target(labels, shape, open_modes=set(range(len(shape))).difference(fixed))
-    init = _check_init(given["init"], data, rank, is_complex)
-    callback, progress, n_starts = given["callback"], given["progress"], given["n_starts"]
+
+    fixed_modes = () if given["fixed_modes"] is None else given["fixed_modes"]
+    fixed_modes = check_modes("fixed_modes", fixed_modes, order, labels.dims)
+    # A free factor is only a start, so its labels may differ from the data's without a warning.
+    free_modes = set(range(order)).difference(fixed_modes)
+    target = Target(labels, shape, open_modes=free_modes)
+    init = _check_init(given["init"], target, rank, is_complex)
+    callback = given["callback"]
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function or None, got {describe(callback)}")
-    # Only an explicitly random start draws fresh entropy.
-    repeatable = given["rng"] is None and init != "random"
-    nonneg = check_nonneg(given["nonneg"], len(shape), is_complex, dims)
+
+    nonneg = check_nonneg(given["nonneg"], order, is_complex, labels.dims)
     loss = check_loss(given["loss"])
     check_real_data(loss, weighted, is_complex)
+    # The name of a loss that makes every mode non-negative, for the messages about constraints.
+    bounding_loss = None
     if loss.nonneg:
-        nonneg = tuple(range(len(shape)))
+        nonneg = tuple(range(order))
+        bounding_loss = repr(loss)
     if is_complex and isinstance(given["constraints"], Mapping) and given["constraints"]:
         raise ValueError("constraints are for real data, but Y is complex")
-    bounding_loss = repr(loss) if loss.nonneg else None
+
+    seed = given["rng"]
+    if seed is None and init != "random":
+        # Fits are repeatable by default. Only an explicitly random start draws fresh entropy.
+        seed = 0
+    rng = check_rng(seed)
+    is_tol_automatic = given["tol"] is None
+    tol = check_non_negative("tol", DEFAULTS["tol"] if is_tol_automatic else given["tol"])
+    max_iter = check_integer("max_iter", given["max_iter"], 0)
+    by_mode = check_constraints(given["constraints"], nonneg, shape, rank, labels, bounding_loss)
+    constraints = ConstraintSet(by_mode)
+    fixed = _fixed_factors(fixed_modes, init)
+    ridge = _check_ridge(given["ridge"])
+    n_starts = given["n_starts"]
+    if n_starts is not None:
+        n_starts = check_integer("n_starts", n_starts, 1)
+    progress = given["progress"]
+    if progress is not None:
+        progress = check_flag("progress", progress)
+
     settings = Settings(
         init=init,
-        rng=check_rng(0 if repeatable else given["rng"]),
-        tol=check_non_negative("tol", DEFAULTS["tol"] if given["tol"] is None else given["tol"]),
-        settles=given["tol"] is None,
-        max_iter=check_integer("max_iter", given["max_iter"], 0),
+        rng=rng,
+        tol=tol,
+        settles=is_tol_automatic,
+        max_iter=max_iter,
         loss=loss,
         weighted=weighted,
-        constraints=ConstraintSet(
-            check_constraints(given["constraints"], nonneg, shape, rank, labels, bounding_loss)
-        ),
-        fixed=_fixed_factors(fixed, init),
-        ridge=_check_ridge(given["ridge"]),
-        n_starts=None if n_starts is None else check_integer("n_starts", n_starts, 1),
+        constraints=constraints,
+        fixed=fixed,
+        ridge=ridge,
+        n_starts=n_starts,
         callback=callback,
-        progress=None if progress is None else check_flag("progress", progress),
+        progress=progress,
     )
-    _check_combination(settings, len(shape))
+    _check_combination(settings, order)
     return settings
 
 
 def _check_init(init: Any, data: Target, rank: int, is_complex: bool) -> Any:
+    """The name of a kind of start, or a given model as (weights, factors) aligned to the data."""
     if isinstance(init, str):
         return check_choice("init", init, ("auto", "svd", "gevd", "random"))
     if not is_model_like(init):
@@ -129,10 +161,13 @@ def _check_init(init: Any, data: Target, rank: int, is_complex: bool) -> Any:
 def _check_ridge(ridge: Any) -> Any:
     if isinstance(ridge, str) and ridge != "auto":
         raise ValueError(f"ridge must be 'auto' or a number of at least 0, got {describe(ridge)}")
-    return ridge if ridge is None or isinstance(ridge, str) else check_non_negative("ridge", ridge)
+    if ridge is None or isinstance(ridge, str):
+        return ridge
+    return check_non_negative("ridge", ridge)
 
 
 def check_nonneg(nonneg: Any, order: int, is_complex: bool, dims: Sequence[str] | None) -> Modes:
+    """The modes that the option `nonneg` bounds at zero."""
     if isinstance(nonneg, bool | np.bool_):
         nonneg = range(order) if nonneg else ()
     elif (isinstance(nonneg, str) and not dims) or not np.iterable(nonneg):
@@ -150,8 +185,11 @@ def _fixed_factors(modes: Modes, init: Any) -> dict[int, Array]:
 
 
 def _check_combination(settings: Settings, order: int) -> None:
-    fixed, nonneg = settings.fixed, settings.constraints.nonneg
-    if negative := [mode for mode in nonneg if mode in fixed and (fixed[mode] < 0).any()]:
+    """Refuse fixed modes that contradict the constraints, or leave a penalty nothing to act on."""
+    fixed = settings.fixed
+    nonneg = settings.constraints.nonneg
+    negative = [mode for mode in nonneg if mode in fixed and (fixed[mode] < 0).any()]
+    if negative:
         if settings.loss.nonneg:
             raise ValueError(
                 f"the loss {settings.loss!r} needs every mode non-negative, but the factor of "

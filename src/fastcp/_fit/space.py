@@ -1,4 +1,4 @@
-"""The interface between the pipeline and the place where a method tries its starts."""
+"""The interface between the pipeline and the search for good starts."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ class Finalists(NamedTuple):
     """The starts that go on to the full problem, and how they were found."""
 
     starts: list[Start]
+    # The number of starts that the search has tried, and its lines of `CPResult.route`.
     n_tried: int
     route: list[str]
-    # See `Race`. None stands for the usual patience.
+    # The patience of the `Race` among these starts. None stands for `Tuning.patience`.
     patience: int | None = None
 
 
@@ -36,10 +37,16 @@ class Space(ABC):
     def search(
         self, scaling: Scaling, settings: Settings, warm_starts: Sequence[Start] = ()
     ) -> Finalists:
-        """The best starts for the scaling's problem. Warm starts compete with the new ones."""
+        """The best starts for `scaling.problem`, as factors of that full problem.
+
+        The `warm_starts` are models from an earlier fit, which compete with the new starts.
+        """
 
     def improve(self, problem: Problem, new_stepper: NewStepper, factors: RowList) -> RowList:
-        """A model of the full problem after one stage of annealing in this space."""
+        """Run a short fit in this space, as one stage of annealing, and return its factors.
+
+        Both the given and the returned factors are those of the full `problem`.
+        """
         starts = [Start(factors, "given")]
         rule = when_slow(tuning().stage_gain)
         (end,) = short_fit(problem, new_stepper, starts, tuning().max_stage_iterations, rule)
@@ -47,7 +54,7 @@ class Space(ABC):
 
 
 class SingleStart(Space):
-    """No search: the one start is the user's model, or the model that a fit of it has led to."""
+    """A space without a search, which offers the given start, or else the warm starts."""
 
     def __init__(self, start: Start) -> None:
         self._start = start

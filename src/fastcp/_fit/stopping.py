@@ -1,6 +1,7 @@
 """When a candidate stops: by tolerance, by the motion of its components, or because it diverges.
 
-A rule makes a check for one candidate, and the race calls that check after each step.
+A `Rule` makes a `Check` for one candidate. The race calls that check after each step, and gets the
+reason to stop, or `Stop.RUNNING`.
 """
 
 from __future__ import annotations
@@ -24,7 +25,10 @@ Rule = Callable[[Problem, Candidate], Check]
 
 
 def by_tolerance(problem: Problem, candidate: Candidate) -> Check:
-    """Stop when a step gains less than `tol`, and little more is expected of the next."""
+    """Stop when both the last gain and the gain expected of the next step are below `tol`.
+
+    An exact fit and a stalled solver stop too. With tol=0 nothing stops.
+    """
     precision = min(problem.data.precision, problem.loss.precision)
 
     def check() -> Stop:
@@ -45,9 +49,10 @@ def by_tolerance(problem: Problem, candidate: Candidate) -> Check:
 
 
 def when_slow(min_gain: float, stride: int = 1) -> Rule:
-    """Stop as soon as a window of iterations gains less than this share of the objective.
+    """Stop when a window of iterations gains less than the fraction `min_gain` of the objective.
 
-    That suits a model that is warned of, and deserves no polish. A step is `stride` iterations.
+    This loose rule is for degenerate models, which need no accurate solution. One step of the
+    stepper is `stride` iterations.
     """
     n_steps = max(tuning().window // stride, 1)
     n_windows = n_steps * stride / tuning().window
@@ -68,7 +73,8 @@ def when_slow(min_gain: float, stride: int = 1) -> Rule:
 def by_change(problem: Problem, candidate: Candidate, is_refit: bool = False) -> Check:
     """Stop when `tol` is met and the components have hardly changed over a window of iterations.
 
-    A refit is there to tell how far a model moves, so its changes must be small beside that too.
+    A refit measures how far a model moves from its start, so with `is_refit` the changes must also
+    be small relative to that distance.
     """
     tolerance = by_tolerance(problem, candidate)
     start = candidate.iterate.factors
@@ -77,12 +83,14 @@ def by_change(problem: Problem, candidate: Candidate, is_refit: bool = False) ->
     def check() -> Stop:
         factors = candidate.iterate.factors
         recent.append(factors)
-        if (stop := tolerance()) is not Stop.TOLERANCE:
+        stop = tolerance()
+        if stop is not Stop.TOLERANCE:
             return stop
         limit = tuning().max_change
         if is_refit:
             limit *= min(1, 1e-3 + 10 * _change(start, factors))
-        if candidate.iterate.stalled or _change(recent[0], factors) < limit * (len(recent) - 1):
+        n_iterations = len(recent) - 1
+        if candidate.iterate.stalled or _change(recent[0], factors) < limit * n_iterations:
             return Stop.SETTLED
         return Stop.RUNNING
 
@@ -92,12 +100,13 @@ def by_change(problem: Problem, candidate: Candidate, is_refit: bool = False) ->
 def by_newton_step(
     problem: Problem, candidate: Candidate, share_spent: Callable[[], float] = lambda: 0.0
 ) -> Check:
-    """Stop when an undamped Newton step is short, since its length is the way left to the minimum.
+    """Stop when an undamped Newton step is short, since it estimates the distance to the minimum.
 
-    `share_spent` tells how much of their budget the steps have used.
+    `share_spent` returns the fraction of their budget that the Newton steps have used.
     """
     tolerance = by_tolerance(problem, candidate)
     n_before = len(candidate.objectives)
+    # The numbers of consecutive steps, up to the last, that have stalled and that were short.
     n_stalled = 0
     n_short = 0
 
@@ -113,10 +122,12 @@ def by_newton_step(
         if is_nearly_exact(problem, iterate):
             if iterate.objective < 100 * problem.data.precision:
                 return Stop.EXACT
+            # A nearly exact fit goes on only while each step at least halves the objective.
             is_halving = candidate.gain() > iterate.objective and not n_stalled
             return Stop.RUNNING if is_halving else Stop.NEARLY_EXACT
-        # In a winding valley, which takes many steps, a single short one can be chance.
-        if n_short >= (2 if n_steps > 3 else 1):
+        # In a curved valley, which takes many steps, a single short step can be chance.
+        n_short_needed = 2 if n_steps > 3 else 1
+        if n_short >= n_short_needed:
             return Stop.SETTLED
         if n_stalled > 2:
             return Stop.STALLED if tolerance() is Stop.STALLED else Stop.PRECISION
@@ -132,7 +143,7 @@ def _gains_much(candidate: Candidate, steps: int) -> bool:
 
 
 def _allowed_share(candidate: Candidate) -> float:
-    """The share of the budget that Newton's steps may use, by what the last three have gained."""
+    """The multiple of their budget that Newton steps may use, given the gain of the last three."""
     if _gains_much(candidate, steps=3):
         # The model is leaving a swamp.
         return math.inf
@@ -143,10 +154,11 @@ def _allowed_share(candidate: Candidate) -> float:
 
 
 def or_diverging(rule: Rule, window: int, stops_if_oversized: bool = False) -> Rule:
-    """Add the one test of divergence to a rule: over a `window` of steps, progress has been slow
-    while components that cancel have grown. A swamp is left with larger gains or smaller norms.
+    """The `rule`, extended by the test of divergence, which is made once in `window` steps.
 
-    With `stops_if_oversized`, a model that has become too large to use stops whatever it gains.
+    A candidate diverges if over that window its progress has been slow while components that cancel
+    have grown. A candidate that is leaving a swamp has larger gains or shrinking norms instead.
+    With `stops_if_oversized`, an oversized model counts as diverging whatever it gains.
     """
 
     def with_test(problem: Problem, candidate: Candidate) -> Check:
@@ -181,19 +193,25 @@ def or_diverging(rule: Rule, window: int, stops_if_oversized: bool = False) -> R
 
 
 def is_slow(candidate: Candidate, window: int) -> bool:
+    """Whether the last `window` steps have gained less than `slow_gain` of the objective."""
     return candidate.gain(window) < tuning().slow_gain * abs(candidate.iterate.objective)
 
 
 def is_nearly_exact(problem: Problem, iterate: Iterate) -> bool:
+    """Whether the objective is below `nearly_exact`, or near the rounding error of the data."""
     return abs(iterate.objective) < max(tuning().nearly_exact, 20 * problem.data.precision)
 
 
 def _change(old: Rows, new: Rows) -> float:
-    """The largest change of a unit column, or of a weight as a share of itself."""
+    """The largest change of any unit column, or relative change of any weight, between two models.
+
+    Components of negligible weight are ignored.
+    """
     old_directions, old_norms = zip(*map(unit_rows, old), strict=True)
     directions, norms = zip(*map(unit_rows, new), strict=True)
     weights = hadamard(norms)
     is_alive = weights > 1e-6 * weights.max()
     changes = [row_norms(a - b) for a, b in zip(old_directions, directions, strict=True)]
-    changes.append(np.abs(hadamard(old_norms) / np.where(is_alive, weights, 1) - 1))
+    weight_ratios = hadamard(old_norms) / np.where(is_alive, weights, 1)
+    changes.append(np.abs(weight_ratios - 1))
     return float(np.max(np.array(changes) * is_alive))

@@ -12,15 +12,17 @@ from .terms import JointProblem
 
 
 class Task(NamedTuple):
+    """A method, its checked options and the scaled problem that it is to fit."""
+
     method: Method
     settings: Settings
     scaling: Scaling
     # The `dims` and `coords` of the result.
     labels: dict[str, Any]
-    # What was wrong with the fits before this one, as steps of the result's route.
+    # Why earlier fits were rejected. These texts begin `CPResult.route`, the record of the stages.
     reasons: tuple[str, ...] = ()
-    # Whether the ridge is there because the components of the plain fit cancelled.
-    is_bounding: bool = False
+    # Whether the ridge was added because the components of the fit without it cancelled.
+    has_bounding_ridge: bool = False
 
     @property
     def problem(self) -> Problem:
@@ -28,15 +30,15 @@ class Task(NamedTuple):
 
     @property
     def may_add_ridge(self) -> bool:
-        """Whether the pipeline replaces a fit that has no sound minimum by one with a ridge."""
+        """Whether the pipeline may replace a degenerate fit by one with a ridge."""
         return self.method.is_automatic and self.settings.ridge is None
 
     @property
     def has_newton_steps(self) -> bool:
-        """Whether the fit ends with Newton's steps."""
-        if not self.settings.settles or self.method.rule is not None or self.is_bounding:
+        """Whether the method's own iterations are followed by damped Newton steps."""
+        if not self.settings.settles or self.method.rule is not None or self.has_bounding_ridge:
             return False
-        # The preconditioner of those steps is made for a single tensor.
+        # The preconditioner of the Newton steps is made for a single tensor.
         if isinstance(self.problem, JointProblem):
             return False
         return self.problem.loss.is_least_squares and self.problem.constraints.is_simple

@@ -1,6 +1,6 @@
 """How the pipeline sees the components of a model that spans several tensors.
 
-The tests of size, of cancelling and of likeness need only the inner products of the components.
+The tests of size, cancelling and congruence need only the inner products of the components.
 For one tensor those are products over the modes. For several they are sums over the tensors.
 """
 
@@ -18,10 +18,13 @@ from .._utils.types import RowList, Rows
 
 
 class FittedTensor(NamedTuple):
-    """One tensor of a joint problem: its data of norm 1, its norm there, and a relative error."""
+    """One tensor of a joint problem, and how well it is fitted."""
 
+    # The tensor, scaled to norm 1.
     data: SolverData
+    # The norm that the tensor has within the joint problem.
     norm: float
+    # The relative error of the model in this tensor.
     error: float
 
 
@@ -39,7 +42,7 @@ class JointProblem(Problem):
         raise NotImplementedError
 
     def supports(self, factors: Rows) -> list[Support]:
-        """The support of the components in every tensor that has holes."""
+        """How well the observed entries support each component, in every tensor with holes."""
         raise NotImplementedError
 
 
@@ -48,14 +51,20 @@ def terms_of(problem: Problem, factors: RowList) -> RowList:
     return problem.terms(factors) if isinstance(problem, JointProblem) else factors
 
 
-def likeness(problem: Problem, models: list[RowList], other: RowList) -> list[float]:
-    """For each model, the least cosine between a component and its nearest in the `other`."""
+def min_congruences(problem: Problem, models: list[RowList], other: RowList) -> list[float]:
+    """For each model, the lowest Tucker congruence of a component with its match in `other`.
+
+    The congruence is the cosine between two rank-1 terms, and a component's match is its nearest.
+    """
     if not isinstance(problem, JointProblem):
-        return worst_match_cosines(list(map(problem.comparable, models)), problem.comparable(other))
+        comparable = [problem.comparable(model) for model in models]
+        return worst_match_cosines(comparable, problem.comparable(other))
     rank = len(other[0])
     cosines = []
     for model in models:
         # The terms of two models are comparable only if they are found together.
         both = problem.terms([np.concatenate(pair) for pair in zip(model, other, strict=True)])
-        cosines += worst_match_cosines([[x[:rank] for x in both]], [x[rank:] for x in both])
+        model_terms = [factor[:rank] for factor in both]
+        other_terms = [factor[rank:] for factor in both]
+        cosines += worst_match_cosines([model_terms], other_terms)
     return cosines

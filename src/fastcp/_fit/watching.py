@@ -28,10 +28,11 @@ from .task import Task
 def watching(
     race: Race, max_steps: int, settings: Settings, label: str, fit_of: Callable[[Candidate], Fit]
 ) -> Iterator[Callable[[], bool] | None]:
-    """Gives the observer for `race.run`, or None if nobody watches, and handles Ctrl-C within.
+    """Yield the observer for `race.run`, or None if there is no bar and no callback.
 
     The observer is called after each step, and returns True if the callback asks to stop. `fit_of`
-    makes the fit that the user is shown for the best candidate.
+    makes the fit that the user is shown for the best candidate. On Ctrl-C inside the block, that
+    fit is attached to the `KeyboardInterrupt` as its `result`.
     """
 
     def observe() -> bool:
@@ -58,7 +59,7 @@ def watching(
 
 @contextmanager
 def kept_if_interrupted(fit: Fit) -> Iterator[None]:
-    """For work between two races: Ctrl-C gives the user this fit, unless there is a later one."""
+    """On Ctrl-C inside the block, give the user `fit`, unless a later result is attached."""
     try:
         yield
     except KeyboardInterrupt as interrupt:
@@ -69,7 +70,7 @@ def kept_if_interrupted(fit: Fit) -> Iterator[None]:
 
 
 def search(space: Space, task: Task) -> Finalists:
-    """The first search of a fit. Ctrl-C gives the user its best model so far, if it has one."""
+    """Run the first search of a fit. Ctrl-C gives the user its best model so far, if any."""
     try:
         return space.search(task.scaling, task.settings)
     except KeyboardInterrupt as interrupt:
@@ -81,6 +82,7 @@ def search(space: Space, task: Task) -> Finalists:
 
 
 def _attach_result(interrupt: KeyboardInterrupt, fit: Fit) -> None:
+    """Store the fit on the exception as `result`, with a note that tells the user so."""
     last = replace(fit.winner, stop=Stop.INTERRUPTED)
     if not last.errors:
         # The error is not yet known, and a pass to find it would delay the stop.

@@ -23,7 +23,7 @@ from .settings import Settings
 Transform = Callable[[Array], Array]
 
 
-class StandIn(NamedTuple):
+class Surrogate(NamedTuple):
     """Least squares on transform(y)**power, taken entry by entry.
 
     A square root, for example, keeps the largest counts from dominating. See `Loss.start_powers`.
@@ -40,13 +40,15 @@ class StandIn(NamedTuple):
         overlap.
         """
         weights, factors = self.scaling.to_user(start.factors)
-        weights, *factors = (np.asarray(x, float) ** (1 / self.power) for x in (weights, *factors))
+        exponent = 1 / self.power
+        weights = np.asarray(weights, float) ** exponent
+        factors = [np.asarray(factor, float) ** exponent for factor in factors]
         return Start(scaling.from_user(weights, factors), "fitted", start.n_agreeing)
 
 
-def stand_ins(
+def surrogates(
     scaling: Scaling, settings: Settings, rough_error: Callable[[Scaling, Settings], float]
-) -> list[StandIn]:
+) -> list[Surrogate]:
     """A surrogate for each power that the loss suggests, unless its data would be zero.
 
     If the loss suggests several transforms, such as clipping at several levels for Huber's, the one
@@ -55,19 +57,22 @@ def stand_ins(
     loss = scaling.problem.loss.loss
 
     def error(transform: Transform | None) -> float:
-        rival = stand_in(scaling, settings, transform)
-        return math.inf if rival is None else rough_error(rival.scaling, rival.settings)
+        surrogate = new_surrogate(scaling, settings, transform)
+        return math.inf if surrogate is None else rough_error(surrogate.scaling, surrogate.settings)
 
     transforms = loss.rival_values(scaling.problem.entry_data)
     best = min(transforms, key=error) if len(transforms) > 1 else transforms[0]
-    found = (stand_in(scaling, settings, best, power) for power in loss.start_powers)
+    found = (new_surrogate(scaling, settings, best, power) for power in loss.start_powers)
     return [other for other in found if other is not None]
 
 
-def stand_in(
+def new_surrogate(
     scaling: Scaling, settings: Settings, transform: Transform | None, power: float = 1
-) -> StandIn | None:
-    """The problem without weights, penalties or constraints other than bounds at zero."""
+) -> Surrogate | None:
+    """The surrogate for transform(y)**power, or None if those data are all zero.
+
+    It has no weights, no penalties, and no constraints other than bounds at zero.
+    """
     data = scaling.problem.entry_data
     if power != 1:
         transform = partial(_power_of, transform, power)
@@ -82,7 +87,7 @@ def stand_in(
         ridge=0.0,
         constraints=settings.constraints.relaxed(),
     )
-    return StandIn(Scaling(data, scaling.problem.rank, plain), plain, power)
+    return Surrogate(Scaling(data, scaling.problem.rank, plain), plain, power)
 
 
 def _power_of(transform: Transform | None, power: float, y: Array) -> Array:
