@@ -30,7 +30,7 @@ from .encoding import (
     encoding_of_zarr,
 )
 from .foreign_sparse import is_sparse, listed_or_filled
-from .labels import Labels, Operand
+from .labels import Labels, Operand, unique_or_none
 from .packages import packages_of
 from .sparse_tensor import SparseTensor
 from .stacking import stacked
@@ -57,7 +57,8 @@ def adapt(name: str, value: Any) -> Operand:
     if is_sparse(value):
         values = listed_or_filled(name, value)
         return Operand(values, labels_of_own(value, len(values.shape)))
-    if (items := _items_to_stack(value)) is not None:
+    items = _items_to_stack(value)
+    if items is not None:
         parts = [adapt(items.name_of(name, n), item) for n, item in enumerate(items.values)]
         return stacked(name, items, parts)
     refuse_non_array(name, value)
@@ -77,7 +78,10 @@ def labels_of_own(value: Any, order: int) -> Labels:
         return Labels.blank(order)
     coordinates: list[Array | None] = []
     for dim in value.dims:
-        coordinates.append(as_coordinates(value.coords[dim]) if dim in value.coords else None)
+        if dim in value.coords:
+            coordinates.append(as_coordinates(value.coords[dim]))
+        else:
+            coordinates.append(None)
     return Labels(tuple(map(str, value.dims)), tuple(coordinates))
 
 
@@ -139,6 +143,7 @@ def _check_expansion_fits(name: str, model: Any) -> None:
 
 
 def _from_xarray(name: str, array: Any) -> Operand:
+    """The adapter for a DataArray or a Variable. Its fill values become missing entries."""
     variable = getattr(array, "variable", array)
     # Asking for the data of a lazily opened file would load it whole.
     is_lazy = not getattr(variable, "_in_memory", True) and variable.chunks is None
@@ -164,6 +169,7 @@ def _has_fill_of_zero(variable: Any) -> bool:
 
 
 def _from_pandas(name: str, table: Any) -> Operand:
+    """The adapter for a DataFrame or a Series, and for pandas' indexes and extension arrays."""
     if not hasattr(table, "axes"):
         return _unlabelled(as_numbers(name, table))
     dtypes = list(table.dtypes) if table.ndim == 2 else [table.dtype]
@@ -171,12 +177,14 @@ def _from_pandas(name: str, table: Any) -> Operand:
     if values.dtype.kind == "O" and all(dtype.kind in "biuf" for dtype in dtypes):
         # Nullable columns give objects, with NA for a missing value.
         values = table.to_numpy(float, na_value=np.nan)
+    # An array of objects may come from columns of dates (M), durations (m) or objects (O).
     refused_kinds = "MmO" if values.dtype.kind == "O" else ""
     return _table_operand(name, table, values, refused_kinds)
 
 
 def _from_polars(name: str, table: Any) -> Operand:
-    if (restored := with_index_restored(table)) is not table:
+    restored = with_index_restored(table)
+    if restored is not table:
         return _from_pandas(name, restored)
     values = np.asarray(table)
     # polars converts dates to numbers if other columns are numeric, so dates are always looked for.
@@ -185,7 +193,8 @@ def _from_polars(name: str, table: Any) -> Operand:
 
 
 def _from_arrow(name: str, table: Any) -> Operand:
-    if (restored := with_index_restored(table)) is not table:
+    restored = with_index_restored(table)
+    if restored is not table:
         return _from_pandas(name, restored)
     if not is_arrow_table(table):
         return _from_any(name, table)
@@ -221,11 +230,15 @@ def _warn_of_labels_among_values(name: str, values: Array, labels: Labels) -> No
     A CSV file has the labels of its rows in the first column, and a Parquet file in the last.
     """
     rows, headings = labels.coordinates
-    if headings is None or min(values.shape) < 3 or not (rows is None or labels.is_numbered(0)):
+    has_row_labels = rows is not None and not labels.is_numbered(0)
+    if headings is None or min(values.shape) < 3 or has_row_labels:
         return
     for end, column in (("first", 0), ("last", -1)):
         has_name = scale_of(headings[[column]]) is None
-        if not has_name or scale_of(np.delete(headings, column)) is None:
+        if not has_name:
+            continue
+        are_others_numeric = scale_of(np.delete(headings, column)) is not None
+        if not are_others_numeric:
             continue
         if is_sorted(values[:, column].real.astype(float)):
             warn(
@@ -242,11 +255,12 @@ def labels_of_table(table: Any, order: int) -> Labels:
     blank = Labels.blank(order)
     if "pandas" in packages and hasattr(table, "axes"):
         names = [None if axis.name is None else str(axis.name) for axis in table.axes]
-        unique_names = tuple(name if names.count(name) == 1 else None for name in names)
-        return Labels(unique_names, tuple(map(as_coordinates, table.axes)))
-    columns = list(getattr(table, "columns", ())) if "polars" in packages else []
+        return Labels(unique_or_none(names), tuple(map(as_coordinates, table.axes)))
+    columns = []
     if "pyarrow" in packages:
         columns = list(getattr(table, "column_names", ()))
+    elif "polars" in packages:
+        columns = list(getattr(table, "columns", ()))
     # polars makes up such headings for a table that has none.
     if columns == [f"column_{n}" for n in range(len(columns))]:
         return blank
@@ -277,7 +291,7 @@ def _decoded(name: str, values: Any, encoding: Encoding | None) -> Any:
 
 
 def _for_argument(name: str, encoding: Encoding | None) -> Encoding | None:
-    """The encoding, under which a hole in a mask or in weights becomes zero and not NaN."""
+    """The `encoding`, changed in place for a mask or weights so that missing values become 0."""
     if encoding is not None and name in _ZERO_WHERE_MISSING:
         encoding.hole = 0.0
     return encoding
@@ -358,7 +372,7 @@ def keeps_labels(given: Any) -> bool:
 
 
 def labelled_like(given: Any, values: Array, placement: Placement) -> Any:
-    """`values` as a DataArray with the labels of `given`, or unchanged if `given` is none.
+    """`values` as a DataArray with the labels of `given`, or unchanged if that is not a DataArray.
 
     The `placement` is the rearrangement of `given` from which the values were computed.
     """

@@ -1,9 +1,9 @@
-"""Laying the axes of an operand along the modes of a tensor or a model, by their labels.
+"""Alignment of the axes of an operand with the modes of a tensor or a model, by their labels.
 
-An axis goes to the mode of its name. The others go by position, unless their coordinates say
-otherwise. Along an axis, the same labels in another order are matched by label, and labels that
-differ in any other way by position, with a warning. New samples may also have more labels than a
-model, and are then cut to the model's.
+An *axis* belongs to the operand, and a *mode* to the `Target`. An axis goes to the mode of its
+name. The other axes go by position, unless their coordinates say otherwise. Along an axis, the same
+labels in another order are matched by label, and labels that differ in any other way by position,
+with a warning. New samples may also have more labels than a model, and are then cut to the model's.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ class Placement(NamedTuple):
 
     # For each mode, the axis that goes there, or None.
     axes: tuple[int | None, ...]
-    # By axis, the slices that are taken, in their new order.
+    # For each axis that is reordered or cut, the indices of the slices to take, in their new order.
     picks: dict[int, Array]
     # The modes that are matched by position although their labels differ.
     differing: Modes
@@ -54,11 +54,14 @@ class Placement(NamedTuple):
         return arranged(values, self.axes)
 
     def of_shape(self, shape: Sequence[int]) -> list[int]:
-        """The size in each mode, which is 1 if no axis goes there."""
-        sizes = [len(self.picks[n]) if n in self.picks else size for n, size in enumerate(shape)]
+        """The size in each mode of an operand of this `shape`, which is 1 if no axis goes there."""
+        sizes = list(shape)
+        for axis, indices in self.picks.items():
+            sizes[axis] = len(indices)
         return [1 if axis is None else sizes[axis] for axis in self.axes]
 
     def of_labels(self, labels: Labels) -> Labels:
+        """The operand's labels, rearranged as its values are."""
         for axis, indices in self.picks.items():
             labels = labels.taken(axis, indices)
         return labels.of_axes(self.axes)
@@ -86,7 +89,7 @@ def align(operand: Operand, to: Target, whose: str) -> Operand:
 class _Match(NamedTuple):
     """The outcome of comparing the labels of an axis with those of a mode.
 
-    If neither flag is set, one side has no labels that count.
+    If neither flag is set, one side has no labels, or only pandas' row numbers.
     """
 
     agrees: bool = False
@@ -107,7 +110,10 @@ def place(labels: Labels, shape: Sequence[int], to: Target) -> Placement:
     to the last modes, as in broadcasting.
     """
     order = len(to.shape)
-    modes = [mode for mode in range(order) if mode != to.samples or len(shape) == order]
+    modes = list(range(order))
+    if len(shape) != order:
+        # An operand with fewer axes is a single sample, so no axis goes to the mode of the samples.
+        modes = [mode for mode in modes if mode != to.samples]
     assigned = _modes_of_axes(labels, shape, to, modes)
     picks = {}
     differing = []
@@ -131,16 +137,18 @@ def _modes_of_axes(labels: Labels, shape: Sequence[int], to: Target, modes: list
     """
     names = labels.names
     wanted = to.labels.names
+    last_modes = modes[len(modes) - len(shape) :]
     if labels.is_blank or (names == wanted and None not in names):
-        return modes[len(modes) - len(shape) :]
-    named = {
-        axis: wanted.index(name)
-        for axis, name in enumerate(names)
-        if name is not None and wanted.count(name) == 1 == names.count(name)
-    }
+        return last_modes
+    # The mode of each axis whose name occurs exactly once on both sides.
+    named = {}
+    for axis, name in enumerate(names):
+        if name is not None and names.count(name) == 1 and wanted.count(name) == 1:
+            named[axis] = wanted.index(name)
     if to.samples in named.values() and to.samples not in modes:
+        # The operand has an axis for the samples, so it is some other mode that it lacks.
         if has_default_names(labels):
-            return modes[len(modes) - len(shape) :]
+            return last_modes
         others = tuple(wanted[mode] for mode in modes)
         besides = f"{others} besides {wanted[to.samples or 0]!r}"
         raise ValueError(f"the data must have the modes {besides}, got {names}")
@@ -177,8 +185,8 @@ def _are_names_alike(first: str | None, second: str | None) -> bool:
 
 def _by_position(known: dict[int, int], count: int, modes: list[int]) -> list[int]:
     """The modes of `count` axes. The axes that `known` lacks take the last free modes, in order."""
-    left = [mode for mode in modes if mode not in known.values()]
-    others = iter(left[len(modes) - count :])
+    free = [mode for mode in modes if mode not in known.values()]
+    others = iter(free[len(modes) - count :])
     return [known[axis] if axis in known else next(others) for axis in range(count)]
 
 
@@ -197,9 +205,7 @@ def _compare(labels: Labels, axis: int, to: Target, mode: int) -> _Match:
     if row_numbers:
         # pandas' row numbers are no labels. Shuffled ones may be meant as labels or be left over
         # from sorting, so they are matched by position, with a warning if that matters.
-        is_shuffled = not all(
-            is_sorted(values) and values[0] == 0 for values in row_numbers if len(values)
-        )
+        is_shuffled = not all(map(_counts_up_from_zero, row_numbers))
         if is_shuffled and not are_same(given, wanted) and reordering(given, wanted) is not None:
             return _DIFFERENT
         return _NO_LABELS
@@ -212,3 +218,10 @@ def _compare(labels: Labels, axis: int, to: Target, mode: int) -> _Match:
     elif to.cuts_wider and len(given) > len(wanted):
         picks = selection(given, wanted)
     return _DIFFERENT if picks is None else _Match(agrees=True, picks=picks)
+
+
+def _counts_up_from_zero(row_numbers: Array) -> bool:
+    """Whether a permutation of 0, 1, 2, … is in its natural order."""
+    if len(row_numbers) == 0:
+        return True
+    return is_sorted(row_numbers) and bool(row_numbers[0] == 0)

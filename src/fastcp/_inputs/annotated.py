@@ -8,7 +8,7 @@ import numpy as np
 
 from .._utils.types import Array
 from .coordinates import as_coordinates, reordering
-from .labels import Labels
+from .labels import Labels, unique_or_none
 from .packages import packages_of, required
 
 
@@ -31,23 +31,26 @@ def labels_of_anndata(data: Any) -> Labels:
     """The names of the observations and of the variables."""
     indexes = (data.obs_names, data.var_names)
     names = [None if index.name is None else str(index.name) for index in indexes]
-    if names[0] == names[1]:
-        names = [None, None]
-    return Labels(tuple(names), tuple(map(_coordinates, indexes)))
+    return Labels(unique_or_none(names), tuple(map(_coordinates, indexes)))
 
 
 def _coordinates(index: Any) -> Array | None:
-    """None for the "0", "1", "2", … that AnnData gives to an axis without labels."""
-    is_numbered = all(label == str(place) for place, label in enumerate(index))
+    """The labels of an axis, or None for the "0", "1", "2", … that AnnData gives by default."""
+    is_numbered = all(label == str(position) for position, label in enumerate(index))
     return None if is_numbered else as_coordinates(index)
 
 
 def anndata_like(original: Any, values: Any, columns: Array | None) -> Any:
-    """An AnnData of new values, with the `obs` and `var` of the original. `columns` order it."""
+    """An AnnData of new `values`, with the `obs` and `var` of the original.
+
+    `columns` are the labels of the columns of `values`, and `var` is put in their order.
+    """
     variables = original.var
-    own = _coordinates(original.var_names)
-    if columns is not None and own is not None:
-        picks = reordering(own, columns)
-        variables = variables.iloc[np.arange(len(own)) if picks is None else picks]
+    original_columns = _coordinates(original.var_names)
+    if columns is not None and original_columns is not None:
+        picks = reordering(original_columns, columns)
+        if picks is None:
+            picks = np.arange(len(original_columns))
+        variables = variables.iloc[picks]
     anndata = required("anndata", "an AnnData")
     return anndata.AnnData(values, obs=original.obs.copy(), var=variables.copy())

@@ -15,7 +15,7 @@ from .coordinates import as_coordinates, objects
 from .labels import shown
 from .packages import packages_of
 
-# Lists, and their like, such as a deque.
+# The types that count as lists. They include the deque.
 LISTS = MutableSequence | tuple
 # NumPy's own limit on the number of dimensions.
 _MAX_DEPTH = 64
@@ -35,9 +35,11 @@ class Items(NamedTuple):
         is_uniform = len(set(map(type, self.keys))) == 1
         return as_coordinates(self.keys) if is_uniform else objects(self.keys)
 
-    def name_of(self, container: str, place: int) -> str:
+    def name_of(self, container: str, position: int) -> str:
         """An item as the user would index it, such as Y[3] or Y['river']."""
-        return f"{container}[{place if self.keys is None else shown(self.keys[place])}]"
+        if self.keys is None:
+            return f"{container}[{position}]"
+        return f"{container}[{shown(self.keys[position])}]"
 
 
 def items_of(value: Any) -> Items | None:
@@ -54,7 +56,7 @@ def items_of(value: Any) -> Items | None:
 
 
 def is_dict(value: Any) -> bool:
-    """SciPy's DOK matrix is a dict too, but is no container of arrays."""
+    """Whether this is a dict, other than SciPy's DOK matrix, which derives from dict."""
     return isinstance(value, dict) and not hasattr(value, "shape")
 
 
@@ -63,6 +65,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _is_cell_array(value: Any) -> bool:
+    """Whether this is a vector of objects that are all sequences, as MATLAB's cells are loaded."""
     if not isinstance(value, np.ndarray) or value.dtype != object or value.squeeze().ndim != 1:
         return False
     return value.size > 0 and all(
@@ -146,8 +149,8 @@ def _refuse_unknown_items(name: str, value: Any) -> None:
         except (KeyError, TypeError, ValueError, NotImplementedError):
             break
     is_list = isinstance(value, LISTS)
-    came = f"a list of {type(value[0]).__name__}" if is_list else type(value).__name__
+    received = f"a list of {type(value[0]).__name__}" if is_list else type(value).__name__
     raise TypeError(
-        f"{name} must be an array, a table, or a list or dict of those, got {came}: pass the "
+        f"{name} must be an array, a table, or a list or dict of those, got {received}: pass the "
         "numbers that it holds, as a NumPy array or a SciPy sparse matrix"
     )

@@ -22,10 +22,11 @@ from .._utils.warnings import DataWarning, warn
 from .packages import packages_of
 
 # Two floats are the same label if they differ by no more than rounding to single precision would
-# cause, and by no more than this share of the smallest step between labels.
+# cause, and by no more than `_MAX_SHARE_OF_STEP` times the smallest step between labels.
 _RELATIVE_TOLERANCE = 1e-6
 _MAX_SHARE_OF_STEP = 0.1
-# The attribute of a coordinate of xarray, and the mark on a type, for numbers that are only names.
+# Marks numeric labels that are only names, such as IDs. It is a key in the metadata of their dtype,
+# or in the attributes of an xarray coordinate.
 CATEGORICAL = "categorical"
 
 
@@ -45,8 +46,10 @@ def as_coordinates(values: Any) -> Array:
         elif values.ndim == 1 and values.dtype == object and getattr(values.to_index(), "tz", None):
             # Older versions of xarray would convert times with a zone to integers.
             values = values.to_index()
-    kind = type(getattr(values, "dtype", None)).__name__
-    if kind == "Object" or ("polars" in packages and getattr(values.dtype, "time_zone", None)):
+    dtype_class = type(getattr(values, "dtype", None)).__name__
+    is_zoned_polars = "polars" in packages and getattr(values.dtype, "time_zone", None)
+    # "Object" is the class of polars' dtype for Python objects.
+    if dtype_class == "Object" or is_zoned_polars:
         return objects(values.to_list())
     if isinstance(values, list | tuple) and any(isinstance(label, tuple) for label in values):
         return objects(values)
@@ -57,7 +60,9 @@ def as_coordinates(values: Any) -> Array:
         return objects(list(values))
     if array.dtype.kind == "T":
         array = _from_variable_strings(array)
-    return as_categories(array) if is_marked or kind == "CategoricalDtype" else array
+    if is_marked or dtype_class == "CategoricalDtype":
+        return as_categories(array)
+    return array
 
 
 def _from_variable_strings(labels: Array) -> Array:
@@ -108,26 +113,26 @@ class LabelIndex:
         typed = _typed(wanted)
         if typed and self._typed:
             return self._typed.find(typed)
+        # One side is text or of mixed types. Equal text matches first, and then parsed text.
         if typed and _is_number(typed.values):
             _warn_if_ambiguous(self._ambiguous, _TypedIndex(typed))
         elif self._typed and _is_number(self._typed.labels.values):
             _warn_if_ambiguous(_ambiguous_numbers(wanted), self._typed)
-        # One side is text or of mixed types. Equal text matches first, and then parsed text.
-        places = np.array([self._by_text.get(_text(label), -1) for label in wanted], np.intp)
-        is_lacking = places < 0
+        positions = np.array([self._by_text.get(_text(label), -1) for label in wanted], np.intp)
+        is_lacking = positions < 0
+        # If both sides are text, nothing is parsed, so that "001" and "1" stay different.
         if not is_lacking.any() or not (typed or self._typed):
-            return places
+            return positions
         index = self._typed or self._parsed
         if index:
-            lacking = wanted[is_lacking]
-            typed_lacking = _typed(lacking) or _parsed(lacking)
+            typed_lacking = _typed_or_parsed(wanted[is_lacking])
             if typed_lacking:
-                places[is_lacking] = index.find(typed_lacking)
-        return places
+                positions[is_lacking] = index.find(typed_lacking)
+        return positions
 
     @cached_property
     def is_repeated(self) -> Array:
-        """For each place, whether its label is the first of several that are the same."""
+        """For each position, whether its label is the first of several that are the same."""
         return np.bincount(self.find(self.labels), minlength=len(self.labels)) > 1
 
     @cached_property
@@ -142,10 +147,10 @@ class LabelIndex:
 
     @cached_property
     def _by_text(self) -> dict[str, int]:
-        places: dict[str, int] = {}
-        for place, label in enumerate(self.labels):
-            places.setdefault(_text(label), place)
-        return places
+        positions: dict[str, int] = {}
+        for position, label in enumerate(self.labels):
+            positions.setdefault(_text(label), position)
+        return positions
 
     @cached_property
     def _ambiguous(self) -> dict[float, str]:
@@ -186,17 +191,20 @@ def are_same(given: Array, wanted: Array) -> bool:
         return False
     if given.dtype == wanted.dtype and given.dtype.kind != "O" and (given == wanted).all():
         return True
-    first, second = _typed(given), _typed(wanted)
+    first = _typed(given)
+    second = _typed(wanted)
     if first and second and first.values.dtype.kind == second.values.dtype.kind == "M":
-        # Released models hold zoned times as plain ones in UTC.
-        given, wanted = first.values, second.values
+        # Released models store zoned times as plain ones in UTC, so the zone is ignored here.
+        given = first.values
+        wanted = second.values
     return np.array_equal(find(given, wanted), find(wanted, wanted))
 
 
 def reordering(given: Array, wanted: Array) -> Array | None:
     """The indices that put `given` in the order of `wanted`, if they are the same labels."""
     picks = find(wanted, given)
-    return picks if np.array_equal(np.sort(picks), np.arange(len(given))) else None
+    is_permutation = np.array_equal(np.sort(picks), np.arange(len(given)))
+    return picks if is_permutation else None
 
 
 def selection(given: Array, wanted: Array) -> Array | None:
@@ -212,7 +220,7 @@ def numbers_of(coordinates: Array | None) -> Array | None:
     """The labels as floats, if they are finite numbers or text that spells them."""
     if coordinates is None:
         return None
-    typed = _typed(coordinates) or _parsed(coordinates)
+    typed = _typed_or_parsed(coordinates)
     if typed is None or not _is_number(typed.values) or not np.isfinite(typed.values).all():
         return None
     return typed.values.astype(float)
@@ -222,12 +230,14 @@ def positions_of_both(first: Array | None, second: Array | None) -> tuple[Array,
     """`scale_of` for two axes with a common origin, if both are numbers, times or durations."""
     if first is None or second is None or is_categorical(first) or is_categorical(second):
         return None
-    one = _typed(first) or _parsed(first)
-    other = _typed(second) or _parsed(second)
-    if not (one and other and _are_comparable(one, other)):
+    first_typed = _typed_or_parsed(first)
+    second_typed = _typed_or_parsed(second)
+    if not (first_typed and second_typed and _are_comparable(first_typed, second_typed)):
         return None
-    places = scale_of(np.concatenate([one.values, other.values]))
-    return None if places is None else (places[: len(first)], places[len(first) :])
+    scale = scale_of(np.concatenate([first_typed.values, second_typed.values]))
+    if scale is None:
+        return None
+    return scale[: len(first)], scale[len(first) :]
 
 
 def scale_of(coordinates: Array | None) -> Array | None:
@@ -238,12 +248,17 @@ def scale_of(coordinates: Array | None) -> Array | None:
     """
     if coordinates is None or is_categorical(coordinates):
         return None
-    if not (typed := _typed(coordinates) or _parsed(coordinates)):
+    typed = _typed_or_parsed(coordinates)
+    if typed is None:
         return None
     values = typed.values
     if values.dtype.kind in "Mm":
-        return None if np.isnat(values).any() else (values - values[0]).astype(float)
-    return values.astype(float) if np.isfinite(values).all() else None
+        if np.isnat(values).any():
+            return None
+        return (values - values[0]).astype(float)
+    if not np.isfinite(values).all():
+        return None
+    return values.astype(float)
 
 
 def order_of(coordinates: Array | None) -> Array | None:
@@ -253,7 +268,8 @@ def order_of(coordinates: Array | None) -> Array | None:
     """
     if coordinates is None or coordinates.dtype.kind not in "OUS":
         return scale_of(coordinates)
-    if (scale := scale_of(coordinates)) is not None:
+    scale = scale_of(coordinates)
+    if scale is not None:
         return scale
     kinds = {type(label).__name__ for label in coordinates}
     if kinds in ({"Period"}, {"Interval"}, {"time"}):
@@ -263,12 +279,17 @@ def order_of(coordinates: Array | None) -> Array | None:
     # The labels of a series split into a common prefix, one number and a common suffix.
     splits = [re.split(r"(\d+(?:\.\d+)?)", _text(label)) for label in coordinates]
     is_series = all(len(split) == 3 and split[::2] == splits[0][::2] for split in splits)
-    return np.array([float(split[1]) for split in splits]) if is_series else None
+    if not is_series:
+        return None
+    return np.array([float(number) for _, number, _ in splits])
 
 
 def is_sorted(scale: Array | None) -> bool:
     """Whether the values are monotone, rising or falling. None counts as sorted."""
-    return scale is None or bool((np.diff(scale) >= 0).all() or (np.diff(scale) <= 0).all())
+    if scale is None:
+        return True
+    steps = np.diff(scale)
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 class _Typed(NamedTuple):
@@ -285,8 +306,10 @@ def _is_number(array: Array) -> bool:
 
 def _typed(labels: Array) -> _Typed | None:
     """The labels as `_Typed`, or None if they are text, of mixed types or of any other class."""
+    if labels.dtype.kind == "b":
+        return _Typed(labels.astype(int))
     if _is_number(labels) or labels.dtype.kind in "Mm":
-        return _Typed(labels.astype(int) if labels.dtype.kind == "b" else labels)
+        return _Typed(labels)
     if labels.dtype.kind != "O" or not len(labels):
         return None
     if all(isinstance(label, Real) for label in labels):
@@ -303,10 +326,13 @@ def _typed(labels: Array) -> _Typed | None:
 
 
 def _duration(label: Any) -> np.timedelta64:
-    return label.to_timedelta64() if "pandas" in packages_of(label) else np.timedelta64(label)
+    if "pandas" in packages_of(label):
+        return label.to_timedelta64()
+    return np.timedelta64(label)
 
 
 def _instant(label: Any) -> np.datetime64:
+    """A date or a time as a `datetime64`, in UTC if it has a zone."""
     if "pandas" in packages_of(label):
         return label.to_datetime64()
     if getattr(label, "tzinfo", None) is not None:
@@ -323,6 +349,11 @@ def _parsed(labels: Array) -> _Typed | None:
         except (ValueError, OverflowError):
             continue
     return None
+
+
+def _typed_or_parsed(labels: Array) -> _Typed | None:
+    """The labels as `_Typed` if they are numbers or times, or text that spells them."""
+    return _typed(labels) or _parsed(labels)
 
 
 def _text(label: Any) -> str:
@@ -346,10 +377,10 @@ def _are_comparable(first: _Typed, second: _Typed) -> bool:
 
 
 class _Levels(NamedTuple):
-    """The different values of some labels in rising order, and the first place of each."""
+    """The distinct values of some labels in rising order, and the first position of each."""
 
     values: Array
-    places: Array
+    positions: Array
     # The smallest difference between two floats. It is 1 for other types.
     min_step: float
 
@@ -375,18 +406,19 @@ class _TypedIndex:
         above = np.minimum(after, len(levels.values) - 1)
         for near in (below, above):
             is_same = _are_equal(levels.values[near], wanted, levels.min_step)
-            found[is_same] = levels.places[near[is_same]]
+            found[is_same] = levels.positions[near[is_same]]
         return found
 
     def _levels(self, dtype: np.dtype[Any]) -> _Levels:
+        """The sorted labels after conversion to `dtype`. They are cached for each dtype."""
         if dtype not in self._levels_by_type:
-            values, places = np.unique(self.labels.values.astype(dtype), return_index=True)
+            values, positions = np.unique(self.labels.values.astype(dtype), return_index=True)
             min_step = 1.0
             if dtype.kind == "f":
                 with np.errstate(over="ignore"):
                     steps = np.diff(values[np.isfinite(values)].astype(float))
                 min_step = steps.min() if len(steps) else 1.0
-            self._levels_by_type[dtype] = _Levels(values, places, min_step)
+            self._levels_by_type[dtype] = _Levels(values, positions, min_step)
         return self._levels_by_type[dtype]
 
 

@@ -18,7 +18,8 @@ _MAX_DENSE_ENTRIES = 2**30
 
 def check_dense_size(shape: Shape, reason: str) -> None:
     """Refuse a sparse tensor that is too large for a pass over every entry, as `reason` needs."""
-    if (size := math.prod(shape)) > _MAX_DENSE_ENTRIES:
+    size = math.prod(shape)
+    if size > _MAX_DENSE_ENTRIES:
         raise ValueError(
             f"{reason} needs every entry of the sparse tensor, and its shape {format_shape(shape)} "
             f"has {size:.3g}, where at most {_MAX_DENSE_ENTRIES:.3g} are gone through. The squared "
@@ -41,6 +42,7 @@ class DenseBlocks:
         self.fill = fill
 
     def _blank(self, shape: list[int]) -> Array:
+        """An array of this shape that has the value of the unlisted entries."""
         if self.fill is None:
             return blank(shape, self.tensor)
         return np.full(shape, self.fill, self.dtype)
@@ -64,7 +66,7 @@ class DenseBlocks:
         return block
 
     def at(self, coordinates: Array) -> Array:
-        """The values at some entries, given by a row of indices for each mode."""
+        """The values at n entries, whose indices are the columns of the N × n `coordinates`."""
         tensor = self.tensor
         listed = tensor.indices.T
         if np.array_equal(listed, coordinates):
@@ -73,13 +75,16 @@ class DenseBlocks:
         # first of its run of equal indices.
         both = np.concatenate([listed, coordinates], axis=1)
         order = np.lexsort(both[::-1])
-        starts_run = np.append(True, (both[:, order[1:]] != both[:, order[:-1]]).any(axis=0))
+        differs_from_previous = (both[:, order[1:]] != both[:, order[:-1]]).any(axis=0)
+        starts_run = np.append(True, differs_from_previous)
+        run_numbers = np.cumsum(starts_run) - 1
+        # For each column of `both`, the column that begins its run.
         first_of_run = np.empty_like(order)
-        first_of_run[order] = order[starts_run][np.cumsum(starts_run) - 1]
+        first_of_run[order] = order[starts_run][run_numbers]
         # An entry that is not listed gets the value that is appended after the listed ones.
         n_listed = listed.shape[1]
-        places = np.minimum(first_of_run[n_listed:], n_listed)
-        return np.append(tensor.values, self._blank([1]))[places]
+        positions = np.minimum(first_of_run[n_listed:], n_listed)
+        return np.append(tensor.values, self._blank([1]))[positions]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         check_memory(

@@ -14,18 +14,20 @@ from .._utils.algebra import float_type
 from .._utils.types import Array
 from .._utils.warnings import DataWarning, warn
 
+# The attributes that mark missing entries, and all the attributes that affect the values.
 FILLS = ("_FillValue", "missing_value")
 ATTRIBUTES = (
     *FILLS, "valid_range", "valid_min", "valid_max", "scale_factor", "add_offset", "_Unsigned",
 )  # fmt: skip
-# What NetCDF leaves in entries that were never written. For bytes it may as well be data.
+# NetCDF's default fill for each type: the value of entries that were never written. Bytes are left
+# out, since their default fill may as well be data.
 DEFAULT_FILLS = {
     "i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63,
     "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
     "f4": 15 * 2.0**119, "f8": 15 * 2.0**119,
 }  # fmt: skip
-# The default fill of floats is no measurement, so it is known even in a plain array: exactly, as
-# text files print it, and with the minus sign that some archives give it.
+# No measurement equals the default fill of floats, so it is recognised even in a plain array. Its
+# forms are the exact value and the rounded one of text files, each with either sign.
 _FLOAT_FILLS = np.outer([DEFAULT_FILLS["f8"], 9.96921e36], [1, -1]).ravel()
 MIN_FLOAT_FILL = 9.9e36
 # The keys of xarray's encoding that rule out a default fill: a fill value of the variable's own,
@@ -45,7 +47,9 @@ def is_default_fill(values: Array) -> Array:
 
 def encoding_of_plain_floats(dtype: np.dtype[Any]) -> Encoding | None:
     """The encoding under which the entries that `is_default_fill` finds are missing."""
-    return encoding_of({"missing_value": _FLOAT_FILLS}, dtype) if dtype.kind == "f" else None
+    if dtype.kind != "f":
+        return None
+    return encoding_of({"missing_value": _FLOAT_FILLS}, dtype)
 
 
 class Encoding:
@@ -61,7 +65,9 @@ class Encoding:
     def __init__(
         self, attributes: Mapping[str, Any], stored: np.dtype[Any], default_fill: Any = None
     ) -> None:
-        numbers = {name: _numbers(attributes.get(name, ())) for name in ATTRIBUTES[:-1]}
+        numbers = {
+            name: _numbers(attributes.get(name, ())) for name in ATTRIBUTES if name != "_Unsigned"
+        }
         self._scale = numbers["scale_factor"]
         self._offset = numbers["add_offset"]
         if max(self._scale.size, self._offset.size) > 1:
@@ -84,8 +90,9 @@ class Encoding:
         fills = list(numbers["_FillValue"])
         if not fills and default_fill is not None:
             fills = [default_fill]
+        fills.extend(numbers["missing_value"])
         # A fill of NaN, which is not equal to itself, needs no decoding.
-        self._fills = [fill for fill in (*fills, *numbers["missing_value"]) if fill == fill]
+        self._fills = [fill for fill in fills if fill == fill]
 
         packing = [part for part in (self._scale, self._offset) if part.size]
         self._is_packed = bool(packing)
@@ -134,15 +141,17 @@ class Encoding:
         if isinstance(flag, bytes | str):
             return flag.lower() in (b"true", "true")
         low, high = self._limits
-        is_above = high.dtype.kind == "i" and ((high > 127) & (high < 256)).any()
-        return bool(self._declared.itemsize == 1 and is_above and (low >= 0).all())
+        exceeds_signed_byte = high.dtype.kind == "i" and ((high > 127) & (high < 256)).any()
+        return bool(self._declared.itemsize == 1 and exceeds_signed_byte and (low >= 0).all())
 
     def _out_of_range(self, stored: Array) -> Array:
+        """A boolean array that is True where a stored number is outside the valid range."""
         outside = np.zeros(stored.shape, bool)
         for limit, beyond in zip(self._limits, (np.less, np.greater), strict=True):
             # A float limit on packed integers is in the unpacked unit, and is ignored.
             in_other_unit = self._is_packed and limit.dtype.kind == "f" and stored.dtype.kind != "f"
             if limit.size and not in_other_unit:
+                # A limit on unsigned data may be written in the signed type of the same width.
                 if stored.dtype.kind == "u" and limit.dtype.str[1:] == f"i{stored.itemsize}":
                     limit = limit.astype(stored.dtype)
                 outside |= beyond(stored, _comparable(limit[0], stored))
@@ -167,7 +176,8 @@ def encoding_of_zarr(array: Any) -> Encoding | None:
     xarray stores the fill value as the array's own in Zarr format 2, and in base 64 in format 3.
     """
     attributes = dict(array.attrs)
-    if isinstance(text := attributes.get("_FillValue"), str):
+    text = attributes.get("_FillValue")
+    if isinstance(text, str):
         with suppress(ValueError, struct.error):
             (attributes["_FillValue"],) = struct.unpack("<d", base64.b64decode(text, validate=True))
     default_fill = array.fill_value if "_ARRAY_DIMENSIONS" in attributes else None
@@ -213,7 +223,8 @@ def encoding_of(attributes: Any, dtype: np.dtype[Any], default_fill: Any = None)
 
 def _numbers(value: Any) -> Array:
     """An attribute as a vector, which is empty if it is absent or is text without a number."""
-    if (vector := np.ravel(value)).dtype.kind in "iuf":
+    vector = np.ravel(value)
+    if vector.dtype.kind in "iuf":
         return vector
     with suppress(TypeError, ValueError):
         return np.array([float(item) for item in vector.tolist()])

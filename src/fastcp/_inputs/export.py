@@ -17,7 +17,8 @@ def as_index(labels: Labels, mode: int, size: int) -> Any:
     """The labels of a mode as a pandas Index, which counts from 0 if the mode has none."""
     pandas = required("pandas", "a table")
     name = labels.names[mode]
-    if (values := labels.coordinates[mode]) is None:
+    values = labels.coordinates[mode]
+    if values is None:
         return pandas.RangeIndex(size, name=name)
     if is_categorical(values):
         return pandas.CategoricalIndex(values.tolist(), name=name)
@@ -44,7 +45,7 @@ def as_coordinate(dim: str, labels: Labels, mode: int) -> tuple[Any, ...]:
 
 
 def as_frame(columns: Mapping[str, Any], index: Any = None, name: str | None = None) -> Any:
-    """A DataFrame of these columns. With a `name`, `index` is plain values and is so named."""
+    """A DataFrame of these columns. If a `name` is given, `index` becomes an Index of that name."""
     pandas = required("pandas", "a table")
     if name is not None:
         index = pandas.Index(index, name=name)
@@ -72,7 +73,8 @@ def as_cp_tensor(weights: Array, factors: Sequence[Array]) -> Any:
 
 def label_text(labels: Labels, mode: int, index: int) -> str:
     """One label as a person would write it, or the index if there is none."""
-    if (values := labels.coordinates[mode]) is None:
+    values = labels.coordinates[mode]
+    if values is None:
         return str(index)
     if values.dtype.kind == "M":
         return str(np.datetime_as_string(values[index], "auto")).replace("T", " ")
@@ -81,4 +83,6 @@ def label_text(labels: Labels, mode: int, index: int) -> str:
     if values.dtype.kind == "f":
         digits = 7 if values.itemsize < 8 else 10
         return f"{values[index]:.{digits}g}"
-    return values[index].decode("latin-1") if values.dtype.kind == "S" else str(values[index])
+    if values.dtype.kind == "S":
+        return values[index].decode("latin-1")
+    return str(values[index])

@@ -14,14 +14,17 @@ from .sparse_tensor import SparseTensor
 
 
 def is_sparse(value: Any) -> bool:
+    """Whether this is a `SparseTensor`, or a sparse array of SciPy, pydata or pyttb."""
     packages = packages_of(value)
     if "pyttb" in packages:
         return hasattr(value, "subs")
-    known = ("scipy" in packages or "sparse" in packages) and hasattr(value, "nnz")
-    return known or isinstance(value, SparseTensor)
+    if ("scipy" in packages or "sparse" in packages) and hasattr(value, "nnz"):
+        return True
+    return isinstance(value, SparseTensor)
 
 
 def has_sparse_chunks(value: Any) -> bool:
+    """Whether this is a Dask array whose chunks are sparse."""
     return hasattr(value, "_meta") and is_dask(value) and is_sparse(value._meta)
 
 
@@ -58,7 +61,9 @@ def listed_or_filled(name: str, value: Any) -> SparseTensor | DenseBlocks:
     coordinates = listed.coords if hasattr(listed, "coords") else (listed.row, listed.col)
     unlisted: Any = "missing" if np.isnan(fill) else "zero"
     tensor = SparseTensor(np.array(coordinates).T, listed.data, shape, unlisted=unlisted)
-    return tensor if fill == 0 or np.isnan(fill) else DenseBlocks(tensor, fill)
+    if fill == 0 or np.isnan(fill):
+        return tensor
+    return DenseBlocks(tensor, fill)
 
 
 def with_plain_chunks(mask: Any) -> Any:
@@ -67,7 +72,10 @@ def with_plain_chunks(mask: Any) -> Any:
     NumPy's conversion would refuse sparse chunks, and drop the masks of masked ones. Any other
     array is returned unchanged.
     """
-    chunk = mask._meta if is_dask(mask) else None
+    if not is_dask(mask):
+        return mask
+    # Dask's `_meta` is an empty array of the chunks' type.
+    chunk = mask._meta
     if not (is_sparse(chunk) or isinstance(chunk, np.ma.MaskedArray)):
         return mask
     return mask.map_blocks(_plain_chunk, meta=np.empty((0,) * mask.ndim, mask.dtype))

@@ -16,19 +16,20 @@ _SLACK = 1e-5
 
 
 class SharedGrid(NamedTuple):
-    """The places of two axes on one line, and the range that both cover."""
+    """The positions of two axes' labels on one numeric scale, and the range that both cover."""
 
     first: Array
     second: Array
     low: float
     high: float
 
-    def covers(self, places: Array) -> Array:
-        return np.asarray((places >= self.low) & (places <= self.high))
+    def covers(self, positions: Array) -> Array:
+        """A boolean array that is True for the positions that lie in the shared range."""
+        return np.asarray((positions >= self.low) & (positions <= self.high))
 
     @property
     def points(self) -> Array:
-        """The points of the coarser axis in the range: interpolating the finer loses least."""
+        """The points of the coarser axis in the range, since interpolating the finer loses less."""
         candidates = [np.sort(axis[self.covers(axis)]) for axis in (self.first, self.second)]
         # A tie is broken by the values, so that the order of the two axes does not matter.
         return min(candidates, key=lambda points: (len(points), points.tolist()))
@@ -49,7 +50,9 @@ def shared_grid(first: Array, second: Array) -> SharedGrid | None:
     return grid if len(grid.points) >= MIN_SHARED_POINTS else None
 
 
-def interpolated(factor: Array, places: Array, points: Array) -> Array:
-    """The columns of a factor, whose rows lie at `places`, interpolated linearly at `points`."""
-    order = np.argsort(places)
-    return np.column_stack([np.interp(points, places[order], column) for column in factor[order].T])
+def interpolated(factor: Array, positions: Array, points: Array) -> Array:
+    """The columns of a factor, whose rows lie at `positions`, interpolated linearly at `points`."""
+    order = np.argsort(positions)
+    return np.column_stack(
+        [np.interp(points, positions[order], column) for column in factor[order].T]
+    )

@@ -15,7 +15,10 @@ from .labels import Labels, Operand
 
 
 def group_numbers(groups: Any, labels: Labels, size: int) -> Array:
-    """For each slice the number of its group, from 0. `labels` describe the slices' mode alone."""
+    """For each of `size` slices, the number of its group, from 0.
+
+    `labels` are those of the slices' mode alone, and a labelled `groups` is aligned to them.
+    """
     values = as_coordinates(groups)
     if values.ndim != 1:
         raise ValueError(
@@ -31,4 +34,6 @@ def group_numbers(groups: Any, labels: Labels, size: int) -> Array:
     is_absent = [x is None or str(x) in ("nan", "NaT", "<NA>") for x in values]
     if any(is_absent):
         raise ValueError(f"groups has no label for sample {is_absent.index(True)}")
-    return np.unique(find(values, values), return_inverse=True)[1]
+    first_with_same_label = find(values, values)
+    _, numbers = np.unique(first_with_same_label, return_inverse=True)
+    return numbers

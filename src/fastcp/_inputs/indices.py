@@ -1,4 +1,8 @@
-"""Entries of a tensor, given by their positions or by their labels."""
+"""Entries of a tensor, given by their positions or by their labels.
+
+Throughout, n is the number of entries, N that of the modes, and `name` is the name of the user's
+argument. A `table` is a list of pairs (heading, column).
+"""
 
 from __future__ import annotations
 
@@ -55,7 +59,8 @@ def check_indices_in(name: str, value: Any, modes: IndexedModes, advice: str) ->
             f"{name} must have a row for each entry, but is a tuple with an array for each mode, "
             f"as from np.nonzero: use np.column_stack({name})"
         )
-    if (table := columns_of(value)) is None:
+    table = columns_of(value)
+    if table is None:
         return _checked_positions(name, value, shape)
     if isinstance(value, Mapping):
         table = _aligned_series(name, table)
@@ -71,7 +76,8 @@ def check_indices_in(name: str, value: Any, modes: IndexedModes, advice: str) ->
     except (TypeError, ValueError) as error:
         if suspect is None and not advice:
             raise
-        raise type(error)(f"{error}; {suspicion if suspect else advice}") from None
+        hint = suspicion if suspect else advice
+        raise type(error)(f"{error}; {hint}") from None
     if suspect:
         warn(suspicion, DataWarning)
     return positions
@@ -89,7 +95,8 @@ def _aligned_series(
     for n, (key, column) in enumerate(table):
         is_used = dims is None or str(key).strip() in map(str.strip, dims)
         # The `index` of a list is a method, which has no dimensions.
-        if not is_used or np.ndim(getattr(column, "index", 0)) != 1 or len(column) < 2:
+        is_series = np.ndim(getattr(column, "index", 0)) == 1
+        if not (is_used and is_series) or len(column) < 2:
             continue
         index = as_coordinates(column.index)
         if first_index is None:
@@ -109,17 +116,23 @@ def _aligned_series(
 def _in_mode_order(table: Sequence[tuple[Any, Any]], names: Sequence[str | None]) -> list[Array]:
     """A column for each mode: the one with the mode's name, or else the next of the others."""
     headings = [str(key).strip() for key, _ in table]
-    columns = [np.atleast_1d(as_coordinates(column)) for _, column in table]
-    # Nullable integers and categories come as objects.
-    columns = [np.array(x.tolist()) if x.dtype.kind == "O" and len(x) else x for x in columns]
-    if (
-        len(columns) != len(names)
-        or len(set(headings)) < len(headings)
-        or len(set(names)) < len(names)
-    ):
+    columns = []
+    for _, given in table:
+        column = np.atleast_1d(as_coordinates(given))
+        if column.dtype.kind == "O" and len(column):
+            # Nullable integers and categories come as objects.
+            column = np.array(column.tolist())
+        columns.append(column)
+    has_repeats = len(set(headings)) < len(headings) or len(set(names)) < len(names)
+    if len(columns) != len(names) or has_repeats:
         return columns
-    others = (place for place, key in enumerate(headings) if key not in names)
-    return [columns[headings.index(name) if name in headings else next(others)] for name in names]
+
+    unnamed = (position for position, heading in enumerate(headings) if heading not in names)
+    ordered = []
+    for name in names:
+        position = headings.index(name) if name in headings else next(unnamed)
+        ordered.append(columns[position])
+    return ordered
 
 
 def _mode_that_looks_labelled(columns: Sequence[Array], modes: IndexedModes) -> str | None:
@@ -132,10 +145,10 @@ def _mode_that_looks_labelled(columns: Sequence[Array], modes: IndexedModes) -> 
         if modes.labels.coordinates[mode] is None or column.ndim != 1:
             continue
         values = np.unique(column)
-        places = modes.index(mode).find(values)
-        if (places < 0).any():
+        positions = modes.index(mode).find(values)
+        if (positions < 0).any():
             return None
-        if suspect is None and not np.array_equal(places, values):
+        if suspect is None and not np.array_equal(positions, values):
             suspect = modes.labels.describe(mode)
     return suspect
 
@@ -173,7 +186,8 @@ def indices_at(name: str, value: Any, modes: IndexedModes) -> Array:
 
     A column of length 1 is broadcast. The column of a mode without coordinates holds positions.
     """
-    if (table := columns_of(value)) is None:
+    table = columns_of(value)
+    if table is None:
         raise TypeError(f"{name} must be a table, or a dict of columns, got {describe(value)}")
     dims = modes.labels.dims
     if dims is None:
@@ -184,34 +198,36 @@ def indices_at(name: str, value: Any, modes: IndexedModes) -> Array:
     lengths = {len(column) for column in columns} - {1}
     if len(lengths) > 1:
         raise ValueError(f"the columns of {name} must have one length, got {sorted(lengths)}")
-    places = [
+    positions = [
         _positions_of_labels(name, columns[mode], modes.index(mode), dim)
         for mode, dim in enumerate(dims)
     ]
-    return np.column_stack(np.broadcast_arrays(*places))
+    return np.column_stack(np.broadcast_arrays(*positions))
 
 
 def _column_named(name: str, table: Sequence[Any], levels: Sequence[Any], dim: str) -> Array:
     """The labels in the column called `dim`, or else in the level of the index of that name."""
     for part in (table, levels):
-        if found := [column for key, column in part if str(key).strip() == dim.strip()]:
-            column = np.atleast_1d(as_coordinates(found[0]))
-            if column.ndim > 1 and isinstance(found[0], list):
-                column = objects(found[0])
-            if len(found) > 1 or column.ndim > 1:
-                raise ValueError(f"{name} has several columns named {dim!r}")
-            return column
+        found = [column for key, column in part if str(key).strip() == dim.strip()]
+        if not found:
+            continue
+        column = np.atleast_1d(as_coordinates(found[0]))
+        if column.ndim > 1 and isinstance(found[0], list):
+            column = objects(found[0])
+        if len(found) > 1 or column.ndim > 1:
+            raise ValueError(f"{name} has several columns named {dim!r}")
+        return column
     known = format_first([repr(key) for key, _ in (*levels, *table)], 20)
     raise ValueError(f"{name} needs a column for each mode, but has no {dim!r}, only {known}")
 
 
 def _positions_of_labels(name: str, column: Array, index: LabelIndex, dim: str) -> Array:
     """The position of each label of a column. An unknown or ambiguous label is an error."""
-    places = index.find(column)
-    if (places < 0).any():
+    positions = index.find(column)
+    if (positions < 0).any():
         # One label of another type can make the search miss valid labels too. The error should name
         # the culprit, so the missed labels are sought one at a time.
-        suspects = np.flatnonzero(places < 0)[:1000]
+        suspects = np.flatnonzero(positions < 0)[:1000]
         row = next((n for n in suspects if index.find(column[n : n + 1])[0] < 0), suspects[0])
         known = ", ".join(map(shown, index.labels[:5]))
         if len(index.labels) > 5:
@@ -220,9 +236,10 @@ def _positions_of_labels(name: str, column: Array, index: LabelIndex, dim: str) 
             f"row {row} of {name} has {shown(column[row])} for {dim!r}, which is not among the "
             f"model's labels: {known}"
         )
-    if (is_repeated := index.is_repeated[places]).any():
+    is_repeated = index.is_repeated[positions]
+    if is_repeated.any():
         raise ValueError(
             f"the model has the label {shown(column[is_repeated.argmax()])} more than once in "
             f"{dim!r}, so {name} cannot find it: pass indices instead"
         )
-    return places
+    return positions

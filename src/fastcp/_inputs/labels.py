@@ -22,6 +22,7 @@ class Labels(NamedTuple):
     @staticmethod
     @cache
     def blank(order: int) -> Labels:
+        """Labels without names or coordinates. Each `order` always gets the same object."""
         return Labels((None,) * order, (None,) * order)
 
     @staticmethod
@@ -33,6 +34,7 @@ class Labels(NamedTuple):
 
     @property
     def is_blank(self) -> bool:
+        """Whether no axis has a name or coordinates."""
         return not any(self.names) and set(map(type, self.coordinates)) <= {type(None)}
 
     def is_numbered(self, axis: int) -> bool:
@@ -64,7 +66,8 @@ class Labels(NamedTuple):
     def of_axes(self, axes: Sequence[int | None]) -> Labels:
         """The labels of some axes, in this order. None stands for a new axis without labels."""
         names = tuple(None if axis is None else self.names[axis] for axis in axes)
-        return Labels(names, tuple(None if n is None else self.coordinates[n] for n in axes))
+        coordinates = tuple(None if axis is None else self.coordinates[axis] for axis in axes)
+        return Labels(names, coordinates)
 
     def with_coordinates(self, axis: int, values: Array | None) -> Labels:
         """A copy in which one axis has other coordinates."""
@@ -85,6 +88,7 @@ class Labels(NamedTuple):
         return Labels(names, _with_defaults(self.coordinates, other.coordinates))
 
     def describe(self, axis: int) -> str:
+        """An axis for a message: its name in quotes, or such as "mode 1"."""
         return f"mode {axis}" if self.names[axis] is None else repr(self.names[axis])
 
 
@@ -115,6 +119,11 @@ def shown(label: Any) -> str:
 def default_name(mode: int) -> str:
     """The name of an unnamed mode in a tensor that has other labels."""
     return f"mode_{mode}"
+
+
+def unique_or_none(names: Sequence[str | None]) -> tuple[str | None, ...]:
+    """The names of some axes, with None in place of each that occurs more than once."""
+    return tuple(name if names.count(name) == 1 else None for name in names)
 
 
 def has_default_names(labels: Labels) -> bool:

@@ -1,4 +1,4 @@
-"""Any model that a user passes, as weights, factors and labels."""
+"""Conversion of any CP model that a user passes to weights, factors and labels."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .._utils.validate import NUMERIC_KINDS, check_factor, check_finite
 from .adapt import in_memory, labels_of_own
 from .align import Placement, ShapeError, Target, place
 from .coordinates import reordering
-from .labels import Labels, Operand
+from .labels import Labels, Operand, unique_or_none
 
 
 class Model(NamedTuple):
@@ -58,6 +58,7 @@ def check_model(name: str, model: Any, rank: int | None = None, to: Target | Non
 
 
 def is_model_like(value: Any) -> bool:
+    """Whether `check_model` might accept this value: it has a length, or is a model of pyttb."""
     return hasattr(value, "__len__") or hasattr(value, "factor_matrices")
 
 
@@ -71,7 +72,10 @@ def adapt_factors(name: str, factors: Any) -> tuple[list[Array], Labels, list[Ar
         return factors, Labels.blank(len(factors)), []
     keys: list[Any] = []
     if isinstance(factors, Mapping) and all(hasattr(x, "axes") for x in factors.values()):
-        keys = sorted(factors) if set(factors) == set(range(len(factors))) else list(factors)
+        # Keys that are the numbers of the modes give their order. Other keys keep the dict's order.
+        keys = list(factors)
+        if set(keys) == set(range(len(keys))):
+            keys.sort()
         factors = [factors[key] for key in keys]
     if _is_pair(factors) or isinstance(factors, str | Mapping) or not hasattr(factors, "__len__"):
         hint = "; pass the model's .factors" if _is_pair(factors) else ""
@@ -86,9 +90,10 @@ def adapt_factors(name: str, factors: Any) -> tuple[list[Array], Labels, list[Ar
     dims = [rows.names[0] for rows in row_labels]
     if keys and all(isinstance(key, str) for key in keys):
         dims = [dim or key for dim, key in zip(dims, keys, strict=True)]
-    unique_dims = tuple(dim if dims.count(dim) == 1 else None for dim in dims)
-    labels = Labels(unique_dims, tuple(rows.coordinates[0] for rows in row_labels))
-    return [_in_component_order(part, 1, components) for part in parts], labels, components
+    coordinates = tuple(rows.coordinates[0] for rows in row_labels)
+    labels = Labels(unique_or_none(dims), coordinates)
+    matrices = [_in_component_order(part, 1, components) for part in parts]
+    return matrices, labels, components
 
 
 def _with_components_last(parts: list[Operand]) -> list[Operand]:
@@ -96,7 +101,9 @@ def _with_components_last(parts: list[Operand]) -> list[Operand]:
 
     If exactly one dimension name occurs in every factor, it is that of the components.
     """
-    shared = set.intersection(*(set(part.labels.names) for part in parts)) if parts else set()
+    if not parts:
+        return parts
+    shared = set.intersection(*(set(part.labels.names) for part in parts))
     if len(shared) != 1 or None in shared or any(len(part.shape) != 2 for part in parts):
         return parts
     return [_transposed(part) if part.labels.names[0] in shared else part for part in parts]
@@ -108,11 +115,14 @@ def _transposed(matrix: Operand) -> Operand:
 
 def _in_component_order(part: Operand, axis: int, components: list[Array]) -> Array:
     """The values, with `axis` in the order of the first of `components` that has its labels."""
-    own = part.labels.coordinates[axis] if len(part.shape) > axis else None
-    for other in components:
-        if own is None or own.shape != other.shape:
+    if axis >= len(part.shape):
+        return part.values
+    given = part.labels.coordinates[axis]
+    for wanted in components:
+        if given is None or given.shape != wanted.shape:
             continue
-        if (picks := reordering(own, other)) is not None:
+        picks = reordering(given, wanted)
+        if picks is not None:
             return part.values.take(picks, axis)
     return part.values
 
@@ -135,8 +145,11 @@ def placed_factors(
     factors: list[Array], labels: Labels, placement: Placement
 ) -> tuple[list[Array], Labels]:
     """The factors and their labels, with the modes and the rows in the order of a placement."""
-    factors = [x[placement.picks[n]] if n in placement.picks else x for n, x in enumerate(factors)]
-    return [factors[axis or 0] for axis in placement.axes], placement.of_labels(labels)
+    factors = list(factors)
+    for axis, indices in placement.picks.items():
+        factors[axis] = factors[axis][indices]
+    in_mode_order = [factors[axis or 0] for axis in placement.axes]
+    return in_mode_order, placement.of_labels(labels)
 
 
 def check_factors(
@@ -146,9 +159,13 @@ def check_factors(
     rank: int | None = None,
 ) -> list[Array]:
     """Validate the result of `adapt_factors`: a matrix for each mode, all of one rank."""
-    has_wrong_count = len(factors) < 2 if shape is None else len(factors) != len(shape)
+    if shape is None:
+        count = "at least 2"
+        has_wrong_count = len(factors) < 2
+    else:
+        count = str(len(shape))
+        has_wrong_count = len(factors) != len(shape)
     if has_wrong_count:
-        count = "at least 2" if shape is None else len(shape)
         raise ValueError(f"{name} must hold {count} factors, one for each mode, got {len(factors)}")
     checked: list[Array] = []
     for mode, factor in enumerate(factors):
@@ -164,6 +181,7 @@ def check_factors(
 
 
 def _refuse_other_objects(name: str, model: Any, has_target: bool) -> None:
+    """Refuse a Tucker, PARAFAC2 or coupled model, and without a target a plain array of data."""
     valid = f"{name} must be a CP model, (weights, factors) or a list of factors"
     if hasattr(model, "core"):
         raise TypeError(f"{valid}, got a Tucker model ({type(model).__name__})")

@@ -28,6 +28,7 @@ class Names(NamedTuple):
     is_repeat: bool = False
 
     def of_part(self, mode: int, indices: Array, is_repeat: bool = False) -> Names:
+        """The names for a fit of only the slices at these `indices` of a mode."""
         return Names(self.labels, mode, indices.tolist(), is_repeat)
 
     def has_been_told(self, mode: int) -> bool:
@@ -35,24 +36,24 @@ class Names(NamedTuple):
         return self.is_repeat and mode == self.divided_mode
 
     def mode(self, mode: int) -> str:
-        """Such as "emission", or "mode 1"."""
-        return self._own_name(mode) or f"mode {mode}"
+        """A mode in words, such as "emission", or "mode 1"."""
+        return self._given_name(mode) or f"mode {mode}"
 
     def slices(self, mode: int, indices: Indices) -> str:
-        """Such as "emission 300, 305", or "mode 1 at index 0, 1"."""
+        """Some slices in words, such as "emission 300, 305", or "mode 1 at index 0, 1"."""
         if self.has_labels(mode):
             return self._labelled(mode, indices)
         return f"{self.mode(mode)} at index {self.listed(mode, indices)}"
 
     def indices(self, mode: int, indices: Indices) -> str:
-        """Such as "emission 300, 305", or "index 0, 1 of mode 1"."""
+        """Some indices in words, such as "emission 300, 305", or "index 0, 1 of mode 1"."""
         if self.has_labels(mode):
             return self._labelled(mode, indices)
         return f"index {self.listed(mode, indices)} of {self.mode(mode)}"
 
     def items(self, noun: str, mode: int, indices: Indices) -> str:
-        """Such as "site A, B", or with the `noun` for a mode without a name, "sample 0, 1"."""
-        return f"{self._own_name(mode) or noun} {self.listed(mode, indices)}"
+        """Some slices as "site A, B", or as "sample 0, 1" with the `noun` for an unnamed mode."""
+        return f"{self._given_name(mode) or noun} {self.listed(mode, indices)}"
 
     def listed(self, mode: int, indices: Indices) -> str:
         """The first few labels, or the user's indices if there are no labels."""
@@ -69,12 +70,15 @@ class Names(NamedTuple):
     def has_labels(self, mode: int) -> bool:
         return self.labels is not None and self.labels._own(mode) is not None
 
-    def _own_name(self, mode: int) -> str | None:
-        name = None if self.labels is None else self.labels.names[mode]
+    def _given_name(self, mode: int) -> str | None:
+        """The name that the user has given to a mode, or None."""
+        if self.labels is None:
+            return None
+        name = self.labels.names[mode]
         return None if name == default_name(mode) else name
 
     def _labelled(self, mode: int, indices: Indices) -> str:
-        name = self._own_name(mode) or f"mode {mode} at"
+        name = self._given_name(mode) or f"mode {mode} at"
         return f"{name} {self.listed(mode, indices)}"
 
 

@@ -1,4 +1,4 @@
-"""The data of a call with their mask and their weights, laid along the same modes."""
+"""The data of a call with their mask and their weights, all aligned to the same modes."""
 
 from __future__ import annotations
 
@@ -137,12 +137,12 @@ def _lacking_label(name: str, data: Operand, placement: Placement, model: Target
         is_lacking = find(wanted, given) < 0
         if not is_lacking.any():
             continue
-        own_name = data.labels.names[axis] or "its dimension"
+        axis_name = data.labels.names[axis] or "its dimension"
         method = "reindex" if numbers_of(wanted) is None else "interp"
         return (
             f". It lacks {shown(wanted[is_lacking.argmax()])} in {model.labels.describe(mode)}. "
             f"Bring it onto the model's labels, with NaN where nothing was measured, as "
-            f"{name}.{method}({{{own_name!r}: model.coords[{model.labels.names[mode]!r}]}}) does "
+            f"{name}.{method}({{{axis_name!r}: model.coords[{model.labels.names[mode]!r}]}}) does "
             "for a DataArray"
         )
     return ""
@@ -157,7 +157,7 @@ def _aligned_mask_and_weights(mask: Any, weights: Any, data: Target) -> tuple[An
 
 
 def _aligned_mask(given: Operand, data: Target) -> Any:
-    """A mask must have the shape of the data, except that a labelled one may lack modes."""
+    """The mask aligned to the data, whose shape it must have. A labelled mask may lack modes."""
     mask = _broadcastable("mask", given, data, "the mask's")
     is_whole = mask is not None and tuple(mask.shape) == data.shape
     is_labelled_part = given.labels.dims and len(given.shape) < len(data.shape)
@@ -167,9 +167,11 @@ def _aligned_mask(given: Operand, data: Target) -> Any:
 
 
 def _aligned_weights(given: Operand, data: Target) -> Any:
+    """The entry weights aligned to the data, against which they must broadcast."""
     if given.values.dtype.kind == "c":
         raise TypeError("entry_weights must be real, got complex numbers")
-    if (weights := _broadcastable("entry_weights", given, data, "the weights'")) is None:
+    weights = _broadcastable("entry_weights", given, data, "the weights'")
+    if weights is None:
         shape: Any = data.shape
         raise ValueError(
             f"entry_weights must broadcast against the shape of Y, {format_shape(shape)}, got "
@@ -181,14 +183,21 @@ def _aligned_weights(given: Operand, data: Target) -> Any:
 
 def _broadcastable(name: str, given: Operand, data: Target, whose: str) -> Any:
     """A mask or weights with an axis for each mode, or None if they cannot be broadcast."""
-    values, labels = align(given._replace(values=with_plain_chunks(given.values)), data, whose)
-    sizes = zip(values.shape, data.shape, strict=False)
-    if len(values.shape) != len(data.shape) or any(own not in (1, size) for own, size in sizes):
+    plain = given._replace(values=with_plain_chunks(given.values))
+    values, labels = align(plain, data, whose)
+    if len(values.shape) != len(data.shape):
         return None
-    for mode, (own, other) in enumerate(zip(labels.names, data.labels.names, strict=True)):
-        is_unsure = labels.coordinates[mode] is None or data.labels.coordinates[mode] is None
-        if own and other and own != other and is_unsure and len(given.shape) < len(data.shape):
-            warn(f"Y has no mode {own!r}, so that axis of {name} lies along {other!r}", DataWarning)
+    if any(size not in (1, wanted) for size, wanted in zip(values.shape, data.shape, strict=True)):
+        return None
+
+    # If modes are lacking, an axis that neither its name nor its coordinates place is only a guess.
+    lacks_modes = len(given.shape) < len(data.shape)
+    for mode, (axis_name, dim) in enumerate(zip(labels.names, data.labels.names, strict=True)):
+        names_differ = axis_name and dim and axis_name != dim
+        is_unlabelled = labels.coordinates[mode] is None or data.labels.coordinates[mode] is None
+        if lacks_modes and names_differ and is_unlabelled:
+            message = f"Y has no mode {axis_name!r}, so that axis of {name} lies along {dim!r}"
+            warn(message, DataWarning)
     if type(values) is not np.ndarray and np.ma.isMA(values):
         return values.filled(0)
     return values

@@ -30,7 +30,9 @@ def encode_coordinates(values: Array) -> dict[str, Any]:
     """
     kind = values.dtype.kind
     if kind in "iufc":
-        return {"dtype": values.dtype.str} | ({CATEGORICAL: True} if is_categorical(values) else {})
+        if is_categorical(values):
+            return {"dtype": values.dtype.str, CATEGORICAL: True}
+        return {"dtype": values.dtype.str}
     if kind in "Mm":
         return {"dtype": values.dtype.str, "values": values.astype(np.int64).tolist()}
     if kind == "S":
@@ -41,7 +43,8 @@ def encode_coordinates(values: Array) -> dict[str, Any]:
         str(label) if isinstance(item, dict) else item
         for label, item in zip(labels, encoded, strict=True)
     ]
-    record = {"dtype": values.dtype.str if kind in "Ub" else "O", "values": plain}
+    dtype = values.dtype.str if kind in "Ub" else "O"
+    record = {"dtype": dtype, "values": plain}
     if any(isinstance(item, dict) for item in encoded):
         record["objects"] = encoded
     return record
@@ -65,7 +68,8 @@ def decode_coordinates(record: Mapping[str, Any], stored: Any) -> Array:
 
 def _encoded(label: Any) -> Any:
     """One label as a JSON scalar, or as a record with its "kind"."""
-    label = label.item() if isinstance(label, np.number | np.bool_) else label
+    if isinstance(label, np.number | np.bool_):
+        label = label.item()
     if isinstance(label, str | int | float | None):
         return label
     kind = type(label).__name__.lower()
@@ -85,10 +89,13 @@ def _encoded(label: Any) -> Any:
     if kind == "interval" and "pandas" in packages_of(label):
         ends = [_encoded(label.left), _encoded(label.right)]
         return {"kind": kind, "ends": ends, "closed": label.closed}
-    return {"kind": kind, "text": str(label)} if kind in _PARSERS else str(label)
+    if kind in _PARSERS:
+        return {"kind": kind, "text": str(label)}
+    return str(label)
 
 
 def _decoded(record: Any) -> Any:
+    """The inverse of `_encoded`. Raises KeyError for an unknown kind."""
     if not isinstance(record, dict):
         return record
     kind = record["kind"]
@@ -107,7 +114,8 @@ def _decoded(record: Any) -> Any:
     if kind == "interval":
         left, right = map(_decoded, record["ends"])
         if isinstance(left, timedelta):
-            left, right = pandas.Timedelta(left), pandas.Timedelta(right)
+            left = pandas.Timedelta(left)
+            right = pandas.Timedelta(right)
         return pandas.Interval(left, right, record["closed"])
     if kind == "timestamp":
         return _in_zone(pandas.Timestamp(record["text"]), record["zone"])

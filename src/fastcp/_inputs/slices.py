@@ -61,10 +61,14 @@ class Slices(NamedTuple):
             part = csr_array((part.values, tuple(part.indices.T[-2:])), shape)
         if is_sparse(part) and not isinstance(part, SparseTensor):
             listed = part.astype(float, copy=False)
-            return listed.toarray() if np.isnan(listed.data).any() else listed
+            # A CSR matrix cannot have missing entries, so one that lists NaN is made dense.
+            if np.isnan(listed.data).any():
+                return listed.toarray()
+            return listed
         dense = read_whole(part).astype(float, copy=False)
         values = np.asarray(np.ma.filled(dense, np.nan))
-        if (is_fill := is_default_fill(values)).any():
+        is_fill = is_default_fill(values)
+        if is_fill.any():
             values = np.where(is_fill, np.nan, values)
         return values.reshape(shape)
 
@@ -99,6 +103,13 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
         raise ValueError(f"{name} must hold at least one matrix, but is empty")
     slice_names = [_slice_name(k, items.keys) for k in range(len(items.values))]
     parts = list(map(_matrix, slice_names, items.values))
+    return _slices_of_matrices(parts, slice_names, items, model)
+
+
+def _slices_of_matrices(
+    parts: Sequence[Operand], slice_names: Sequence[str], items: Items, model: Target | None
+) -> Slices:
+    """Align the columns of the matrices `parts`, which are the adapted `items`."""
     to = _target_of_matrices(parts, model)
     matrices = []
     rows = []
@@ -110,8 +121,9 @@ def adapt_slices(name: str, value: Any, model: Target | None = None) -> Slices:
         width = values.shape[placement.axes[1] or 0]
         if width != to.shape[1]:
             difference = describe_difference(placed, to.labels, 1)
+            other = "the model" if model else "another"
             raise ValueError(
-                f"{slice_names[k]} has {width} columns where {'the model' if model else 'another'} "
+                f"{slice_names[k]} has {width} columns where {other} "
                 f"has {to.shape[1]}{difference}: give all slices the same columns, with NaN in "
                 "those that one lacks"
             )
@@ -139,14 +151,18 @@ def _target_of_matrices(parts: Sequence[Operand], model: Target | None) -> Targe
     if model is not None:
         return Target(model.labels.of_axes([1, 2]), model.shape[1:], samples=0)
     first = next((part for part in parts if part.labels.dims), parts[0])
-    labels = Labels.blank(2) if has_default_names(first.labels) else first.labels
-    labels = labels.with_coordinates(1, first.labels.coordinates[1])
+    labels = first.labels
+    if has_default_names(labels):
+        # Made-up names must not decide how the axes of other slices are matched.
+        labels = Labels.blank(2).with_coordinates(1, labels.coordinates[1])
     return Target(labels, [None, first.shape[1]], samples=0)
 
 
 def _slice_items(value: Any) -> Items | None:
     """Like `items_of`, except that every dict counts, even one whose values are nested lists."""
-    return Items(list(value.values()), list(value)) if is_dict(value) else items_of(value)
+    if is_dict(value):
+        return Items(list(value.values()), list(value))
+    return items_of(value)
 
 
 def _slice_name(k: int, keys: Sequence[Any] | Array | None) -> str:
@@ -188,7 +204,8 @@ def _slices_of_array(name: str, given: Operand, model: Target | None) -> Slices:
         )
     if model is not None:
         placement = place(labels, values.shape, model)
-        values, labels = placement.of_values(values), placement.of_labels(labels)
+        values = placement.of_values(values)
+        labels = placement.of_labels(labels)
         if values.shape[2] != model.shape[2]:
             raise ValueError(f"{name} must have {model.shape[2]} columns, got {values.shape[2]}")
         placement.warn(model.labels, "the model's")
@@ -214,7 +231,8 @@ def _sparse_slice(values: SparseTensor, k: int) -> SparseTensor:
 
 def is_ragged(value: Any) -> bool:
     """Whether this is a dict of matrices, or a list of matrices that differ in length."""
-    if (items := items_of(value)) is None or not items.values:
+    items = items_of(value)
+    if items is None or not items.values:
         return False
     shapes: list[Shape] = [getattr(item, "shape", ()) for item in items.values]
     if any(len(shape) != 2 for shape in shapes):
@@ -236,10 +254,13 @@ def slices_like(given: Any, slices: Slices, parts: Sequence[Any]) -> Any:
     if items is None:
         is_one_matrix = len(getattr(given, "shape", ())) == 2
         return labelled[0] if is_one_matrix else labelled
-    return labelled if items.keys is None else dict(zip(items.keys, labelled, strict=True))
+    if items.keys is None:
+        return labelled
+    return dict(zip(items.keys, labelled, strict=True))
 
 
 def _matrix_like(original: Any, values: Any, labels: Labels) -> Any:
+    """One slice's new `values` with these labels, in the type of the `original` if possible."""
     if is_anndata(original):
         return anndata_like(original, values, labels.coordinates[1])
     if not isinstance(values, np.ndarray):

@@ -1,4 +1,4 @@
-"""A tensor that is a list of entries."""
+"""`SparseTensor`: a tensor in coordinate (COO) form, as a sorted list of entries."""
 
 from __future__ import annotations
 
@@ -76,10 +76,9 @@ class SparseTensor:
         shape = check_shape("shape", shape)
         if max(shape) >= 2**63 or math.prod(shape) > 10**250:
             raise ValueError(f"shape is too large to be counted, got {format_shape(shape)}")
-        dims, labels = check_labels(dims, coords, shape)
-        indices = check_indices(
-            "indices", indices, shape, Labels.of(dims, labels, len(shape)), _ADVICE
-        )
+        dims, checked_coords = check_labels(dims, coords, shape)
+        labels = Labels.of(dims, checked_coords, len(shape))
+        indices = check_indices("indices", indices, shape, labels, _ADVICE)
         index_type = np.int32 if max(shape) < 2**31 else np.int64
         coordinates = np.array(indices.T, index_type, order="C")
         values = _checked_values(values, indices)
@@ -87,11 +86,13 @@ class SparseTensor:
             is_observed = ~np.isnan(values)
             coordinates = coordinates[:, is_observed]
             values = values[is_observed]
-        coordinates, values = _sorted_and_merged(coordinates, values, shape, unlisted == "zero")
+        add_up = unlisted == "zero"
+        coordinates, values = _sorted_and_merged(coordinates, values, shape, add_up)
         coordinates.flags.writeable = False
         values.flags.writeable = False
+        # `__setattr__` refuses every assignment.
         vars(self).update(_coordinates=coordinates, values=values, shape=shape, unlisted=unlisted)
-        vars(self).update(dims=dims, coords=labels)
+        vars(self).update(dims=dims, coords=checked_coords)
 
     @property
     def indices(self) -> Array:
@@ -162,7 +163,8 @@ def _sorted_and_merged(
     The N × n `coordinates` and the `values` may be overwritten.
     """
     keys = _sort_keys(coordinates, shape)
-    if len(keys) == 1 and (keys[0][1:] > keys[0][:-1]).all():
+    is_sorted_and_unique = len(keys) == 1 and (keys[0][1:] > keys[0][:-1]).all()
+    if is_sorted_and_unique:
         return np.ascontiguousarray(coordinates), values
     if len(keys) == 1:
         values = values[_sort_in_place(keys[0], math.prod(shape))]
@@ -248,10 +250,11 @@ def rearranged(
 
 def take_slices(tensor: SparseTensor, mode: int, wanted: Array) -> SparseTensor:
     """The slices at the `wanted` indices of a mode, which must not repeat."""
-    places = np.full(tensor.shape[mode], -1)
-    places[wanted] = np.arange(len(wanted))
-    kept = np.flatnonzero(places[tensor._coordinates[mode]] >= 0)
+    # For each index of the mode, its index in the result, or -1 if it is not wanted.
+    new_index = np.full(tensor.shape[mode], -1)
+    new_index[wanted] = np.arange(len(wanted))
+    kept = np.flatnonzero(new_index[tensor._coordinates[mode]] >= 0)
     indices = tensor.indices[kept]
-    indices[:, mode] = places[indices[:, mode]]
+    indices[:, mode] = new_index[indices[:, mode]]
     shape = (*tensor.shape[:mode], len(wanted), *tensor.shape[mode + 1 :])
     return rearranged(tensor, indices, kept, shape)

@@ -58,17 +58,20 @@ def stacked(name: str, items: Items, parts: Sequence[Operand]) -> Operand:
     return Operand(_stacked_values(name, arrays), labels.with_coordinates(0, items.coordinates))
 
 
-def describe_difference(own: Labels, other: Labels, axis: int) -> str:
-    """A parenthesis with a label that only one of two axes has, or nothing if there is none."""
-    given = own.coordinates[axis]
+def describe_difference(labels: Labels, other: Labels, axis: int) -> str:
+    """Text such as " (it has 300 and lacks 305)", on how `labels` differ from `other` on an axis.
+
+    The text is empty if the two have the same set of labels, or if either has none.
+    """
+    given = labels.coordinates[axis]
     wanted = other.coordinates[axis]
-    if given is None or wanted is None or own.is_numbered(axis) or other.is_numbered(axis):
+    if given is None or wanted is None or labels.is_numbered(axis) or other.is_numbered(axis):
         return ""
     findings = []
-    for verb, labels, among in (("has", given, wanted), ("lacks", wanted, given)):
-        is_lone = find(labels, among) < 0
-        if is_lone.any():
-            findings.append(f"{verb} {shown(labels[is_lone.argmax()])}")
+    for verb, sought, among in (("has", given, wanted), ("lacks", wanted, given)):
+        is_unmatched = find(sought, among) < 0
+        if is_unmatched.any():
+            findings.append(f"{verb} {shown(sought[is_unmatched.argmax()])}")
     return f" (it {' and '.join(findings)})" if findings else ""
 
 
@@ -79,7 +82,8 @@ def _advice_on_labels(item: Operand, to: Target, other_name: str) -> str:
     for axis, size in enumerate(item.shape):
         difference = describe_difference(item.labels, to.labels, axis)
         if size != to.shape[axis] and difference:
-            where = repr(to.labels.names[axis]) if to.labels.names[axis] else f"its axis {axis}"
+            dim = to.labels.names[axis]
+            where = repr(dim) if dim else f"its axis {axis}"
             return (
                 f". It differs from {other_name} in {where}{difference}. To make the entries that "
                 "an item lacks missing, join the items with xarray.concat(join='outer')"
@@ -92,15 +96,17 @@ def _stacked_values(name: str, arrays: Sequence[Any]) -> Any:
     shape = (len(arrays), *arrays[0].shape)
     meanings = {values.unlisted for values in arrays if isinstance(values, SparseTensor)}
     if len(meanings) == 1:
-        return _stacked_lists(arrays, shape, meanings.pop())
+        return _stacked_sparse(arrays, shape, meanings.pop())
     item_size = max(values.dtype.itemsize for values in arrays)
     check_memory(f"stacking {name} to {format_shape(shape)}", item_size * math.prod(shape))
     dense = [read_whole(values) for values in arrays]
-    stack: Any = np.ma.stack if any(map(np.ma.is_masked, dense)) else np.stack
-    return stack(dense)
+    if any(map(np.ma.is_masked, dense)):
+        return np.ma.stack(dense)
+    return np.stack(dense)
 
 
-def _stacked_lists(arrays: Sequence[Any], shape: Sequence[int], unlisted: Any) -> SparseTensor:
+def _stacked_sparse(arrays: Sequence[Any], shape: Sequence[int], unlisted: Any) -> SparseTensor:
+    """Stack sparse and dense arrays as one `SparseTensor`, whose other entries are `unlisted`."""
     all_indices = []
     all_values = []
     for n, array in enumerate(arrays):
@@ -109,6 +115,7 @@ def _stacked_lists(arrays: Sequence[Any], shape: Sequence[int], unlisted: Any) -
             values = array.values
         else:
             dense = read_whole(array)
+            # The product converts integers to floats, which can be NaN where they are masked.
             dense = np.ma.filled(dense * 1.0, np.nan)
             is_listed = dense != 0 if unlisted == "zero" else ~np.isnan(dense)
             indices = np.argwhere(is_listed)

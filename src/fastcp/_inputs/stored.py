@@ -49,15 +49,17 @@ def file_mapping(array: Any) -> mmap.mmap | None:
         return None
     try:
         # A device has size 0, like a file that has been emptied.
-        return array if array.size() or os.path.isfile(path or "") else None
+        is_file = array.size() > 0 or os.path.isfile(path or "")
     except (OSError, ValueError):
         # Anonymous shared memory has no file.
         return None
+    return array if is_file else None
 
 
 def check_still_mapped(name: str, array: Any) -> None:
     """Refuse a memory map whose file has shrunk: reading past its end would kill the process."""
-    if (mapping := file_mapping(array)) is None:
+    mapping = file_mapping(array)
+    if mapping is None:
         return
     # An mmap object gives its offset only in its repr.
     match = re.search(r"offset=(\d+)", repr(mapping))

@@ -27,7 +27,9 @@ class _BlockReader:
     def __init__(self, values: Any) -> None:
         self.values = values
         chunks = values.chunksize if is_dask(values) else stored_chunks(values)
-        max_depth = max(_MAX_BLOCK_SIZE // max(math.prod(values.shape[1:]), 1), 1)
+        slice_size = max(math.prod(values.shape[1:]), 1)
+        max_depth = max(_MAX_BLOCK_SIZE // slice_size, 1)
+        # The number of slices in a block, and the index of the first slice of the cached block.
         self._depth = min(chunks[0], max_depth) if chunks else 1
         self._first: int | None = None
         self._block = np.empty(0)
@@ -39,7 +41,9 @@ class _BlockReader:
             last = min(first + self._depth, n_slices)
             check_still_mapped("the slices", self.values)
             block = self.values[first:last, 0:n_rows, 0:n_columns]
-            self._block = np.asanyarray(block.compute() if is_dask(block) else block)
+            if is_dask(block):
+                block = block.compute()
+            self._block = np.asanyarray(block)
             self._first = first
         return np.asanyarray(self._block[k - first])
 

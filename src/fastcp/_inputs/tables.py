@@ -44,14 +44,18 @@ def arrow_values(name: str, table: Any) -> Array:
     types = required("pyarrow", "an Arrow table").types
     columns = []
     for heading, column in zip(table.column_names, table.columns, strict=True):
-        kind = column.type.value_type if types.is_dictionary(column.type) else column.type
-        tests = (types.is_integer, types.is_boolean, types.is_decimal, types.is_null)
-        if not types.is_floating(kind) and not any(test(kind) for test in tests):
+        kind = column.type
+        if types.is_dictionary(kind):
+            kind = kind.value_type
+        convertible = (types.is_integer, types.is_boolean, types.is_decimal, types.is_null)
+        if not types.is_floating(kind) and not any(test(kind) for test in convertible):
             raise not_numbers(name, heading, column.type)
         if not types.is_floating(column.type):
             column = column.cast(kind).cast("float64", safe=False)
         columns.append(np.asarray(column))
-    return np.column_stack(columns) if columns else np.empty((table.num_rows, 0))
+    if not columns:
+        return np.empty((table.num_rows, 0))
+    return np.column_stack(columns)
 
 
 def not_numbers(name: str, heading: Any, column_type: Any) -> TypeError:
@@ -79,8 +83,12 @@ def _columns(table: Any) -> list[tuple[Any, Any]] | None:
     if is_arrow_table(table):
         return [(name, table.column(name).to_pandas()) for name in table.column_names]
     if isinstance(table, np.ndarray):
-        return [(name, table[name]) for name in table.dtype.names or ()] or None
-    return list(table.items()) if isinstance(table, Mapping) else None
+        if not table.dtype.names:
+            return None
+        return [(name, table[name]) for name in table.dtype.names]
+    if isinstance(table, Mapping):
+        return list(table.items())
+    return None
 
 
 def levels_of(table: Any) -> list[tuple[Any, Any]]:
@@ -95,7 +103,8 @@ def levels_of(table: Any) -> list[tuple[Any, Any]]:
 def as_pandas(name: str, table: Any) -> Any:
     """A table of any library, or a dict of columns, as a pandas DataFrame."""
     table = with_index_restored(table)
-    if (columns := columns_of(table)) is None:
+    columns = columns_of(table)
+    if columns is None:
         raise TypeError(
             f"{name} must be a pandas DataFrame or another table, got {describe(table)}"
         )
@@ -105,6 +114,7 @@ def as_pandas(name: str, table: Any) -> Any:
 
 
 def _from_columns(name: str, columns: list[tuple[Any, Any]]) -> Any:
+    """A pandas DataFrame of the pairs (heading, column), whose columns may be those of polars."""
     pandas = required("pandas", f"reading {name}")
 
     def converted(column: Any) -> Any:

@@ -32,6 +32,7 @@ def take(values: Any, axis: int, indices: Array) -> Any:
     size = values.shape[axis]
     is_array = isinstance(values, np.ndarray) or is_dask(values)
     if is_array and np.array_equal(indices, np.arange(size)[::-1]):
+        # A reversal can be a view, which needs no copy.
         return values[(*before, slice(None, None, -1))]
     if is_array and file_mapping(values) is None:
         return values[(*before, indices)]
@@ -123,7 +124,8 @@ class _Taken(_View):
         self._indices = indices
         source_size = self.shape[axis]
         self.shape = (*self.shape[:axis], len(indices), *self.shape[axis + 1 :])
-        if chunks := self.chunks:
+        chunks = self.chunks
+        if chunks:
             # The mean number of taken slices in a chunk of the source, rounded up.
             per_chunk = -(-chunks[axis] * len(indices) // source_size)
             self.chunks = (*chunks[:axis], per_chunk, *chunks[axis + 1 :])
@@ -138,14 +140,20 @@ class _Taken(_View):
         for run in np.split(rising, np.flatnonzero(np.diff(groups)) + 1):
             covering = (*box[:axis], slice(int(run[0]), int(run[-1]) + 1), *box[axis + 1 :])
             parts.append(self._read(covering).take(run - run[0], axis))
-        join: Any = np.ma.concatenate if np.ma.isMaskedArray(parts[0]) else np.concatenate
-        block = join(parts, axis) if len(parts) > 1 else parts[0]
+        if len(parts) == 1:
+            block = parts[0]
+        elif np.ma.isMaskedArray(parts[0]):
+            block = np.ma.concatenate(parts, axis)
+        else:
+            block = np.concatenate(parts, axis)
         if (rising == wanted).all():
             return block
         return block.take(rising.searchsorted(wanted), axis)
 
 
 class _Transposed(_View):
+    """A stored array with its axes permuted."""
+
     def __init__(self, source: Any, axes: list[int]) -> None:
         super().__init__(source)
         self._axes = axes
@@ -159,9 +167,12 @@ class _Transposed(_View):
 
 
 class _Decoded(_View):
+    """A stored array whose blocks are decoded as they are read."""
+
     def __init__(self, source: Any, encoding: Encoding) -> None:
         super().__init__(source)
-        self._encoding, self.dtype = encoding, encoding.dtype
+        self._encoding = encoding
+        self.dtype = encoding.dtype
 
     def __getitem__(self, box: Box) -> Array:
         return self._encoding.decode(self._read(box))
