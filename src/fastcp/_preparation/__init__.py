@@ -1,4 +1,4 @@
-"""Making a tensor ready for a fit: from a table, and centred and scaled.
+"""Preparation of a tensor for a fit: conversion from a long table, centring and scaling.
 
-It may import `_model` and what lies below, and no solver.
+This folder may import the models' classes and the layers below them, but no solver.
 """

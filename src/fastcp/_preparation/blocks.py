@@ -1,4 +1,7 @@
-"""Going through a dense array in small blocks, so that no temporary has the array's size."""
+"""Traversal of a dense array in small blocks, so that no temporary has the array's size.
+
+A `Box` is a tuple with a slice for each axis, which selects one block.
+"""
 
 from __future__ import annotations
 
@@ -23,14 +26,15 @@ _BLOCK_ENTRIES = 2**15
 
 def boxes(array: Array) -> Iterator[Box]:
     """Boxes that tile an array. Each is as contiguous in memory as the array allows."""
-    steps = [1] * array.ndim
-    room = _BLOCK_ENTRIES
+    block_shape = [1] * array.ndim
+    # The axes with the smallest strides get their full length first, while entries are left.
+    entries_left = _BLOCK_ENTRIES
     for axis in np.argsort(np.abs(array.strides), kind="stable"):
-        steps[axis] = min(array.shape[axis], room)
-        room //= steps[axis]
+        block_shape[axis] = min(array.shape[axis], entries_left)
+        entries_left //= block_shape[axis]
     cuts = [
         [slice(start, start + step) for start in range(0, size, step)]
-        for size, step in zip(array.shape, steps, strict=True)
+        for size, step in zip(array.shape, block_shape, strict=True)
     ]
     return product(*cuts)
 
@@ -41,14 +45,16 @@ def floats_in(values: Array, box: Box, dtype: np.dtype[Any]) -> Array:
 
 
 def part_in(array: Array, box: Box) -> Array:
-    """The view of an array that broadcasts against one block, as it does against the whole."""
+    """The view of `array` for one block, if `array` broadcasts against the whole tensor."""
     cuts = (cut if size > 1 else slice(None) for cut, size in zip(box, array.shape, strict=True))
     return array[tuple(cuts)]
 
 
 def along_mode(vector: Array, mode: int, box: Box) -> Array:
-    """A number for each index of a mode, shaped to broadcast against one block."""
-    return vector[box[mode]].reshape([-1 if axis == mode else 1 for axis in range(len(box))])
+    """The part of a `vector` over a mode that lies in one block, shaped to broadcast against it."""
+    shape = [1] * len(box)
+    shape[mode] = -1
+    return vector[box[mode]].reshape(shape)
 
 
 def in_memory(name: str, source: Any) -> Any:
@@ -62,9 +68,10 @@ def in_memory(name: str, source: Any) -> Any:
     if has_sparse_chunks(source):
         return as_sparse(name, source.compute())
     dtype = float_type(source.dtype)
-    entry_bytes = source.dtype.itemsize + dtype.itemsize
-    if isinstance(source, np.ndarray):
-        entry_bytes = dtype.itemsize
+    # Memory is needed for the result, and also for the data unless they are an array already.
+    entry_bytes = dtype.itemsize
+    if not isinstance(source, np.ndarray):
+        entry_bytes += source.dtype.itemsize
     check_memory(f"preprocessing shape {format_shape(shape)}", entry_bytes * math.prod(shape))
     values = read_whole(source)
     has_fills = False
@@ -74,4 +81,6 @@ def in_memory(name: str, source: Any) -> Any:
             index = np.argwhere(np.isinf(block))[0] + [cut.start for cut in box]
             raise ValueError(f"{name} must be finite or NaN, but is infinite at {index.tolist()}")
         has_fills = has_fills or bool(is_default_fill(block).any())
-    return read_whole(without_default_fills(values)) if has_fills else values
+    if has_fills:
+        return read_whole(without_default_fills(values))
+    return values

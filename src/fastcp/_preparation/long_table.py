@@ -1,10 +1,14 @@
-"""A long table as a labelled tensor."""
+"""Conversion of a long table, with a row for each entry, to a labelled tensor.
+
+As in pandas, the *levels* of a column are its distinct labels, and a row's *code* is the index of
+its label among them.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -66,7 +70,8 @@ def from_table(
     for name in (*modes, values):
         if not isinstance(name, Hashable):
             raise TypeError(f"values and each of modes must name one column, got {describe(name)}")
-    if len(modes) < 2 or len({*modes, values}) <= len(modes):
+    are_distinct = len({*modes, values}) == len(modes) + 1
+    if len(modes) < 2 or not are_distinct:
         raise ValueError(
             f"modes must be 2 or more different columns, none of them values, got {modes}"
         )
@@ -79,12 +84,17 @@ def from_table(
     factorised = [_codes_and_levels(name, _column(table, name)) for name in modes]
     codes, levels = zip(*factorised, strict=True)
     shape = tuple(map(len, levels))
-    numbers = np.ones(len(table)) if values is None else _numbers(values, _column(table, values))
     indices = np.stack(codes, axis=1)
-    if values is not None:
+    unlisted: Literal["zero", "missing"]
+    if values is None:
+        # Each row counts once, and `SparseTensor` adds up the rows of one combination.
+        numbers = np.ones(len(table))
+        unlisted = "zero"
+    else:
+        numbers = _numbers(values, _column(table, values))
         _refuse_repeats(indices, modes, levels, values)
+        unlisted = "missing"
     labels: Any = {"dims": dims, "coords": dict(zip(dims, levels, strict=True))}
-    unlisted: Any = "zero" if values is None else "missing"
     if sparse:
         return SparseTensor(indices, numbers, shape, unlisted=unlisted, **labels)
     check_memory(f"without sparse=True, a {format_shape(shape)} tensor", 8 * math.prod(shape))
@@ -135,22 +145,30 @@ def _codes_and_levels(name: Hashable, column: Any) -> tuple[Array, Any]:
         )
     if column.dtype.name == "category":
         codes, levels = _merged_spellings(column.cat.codes.to_numpy(), column.cat.categories)
-        return codes, as_categories(levels.to_numpy()) if levels.dtype.kind in "iuf" else levels
+        if levels.dtype.kind in "iuf":
+            levels = as_categories(levels.to_numpy())
+        return codes, levels
     try:
         codes, levels = _merged_spellings(*column.factorize(sort=True))
     except TypeError:
         # Labels of mixed types keep the order in which they come.
         codes, levels = _merged_spellings(*column.factorize())
-    if levels.dtype.kind in "OU" and (keys := _sort_keys(levels)) is not None:
+    keys = _sort_keys(levels) if levels.dtype.kind in "OU" else None
+    if keys is not None:
         order = np.argsort(keys, kind="stable")
-        codes, levels = np.argsort(order)[codes], levels[order]
+        inverse_order = np.argsort(order)
+        codes = inverse_order[codes]
+        levels = levels[order]
     _warn_of_near_duplicates(name, levels.to_numpy())
     return codes, levels
 
 
 def _warn_of_near_duplicates(name: Hashable, levels: Array) -> None:
     """Warn of labels such as "300" and "300.0". They may be different IDs, so are not merged."""
-    if levels.dtype.kind not in "fO" or len(levels) < 2 or (scale := scale_of(levels)) is None:
+    if levels.dtype.kind not in "fO" or len(levels) < 2:
+        return
+    scale = scale_of(levels)
+    if scale is None:
         return
     order = np.argsort(scale, kind="stable")
     gaps = np.diff(scale[order])
@@ -160,7 +178,8 @@ def _warn_of_near_duplicates(name: Hashable, levels: Array) -> None:
     max_gaps = np.minimum(1e-7 * magnitudes, min(1e-3 * gaps.mean(), 0.1))
     is_near_duplicate = (gaps <= max_gaps) & (magnitudes < 2**53)
     if is_near_duplicate.any():
-        first, second = levels[order[is_near_duplicate.argmax() :][:2]].tolist()
+        start = is_near_duplicate.argmax()
+        first, second = levels[order[start : start + 2]].tolist()
         warn(
             f"column {name!r} has both {first!r} and {second!r}, which become two slices: round or "
             "convert it if they are the same, or make it a category if they are not",
@@ -181,8 +200,8 @@ def _merged_spellings(codes: Array, levels: Any) -> tuple[Array, Any]:
     )
     if texts.is_unique:
         return codes, levels
-    places, merged = texts.factorize()
-    return places[codes], merged
+    new_codes, merged = texts.factorize()
+    return new_codes[codes], merged
 
 
 def _sort_keys(levels: Any) -> Array | None:
@@ -190,8 +209,10 @@ def _sort_keys(levels: Any) -> Array | None:
     try:
         return np.array([float(level) for level in levels])
     except (TypeError, ValueError):
+        if not all(isinstance(level, str) for level in levels):
+            return None
         # Text is sorted again, since stripping its spaces may have changed the order.
-        return np.array(list(levels), object) if all(isinstance(x, str) for x in levels) else None
+        return np.array(list(levels), object)
 
 
 def _numbers_from_text(name: Hashable, column: Any) -> Array:
@@ -199,12 +220,14 @@ def _numbers_from_text(name: Hashable, column: Any) -> Array:
     codes, texts = column.factorize()
     # Absent cells have the code -1, which selects the extra NaN at the end.
     numbers = np.full(len(texts) + 1, np.nan)
-    for place, text in enumerate(texts):
+    for code, text in enumerate(texts):
+        cell = text
+        if isinstance(text, str):
+            cell = text.strip() or "nan"
         try:
-            cell = (text.strip() or "nan") if isinstance(text, str) else text
-            numbers[place] = float(cell)
+            numbers[code] = float(cell)
         except (TypeError, ValueError):
-            row = column.index[np.argmax(codes == place)]
+            row = column.index[np.argmax(codes == code)]
             raise TypeError(
                 f"column {name!r} must hold numbers, but has {text!r} in the row {row}: replace "
                 "such cells, or read the file with the right decimal= and na_values="
@@ -213,6 +236,7 @@ def _numbers_from_text(name: Hashable, column: Any) -> Array:
 
 
 def _numbers(name: Hashable, column: Any) -> Array:
+    """The column of the measurements as a NumPy array, with NaN for empty cells."""
     if column.dtype.kind not in "biufc":
         return _numbers_from_text(name, column)
     if isinstance(column.dtype, np.dtype):
@@ -231,6 +255,7 @@ def _numpy_type(dtype: Any) -> np.dtype[Any]:
 def _refuse_repeats(
     indices: Array, dims: Sequence[Any], levels: Sequence[Any], values: Any
 ) -> None:
+    """Raise an error that names the first combination of labels to occur in several rows."""
     import pandas
 
     repeated = pandas.DataFrame(indices).duplicated().to_numpy()

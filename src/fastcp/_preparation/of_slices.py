@@ -1,4 +1,7 @@
-"""Centring and scaling of slices that differ in length, whose rows do not correspond."""
+"""Centring and scaling of ragged slices, which differ in length and whose rows do not correspond.
+
+A `part` is one slice, as an array with NaN for missing entries or as a CSR matrix.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +39,8 @@ def preprocess_slices(
     step = SlicePreprocessing(slices, centred)
     # Each pass reads the slices again, so that no more than one is held beside the result.
     if normalize is not None:
-        step.sizes = {0: np.array([_root_mean_square(part) for part in _read(slices, centred)])}
+        sizes = [_root_mean_square(part) for part in _read(slices, centred)]
+        step.sizes = {0: np.array(sizes)}
 
     # Centring each slice also centres the columns over all slices, so mode 1 makes mode 0 needless.
     offsets = {}
@@ -69,9 +73,10 @@ class SlicePreprocessing(Preprocessing):
 
     @one_warning_each()
     def apply(self, Y_new: Any) -> Any:
-        """New slices with the same scales and shared offsets.
+        """Preprocess new slices, with the scales and the shared offsets of the original ones.
 
-        `normalize` and ``center=1`` treat each slice by itself, so a new one gets its own.
+        `normalize` and ``center=1`` treat each slice by itself, so a new slice gets its own size
+        and its own offsets.
         """
         slices = self._adapted("Y_new", Y_new)
         return slices_like(Y_new, slices, self._transformed(slices))
@@ -131,14 +136,15 @@ class SlicePreprocessing(Preprocessing):
         return self.scales.get(2, np.ones(self._shape[2]))
 
     def _adapted(self, name: str, given: Any) -> Slices:
+        """Any number of slices, with their columns aligned to those of the original slices."""
         labels = self._slice_labels.with_coordinates(0, None)
         return adapt_slices(name, given, Target(labels, [None, None, self._shape[2]], samples=0))
 
     def _has_same_labels(self, mode: int, labels: Labels) -> bool:
         """Whether a mode has the original coordinates. It does if either side has none."""
-        own = self._slice_labels.coordinates[mode]
+        original = self._slice_labels.coordinates[mode]
         other = labels.coordinates[mode]
-        return own is None or other is None or np.array_equal(own, other)
+        return original is None or other is None or np.array_equal(original, other)
 
     def _check_original(self, name: str, n_slices: int, labels: Labels) -> None:
         if n_slices != self._shape[0] or not self._has_same_labels(0, labels):
@@ -149,10 +155,12 @@ class SlicePreprocessing(Preprocessing):
             )
 
     def _normalised(self, slices: Slices) -> Iterator[Any]:
+        """Each slice in turn, divided by its root mean square if `normalize` was given."""
         for part in _read(slices, self._centred_modes):
             yield part / _root_mean_square(part) if self.sizes else part
 
     def _centred(self, part: Any) -> Any:
+        """One slice minus its own column means for center=1, or the shared ones for center=0."""
         if 1 in self.offsets:
             return part - _column_means([part])
         if 0 in self.offsets:
@@ -160,11 +168,13 @@ class SlicePreprocessing(Preprocessing):
         return part
 
     def _transformed(self, slices: Slices) -> list[Any]:
+        """All slices after every step: normalised, scaled and centred, in that order."""
         factors = 1 / self._column_scales
         return [self._centred(_times_columns(part, factors)) for part in self._normalised(slices)]
 
 
 def _check_modes(labels: Labels, center: Any, scale: Any, normalize: Any) -> tuple[Modes, Modes]:
+    """The centred modes and the scaled ones. Refuses what has no meaning for ragged slices."""
     centred = check_modes("center", () if center is None else center, 3, labels.dims)
     scaled = check_modes("scale", () if scale is None else scale, 3, labels.dims)
     if 2 in centred:
@@ -217,7 +227,9 @@ def _column_norms(part: Any) -> Array:
 def _root_mean_square(part: Any) -> float:
     """The root mean square of a slice, or 1 for a slice of zeros."""
     norm = float(np.hypot.reduce(_column_norms(part), initial=0.0))
-    return norm / math.sqrt(_counts(part).sum()) if norm else 1.0
+    if norm == 0:
+        return 1.0
+    return norm / math.sqrt(_counts(part).sum())
 
 
 def _column_means(parts: Iterable[Array]) -> Array:
@@ -240,7 +252,8 @@ def _column_scales(step: SlicePreprocessing, slices: Slices) -> Array:
         uncentred_norms = np.hypot(uncentred_norms, _column_norms(part))
         norms = np.hypot(norms, _column_norms(step._centred(part)))
     is_constant = norms <= _MIN_VARYING_SHARE * uncentred_norms
-    if constant := np.flatnonzero(is_constant & (counts > 0)).tolist():
+    constant = np.flatnonzero(is_constant & (counts > 0)).tolist()
+    if constant:
         where = Names(slices.labels).slices(2, constant)
         warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
     return np.where(is_constant, 1.0, norms / np.sqrt(np.maximum(counts, 1)))

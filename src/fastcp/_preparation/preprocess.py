@@ -16,7 +16,7 @@ from .._utils.warnings import one_warning_each
 from .blocks import in_memory
 from .of_slices import preprocess_slices
 from .preprocessing import Preprocessing, in_form_of, refuse_centring
-from .slice_statistics import estimate, own_sizes
+from .slice_statistics import estimate_scales_and_offsets, slice_root_mean_squares
 
 
 @one_warning_each()
@@ -88,8 +88,8 @@ def preprocess(
         mode = check_mode("normalize", normalize, values.ndim, labels.dims)
         if mode in scaled:
             raise ValueError(f"mode {mode} is in both normalize and scale: choose one")
-        sizes[mode] = own_sizes(values, labels, mode)
-    scales, offsets = estimate(values, labels, centred, scaled, sizes)
+        sizes[mode] = slice_root_mean_squares(values, labels, mode)
+    scales, offsets = estimate_scales_and_offsets(values, labels, centred, scaled, sizes)
     step = Preprocessing(values.shape, scales, offsets, labels.keywords(), sizes)
     as_given = Placement(tuple(range(values.ndim)), {}, ())
     transformed = step._transform(values, sizes, undo=False)

@@ -22,7 +22,7 @@ from .._utils.types import Array, ModelLike, Modes, Shape, TensorLike
 from .._utils.warnings import one_warning_each
 from ..losses import Loss
 from .blocks import along_mode, boxes, floats_in, in_memory, part_in
-from .slice_statistics import own_sizes
+from .slice_statistics import slice_root_mean_squares
 
 _ADVICE_ON_NEW_SLICES = "scale= keeps a number for each slice, and normalize= takes new slices"
 _ADVICE_ON_FEWER_SLICES = (
@@ -66,11 +66,11 @@ class Preprocessing:
         self._labels = labels
 
     def apply(self, Y_new: TensorLike) -> Any:
-        """New data with the same scales and offsets.
+        """Preprocess new data with the scales and offsets of the original data.
 
-        They may have any number of slices along a mode on which neither depends, such as the
-        centred mode of the samples. One sample may come without that mode. A table comes back as
-        an array, with its rows and columns in the order of the original data.
+        The new data may have any number of slices along a mode on which neither depends, such as
+        the centred mode of the samples. One sample may come without that mode. A table comes back
+        as an array, with its rows and columns in the order of the original data.
         """
         return self._apply_or_undo("Y_new", Y_new, undo=False)
 
@@ -120,7 +120,8 @@ class Preprocessing:
         if is_whole and not labels.dims:
             labels = to.labels
         weights = weights * np.prod(norms, axis=0)
-        return CPModel(weights, [x.T.astype(dtype) for x in rows], **labels.keywords())
+        factors = [factor.T.astype(dtype) for factor in rows]
+        return CPModel(weights, factors, **labels.keywords())
 
     def _for_slices_of(self, given: Any) -> Preprocessing:
         """This record restricted to the normalised slices that `given` has, found by their labels.
@@ -136,18 +137,20 @@ class Preprocessing:
                 break
             picks = find(wanted, known)
             is_unique = np.bincount(find(known, known)) == 1
-            if len(picks) < len(sizes) and (picks >= 0).all() and is_unique[picks].all():
-                shape = (*self._shape[:mode], len(picks), *self._shape[mode + 1 :])
-                offsets = {
-                    centred: offset if offset.shape[mode] == 1 else offset.take(picks, mode)
-                    for centred, offset in self.offsets.items()
-                }
-                keywords = labels.taken(mode, picks).keywords()
-                return Preprocessing(shape, self.scales, offsets, keywords, {mode: sizes[picks]})
+            is_proper_subset = len(picks) < len(sizes) and (picks >= 0).all()
+            if not (is_proper_subset and is_unique[picks].all()):
+                continue
+            shape = (*self._shape[:mode], len(picks), *self._shape[mode + 1 :])
+            offsets = dict(self.offsets)
+            for centred, offset in self.offsets.items():
+                if offset.shape[mode] != 1:
+                    offsets[centred] = offset.take(picks, mode)
+            keywords = labels.taken(mode, picks).keywords()
+            return Preprocessing(shape, self.scales, offsets, keywords, {mode: sizes[picks]})
         return self
 
     def _target(self, free: Sequence[int], samples: int | None) -> Target:
-        """The labels and shape that data must match: the original ones, but in the `free` modes.
+        """The original labels and shape, which data must match except in the `free` modes.
 
         `samples` is the mode of new samples, which a single sample may lack.
         """
@@ -157,11 +160,13 @@ class Preprocessing:
 
     @one_warning_each()
     def _apply_or_undo(self, name: str, given: Any, undo: bool) -> Any:
+        """Align `given` to the original data, transform it, and return it in its own form."""
         shape = self._shape
         # A mode is free to have other slices if no scale, size or offset in use varies along it.
         fixed = set(self.scales)
         if undo:
             fixed.update(self.sizes)
+        # The offsets of a centred mode vary along all the other modes.
         free = [n for n in range(len(shape)) if n not in fixed and self.offsets.keys() <= {n}]
         # The normalised mode comes first, as the likeliest mode of the samples.
         free.sort(key=lambda mode: mode not in self.sizes)
@@ -191,8 +196,9 @@ class Preprocessing:
         sizes = self.sizes
         if not undo:
             labels = placement.of_labels(data.labels)
-            sizes = {mode: own_sizes(values, labels, mode) for mode in self.sizes}
-        return in_form_of(given, self._transform(values, sizes, undo), data.labels, placement)
+            sizes = {mode: slice_root_mean_squares(values, labels, mode) for mode in self.sizes}
+        transformed = self._transform(values, sizes, undo)
+        return in_form_of(given, transformed, data.labels, placement)
 
     def _transform(self, values: Any, sizes: Mapping[int, Array], undo: bool) -> Any:
         """A preprocessed or restored copy of the values, computed by blocks in double precision."""
@@ -228,7 +234,7 @@ class Preprocessing:
 
 @contextmanager
 def _advice_on_shape(advice: str) -> Iterator[None]:
-    """Add the advice to an error about sizes."""
+    """Append the `advice` to the message of a `ShapeError` that is raised inside the block."""
     try:
         yield
     except ShapeError as error:

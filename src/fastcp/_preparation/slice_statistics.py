@@ -26,13 +26,13 @@ _MAX_LAST_CHANGE = 1e-6
 _MIN_VARIATION = 100
 
 
-def own_sizes(tensor: Any, labels: Labels, mode: int) -> Array:
+def slice_root_mean_squares(tensor: Any, labels: Labels, mode: int) -> Array:
     """The root mean square of each slice, or 1 for a slice of zeros."""
-    scales, _ = estimate(tensor, labels, (), (mode,), {})
+    scales, _ = estimate_scales_and_offsets(tensor, labels, (), (mode,), {})
     return scales[mode]
 
 
-def estimate(
+def estimate_scales_and_offsets(
     tensor: Any, labels: Labels, centred: Modes, scaled: Modes, sizes: Mapping[int, Array]
 ) -> tuple[dict[int, Array], dict[int, Array]]:
     """The scales and the offsets, by mode, of the tensor after its division by `sizes`.
@@ -41,7 +41,7 @@ def estimate(
     """
     if not centred and not scaled:
         return {}, {}
-    work = _ListedCopy(tensor) if isinstance(tensor, SparseTensor) else _DenseCopy(tensor)
+    work = _SparseCopy(tensor) if isinstance(tensor, SparseTensor) else _DenseCopy(tensor)
     for mode, slice_sizes in sizes.items():
         work.divide(mode, slice_sizes)
     unit = work.bring_into_range()
@@ -51,6 +51,7 @@ def estimate(
         return np.sqrt(work.squares(mode) / np.maximum(counts[mode], 1))
 
     rounding = float(np.finfo(float_type(tensor.dtype)).eps)
+    # A slice counts as constant if centring takes its root mean square below this.
     min_rms = {mode: _MIN_VARIATION * rounding * root_mean_squares(mode) for mode in scaled}
     scales = {mode: np.ones(tensor.shape[mode]) for mode in scaled}
     offsets: dict[int, Array] = {}
@@ -62,11 +63,14 @@ def estimate(
             change = _centre(work, centred, offsets)
         for mode in scaled:
             divisors = root_mean_squares(mode)
-            is_constant.setdefault(mode, divisors <= min_rms[mode] / scales[mode])
+            if mode not in is_constant:
+                is_constant[mode] = divisors <= min_rms[mode] / scales[mode]
             divisors[is_constant[mode]] = 1.0
             work.divide(mode, divisors)
             scales[mode] *= divisors
-            offsets = {m: part / along_mode(divisors, mode, whole) for m, part in offsets.items()}
+            # The offsets are kept in the units of the scaled data.
+            broadcast = along_mode(divisors, mode, whole)
+            offsets = {centred_mode: part / broadcast for centred_mode, part in offsets.items()}
             change = max(change, float(np.abs(divisors - 1).max()))
         if change < max(_TOLERANCE, 2 * work.rounding):
             break
@@ -76,7 +80,8 @@ def estimate(
             ConvergenceWarning,
         )
     for mode, flags in is_constant.items():
-        if indices := np.flatnonzero(flags & (counts[mode] > 0)).tolist():
+        indices = np.flatnonzero(flags & (counts[mode] > 0)).tolist()
+        if indices:
             where = Names(labels).slices(mode, indices)
             warn(f"nothing varies in {where}, so it is not scaled", DataWarning)
     # The working copy was divided by `unit`. The first scale takes that up, or else the offsets do.
@@ -87,7 +92,7 @@ def estimate(
 
 
 def _centre(work: _DenseCopy, modes: Modes, offsets: dict[int, Array]) -> float:
-    """Move the means along each mode into its offsets.
+    """Centre the working copy across each of the `modes`, and add the means to the `offsets`.
 
     Returns the largest mean, relative to the largest entry that is left.
     """
@@ -113,7 +118,8 @@ class _DenseCopy:
         self._has_holes = False
         self.rounding = float(np.finfo(self._values.dtype).eps)
         for box in self._boxes:
-            self._values[box] = block = floats_in(source, box, self._values.dtype)
+            block = floats_in(source, box, self._values.dtype)
+            self._values[box] = block
             self._has_holes = self._has_holes or bool(np.isnan(block).any())
 
     def bring_into_range(self) -> float:
@@ -126,6 +132,7 @@ class _DenseCopy:
         return unit
 
     def peak(self) -> float:
+        """The largest magnitude of an observed entry."""
         return max(float(np.abs(self._zero_filled(box)).max()) for box in self._boxes)
 
     def counts(self, mode: int) -> Array:
@@ -143,6 +150,7 @@ class _DenseCopy:
         return squares
 
     def divide(self, mode: int, divisors: Array) -> None:
+        """Divide each slice of a mode by its divisor."""
         for box in self._boxes:
             self._values[box] /= along_mode(divisors, mode, box)
 
@@ -175,7 +183,7 @@ class _DenseCopy:
         return tuple(axis for axis in range(self._values.ndim) if axis != mode)
 
 
-class _ListedCopy:
+class _SparseCopy:
     """A working copy of a sparse tensor's values, in double precision, with zeros in its holes."""
 
     rounding = float(np.finfo(float).eps)
@@ -203,7 +211,9 @@ class _ListedCopy:
         return self._slice_sums(np.abs(self._values) ** 2, mode)
 
     def divide(self, mode: int, divisors: Array) -> None:
+        """Divide each slice of a mode by its divisor."""
         self._values /= divisors[self._tensor.indices[:, mode]]
 
     def _slice_sums(self, values: Array, mode: int) -> Array:
+        """The sum over each slice of `values`, which has a number for each listed entry."""
         return np.bincount(self._tensor.indices[:, mode], values, self._tensor.shape[mode])
