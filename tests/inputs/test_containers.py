@@ -117,8 +117,9 @@ class Endless:
 @pytest.mark.parametrize(
     ("value", "advice"),
     [
-        ({"a": [1, 2], "b": [3, 4]}, r"Y\['a'\] is none.*from_table"),
+        ({"a": [1, 2], "b": [3, 4]}, r"Y\['a'\] is of type list.*from_table"),
         ({"X": Y}, "pick one array"),
+        ({"m": Y[0], "t": Y}, r"Y\['t'\] has the shape \(5, 7, 6\).*cp_coupled.*one by one"),
         (iter(Y), r"list\(Y\)"),
         ([__file__, __file__], r"Y\[0\] is the name of a file: read each"),
         ((np.ones(2), list(TRUTH)), r"CPModel\(Y\)\.to_tensor"),

@@ -75,6 +75,8 @@ def _is_cell_array(value: Any) -> bool:
 
 def refuse_non_array(name: str, value: Any) -> None:
     """Refuse a path, or a collection that is no stack of arrays, and say what to pass instead."""
+    if is_dict(value) and value and not all(map(_is_matrix, value.values())):
+        raise TypeError(_describe_unstackable_dict(name, value))
     if isinstance(value, str | os.PathLike):
         advice = "read the file with load_tensor, or a table with pandas.read_csv"
     elif isinstance(value, Iterator | Set):
@@ -91,14 +93,23 @@ def refuse_non_array(name: str, value: Any) -> None:
 def _advice_on_collection(name: str, value: Any) -> str:
     if "xarray" in packages_of(value):
         return f"pick one variable, or stack them all with {name}.to_dataarray()"
-    advice = "pick one array from the collection, or read a file with load_tensor"
-    if isinstance(value, dict) and value:
-        key = next(key for key, item in value.items() if not _is_matrix(item))
-        advice += (
-            f". A dict is stacked if it holds only matrices, and {name}[{shown(key)}] is none: "
-            f"stack other arrays as list({name}.values()), or give columns to from_table"
-        )
-    return advice
+    return "pick one array from the collection, or read a file with load_tensor"
+
+
+def _describe_unstackable_dict(name: str, items: dict[Any, Any]) -> str:
+    """The message for a dict with a value that is not a matrix. It names the first such value."""
+    key = next(key for key, item in items.items() if not _is_matrix(item))
+    item = items[key]
+    shape = tuple(getattr(item, "shape", ()))
+    fault = f"has the shape {shape}" if shape else f"is of type {type(item).__name__}"
+    advice = f"pick one array from it, or stack arrays of one shape as list({name}.values())"
+    if len(shape) > 2:
+        advice += ". Blocks that share a mode are fitted by cp_coupled, and preprocessed one by one"
+    else:
+        advice += ". The columns of a long table go to from_table"
+    return (
+        f"{name} must be an array or a dict of matrices, but {name}[{shown(key)}] {fault}: {advice}"
+    )
 
 
 def as_array(name: str, value: Any) -> Array:
