@@ -30,6 +30,23 @@ from ..losses._criteria import offers
 from ..losses._option import check_loss, check_real_data
 from .options import DEFAULTS
 
+# Options of TensorLy and pyttb, and the shared option that serves the same purpose.
+_PEER_OPTIONS = {
+    # TensorLy
+    "n_iter_max": "max_iter",
+    "random_state": "rng",
+    "tol_outer": "tol",
+    "l2_reg": "ridge",
+    "non_negative": "nonneg",
+    "nn_modes": "nonneg",
+    "verbose": "progress",
+    # pyttb
+    "maxiters": "max_iter",
+    "stoptol": "tol",
+    "objective": "loss",
+    "printitn": "progress",
+}
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -67,13 +84,17 @@ class Settings:
 
 
 def check_names(solver: str, options: Mapping[str, Any]) -> None:
-    """Refuse an option that is not among the shared ones."""
+    """Refuse an option that is not among the shared ones, and translate those of peers."""
     unknown = sorted(options.keys() - DEFAULTS.keys())
-    if unknown:
-        raise TypeError(
-            f"{solver}() got an unknown option {unknown[0]!r}; "
-            f"the options of every solver are {', '.join(DEFAULTS)}"
-        )
+    if not unknown:
+        return
+    message = f"{solver}() got an unknown option {unknown[0]!r}"
+    replacements = [
+        f"{_PEER_OPTIONS[name]} in place of {name}" for name in unknown if name in _PEER_OPTIONS
+    ]
+    if replacements:
+        message += f": use {', '.join(replacements)}"
+    raise TypeError(f"{message}; the options of every solver are {', '.join(DEFAULTS)}")
 
 
 def check_options(
