@@ -12,7 +12,7 @@ from .._inputs.labels import Labels
 from .._inputs.naming import Names, Part
 from .._model.result import CPResult
 from .._threads.blas_hold import serial_blas
-from .._utils.warnings import one_warning_each
+from .._utils.warnings import DataWarning, one_warning_each, warn
 from .closed_form import closed_form, has_closed_form
 from .estimates import first_estimate
 from .findings import Diagnosis
@@ -34,12 +34,24 @@ def run_solver(method: Method, Y: Any, rank: Any, options: Mapping[str, Any]) ->
         names = _names_of(Y, request)
         with serial_blas:
             data = request.read()
+            if options.get("mask") is not None:
+                _warn_of_inverted_mask(data)
             free = [mode for mode in range(len(data.shape)) if mode not in request.settings.fixed]
             warn_of_gaps(data, free, names)
             result, diagnosis = fit_request(request, data)
             warn_of_trouble(result, diagnosis, request.settings)
             warn_of_holes(data, result, diagnosis, request.settings, names=names)
         return result
+
+
+def _warn_of_inverted_mask(data: Data) -> None:
+    """Warn if a mask leaves only zeros, as it does if it marks holes that are stored as zeros."""
+    if data.masked and not data.norm:
+        warn(
+            "every entry that the mask leaves is zero, so the mask may be inverted: True means "
+            "observed, and if yours marks the missing entries, pass mask=np.logical_not(mask)",
+            DataWarning,
+        )
 
 
 def _names_of(Y: Any, request: Request) -> Names:
