@@ -15,7 +15,7 @@ from .coordinates import as_coordinates, objects
 from .labels import shown
 from .packages import packages_of
 
-# Lists, and their like, such as a deque.
+# The types that count as lists. They include the deque.
 LISTS = MutableSequence | tuple
 # NumPy's own limit on the number of dimensions.
 _MAX_DEPTH = 64
@@ -35,9 +35,11 @@ class Items(NamedTuple):
         is_uniform = len(set(map(type, self.keys))) == 1
         return as_coordinates(self.keys) if is_uniform else objects(self.keys)
 
-    def name_of(self, container: str, place: int) -> str:
+    def name_of(self, container: str, position: int) -> str:
         """An item as the user would index it, such as Y[3] or Y['river']."""
-        return f"{container}[{place if self.keys is None else shown(self.keys[place])}]"
+        if self.keys is None:
+            return f"{container}[{position}]"
+        return f"{container}[{shown(self.keys[position])}]"
 
 
 def items_of(value: Any) -> Items | None:
@@ -54,7 +56,7 @@ def items_of(value: Any) -> Items | None:
 
 
 def is_dict(value: Any) -> bool:
-    """SciPy's DOK matrix is a dict too, but is no container of arrays."""
+    """Whether this is a dict, other than SciPy's DOK matrix, which derives from dict."""
     return isinstance(value, dict) and not hasattr(value, "shape")
 
 
@@ -63,6 +65,7 @@ def _is_matrix(value: Any) -> bool:
 
 
 def _is_cell_array(value: Any) -> bool:
+    """Whether this is a vector of objects that are all sequences, as MATLAB's cells are loaded."""
     if not isinstance(value, np.ndarray) or value.dtype != object or value.squeeze().ndim != 1:
         return False
     return value.size > 0 and all(
@@ -72,6 +75,8 @@ def _is_cell_array(value: Any) -> bool:
 
 def refuse_non_array(name: str, value: Any) -> None:
     """Refuse a path, or a collection that is no stack of arrays, and say what to pass instead."""
+    if is_dict(value) and value and not all(map(_is_matrix, value.values())):
+        raise TypeError(_describe_unstackable_dict(name, value))
     if isinstance(value, str | os.PathLike):
         advice = "read the file with load_tensor, or a table with pandas.read_csv"
     elif isinstance(value, Iterator | Set):
@@ -88,14 +93,23 @@ def refuse_non_array(name: str, value: Any) -> None:
 def _advice_on_collection(name: str, value: Any) -> str:
     if "xarray" in packages_of(value):
         return f"pick one variable, or stack them all with {name}.to_dataarray()"
-    advice = "pick one array from the collection, or read a file with load_tensor"
-    if isinstance(value, dict) and value:
-        key = next(key for key, item in value.items() if not _is_matrix(item))
-        advice += (
-            f". A dict is stacked if it holds only matrices, and {name}[{shown(key)}] is none: "
-            f"stack other arrays as list({name}.values()), or give columns to from_table"
-        )
-    return advice
+    return "pick one array from the collection, or read a file with load_tensor"
+
+
+def _describe_unstackable_dict(name: str, items: dict[Any, Any]) -> str:
+    """The message for a dict with a value that is not a matrix. It names the first such value."""
+    key = next(key for key, item in items.items() if not _is_matrix(item))
+    item = items[key]
+    shape = tuple(getattr(item, "shape", ()))
+    fault = f"has the shape {shape}" if shape else f"is of type {type(item).__name__}"
+    advice = f"pick one array from it, or stack arrays of one shape as list({name}.values())"
+    if len(shape) > 2:
+        advice += ". Blocks that share a mode are fitted by cp_coupled, and preprocessed one by one"
+    else:
+        advice += ". The columns of a long table go to from_table"
+    return (
+        f"{name} must be an array or a dict of matrices, but {name}[{shown(key)}] {fault}: {advice}"
+    )
 
 
 def as_array(name: str, value: Any) -> Array:
@@ -146,8 +160,8 @@ def _refuse_unknown_items(name: str, value: Any) -> None:
         except (KeyError, TypeError, ValueError, NotImplementedError):
             break
     is_list = isinstance(value, LISTS)
-    came = f"a list of {type(value[0]).__name__}" if is_list else type(value).__name__
+    received = f"a list of {type(value[0]).__name__}" if is_list else type(value).__name__
     raise TypeError(
-        f"{name} must be an array, a table, or a list or dict of those, got {came}: pass the "
+        f"{name} must be an array, a table, or a list or dict of those, got {received}: pass the "
         "numbers that it holds, as a NumPy array or a SciPy sparse matrix"
     )
