@@ -78,7 +78,7 @@ def test_new_samples_and_constant_slices_are_named_by_label():
     Y[2] = Y[4, incomplete.EMISSION < 420] = np.nan
     Y = labelled(Y)
     text = said(fastcp.CPModel(factors, dims=Y.dims).project, Y)
-    assert "observed in site S2:" in text and "where site S4 has no data" in text
+    assert "observed in site S2:" in text and "hardly measured in site S4" in text
     flat = labelled(planted((6, 5, 4), 1)[0] * [1, 1, 0, 1])
     assert "in excitation 260," in said(fastcp.preprocess, flat, scale="excitation")
 

@@ -7,7 +7,7 @@ from shifted import error_of, peaks, residuals_of, with_holes
 import fastcp
 from fastcp._fit.scaling import Scaling
 from fastcp._inputs.slices import adapt_slices
-from fastcp._parafac2.mixing import gauss_newton_stepper
+from fastcp._parafac2.gauss_newton import gauss_newton_stepper
 from fastcp._parafac2.projected import ProjectedData
 from fastcp._parafac2.solver import check_settings
 from fastcp._parafac2.stack import Stack

@@ -4,6 +4,7 @@ import signal
 import threading
 import time
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -120,7 +121,9 @@ def test_a_rank_that_is_too_high(solver, Y, rank, dtype, init):
 
 @pytest.mark.parametrize("options", [{}, {"ridge": 1.0}, {"mask": random_mask(SHAPE, 0.2)}])
 def test_all_zero_data(solver, options):
-    fit = solver(np.zeros(SHAPE), 2, **options)
+    warns = pytest.warns(fastcp.DataWarning, match="mask may be inverted")
+    with warns if "mask" in options else nullcontext():
+        fit = solver(np.zeros(SHAPE), 2, **options)
     assert is_finite(fit) and fit.converged and fit.rel_error == 0 and not fit.to_tensor().any()
 
 

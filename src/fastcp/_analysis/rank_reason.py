@@ -90,7 +90,7 @@ def _pros_and_cons(row: RankRow, verdict: Verdict, rows: Sequence[RankRow]) -> s
 def _flaw_of(row: RankRow) -> str | None:
     """The clause on the most serious objection to a rank, or None if there is none."""
     if row.degenerate:
-        remedy = ", which nonneg may cure" if view_of(row.fit).remedies.may_bound else ""
+        remedy = ", which nonneg may cure" if view_of(row.fit).remedies.may_use_nonneg else ""
         return f"its fit is degenerate{remedy}"
     if row.lone_sample is not None:
         return f"one component describes only {row.lone_name}, so try find_outliers"

@@ -177,7 +177,7 @@ class CrossValidation(Printed):
         if sound:
             lower = min(sound, key=lambda n: self._compared_errors[n].mean())
             advice = f"take rank {self.ranks[lower]}"
-            if remedies.may_bound:
+            if remedies.may_use_nonneg:
                 advice += ", or try nonneg"
         return (
             "But most of its fits are degenerate, so its components have no meaning, however well "

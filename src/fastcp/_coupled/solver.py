@@ -12,6 +12,7 @@ from .._fit.settings import Settings, check_nonneg, check_options
 from .._fit.warnings import warn_of_trouble
 from .._gradients.data import Source
 from .._inputs.labels import Labels
+from .._model.remedies import Remedies, suits_nonneg
 from .._threads.blas_hold import serial_blas
 from .._utils.sizes import check_memory
 from .._utils.types import Mode, TensorLike
@@ -155,7 +156,8 @@ def fit_blocks(
         warn_of_empty_slices(blocks, data)
         fit, diagnosis = Run(blocks, data, rank, settings, init, init_factors).fit()
         result = assemble_result(blocks, data, fit.result())
-        warn_of_trouble(result._table, diagnosis, settings)
+        models = result._models()
+        warn_of_trouble(result._table, diagnosis, settings, Remedies.of(result._table, models))
         if not result.n_iter:
             return result, False
         has_grown_in_holes = warn_of_holes_in_blocks(blocks, fit, result._table)
@@ -164,7 +166,7 @@ def fit_blocks(
         unit_factors, component_weights = split_off_weights(layout, fit.factors)
         ambiguity = find_ambiguity(data, unit_factors, component_weights, result._errors)
     if ambiguity is not None:
-        warn_of_ambiguity(layout, ambiguity)
+        warn_of_ambiguity(layout, ambiguity, is_positive=all(map(suits_nonneg, models)))
     return result, ambiguity is not None
 
 

@@ -87,8 +87,11 @@ def _warn_of_thin_slices(blocks: Blocks, data: CoupledData, rank: int) -> None:
             warn(ThinSlices(mode, thin).describe(Names(blocks.labels)), DataWarning)
 
 
-def warn_of_ambiguity(layout: Layout, ambiguity: Ambiguity) -> None:
-    """Warn of a rotational ambiguity, with its likely cause and the remedies that apply."""
+def warn_of_ambiguity(layout: Layout, ambiguity: Ambiguity, is_positive: bool) -> None:
+    """Warn of a rotational ambiguity, with its likely cause and the remedies that apply.
+
+    `is_positive` tells whether the fitted blocks are positive enough for `nonneg` to be advised.
+    """
     cause = ""
     remedies = ["a lower rank"]
     if all(len(modes) == 2 for modes in layout.block_modes):
@@ -96,7 +99,7 @@ def warn_of_ambiguity(layout: Layout, ambiguity: Ambiguity) -> None:
         remedies = ["a further block that is a tensor"]
     elif ambiguity.only_in_matrices:
         cause = f", since no tensor holds component {format_first(ambiguity.only_in_matrices, 5)}"
-    if len(layout.nonneg) < layout.n_factors:
+    if is_positive and len(layout.nonneg) < layout.n_factors:
         remedies.insert(0, "nonneg")
     warn(
         f"the data do not pin down components {format_first(ambiguity.components, 10)}{cause}: "

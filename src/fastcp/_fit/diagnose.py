@@ -8,7 +8,7 @@ import numpy as np
 
 from .._gradients.data import Data
 from .._holes.determined import undetermined_loadings
-from .._holes.support import Support, doubtful, noise_gain
+from .._holes.support import Support, grown_in_holes, noise_gain
 from .._holes.unmeasured import unmeasured_components
 from .._utils.algebra import hadamard, row_norms
 from .._utils.types import Array, Modes, Rows
@@ -47,7 +47,7 @@ def diagnose_holes(
     `variance` is that of the noise, and `modes` are those whose loadings depend on these data
     alone. The result has no `stop` and no `degeneracy`.
     """
-    runaways = doubtful(supports)
+    runaways = grown_in_holes(supports)
     if runaways:
         return Diagnosis(None, runaways=runaways)
     # A component that fits only noise takes any shape, so its position is not examined. Its sum of
@@ -59,7 +59,7 @@ def diagnose_holes(
     ]
     return Diagnosis(
         None,
-        open_loadings=undetermined_loadings(data, rows, modes, variance),
+        undetermined=undetermined_loadings(data, rows, modes, variance),
         unmeasured=unmeasured_components(data, rows, clear_of_noise),
     )
 

@@ -58,7 +58,7 @@ class Diagnosis(NamedTuple):
     # The components that have grown where data are missing, the worst first.
     runaways: Sequence[Support] = ()
     # The loadings that the missing entries leave undetermined.
-    open_loadings: Undetermined | None = None
+    undetermined: Undetermined | None = None
     # The components that lie mostly in a region where no sample was measured.
     unmeasured: Sequence[UnmeasuredComponent] = ()
 

@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from .._holes.support import Support, doubtful
+from .._holes.support import Support, grown_in_holes
 from .._steps.damped_newton import DampedNewton
 from .._steps.gauss_newton import MIN_DAMPING, GaussNewton, system_at_minimum
 from .._steps.least_squares import Start
@@ -62,7 +62,7 @@ def finish(task: Task, finalists: Finalists) -> Fit:
 def needs_ridge_for_holes(found: list[Support]) -> bool:
     """Whether a component shows a sign of growing in the holes, or the fit is uncertain there."""
     is_uncertain = any(part.uncertainty > tuning().uncertainty_for_ridge for part in found)
-    return is_uncertain or bool(doubtful(found, tuning().open_share_for_ridge))
+    return is_uncertain or bool(grown_in_holes(found, tuning().undetermined_fraction_for_ridge))
 
 
 def iteration_limits(task: Task) -> tuple[int, Rule]:
@@ -71,7 +71,7 @@ def iteration_limits(task: Task) -> tuple[int, Rule]:
     problem = task.problem
     if task.method.rule is not None:
         return settings.max_iter, task.method.rule
-    if not settings.settles:
+    if not settings.is_tol_automatic:
         return settings.max_iter, by_tolerance
     if task.has_bounding_ridge:
         return settings.max_iter, when_slow(tuning().bounded_gain)

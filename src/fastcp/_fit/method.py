@@ -55,7 +55,7 @@ class Method(NamedTuple):
 
     def for_settings(self, settings: Settings, order: int) -> Method:
         """This method or its fallback, whichever supports the settings. Raises if neither does."""
-        if settings.settles and not self.is_automatic:
+        if settings.is_tol_automatic and not self.is_automatic:
             raise TypeError(f"tol must be a number for {self.name}, got None: only cp takes that")
         if self.needs not in settings.offers:
             if self.fallback is None:

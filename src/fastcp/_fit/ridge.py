@@ -8,7 +8,7 @@ that ridge is added.
 
 from __future__ import annotations
 
-from .._holes.support import doubtful
+from .._holes.support import grown_in_holes
 from .._steps.least_squares import Start
 from .._utils.types import RowList
 from .annealing import anneal, is_affordable
@@ -139,11 +139,11 @@ def _refit_for_holes(space: Space, plain: Fit) -> Fit:
 
     fit = first
     for _ in range(2):
-        if not (fit.may_be_refitted and doubtful(fit.all_supports)):
+        if not (fit.may_be_refitted and grown_in_holes(fit.all_supports)):
             break
         stronger = _with_ridge(task, 5 * fit.task.problem.ridge)
         fit = _refit(space, stronger, fit, fit.winner.iterate.factors)
-    is_cured = not doubtful(fit.all_supports) and fit.value <= 1.05**2 * first.value
+    is_cured = not grown_in_holes(fit.all_supports) and fit.value <= 1.05**2 * first.value
     if is_cured or not fit.may_be_refitted:
         return fit
     return first

@@ -56,7 +56,7 @@ class Settings:
     rng: np.random.Generator
     tol: float
     # Whether the user passed tol=None. The components must then stop moving too.
-    settles: bool
+    is_tol_automatic: bool
     max_iter: int
     loss: Loss
     # Whether there are entry weights.
@@ -149,7 +149,7 @@ def check_options(
         init=init,
         rng=rng,
         tol=tol,
-        settles=is_tol_automatic,
+        is_tol_automatic=is_tol_automatic,
         max_iter=max_iter,
         loss=loss,
         weighted=weighted,

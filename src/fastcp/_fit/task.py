@@ -36,7 +36,11 @@ class Task(NamedTuple):
     @property
     def has_newton_steps(self) -> bool:
         """Whether the method's own iterations are followed by damped Newton steps."""
-        if not self.settings.settles or self.method.rule is not None or self.has_bounding_ridge:
+        if (
+            not self.settings.is_tol_automatic
+            or self.method.rule is not None
+            or self.has_bounding_ridge
+        ):
             return False
         # The preconditioner of the Newton steps is made for a single tensor.
         if isinstance(self.problem, JointProblem):

@@ -146,11 +146,11 @@ class Tuning:
     tolerable_error: float = 0.25
     # A model whose size grew by less than this factor in the last stage may need no ridge at all.
     settled_growth: float = 1.1
-    # A ridge is added for missing data if `open_share_for_ridge` of a component rests on
+    # A ridge is added for missing data if `undetermined_fraction_for_ridge` of a component rests on
     # undetermined loadings, or if the variance of the model in the holes is `uncertainty_for_ridge`
     # times that of the noise. The first is below the limit for a warning, since this ridge is
     # cheap.
-    open_share_for_ridge: float = 0.03
+    undetermined_fraction_for_ridge: float = 0.03
     uncertainty_for_ridge: float = 0.25
 
 

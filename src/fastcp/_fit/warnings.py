@@ -9,7 +9,7 @@ import numpy as np
 from .._gradients.data import Data
 from .._holes.findings import likewise
 from .._holes.gaps import thin_slices
-from .._holes.support import Support, doubtful
+from .._holes.support import Support, grown_in_holes
 from .._holes.unmeasured import UnmeasuredComponent
 from .._inputs.naming import Names
 from .._model.remedies import Remedies
@@ -194,13 +194,13 @@ def warn_of_holes(
             remedy += " or a lower rank"
         message = f"{_describe_runaways(diagnosis.runaways, names)}. Do not trust it: try {remedy}"
         warn(message, DegeneracyWarning, topic=Support, occasion=occasion)
-    elif (found := diagnosis.open_loadings) is not None:
+    elif (found := diagnosis.undetermined) is not None:
         warn(found.describe(names), DataWarning, topic=type(found), occasion=occasion)
     elif result.n_iter and not result.ridge:
         tied = {*settings.fixed, *settings.constraints.tied, *shared}
         modes = [mode for mode in range(len(data.shape)) if mode not in tied]
         for thin in thin_slices(data, result.rank, modes):
-            if not names.has_been_told(thin.mode):
+            if not names.was_already_reported(thin.mode):
                 # The parts of a divided mode have different slices, so each is named.
                 topic = None if thin.mode == names.divided_mode else (type(thin), thin.mode)
                 warn(thin.describe(names), DataWarning, topic=topic, occasion=occasion)
@@ -211,7 +211,7 @@ def warn_of_holes(
 
 def describe_fault_in_holes(found: list[Support]) -> str:
     """Why a fit needs a ridge for its holes, as a step of its route."""
-    if runaways := doubtful(found, tuning().open_share_for_ridge):
+    if runaways := grown_in_holes(found, tuning().undetermined_fraction_for_ridge):
         return _describe_runaways(runaways, None)
     uncertainty = max(part.uncertainty for part in found)
     return f"the standard error in the holes is {uncertainty**0.5:.2g} times the noise"
@@ -221,7 +221,7 @@ def _describe_runaways(runaways: Sequence[Support], names: Names | None) -> str:
     """Without `names`, the text does not say where the component has grown."""
     worst, *others = runaways
     if not worst.hidden:
-        sign = f"{worst.open_share:.0%} of it rests on loadings that no data determine"
+        sign = f"{worst.undetermined_fraction:.0%} of it rests on loadings that no data determine"
         if names is not None:
             sign += f", most at {names.indices(worst.mode, [worst.place])}"
     elif worst.observed > worst.expected / 2:

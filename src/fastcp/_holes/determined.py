@@ -24,7 +24,7 @@ import numpy as np
 from .._gradients.data import Data
 from .._utils.algebra import gram, hadamard
 from .._utils.types import Array, Modes, Rows
-from .findings import OpenLoadings, Undetermined, UnlinkedGroups
+from .findings import Undetermined, UndeterminedLoadings, UnlinkedGroups
 from .gaps import separate_groups, unreachable_indices
 from .support import diagonals_by_index, effect_of_holes, zero_in_empty_slices
 
@@ -70,7 +70,7 @@ def undetermined_loadings(
 
     # For each mode, R × I: the fraction of each component's signal in each slice that is observed.
     signal_fractions = {}
-    found: list[OpenLoadings] = []
+    found: list[UndeterminedLoadings] = []
     for mode, observed_grams in zip(modes, grams_by_mode, strict=True):
         complete_gram = hadamard(grams, (mode,))
         coverage = data.coverage[mode]
@@ -92,7 +92,7 @@ def undetermined_loadings(
             flags = _is_undetermined(squares[r], variances[r], excess_inflation[r], coverage > 0)
             indices = np.flatnonzero(flags & has_enough_entries)
             if len(indices):
-                found.append(OpenLoadings(r, mode, indices, other_components=[]))
+                found.append(UndeterminedLoadings(r, mode, indices, other_components=[]))
 
     if not found:
         return _unlinked_groups(data, factors, signal_fractions, components, variance)

@@ -47,7 +47,7 @@ class UnlinkedGroups(NamedTuple):
         )
 
 
-class OpenLoadings(NamedTuple):
+class UndeterminedLoadings(NamedTuple):
     """Undetermined loadings: the slices at `indices` of `mode` miss the component's region."""
 
     component: int
@@ -79,7 +79,7 @@ class ThinSlices(NamedTuple):
         )
 
 
-Undetermined = UnlinkedGroups | OpenLoadings
+Undetermined = UnlinkedGroups | UndeterminedLoadings
 
 
 def likewise(components: list[int]) -> str:

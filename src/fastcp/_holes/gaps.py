@@ -29,7 +29,7 @@ def warn_of_empty_slices(
         return
     descriptions = []
     for mode in modes:
-        if len(data.empty[mode]) and not names.has_been_told(mode):
+        if len(data.empty[mode]) and not names.was_already_reported(mode):
             descriptions.append(names.slices(mode, data.empty[mode]))
     if descriptions:
         warn(f"nothing is observed in {', or in '.join(descriptions)}: {consequence}", DataWarning)

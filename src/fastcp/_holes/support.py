@@ -55,7 +55,7 @@ class Support(NamedTuple):
     # The mode in which undetermined loadings have the largest fraction of the component's squared
     # norm, that fraction, and the index of the largest such loading.
     mode: int
-    open_share: float
+    undetermined_fraction: float
     place: int
     # Whether the component's relative support is too low.
     hidden: bool
@@ -80,15 +80,17 @@ class HoleEffect(NamedTuple):
     variances_in_holes: Array
 
 
-def doubtful(found: list[Support], max_open_share: float = 0.1) -> list[Support]:
+def grown_in_holes(found: list[Support], max_undetermined_fraction: float = 0.1) -> list[Support]:
     """Return the supports of the components that have grown in the holes, the worst first.
 
-    Such a component is hidden, or undetermined loadings have more than `max_open_share` of it.
+    Such a component is hidden, or has over `max_undetermined_fraction` in undetermined loadings.
     """
     flagged = [
-        support for support in found if support.hidden or support.open_share > max_open_share
+        support
+        for support in found
+        if support.hidden or support.undetermined_fraction > max_undetermined_fraction
     ]
-    return sorted(flagged, key=lambda support: (not support.hidden, -support.open_share))
+    return sorted(flagged, key=lambda support: (not support.hidden, -support.undetermined_fraction))
 
 
 def noise_variance(data: SolverData, rank: int, error: float) -> float:
@@ -185,7 +187,7 @@ def supports(
             observed=float(relative_supports[r] * observed_fraction),
             expected=observed_fraction,
             mode=free[worst],
-            open_share=float(totals_by_mode[worst, r]),
+            undetermined_fraction=float(totals_by_mode[worst, r]),
             place=int(undetermined_fractions[worst][r].argmax()),
             hidden=bool(is_hidden[r]),
             uncertainty=uncertainty,
@@ -194,7 +196,7 @@ def supports(
     return found
 
 
-def open_scores(data: Data, factors: Rows, mode: int, observed_grams: Array) -> Array:
+def undetermined_scores(data: Data, factors: Rows, mode: int, observed_grams: Array) -> Array:
     """Return an R × I Boolean mask of the scores that their samples' entries leave undetermined.
 
     The samples lie along `mode`, and `observed_grams` are their Γ, as for `effect_of_holes`.

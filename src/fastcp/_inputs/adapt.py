@@ -29,7 +29,7 @@ from .encoding import (
     encoding_of_xarray,
     encoding_of_zarr,
 )
-from .foreign_sparse import is_sparse, listed_or_filled
+from .foreign_sparse import is_sparse, sparse_or_dense_blocks
 from .labels import Labels, Operand, unique_or_none
 from .packages import packages_of
 from .sparse_tensor import SparseTensor
@@ -55,8 +55,8 @@ def adapt(name: str, value: Any) -> Operand:
     if isinstance(value, Operand):
         return value
     if is_sparse(value):
-        values = listed_or_filled(name, value)
-        return Operand(values, labels_of_own(value, len(values.shape)))
+        values = sparse_or_dense_blocks(name, value)
+        return Operand(values, labels_of_dims_and_coords(value, len(values.shape)))
     items = _items_to_stack(value)
     if items is not None:
         parts = [adapt(items.name_of(name, n), item) for n, item in enumerate(items.values)]
@@ -72,7 +72,7 @@ def in_memory(name: str, value: Any) -> Operand:
     return Operand(read_whole(values), labels)
 
 
-def labels_of_own(value: Any, order: int) -> Labels:
+def labels_of_dims_and_coords(value: Any, order: int) -> Labels:
     """The labels of an object with `dims` and `coords`: a model, DataArray or `SparseTensor`."""
     if not (getattr(value, "dims", None) and hasattr(value, "coords")):
         return Labels.blank(order)
@@ -124,7 +124,7 @@ def _from_any(name: str, value: Any) -> Operand:
             )
     else:
         values = as_array(name, values)
-    return Operand(values, labels_of_own(value, len(values.shape or ())))
+    return Operand(values, labels_of_dims_and_coords(value, len(values.shape or ())))
 
 
 def _check_expansion_fits(name: str, model: Any) -> None:
@@ -160,7 +160,7 @@ def _from_xarray(name: str, array: Any) -> Operand:
                 f"the zeros of {name} count as missing, since its fill value is 0: {advice}",
                 DataWarning,
             )
-    coordinates = labels_of_own(array, array.ndim).coordinates
+    coordinates = labels_of_dims_and_coords(array, array.ndim).coordinates
     return Operand(values, Labels(tuple(map(str, array.dims)), coordinates))
 
 

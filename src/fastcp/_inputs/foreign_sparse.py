@@ -30,7 +30,7 @@ def has_sparse_chunks(value: Any) -> bool:
 
 def as_sparse(name: str, value: Any) -> SparseTensor:
     """A sparse array of any library as a `SparseTensor`. Its fill value must be 0 or NaN."""
-    return refuse_other_fill(name, listed_or_filled(name, value))
+    return refuse_other_fill(name, sparse_or_dense_blocks(name, value))
 
 
 def refuse_other_fill(name: str, values: Any) -> Any:
@@ -45,7 +45,7 @@ def refuse_other_fill(name: str, values: Any) -> Any:
     return values
 
 
-def listed_or_filled(name: str, value: Any) -> SparseTensor | DenseBlocks:
+def sparse_or_dense_blocks(name: str, value: Any) -> SparseTensor | DenseBlocks:
     """A sparse array as a `SparseTensor`, or as `DenseBlocks` if its fill is neither 0 nor NaN."""
     if isinstance(value, SparseTensor):
         return value

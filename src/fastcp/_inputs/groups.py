@@ -8,7 +8,7 @@ import numpy as np
 
 from .._utils.types import Array
 from .._utils.validate import describe
-from .adapt import labels_of_own, labels_of_table
+from .adapt import labels_of_dims_and_coords, labels_of_table
 from .align import Target, align
 from .coordinates import as_coordinates, find
 from .labels import Labels, Operand
@@ -29,7 +29,7 @@ def group_numbers(groups: Any, labels: Labels, size: int) -> Array:
         raise ValueError(
             f"groups must have a label for each of the {size} samples, got {describe(groups)}"
         )
-    group_index = labels_of_own(groups, 1).filled_from(labels_of_table(groups, 1))
+    group_index = labels_of_dims_and_coords(groups, 1).filled_from(labels_of_table(groups, 1))
     values = align(Operand(values, group_index), Target(labels, [size]), "those of groups").values
     is_absent = [x is None or str(x) in ("nan", "NaT", "<NA>") for x in values]
     if any(is_absent):

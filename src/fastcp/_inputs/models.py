@@ -9,7 +9,7 @@ import numpy as np
 
 from .._utils.types import Array
 from .._utils.validate import NUMERIC_KINDS, check_factor, check_finite
-from .adapt import in_memory, labels_of_own
+from .adapt import in_memory, labels_of_dims_and_coords
 from .align import Placement, ShapeError, Target, place
 from .coordinates import reordering
 from .labels import Labels, Operand, unique_or_none
@@ -39,7 +39,7 @@ def check_model(name: str, model: Any, rank: int | None = None, to: Target | Non
         weights = model[0]
         factors = model[1]
     factors, labels, components = adapt_factors(name, factors)
-    model_labels = labels_of_own(model, len(factors))
+    model_labels = labels_of_dims_and_coords(model, len(factors))
     if model_labels.dims:
         labels = model_labels
     if to is not None:

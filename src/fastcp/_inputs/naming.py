@@ -31,7 +31,7 @@ class Names(NamedTuple):
         """The names for a fit of only the slices at these `indices` of a mode."""
         return Names(self.labels, mode, indices.tolist(), is_repeat)
 
-    def has_been_told(self, mode: int) -> bool:
+    def was_already_reported(self, mode: int) -> bool:
         """Whether an earlier fit has already warned of what single slices of this mode lack."""
         return self.is_repeat and mode == self.divided_mode
 

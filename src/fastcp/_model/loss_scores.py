@@ -104,7 +104,7 @@ def _best_factor(
     # the fitted components, so that a sample's scores do not depend on the rest of its batch.
     fitted = [factor[None] for factor in factors]
     fitted[mode] = np.where(component_norms > 0, component_norms, 1.0)[None, :, None]
-    penalty_matrix = constraints.damped(mode, np.zeros((1, rank, rank)), fitted)[0]
+    penalty_matrix = constraints.penalised_gram(mode, np.zeros((1, rank, rank)), fitted)[0]
     penalty_matrix = penalty_matrix + np.diag(criterion.gain * ridges)
 
     def update(mode: int, gram: Array, rhs: Array, stacked: RowList) -> Array:

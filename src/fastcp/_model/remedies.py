@@ -26,22 +26,22 @@ class Remedies(NamedTuple):
     rank: int
     has_ridge: bool
     # Whether `nonneg` can be advised: not if it is in use, or if it does not suit the data.
-    may_bound: bool = False
+    may_use_nonneg: bool = False
 
     @classmethod
     def of(cls, fit: CPResult, tensors: Iterable[CPModel] | None = None) -> Remedies:
         """The remedies for a fit. `tensors` are the models of its data, if it is not one itself."""
         groups = (fit.constraints or {}).values()
         is_nonneg = any(item.nonneg for group in groups for item in group)
-        may_bound = not is_nonneg and all(map(suits_nonneg, tensors or [fit]))
-        return cls(fit.rank, has_ridge=bool(fit.ridge), may_bound=may_bound)
+        may_use_nonneg = not is_nonneg and all(map(suits_nonneg, tensors or [fit]))
+        return cls(fit.rank, has_ridge=bool(fit.ridge), may_use_nonneg=may_use_nonneg)
 
     def in_words(self, with_ridge: bool = True) -> str:
         """The remedies as a phrase for a message, such as "a ridge, nonneg or a lower rank"."""
         remedies = []
         if with_ridge:
             remedies.append("a larger ridge" if self.has_ridge else "a ridge")
-        if self.may_bound:
+        if self.may_use_nonneg:
             remedies.append("nonneg")
         if self.rank > 1:
             remedies.append("a lower rank")

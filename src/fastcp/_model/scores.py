@@ -9,7 +9,7 @@ import numpy as np
 
 from .._gradients.data import Data
 from .._holes.gaps import warn_of_empty_slices
-from .._holes.support import open_scores
+from .._holes.support import undetermined_scores
 from .._inputs.labels import Labels
 from .._inputs.naming import Names
 from .._kernels.updates import numpy_steps, solve_nonneg_exactly
@@ -113,7 +113,7 @@ def _undetermined_scores(data: Data, factors: list[Array], mode: int) -> Array:
     rows, _ = unit_factors(factors, data.dtype)
     rows[mode] = np.zeros((len(rows[0]), data.shape[mode]))
     (gram,) = data.observed_grams([factor[None] for factor in rows], (mode,))
-    return open_scores(data, rows, mode, gram)
+    return undetermined_scores(data, rows, mode, gram)
 
 
 def _ridges_of_scores(ridge: Ridge, weights: Array, factors: list[Array], mode: int) -> Array:
@@ -189,7 +189,7 @@ def _best_factor(
     gram, rhs = data.normal_equations((mode,), len(rows[0])).at(mode, stacked)
     if data.masked:
         _warn_of_undetermined_scores(
-            open_scores(data, rows, mode, gram), component_numbers, mode, names
+            undetermined_scores(data, rows, mode, gram), component_numbers, mode, names
         )
     gram = add_to_diagonal(gram, ridges[None])
     if mode in constraints.nonneg:
@@ -213,13 +213,13 @@ def _best_factor(
     # Only a model without fitted scores has no such norms, and takes them from the batch.
     fitted_norms = np.where(component_norms > 0, component_norms, row_norms(best))
     fitted = [*stacked[:mode], fitted_norms[None, :, None], *stacked[mode + 1 :]]
-    damped = constraints.damped(mode, gram, fitted)
+    penalised = constraints.penalised_gram(mode, gram, fitted)
     for _ in range(_MAX_UPDATES):
         old = stacked[mode]
-        new = constraints.update(steps, mode, damped, rhs, stacked)
+        new = constraints.update(steps, mode, penalised, rhs, stacked)
         if new is None:
             # The scores themselves are unconstrained.
-            new = steps.solve(damped, rhs, old, data.precision)
+            new = steps.solve(penalised, rhs, old, data.precision)
         stacked[mode] = new
         if np.abs(stacked[mode] - old).max() <= _TOLERANCE * np.abs(best).max():
             break
@@ -240,8 +240,8 @@ def _warn_of_undetermined_scores(
         components = format_first(component_numbers[flags.any(axis=1)].tolist(), 5)
         samples = names.items("sample", mode, np.flatnonzero(flags.any(axis=0)))
         warn(
-            f"component {components} lies almost wholly where {samples} has no data, so "
-            "those scores cannot be trusted: measure more of the sample, or fit the model with "
-            "a lower rank or a larger ridge",
+            f"the signal of component {components} was hardly measured in {samples}, so those "
+            "scores cannot be trusted: measure more of the sample, or fit the model with a lower "
+            "rank or a larger ridge",
             DegeneracyWarning,
         )

@@ -23,9 +23,9 @@ from .._steps.least_squares import Start
 from .._steps.problem import Iterate, Problem, Stepper
 from .._utils.types import RowList
 from .assembly import assemble_result
-from .bounded import NonNegativeProfiles
-from .filling import em_sweeps
 from .given import GivenModel
+from .imputation import em_sweeps
+from .nonneg_profiles import NonNegativeProfiles
 from .projected import ProjectedData, comparable_factors
 from .result import Parafac2Result
 from .search import GivenStart, SliceSpace, pilot_fit
@@ -143,7 +143,7 @@ class Run:
 
     def _stopping_check(self, problem: Problem, candidate: Candidate, is_refit: bool) -> Check:
         """Return the test that ends the finish of one candidate."""
-        has_given_tol = not self._settings.settles
+        has_given_tol = not self._settings.is_tol_automatic
         if self._nonneg_profiles or has_given_tol:
             return by_tolerance(problem, candidate)
         gauss_newton_stop = None

@@ -28,7 +28,7 @@ from .._steps.least_squares import Start, als_stepper
 from .._steps.problem import Iterate, Problem
 from .._utils.algebra import unit_rows
 from .._utils.types import Array, RowList
-from .mixing import gauss_newton_stepper
+from .gauss_newton import gauss_newton_stepper
 from .projected import ProjectedData, projected_data
 from .stack import Stack, compress_slice
 

@@ -15,7 +15,8 @@ from .._gradients.data import Source
 from .._inputs.labels import Labels
 from .._inputs.naming import Names
 from .._inputs.slices import Slices, adapt_slices
-from .._model.remedies import Remedies
+from .._model.model import CPModel
+from .._model.remedies import Remedies, suits_nonneg
 from .._threads.blas_hold import serial_blas
 from .._utils.sizes import check_memory
 from .._utils.types import Mode, Modes, SlicesLike
@@ -76,7 +77,7 @@ def parafac2(
         As for `cp`.
     tol : float, optional
         Stop when the relative error changes by less. By default the components must also have
-        stopped changing.
+        stopped changing, unless the profiles are non-negative.
 
     Returns
     -------
@@ -168,8 +169,12 @@ def fit_slices(
 
 
 def remedies_for(result: Parafac2Result) -> Remedies:
-    """Return what a warning may advise. That includes `nonneg` if A alone is non-negative."""
-    return Remedies(result.rank, bool(result.ridge), may_bound=set(result.constraints) == {0})
+    """Return what a warning may advise. `nonneg` needs positive data, and must be unused."""
+    # The slice with the largest scores stands for all.
+    largest = int((result.factors[0] @ result.weights).argmax())
+    is_positive = suits_nonneg(CPModel(list(result._slice_factors(largest))))
+    is_unused = set(result.constraints) == {0}
+    return Remedies(result.rank, bool(result.ridge), may_use_nonneg=is_positive and is_unused)
 
 
 def check_settings(

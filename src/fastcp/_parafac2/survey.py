@@ -120,7 +120,7 @@ class Survey:
         names = names or Names(self.slices.labels)
         min_needed = min(self._rank, self.width)
         thin = [k for k, facts in enumerate(self._facts) if facts.min_observed < min_needed]
-        if thin and not names.has_been_told(0):
+        if thin and not names.was_already_reported(0):
             warn(
                 f"{names.items('slice', 0, thin)} has rows with fewer entries than the rank, so "
                 "its profiles there may be far off: ignore them, or set those rows to NaN",
@@ -129,7 +129,7 @@ class Survey:
         with_empty_rows = [
             k for k, facts in enumerate(self._facts) if _has_inner_empty_rows(facts.rows)
         ]
-        if with_empty_rows and not names.has_been_told(0):
+        if with_empty_rows and not names.was_already_reported(0):
             warn(
                 f"{names.items('slice', 0, with_empty_rows)} has rows in which nothing is "
                 "observed. They are left out, so read its zero profiles there as missing",

@@ -153,9 +153,9 @@ class Alternating:
             amounts = np.array([start.extrapolation.amount for start in self._starts])
         for mode in self._order:
             gram, rhs = self.equations.at(mode, working)
-            damped = constraints.damped(mode, gram, working)
+            penalised = constraints.penalised_gram(mode, gram, working)
             old = working[mode]
-            new = self._update(mode, damped, rhs, working)
+            new = self._update(mode, penalised, rhs, working)
             working[mode] = new
             if self._accelerate:
                 ahead = self._steps.extrapolate(old, new, amounts)
@@ -164,7 +164,7 @@ class Alternating:
                 # `step` adds the extrapolation of the last mode after it has measured the error.
                 self._add_move(mode, gram, rhs, old, new if mode == last else working[mode])
             if self._remaining_gain is not None:
-                gains = self._remaining_gain(damped, rhs, new)
+                gains = self._remaining_gain(penalised, rhs, new)
                 for start, gain in zip(self._starts, gains, strict=True):
                     start.remaining_gain += gain
         if self._accelerate:

@@ -330,8 +330,8 @@ class DampedNewton:
         for _ in range(n_sweeps):
             for mode in self._problem.free:
                 gram, rhs = self.equations.at(mode, factors)
-                damped = self._problem.constraints.damped(mode, gram, factors)
-                factors[mode] = self._update(mode, damped, rhs, factors)
+                penalised = self._problem.constraints.penalised_gram(mode, gram, factors)
+                factors[mode] = self._update(mode, penalised, rhs, factors)
         return self._measure(factors, gram, rhs)
 
     def _measure(self, factors: RowList, gram: Array, rhs: Array) -> list[Iterate]:

@@ -45,8 +45,8 @@ def _sweeps(problem: Problem, start: Start, order: Modes, accelerate: bool) -> I
     solve = least_squares_update(problem)
 
     def update(mode: int, gram: Array, rhs: Array, factors: RowList) -> Array:
-        # `damped` adds the ridge and the other modes' penalties to the Hessian `gram`.
-        return solve(mode, constraints.damped(mode, gram, factors), rhs, factors)
+        # `penalised_gram` adds the ridge and the other modes' penalties to the Hessian `gram`.
+        return solve(mode, constraints.penalised_gram(mode, gram, factors), rhs, factors)
 
     # `tied` lists the modes with a constraint or penalty other than a bound at zero.
     newton = NewtonSteps(problem.deviance, update, problem.penalty, constraints.tied)

@@ -162,7 +162,7 @@ class ConstraintSet:
             return strength * squares
         return strength * squares ** (item.degree / 2)
 
-    def damped(self, mode: int, gram: Array, factors: Rows) -> Array:
+    def penalised_gram(self, mode: int, gram: Array, factors: Rows) -> Array:
         """The matrix Γ of a mode's normal equations, plus the ridge and other modes' penalties.
 
         For a column x of this mode, those penalties are multiples of ‖x‖² or of ‖x‖. The first kind
@@ -190,7 +190,7 @@ class ConstraintSet:
     ) -> Array | None:
         """The constrained update of a factor, or None if the mode needs plain least squares.
 
-        `gram` must come from `damped`.
+        `gram` must come from `penalised_gram`.
         """
         group = self.modes.get(mode)
         if group is None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._inputs.adapt import labels_of_own, labels_of_table
+from .._inputs.adapt import labels_of_dims_and_coords, labels_of_table
 from .._inputs.align import Target, align
 from .._inputs.coordinates import as_coordinates
 from .._inputs.export import label_text
@@ -39,7 +39,9 @@ def check_groups(groups: Any, model: CPModel, modes: tuple[int, ...]) -> Groups:
     values = as_coordinates(groups)
     labels_of_groups = Labels.blank(1)
     if values.ndim == 1:
-        labels_of_groups = labels_of_own(groups, 1).filled_from(labels_of_table(groups, 1))
+        labels_of_groups = labels_of_dims_and_coords(groups, 1).filled_from(
+            labels_of_table(groups, 1)
+        )
     mode = _mode_of_samples(model, modes, labels_of_groups.names[0], values.size)
     labels = model._labels.of_axes([mode])
     numbers = group_numbers(groups, labels, model.shape[mode])

@@ -77,7 +77,7 @@ def _sweep(problem: Problem, holes: Holes, point: State) -> tuple[State, float]:
     stacked = [factor[None] for factor in point]
     for mode in range(3):
         gram, rhs = equations.at(mode, stacked)
-        penalised_gram = problem.constraints.damped(mode, gram, stacked)
+        penalised_gram = problem.constraints.penalised_gram(mode, gram, stacked)
         stacked[mode] = update(mode, penalised_gram, rhs, stacked)
 
     factors = [factor[0] for factor in stacked]
