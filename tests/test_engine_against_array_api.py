@@ -6,6 +6,7 @@ engine divides into blocks and among threads.
 
 import numpy as np
 import pytest
+from marks import slow
 from reference import assert_close, planted, random_mask, random_problem
 
 import fastcp
@@ -43,7 +44,7 @@ def test_sweeps(kernel, shape):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "missing"), [(float, 0), (complex, 0), (float, 0.3), (complex, 0.3)]
+    ("dtype", "missing"), [(float, 0), (complex, 0), (float, 0.3), slow(complex, 0.3)]
 )
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
 @pytest.mark.filterwarnings("ignore::fastcp.DegeneracyWarning")

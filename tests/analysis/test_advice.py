@@ -42,6 +42,7 @@ def assert_consistent(report):
         assert "plausible" not in note or (rank in report.plausible and "noise" not in note)
 
 
+@pytest.mark.slow
 def test_the_rank_under_uneven_noise():
     right = 0
     for seed in range(10):

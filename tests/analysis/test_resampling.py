@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from losses import drawn
+from marks import slow
 from reference import assert_close, dense, peak_memory, planted, random_mask
 from scipy.optimize import linear_sum_assignment
 from stores import SHAPE, listed, stored
@@ -21,7 +22,7 @@ def on_copy(Y, fit, mode, counts, **options):
     return cp(Y.take(kept, mode), fit.rank, init=(fit.weights, factors), **TIGHT, **options), kept
 
 
-@pytest.mark.parametrize("method", ["jackknife", "bootstrap"])
+@pytest.mark.parametrize("method", [slow("jackknife"), "bootstrap"])
 @pytest.mark.parametrize(
     ("mode", "holes", "options"),
     [

@@ -3,6 +3,7 @@ import pytest
 import reference
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from marks import slow
 from reference import assert_close, peak_memory, random_problem
 
 import fastcp
@@ -47,7 +48,7 @@ def test_every_kernel_layout_and_type_agrees_with_einsum(kernel, dtype, shape, r
     check_all_routes(laid_out(Y, layout, seed), factors)
 
 
-@pytest.mark.parametrize("layout", LAYOUTS[:4])
+@pytest.mark.parametrize("layout", [*LAYOUTS[:2], *map(slow, LAYOUTS[2:4])])
 @pytest.mark.parametrize(
     ("shape", "rank", "dtype"),
     [

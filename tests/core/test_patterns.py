@@ -4,6 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
+from marks import slow
 from reference import LETTERS, assert_close, dense, normal, planted, random_mask
 
 import fastcp
@@ -109,7 +110,7 @@ def test_a_component_inside_the_holes_of_every_slice_loses_no_digits(kernel):
 
 
 @pytest.mark.filterwarnings("ignore::fastcp.DataWarning", "ignore::fastcp.DegeneracyWarning")
-@pytest.mark.parametrize("solver", ["cp_als", "cp_lbfgs", "cp_lm", "cp_ntf"])
+@pytest.mark.parametrize("solver", ["cp_als", "cp_lbfgs", slow("cp_lm"), slow("cp_ntf")])
 @pytest.mark.parametrize("name", ["few", "half", "bands and absent samples", "all three"])
 def test_iterates_are_those_of_a_mask_that_is_read_in_blocks(kernel, name, solver, tmp_path):
     h5py, mask = pytest.importorskip("h5py"), MASKS[name][0]

@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 import pytest
+from marks import slow
 from reference import planted
 from solvers import SOLVERS
 
@@ -143,7 +144,7 @@ def kinds_of(order):
         if role == "mask" or function not in ("cp_lm", "core_consistency")
     ],
 )
-@pytest.mark.parametrize("order", [1, 2, 3])
+@pytest.mark.parametrize("order", [slow(1), 2, slow(3)])
 def test_a_mask_or_weights(function, role, order, tmp_path):
     call, whole = (WITH_DATA | WITH_MODEL)[function], MASK if role == "mask" else WEIGHTS
     part = whole.isel(dict.fromkeys(("day", "who")[: 3 - order], 0), drop=True).copy()

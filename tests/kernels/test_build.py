@@ -148,6 +148,7 @@ print(events, "fastcp._kernels.compiled.products" in sys.modules, first == fastc
     assert run_python(NO_NUMBA + code, PYTHONDONTWRITEBYTECODE="1") == "[] True True"
 
 
+@pytest.mark.slow
 def test_an_editable_install_runs_without_numba(original):
     assert original.run(NO_NUMBA + USE) == WORKS
 
@@ -258,6 +259,7 @@ sys.addaudithook(change_version)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "environment", "formula", "reason"),
     [
@@ -299,6 +301,7 @@ def test_the_installer_is_asked_only_for_what_it_can_get_and_the_build_needs(ori
     assert requirements(FUTURE_PYTHON) == []
 
 
+@pytest.mark.slow
 def test_use_kernel_builds_for_an_install_that_has_no_kernel(bare_install):
     refusal = bare_install.run(NO_NUMBA + failure_of(BUILD))
     assert refusal.startswith("ModuleNotFoundError") and "pip install numba" in refusal

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import threadpoolctl
+from marks import slow
 from reference import assert_close, mttkrp, random_mask, random_problem, run_python
 
 import fastcp
@@ -80,7 +81,7 @@ def test_thread_limits_are_obeyed(kernel, large, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("threads", [1, 2, 7])
+@pytest.mark.parametrize("threads", [slow(1), 2, slow(7)])
 @serial_blas
 def test_each_product_at_every_rank_and_edge(kernel, dtype, threads, monkeypatch):
     monkeypatch.setattr(counts, "thread_count", lambda: threads)

@@ -16,6 +16,7 @@ from losses import (
     poisson_slope,
     some_weights,
 )
+from marks import slow
 from reference import assert_close, dense, match, planted, random_mask
 from scipy.optimize import minimize
 
@@ -246,7 +247,7 @@ def test_diagnostics_use_the_deviance_or_refuse(name):
             call()
 
 
-@pytest.mark.parametrize("name", ["poisson", "logit", "gamma", "huber"])
+@pytest.mark.parametrize("name", ["poisson", slow("logit"), slow("gamma"), slow("huber")])
 def test_select_rank_and_split_half(name):
     loss, Y, _ = drawn(name, (24, 25, 26), 2)
     report = fastcp.select_rank(Y, range(1, 5), loss=loss, max_iter=200)

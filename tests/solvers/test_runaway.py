@@ -114,7 +114,7 @@ def test_project_names_the_component_and_the_sample():
     model = fastcp.CPModel(factors)
     assert recorded(model.project, Y)[1] == []
     Y[4, incomplete.EMISSION < 420] = np.nan
-    with pytest.warns(fastcp.DegeneracyWarning, match="component 2 .* sample 4 .*ridge"):
+    with pytest.warns(fastcp.DegeneracyWarning, match="component 2 .* sample 4, .*ridge"):
         model.project(Y)
 
 

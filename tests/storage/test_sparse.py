@@ -8,6 +8,7 @@ import pytest
 import reference
 import scipy.sparse
 from losses import LOSSES, drawn
+from marks import slow
 from reference import assert_close, dense, match, peak_memory, planted, random_mask, random_problem
 from solvers import NAMED_SOLVERS
 from stores import listed
@@ -52,7 +53,13 @@ def test_contractions(shape, share, rank, dtype, kernel):
 
 @pytest.mark.parametrize("solver", NAMED_SOLVERS)
 @pytest.mark.parametrize(
-    ("kind", "fill"), [*((kind, 0.0) for kind in KINDS), ("ours", np.nan), ("dask", np.nan)]
+    ("kind", "fill"),
+    [
+        *((kind, 0.0) for kind in KINDS if kind != "dask"),
+        ("ours", np.nan),
+        slow("dask", 0.0),
+        slow("dask", np.nan),
+    ],
 )
 def test_the_iterates_are_those_of_dense_data(solver, kind, fill):
     Y, _ = thinned(fill)

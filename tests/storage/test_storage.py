@@ -9,6 +9,7 @@ import weakref
 import numpy as np
 import pytest
 import reference
+from marks import slow
 from reference import assert_close, peak_memory, planted, random_mask, random_problem, run_python
 from solvers import SOLVERS
 from stores import CHUNKS, KINDS, SHAPE, stored
@@ -75,8 +76,8 @@ def test_cp_reaches_one_minimum_whether_or_not_it_can_fill_the_holes(tmp_path):
     assert_close(fit.to_tensor(), filled.to_tensor(), 1e-6)
 
 
-@pytest.mark.parametrize("kind", ["memmap", "zarr", "dask"])
-@pytest.mark.parametrize("mask_kind", ["memory", "hdf5", "dask"])
+@pytest.mark.parametrize("kind", ["memmap", "zarr", slow("dask")])
+@pytest.mark.parametrize("mask_kind", ["memory", "hdf5", slow("dask")])
 def test_masks_in_any_storage(kind, mask_kind, tmp_path):
     Y, mask = planted(SHAPE, 2)[0], random_mask(SHAPE, 0.3)
     given = (
