@@ -119,8 +119,9 @@ def test_remedies_in_use_are_not_offered():
     assert "cancel" in text and "nonneg" not in text
 
 
-def test_nonneg_is_not_offered_for_data_of_both_signs():
-    assert "try a ridge or a lower rank" in said(fastcp.cp, cancelling(), 2, ridge=0)
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e200])
+def test_nonneg_is_not_offered_for_data_of_both_signs(unit):
+    assert "try a ridge or a lower rank" in said(fastcp.cp, unit * cancelling(), 2, ridge=0)
 
 
 def test_reports_do_not_advise_a_ridge_that_the_fits_have():

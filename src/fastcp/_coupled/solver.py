@@ -156,8 +156,10 @@ def fit_blocks(
         warn_of_empty_slices(blocks, data)
         fit, diagnosis = Run(blocks, data, rank, settings, init, init_factors).fit()
         result = assemble_result(blocks, data, fit.result())
-        models = result._models()
-        warn_of_trouble(result._table, diagnosis, settings, Remedies.of(result._table, models))
+        remedies = None
+        if diagnosis.degeneracy is not None:
+            remedies = Remedies.of(result._table, result._models())
+        warn_of_trouble(result._table, diagnosis, settings, remedies)
         if not result.n_iter:
             return result, False
         has_grown_in_holes = warn_of_holes_in_blocks(blocks, fit, result._table)
@@ -166,7 +168,8 @@ def fit_blocks(
         unit_factors, component_weights = split_off_weights(layout, fit.factors)
         ambiguity = find_ambiguity(data, unit_factors, component_weights, result._errors)
     if ambiguity is not None:
-        warn_of_ambiguity(layout, ambiguity, is_positive=all(map(suits_nonneg, models)))
+        is_positive = all(map(suits_nonneg, result._models()))
+        warn_of_ambiguity(layout, ambiguity, is_positive)
     return result, ambiguity is not None
 
 

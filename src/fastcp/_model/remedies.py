@@ -54,6 +54,7 @@ def suits_nonneg(model: CPModel) -> bool:
         return False
     max_length = max(int(_N_SAMPLED_ENTRIES ** (1 / len(model.shape))), 1)
     factors = [factor[:: math.ceil(len(factor) / max_length)] for factor in model.factors]
-    weights = model.weights / (np.abs(model.weights).max() or 1.0)
-    values = outer_sum(balanced_rows(weights, factors, np.dtype(float)))
+    values = outer_sum(balanced_rows(model.weights, factors, np.dtype(float)))
+    # In the units of the data, the squares could overflow or underflow.
+    values = values / (np.abs(values).max() or 1.0)
     return bool(np.sum(values[values < 0] ** 2) <= _MAX_NEGATIVE_SHARE * np.sum(values**2))

@@ -156,7 +156,8 @@ def fit_slices(
     if not result.weights.any():
         # Non-negative profiles can all be zero, which the model of A, H and C does not show.
         diagnosis = diagnosis._replace(degeneracy=ZeroModel())
-    warn_of_trouble(result._small, diagnosis, settings, remedies_for(result))
+    remedies = None if diagnosis.degeneracy is None else remedies_for(result)
+    warn_of_trouble(result._small, diagnosis, settings, remedies)
     ambiguity = describe_ambiguity(result._small, survey.width, nonneg_profiles)
     if ambiguity is not None:
         warn(ambiguity, DegeneracyWarning)
