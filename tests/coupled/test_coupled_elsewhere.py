@@ -139,3 +139,9 @@ def test_what_takes_no_coupled_model_says_so(fit, blocks):
         fastcp.split_half([np.ones((4, 4, 4))], 1, model="coupled", modes=["iii"])
     with pytest.raises(ValueError, match="must have the same blocks"):
         fastcp.factor_match_score(fit, cp_coupled([tensor], 1))
+
+
+def test_halves_whose_models_are_zero_are_not_compared():
+    zeros = [np.zeros((8, 5, 4)), np.zeros((8, 3))]
+    with pytest.raises(ValueError, match="the model of one of them is zero"):
+        fastcp.split_half(zeros, 2, model="coupled", modes=["ijk", "il"])

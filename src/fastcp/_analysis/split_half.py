@@ -18,7 +18,7 @@ from .._utils.validate import check_integer, check_rng
 from .._utils.warnings import DegeneracyWarning, one_warning_each, warn
 from .interfaces import Samples
 from .interrupts import keeping_finished
-from .kinds import ModelOptions, samples_for, view_of
+from .kinds import ModelOptions, samples_for
 from .replication import REPLICATION_THRESHOLD, congruences, random_splits
 from .similarity import factor_match_score
 
@@ -171,7 +171,7 @@ def split_half(
 
 def _fit_half(samples: Samples, half: Array, rank: int, is_repeat: bool) -> Any:
     fit = samples.fit(half, rank, "one half of the samples", is_repeat)
-    if not view_of(fit).loadings.weights.any():
+    if not fit.weights.any():
         raise ValueError("the halves cannot be compared: the model of one of them is zero")
     return fit
 
