@@ -110,24 +110,25 @@ class LabelIndex:
 
     def find(self, wanted: Array) -> Array:
         """For each wanted label, the index of its first occurrence, or -1."""
-        typed = _typed(wanted)
-        if typed and self._typed:
-            return self._typed.find(typed)
+        sought = _as_sortable(wanted)
+        index = self._sorted_index
+        if sought and index:
+            return index.find(sought)
         # One side is text or of mixed types. Equal text matches first, and then parsed text.
-        if typed and _is_number(typed.values):
-            _warn_if_ambiguous(self._ambiguous, _TypedIndex(typed))
-        elif self._typed and _is_number(self._typed.labels.values):
-            _warn_if_ambiguous(_ambiguous_numbers(wanted), self._typed)
+        if sought and _is_number(sought.values):
+            _warn_if_ambiguous(self._ambiguous, _SortedIndex(sought))
+        elif index and _is_number(index.labels.values):
+            _warn_if_ambiguous(_ambiguous_numbers(wanted), index)
         positions = np.array([self._by_text.get(_text(label), -1) for label in wanted], np.intp)
-        is_lacking = positions < 0
+        lacking = np.flatnonzero(positions < 0)
         # If both sides are text, nothing is parsed, so that "001" and "1" stay different.
-        if not is_lacking.any() or not (typed or self._typed):
+        if not len(lacking) or not (sought or index):
             return positions
-        index = self._typed or self._parsed
-        if index:
-            typed_lacking = _typed_or_parsed(wanted[is_lacking])
-            if typed_lacking:
-                positions[is_lacking] = index.find(typed_lacking)
+        own_places, parsed_index = self._parsed_index
+        places, parsed = _readable_part(wanted[lacking])
+        if parsed_index and parsed:
+            found = parsed_index.find(parsed)
+            positions[lacking[places]] = np.where(found < 0, -1, own_places[found])
         return positions
 
     @cached_property
@@ -136,14 +137,18 @@ class LabelIndex:
         return np.bincount(self.find(self.labels), minlength=len(self.labels)) > 1
 
     @cached_property
-    def _typed(self) -> _TypedIndex | None:
-        typed = _typed(self.labels)
-        return _TypedIndex(typed) if typed else None
+    def _sorted_index(self) -> _SortedIndex | None:
+        """The index of labels that are all numbers, times or durations, and not text."""
+        sortable = _as_sortable(self.labels)
+        return _SortedIndex(sortable) if sortable else None
 
     @cached_property
-    def _parsed(self) -> _TypedIndex | None:
-        typed = _parsed(self.labels)
-        return _TypedIndex(typed) if typed else None
+    def _parsed_index(self) -> tuple[Array, _SortedIndex | None]:
+        """The positions of the labels that are or spell numbers or times, and their index."""
+        if self._sorted_index:
+            return np.arange(len(self.labels)), self._sorted_index
+        places, parsed = _readable_part(self.labels)
+        return places, _SortedIndex(parsed) if parsed else None
 
     @cached_property
     def _by_text(self) -> dict[str, int]:
@@ -162,20 +167,20 @@ def _ambiguous_numbers(labels: Array) -> dict[float, str]:
     spellings: dict[Decimal, str] = {}
     ambiguous = {}
     for text in dict.fromkeys(map(_text, labels)):
-        with suppress(ArithmeticError, TypeError):
+        with suppress(ArithmeticError, TypeError, ValueError):
             # A float would merge long IDs.
-            number = Decimal(text)
+            number = _read(Decimal, text)
             first_spelling = spellings.setdefault(number, text)
             if first_spelling != text:
                 ambiguous[float(number)] = f"{first_spelling!r} and {text!r}"
     return ambiguous
 
 
-def _warn_if_ambiguous(ambiguous: dict[float, str], numbers: _TypedIndex) -> None:
+def _warn_if_ambiguous(ambiguous: dict[float, str], numbers: _SortedIndex) -> None:
     """Warn if one of the numbers has two spellings on the other side of a match."""
     if not ambiguous:
         return
-    is_met = numbers.find(_Typed(np.array(list(ambiguous)))) >= 0
+    is_met = numbers.find(_Sortable(np.array(list(ambiguous)))) >= 0
     if is_met.any():
         spellings = list(ambiguous.values())[is_met.argmax()]
         warn(
@@ -191,10 +196,10 @@ def are_same(given: Array, wanted: Array) -> bool:
         return False
     if given.dtype == wanted.dtype and given.dtype.kind != "O" and (given == wanted).all():
         return True
-    first = _typed(given)
-    second = _typed(wanted)
+    first = _as_sortable(given)
+    second = _as_sortable(wanted)
     if first and second and first.values.dtype.kind == second.values.dtype.kind == "M":
-        # Released models store zoned times as plain ones in UTC, so the zone is ignored here.
+        # Models saved by earlier versions hold zoned times as plain UTC, so the zone is ignored.
         given = first.values
         wanted = second.values
     return np.array_equal(find(given, wanted), find(wanted, wanted))
@@ -220,21 +225,21 @@ def numbers_of(coordinates: Array | None) -> Array | None:
     """The labels as floats, if they are finite numbers or text that spells them."""
     if coordinates is None:
         return None
-    typed = _typed_or_parsed(coordinates)
-    if typed is None or not _is_number(typed.values) or not np.isfinite(typed.values).all():
+    sortable = _sortable_or_parsed(coordinates)
+    if sortable is None or not _is_number(sortable.values):
         return None
-    return typed.values.astype(float)
+    return sortable.values.astype(float) if np.isfinite(sortable.values).all() else None
 
 
 def positions_of_both(first: Array | None, second: Array | None) -> tuple[Array, Array] | None:
     """`scale_of` for two axes with a common origin, if both are numbers, times or durations."""
     if first is None or second is None or is_categorical(first) or is_categorical(second):
         return None
-    first_typed = _typed_or_parsed(first)
-    second_typed = _typed_or_parsed(second)
-    if not (first_typed and second_typed and _are_comparable(first_typed, second_typed)):
+    first_labels = _sortable_or_parsed(first)
+    second_labels = _sortable_or_parsed(second)
+    if not (first_labels and second_labels and _are_comparable(first_labels, second_labels)):
         return None
-    scale = scale_of(np.concatenate([first_typed.values, second_typed.values]))
+    scale = scale_of(np.concatenate([first_labels.values, second_labels.values]))
     if scale is None:
         return None
     return scale[: len(first)], scale[len(first) :]
@@ -248,10 +253,10 @@ def scale_of(coordinates: Array | None) -> Array | None:
     """
     if coordinates is None or is_categorical(coordinates):
         return None
-    typed = _typed_or_parsed(coordinates)
-    if typed is None:
+    sortable = _sortable_or_parsed(coordinates)
+    if sortable is None:
         return None
-    values = typed.values
+    values = sortable.values
     if values.dtype.kind in "Mm":
         if np.isnat(values).any():
             return None
@@ -292,7 +297,7 @@ def is_sorted(scale: Array | None) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-class _Typed(NamedTuple):
+class _Sortable(NamedTuple):
     """Labels in a type that NumPy can sort: numbers, `datetime64` or `timedelta64`."""
 
     values: Array
@@ -304,25 +309,25 @@ def _is_number(array: Array) -> bool:
     return array.dtype.kind in "biuf"
 
 
-def _typed(labels: Array) -> _Typed | None:
-    """The labels as `_Typed`, or None if they are text, of mixed types or of any other class."""
+def _as_sortable(labels: Array) -> _Sortable | None:
+    """The labels as `_Sortable`, or None if they are text, of mixed types or of any other class."""
     if labels.dtype.kind == "b":
-        return _Typed(labels.astype(int))
+        return _Sortable(labels.astype(int))
     if _is_number(labels) or labels.dtype.kind in "Mm":
-        return _Typed(labels)
+        return _Sortable(labels)
     if labels.dtype.kind != "O" or not len(labels):
         return None
     if all(isinstance(label, Real) for label in labels):
         numbers = np.array(labels.tolist())
-        return _Typed(numbers) if _is_number(numbers) else None
+        return _Sortable(numbers) if _is_number(numbers) else None
     if all(isinstance(label, timedelta) for label in labels):
-        return _Typed(np.array([_duration(label) for label in labels]))
+        return _Sortable(np.array([_duration(label) for label in labels]))
     if not all(isinstance(label, date) for label in labels):
         return None
     zoned = {getattr(label, "tzinfo", None) is not None for label in labels}
     if len(zoned) != 1:
         return None
-    return _Typed(np.array(list(map(_instant, labels))), is_zoned=zoned.pop())
+    return _Sortable(np.array(list(map(_instant, labels))), is_zoned=zoned.pop())
 
 
 def _duration(label: Any) -> np.timedelta64:
@@ -340,20 +345,50 @@ def _instant(label: Any) -> np.datetime64:
     return np.datetime64(label, "us")
 
 
-def _parsed(labels: Array) -> _Typed | None:
+def _parsed(labels: Array) -> _Sortable | None:
     """Text labels as the integers, floats or ISO times that all of them spell, or None."""
     readers: list[Callable[[str], Any]] = [int, float, datetime.fromisoformat]
     for read in readers:
         try:
-            return _typed(objects([read(_text(label)) for label in labels]))
+            return _as_sortable(objects([_read(read, label) for label in labels]))
         except (ValueError, OverflowError):
             continue
     return None
 
 
-def _typed_or_parsed(labels: Array) -> _Typed | None:
-    """The labels as `_Typed` if they are numbers or times, or text that spells them."""
-    return _typed(labels) or _parsed(labels)
+def _read(reader: Callable[[str], Any], label: Any) -> Any:
+    """The number or time that a label spells. Raises ValueError if `reader` finds none."""
+    text = _text(label)
+    value = reader(text)
+    # Python allows underscores between digits, and would take the ID "1_10" for 110.
+    if "_" in text and not isinstance(value, datetime):
+        raise ValueError(f"{text!r} is not a number")
+    return value
+
+
+def _readable_part(labels: Array) -> tuple[Array, _Sortable | None]:
+    """The positions and the values of the labels that are or spell numbers, or else times.
+
+    Other labels are passed over, so a heading "total" does not keep "300" from being a number.
+    """
+    whole = _sortable_or_parsed(labels)
+    if whole:
+        return np.arange(len(labels)), whole
+    readers: list[Callable[[str], Any]] = [float, datetime.fromisoformat]
+    places = []
+    for read in readers:
+        for place, label in enumerate(labels):
+            with suppress(ValueError):
+                _read(read, label)
+                places.append(place)
+        if places:
+            return np.array(places), _parsed(labels[places])
+    return np.empty(0, np.intp), None
+
+
+def _sortable_or_parsed(labels: Array) -> _Sortable | None:
+    """The labels as `_Sortable` if they are numbers or times, or text that spells them."""
+    return _as_sortable(labels) or _parsed(labels)
 
 
 def _text(label: Any) -> str:
@@ -364,7 +399,7 @@ def _text(label: Any) -> str:
     return text.strip()
 
 
-def _are_comparable(first: _Typed, second: _Typed) -> bool:
+def _are_comparable(first: _Sortable, second: _Sortable) -> bool:
     """Whether both are numbers, both durations, or both times with or without a zone."""
     if _is_number(first.values) and _is_number(second.values):
         return True
@@ -381,23 +416,28 @@ class _Levels(NamedTuple):
 
     values: Array
     positions: Array
-    # The smallest difference between two floats. It is 1 for other types.
+    # The `_min_step` of floats. It is 1 for other types.
     min_step: float
 
 
-class _TypedIndex:
+class _SortedIndex:
     """Numbers, times or durations, among which others are found by bisection."""
 
-    def __init__(self, labels: _Typed) -> None:
+    def __init__(self, labels: _Sortable) -> None:
         self.labels = labels
         self._levels_by_type: dict[np.dtype[Any], _Levels] = {}
 
-    def find(self, sought: _Typed) -> Array:
+    def find(self, sought: _Sortable) -> Array:
         """For each sought value, the index of the first equal label, or -1."""
         found = np.full(len(sought.values), -1)
         if not _are_comparable(sought, self.labels):
             return found
         common = np.result_type(sought.values, self.labels.values)
+        are_integers = sought.values.dtype.kind in "iu" and self.labels.values.dtype.kind in "iu"
+        # NumPy joins uint64 and signed integers as floats, which would merge long IDs.
+        mixes_signs = are_integers and common.kind == "f"
+        if mixes_signs:
+            common = np.dtype(np.uint64)
         wanted = sought.values.astype(common)
         levels = self._levels(common)
         after = np.searchsorted(levels.values, wanted)
@@ -407,19 +447,31 @@ class _TypedIndex:
         for near in (below, above):
             is_same = _are_equal(levels.values[near], wanted, levels.min_step)
             found[is_same] = levels.positions[near[is_same]]
+        if mixes_signs:
+            # As a uint64, a negative number has wrapped around to a large one.
+            found[(self.labels.values[found] < 0) != (sought.values < 0)] = -1
         return found
 
     def _levels(self, dtype: np.dtype[Any]) -> _Levels:
         """The sorted labels after conversion to `dtype`. They are cached for each dtype."""
         if dtype not in self._levels_by_type:
             values, positions = np.unique(self.labels.values.astype(dtype), return_index=True)
-            min_step = 1.0
-            if dtype.kind == "f":
-                with np.errstate(over="ignore"):
-                    steps = np.diff(values[np.isfinite(values)].astype(float))
-                min_step = steps.min() if len(steps) else 1.0
+            min_step = _min_step(values) if dtype.kind == "f" else 1.0
             self._levels_by_type[dtype] = _Levels(values, positions, min_step)
         return self._levels_by_type[dtype]
+
+
+def _min_step(levels: Array) -> float:
+    """The smallest difference between distinct floats in rising order.
+
+    A single label has no step, so its own magnitude stands in, up to 1. A single zero gets 1.
+    """
+    finite = levels[np.isfinite(levels)].astype(float)
+    if len(finite) > 1:
+        with np.errstate(over="ignore"):
+            return float(np.diff(finite).min())
+    magnitude = float(np.abs(finite).max(initial=0))
+    return min(magnitude, 1.0) or 1.0
 
 
 def _are_equal(known: Array, wanted: Array, min_step: float) -> Array:
