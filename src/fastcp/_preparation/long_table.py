@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._inputs.coordinates import CATEGORICAL, as_categories, is_categorical, scale_of
+from .._inputs.coordinates import CATEGORICAL, as_categories, is_categorical, objects, scale_of
 from .._inputs.sparse_tensor import SparseTensor
 from .._inputs.tables import as_pandas
 from .._utils.sizes import check_memory
@@ -133,8 +133,8 @@ def _codes_and_levels(name: Hashable, column: Any) -> tuple[Array, Any]:
     """For each row the index of its label, and the distinct labels in the order of the mode."""
     absent = column.isna().to_numpy()
     if column.dtype.kind in "biuf" and not absent.any():
-        # Convert to a NumPy type and look again: in nullable and Arrow types NaN does not count as
-        # absent, and the labels would become objects.
+        # Nullable and Arrow columns can hold a NaN that `isna` misses, and their labels would
+        # become objects. So the column is converted to a NumPy type, and tested again.
         plain = _numpy_type(column.dtype).newbyteorder("=")
         column = type(column)(column.to_numpy(plain), index=column.index)
         absent = column.isna().to_numpy()
@@ -175,7 +175,11 @@ def _warn_of_near_duplicates(name: Hashable, levels: Array) -> None:
     magnitudes = np.abs(scale[order[1:]])
     # Near duplicates agree to single precision, and are far closer than the mean step. Labels from
     # 2**53 up are exempt, since different long IDs can round to one float.
-    max_gaps = np.minimum(1e-7 * magnitudes, min(1e-3 * gaps.mean(), 0.1))
+    rounding = 1e-7 * magnitudes
+    # A zero that was computed, such as 0.1 + 0.2 - 0.3, has the rounding error of larger labels.
+    is_at_zero = np.diff(np.sign(scale[order])) > 0
+    rounding[is_at_zero] += 100 * np.finfo(float).eps * np.abs(scale).max()
+    max_gaps = np.minimum(rounding, min(1e-3 * gaps.mean(), 0.1))
     is_near_duplicate = (gaps <= max_gaps) & (magnitudes < 2**53)
     if is_near_duplicate.any():
         start = is_near_duplicate.argmax()
@@ -207,6 +211,9 @@ def _merged_spellings(codes: Array, levels: Any) -> tuple[Array, Any]:
 def _sort_keys(levels: Any) -> Array | None:
     """Keys that sort labels as numbers if all spell numbers, or else as text. None if mixed."""
     try:
+        if any(isinstance(level, str) and "_" in level for level in levels):
+            # An ID such as "1_10" is sorted by one number after the other. `float` would read 110.
+            return objects([tuple(map(float, str(level).split("_"))) for level in levels])
         return np.array([float(level) for level in levels])
     except (TypeError, ValueError):
         if not all(isinstance(level, str) for level in levels):

@@ -51,7 +51,7 @@ def preprocess_slices(
         offsets[0] = _column_means(step._normalised(slices))[None, None, :]
     step.offsets = offsets
     if scaled:
-        scales = _column_scales(step, slices)
+        scales = _estimated_column_scales(step, slices)
         step.scales = {2: scales}
         step.offsets = {mode: offset / scales for mode, offset in offsets.items()}
     return slices_like(Y, slices, step._transformed(slices)), step
@@ -76,7 +76,8 @@ class SlicePreprocessing(Preprocessing):
         """Preprocess new slices, with the scales and the shared offsets of the original ones.
 
         `normalize` and ``center=1`` treat each slice by itself, so a new slice gets its own size
-        and its own offsets.
+        and its own offsets. Under ``center=0``, a column that had no data in the original slices
+        has no offset, and comes back as missing.
         """
         slices = self._adapted("Y_new", Y_new)
         return slices_like(Y_new, slices, self._transformed(slices))
@@ -233,16 +234,24 @@ def _root_mean_square(part: Any) -> float:
 
 
 def _column_means(parts: Iterable[Array]) -> Array:
-    """The mean of each column over all the slices, or NaN for a column without data."""
-    counts: Any = 0
-    sums: Any = 0.0
+    """The mean of each column over all the slices, or NaN for a column without data.
+
+    The rounding error of a plain sum grows with the number of rows, and would pass for variation in
+    a constant column. So each slice's mean is corrected by the mean of its residuals, and the
+    slices are pooled as a running mean.
+    """
+    total_counts: Any = 0
+    means: Any = 0.0
     for part in parts:
-        counts = counts + _counts(part)
-        sums = sums + np.nansum(part, axis=0)
-    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
+        counts = _counts(part)
+        own_means = np.nansum(part, axis=0) / np.maximum(counts, 1)
+        own_means += np.nansum(part - own_means, axis=0) / np.maximum(counts, 1)
+        total_counts = total_counts + counts
+        means = means + (own_means - means) * (counts / np.maximum(total_counts, 1))
+    return np.where(total_counts > 0, means, np.nan)
 
 
-def _column_scales(step: SlicePreprocessing, slices: Slices) -> Array:
+def _estimated_column_scales(step: SlicePreprocessing, slices: Slices) -> Array:
     """The root mean square of each column of the centred slices, or 1 where nothing varies."""
     counts = np.zeros(slices.width)
     uncentred_norms = np.zeros(slices.width)
