@@ -62,7 +62,8 @@ def read_variables(path: str, file_format: str, wanted: str | None) -> dict[str,
     """The variable called `wanted` if there is one, and otherwise all variables.
 
     If SciPy fails on a v5 file, its variables are read one at a time, so that one that is damaged
-    does not hide the others.
+    does not hide the others. A file that is truncated, or claims an impossible size, is refused as
+    a whole.
     """
     _check_sizes(path, file_format)
     try:
@@ -146,7 +147,7 @@ def _node(value: Any, load_typed: Callable[[], Any]) -> Node:
     if value.dtype.kind in NUMERIC_KINDS:
         return Numeric(value.shape, lambda: value)
     if value.dtype.kind == "U":
-        return Text(value.ravel().tolist)
+        return Text(lambda: value.ravel().tolist())
     if value.dtype.kind != "O" and not value.dtype.names:
         return None
 
@@ -184,7 +185,10 @@ def _check_sizes(path: str, file_format: str) -> None:
                 raise ValueError(f"it is truncated or damaged: {cause}")
         described = _listed_variables(file)
     for name, shape, class_name in described:
-        if class_name != "sparse" and not 0 <= math.prod(shape) <= size * MAX_COMPRESSION_RATIO:
+        # The shape of a sparse matrix says nothing of its bytes. SciPy lists one of Booleans as
+        # "logical", like a dense one.
+        may_be_sparse = class_name in ("sparse", "logical")
+        if not may_be_sparse and not 0 <= math.prod(shape) <= size * MAX_COMPRESSION_RATIO:
             claim = f"{name} is {format_shape(shape)}"
             raise ValueError(f"it claims that {claim}, impossible in {size} bytes")
 
