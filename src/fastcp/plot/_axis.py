@@ -190,6 +190,9 @@ def _shared_length(texts: list[str]) -> int:
 
 
 def _as_numbers_if_possible(texts: Array) -> Array:
+    # NumPy allows underscores between digits, and would take the ID "1_10" for 110.
+    if any("_" in str(text) for text in texts):
+        return texts
     try:
         return texts.astype(float)
     except (TypeError, ValueError):
@@ -206,6 +209,10 @@ def _plottable(coordinates: Array | None) -> tuple[Array | None, str]:
     if coordinates.dtype.kind == "m":
         return _durations_as_numbers(coordinates)
     if coordinates.dtype.kind == "O" and all(isinstance(value, date) for value in coordinates):
+        if any(value != value for value in coordinates):
+            # pandas' NaT has no place on a scale, so the labels stay categories.
+            return coordinates, ""
+        # Times are drawn by their local clock, so an hour that the clock repeats overlaps itself.
         local = [v.replace(tzinfo=None) if isinstance(v, datetime) else v for v in coordinates]
         return np.array(local, "M8[us]"), ""
     return coordinates, ""
