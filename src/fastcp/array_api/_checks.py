@@ -82,6 +82,9 @@ def check_data(Y: Array, batch_dims: int) -> tuple[Array, Array | None, tuple[in
             f"{tuple(Y.shape)}"
         )
     xp = array_namespace(Y)
+    if is_numpy_array(Y) and np.finfo(Y.dtype).bits > 64:
+        # NumPy cannot solve equations in extended precision.
+        Y = Y.astype(complex if np.iscomplexobj(Y) else float)
     batch = tuple(Y.shape[:batch_dims])
     if not is_fortran(Y, Y.ndim - batch_dims):
         # Data in any other order than these two would be copied in every sweep.
@@ -112,7 +115,10 @@ def check_workspace(Y: Array, has_holes: bool, rank: int) -> None:
         n_entries = rank**2 * (sum(shape) + 4 * max(shape))
     else:
         n_entries = rank**2 * (len(shape) + 4) + 4 * rank * sum(shape)
-    bytes_per_entry = array_namespace(Y).finfo(Y.dtype).bits // 8
+    xp = array_namespace(Y)
+    # For a complex type, `finfo` describes one of the two parts.
+    n_parts = 2 if xp.isdtype(Y.dtype, "complex floating") else 1
+    bytes_per_entry = n_parts * xp.finfo(Y.dtype).bits // 8
     check_memory(f"rank {rank}", size * n_entries * bytes_per_entry)
 
 
@@ -163,7 +169,7 @@ def _is_list(x: Any) -> bool:
 
 
 def _as_floats(name: str, x: Array, like: Array | None = None) -> Array:
-    """A non-empty array in single or double precision, of the library and device of `like`."""
+    """A non-empty array in at least single precision, of the library and device of `like`."""
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError(f"{name} is a masked array, whose mask would be lost: use filled(np.nan)")
     if like is None and isinstance(x, list):

@@ -44,6 +44,7 @@ def iterate(problem: Problem, state: State, update: Update, tol: float, max_iter
     On Ctrl-C, the exception's `state` is the state at the last test of convergence.
     """
     xp = array_namespace(problem.Y)
+    # JAX compiles these two, if Y is its array. The strings name the arguments that are no arrays.
     sweep = compiled(Problem.sweep, problem.Y, "update")
     tested = compiled(_tested, problem.Y, "tol")
     size = problem.Y.shape[0]
