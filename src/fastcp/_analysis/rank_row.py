@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from .._inputs.naming import Names
 from .kinds import view_of
@@ -36,6 +36,15 @@ class RankRow(_Fields):
     _has_added_ridge: bool = False
     # Whether a component lies in a region that was measured in no sample.
     _has_unmeasured_component: bool = False
+
+    def _replace(self, /, **changes: Any) -> Self:  # type: ignore[override]
+        """A copy with other fields. That of a plain named tuple would drop the attributes above."""
+        row = super()._replace(**changes)
+        vars(row).update(vars(self))
+        return row
+
+    # This is what `copy.replace` calls.
+    __replace__ = _replace
 
     @property
     def lone_name(self) -> str:
