@@ -1,13 +1,15 @@
 """Choosing the ridge for components that cancel, by lowering it in stages (continuation).
 
 A small ridge would take thousands of sweeps to undo the cancelling. A strong one does so at once,
-and at a high rank it also leads to a lower minimum. The *size* of a model is `model_size`, and the
+and at a high rank it also leads to a lower minimum. The *size* of a model is the sum of its
+components' squared norms over the squared norm of their sum, which is about 1 if none cancel. The
 *shrinkage* is the fraction by which a ridge shrinks a typical component.
 """
 
 from __future__ import annotations
 
 import math
+import sys
 from typing import NamedTuple
 
 from .._holes.support import noise_variance
@@ -38,8 +40,8 @@ def anneal(space: Space, plain: Fit) -> Annealed:
     constants = tuning()
     stages = _Stages(space, plain)
     # The squared error of the plain fit estimates the noise, and the final shrinkage is a small
-    # fraction of it.
-    noise = min(abs(plain.value), 1.0)
+    # fraction of it. It is at least the rounding error, since no factor raises a shrinkage of zero.
+    noise = min(max(abs(plain.value), sys.float_info.epsilon**2), 1.0)
     final_shrinkage = constants.last_shrinkage * noise
 
     if is_oversized(terms_of(plain.task.problem, stages.factors)):
@@ -58,6 +60,7 @@ def anneal(space: Space, plain: Fit) -> Annealed:
     while stages.shrinkage > 1.01 * final_shrinkage and not stages.should_stop_falling():
         stages.run(max(stages.shrinkage / constants.shrinkage_factor, final_shrinkage))
 
+    # One stage of overshoot is accepted, since `should_stop_falling` sees it only afterwards.
     is_small = stages.size <= constants.max_size or stages.has_just_outgrown()
     has_usable_size = is_small and stages.has_tolerable_error()
     has_stable_size = stages.size < constants.settled_growth * stages.size_before
@@ -128,7 +131,8 @@ class _Stages:
         has_not_settled = self._plain.winner.stop in (Stop.DIVERGING, Stop.MOVING)
         if self._plain.took_newton_steps and has_not_settled:
             # Exact data without a minimum can be fitted ever more closely, so the plain error may
-            # be near zero, and an absolute allowance is added.
+            # be near zero, and an absolute allowance is added. Shrinking an exact model by a
+            # fraction s gives it a relative error of s.
             max_error += tuning().max_shrinkage
         return math.sqrt(abs(self._value())) <= max_error
 
