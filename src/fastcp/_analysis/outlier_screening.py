@@ -19,11 +19,11 @@ from .outlier_limits import Limits
 
 # The share of the samples that is taken to be ordinary.
 _ORDINARY_SHARE = 0.75
-# The maximum number of fits in each stage: trimming to the most ordinary samples, readmitting those
-# that fit well, and judging doubtful ones again one by one.
+# The most fits that trim to the most ordinary samples, and that readmit those that fit well.
 _MAX_TRIMMINGS = 3
 _MAX_READMISSIONS = 4
-_MAX_RETRIALS = 6
+# Each doubtful sample is retried with a fit of its own. With more than this many, none is retried.
+_MAX_DOUBTFUL = 6
 # Fits that only screen the samples can be rough.
 _SCREENING_OPTIONS: dict[str, Any] = {
     "tol": 1e-6,
@@ -100,12 +100,15 @@ class Screening:
     def _after_retrials(self, judgement: Judgement, is_kept: Array) -> Judgement:
         """The judgement once each doubtful sample has been tried again.
 
-        A doubtful sample is excluded only because its leverage lowers its cut-off. It may fit badly
-        just because similar ones are excluded too, so it is judged by a fit that has those.
+        The cut-off of a residual falls as the leverage rises, since their product measures the
+        influence on the fit (Cook's distance). A doubtful sample is excluded only by that lower
+        cut-off. It may fit badly just because similar ones are excluded too, so it is judged by a
+        fit that has those.
         """
         is_mild = judgement.residuals <= judgement.relative_noise * judgement.limits.residual
         is_doubtful = self._has_data & ~is_kept & is_mild
-        if not 1 < np.count_nonzero(is_doubtful) <= _MAX_RETRIALS:
+        # The retrial of a single doubtful sample would repeat the fit that has just judged it.
+        if not 1 < np.count_nonzero(is_doubtful) <= _MAX_DOUBTFUL:
             return judgement
         is_cleared = np.zeros_like(is_kept)
         for sample in np.flatnonzero(is_doubtful):

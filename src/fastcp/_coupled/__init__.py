@@ -11,6 +11,8 @@ The terms of this package are:
 - The joint problem is the sum of the blocks' squared errors, after each block has been scaled so
   that their squared norms add up to 1. The user's `block_weights` set those scales. "Weights" alone
   are those of the CP components, of which each block has R, for the rank R.
+- A block's carrier is the factor that absorbs its weights: that of a private mode, or else an extra
+  R × 1 weight factor, which comes after the factors of the modes.
 
 Inside, factors are transposed, R × I, and those of S starts stack to S × R × I. The normal
 equations of a factor X are ΓX = rhs. Γ is S × R × R if all indices share it, and S × R × R × I if

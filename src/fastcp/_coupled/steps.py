@@ -88,8 +88,10 @@ class _AlsStepper(Alternating):
             if mode == order[-1]:
                 assert isinstance(self.equations, CoupledEquations)
                 omitted_terms = self.equations.error_terms_without(mode, factors)
+                # The data stay the same. Only the constant ‖Y‖² of each start's error is replaced.
                 for start_index, omitted in enumerate(omitted_terms):
-                    self.set_data(start_index, problem.data.squared_error, 1 + float(omitted))
+                    constant = 1 + float(omitted)
+                    self.set_data(start_index, problem.data.squared_error, squares=constant)
             return solve(mode, gram, rhs, factors)
 
         update = solve if layout.is_in_all_blocks(order[-1]) else add_omitted_and_solve
@@ -144,7 +146,7 @@ def _prepare_starts(problem: Problem, starts: list[Start]) -> list[RowList]:
 
 
 def _scale_to_blocks(problem: Problem, factors: RowList) -> RowList:
-    """Rescale the carriers so that the model of each block has the norm of that block.
+    """Rescale each block's carrier, the factor with its weights, so that its model has its norm.
 
     From a far larger model, a non-negative update would clip components to zero.
     """
@@ -178,7 +180,8 @@ def _warm_up(problem: Problem, starts: list[RowList]) -> list[RowList]:
         if mode in layout.repeated_modes:
             directions, _ = unit_rows(old + new)
             new = directions * row_norms(old)[..., None]
-        # A component that is clipped to zero could not move in its other factors, so it is halved.
+        # A component that is clipped to zero could not move in its other factors, so it keeps half
+        # of its old row instead.
         stacked[mode] = np.where(new.any(axis=-1, keepdims=True), new, old / 2)
     balanced = problem.balanced(stacked)
     return [list(factors) for factors in zip(*balanced, strict=True)]

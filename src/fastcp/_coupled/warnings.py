@@ -39,7 +39,7 @@ def warn_of_holes_in_blocks(blocks: Blocks, fit: Fit, result: CPResult) -> bool:
     """Warn of what holes have done to a fit, and return whether a component has grown in them.
 
     Each block is diagnosed as a CP model of its own, but only in its private axes, since other data
-    help to determine the shared ones.
+    help to determine the shared ones. So separate groups that involve a shared mode are not found.
     """
     problem = fit.task.problem
     assert isinstance(problem, CoupledProblem)
@@ -60,7 +60,7 @@ def warn_of_holes_in_blocks(blocks: Blocks, fit: Fit, result: CPResult) -> bool:
         found = diagnose_holes(data, block.model(fit.factors), supports, private_axes, variance)
         # An unmeasured region that involves a shared mode may be measured in another block, or in
         # the mirror image of a symmetric one, so it is not reported.
-        unmeasured = [item for item in found.unmeasured if set(item.peak) <= set(private_axes)]
+        unmeasured = [item for item in found.unmeasured if item.peak.keys() <= set(private_axes)]
         found = found._replace(unmeasured=unmeasured)
         warn_of_holes(data, result, found, fit.task.settings, occasion, names, shared_axes)
         has_grown_in_holes |= bool(found.runaways)
@@ -80,6 +80,7 @@ def _names_in(blocks: Blocks, block: Block) -> Names:
 
 def _warn_of_thin_slices(blocks: Blocks, data: CoupledData, rank: int) -> None:
     """Warn of indices of shared modes that have fewer entries than the rank, over all blocks."""
+    # The factors after those of the modes hold the blocks' weights, and have no slices.
     for mode, coverage in enumerate(data.coverage[: len(blocks.shape)]):
         counts = data.counts[mode]
         thin = np.flatnonzero((counts > 0) & (counts < rank) & (coverage < 1))

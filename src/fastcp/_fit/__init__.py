@@ -12,5 +12,6 @@ These terms recur throughout the folder:
 - *Holes* are missing entries, and a *share* is a fraction.
 - Components *cancel* if they are large and nearly opposite, as in a degenerate CP solution. A
   *swamp* is a stretch of slow progress that looks degenerate but ends.
+- Components *mix* if other linear combinations of them fit as well, so that they are not unique.
 - R is the rank, N the order and I the length of a mode. Factors, also called `rows`, are R × I.
 """

@@ -1,7 +1,8 @@
 """What the steps of a fit cost, and the budgets that those costs are set against.
 
 The unit is one multiplication within a large product. No clock is read, so a search makes the
-same choices whatever else the machine is doing.
+same choices whatever else the machine is doing. The costs are rough: powers of the rank and of the
+sizes follow the counts of operations, but the coefficients are estimates, not exact counts.
 """
 
 from __future__ import annotations
@@ -32,8 +33,9 @@ def search_budget(problem: Problem) -> Budget:
     minimum = max(sweeps, tuning().search_seconds * SECOND)
     # A tensor of middling size gets up to six times as many sweeps, within a second.
     total = max(minimum, min(6 * sweeps, SECOND))
-    # A slower kernel gets a larger budget here, so that a model is judged degenerate after the same
-    # number of sweeps on every kernel.
+    # `slowdown` is the time of a sweep relative to the compiled kernel, and the search is charged
+    # for it. The budget for cancelling models grows with it, so that a model is judged degenerate
+    # after the same number of sweeps on every kernel. The total does not, so it bounds the time.
     slowdown = problem.data.steps(problem.rank).slowdown
     return Budget(total, tuning().cancelling_budget * minimum * slowdown)
 
@@ -66,8 +68,11 @@ def sweep_cost(problem: Problem, n_starts: int = 1) -> float:
     # mode along which the mask varies has its own normal equations.
     varying = [length for length in data.mask_shape if length > 1]
     if data.masked:
+        # A mask that is constant along some modes is smaller than the tensor by this factor.
         repeats = math.prod(data.shape) / math.prod(varying)
-        passes *= 1 + max(1, rank / 10) / repeats
+        # The cost of a full mask, over that of the passes: R² pairs against R components.
+        relative_mask_cost = max(1, rank / 10)
+        passes *= 1 + relative_mask_cost / repeats
 
     # The Gram matrices and the solves, and the overhead of the calls into NumPy.
     algebra = n_starts * rank**2 * (5 * sum(data.shape) + 100 * sum(varying) + 20 * order * rank)

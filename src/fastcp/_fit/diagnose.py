@@ -27,6 +27,7 @@ from .fit import Fit
 
 def diagnose(fit: Fit) -> Diagnosis:
     """Find the degenerate components of a fit, and what its missing entries leave undetermined."""
+    # `errors` is the history of the iterations. Without any, the model is just the start.
     if not fit.winner.errors:
         return Diagnosis(fit.winner.stop)
     diagnosis = Diagnosis(fit.winner.stop, _degeneracy(fit))

@@ -85,7 +85,8 @@ def unreachable_indices(
         factors = list(weights)
         factors[mode] = weights[mode] * is_reached
         factors = [np.asarray(factor, data.dtype) for factor in factors]
-        # A model of ones with zeros in the holes is the mask, so this is the MTTKRP of the mask.
+        # `model_products` is the MTTKRP, with `factors`, of a model that is set to zero in the
+        # holes. For a model of ones, that is the MTTKRP of the mask.
         sums = data.model_products(ones, factors)[other].real
         return sums * weights[other] > threshold
 

@@ -38,10 +38,15 @@ _MIN_SUPPORT_WITH_MANY_HOLES = 0.4
 # `_MIN_STANDARD_ERRORS` standard errors of zero.
 _MAX_INFLATION = 25.0
 _MIN_STANDARD_ERRORS = 10.0
+# The limit on the excess inflation of a new sample's score. Unlike a loading, a score beyond its
+# limit is flagged however many standard errors it is from zero.
+_MAX_SCORE_INFLATION = 4 * _MAX_INFLATION
 # Beyond this variance inflation Γ counts as singular, so that even exact data leave a loading free.
 _SINGULAR_INFLATION = 1e10
 # A component is examined only if its squared norm exceeds this multiple of the noise's variance.
 _MIN_SIGNAL_TO_NOISE = 10.0
+# Data of norm 1 count as exact if the model's variance, summed over the holes, is at most this.
+_EXACT_VARIANCE_IN_HOLES = 1e-6
 
 
 class Support(NamedTuple):
@@ -124,9 +129,9 @@ def supports(
 ) -> list[Support]:
     """Return the support of each component that is larger than the noise.
 
-    The data have holes, and the `free` modes were fitted to them. In the `tied` modes a constraint,
-    or another tensor, determines the loadings that these data do not. `variance` is that of the
-    noise.
+    The data have holes, and the `free` modes, at least one, were fitted to them. In the `tied`
+    modes a constraint, or another tensor, determines the loadings that these data do not.
+    `variance` is that of the noise.
     """
     factors = zero_in_empty_slices(data, factors)
     nonempty_fraction = math.prod(float(np.mean(coverage > 0)) for coverage in data.coverage)
@@ -159,6 +164,7 @@ def supports(
     observed_model_squares = inner(stacked[mode], apply_gram(observed_grams, stacked[mode]))
     relative_supports = observed_squares / np.maximum(squared_norms, 1e-300) / observed_fraction
     is_hidden = relative_supports < _MIN_SUPPORT
+    # Entries that are held out for validation do not count towards many holes.
     has_many_holes = 1 - observed_fraction / (1 - data.held_out) > MANY_HOLES
     if observed_model_squares < _LOW_MODEL_SUPPORT * observed_fraction * model_squares:
         # The whole model is too large in the holes. The component with most excess there is blamed.
@@ -174,7 +180,7 @@ def supports(
     n_holes = data.size * data.observed_share * (1 / observed_fraction - 1)
     # Exact data leave no uncertainty, however little is observed.
     uncertainty = 0.0
-    if has_many_holes and variance * variance_in_holes > 1e-6:
+    if has_many_holes and variance * variance_in_holes > _EXACT_VARIANCE_IN_HOLES:
         uncertainty = variance_in_holes / n_holes
 
     totals_by_mode = np.array([fractions.sum(axis=1) for fractions in undetermined_fractions])
@@ -207,7 +213,7 @@ def undetermined_scores(data: Data, factors: Rows, mode: int, observed_grams: Ar
     coverage = data.coverage[mode]
     complete_squares = complete_gram.diagonal().real[:, None]
     is_hidden = effect.observed_squares < _MIN_SUPPORT * coverage * complete_squares
-    is_inflated = effect.inflation * coverage > 4 * _MAX_INFLATION
+    is_inflated = effect.inflation * coverage > _MAX_SCORE_INFLATION
     return (is_hidden | is_inflated) & (coverage > 0)
 
 

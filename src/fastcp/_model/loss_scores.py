@@ -23,8 +23,8 @@ from ..losses._newton import NewtonSteps
 # Newton's method stops when a step lowers the objective by less than this share.
 _TOLERANCE = 1e-15
 _MAX_NEWTON_STEPS = 500
-# If the user has left a parameter of the loss open, such as Huber's δ, estimating it from the
-# residuals and fitting the scores alternate this often.
+# If a parameter of the loss is open, such as Huber's δ, estimating it from the residuals of all the
+# new samples and fitting the scores alternate this often. A fit's own loss has none open.
 _MAX_LOSS_ESTIMATES = 4
 
 
@@ -43,7 +43,7 @@ def scores_under_loss(
     `data` are the new samples, which lie along `mode`. `weights` and the I × R `factors` are the
     fitted model, whose own factor of `mode` serves only to find the norms of the components.
     `by_mode` has the constraints of each mode, and `ridges` the ridge on each component's scores.
-    `names` gives the samples' labels for warnings.
+    `names` gives the samples' labels for warnings. No component of the model is zero.
     """
     if not len(weights) or not data.norm:
         # This call checks that the data suit the loss, which the early return would skip.
@@ -82,7 +82,8 @@ def _best_factor(
 ) -> Array:
     """The R × I factor of `mode` by Newton's method, with the other, normalised factors fixed.
 
-    The result, the `start` and the fitted `component_norms` are in the criterion's unit.
+    The result, the `start` and the fitted `component_norms` are the user's, divided by
+    `criterion.unit`. `criterion.gain` converts the strength of a ridge to that scale.
     """
     constraints = ConstraintSet(by_mode, unit=criterion.unit, gain=criterion.gain)
     rank = len(component_norms)
@@ -103,7 +104,9 @@ def _best_factor(
     # The penalties of other modes act on the scores as a ridge. It is computed from the norms of
     # the fitted components, so that a sample's scores do not depend on the rest of its batch.
     fitted = [factor[None] for factor in factors]
+    # A 1 × R × 1 factor with those norms stands in for the scores.
     fitted[mode] = np.where(component_norms > 0, component_norms, 1.0)[None, :, None]
+    # Given a Gram matrix of zeros, `penalised_gram` returns the penalty alone, which is diagonal.
     penalty_matrix = constraints.penalised_gram(mode, np.zeros((1, rank, rank)), fitted)[0]
     penalty_matrix = penalty_matrix + np.diag(criterion.gain * ridges)
 

@@ -33,8 +33,10 @@ class SliceRefits:
         self._slices = slices
         self._options = {"ridge": model.ridge or 0.0, **options}
         nonneg = self._options.pop("nonneg", list(model.constraints))
-        self._nonneg = check_nonneg(nonneg, 3, False, model.dims or slices.labels.dims)
+        dims = model.dims or slices.labels.dims
+        self._nonneg = check_nonneg(nonneg, order=3, is_complex=False, dims=dims)
         self.settings = check_settings(slices, model.rank, self._nonneg, model, self._options)
+        # A ridge that is not a number would be chosen from the data, anew in each refit.
         if not isinstance(self.settings.ridge, float):
             raise ValueError("resample needs one ridge for all refits: give a number, or none")
         if not self.settings.max_iter:
@@ -49,8 +51,9 @@ class SliceRefits:
     def refit(self, counts: Array) -> CPResult:
         """Return the refit in which slice k counts `counts[k]` times.
 
-        The result is a CP model of A, one row of ones in place of the profiles, and C. A slice with
-        a count of zero gets scores of zero.
+        The result is a CP model of A, one row of ones in place of the profiles, and C, so that
+        `resample` can treat it like the refit of a CP model. A slice with a count of zero gets
+        scores of zero.
         """
         model = self._model
         drawn = np.flatnonzero(counts).tolist()

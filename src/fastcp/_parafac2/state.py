@@ -16,5 +16,6 @@ class State(list[Array]):
         super().__init__(factors)
         # The values in the holes, in the order of `Holes.values`.
         self.imputed = imputed
-        # Any non-negative profiles, R × the stack's height, on the scale of an H with unit columns.
+        # The B_kᵀ side by side, R × the total number of rows, scaled as if H had unit columns.
+        # They are kept only if the profiles are constrained to be non-negative.
         self.profiles = profiles
