@@ -33,3 +33,12 @@ def test_a_constant_column_of_long_slices_is_not_scaled(center):
         Z, _ = fastcp.preprocess(slices, center=center, scale=2)
     np.testing.assert_allclose(np.vstack(Z).std(axis=0), [0, 1], atol=1e-12)
     np.testing.assert_allclose(np.vstack(Z).mean(axis=0), 0, atol=1e-12)
+
+
+def test_a_constant_slice_of_many_samples_is_not_scaled():
+    Y = np.random.default_rng(0).random((10_000, 3, 4))
+    Y[:, :, 0] = 0.1
+    with pytest.warns(fastcp.DataWarning, match="nothing varies"):
+        Z, _ = fastcp.preprocess(Y, center=0, scale=2)
+    np.testing.assert_allclose(Z[:, :, 0], 0, atol=1e-12)
+    np.testing.assert_allclose(np.mean(Z[:, :, 1:] ** 2, axis=(0, 1)), 1)

@@ -57,6 +57,10 @@ def estimate_scales_and_offsets(
     offsets: dict[int, Array] = {}
     is_constant: dict[int, Array] = {}
     whole = (slice(None),) * tensor.ndim
+    if isinstance(work, _DenseCopy) and centred and scaled:
+        # The rounding error of a long sum would pass for variation in a constant slice. This extra
+        # centring leaves only that error, and the first round below removes it.
+        _centre(work, centred, offsets)
     for _ in range(_MAX_ROUNDS):
         change = 0.0
         if isinstance(work, _DenseCopy) and centred:
