@@ -13,6 +13,10 @@ from fastcp._kernels.choice import ALWAYS_COMPILED
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("quick")
 
+# Idle threads of OpenBLAS spin for a while, on cores that other workers of pytest-xdist need. The
+# workers start after this line has run, and inherit the setting.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
 # The search for doctests would import these two modules under one name.
 collect_ignore = ["conftest.py", "array_api/conftest.py"]
 
