@@ -8,6 +8,7 @@ from hypothesis import settings
 from scipy.io import loadmat
 
 import fastcp
+from fastcp._kernels.blas import _has_unpacked_kernels
 from fastcp._kernels.choice import ALWAYS_COMPILED
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -23,6 +24,15 @@ collect_ignore = ["conftest.py", "array_api/conftest.py"]
 
 def pytest_addoption(parser):
     parser.addoption("--without-kernel", action="store_true", help="run as if none was built")
+
+
+def pytest_configure(config):
+    # For a float32 matrix with five columns times a vector, OpenBLAS's AVX-512 kernel computes on
+    # stack memory that it has not set. The product is right, but if that memory happens to hold a
+    # signalling NaN, NumPy warns, and whichever test is running would fail.
+    if _has_unpacked_kernels():
+        false_warning = "ignore:invalid value encountered in (matmul|dot):RuntimeWarning"
+        config.addinivalue_line("filterwarnings", false_warning)
 
 
 def pytest_collection_modifyitems(config, items):
