@@ -157,3 +157,9 @@ def test_ctrl_c_keeps_the_finished_folds():
 def test_bad_input(Y, options, message):
     with pytest.raises(ValueError, match=message):
         cross_validate(Y, [1], **options)
+
+
+@pytest.mark.parametrize("option", [{"model": "parafac2"}, {"modes": ["ijk", "il"]}])
+def test_other_models_are_refused_by_name(option):
+    with pytest.raises(TypeError, match="fits only the CP model of one tensor"):
+        cross_validate([np.ones((3, 4, 5)), np.ones((3, 2))], [1], **option)

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from planted_blocks import planted
 
-from fastcp import cp_coupled
+from fastcp import cp, cp_coupled
 
 PAIR = ["ijk", "il"]
 (TENSOR, MATRIX), TRUTH, _ = planted(PAIR, 2)
@@ -125,3 +125,8 @@ def test_only_the_names_in_nonneg_are_bounded():
     fit = cp_coupled(blocks, 1, modes=PAIR, nonneg=["j", "l"])
     assert [name for name, x in fit.factors.items() if x.min() >= 0] == ["j", "l"]
     assert list(fit.constraints) == ["j", "l"]
+
+
+def test_blocks_given_to_cp_are_pointed_to_cp_coupled():
+    with pytest.raises(ValueError, match=r"fitted together by fastcp\.cp_coupled"):
+        cp([TENSOR, MATRIX], 2)

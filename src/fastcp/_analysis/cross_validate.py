@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Unpack
 
 import numpy as np
@@ -86,6 +86,7 @@ def cross_validate(
     >>> fastcp.cross_validate(Y + 0.5 * rng.normal(size=Y.shape), range(1, 5)).best
     2
     """
+    _refuse_other_models(options)
     check_for_many_fits("cross_validate", options)
     ranks = check_ranks(ranks)
     n_folds = check_integer("n_folds", n_folds, 2)
@@ -115,6 +116,16 @@ def cross_validate(
                 progress.advance(f"fold {part.fold}, rank {fit.rank}")
             done.append(_scored(results, train, test))
     return _report(done, folds)
+
+
+def _refuse_other_models(options: Mapping[str, Any]) -> None:
+    """Refuse the options by which `select_rank` is given a PARAFAC2 or coupled model."""
+    for name in ("model", "modes", "block_weights"):
+        if name in options:
+            raise TypeError(
+                f"cross_validate has no option {name!r}, since it fits only the CP model of one "
+                "tensor (select_rank also takes PARAFAC2 and coupled models)"
+            )
 
 
 def _check_hold_out(hold_out: Any, shape: Sequence[int], dims: Sequence[str] | None) -> Modes:

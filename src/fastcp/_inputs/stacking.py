@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.sizes import check_memory
-from .._utils.validate import format_first, format_shape, parafac2_hint
+from .._utils.validate import format_first, format_shape, other_model_hint
 from .._utils.warnings import DataWarning, warn
 from .align import Target, place
 from .containers import Items
@@ -42,7 +42,7 @@ def stacked(name: str, items: Items, parts: Sequence[Operand]) -> Operand:
                 f"{name} must be a rectangular array of numbers, but {items.name_of(name, n)} is "
                 f"{format_shape(values.shape)} where another is {format_shape(parts[first].shape)}"
                 + _advice_on_labels(Operand(values, labels), to, first_name)
-                + parafac2_hint(part.values for part in parts)
+                + other_model_hint(part.values for part in parts)
             )
         arrays.append(values)
     labels = to.labels.of_axes([None, *range(len(to.shape))])

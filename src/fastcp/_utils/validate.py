@@ -187,7 +187,7 @@ def as_numbers(name: str, value: Any) -> Array:
     try:
         array = np.asarray(value)
     except ValueError as error:
-        cause = f"{error}{parafac2_hint(value)}"
+        cause = f"{error}{other_model_hint(value)}"
         raise ValueError(f"{name} must be a rectangular array of numbers: {cause}") from None
     check_numeric(name, array.dtype, value)
     if not isinstance(value, list | tuple):
@@ -201,14 +201,19 @@ def as_numbers(name: str, value: Any) -> Array:
     return np.ma.array(array, mask=missing)
 
 
-def parafac2_hint(items: Any) -> str:
-    """A pointer to PARAFAC2 if the items are matrices that differ only in height, or else ""."""
+def other_model_hint(items: Any) -> str:
+    """A pointer to the function that fits arrays of these different shapes, or "" if none does.
+
+    Matrices that differ only in height suit PARAFAC2, and tensors beside matrices a coupled model.
+    """
     try:
         shapes = {np.shape(item) for item in items}
     except (TypeError, ValueError):
         return ""
-    are_matrices = {len(shape) for shape in shapes} == {2}
-    if len(shapes) < 2 or not are_matrices:
+    orders = {len(shape) for shape in shapes}
+    if len(orders) > 1 and min(orders) >= 2:
+        return " (blocks with different modes are fitted together by fastcp.cp_coupled)"
+    if len(shapes) < 2 or orders != {2}:
         return ""
     widths = {shape[1] for shape in shapes}
     if len(widths) > 1:
