@@ -256,6 +256,33 @@ def test_a_slice_of_zeros_has_scores_of_zero(nonneg):
     assert fit.rel_error == pytest.approx(error_of(slices, fit))
 
 
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_slices_that_are_all_zero_have_the_model_zero(nonneg, tmp_path):
+    slices = [np.zeros((5 + k, 4)) for k in range(6)]
+    # The padding of a slice must be left out of its profiles.
+    slices[1][0] = np.nan
+    fit = fastcp.parafac2(slices, 3, nonneg=nonneg)
+    assert fit.converged and fit.rel_error == 0
+    assert not np.concatenate(fit.to_slices()).any()
+    assert set(fit.constraints) == ({0, 1, 2} if nonneg else {0})
+    scores, profiles, columns = fit.factors
+    assert not profiles[1][0].any()
+    for factor in (scores, *profiles, columns):
+        assert factor.min() >= 0
+        np.testing.assert_allclose(np.linalg.norm(factor, axis=0), 1)
+    assert np.ptp([x.T @ x for x in profiles], axis=0).max() == 0
+    fit.save(tmp_path / "zero.npz")
+    assert fastcp.load_model(tmp_path / "zero.npz") == fit
+
+
+def test_slices_that_are_all_zero_have_no_rank_and_no_error_bars():
+    slices = np.zeros((8, 5, 4))
+    with pytest.raises(ValueError, match="no rank to select: every observed entry is zero"):
+        fastcp.select_rank(slices, [1, 2], model="parafac2")
+    with pytest.raises(ValueError, match="nothing to resample"):
+        fastcp.resample(slices, fastcp.parafac2(slices, 2))
+
+
 @pytest.mark.parametrize("name", ["model.npz", "model.mat"])
 def test_a_file_opens_whole_or_not_at_all(fit, tmp_path, name):
     fit.save(tmp_path / name)

@@ -86,6 +86,8 @@ class Parafac2Scan(IndependentScan):
 
     def read(self) -> Array:
         self._survey.warn_of_gaps(of_columns=True)
+        if not self._survey.norm:
+            raise ValueError("Y has no rank to select: every observed entry is zero")
         return np.arange(len(self._slices.parts))
 
     def _solve(self, rank: int, options: dict[str, Any]) -> tuple[Parafac2Result, bool]:

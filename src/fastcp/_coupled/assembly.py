@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._fit.closed_form import record_of_zero_fit
 from .._gradients.data import Data
 from .._gradients.source import as_tensor
 from .._inputs.adapt import in_memory
@@ -79,21 +80,7 @@ def zero_model(blocks: Blocks, data: Sequence[Data], layout: Layout, rank: int) 
     dtype = np.result_type(*(tensor.pass_dtype for tensor in data))
     factors = [np.full((rank, length), length**-0.5) for length in blocks.shape]
     weights = np.zeros((len(data), rank), dtype)
-    reason = "every observed entry is zero"
-    details = {
-        "rel_error": 0.0,
-        "n_iter": 0,
-        "converged": True,
-        "stop_reason": reason,
-        "history": [],
-        "solver": "cp_coupled",
-        "route": [reason],
-        "ridge": 0.0,
-        "objective": 0.0,
-        "objective_history": [],
-        "explained_deviance": 1.0,
-        "fixed_modes": (),
-    }
+    details = record_of_zero_fit("cp_coupled")
     zeros = [0.0] * len(data)
     return _result(blocks, layout, factors, weights, details, errors=zeros, log_scales=zeros)
 

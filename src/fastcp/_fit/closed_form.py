@@ -20,6 +20,7 @@ from .scaling import Scaling
 from .settings import Settings
 
 _MAX_NEWTON_STEPS = 200
+_ZERO_DATA_REASON = "every observed entry is zero"
 
 
 def has_closed_form(problem: Problem) -> bool:
@@ -40,7 +41,7 @@ def closed_form(scaling: Scaling, settings: Settings, **fields: Any) -> CPResult
         reason = "every mode is fixed, so only the weights were fitted"
         weights, value, error = _fit_weights(scaling, settings)
     else:
-        reason = "every observed entry is zero"
+        reason = _ZERO_DATA_REASON
         weights = np.zeros(problem.rank)
         value = 0.0
         error = 0.0
@@ -60,6 +61,27 @@ def closed_form(scaling: Scaling, settings: Settings, **fields: Any) -> CPResult
     return build_result(
         scaling, settings, candidate, model, stop_reason=reason, route=[reason], **fields
     )
+
+
+def record_of_zero_fit(solver: str) -> dict[str, Any]:
+    """The keywords of `CPResult` for all-zero data, which the zero model fits without iterating.
+
+    They serve PARAFAC2 and coupled models, whose `Scaling` cannot be set up for a norm of zero.
+    """
+    return {
+        "rel_error": 0.0,
+        "n_iter": 0,
+        "converged": True,
+        "stop_reason": _ZERO_DATA_REASON,
+        "history": [],
+        "solver": solver,
+        "route": [_ZERO_DATA_REASON],
+        "ridge": 0.0,
+        "objective": 0.0,
+        "objective_history": [],
+        "explained_deviance": 1.0,
+        "fixed_modes": (),
+    }
 
 
 def _fit_weights(scaling: Scaling, settings: Settings) -> tuple[Array, float, float]:

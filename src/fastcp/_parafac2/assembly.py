@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from .._fit.closed_form import record_of_zero_fit
 from .._model.result import CPResult
 from .._utils.algebra import unit_rows
-from .._utils.types import Array
+from .._utils.types import Array, Modes
 from ..constraints import NonNegative
 from .projected import best_profiles, floored_scores
 from .result import Parafac2Result
@@ -68,6 +69,25 @@ def assemble_result(
     final = CPResult(weights[order], [unit_At[order].T, H[:, order], C[:, order]], **keywords)
     sorted_profiles = [profiles[:, order] for profiles in all_profiles]
     return Parafac2Result(final, sorted_profiles, survey.slices.rows)
+
+
+def zero_model(survey: Survey, rank: int, nonneg_modes: Modes) -> Parafac2Result:
+    """Return the exact model of slices that are all zero, which has weights of zero.
+
+    A and C are constant, and the profiles are columns of the identity matrix. They thus satisfy
+    every constraint, and have columns of length 1.
+    """
+    n_slices = len(survey.lengths)
+    A = np.full((n_slices, rank), n_slices**-0.5)
+    H = np.eye(rank)
+    C = survey.with_all_columns(np.full((survey.width, rank), survey.width**-0.5))
+    profiles = [
+        survey.with_all_rows(k, np.eye(length, rank)) for k, length in enumerate(survey.lengths)
+    ]
+    keywords = record_of_zero_fit("parafac2") | survey.slices.labels.keywords()
+    keywords["constraints"] = dict.fromkeys(sorted({0, *nonneg_modes}), (NonNegative(),))
+    small = CPResult(np.zeros(rank), [A, H, C], **keywords)
+    return Parafac2Result(small, profiles, survey.slices.rows)
 
 
 def _with_weights_in_scores(state: State) -> tuple[Array, Array, Array]:

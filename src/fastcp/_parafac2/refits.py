@@ -45,6 +45,8 @@ class SliceRefits:
 
     def read(self) -> int:
         """Take the slices into memory, and return their number."""
+        if not self._model.weights.any():
+            raise ValueError("fit has nothing to resample: every weight of the model is zero")
         self._parts = dict(paired_with(self._model, self._slices))
         return len(self._parts)
 

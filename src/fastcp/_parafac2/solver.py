@@ -22,6 +22,7 @@ from .._utils.sizes import check_memory
 from .._utils.types import Mode, Modes, SlicesLike
 from .._utils.validate import check_choice, check_integer
 from .._utils.warnings import ConvergenceWarning, DegeneracyWarning, one_warning_each, warn
+from .assembly import zero_model
 from .given import check_init
 from .result import Parafac2Result
 from .run import Run
@@ -144,13 +145,13 @@ def fit_slices(
     settings = check_settings(slices, rank, nonneg_modes, init, options)
     with serial_blas:
         survey = Survey(slices, rank)
-        if not survey.norm:
-            raise ValueError("the slices have no model: every observed entry is zero")
         given = None
         if not isinstance(init, str):
             given = check_init(init, survey, rank)
             settings = replace(settings, init=(given.weights, given.factors))
         survey.warn_of_gaps(of_columns=True, names=names)
+        if not survey.norm:
+            return zero_model(survey, rank, nonneg_modes), False
         result, diagnosis = Run(survey, rank, settings, nonneg_profiles, given).fit(is_refit)
 
     if not result.weights.any():
