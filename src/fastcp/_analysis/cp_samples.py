@@ -29,7 +29,15 @@ from ..constraints._option import check_constraints
 from ..losses._criteria import Deviance, checked_sums
 from ..losses._option import check_loss
 from .cp_kind import check_core_fits, consistency_of, observed_counts, residuals_of
-from .interfaces import Misfits, Projection, RankScan, Samples, ScannedFit, check_squares_in_range
+from .interfaces import (
+    Misfits,
+    Projection,
+    RankScan,
+    Samples,
+    ScannedFit,
+    check_squares_in_range,
+    refuse_ranks_of_zero_data,
+)
 
 # The constraints that do not depend on the order of a mode's indices.
 _ORDER_INVARIANT = (NonNegative, Orthogonal, L1)
@@ -190,6 +198,5 @@ def read_for_ranks(fits: FitsByRank, labels: Labels) -> Data:
     """The data on which ranks are to be compared. The caller holds `serial_blas`."""
     data = fits.read()
     warn_of_gaps(data, range(len(data.shape)), Names(labels))
-    if not data.norm:
-        raise ValueError("Y has no rank to select: every observed entry is zero")
+    refuse_ranks_of_zero_data(data.norm)
     return data

@@ -239,6 +239,12 @@ class RankScan(ABC):
         """The misfits of the fits so far. It is called again after each new fit."""
 
 
+def refuse_ranks_of_zero_data(norm: float) -> None:
+    """Refuse to compare ranks on data of norm zero, which every rank fits exactly."""
+    if not norm:
+        raise ValueError("Y has no rank to select: every observed entry is zero")
+
+
 def check_squares_in_range(norm: float) -> None:
     """Refuse data whose squared residuals would overflow or underflow in double precision."""
     if not 1e-140 < norm < 1e140:

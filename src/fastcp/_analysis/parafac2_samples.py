@@ -20,7 +20,13 @@ from .._threads.blas_hold import serial_blas
 from .._utils.types import Array, Mode
 from .._utils.validate import check_integer
 from .independent_scan import EXACT_MISFIT, IndependentScan, refuse_model_as_init
-from .interfaces import Misfits, Projection, Samples, check_squares_in_range
+from .interfaces import (
+    Misfits,
+    Projection,
+    Samples,
+    check_squares_in_range,
+    refuse_ranks_of_zero_data,
+)
 from .parafac2_kind import Parafac2View, check_mode_of_slices, check_option_names
 
 
@@ -86,8 +92,7 @@ class Parafac2Scan(IndependentScan):
 
     def read(self) -> Array:
         self._survey.warn_of_gaps(of_columns=True)
-        if not self._survey.norm:
-            raise ValueError("Y has no rank to select: every observed entry is zero")
+        refuse_ranks_of_zero_data(self._survey.norm)
         return np.arange(len(self._slices.parts))
 
     def _solve(self, rank: int, options: dict[str, Any]) -> tuple[Parafac2Result, bool]:
