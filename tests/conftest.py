@@ -30,7 +30,8 @@ def pytest_configure(config):
     # For a float32 matrix with five columns times a vector, OpenBLAS's AVX-512 kernel computes on
     # stack memory that it has not set. The product is right, but if that memory happens to hold a
     # signalling NaN, NumPy warns, and whichever test is running would fail.
-    if _has_unpacked_kernels():
+    is_openblas_on_avx512 = _has_unpacked_kernels()
+    if is_openblas_on_avx512:
         false_warning = "ignore:invalid value encountered in (matmul|dot):RuntimeWarning"
         config.addinivalue_line("filterwarnings", false_warning)
 

@@ -259,7 +259,7 @@ def test_a_slice_of_zeros_has_scores_of_zero(nonneg):
 @pytest.mark.parametrize("nonneg", [False, True])
 def test_slices_that_are_all_zero_have_the_model_zero(nonneg, tmp_path):
     slices = [np.zeros((5 + k, 4)) for k in range(6)]
-    # The padding of a slice must be left out of its profiles.
+    # A row of NaN is left out of the fit, so its profiles must be zero.
     slices[1][0] = np.nan
     fit = fastcp.parafac2(slices, 3, nonneg=nonneg)
     assert fit.converged and fit.rel_error == 0

@@ -66,7 +66,7 @@ def closed_form(scaling: Scaling, settings: Settings, **fields: Any) -> CPResult
 def record_of_zero_fit(solver: str) -> dict[str, Any]:
     """The keywords of `CPResult` for all-zero data, which the zero model fits without iterating.
 
-    They serve PARAFAC2 and coupled models, whose `Scaling` cannot be set up for a norm of zero.
+    PARAFAC2 and coupled models divide their data by the norm, so they cannot use `closed_form`.
     """
     return {
         "rel_error": 0.0,

@@ -212,7 +212,7 @@ def other_model_hint(items: Any) -> str:
         return ""
     orders = {len(shape) for shape in shapes}
     if len(orders) > 1 and min(orders) >= 2:
-        return " (blocks with different modes are fitted together by fastcp.cp_coupled)"
+        return " (arrays that share a mode are fitted together by fastcp.cp_coupled)"
     if len(shapes) < 2 or orders != {2}:
         return ""
     widths = {shape[1] for shape in shapes}
